@@ -1,0 +1,188 @@
+"""Array helpers that every layer shares."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool
+
+T = TypeVar("T")
+
+# Without this, GPUs multiply single-precision matrices with ten bits of mantissa.
+matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def as_inexact(value: Any, name: str, *, real: bool = False) -> Array:
+    """`value` as a floating array. Plain numbers stay weakly typed, so they never raise the precision."""
+    if isinstance(value, (int, float, np.integer)):
+        value = float(value)
+    elif isinstance(value, complex):
+        value = complex(value)
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.60}.") from error
+    if real and jnp.iscomplexobj(array):
+        raise ValueError(f"{name} must be real, but it is complex.")
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array * 1.0
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError as error:
+        raise TypeError(f"{name} must be a whole number, not {value!r:.60}.") from error
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, not {count}.")
+    return count
+
+
+def as_positive(value: Any, name: str) -> float:
+    if is_traced(value):
+        raise TypeError(f"{name} fixes the compiled program, so it must be a plain number, not traced.")
+    number = float(value)
+    if not 0 < number < np.inf:
+        raise ValueError(f"{name} must be positive and finite, not {number}.")
+    return number
+
+
+def real_dtype(dtype: Any) -> np.dtype:
+    return np.dtype(jnp.finfo(dtype).dtype)
+
+
+def epsilon(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def is_double(dtype: Any) -> bool:
+    return jnp.finfo(dtype).bits == 64
+
+
+def squared(x: Array) -> Array:
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2
+
+
+def magnitude(x: Array) -> Array:
+    """The size of the largest entry (1 if all are 0), to divide by before squaring."""
+    x = lax.stop_gradient(x)
+    peak = jnp.max(jnp.maximum(jnp.abs(x.real), jnp.abs(x.imag)))
+    return jnp.where(peak == 0, 1, peak)
+
+
+def divide(x: Array, real: Array) -> Array:
+    """`x / real` by parts, which is cheaper than complex division and has its full range."""
+    return lax.complex(x.real / real, x.imag / real) if jnp.iscomplexobj(x) else x / real
+
+
+def norm(x: Array) -> Array:
+    """The 2-norm of all entries, safe from overflow and underflow. It has no derivative."""
+    scale = magnitude(x)
+    return scale * jnp.sqrt(jnp.sum(squared(divide(lax.stop_gradient(x), scale))))
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """The quotient, with 0 where the denominator is 0."""
+    zero = denominator == 0
+    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+def sinc(x: Array) -> Array:
+    """sin(x)/x. The series keeps the derivatives accurate next to 0, where `jnp.sinc`'s cancel."""
+    small = jnp.abs(x) < 0.2
+    s = jnp.where(small, x, 0) ** 2
+    series = 1 - s / 6 * (1 - s / 20 * (1 - s / 42 * (1 - s / 72 * (1 - s / 110))))
+    safe = jnp.where(small, 1, x)
+    return jnp.where(small, series, jnp.sin(safe) / safe)
+
+
+def along(vector: Array, axis: int, ndim: int) -> Array:
+    """`vector` shaped to broadcast along `axis` of an array with `ndim` axes."""
+    return vector.reshape([-1 if a == axis else 1 for a in range(ndim)])
+
+
+def outer_sum(vectors: Sequence[Array]) -> Array:
+    return functools.reduce(operator.add, [along(v, a, len(vectors)) for a, v in enumerate(vectors)])
+
+
+def outer_product(vectors: Sequence[Array]) -> Array:
+    return functools.reduce(operator.mul, [along(v, a, len(vectors)) for a, v in enumerate(vectors)])
+
+
+def apply_matrix(matrix: Array, x: Array, axis: int) -> Array:
+    """Multiply `matrix` into one axis of `x`, by real products, which XLA runs far faster on a CPU."""
+
+    def product(a: Array, b: Array) -> Array:
+        if axis == b.ndim - 1:
+            return matmul(b, a.T)
+        return jnp.moveaxis(jnp.tensordot(a, b, (1, axis), precision=lax.Precision.HIGHEST), 0, axis)
+
+    if not jnp.iscomplexobj(matrix):
+        if not jnp.iscomplexobj(x):
+            return product(matrix, x)
+        return lax.complex(product(matrix, x.real), product(matrix, x.imag))
+    # Gauss's identity: three real products in place of four.
+    real, imaginary = product(matrix.real, x.real), product(matrix.imag, x.imag)
+    mixed = product(matrix.real + matrix.imag, x.real + x.imag)
+    return lax.complex(real - imaginary, mixed - real - imaginary)
+
+
+@jax.custom_batching.custom_vmap
+def any_member(flag: Bool[ArrayLike, ""]) -> Array:
+    """`flag`, but under `vmap` one flag for the whole batch.
+
+    A loop with a batched condition copies all of its state through a select at every step. With this
+    condition it does not, and the body must leave finished members alone by itself.
+    """
+    return jnp.asarray(flag)
+
+
+@any_member.def_vmap
+def _any_member_batched(size: int, batched: Sequence[bool], flag: Array) -> tuple[Array, bool]:
+    return any_member(jnp.any(flag)), False
+
+
+def map_chunks(function: Callable[[Any], T], members: Any, chunk: int = 1) -> T:
+    """Map over the leading axis, `chunk` members at a time, so that working memory stays bounded."""
+    count = jax.tree.leaves(members)[0].shape[0]
+    if count == 1:
+        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], members)))
+    if chunk >= count:
+        return jax.vmap(function)(members)
+    if chunk == 1:
+        return lax.map(function, members)
+    # Repeating the last member fills the last chunk, so that the body is compiled only once.
+    rounds = -(-count // chunk)
+    index = np.minimum(np.arange(rounds * -(-count // rounds)), count - 1).reshape(rounds, -1)
+    results = lax.map(jax.vmap(function), jax.tree.map(lambda x: x[index], members))
+    return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:count], results)
+
+
+def frozen(tree: T) -> T:
+    """`tree` with no derivative."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(lax.stop_gradient(arrays), rest)
+
+
+def forbid_derivative(tree: T, message: str) -> T:
+    """`tree`, but differentiating it raises a `TypeError` with `message`."""
+
+    @jax.custom_jvp
+    def identity(x: T) -> T:
+        return x
+
+    @identity.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        raise TypeError(message)
+
+    return identity(tree)

@@ -1,0 +1,1 @@
+"""Low-rank matrices and their approximation from samples. Nothing here knows physics."""

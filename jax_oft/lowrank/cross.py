@@ -1,0 +1,233 @@
+"""Cross-DEIM with a fixed index budget (Appelö and Cheng, 2025): a low-rank matrix from a few samples."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, ArrayLike, Inexact, Int, PRNGKeyArray
+
+from jax_oft.arrays import (
+    any_member,
+    as_count,
+    as_positive,
+    divide,
+    forbid_derivative,
+    is_double,
+    is_traced,
+    magnitude,
+    matmul,
+    norm,
+    ratio,
+    real_dtype,
+    squared,
+)
+from jax_oft.lowrank.matrix import NO_DERIVATIVE, LowRank, block
+from jax_oft.lowrank.rounding import truncation
+from jax_oft.lowrank.selection import deim, importance_sample, worst_columns
+from jax_oft.status import SolveError, Status, first_failure, raise_when_run
+
+# The entries of a matrix in some rows and columns, where None means all.
+Sampler = Callable[[Array | None, Array | None], Array]
+
+MAX_SWEEPS = 8
+_GOLDEN = 0.6180339887498949
+
+
+class Cross(eqx.Module):
+    """A low-rank approximation, with `budget` columns of which `rank` are active.
+
+    `matrix.right` is orthonormal, padding included. `error` estimates the relative Frobenius error, and
+    `columns` are the indices that a next sweep would start from.
+    """
+
+    matrix: LowRank
+    rank: Array
+    error: Array
+    converged: Array
+    columns: Int[Array, " budget"]
+
+    def dense(self) -> Array:
+        return self.matrix.dense()
+
+
+class Tolerance(NamedTuple):
+    """The error allowed is `max(relative·norm, absolute)`. Truncation spends the `spend` share of it."""
+
+    relative: ArrayLike
+    absolute: ArrayLike = 0.0
+    spend: float = 0.5
+
+
+def default_rtol(dtype: Any) -> float:
+    return 1e-8 if is_double(dtype) else 1e-4
+
+
+def draw_noise(
+    key: PRNGKeyArray | None, shape: tuple[int, int], widths: tuple[int, int], dtype: Any
+) -> tuple[Array, Array]:
+    """Noise of unit variance for each side of a matrix. It pads bases, starts sweeps and sketches sums."""
+    size = (max(shape), max(widths))
+    noise = jax.random.uniform(jax.random.key(0) if key is None else key, size, jnp.float32, -1, 1)
+    noise = noise.astype(real_dtype(dtype)) * math.sqrt(3)
+    return noise[: shape[0], : widths[0]], noise[: shape[1], : widths[1]][::-1]
+
+
+def _triangle(basis: Array) -> Array:
+    """R of `basis = QR`. A DEIM basis is well conditioned, so in 64-bit its Gram matrix is safe."""
+    if not is_double(basis.dtype):
+        return jnp.linalg.qr(basis, mode="r")
+    if jnp.iscomplexobj(basis):
+        width = basis.shape[1]
+        parts = jnp.hstack([basis.real, basis.imag])
+        real = matmul(parts.T, parts).reshape(2, width, 2, width)
+        gram = lax.complex(real[0, :, 0] + real[1, :, 1], real[0, :, 1] - real[1, :, 0])
+    else:
+        gram = matmul(basis.T, basis)
+    return lax.linalg.cholesky(gram, symmetrize_input=False).conj().T
+
+
+def stabilised_cross(
+    sample: Sampler, columns: Array, noise: tuple[Array, Array]
+) -> tuple[LowRank, Array, Array, tuple[Array, Array]]:
+    """One sweep: the paper's `scross`, choosing rows from the columns and new columns from the rows.
+
+    Returns the cross in SVD form, its singular values, the new columns, and each side's leverage.
+    """
+    width = len(columns)
+    rows, left, _ = deim(sample(None, columns), noise[0][:, :width])
+    columns, right, upper = deim(sample(rows, None).T, noise[1][:, :width])
+    # G ≈ left · left[rows]⁻¹ · G[rows, :], and G[rows, :] = upperᵀ · rightᵀ.
+    r_left, r_right = _triangle(left), _triangle(right)
+    core = solve_triangular(left[rows], matmul(r_right, upper).T, lower=True, unit_diagonal=True)
+    _, values, vh = jnp.linalg.svd(matmul(r_left, core))
+    matrix = LowRank(matmul(left, matmul(core, vh.conj().T)), matmul(right, solve_triangular(r_right, vh.T)))
+
+    def leverage(basis: Array, r: Array) -> Array:
+        return jnp.sum(squared(basis) / jnp.sum(squared(r), axis=0), axis=1)
+
+    return matrix, values, columns, (leverage(left, r_left), leverage(right, r_right))
+
+
+def approximate(
+    sample: Sampler,
+    columns: Array,
+    tolerance: Tolerance,
+    noise: tuple[Array, Array],
+    sweeps: ArrayLike = MAX_SWEEPS,
+    phase: ArrayLike = 0.0,
+) -> Cross:
+    """Sweep from `columns` until entries that the cross did not use agree with it.
+
+    The test is a sub-grid with about as many entries as a sweep samples, placed by `phase`. Where it
+    fails, its worst columns replace the least important ones.
+    """
+    shape, width = (len(noise[0]), len(noise[1])), len(columns)
+    dtype = jax.eval_shape(lambda: sample(columns, columns)).dtype
+    real = real_dtype(dtype)
+    probes = math.ceil(math.sqrt(max(shape) * width))
+    full_rank = width == min(shape)
+
+    def sweep(state: tuple[Cross, Array]) -> tuple[Cross, Array]:
+        previous, count = state
+        matrix, values, columns, leverages = stabilised_cross(sample, previous.columns, noise)
+        offset = ((phase + (count + 1) * _GOLDEN) % 1).astype(real)
+        rows, row_weights = importance_sample(leverages[0], probes, offset)
+        tested, column_weights = importance_sample(leverages[1], probes, 1 - offset)
+        residual = sample(rows, tested) - block(matrix, rows, tested)
+        held_out = norm(residual * jnp.sqrt(row_weights[:, None] * column_weights))
+        size = norm(values)
+        allowed = jnp.maximum(tolerance.relative * size, tolerance.absolute)
+        kept, tail = truncation(values, tolerance.spend * allowed)
+        converged = held_out <= (1 if tolerance.spend == 1 else 0.8) * allowed
+        converged |= full_rank & jnp.isfinite(held_out)
+
+        def explore() -> Array:
+            fresh = tested[worst_columns(residual, max(1, width // 8))]
+            return jnp.concatenate([fresh, deim(matrix.right, noise[1][:, :width]).indices])[:width]
+
+        retry = ~converged & (count + 1 < sweeps)
+        if not full_rank:
+            columns = lax.cond(retry, explore, lambda: columns)
+        matrix = LowRank(matrix.left * (jnp.arange(width) < kept), matrix.right)
+        error = ratio(jnp.hypot(held_out, tail), jnp.maximum(size, held_out))
+        rank = truncation(values, max(tolerance.spend, 0.5) * allowed)[0]
+        return Cross(matrix, rank, error, converged, columns), count + 1
+
+    empty = LowRank(jnp.zeros((shape[0], width), dtype), jnp.zeros((shape[1], width), dtype))
+    start = Cross(empty, jnp.int32(0), jnp.zeros((), real), jnp.array(False), columns.astype(jnp.int32))
+    return lax.while_loop(
+        lambda state: any_member(~state[0].converged & (state[1] < sweeps)), sweep, (start, jnp.int32(0))
+    )[0]
+
+
+def starting_columns(right: Array, noise: Array, width: int) -> Array:
+    """Columns to start from, for a matrix whose rows resemble the columns of `right`."""
+    noise = noise[:, :width]
+    if right.shape[1] == width:
+        return deim(right, noise).indices
+    weight = jnp.sum(squared(divide(right, magnitude(right))), axis=1, keepdims=True)
+    return deim(weight * noise, noise[::-1]).indices
+
+
+def suggested_budget(budget: int, error: Array, rtol: float) -> Array:
+    """A budget to try after a failure, supposing that singular values go on falling geometrically."""
+    growth = jnp.nan_to_num(math.log(rtol) / jnp.log(jnp.clip(error, rtol, 0.5)), nan=2.0)
+    return (8 * jnp.ceil(budget * jnp.clip(1.25 * growth, 1.5, 4) / 8)).astype(jnp.int32)
+
+
+def cross_deim(
+    entries: Callable[[Int[Array, "p 1"], Int[Array, "1 q"]], Inexact[Array, "p q"]],
+    shape: tuple[int, int],
+    budget: int = 32,
+    rtol: float | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+) -> Cross:
+    """Approximate the matrix with entries `entries(i, j)` from O((rows + columns)·budget) samples.
+
+    `entries` takes index arrays that broadcast. The result has `matrix` (a `LowRank`), `rank`, `error`
+    and `converged`. A feature that falls between all samples goes unseen: see the low-rank manual.
+
+    >>> hilbert = cross_deim(lambda i, j: 1 / (i + j + 1), (300, 200), rtol=1e-4)
+    >>> bool(hilbert.converged), int(hilbert.rank)
+    (True, 9)
+    """
+    if len(shape) != 2:
+        raise ValueError(f"shape must be (rows, columns), not {shape}.")
+    shape = as_count(shape[0], "shape[0]"), as_count(shape[1], "shape[1]")
+    width = min(as_count(budget, "budget"), *shape)
+    rtol = None if rtol is None else as_positive(rtol, "rtol")
+
+    def sample(rows: Array | None, columns: Array | None) -> Array:
+        i = jnp.arange(shape[0]) if rows is None else rows.astype(int)
+        j = jnp.arange(shape[1]) if columns is None else columns.astype(int)
+        values = jnp.broadcast_to(entries(i[:, None], j[None, :]) * 1.0, (len(i), len(j)))
+        return forbid_derivative(values.astype(values.dtype), NO_DERIVATIVE)
+
+    dtype = jax.eval_shape(lambda: sample(None, jnp.arange(1))).dtype
+    rtol = rtol or default_rtol(dtype)
+
+    @jax.jit
+    def run() -> Cross:
+        noise = draw_noise(key, shape, (width, width), dtype)
+        columns = ((jnp.arange(width) + 0.5) * (shape[1] / width)).astype(jnp.int32)
+        return approximate(sample, columns, Tolerance(rtol), noise, 2 * MAX_SWEEPS)
+
+    result = run()
+    if throw and is_traced(result):
+        return raise_when_run(result, first_failure((~result.converged, Status.budget)))
+    if throw and not jnp.isfinite(result.error):
+        raise ValueError("The entries contain NaN or infinity. Replace those values.")
+    if throw and not result.converged:
+        raise SolveError(
+            f"The budget of {budget} is too small: the error is about {result.error:.1e}, and rtol is "
+            f"{rtol:.1e}. Try budget={suggested_budget(width, result.error, rtol)}, or loosen rtol.",
+            result,
+        )
+    return result

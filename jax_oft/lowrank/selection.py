@@ -1,0 +1,56 @@
+"""Index selection: which rows and columns of a matrix to sample."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int
+
+from jax_oft.arrays import divide, epsilon, magnitude, ratio, squared
+
+
+class Interpolant(NamedTuple):
+    """`matrix = basis @ upper`, where `basis[indices]` is unit lower triangular."""
+
+    indices: Int[Array, " k"]
+    basis: Inexact[Array, "n k"]
+    upper: Inexact[Array, "k k"]
+
+
+def deim(matrix: Inexact[Array, "n k"], noise: Float[Array, "n k"]) -> Interpolant:
+    """Select k rows by LU with partial pivoting, which is DEIM, and return the basis they interpolate in.
+
+    The basis has entries of size about 1 and stays well conditioned however singular the matrix is. Where
+    the columns run out of rank, `noise` (far below rounding) pads it, so the spare indices explore.
+    """
+    count, width = matrix.shape
+    scale = magnitude(matrix)
+    packed, _, order = lax.linalg.lu(divide(matrix, scale) + epsilon(matrix.dtype) ** 2 * noise)
+    place = jnp.zeros_like(order).at[order].set(jnp.arange(count, dtype=order.dtype), unique_indices=True)
+    below = place[:, None] - jnp.arange(width)
+    basis = jnp.where(below > 0, packed[place], (below == 0).astype(packed.dtype))
+    return Interpolant(order[:width], basis, jnp.triu(packed[:width]) * scale)
+
+
+def importance_sample(
+    leverage: Float[Array, " n"], count: int, offset: Array
+) -> tuple[Int[Array, " count"], Float[Array, " count"]]:
+    """Evenly spaced draws, half by leverage and half uniform, and weights that make their sums unbiased."""
+    size = leverage.shape[0]
+    if count >= size:
+        return jnp.arange(size, dtype=jnp.int32), jnp.ones_like(leverage)
+    chance = (1 / size + leverage / jnp.sum(leverage)) / 2
+    draws = (jnp.arange(count, dtype=chance.dtype) + offset) / count
+    method = "compare_all" if size * count <= 2**16 else "scan"
+    indices = jnp.minimum(jnp.searchsorted(jnp.cumsum(chance), draws, method=method), size - 1)
+    return indices.astype(jnp.int32), 1 / (count * chance[indices])
+
+
+def worst_columns(residual: Inexact[Array, "p q"], count: int) -> Int[Array, " count"]:
+    """The columns that complete pivoting would take first."""
+
+    def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
+        row, column = jnp.unravel_index(jnp.argmax(squared(rest)), rest.shape)
+        return rest - jnp.outer(ratio(rest[:, column], rest[row, column]), rest[row]), column
+
+    return lax.scan(eliminate, divide(residual, magnitude(residual)), length=count)[1]

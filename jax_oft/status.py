@@ -1,0 +1,122 @@
+"""How a solve ended, and the errors and warnings that say so."""
+
+import enum
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+T = TypeVar("T")
+
+
+class Status(enum.IntEnum):
+    """The codes in `Solution.status`. Each `message` names the cause and what to change."""
+
+    success = 0
+    max_steps = 1
+    stalled = 2
+    singular = 3
+    budget = 4
+    no_decay = 5
+    input_rank = 6
+    nonfinite_medium = 7
+    bad_kappa = 8
+    gain = 9
+    undersampled = 10
+    nonfinite_source = 11
+    outside = 12
+    overflow = 13
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.success: "The solve converged.",
+    Status.max_steps: (
+        "The solve did not converge within max_steps. Raise Resolvent(max_steps=...), loosen rtol, or add "
+        "absorption (Im m > 0). A strong scatterer in FreeSpace also gains from Resolvent(memory=...), and "
+        "a layered medium from PML with depth as the last axis."
+    ),
+    Status.stalled: (
+        "The solve did not converge: the residual stopped falling above rtol. If it is near the rounding "
+        "level, loosen rtol or use 64-bit inputs (jax_enable_x64). Otherwise add absorption (Im m > 0) or "
+        "try another open boundary."
+    ),
+    Status.singular: (
+        "The closed box is singular, or nearly so: with no absorption, kappa is at or next to a resonance, "
+        "and the solve did not converge. Add absorption (Im m > 0), change kappa, or use an open boundary. "
+        "Next to a resonance, more max_steps can be enough."
+    ),
+    Status.budget: (
+        "The index budget is too small for the compression's rtol. Raise CrossDEIM(budget=...) to "
+        "solution.suggested_budget, pass grow=True outside jit, loosen rtol, or solve without compression."
+    ),
+    Status.no_decay: (
+        "The integrand has not decayed by t_final, so the quadrature did not converge. Raise "
+        "Quadrature(t_final=...). In a closed box with no absorption it never decays: add absorption "
+        "(Im m > 0), or use Absorbing or Resolvent."
+    ),
+    Status.input_rank: (
+        "The dense m or g does not compress to the budget within rtol. Raise CrossDEIM(budget=...), or "
+        "solve without compression."
+    ),
+    Status.nonfinite_medium: "m or the background contains NaN or infinity. Replace those values.",
+    Status.bad_kappa: "kappa must be positive and finite. It is 2π over the wavelength where m = 1.",
+    Status.gain: (
+        "Im m < 0 (in m or the background) is gain. The time convention is exp(-iωt), so absorption is "
+        "Im m > 0: conjugate a medium that was written for exp(+iωt)."
+    ),
+    Status.undersampled: (
+        "The grid has fewer than two points per wavelength where m is largest. Use a finer spacing or a "
+        "smaller kappa, and check that both are in the same unit of length."
+    ),
+    Status.nonfinite_source: (
+        "The source g (or a Kernel) contains NaN or infinity, or a plane wave has no direction. Replace "
+        "those values."
+    ),
+    Status.outside: (
+        "A position lies outside the grid. Move it, enlarge the grid, or use FreeSpace, where sources and "
+        "receivers may lie anywhere."
+    ),
+    Status.overflow: "The field overflowed the precision. Scale g down, or use 64-bit inputs.",
+}
+
+
+def is_bad_input(status: Any) -> Any:
+    return (status >= Status.nonfinite_medium.value) & (status <= Status.outside.value)
+
+
+class SolveError(RuntimeError):
+    """A solve failed. `solution` holds what it had reached. Under jit, JAX raises its own `RuntimeError`."""
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class AccuracyWarning(UserWarning):
+    """The solve can run, but its answer may be further from the physical one than you expect."""
+
+
+def first_failure(*checks: tuple[ArrayLike, Status | Array]) -> Array:
+    """The status of the first check whose flag is set."""
+    status = jnp.int32(Status.success)
+    for failed, code in reversed(checks):
+        status = jnp.where(failed, jnp.asarray(code, jnp.int32), status)
+    return status
+
+
+def raise_when_run(tree: T, status: Array, prefix: str = "") -> T:
+    """`tree`, but compiled code that uses it raises unless every status is success."""
+    worst = jnp.max(status)
+    return eqx.branched_error_if(tree, worst != 0, worst, [prefix + code.message for code in Status])
+
+
+def vouch(x: Array, status: Array, throw: bool) -> Array:
+    """The result of a solve that a derivative needs. It has no status of its own, so it raises or is NaN."""
+    if throw:
+        return raise_when_run(x, status, "The adjoint or tangent solve for a derivative failed. ")
+    return x * jnp.where(jnp.any(status != 0), jnp.nan, 1).astype(x.dtype)
