@@ -1,0 +1,1 @@
+"""Grids, boundaries, bases, shapes and sources."""

@@ -1,0 +1,142 @@
+"""Orthonormal bases of one axis in which the second derivative is diagonal: the DST and its relatives."""
+
+import dataclasses
+import functools
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from jax import lax
+from jaxtyping import Array
+
+from jax_oft.arrays import along, apply_matrix, real_dtype
+
+Laplacian = Literal["spectral", "fd2"]
+
+
+def discrete_wavenumber(angles: Any, laplacian: Laplacian) -> Any:
+    """Its square is the eigenvalue of -h²·d²/dx². The sine form does not cancel on long axes."""
+    sin = np.sin if isinstance(angles, np.ndarray) else jnp.sin
+    return angles if laplacian == "spectral" else 2 * sin(angles / 2)
+
+
+@dataclasses.dataclass(frozen=True)
+class Fourier:
+    """The modes of a periodic axis."""
+
+    size: int
+
+    def angles(self, dtype: Any) -> Array:
+        index = (jnp.arange(self.size) + self.size // 2) % self.size - self.size // 2
+        return index.astype(dtype) * (2 * np.pi / self.size)
+
+    def forward(self, x: Array, axis: int) -> Array:
+        return jnp.fft.fft(x, axis=axis) * self.size**-0.5
+
+    def inverse(self, x: Array, axis: int) -> Array:
+        return jnp.fft.ifft(x, axis=axis) * self.size**0.5
+
+    def fold(self, index: Array) -> tuple[Array, Array]:
+        """The sample, and the sign, that an index beyond the ends stands for."""
+        return index % self.size, jnp.ones_like(index)
+
+
+@dataclasses.dataclass(frozen=True)
+class Standing:
+    """The modes between two walls: sines from a Dirichlet wall, cosines from a Neumann one.
+
+    Mode k is `sin or cos(θ_k·(i + gap))`, where `gap` is the distance from the low wall to sample 0.
+    """
+
+    size: int
+    dirichlet: tuple[bool, bool] = (True, True)
+
+    @property
+    def gap(self) -> float:
+        return 1.0 if self.dirichlet[0] else 0.5
+
+    @property
+    def length(self) -> float:
+        return self.size + sum(self.dirichlet) / 2
+
+    @property
+    def _stride(self) -> int:
+        return 1 if self.dirichlet[0] == self.dirichlet[1] else 2
+
+    @property
+    def _first(self) -> int:
+        return int(any(self.dirichlet))
+
+    @property
+    def period(self) -> int:
+        """Reflection in both walls repeats after this many samples, so θ_k = 2π·(first + stride·k)/period."""
+        return round(2 * self.length * self._stride)
+
+    @property
+    def by_matrix(self) -> bool:
+        awkward = scipy.fft.next_fast_len(self.period) != self.period
+        return self.size <= (1024 if awkward else 256)
+
+    def angles(self, dtype: Any) -> Array:
+        return (self._first + self._stride * jnp.arange(self.size, dtype=dtype)) * (2 * np.pi / self.period)
+
+    @functools.lru_cache(maxsize=32)  # noqa: B019
+    def matrix(self, derivative: Laplacian | None = None) -> np.ndarray:
+        """Modes in columns: at the samples, or their derivatives at the midpoints -½ … size-½."""
+        angles = (self._first + self._stride * np.arange(self.size)) * (2 * np.pi / self.period)
+        scale = np.sqrt(np.where(angles == 0, 1, 2) / self.length)
+        shift = 0 if self.dirichlet[0] else np.pi / 2
+        if derivative is None:
+            return scale * np.sin(np.outer(np.arange(self.size) + self.gap, angles) + shift)
+        phases = np.outer(np.arange(self.size + 1) - 0.5 + self.gap, angles) + shift
+        return scale * discrete_wavenumber(angles, derivative) * np.cos(phases)
+
+    def forward(self, x: Array, axis: int) -> Array:
+        if self.by_matrix:
+            return apply_matrix(jnp.asarray(self.matrix().T, real_dtype(x.dtype)), x, axis)
+        return self.forward_fft(x, axis)
+
+    def inverse(self, x: Array, axis: int) -> Array:
+        if self.by_matrix:
+            return apply_matrix(jnp.asarray(self.matrix(), real_dtype(x.dtype)), x, axis)
+        return self.inverse_fft(x, axis)
+
+    def _coefficients(self, dtype: Any) -> Array:
+        """c_k such that mode k is `c_k·exp(-iθ_k·i)` plus its conjugate."""
+        angles = self.angles(real_dtype(dtype))
+        scale = jnp.sqrt(jnp.where(angles == 0, 1, 2) / self.length).astype(angles.dtype)
+        return scale * jnp.exp(-1j * self.gap * angles) * (0.5j if self.dirichlet[0] else 0.5)
+
+    def forward_fft(self, x: Array, axis: int) -> Array:
+        x = jnp.moveaxis(x, axis, -1)
+        if all(self.dirichlet):
+            # The FFT of the odd extension is -2i times the sine sum.
+            zero = jnp.zeros_like(x[..., :1])
+            spectrum = jnp.fft.fft(jnp.concatenate([zero, x, zero, -x[..., ::-1]], axis=-1))
+            return jnp.moveaxis(spectrum[..., 1 : self.size + 1] * (1j / (2 * self.length) ** 0.5), -1, axis)
+        spectrum = jnp.fft.fft(x, n=self.period)
+        mirrored = jnp.roll(spectrum[..., ::-1], 1, axis=-1)
+        modes = slice(self._first, self._first + self._stride * self.size, self._stride)
+        c = along(self._coefficients(x.dtype), x.ndim - 1, x.ndim)
+        return jnp.moveaxis(c * spectrum[..., modes] + c.conj() * mirrored[..., modes], -1, axis)
+
+    def inverse_fft(self, x: Array, axis: int) -> Array:
+        if all(self.dirichlet):
+            return self.forward_fft(x, axis)
+        x = jnp.moveaxis(x, axis, -1)
+        c = along(self._coefficients(x.dtype), x.ndim - 1, x.ndim)
+        after = self.period - self._first - self._stride * (self.size - 1) - 1
+        padding = [(0, 0, 0)] * (x.ndim - 1) + [(self._first, after, self._stride - 1)]
+        direct, mirrored = (lax.pad(part * x, jnp.zeros((), c.dtype), padding) for part in (c, c.conj()))
+        values = jnp.fft.fft(direct + jnp.roll(mirrored[..., ::-1], 1, axis=-1))
+        return jnp.moveaxis(values[..., : self.size], -1, axis)
+
+    def fold(self, index: Array) -> tuple[Array, Array]:
+        """The sample, and the sign, that an index beyond the ends stands for, by reflection."""
+        gap, length = round(2 * self.gap), round(2 * self.length)
+        crossings, rest = jnp.divmod(2 * index + gap, length)
+        sample = (jnp.where(crossings % 2 == 0, rest, length - rest) - gap) // 2
+        flips = crossings // 2 * self.dirichlet[0] + (crossings + 1) // 2 * self.dirichlet[1]
+        on_wall = (sample < 0) | (sample >= self.size)
+        return jnp.clip(sample, 0, self.size - 1), jnp.where(on_wall, 0, 1 - 2 * (flips % 2))

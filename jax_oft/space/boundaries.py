@@ -1,0 +1,114 @@
+"""What lies beyond each side of the grid."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jax_oft.arrays import as_count, as_inexact, as_positive, is_traced
+from jax_oft.space.grid import Grid
+
+
+class Dirichlet(eqx.Module):
+    """v = 0 on a wall one spacing beyond the end sample: a free surface, or a conductor."""
+
+
+class Neumann(eqx.Module):
+    """∂v/∂n = 0 on a wall half a spacing beyond the end sample: a rigid wall."""
+
+
+class Periodic(eqx.Module):
+    """The axis repeats, with period `n * spacing`."""
+
+
+class Absorbing(eqx.Module):
+    """A layer outside the grid, at least `cells` thick, in which Im m rises smoothly.
+
+    It continues the medium's edge values, and suits any medium and single precision. It has to be about
+    six of the longest wavelengths at its edge thick, so the default serves up to 10 points per wavelength.
+    """
+
+    cells: int = eqx.field(static=True)
+
+    def __init__(self, cells: int = 64) -> None:
+        self.cells = as_count(cells, "cells")
+
+    @classmethod
+    def sized_for(cls, grid: Grid, m: ArrayLike, kappa: float, wavelengths: float = 6.0) -> "Absorbing":
+        """A layer this many of the longest wavelengths at the grid's edge thick. Call it outside jit."""
+        if is_traced(m, kappa):
+            raise TypeError("A layer's width is a shape: call Absorbing.sized_for outside jit.")
+        values = np.abs(np.broadcast_to(np.asarray(m), grid.shape))
+        least = min(values.take([0, -1], axis).min() for axis in range(grid.ndim))
+        wavenumber = as_positive(kappa, "kappa") * as_positive(least, "|m| at the edge") ** 0.5
+        thickness = as_positive(wavelengths, "wavelengths") * 2 * np.pi / wavenumber
+        return cls(int(np.ceil(thickness / min(grid.spacing))))
+
+
+class PML(eqx.Module):
+    """A perfectly matched layer outside the grid, `cells` thick whatever the wavelength. Needs 64-bit.
+
+    It continues the medium's edge values. The solver takes a layered background from m, so this is the
+    open boundary for media that reach the edge, such as the earth.
+    """
+
+    cells: int = eqx.field(static=True)
+
+    def __init__(self, cells: int = 16) -> None:
+        self.cells = as_count(cells, "cells", least=4)
+
+
+class FreeSpace(eqx.Module):
+    """The exact radiation condition on all sides, with m = `background` outside the grid.
+
+    Sources and receivers may lie anywhere.
+    """
+
+    background: Array
+
+    def __init__(self, background: ArrayLike = 1.0) -> None:
+        self.background = as_inexact(background, "background")
+        if self.background.ndim:
+            raise ValueError(f"background must be a scalar, but its shape is {self.background.shape}.")
+        if not is_traced(self.background):
+            value = complex(np.asarray(self.background))
+            if not (np.isfinite(value) and value.real > 0 and value.imag >= 0):
+                raise ValueError(
+                    f"background must be finite with Re > 0 and Im ≥ 0, not {value}. The time convention "
+                    "is exp(-iωt), so absorption is Im m > 0."
+                )
+
+
+Side = Dirichlet | Neumann | Periodic | Absorbing | PML
+Sides = tuple[tuple[Side, Side], ...]
+Boundary = Side | FreeSpace | Sequence[Side | Sequence[Side]]
+
+
+def per_side(boundary: Any, ndim: int) -> Sides:
+    """One (low, high) pair per axis, or an error that names a combination that can be served."""
+    entries = list(boundary) if isinstance(boundary, (tuple, list)) else [boundary] * ndim
+    if len(entries) != ndim:
+        raise ValueError(
+            f"boundary needs one entry per axis ({ndim}), not {len(entries)}. An entry is a boundary or a "
+            "(low, high) pair."
+        )
+    pairs = [tuple(entry) if isinstance(entry, (tuple, list)) else (entry, entry) for entry in entries]
+    for axis, pair in enumerate(pairs):
+        kinds = {type(side) for side in pair}
+        if FreeSpace in kinds:
+            raise ValueError(
+                "FreeSpace covers all sides: pass boundary=FreeSpace() alone. To open only some sides, "
+                "use PML() or Absorbing() on them."
+            )
+        if len(pair) != 2 or not all(isinstance(side, Side) for side in pair):
+            raise TypeError(
+                f"boundary for axis {axis} must be an instance such as Dirichlet() or PML(), or a "
+                f"(low, high) pair of them, not {entries[axis]!r}."
+            )
+        if Periodic in kinds and len(kinds) == 2:
+            raise ValueError(f"boundary: Periodic() must be on both sides of axis {axis}, or on neither.")
+        if kinds == {Absorbing, PML}:
+            raise ValueError(f"boundary: axis {axis} mixes Absorbing and PML. Use one of them on both sides.")
+    return tuple((low, high) for low, high in pairs)

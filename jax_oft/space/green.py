@@ -1,0 +1,127 @@
+"""The outgoing Green's function of -(Δ + k²), between points and as a convolution on a grid.
+
+The convolution follows Vico, Greengard and Ferrando (2016). Cut off beyond the grid's diameter, the
+Green's function has a smooth, known transform, so the trapezoidal rule integrates it to full accuracy.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import lax
+from jaxtyping import Array
+
+from jax_oft.arrays import apply_matrix, outer_sum, real_dtype, sinc
+from jax_oft.space.domain import fast_length
+from jax_oft.space.grid import Grid
+from jax_oft.space.hankel import hankel
+
+# The field of a point source is capped inside this radius, in spacings, which makes its value at the
+# source the one that integrates correctly on the grid.
+_CORE = {1: 1e-12, 2: 0.162, 3: 0.352}
+
+
+def green(grid: Grid, k: Array, squared_distance: Array) -> Array:
+    core = _CORE[grid.ndim] * min(grid.spacing)
+    distance = min(grid.spacing) * jnp.sqrt(jnp.maximum(squared_distance, core**2) / min(grid.spacing) ** 2)
+    if grid.ndim == 2:
+        return 0.25j * hankel(0, k * distance)
+    wave = jnp.exp(1j * k * distance)
+    return wave * (0.5j / k) if grid.ndim == 1 else wave * (1 / (4 * np.pi * distance))
+
+
+def far_field_factor(ndim: int, k: Array) -> Array | float:
+    """The limit of `green·r^((d-1)/2)·exp(-ikr)`."""
+    if ndim == 2:
+        return complex(np.exp(0.25j * np.pi)) / jnp.sqrt(8 * np.pi * k)
+    return 0.5j / k if ndim == 1 else 1 / (4 * np.pi)
+
+
+def _mean_wave(x: Array) -> Array:
+    """The mean of exp(ixt) over 0 ≤ t ≤ 1."""
+    near = jnp.abs(x) < 1
+    small, large = jnp.where(near, x, 0), jnp.where(near, 1, x)
+    return jnp.where(near, jnp.exp(0.5j * small) * sinc(small / 2), (1 - jnp.exp(1j * large)) * (1j / large))
+
+
+def _symbol_2d(a: Array, b: np.ndarray) -> Array:
+    h0, h1 = hankel(0, a), hankel(1, a)
+
+    def quotient(b: Array, j0: Array, b_j1: Array) -> Array:
+        return (1 + 0.5j * np.pi * (b_j1 * h0 - j0 * (a * h1))) * (1 / ((b - a) * (b + a)))
+
+    # The quotient is 0/0 at b = a. It is entire, so nodes on either side interpolate it there.
+    offsets = 0.2 * np.r_[-6:0, 1:7]
+    center = lax.stop_gradient(jnp.maximum(a.real, 2))
+    nodes = center + jnp.asarray(offsets, center.dtype)
+    values = quotient(nodes, hankel(0, nodes).real, nodes * hankel(1, nodes).real)
+    fit = apply_matrix(jnp.asarray(np.linalg.inv(np.vander(offsets)), center.dtype), values, 0)
+    tables = b, scipy.special.j0(b), b * scipy.special.j1(b)
+    radii, j0, b_j1 = (jnp.asarray(table, center.dtype) for table in tables)
+    near = jnp.abs(radii - a) < 0.1
+    x = jnp.where(near, radii - center, 0)
+    parts = [functools.reduce(lambda total, c: total * x + c, list(part)) for part in (fit.real, fit.imag)]
+    return jnp.where(near, lax.complex(*parts), quotient(jnp.where(near, 0, radii), j0, b_j1))
+
+
+def kernel(grid: Grid, k: Array, margin: int) -> Array:
+    """The quadrature weights of the convolution, over the squared spacing of axis 0.
+
+    Entry (i, j, …) is for that offset in cells, up to `margin` cells beyond the grid's own extent.
+    """
+    counts = [n + margin for n in grid.shape]
+    spacing = [h / grid.spacing[0] for h in grid.spacing]
+    radius = math.hypot(*[(n + 2) * h for n, h in zip(counts, spacing, strict=True)])
+    # Midpoints of [0, π], close enough that the periodic images of the cut-off function stay away.
+    nodes = [math.ceil((n + 2 + radius / h) / 2) for n, h in zip(counts, spacing, strict=True)]
+    angles = [(np.arange(count) + 0.5) * np.pi / count for count in nodes]
+    squares = [(angle * radius / h) ** 2 for angle, h in zip(angles, spacing, strict=True)]
+    a, real = k * (grid.spacing[0] * radius), real_dtype(k.dtype)
+    if grid.ndim == 2:
+        weights = _symbol_2d(a, np.sqrt(np.add.outer(*squares)))
+    else:
+        b = jnp.sqrt(outer_sum([jnp.asarray(square, real) for square in squares]))
+        fast, slow = _mean_wave(a + b), _mean_wave(a - b)
+        weights = (fast + slow) * (0.5j / a) if grid.ndim == 1 else (slow - fast) * (0.5j / b)
+    for axis, (count, angle) in enumerate(zip(counts, angles, strict=True)):
+        if grid.ndim == 1:
+            # The same cosine sum by FFT, since a long line's matrix would not fit.
+            twist = jnp.asarray(np.exp(-1j * angle[0] * np.arange(count)), weights.dtype)
+            weights = (
+                twist * jnp.fft.fft(jnp.concatenate([weights, weights[::-1]]))[:count] / (2 * len(angle))
+            )
+        else:
+            cosines = np.cos(np.outer(np.arange(count), angle)) / len(angle)
+            weights = apply_matrix(jnp.asarray(cosines, real), weights, axis)
+    return weights * radius**2
+
+
+def spectrum(weights: Array, counts: Sequence[int]) -> Array:
+    """The multiplier with which `convolve` applies the weights for offsets below `counts`."""
+    for axis, count in enumerate(counts):
+        period = fast_length(2 * count - 1)
+        offsets = np.minimum(np.minimum(np.arange(period), period - np.arange(period)), count - 1)
+        weights = jnp.fft.fft(jnp.take(weights, offsets, axis=axis, mode="clip"), axis=axis)
+    return weights.T
+
+
+def convolve(multiplier: Array, x: Array, shape: Sequence[int]) -> Array:
+    """The aperiodic convolution, cut to `shape`. Axis by axis, so no FFT runs on padding alone."""
+    periods, ndim = multiplier.shape[::-1], x.ndim
+    order = list(range(ndim))
+    # Each axis is transformed while it is the last, and the multiplier is stored with its axes reversed.
+    layouts = [order[:axis] + order[axis:][::-1] for axis in reversed(order)]
+
+    def arranged(x: Array, old: list[int], new: list[int]) -> Array:
+        return x.transpose([old.index(axis) for axis in new])
+
+    current = order
+    for layout in layouts:
+        x, current = jnp.fft.fft(arranged(x, current, layout), n=periods[layout[-1]]), layout
+    x = x * multiplier
+    for layout in reversed(layouts):
+        x, current = jnp.fft.ifft(arranged(x, current, layout))[..., : shape[layout[-1]]], layout
+    return x

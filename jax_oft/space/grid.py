@@ -1,0 +1,90 @@
+"""The uniform grid."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jax_oft.arrays import as_count, as_inexact, as_positive, is_traced
+
+
+def _per_axis(value: Any, ndim: int, name: str) -> tuple[float, ...]:
+    if is_traced(value):
+        raise TypeError(f"{name} fixes the compiled program, so it must be plain numbers, not traced.")
+    values = np.asarray(value, float)
+    if values.shape not in ((), (ndim,)):
+        raise ValueError(f"{name} must be one number or {ndim} numbers, one per axis, not {value}.")
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} must be finite, not {value}.")
+    return tuple(np.broadcast_to(values, ndim).tolist())
+
+
+def _shape(shape: Sequence[int] | int) -> tuple[int, ...]:
+    sizes = tuple(as_count(n, "Each entry of shape") for n in np.atleast_1d(np.asarray(shape)).tolist())
+    if not sizes:
+        raise ValueError("shape needs at least one axis.")
+    return sizes
+
+
+class Grid(eqx.Module):
+    """Sample `i` of an axis lies at `origin + i * spacing`. Array axis 0 is x.
+
+    >>> Grid((3, 2), spacing=0.5, origin=(-1, 0)).axes[0].tolist()
+    [-1.0, -0.5, 0.0]
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    spacing: tuple[float, ...] = eqx.field(static=True)
+    origin: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        shape: Sequence[int] | int,
+        spacing: float | Sequence[float],
+        origin: float | Sequence[float] = 0.0,
+    ) -> None:
+        self.shape = _shape(shape)
+        self.spacing = tuple(as_positive(h, "spacing") for h in _per_axis(spacing, self.ndim, "spacing"))
+        self.origin = _per_axis(origin, self.ndim, "origin")
+
+    @classmethod
+    def interior(cls, bounds: Sequence[Sequence[float]], shape: Sequence[int] | int) -> "Grid":
+        """The paper's grid: `h = (b - a)/(n + 1)`, so that `Dirichlet` walls fall on the bounds."""
+        shape, ends = _shape(shape), np.atleast_2d(np.asarray(bounds, float))
+        if ends.shape != (len(shape), 2) or not (ends[:, 0] < ends[:, 1]).all():
+            raise ValueError(f"bounds must be one rising (low, high) pair per axis of {shape}, not {bounds}.")
+        spacing = (ends[:, 1] - ends[:, 0]) / (np.array(shape) + 1)
+        return cls(shape, spacing.tolist(), (ends[:, 0] + spacing).tolist())
+
+    @classmethod
+    def centered(cls, shape: Sequence[int] | int, spacing: float | Sequence[float]) -> "Grid":
+        """The grid whose middle is at 0."""
+        grid = cls(shape, spacing)
+        return cls(shape, spacing, [-(n - 1) * h / 2 for n, h in zip(grid.shape, grid.spacing, strict=True)])
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def cell_volume(self) -> float:
+        return math.prod(self.spacing)
+
+    @property
+    def axes(self) -> tuple[Array, ...]:
+        """The 1-D coordinates of each axis."""
+        sides = zip(self.shape, self.spacing, self.origin, strict=True)
+        return tuple(start + jnp.arange(n, dtype=float) * h for n, h, start in sides)
+
+
+def as_points(points: Any, ndim: int, name: str) -> Float[Array, "*count ndim"]:
+    points = as_inexact(points, name, real=True)
+    if points.ndim == 0 or points.shape[-1] != ndim or points.size == 0:
+        raise ValueError(f"{name} must have shape (count, {ndim}) on a {ndim}D grid, not {points.shape}.")
+    if not is_traced(points) and not np.isfinite(points).all():
+        raise ValueError(f"{name} contain NaN or infinity.")
+    return points

@@ -1,0 +1,77 @@
+"""Band-limited values between the samples, and the adjoint of that: a point source on the grid."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from jax_oft.arrays import along, einsum, map_chunks, real_dtype, sinc
+from jax_oft.lowrank.matrix import LowRank
+from jax_oft.space.domain import Axis, Domain
+
+# A windowed sinc of this half-width is accurate to about 1e-7 down to 4 points per wavelength.
+HALF_WIDTH = 10
+_WINDOW = 15.0
+
+
+def _cells(axis: Axis, x: Array) -> Array:
+    return (x.astype(float) - axis.origin) / axis.spacing
+
+
+def within(domain: Domain, points: Float[Array, "*count d"]) -> Bool[Array, "*count"]:
+    inside = jnp.isfinite(points).all(axis=-1)
+    for a, axis in enumerate(domain.axes):
+        cells = _cells(axis, points[..., a])
+        inside &= (cells >= axis.reach[0] - 1e-3) & (cells <= axis.reach[1] + 1e-3)
+    return inside
+
+
+def stencil(axis: Axis, x: Float[Array, "*count"], dtype: np.dtype) -> tuple[Array, Array]:
+    """The indices and weights that interpolate at `x`, with those beyond an end folded back."""
+    cells = (_cells(axis, x) + axis.padding[0])[..., None]
+    index = jnp.floor(cells).astype(jnp.int32) + jnp.arange(1 - HALF_WIDTH, HALF_WIDTH + 1, dtype=jnp.int32)
+    distance = cells - index
+    # The window is wider than the stencil by a hair, which keeps its derivative finite.
+    window = jnp.exp(_WINDOW * (jnp.sqrt(1 - (distance / (HALF_WIDTH + 0.05)) ** 2) - 1))
+    index, sign = axis.basis.fold(index)
+    return index, (sinc(np.pi * distance) * window * sign).astype(real_dtype(dtype))
+
+
+def sample(domain: Domain, fields: Complex[Array, "b *shape"], points: Float[Array, "p d"]) -> Array:
+    """The values of each field at the points, with shape (b, p)."""
+    ndim = len(domain.axes)
+
+    def at(point: Array) -> Array:
+        stencils = [stencil(axis, point[a], fields.dtype) for a, axis in enumerate(domain.axes)]
+        patch = fields[(slice(None), *[along(index, a, ndim) for a, (index, _) in enumerate(stencils)])]
+        for _, weights in reversed(stencils):
+            patch = jnp.sum(patch * weights, axis=-1)
+        return patch
+
+    return map_chunks(at, points, max(2, 2**22 // (len(fields) * (2 * HALF_WIDTH) ** ndim))).T
+
+
+def sample_factors(domain: Domain, field: LowRank, points: Float[Array, "p 2"]) -> Complex[Array, " p"]:
+    rows = []
+    for a, factor in enumerate((field.left, field.right)):
+        index, weights = stencil(domain.axes[a], points[:, a], factor.dtype)
+        rows.append(jnp.sum(weights[..., None] * factor[index], axis=1))
+    return jnp.sum(rows[0] * rows[1], axis=-1)
+
+
+def delta_factors(domain: Domain, positions: Float[Array, "e d"], amplitudes: Array) -> list[Array]:
+    """One factor per axis of Σ amplitude·δ(x - position), with a column for each position."""
+    factors = []
+    for a, axis in enumerate(domain.axes):
+        index, weights = stencil(axis, positions[:, a], amplitudes.dtype)
+        factor = jnp.zeros((axis.total, len(positions)), weights.dtype)
+        factors.append(factor.at[index, jnp.arange(len(positions))[:, None]].add(weights))
+    factors[0] = factors[0] * (amplitudes / math.prod(axis.spacing for axis in domain.axes))
+    return factors
+
+
+def deltas(domain: Domain, positions: Float[Array, "e d"], amplitudes: Array) -> Array:
+    factors = delta_factors(domain, positions, amplitudes)
+    operands = [item for a, factor in enumerate(factors) for item in (factor, (a + 1, 0))]
+    return einsum(*operands, tuple(range(1, len(factors) + 1)))

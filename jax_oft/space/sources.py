@@ -1,0 +1,126 @@
+"""Point sources and plane waves, with amplitudes and in sums."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from jax_oft.arrays import as_inexact, is_traced
+
+
+class Emitters(NamedTuple):
+    """For each member of a batch, the positions or directions that fire together, and their amplitudes."""
+
+    vectors: Float[Array, "*batch count d"]
+    amplitudes: Inexact[Array, "*batch count"]
+
+    def broadcast(self, batch: tuple[int, ...]) -> "Emitters":
+        count, ndim = self.vectors.shape[-2:]
+        return Emitters(
+            jnp.broadcast_to(self.vectors, (*batch, count, ndim)),
+            jnp.broadcast_to(self.amplitudes, (*batch, count)),
+        )
+
+    def reshape(self, batch: tuple[int, ...]) -> "Emitters":
+        """Another batch shape. Members that it has no room for fire together."""
+        count = self.amplitudes.size // math.prod(batch)
+        return Emitters(
+            self.vectors.reshape(*batch, count, self.vectors.shape[-1]),
+            self.amplitudes.reshape(*batch, count),
+        )
+
+
+def _batch(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError as error:
+        raise ValueError(
+            f"Batches of sources and amplitudes must broadcast, but their shapes are {shapes}."
+        ) from error
+
+
+def _emitters(vectors: Any, amplitudes: ArrayLike, name: str) -> tuple[Emitters, Emitters]:
+    """One emitter for each member of the batch, and the matching empty set."""
+    vectors, amplitudes = as_inexact(vectors, name, real=True), as_inexact(amplitudes, "amplitudes")
+    if vectors.ndim == 0 or vectors.size == 0:
+        raise ValueError(f"{name} must have shape (sources, d), not {vectors.shape}.")
+    for label, values in ((name, vectors), ("amplitudes", amplitudes)):
+        if not is_traced(values) and not np.isfinite(values).all():
+            raise ValueError(f"{label} contain NaN or infinity.")
+    one = Emitters(vectors[..., None, :], amplitudes[..., None])
+    one = one.broadcast(_batch(vectors.shape[:-1], amplitudes.shape))
+    return one, Emitters(one.vectors[..., :0, :], one.amplitudes[..., :0])
+
+
+class Source(eqx.Module):
+    """A batch of sources, each a sum of point sources and plane waves.
+
+    `a + b` fires both together, `c * a` scales amplitudes, and `a.sum()` fires the members of the last
+    batch axis together. Batch shapes broadcast.
+
+    >>> elements = PointSource([[0.0, 0.0], [0.5, 0.0], [1.0, 0.0]])
+    >>> steering = jnp.exp(1j * jnp.outer(jnp.array([0.0, 0.4]), jnp.arange(3)))
+    >>> elements.shape, (elements * steering).sum().shape
+    ((3,), (2,))
+    """
+
+    points: Emitters
+    waves: Emitters
+
+    __array_ufunc__ = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch shape."""
+        return self.points.amplitudes.shape[:-1]
+
+    def sum(self) -> "Source":
+        return Source(self.points.reshape(self.shape[:-1]), self.waves.reshape(self.shape[:-1]))
+
+    def __add__(self, other: "Source") -> "Source":
+        if not isinstance(other, Source):
+            raise TypeError("A source adds only to a PointSource or PlaneWave. Solve for an array apart.")
+        if self.points.vectors.shape[-1] != other.points.vectors.shape[-1]:
+            raise ValueError("Sources that are added must have the same number of coordinates.")
+        batch = _batch(self.shape, other.shape)
+
+        def join(a: Emitters, b: Emitters) -> Emitters:
+            pairs = zip(a.broadcast(batch), b.broadcast(batch), strict=True)
+            return Emitters(*[jnp.concatenate(pair, axis=len(batch)) for pair in pairs])
+
+        return Source(join(self.points, other.points), join(self.waves, other.waves))
+
+    def __mul__(self, factor: ArrayLike) -> "Source":
+        scale = as_inexact(factor, "amplitudes")
+        batch = _batch(self.shape, scale.shape)
+        parts = (self.points, self.waves)
+        return Source(*[Emitters(p.vectors, p.amplitudes * scale[..., None]).broadcast(batch) for p in parts])
+
+    __rmul__ = __mul__
+
+    def __sub__(self, other: "Source") -> "Source":
+        return self + other * -1
+
+
+class PointSource(Source):
+    """`g = amplitude·δ(x - position)`, whatever the spacing. Positions (S, d) are a batch of S sources."""
+
+    def __init__(self, positions: Any, amplitudes: ArrayLike = 1.0) -> None:
+        self.points, self.waves = _emitters(positions, amplitudes, "positions")
+
+
+class PlaneWave(Source):
+    """The incident field `amplitude·exp(iκ√m₀ d·x)`, for `FreeSpace`. Directions (S, d) are normalised."""
+
+    def __init__(self, directions: Any, amplitudes: ArrayLike = 1.0) -> None:
+        waves, self.points = _emitters(directions, amplitudes, "directions")
+        self.waves = Emitters(unit_vectors(waves.vectors), waves.amplitudes)
+
+
+def unit_vectors(directions: Array) -> Array:
+    if not is_traced(directions) and not np.asarray(directions).any(axis=-1).all():
+        raise ValueError("directions contain a zero vector, which points nowhere.")
+    return directions / jnp.linalg.norm(directions, axis=-1, keepdims=True)
