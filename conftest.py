@@ -1,0 +1,23 @@
+import os
+from pathlib import Path
+
+# Small LAPACK calls run many times slower on a busy machine unless OpenBLAS has one thread.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import hypothesis
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public data sets, which are not part of the project."""
+    if not os.environ.get("JAX_OFT_DATA"):
+        pytest.skip("set JAX_OFT_DATA to the folder of public data sets (see docs/architecture.md)")
+    return Path(os.environ["JAX_OFT_DATA"]).resolve()

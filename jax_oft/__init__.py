@@ -1,0 +1,18 @@
+"""A compiled, differentiable solver for `m(x)·v + Δv/κ² = g`, built on the Operator Fourier Transform."""
+
+from jax_oft.lowrank.cross import cross_deim
+from jax_oft.lowrank.matrix import LowRank
+from jax_oft.solvers.compressed import CrossDEIM
+from jax_oft.solvers.functions import InverseSqrt, Kernel, Power
+from jax_oft.solvers.problem import Helmholtz
+from jax_oft.solvers.progress import Progress
+from jax_oft.solvers.quadrature import Quadrature
+from jax_oft.solvers.resolvent import Resolvent
+from jax_oft.solvers.solution import Solution
+from jax_oft.solvers.solve import apply, solve
+from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic
+from jax_oft.space.grid import Grid
+from jax_oft.space.media import from_index, from_speed
+from jax_oft.space.shapes import ball, box, disc, ellipse
+from jax_oft.space.sources import PlaneWave, PointSource
+from jax_oft.status import AccuracyWarning, SolveError, Status

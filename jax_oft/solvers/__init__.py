@@ -1,0 +1,1 @@
+"""The problem, the methods that solve it, and their derivatives."""

@@ -1,0 +1,122 @@
+"""The operator on a bounded domain, and the product basis in which its Laplacian is diagonal."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jax_oft.arrays import along, apply_matrix, outer_sum, real_dtype
+from jax_oft.lowrank.matrix import LowRank
+from jax_oft.solvers.layers import edge_indices, ramp, stretched_laplacian
+from jax_oft.solvers.problem import Helmholtz
+from jax_oft.space.bases import Fourier, Laplacian, discrete_wavenumber
+from jax_oft.space.boundaries import PML, Absorbing
+from jax_oft.space.domain import Domain, Field
+
+# Longer factors are transformed a column at a time, which bounds the FFT's working memory.
+_LONG_FACTOR = 2**15
+# A longer PML axis gives up its layered background for even/odd symmetry, which halves its cost.
+_LONG_PML = 192
+
+
+def rotation(b: Array, dt: Array | float) -> Array:
+    """The paper's 2×2 rotation as one complex number: a Crank–Nicolson step of `u' = i·b·u`."""
+    x, y = b.real * (dt / 2), b.imag * (dt / 2)
+    # (1 + i·dt·b/2)/(1 - i·dt·b/2), by real arithmetic, which is several times faster.
+    scale = 2 / ((1 + y) ** 2 + x**2)
+    return lax.complex((1 + y) * scale - 1, x * scale)
+
+
+def is_mirrored(domain: Domain, a: int) -> bool:
+    axis = domain.axes[a]
+    low, high = axis.padding
+    return axis.layer is PML and a < len(domain.axes) - 1 and axis.total > _LONG_PML and 0 <= high - low <= 1
+
+
+def cast(x: Field, dtype: np.dtype) -> Field:
+    return LowRank(x.left.astype(dtype), x.right.astype(dtype)) if isinstance(x, LowRank) else x.astype(dtype)
+
+
+class Box(eqx.Module):
+    """`A` at one frequency. `m` covers the layers and holds their absorption, or is a scalar."""
+
+    m: Array | LowRank
+    kappa: Array
+    # The matrix of the Laplacian, over κ², for each PML axis.
+    stretched: tuple[Array | None, ...]
+    domain: Domain = eqx.field(static=True)
+    laplacian: Laplacian = eqx.field(static=True)
+
+    def __init__(self, problem: Helmholtz, m: Array | LowRank, dtype: np.dtype) -> None:
+        self.domain, self.laplacian = problem.domain, problem.laplacian
+        self.kappa, m = problem.kappa.astype(real_dtype(dtype)), cast(m, dtype)  # pyright: ignore[reportArgumentType]
+        ramps, stretched = [], []
+        for a, axis in enumerate(self.domain.axes):
+            indices = edge_indices(m, a)
+            if is_mirrored(self.domain, a):
+                indices = jnp.full(2, indices.mean())
+            absorbs = axis.layer is Absorbing
+            ramps.append(1j * ramp(axis, self.kappa, indices) if absorbs else jnp.zeros(axis.total, dtype))
+            stretched.append(
+                stretched_laplacian(axis, self.kappa, indices, self.laplacian) if axis.layer is PML else None
+            )
+        self.stretched = tuple(stretched)
+        m = self.domain.pad(m, "edge") if m.shape else m  # pyright: ignore[reportArgumentType]
+        if any(axis.layer is Absorbing for axis in self.domain.axes):
+            m = m + (as_low_rank_sum(ramps) if isinstance(m, LowRank) else outer_sum(ramps))  # pyright: ignore[reportOperatorIssue]
+        self.m = m
+
+    @property
+    def is_constant(self) -> bool:
+        return self.m.shape == () and not self.domain.has_pml
+
+    def eigenvalues(self) -> list[Array]:
+        """Those of the unstretched Laplacian over κ², for each axis."""
+        return [
+            -(
+                (
+                    discrete_wavenumber(axis.basis.angles(self.kappa.dtype), self.laplacian)
+                    / (self.kappa * axis.spacing)
+                )
+                ** 2
+            )
+            for axis in self.domain.axes
+        ]
+
+    def transform(self, x: Field, inverse: bool = False) -> Field:
+        """Into the basis, or back. PML axes are left as they are."""
+        if isinstance(x, LowRank):
+            return LowRank(self._factor(x.left, 0, inverse), self._factor(x.right, 1, inverse))
+        periodic = [a for a, axis in enumerate(self.domain.axes) if isinstance(axis.basis, Fourier)]
+        for start in range(0, len(periodic), 3):
+            x = (jnp.fft.ifftn if inverse else jnp.fft.fftn)(x, axes=periodic[start : start + 3])
+        for a, axis in enumerate(self.domain.axes):
+            if a not in periodic and axis.layer is not PML:
+                x = axis.basis.inverse(x, a) if inverse else axis.basis.forward(x, a)
+        return x
+
+    def _factor(self, factor: Array, a: int, inverse: bool) -> Array:
+        basis = self.domain.axes[a].basis
+        change = basis.inverse if inverse else basis.forward
+        if len(factor) > _LONG_FACTOR:
+            return lax.map(lambda column: change(column, 0), factor.T).T
+        return change(factor, 0)
+
+    def apply(self, v: Array) -> Array:
+        assert not isinstance(self.m, LowRank)
+        pairs = list(enumerate(zip(self.stretched, self.eigenvalues(), strict=True)))
+        result = self.m * v
+        for a, (matrix, _) in pairs:
+            if matrix is not None:
+                result += apply_matrix(matrix, v, a)
+        symbols = [along(values, a, v.ndim) for a, (matrix, values) in pairs if matrix is None]
+        if symbols:
+            result += self.transform(sum(symbols[1:], symbols[0]) * self.transform(v), inverse=True)
+        return result
+
+
+def as_low_rank_sum(vectors: list[Array]) -> LowRank:
+    """The matrix with entries `a[i] + b[j]`."""
+    a, b = vectors
+    return LowRank(jnp.stack([a, jnp.ones_like(a)], axis=1), jnp.stack([jnp.ones_like(b), b], axis=1))

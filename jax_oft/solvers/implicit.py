@@ -1,0 +1,42 @@
+"""Derivatives of a linear solve, at the cost of one more solve and no memory for the steps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax import lax
+from jaxtyping import Array
+
+
+@eqx.filter_custom_jvp
+def solution_of(
+    operator: Any,
+    b: Array,
+    x: Array,
+    prepared: Any,
+    *,
+    solve: Callable[[Any, Array], Array],
+    solve_transposed: Callable[[Any, Array], Array] | None,
+) -> Array:
+    """`x`, which solves `operator.apply(x) = b` for each leading index, with the derivatives of that fact.
+
+    `solve(prepared, b)` must raise or give NaN when it fails. A symmetric operator has no second solver.
+    """
+    return x
+
+
+@solution_of.def_jvp
+def _solution_jvp(
+    primals: tuple, tangents: tuple, *, solve: Any, solve_transposed: Any
+) -> tuple[Array, Array]:
+    operator, b, _, prepared = primals
+    x = solution_of(*primals, solve=solve, solve_transposed=solve_transposed)
+    _, change = eqx.filter_jvp(lambda a, b: b - jax.vmap(a.apply)(x), (operator, b), tangents[:2])
+    return x, lax.custom_linear_solve(
+        jax.vmap(operator.apply),
+        change,
+        lambda _, b: solve(prepared, b),
+        solve_transposed and (lambda _, b: solve_transposed(prepared, b)),
+        symmetric=solve_transposed is None,
+    )

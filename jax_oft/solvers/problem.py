@@ -1,0 +1,81 @@
+"""The equation to solve."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jax_oft.arrays import as_inexact
+from jax_oft.lowrank.matrix import LowRank
+from jax_oft.solvers.checks import complain, inspect
+from jax_oft.space.bases import Laplacian
+from jax_oft.space.boundaries import Boundary, Dirichlet, FreeSpace, Sides, per_side
+from jax_oft.space.domain import Domain, domain_of
+from jax_oft.space.grid import Grid
+
+
+class Helmholtz(eqx.Module):
+    """The operator `A = m(x) + Δ/κ²`, with time convention exp(-iωt).
+
+    `m` is the *square* of the refractive index: a scalar, an array of the grid's shape, or a `LowRank`.
+    Im m > 0 absorbs. `kappa` is the wavenumber where m = 1. A vector of F wavenumbers puts a leading axis
+    of length F on every result, and `m` may then have that axis too.
+
+    Bad values raise here. Traced values cannot, so they become the status of the solve.
+    """
+
+    grid: Grid
+    m: Array | LowRank
+    kappa: Array
+    boundary: Sides | FreeSpace
+    laplacian: Laplacian = eqx.field(static=True)
+
+    def __init__(
+        self,
+        grid: Grid,
+        m: ArrayLike | LowRank,
+        kappa: Any,
+        boundary: Boundary = Dirichlet(),
+        laplacian: Laplacian = "spectral",
+    ) -> None:
+        if not isinstance(grid, Grid):
+            raise TypeError(f"grid must be a Grid, not {grid!r:.60}.")
+        if laplacian not in ("spectral", "fd2"):
+            raise ValueError(f'laplacian must be "spectral" or "fd2", not {laplacian!r}.')
+        self.grid, self.laplacian = grid, laplacian
+        self.kappa = as_inexact(kappa, "kappa", real=True)
+        if self.kappa.ndim > 1 or self.kappa.size == 0:
+            raise ValueError(f"kappa must be a number or a vector, but its shape is {self.kappa.shape}.")
+        self.m = _medium(m, grid, self.kappa.shape)
+        self.boundary = boundary if isinstance(boundary, FreeSpace) else per_side(boundary, grid.ndim)
+        if isinstance(boundary, FreeSpace) and (laplacian != "spectral" or grid.ndim > 3):
+            raise ValueError(
+                'FreeSpace needs laplacian="spectral" and at most 3 axes. Otherwise use PML() or Absorbing().'
+            )
+        complain(inspect(self.grid, self.m, self.kappa, self.boundary, self.laplacian))
+
+    @property
+    def domain(self) -> Domain:
+        """The grid with its layers. `FreeSpace` has none."""
+        closed = per_side(Dirichlet(), self.grid.ndim)
+        return domain_of(self.grid, closed if isinstance(self.boundary, FreeSpace) else self.boundary)
+
+
+def _medium(m: ArrayLike | LowRank, grid: Grid, frequencies: tuple[int, ...]) -> Array | LowRank:
+    if not isinstance(m, LowRank):
+        # A plain number is always complex, so that adding loss to it does not recompile.
+        m = as_inexact(complex(m) if isinstance(m, (int, float, np.integer)) else m, "m")
+    if m.shape not in ((), grid.shape, frequencies + grid.shape):
+        hint = " Array axis 0 is x: transpose it." if m.shape == grid.shape[::-1] else ""
+        raise ValueError(f"m must be a scalar or have the grid's shape {grid.shape}, not {m.shape}.{hint}")
+    return m
+
+
+def working_dtype(problem: Helmholtz, g: Any) -> np.dtype:
+    """The widest of m, kappa and a sampled g. Positions and amplitudes of sources do not count."""
+    arrays = []
+    for x in (problem.m, problem.kappa, g):
+        arrays += [x.left, x.right] if isinstance(x, LowRank) else [x] if eqx.is_array(x) else []
+    return np.dtype(jnp.result_type(*arrays, 1j))

@@ -1,0 +1,40 @@
+"""A progress meter that works under jit."""
+
+import sys
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+from jax import lax
+from jaxtyping import Array
+
+from jax_oft.arrays import any_member, as_count
+
+
+def _print_line(step: int, residual: float) -> None:
+    print(f"step {step}: residual {residual:.2e}", file=sys.stderr, flush=True)
+
+
+class Progress(eqx.Module):
+    """Calls `callback(step, residual)` about every `every` steps of a forward solve. It prints by default.
+
+    For `Quadrature`, the residual is the size of the integrand relative to its start.
+    """
+
+    every: int = eqx.field(static=True)
+    callback: Callable[[int, float], None] = eqx.field(static=True)
+
+    def __init__(self, every: int = 20, callback: Callable[[int, float], None] = _print_line) -> None:
+        self.every, self.callback = as_count(every, "every"), callback
+
+
+def report(progress: Progress | None, step: Array, residual: Array, stride: int = 1) -> None:
+    """Tell the meter of a step. Callers that count in twos say so in `stride`."""
+    if progress is None:
+        return
+
+    def call(step: Array, residual: Array) -> None:
+        progress.callback(int(step), float(residual))
+
+    due = any_member((step > 0) & (step % progress.every < stride))
+    lax.cond(due, lambda: jax.debug.callback(call, step, residual), lambda: None)

@@ -1,0 +1,152 @@
+"""Fields in the background of `FreeSpace`: from sources to the grid, and from the grid to receivers.
+
+A point next to the grid is band-limited, and a distant one goes through the Green's function. Sources and
+receivers are treated alike, so reciprocity is exact.
+"""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jax_oft.arrays import any_member, map_chunks, matmul, outer_product, outer_sum, real_dtype
+from jax_oft.solvers.problem import Helmholtz
+from jax_oft.space.boundaries import Dirichlet, FreeSpace, per_side
+from jax_oft.space.domain import Domain, domain_of
+from jax_oft.space.green import convolve, far_field_factor, green, kernel, spectrum
+from jax_oft.space.grid import Grid
+from jax_oft.space.interpolation import HALF_WIDTH, deltas, sample
+from jax_oft.space.sources import Emitters, Source
+
+_NEAR = 3
+_MARGIN = _NEAR + HALF_WIDTH
+_TABLE_ENTRIES = 2**22
+
+
+def _where_any(flags: Array, compute: Callable[[], Array]) -> Array:
+    """`compute()`, or zeros if no flag is set, in which case it does not run."""
+    result = jax.eval_shape(compute)
+    return lax.cond(any_member(flags.any()), compute, lambda: jnp.zeros(result.shape, result.dtype))
+
+
+def _superpose(field: Callable[[Array], Array], emitters: Emitters, zero: Array) -> Array:
+    def add(total: Array, one: Emitters) -> tuple[Array, None]:
+        return total + one.amplitudes.astype(zero.dtype) * field(one.vectors), None
+
+    return lax.scan(add, zero, emitters)[0] if len(emitters.amplitudes) else zero
+
+
+class Radiation(eqx.Module):
+    grid: Grid
+    background: Array
+    kappa: Array
+    k: Array
+
+    def __init__(self, problem: Helmholtz, dtype: np.dtype) -> None:
+        assert isinstance(problem.boundary, FreeSpace)
+        background, real = problem.boundary.background, real_dtype(dtype)
+        # A real background keeps the Hankel functions real in their argument, which is far cheaper.
+        self.grid, self.background = (
+            problem.grid,
+            background.astype(dtype if jnp.iscomplexobj(background) else real),
+        )
+        self.kappa = problem.kappa.astype(real)
+        self.k = self.kappa * jnp.sqrt(self.background)
+
+    def multiplier(self, margin: int = 0) -> Array:
+        """L⁻¹ for `convolve`, between the grid and the grid with a margin."""
+        weights = kernel(self.grid, self.k, _MARGIN) * -((self.kappa * self.grid.spacing[0]) ** 2)
+        return spectrum(weights, [n + margin for n in self.grid.shape])
+
+    @property
+    def _wide(self) -> Domain:
+        grid = self.grid
+        origin = [start - _MARGIN * h for start, h in zip(grid.origin, grid.spacing, strict=True)]
+        return domain_of(
+            Grid([n + 2 * _MARGIN for n in grid.shape], grid.spacing, origin),
+            per_side(Dirichlet(), grid.ndim),
+        )
+
+    def _near(self, points: Array) -> tuple[Array, Array]:
+        """Which points are next to the grid, and the points with the others moved onto it."""
+        origin = jnp.asarray(self.grid.origin, points.dtype)
+        cells = (points - origin) / jnp.asarray(self.grid.spacing, points.dtype)
+        near = ((cells > -_NEAR) & (cells < np.array(self.grid.shape) - 1 + _NEAR)).all(axis=-1)
+        return near, jnp.where(near[..., None], points, origin)
+
+    def _point_field(self, position: Array, points: Array | None = None) -> Array:
+        if points is None:
+            offsets = [(x - position[a]).astype(self.kappa.dtype) for a, x in enumerate(self.grid.axes)]
+            squares = outer_sum([offset**2 for offset in offsets])
+        else:
+            squares = jnp.sum((points - position).astype(self.kappa.dtype) ** 2, axis=-1)
+        return green(self.grid, self.k, squares) * -(self.kappa**2)
+
+    def _wave(self, direction: Array, points: Array | None = None) -> Array:
+        def wave(distance: Array) -> Array:
+            return jnp.exp(1j * self.k * distance.astype(self.kappa.dtype))
+
+        if points is None:
+            return outer_product([wave(x * direction[a]) for a, x in enumerate(self.grid.axes)])
+        return wave(jnp.sum(points * direction, axis=-1))
+
+    def _zeros(self, points: Array | None = None) -> Array:
+        return jnp.zeros(self.grid.shape if points is None else len(points), jnp.result_type(self.kappa, 1j))
+
+    def incident(self, source: Source, points: Array | None = None) -> Array:
+        """The analytic field of one source, at the points or on the grid."""
+        total = _superpose(
+            lambda position: self._point_field(position, points), source.points, self._zeros(points)
+        )
+        return _superpose(lambda direction: self._wave(direction, points), source.waves, total)
+
+    def exciting(self, source: Source) -> Array:
+        """The incident field on the grid, without the singularities of point sources that lie there."""
+        total = _superpose(self._wave, source.waves, self._zeros())
+        positions, amplitudes = source.points
+        if not len(amplitudes):
+            return total
+        near, moved = self._near(positions)
+
+        def band_limited() -> Array:
+            wide = deltas(self._wide, moved, (amplitudes * near).astype(total.dtype))
+            return convolve(self.multiplier(_MARGIN), wide, wide.shape)[
+                (slice(_MARGIN, -_MARGIN),) * wide.ndim
+            ]
+
+        distant = Emitters(positions, amplitudes * ~near)
+        total += _where_any(~near, lambda: _superpose(self._point_field, distant, self._zeros()))
+        return total + _where_any(near, band_limited)
+
+    def _integrate(self, field: Callable[[Array], Array], vectors: Array, w: Array) -> Array:
+        """∫ field(vector)·w for each vector and each w. A large table is made in pieces, and never kept."""
+
+        def one(vector: Array) -> Array:
+            return matmul(w.reshape(len(w), -1), (field(vector) * self.grid.cell_volume).ravel())
+
+        chunk = max(1, _TABLE_ENTRIES // math.prod(self.grid.shape))
+        return map_chunks(one if chunk >= len(vectors) else jax.checkpoint(one), vectors, chunk).T  # pyright: ignore[reportPrivateImportUsage]
+
+    def received(self, w: Array, points: Array, chunk: int) -> Array:
+        """L⁻¹w at the points."""
+        near, moved = self._near(points)
+
+        def band_limited() -> Array:
+            multiplier, wide = self.multiplier(_MARGIN), self._wide
+
+            def one(w: Array) -> Array:
+                return sample(wide, convolve(multiplier, jnp.pad(w, _MARGIN), wide.shape)[None], moved)[0]
+
+            return map_chunks(one, w, chunk)
+
+        distant = _where_any(~near, lambda: self._integrate(self._point_field, points, w))
+        return jnp.where(near, _where_any(near, band_limited), distant)
+
+    def far_field(self, w: Array, directions: Array) -> Array:
+        factor = far_field_factor(self.grid.ndim, self.k) * -(self.kappa**2)
+        return factor * self._integrate(lambda direction: self._wave(-direction), directions, w)

@@ -1,0 +1,94 @@
+"""The outer loop of a dense solve: correct, measure the true residual, and decide."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jax_oft.arrays import any_member, divide, epsilon, norm
+from jax_oft.solvers.krylov import Goal
+from jax_oft.solvers.progress import Progress, report
+from jax_oft.status import Status, first_failure
+
+
+class Solved(NamedTuple):
+    unknown: Array
+    field: Array
+    status: Array
+    residual: Array
+    steps: Array
+
+
+class _State(NamedTuple):
+    unknown: Array
+    field: Array
+    r: Array
+    residual: Array
+    steps: Array
+    # Rounds in a row that gained next to nothing.
+    strikes: Array
+
+
+def refine(
+    evaluate: Callable[[Array], tuple[Array, Array]],
+    correct: Callable[[Array, Goal, Array, Array], tuple[Array, Array]],
+    b: Array,
+    initial: Array | None,
+    rtol: float,
+    max_steps: Array,
+    progress: Progress | None,
+) -> Solved:
+    """Solve to `rtol`, keeping the best iterate.
+
+    `evaluate(u)` gives the operator applied to the unknown, and the field that the unknown stands for.
+    `correct(r, goal, steps, struggling)` gives a correction for a residual of norm 1, and its steps.
+    """
+    size = norm(b)
+    scale = jnp.where(size == 0, 1, size)
+    b = divide(b, scale)
+
+    def is_active(state: _State) -> Array:
+        return (state.residual > rtol) & (state.steps + 1 < max_steps) & (state.strikes < 2)
+
+    def attempt(state: _State, unknown: Array, steps: Array, active: Array) -> _State:
+        applied, field = evaluate(unknown)
+        r = b - applied
+        residual = jnp.sqrt(jnp.vdot(r, r).real)
+        better = active & (residual < state.residual)
+        unknown, field, r, kept = (
+            jnp.where(better, new, old)
+            for new, old in zip((unknown, field, r, residual), state[:4], strict=True)
+        )
+        strikes = jnp.where(residual < 0.9 * state.residual, 0, state.strikes + 1)
+        counts = (state.steps + steps + 1, strikes), (state.steps, state.strikes)
+        return _State(
+            unknown, field, r, kept, *[jnp.where(active, *pair) for pair in zip(*counts, strict=True)]
+        )
+
+    def improve(state: _State) -> _State:
+        active = is_active(state)
+        size = jnp.where(active, state.residual, 1)
+        goal = Goal(
+            jnp.maximum(0.9 * rtol / size, 10 * epsilon(b.dtype)),
+            jnp.where(active, max_steps - state.steps - 1, 0),
+            lambda steps, residual, stride: report(progress, state.steps + steps, size * residual, stride),
+        )
+        correction, steps = correct(divide(state.r, size), goal, state.steps, state.strikes > 0)
+        return attempt(state, state.unknown + size * correction, steps, active)
+
+    zero = jnp.zeros_like(b)
+    state = _State(zero, zero, b, size / scale, jnp.int32(0), jnp.int32(0))
+    if initial is not None:
+        state = attempt(state, divide(initial, scale), jnp.int32(0), jnp.array(True))._replace(
+            strikes=jnp.int32(0)
+        )
+    state = lax.while_loop(lambda state: any_member(is_active(state)), improve, state)
+    failed = ~(state.residual <= rtol)
+    status = first_failure(
+        (~jnp.isfinite(size), Status.nonfinite_source),
+        (failed & (state.steps + 2 >= max_steps), Status.max_steps),
+        (failed, Status.stalled),
+    )
+    return Solved(state.unknown * scale, state.field * scale, status, state.residual, state.steps)

@@ -1,0 +1,90 @@
+"""Run a function of one frequency over all frequencies and sources, on one device or on many."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jax_oft.arrays import map_chunks
+from jax_oft.solvers.problem import Helmholtz
+
+T = TypeVar("T")
+Devices = tuple[Any, ...] | None
+
+
+def as_devices(devices: Sequence[Any] | Mesh | None) -> Devices:
+    if devices is None:
+        return None
+    flat = tuple(devices.devices.flat if isinstance(devices, Mesh) else devices)
+    if not flat or not all(isinstance(device, jax.Device) for device in flat) or len(set(flat)) < len(flat):  # pyright: ignore[reportArgumentType]
+        raise ValueError("devices must be distinct JAX devices, such as jax.devices(), or a Mesh.")
+    return flat
+
+
+def _mesh(devices: tuple[Any, ...], frequencies: int, sources: int) -> Mesh:
+    """The split that leaves the busiest device least to do. Among equals, frequencies go apart."""
+    splits = [(n, len(devices) // n) for n in range(len(devices), 0, -1) if len(devices) % n == 0]
+    shape = min(splits, key=lambda s: math.ceil(frequencies / s[0]) * math.ceil(sources / s[1]))
+    return Mesh(np.array(devices).reshape(shape), ("frequency", "source"))
+
+
+def _filled(tree: T, axis: int, multiple: int) -> T:
+    """Repeat the last member, so that every device has as many."""
+
+    def fill(x: Any) -> Any:
+        count = x.shape[axis]
+        return (
+            x.take(np.minimum(np.arange(count + -count % multiple), count - 1), axis)
+            if count % multiple
+            else x
+        )
+
+    return jax.tree.map(fill, tree)
+
+
+def spread(
+    function: Callable[[Helmholtz, Any, Any], T], problem: Helmholtz, sources: Any, own: Any, devices: Devices
+) -> T:
+    """`function(problem, sources, own)` at each frequency, with results of shape (frequencies, sources, …).
+
+    `sources` has the leading axis (sources,), and `own` the axes (frequencies, sources).
+    """
+    kappa = problem.kappa.reshape(-1)
+    swept = problem.m if len(problem.m.shape) > problem.grid.ndim else None
+    shared = problem if swept is None else eqx.tree_at(lambda p: p.m, problem, kappa[0])
+
+    def local(shared: Helmholtz, by_frequency: Any, sources: Any, own: Any) -> T:
+        def one(member: Any) -> T:
+            (kappa, m), own = member
+            single = eqx.tree_at(lambda p: (p.kappa, p.m), shared, (kappa, shared.m if m is None else m))
+            return function(single, sources, own)
+
+        return map_chunks(one, (by_frequency, own))
+
+    if devices is None:
+        return local(shared, (kappa, swept), sources, own)
+    count = len(jax.tree.leaves(sources)[0])
+    mesh = _mesh(devices, len(kappa), count)
+    rows, columns = mesh.devices.shape
+    both = PartitionSpec("frequency", "source")
+    specs = PartitionSpec(), PartitionSpec("frequency"), PartitionSpec("source"), both
+    results = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=both, check_vma=False)(
+        shared,
+        _filled((kappa, swept), 0, rows),
+        _filled(sources, 0, columns),
+        _filled(_filled(own, 0, rows), 1, columns),
+    )
+    return jax.tree.map(lambda x: x[: len(kappa), :count], results)
+
+
+def gathered(tree: T, devices: Devices) -> T:
+    """`tree` whole on every device, so that every process can read it."""
+    if devices is None:
+        return tree
+    return jax.lax.with_sharding_constraint(
+        tree, NamedSharding(Mesh(np.array(devices), "all"), PartitionSpec())
+    )
