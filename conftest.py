@@ -3,6 +3,8 @@ from pathlib import Path
 
 # Small LAPACK calls run many times slower on a busy machine unless OpenBLAS has one thread.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tests spend their time compiling, and the older code generator compiles faster.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import hypothesis
 import jax

@@ -57,6 +57,11 @@ def as_positive(value: Any, name: str) -> float:
     return number
 
 
+def table(values: np.ndarray, dtype: Any) -> Array:
+    """A constant that the compiler leaves alone. It would otherwise evaluate what follows from it, slowly."""
+    return lax.optimization_barrier(jnp.asarray(values, dtype))
+
+
 def real_dtype(dtype: Any) -> np.dtype:
     return np.dtype(jnp.finfo(dtype).dtype)
 

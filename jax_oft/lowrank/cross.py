@@ -129,7 +129,7 @@ def approximate(
     shape, width = (len(noise[0]), len(noise[1])), len(columns)
     dtype = jax.eval_shape(lambda: sample(columns, columns)).dtype
     real = real_dtype(dtype)
-    probes = math.ceil(math.sqrt(max(shape) * width))
+    probes = max(math.ceil(math.sqrt(max(shape) * width)), 64)
     full_rank = width == min(shape)
 
     def sweep(state: tuple[Cross, Array]) -> tuple[Cross, Array]:
@@ -196,7 +196,7 @@ def cross_deim(
 
     >>> hilbert = cross_deim(lambda i, j: 1 / (i + j + 1), (300, 200), rtol=1e-4)
     >>> bool(hilbert.converged), int(hilbert.rank)
-    (True, 9)
+    (True, 8)
     """
     if len(shape) != 2:
         raise ValueError(f"shape must be (rows, columns), not {shape}.")

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
@@ -29,18 +30,20 @@ def deim(matrix: Inexact[Array, "n k"], noise: Float[Array, "n k"]) -> Interpola
     place = jnp.zeros_like(order).at[order].set(jnp.arange(count, dtype=order.dtype), unique_indices=True)
     below = place[:, None] - jnp.arange(width)
     basis = jnp.where(below > 0, packed[place], (below == 0).astype(packed.dtype))
-    return Interpolant(order[:width], basis, jnp.triu(packed[:width]) * scale)
+    return Interpolant(order[:width], basis, jnp.triu(packed[:width]) * (scale * jnp.any(matrix != 0)))
 
 
 def importance_sample(
     leverage: Float[Array, " n"], count: int, offset: Array
 ) -> tuple[Int[Array, " count"], Float[Array, " count"]]:
-    """Evenly spaced draws, half by leverage and half uniform, and weights that make their sums unbiased."""
+    """Stratified draws, half by leverage and half uniform, and weights that make their sums unbiased."""
     size = leverage.shape[0]
     if count >= size:
         return jnp.arange(size, dtype=jnp.int32), jnp.ones_like(leverage)
     chance = (1 / size + leverage / jnp.sum(leverage)) / 2
-    draws = (jnp.arange(count, dtype=chance.dtype) + offset) / count
+    # Equal gaps could fall in step with a pattern, such as the zero modes of a symmetric field.
+    jitter = jnp.asarray(np.random.default_rng(0).random(count), chance.dtype)
+    draws = (jnp.arange(count, dtype=chance.dtype) + (offset + jitter) % 1) / count
     method = "compare_all" if size * count <= 2**16 else "scan"
     indices = jnp.minimum(jnp.searchsorted(jnp.cumsum(chance), draws, method=method), size - 1)
     return indices.astype(jnp.int32), 1 / (count * chance[indices])

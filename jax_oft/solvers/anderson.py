@@ -8,9 +8,9 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from jax_oft.arrays import apply_matrix, divide, epsilon, matmul, norm, ratio, squared
+from jax_oft.arrays import apply_matrix, divide, epsilon, magnitude, matmul, norm, ratio, squared
 from jax_oft.lowrank.cross import Tolerance
-from jax_oft.lowrank.matrix import LowRank, block, coarse
+from jax_oft.lowrank.matrix import LowRank, block, coarse, frobenius
 from jax_oft.solvers.background import middle
 from jax_oft.solvers.box import rotation
 from jax_oft.solvers.progress import Progress, report
@@ -18,7 +18,10 @@ from jax_oft.solvers.resolvent import is_singular, reciprocal, shift
 from jax_oft.solvers.storage import BASIS, GRID, LowRankStorage, Tracked
 from jax_oft.status import Status, first_failure
 
-TUNE = dict(depth=8, weight=0.7, share=0.5)
+_DEPTH = 6
+_RELAXATION = 0.7
+# Iterates are compressed to this share of the residual, which keeps their ranks near the solution's.
+_SLACK = 0.1
 _PATIENCE = 60
 _SKETCH = 32
 
@@ -78,10 +81,9 @@ def iterate(
     """Solve `(I - C_L·C_V) y = (I + C_L) g` in the basis. Then `v = y/(V + ie)`."""
     m, width = storage.box.m, storage.width
     assert isinstance(m, LowRank)
-    depth, relaxation = TUNE["depth"], TUNE["weight"]
     samples = coarse(m)
     background = middle(samples)
-    e = shift(jnp.sqrt(jnp.max(squared(samples - background))), TUNE["share"])
+    e = shift(samples - background)
     table, spectrum = storage.table(BASIS), storage.box.transform(g)
     probes = [noise[:, :_SKETCH].T for noise in storage.noise]
 
@@ -90,14 +92,13 @@ def iterate(
         return both.ravel() / both.size**0.5
 
     def is_active(state: _State) -> Array:
-        hopeful = state.y.converged & (state.steps < state.best_step + _PATIENCE)
-        return sound & hopeful & (state.residual > rtol) & (state.steps < max_steps)
+        hopeful = state.steps < state.best_step + jnp.where(state.y.converged, _PATIENCE, _PATIENCE // 6)
+        return sound & hopeful & ((state.residual > rtol) | ~state.y.converged) & (state.steps < max_steps)
 
     def step(state: _State) -> _State:
-        # Early iterates need not be compressed to the final tolerance.
-        loose = eqx.tree_at(lambda s: s.rtol, storage, jnp.maximum(storage.rtol, 1e-3 * state.residual))
-        tolerance = Tolerance(loose.rtol, spend=0.01)
-        y = state.y._replace(error=jnp.zeros_like(state.y.error))
+        loose = eqx.tree_at(lambda s: s.rtol, storage, jnp.maximum(storage.rtol, _SLACK * state.residual))
+        tolerance = Tolerance(loose.rtol, spend=_SLACK)
+        y = state.y._replace(error=jnp.zeros_like(state.y.error), converged=jnp.array(True))
         turned = loose.multiply(
             loose.transform(y, inverse=True), GRID, lambda m: rotation(m - background, 2 / e)
         )
@@ -107,18 +108,18 @@ def iterate(
             # C_L = 2ie/(ie + L) - 1, and this form does not cancel where L is large.
             resolvent = 2j * e * reciprocal(table(*at) + (background + 1j * e))
             x = block(turned.matrix, *at)
-            return (1 - relaxation) * block(y.matrix, *at) + relaxation * (
+            return (1 - _RELAXATION) * block(y.matrix, *at) + _RELAXATION * (
                 resolvent * (x + block(spectrum, *at)) - x
             )
 
         image = loose.cross(turned, BASIS, relaxed, tolerance)
-        change = (sketch(image.matrix) - sketch(y.matrix)) / relaxation
+        change = (sketch(image.matrix) - sketch(y.matrix)) / _RELAXATION
         residual = ratio(norm(change), jnp.maximum(loose.norm(image), norm(change)))
-        slot, steps = state.steps % depth, state.steps + 1
+        slot, steps = state.steps % _DEPTH, state.steps + 1
         lefts = lax.dynamic_update_slice_in_dim(state.lefts, image.matrix.left, slot * width, 1)
         rights = lax.dynamic_update_slice_in_dim(state.rights, image.matrix.right, slot * width, 1)
         changes = state.changes.at[slot].set(change)
-        weights = jnp.repeat(_mixing(changes, slot, jnp.arange(depth) < steps), width)
+        weights = jnp.repeat(_mixing(changes, slot, jnp.arange(_DEPTH) < steps), width)
 
         def mixed(rows: Array | None, columns: Array | None) -> Array:
             if rows is None:
@@ -145,8 +146,8 @@ def iterate(
         )
 
     y = storage.blank(g, spectrum)
-    lefts, rights = (jnp.zeros((n, depth * width), storage.dtype) for n in g.shape)
-    changes = jnp.zeros((depth, len(probes[0]) * len(probes[1])), storage.dtype)
+    lefts, rights = (jnp.zeros((n, _DEPTH * width), storage.dtype) for n in g.shape)
+    changes = jnp.zeros((_DEPTH, len(probes[0]) * len(probes[1])), storage.dtype)
     one, zero = jnp.ones_like(y.error), jnp.int32(0)
     state = _State(y, lefts, rights, changes, one, one, zero, zero, jnp.zeros(max_steps, jnp.int32))
     state = lax.while_loop(is_active, step, state)
@@ -156,6 +157,10 @@ def iterate(
     failed = ~(state.residual <= rtol)
     status = first_failure(
         (~v.converged | (failed & (state.residual < 30 * v.error)), Status.budget),
+        (
+            is_singular(ratio(frobenius(g), storage.norm(v)), magnitude(samples)) & (v.rank > 0),
+            Status.singular,
+        ),
         (failed & (state.steps >= max_steps), Status.max_steps),
         (failed & storage.box.domain.closed & (jnp.max(samples.imag) <= 0), Status.singular),
         (failed, Status.stalled),

@@ -23,7 +23,7 @@ from jax_oft.solvers.route import Outcome, Route, Sources, solve_batch
 from jax_oft.space.green import convolve
 from jax_oft.space.sources import Source
 
-TUNE = dict(lengths=(24, 128))
+_BASIS_LENGTHS = (24, 128)
 
 
 class Scatterer(eqx.Module):
@@ -72,7 +72,7 @@ class FreeSpaceRoute(Route):
 
     def _lengths(self, size: int) -> tuple[int, ...]:
         fits = int(self.method.memory / (self.settings.chunk * size * self.settings.dtype.itemsize))
-        return tuple(sorted({max(min(length, fits, size), 2) for length in TUNE["lengths"]}))
+        return tuple(sorted({max(min(length, fits, size), 2) for length in _BASIS_LENGTHS}))
 
     def run(self, problem: Helmholtz, g: Sources, initial: Any, sound: Array) -> Outcome:
         dtype, radiation = self.settings.dtype, Radiation(problem, self.settings.dtype)

@@ -15,7 +15,17 @@ from jaxtyping import Array
 from jax_oft.arrays import any_member, divide, epsilon, ratio, real_dtype, squared
 
 _RELAXATION = 0.7
-_PATIENCE = 300
+# COCG's residual can wander this long before it falls, and a restart would lose all that it has learnt.
+_PATIENCE = 3000
+
+
+def _sums(*terms: Array) -> list[Array]:
+    """The sum of each complex array, in one pass. On a CPU, `jnp.sum` stores each product first."""
+    parts = [part.reshape(-1, part.shape[-1]) for term in terms for part in (term.real, term.imag)]
+    zeros = [jnp.zeros((), part.dtype) for part in parts]
+    for axis in (1, 0):
+        parts = lax.reduce(parts, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (axis,))
+    return [lax.complex(*parts[i : i + 2]) for i in range(0, len(parts), 2)]
 
 
 class System(NamedTuple):
@@ -28,78 +38,60 @@ class System(NamedTuple):
         return x + self.diagonal * self.symmetric(x)
 
     def measure(self, r: Array) -> Array:
-        return jnp.sqrt(jnp.vdot(r, r if self.weights is None else self.weights * r).real)
+        return jnp.sqrt(_sums(r.conj() * r if self.weights is None else r.conj() * r * self.weights)[0].real)
 
 
 class Goal(NamedTuple):
     target: Array
     budget: Array
-    report: Callable[[Array, Array, int], None]
+    report: Callable[[Array, Array], None]
 
 
-class _Watch(NamedTuple):
-    """Stops a short recurrence when it is done, has broken down, or has long stopped improving."""
-
+class _Recurrence(NamedTuple):
+    x: Array
+    r: Array
+    p: Array
+    # The operator applied to p.
+    v: Array
+    # rᵀ·S·r and pᵀ·S·v.
+    rho: Array
+    sigma: Array
     steps: Array
-    active: Array
     best: Array
     best_step: Array
-
-    @classmethod
-    def start(cls, goal: Goal, dtype: jnp.dtype, cost: int) -> "_Watch":
-        return cls(jnp.int32(0), goal.budget >= cost, jnp.array(jnp.inf, real_dtype(dtype)), jnp.int32(0))
-
-    def after(self, goal: Goal, residual: Array, cost: int, sound: Array) -> "_Watch":
-        steps = self.steps + cost * self.active.astype(jnp.int32)
-        goal.report(steps, residual, cost)
-        best_step = jnp.where(residual < self.best, steps, self.best_step)
-        hopeful = sound & (steps < 2 * best_step + _PATIENCE)
-        active = self.active & hopeful & (residual > goal.target) & (steps + cost <= goal.budget)
-        return _Watch(steps, active, jnp.minimum(residual, self.best), best_step)
-
-
-def bicgstab(system: System, b: Array, goal: Goal, relaxed: Array) -> tuple[Array, Array]:
-    """BiCGStab, or if `relaxed` the plain iteration, which converges whenever D·S is a contraction."""
-
-    def step(state: tuple) -> tuple:
-        x, r, p, rho, watch = state
-        v = system.apply(p)
-        alpha = jnp.where(watch.active, jnp.where(relaxed, _RELAXATION, ratio(rho, jnp.vdot(b, v))), 0)
-        s = r - alpha * v
-        t = system.apply(s)
-        omega = jnp.where(
-            watch.active, jnp.where(relaxed, _RELAXATION, ratio(jnp.vdot(t, s), jnp.vdot(t, t))), 0
-        )
-        x, r = x + alpha * p + omega * s, s - omega * t
-        new_rho = jnp.vdot(b, r)
-        beta = jnp.where(relaxed, 0, ratio(new_rho, rho) * ratio(alpha, omega))
-        watch = watch.after(goal, system.measure(r), 2, relaxed | (new_rho != 0))
-        return x, r, r + beta * (p - omega * v), new_rho, watch
-
-    start = jnp.zeros_like(b), b, b, jnp.vdot(b, b), _Watch.start(goal, b.dtype, 2)
-    x, *_, watch = lax.while_loop(lambda state: any_member(state[-1].active), step, start)
-    return x, watch.steps
+    active: Array
 
 
 def cocg(system: System, b: Array, goal: Goal, relaxed: Array) -> tuple[Array, Array]:
-    """Conjugate gradients in the bilinear form `aᵀ·S·b`, in which the operator is symmetric."""
+    """Conjugate gradients in the bilinear form `aᵀ·S·b`, in which the operator is symmetric.
 
-    def step(state: tuple) -> tuple:
-        x, r, p, q, rho, watch = state
-        s = system.symmetric(r)
-        new_rho = jnp.dot(r.ravel(), s.ravel(), precision=lax.Precision.HIGHEST)
-        beta = jnp.where(watch.active & ~relaxed, ratio(new_rho, rho), 0)
-        p, q = r + beta * p, s + beta * q
-        v = p + system.diagonal * q
-        alpha = ratio(new_rho, jnp.dot(q.ravel(), v.ravel(), precision=lax.Precision.HIGHEST))
-        alpha = jnp.where(watch.active, jnp.where(relaxed, _RELAXATION, alpha), 0)
-        r = r - alpha * v
-        return x + alpha * p, r, p, q, new_rho, watch.after(goal, system.measure(r), 1, alpha != 0)
+    This is Chronopoulos and Gear's arrangement, whose inner products share one pass over memory. If
+    `relaxed`, it is the plain iteration instead, which converges whenever D·S is a contraction.
+    """
 
-    zero = jnp.zeros_like(b)
-    start = zero, b, zero, zero, jnp.zeros((), b.dtype), _Watch.start(goal, b.dtype, 1)
-    x, *_, watch = lax.while_loop(lambda state: any_member(state[-1].active), step, start)
-    return x, watch.steps
+    def step(state: _Recurrence) -> _Recurrence:
+        s = system.symmetric(state.r)
+        rho, rest = _sums(state.r * s, system.diagonal * s * s)
+        beta = jnp.where(state.active & ~relaxed, ratio(rho, state.rho), 0)
+        sigma = rho + rest - beta**2 * state.sigma
+        alpha = jnp.where(state.active, jnp.where(relaxed, _RELAXATION, ratio(rho, sigma)), 0)
+        p, v = state.r + beta * state.p, state.r + system.diagonal * s + beta * state.v
+        r = state.r - alpha * v
+        residual, steps = system.measure(r), state.steps + state.active
+        goal.report(steps, residual)
+        best, best_step = (
+            jnp.minimum(residual, state.best),
+            jnp.where(residual < state.best, steps, state.best_step),
+        )
+        hopeful = (alpha != 0) & (steps < 3 * best_step + _PATIENCE)
+        active = hopeful & (residual > goal.target) & (steps < goal.budget)
+        return _Recurrence(state.x + alpha * p, r, p, v, rho, sigma, steps, best, best_step, active)
+
+    zero, none, count = jnp.zeros_like(b), jnp.zeros((), b.dtype), jnp.int32(0)
+    best = jnp.array(jnp.inf, real_dtype(b.dtype))
+    start = _Recurrence(zero, b, zero, zero, none, none, count, best, count, goal.budget > 0)
+    state = lax.while_loop(lambda state: any_member(state.active), step, start)
+    return state.x, state.steps
 
 
 class _Arnoldi(NamedTuple):
@@ -123,7 +115,7 @@ def gmres(system: System, b: Array, goal: Goal, lengths: Sequence[int]) -> tuple
 
         def project(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             w, column = carry
-            overlap = jnp.vdot(basis[i], w)
+            (overlap,) = _sums(basis[i].conj() * w)
             return w - overlap * basis[i], column.at[i].set(overlap)
 
         w, column = lax.fori_loop(0, j + 1, project, (system.apply(state.newest), jnp.zeros_like(state.null)))
@@ -131,7 +123,7 @@ def gmres(system: System, b: Array, goal: Goal, lengths: Sequence[int]) -> tuple
         null = state.null.at[j + 1].set(-jnp.vdot(column, state.null) / length)
         residual = size / jnp.sqrt(jnp.sum(squared(null)))
         steps = state.steps + state.active.astype(jnp.int32)
-        goal.report(steps, residual, 1)
+        goal.report(steps, residual)
         active = state.active & (residual > goal.target) & (steps < goal.budget)
         hessenberg = state.hessenberg.at[j].set(column.at[j + 1].set(length))
         return _Arnoldi(basis, divide(w, length), hessenberg, null, steps, active), j + 1

@@ -5,13 +5,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import apply_matrix, squared
+from jax_oft.arrays import apply_matrix, squared, table
 from jax_oft.lowrank.matrix import LowRank, block
 from jax_oft.space.bases import Laplacian, Standing
 from jax_oft.space.domain import Axis
 
 # A wave that crosses a layer twice, head on, falls by the exponential of this.
-_RAMP_DECAY = 9.0
+_RAMP_DECAY = 10.0
 _PML_DECAY = 18.0
 _PML_POWER = 3
 
@@ -52,6 +52,6 @@ def stretched_laplacian(axis: Axis, kappa: Array, indices: Array, laplacian: Lap
     strength = _PML_DECAY / (2 * step * indices)
     nodes, midpoints = np.arange(axis.total), np.arange(axis.total + 1) - 0.5
     s, s_between = (1 + 1j * _profile(axis, x, _PML_POWER, strength) for x in (nodes, midpoints))
-    derivative = jnp.asarray(axis.basis.matrix(laplacian) @ axis.basis.matrix().T, kappa.dtype)
+    derivative = table(axis.basis.matrix(laplacian) @ axis.basis.matrix().T, kappa.dtype)
     scale = 1 / (step * jnp.sqrt(s))
     return -scale[:, None] * apply_matrix(derivative.T, derivative / s_between[:, None], 0) * scale

@@ -30,6 +30,7 @@ _TABLE_ENTRIES = 2**22
 
 def _where_any(flags: Array, compute: Callable[[], Array]) -> Array:
     """`compute()`, or zeros if no flag is set, in which case it does not run."""
+    compute = jax.jit(compute)
     result = jax.eval_shape(compute)
     return lax.cond(any_member(flags.any()), compute, lambda: jnp.zeros(result.shape, result.dtype))
 
@@ -46,6 +47,7 @@ class Radiation(eqx.Module):
     background: Array
     kappa: Array
     k: Array
+    weights: Array
 
     def __init__(self, problem: Helmholtz, dtype: np.dtype) -> None:
         assert isinstance(problem.boundary, FreeSpace)
@@ -57,11 +59,11 @@ class Radiation(eqx.Module):
         )
         self.kappa = problem.kappa.astype(real)
         self.k = self.kappa * jnp.sqrt(self.background)
+        self.weights = kernel(self.grid, self.k, _MARGIN) * -((self.kappa * self.grid.spacing[0]) ** 2)
 
     def multiplier(self, margin: int = 0) -> Array:
         """L⁻¹ for `convolve`, between the grid and the grid with a margin."""
-        weights = kernel(self.grid, self.k, _MARGIN) * -((self.kappa * self.grid.spacing[0]) ** 2)
-        return spectrum(weights, [n + margin for n in self.grid.shape])
+        return spectrum(self.weights, [n + margin for n in self.grid.shape])
 
     @property
     def _wide(self) -> Domain:

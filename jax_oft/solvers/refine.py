@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import any_member, divide, epsilon, norm
+from jax_oft.arrays import any_member, divide, epsilon, norm, squared
 from jax_oft.solvers.krylov import Goal
 from jax_oft.solvers.progress import Progress, report
 from jax_oft.status import Status, first_failure
@@ -55,7 +55,7 @@ def refine(
     def attempt(state: _State, unknown: Array, steps: Array, active: Array) -> _State:
         applied, field = evaluate(unknown)
         r = b - applied
-        residual = jnp.sqrt(jnp.vdot(r, r).real)
+        residual = jnp.sqrt(jnp.sum(squared(r)))
         better = active & (residual < state.residual)
         unknown, field, r, kept = (
             jnp.where(better, new, old)
@@ -73,7 +73,7 @@ def refine(
         goal = Goal(
             jnp.maximum(0.9 * rtol / size, 10 * epsilon(b.dtype)),
             jnp.where(active, max_steps - state.steps - 1, 0),
-            lambda steps, residual, stride: report(progress, state.steps + steps, size * residual, stride),
+            lambda steps, residual: report(progress, state.steps + steps, size * residual),
         )
         correction, steps = correct(divide(state.r, size), goal, state.steps, state.strikes > 0)
         return attempt(state, state.unknown + size * correction, steps, active)
@@ -88,7 +88,7 @@ def refine(
     failed = ~(state.residual <= rtol)
     status = first_failure(
         (~jnp.isfinite(size), Status.nonfinite_source),
-        (failed & (state.steps + 2 >= max_steps), Status.max_steps),
+        (failed & (state.steps + 1 >= max_steps), Status.max_steps),
         (failed, Status.stalled),
     )
     return Solved(state.unknown * scale, state.field * scale, status, state.residual, state.steps)

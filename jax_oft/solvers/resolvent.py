@@ -20,14 +20,13 @@ from jax_oft.arrays import (
 )
 from jax_oft.solvers.background import Split, split
 from jax_oft.solvers.box import Box, rotation
-from jax_oft.solvers.krylov import Goal, System, bicgstab, cocg
+from jax_oft.solvers.krylov import Goal, System, cocg
 from jax_oft.solvers.progress import Progress
 from jax_oft.solvers.refine import Solved, refine
 from jax_oft.status import Status, first_failure
 
 # Solves one right-hand side, given a warm start, the steps allowed and a meter.
 Solver = Callable[[Array, Array | None, Array, Progress | None], Solved]
-TUNE = dict(box=0.5, pml=0.4, krylov="bicgstab")
 
 
 class Resolvent(eqx.Module):
@@ -55,9 +54,10 @@ class Resolvent(eqx.Module):
         return self.rtol or (1e-8 if is_double(dtype) else 1e-4)
 
 
-def shift(largest_contrast: Array, share: float) -> Array:
-    """`e = 2/dt`. Any value gives the same answer, and this one gives it in few steps."""
-    return jnp.maximum(share * largest_contrast, 1e-6)
+def shift(contrast: Array, has_pml: bool = False) -> Array:
+    """`e = 2/dt`. Any value gives the same answer. These shares gave the fewest steps on varied media."""
+    spread = (2.0 if has_pml else 1.1) * jnp.sqrt(jnp.mean(contrast.real**2))
+    return jnp.maximum(jnp.hypot(spread, 0.13 * jnp.max(contrast.imag)), 1e-6)
 
 
 def reciprocal(x: Array) -> Array:
@@ -95,7 +95,7 @@ def _closed_form(box: Box) -> Solver:
 def _split_rotation(parts: Split, rtol: float) -> Solver:
     """With `z = (ie + L)v`, the equation is `(I - C_V·C_L) z = (I + C_V) g`, exactly, for every e."""
     box, has_pml = parts.box, parts.box.domain.has_pml
-    e = shift(jnp.sqrt(jnp.max(squared(parts.contrast))), TUNE["pml"] if has_pml else TUNE["box"])
+    e = shift(parts.contrast, has_pml)
     c_l, c_v = rotation(parts.symbol, 2 / e), rotation(parts.contrast, 2 / e)
     resolvent = reciprocal(parts.symbol + 1j * e)
     source_factor = 2j * e * reciprocal(parts.contrast + 1j * e)
@@ -103,9 +103,7 @@ def _split_rotation(parts: Split, rtol: float) -> Solver:
     lossless = box.domain.closed & (jnp.max(box.m.imag) <= 0)
 
     def correct(r: Array, goal: Goal, _: Array, struggling: Array) -> tuple[Array, Array]:
-        z, steps = dict(bicgstab=bicgstab, cocg=cocg)[TUNE["krylov"]](
-            system, source_factor * r, goal, struggling
-        )
+        z, steps = cocg(system, source_factor * r, goal, struggling)
         return (parts.multiply(resolvent, z), steps) if has_pml else (z, steps)
 
     def evaluate(unknown: Array) -> tuple[Array, Array]:
@@ -123,7 +121,9 @@ def _split_rotation(parts: Split, rtol: float) -> Solver:
         # A residual that rounding cannot explain, after a fair try, points to a resonance.
         resonant = lossless & (solved.residual > epsilon(g.dtype) ** 0.5) & (solved.steps > 300)
         unfinished = (solved.status == Status.max_steps) | (solved.status == Status.stalled)
-        status = first_failure((unfinished & resonant, Status.singular), (True, solved.status))
+        # A field this large is decided by the last digits of m, however small its residual.
+        blown_up = is_singular(ratio(norm(g), norm(solved.field)), magnitude(box.m)) & solved.field.any()
+        status = first_failure((blown_up | (unfinished & resonant), Status.singular), (True, solved.status))
         return solved._replace(unknown=solved.field, status=status)
 
     return solve

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -39,6 +39,16 @@ _CHUNK_SAMPLES = {"cpu": 2**15, "other": 2**24}
 _WARNING_TAIL = 0.01
 
 
+class WarmStart(NamedTuple):
+    """The part of a solution that another solve starts from."""
+
+    state: Array
+
+    @classmethod
+    def of(cls, solution: Solution) -> "WarmStart":
+        return cls(solution._outcome.state)
+
+
 def solve(
     problem: Helmholtz,
     g: ArrayLike | LowRank | Source,
@@ -46,7 +56,7 @@ def solve(
     compression: CrossDEIM | None = None,
     *,
     throw: bool = True,
-    initial: Solution | None = None,
+    initial: Solution | WarmStart | None = None,
     progress: Progress | None = None,
     chunk: int | None = None,
     devices: Sequence[Any] | Mesh | None = None,
@@ -149,20 +159,18 @@ def require_memory(problem: Helmholtz, solves: int, itemsize: int) -> None:
     )
 
 
-def _warm_start(initial: Solution | None, route: Route, shape: tuple[int, ...]) -> Array | None:
+def _warm_start(initial: Solution | WarmStart | None, route: Route, shape: tuple[int, ...]) -> Array | None:
     if initial is None:
         return None
     if isinstance(route, LowRankRoute) or not isinstance(getattr(route, "method", None), Resolvent):
         raise ValueError("initial serves only the dense Resolvent. Leave it out.")
-    if (
-        not isinstance(initial, Solution)
-        or type(initial._route) is not type(route)
-        or initial._outcome.state.shape != shape
-    ):
+    if isinstance(initial, Solution) and type(initial._route) is type(route):
+        initial = WarmStart.of(initial)
+    if not isinstance(initial, WarmStart) or initial.state.shape != shape:
         raise ValueError(
             "initial must be a dense Solution with the same grid, boundary and numbers of sources and kappas."
         )
-    return initial._outcome.state.astype(route.settings.dtype)
+    return initial.state.astype(route.settings.dtype)
 
 
 @eqx.filter_jit
@@ -212,7 +220,7 @@ def _solve(
     method: Resolvent | Schedule,
     compression: CrossDEIM | None,
     throw: bool,
-    initial: Solution | None,
+    initial: Solution | WarmStart | None,
     progress: Progress | None,
     chunk: int | None,
     devices: Devices,

@@ -10,7 +10,7 @@ import scipy.fft
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import along, apply_matrix, real_dtype
+from jax_oft.arrays import along, apply_matrix, real_dtype, table
 
 Laplacian = Literal["spectral", "fd2"]
 
@@ -94,12 +94,12 @@ class Standing:
 
     def forward(self, x: Array, axis: int) -> Array:
         if self.by_matrix:
-            return apply_matrix(jnp.asarray(self.matrix().T, real_dtype(x.dtype)), x, axis)
+            return apply_matrix(table(self.matrix().T, real_dtype(x.dtype)), x, axis)
         return self.forward_fft(x, axis)
 
     def inverse(self, x: Array, axis: int) -> Array:
         if self.by_matrix:
-            return apply_matrix(jnp.asarray(self.matrix(), real_dtype(x.dtype)), x, axis)
+            return apply_matrix(table(self.matrix(), real_dtype(x.dtype)), x, axis)
         return self.inverse_fft(x, axis)
 
     def _coefficients(self, dtype: Any) -> Array:

@@ -8,13 +8,14 @@ import functools
 import math
 from collections.abc import Sequence
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import apply_matrix, outer_sum, real_dtype, sinc
+from jax_oft.arrays import apply_matrix, outer_sum, real_dtype, sinc, table
 from jax_oft.space.domain import fast_length
 from jax_oft.space.grid import Grid
 from jax_oft.space.hankel import hankel
@@ -48,8 +49,6 @@ def _mean_wave(x: Array) -> Array:
 
 
 def _symbol_2d(a: Array, b: np.ndarray) -> Array:
-    h0, h1 = hankel(0, a), hankel(1, a)
-
     def quotient(b: Array, j0: Array, b_j1: Array) -> Array:
         return (1 + 0.5j * np.pi * (b_j1 * h0 - j0 * (a * h1))) * (1 / ((b - a) * (b + a)))
 
@@ -57,16 +56,19 @@ def _symbol_2d(a: Array, b: np.ndarray) -> Array:
     offsets = 0.2 * np.r_[-6:0, 1:7]
     center = lax.stop_gradient(jnp.maximum(a.real, 2))
     nodes = center + jnp.asarray(offsets, center.dtype)
-    values = quotient(nodes, hankel(0, nodes).real, nodes * hankel(1, nodes).real)
+    zeroth, first = (hankel(order, jnp.append(nodes, a)) for order in (0, 1))
+    h0, h1 = zeroth[-1], first[-1]
+    values = quotient(nodes, zeroth[:-1].real, nodes * first[:-1].real)
     fit = apply_matrix(jnp.asarray(np.linalg.inv(np.vander(offsets)), center.dtype), values, 0)
     tables = b, scipy.special.j0(b), b * scipy.special.j1(b)
-    radii, j0, b_j1 = (jnp.asarray(table, center.dtype) for table in tables)
+    radii, j0, b_j1 = (table(values, center.dtype) for values in tables)
     near = jnp.abs(radii - a) < 0.1
     x = jnp.where(near, radii - center, 0)
     parts = [functools.reduce(lambda total, c: total * x + c, list(part)) for part in (fit.real, fit.imag)]
     return jnp.where(near, lax.complex(*parts), quotient(jnp.where(near, 0, radii), j0, b_j1))
 
 
+@eqx.filter_jit
 def kernel(grid: Grid, k: Array, margin: int) -> Array:
     """The quadrature weights of the convolution, over the squared spacing of axis 0.
 
@@ -83,7 +85,7 @@ def kernel(grid: Grid, k: Array, margin: int) -> Array:
     if grid.ndim == 2:
         weights = _symbol_2d(a, np.sqrt(np.add.outer(*squares)))
     else:
-        b = jnp.sqrt(outer_sum([jnp.asarray(square, real) for square in squares]))
+        b = jnp.sqrt(outer_sum([table(square, real) for square in squares]))
         fast, slow = _mean_wave(a + b), _mean_wave(a - b)
         weights = (fast + slow) * (0.5j / a) if grid.ndim == 1 else (slow - fast) * (0.5j / b)
     for axis, (count, angle) in enumerate(zip(counts, angles, strict=True)):
@@ -95,7 +97,7 @@ def kernel(grid: Grid, k: Array, margin: int) -> Array:
             )
         else:
             cosines = np.cos(np.outer(np.arange(count), angle)) / len(angle)
-            weights = apply_matrix(jnp.asarray(cosines, real), weights, axis)
+            weights = apply_matrix(table(cosines, real), weights, axis)
     return weights * radius**2
 
 
@@ -103,8 +105,10 @@ def spectrum(weights: Array, counts: Sequence[int]) -> Array:
     """The multiplier with which `convolve` applies the weights for offsets below `counts`."""
     for axis, count in enumerate(counts):
         period = fast_length(2 * count - 1)
-        offsets = np.minimum(np.minimum(np.arange(period), period - np.arange(period)), count - 1)
-        weights = jnp.fft.fft(jnp.take(weights, offsets, axis=axis, mode="clip"), axis=axis)
+        half = lax.slice_in_dim(weights, 0, count, axis=axis)
+        gap = [(0, (period - 2 * count + 1) * (a == axis)) for a in range(half.ndim)]
+        mirrored = jnp.flip(lax.slice_in_dim(half, 1, count, axis=axis), axis)
+        weights = jnp.fft.fft(jnp.concatenate([jnp.pad(half, gap), mirrored], axis), axis=axis)
     return weights.T
 
 

@@ -50,6 +50,7 @@ def _near(order: int, z: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.jit, static_argnums=0)
 def hankel(order: int, z: Array) -> Array:
     """H⁽¹⁾ of order 0 or 1. For real z, its real part is Bessel's J."""
     near = jnp.abs(z) < _SWITCH

@@ -32,8 +32,11 @@ def stencil(axis: Axis, x: Float[Array, "*count"], dtype: np.dtype) -> tuple[Arr
     cells = (_cells(axis, x) + axis.padding[0])[..., None]
     index = jnp.floor(cells).astype(jnp.int32) + jnp.arange(1 - HALF_WIDTH, HALF_WIDTH + 1, dtype=jnp.int32)
     distance = cells - index
-    # The window is wider than the stencil by a hair, which keeps its derivative finite.
+    # The square root has its zero just outside the stencil, which keeps its derivative finite. Ending the
+    # window at 0 keeps the weights smooth as a point crosses a sample.
     window = jnp.exp(_WINDOW * (jnp.sqrt(1 - (distance / (HALF_WIDTH + 0.05)) ** 2) - 1))
+    edge = math.exp(_WINDOW * (math.sqrt(1 - (HALF_WIDTH / (HALF_WIDTH + 0.05)) ** 2) - 1))
+    window = (window - edge) / (1 - edge)
     index, sign = axis.basis.fold(index)
     return index, (sinc(np.pi * distance) * window * sign).astype(real_dtype(dtype))
 
