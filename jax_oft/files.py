@@ -1,0 +1,87 @@
+"""Files that we write: whole or not at all, and each with its kind and format version."""
+
+import contextlib
+import os
+import secrets
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+PathLike = str | os.PathLike[str]
+FORMAT_VERSION = 1
+_unfinished: set[Path] = set()
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
+
+
+def check_writable(path: PathLike) -> None:
+    """Raise now, rather than after a long run."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise ValueError(f"Cannot write {path}: it is a folder or a device. Name a file.")
+    try:
+        probe = _beside(target)
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise ValueError(
+            f"Cannot write {path}: {error.strerror}. Choose a folder that exists and is writable."
+        ) from error
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """A stream whose content takes the place of `path` only once it is complete and on disk."""
+    target = Path(os.path.realpath(path))
+    partial = _beside(target)
+    _unfinished.add(partial)
+    try:
+        with partial.open("xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+        _unfinished.discard(partial)
+
+
+def discard_unfinished() -> None:
+    """For a process that is about to exit without unwinding."""
+    for partial in list(_unfinished):
+        partial.unlink(missing_ok=True)
+
+
+def save(path: PathLike, kind: str, arrays: Mapping[str, Any]) -> None:
+    with replacing(path) as stream:
+        np.savez(
+            stream, allow_pickle=False, format=f"jax_oft {kind}", format_version=FORMAT_VERSION, **arrays
+        )
+
+
+def check_version(path: PathLike, version: Any) -> None:
+    if np.ravel(version).tolist() not in [[known] for known in range(1, FORMAT_VERSION + 1)]:
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade jax_oft."
+        )
+
+
+def load(path: PathLike, kind: str) -> dict[str, np.ndarray]:
+    try:
+        with zipfile.ZipFile(path), np.load(path, allow_pickle=False) as archive:
+            arrays = dict(archive)
+    except (FileNotFoundError, PermissionError):
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"{path} is damaged, or is not a jax_oft {kind} ({error}). Name another file."
+        ) from error
+    if str(arrays.get("format")) != f"jax_oft {kind}":
+        raise ValueError(f"{path} is not a jax_oft {kind}. Name another file.")
+    check_version(path, arrays.get("format_version"))
+    return arrays

@@ -1,0 +1,1 @@
+"""Fitting a medium to measurements."""

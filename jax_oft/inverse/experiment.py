@@ -1,0 +1,126 @@
+"""What was measured, and with what."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.ndimage
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jax_oft.arrays import as_inexact, is_traced
+from jax_oft.lowrank.matrix import LowRank
+from jax_oft.space.sources import Source
+
+
+class Experiment(eqx.Module):
+    """`data[f, s, r]` is the field at receiver r from source s at wavenumber `kappa[f]`, for exp(-iωt).
+
+    `sources` is any `g` of `solve`, and its batch is the source axis. An axis of length 1 that `kappa` or
+    `sources` does not have may be left out of `data`. `weights` multiply the squared residuals, and are 0
+    (or False) for a pair that is missing. `scattered=True` says that the incident field has been
+    subtracted, which needs `FreeSpace`.
+    """
+
+    sources: Source | LowRank | Array
+    receivers: Float[Array, "r d"]
+    kappa: Float[Array, " f"]
+    data: Complex[Array, "f s r"]
+    weights: Float[Array, "f s r"]
+    scattered: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        sources: Source | LowRank | ArrayLike,
+        receivers: Any,
+        kappa: Any,
+        data: Any,
+        weights: Any = None,
+        scattered: bool = False,
+    ) -> None:
+        self.sources = sources if isinstance(sources, (Source, LowRank)) else as_inexact(sources, "sources")
+        self.receivers, self.scattered = as_inexact(receivers, "receivers", real=True), bool(scattered)
+        kappa, data = as_inexact(kappa, "kappa", real=True), as_inexact(data, "data")
+        if self.receivers.ndim != 2 or kappa.ndim > 1:
+            raise ValueError(
+                f"receivers must be (count, d) and kappa a vector, not {self.receivers.shape} and {kappa.shape}."
+            )
+        batch = (
+            self.sources.shape
+            if isinstance(self.sources, Source)
+            else self.sources.shape[: -self.receivers.shape[1]]
+        )
+        shape = (kappa.size, int(np.prod(batch)), len(self.receivers))
+        if data.shape not in (shape, kappa.shape + batch + shape[2:]) or data.size == 0:
+            raise ValueError(
+                f"data must have the shape (frequencies, sources, receivers) = {shape}, not {data.shape}."
+            )
+        weights = as_inexact(1.0 if weights is None else weights, "weights", real=True)
+        try:
+            weights = jnp.broadcast_to(weights, data.shape).reshape(shape)
+        except ValueError as error:
+            raise ValueError(
+                f"weights of shape {weights.shape} do not broadcast to the data's {data.shape}."
+            ) from error
+        self.kappa, self.weights = kappa.reshape(-1), weights.astype(data.real.dtype)
+        self.data = jnp.where(weights == 0, 0, data.reshape(shape)) + 0j
+        if not is_traced(self.data, self.weights, self.kappa, self.receivers):
+            _check(*(np.asarray(x) for x in (self.data, self.weights, self.kappa, self.receivers)))
+
+    def select(self, frequencies: Sequence[int]) -> "Experiment":
+        """The same experiment at some of its frequencies, given by index."""
+        index = np.asarray(frequencies)
+        if (
+            index.ndim != 1
+            or index.dtype.kind not in "iu"
+            or not all(0 <= i < len(self.kappa) for i in index)
+        ):
+            raise ValueError(
+                f"Frequencies are chosen by indices from 0 to {len(self.kappa) - 1}, not {frequencies}."
+            )
+        parts = self.kappa[index], self.data[index], self.weights[index]
+        return eqx.tree_at(lambda e: (e.kappa, e.data, e.weights), self, parts)
+
+    def outliers(self) -> np.ndarray:
+        """Flags for values far from those of the neighbouring receivers, and far above the rest of the data.
+
+        The field is rightly large within a wavelength of a point source, so those pairs are never flagged.
+        """
+        data, present = np.asarray(self.data), np.asarray(self.weights) > 0
+        flags = np.zeros(data.shape, bool)
+        for f, (values, used) in enumerate(zip(data, present, strict=True)):
+            line = values[used]
+            local = [scipy.ndimage.median_filter(part, 5, mode="mirror") for part in (line.real, line.imag)]
+            jumps = np.abs(line - local[0] - 1j * local[1])
+            usual_jump, usual_size = (np.quantile(x, 0.95, method="lower") for x in (jumps, np.abs(line)))
+            flags[f][used] = (jumps > 10 * usual_jump) & (np.abs(line) > 2 * usual_size)
+        if isinstance(self.sources, Source) and self.sources.points.amplitudes.size and not self.scattered:
+            positions = np.asarray(self.sources.points.reshape(data.shape[1:2]).vectors)
+            nearest = np.linalg.norm(positions[:, :, None] - np.asarray(self.receivers), axis=-1).min(axis=1)
+            flags &= nearest * np.asarray(self.kappa)[:, None, None] > 2 * np.pi
+        return flags
+
+
+def first_few(flags: np.ndarray) -> str:
+    return ", ".join(str(tuple(index)) for index in np.argwhere(flags)[:5].tolist()) + " …" * (
+        flags.sum() > 5
+    )
+
+
+def _check(data: np.ndarray, weights: np.ndarray, kappa: np.ndarray, receivers: np.ndarray) -> None:
+    if not (np.isfinite(kappa) & (kappa > 0)).all():
+        raise ValueError(f"kappa must be positive and finite, not {kappa}.")
+    if not np.isfinite(receivers).all():
+        raise ValueError("receivers contain NaN or infinity.")
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise ValueError("weights must be finite and not negative.")
+    if (bad := ~np.isfinite(data)).any():
+        raise ValueError(
+            f"data has {bad.sum()} NaN or infinite values, at (frequency, source, receiver) {first_few(bad)}. "
+            "Give missing pairs a weight of 0."
+        )
+    if (empty := ~data.any(axis=(1, 2))).any():
+        raise ValueError(
+            f"data is all zero or missing at frequency {empty.argmax()}. Leave that frequency out."
+        )

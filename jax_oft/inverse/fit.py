@@ -1,0 +1,236 @@
+"""The loop of a fit: stages of frequencies, steps within each, and the reasons to stop."""
+
+import contextlib
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from jax_oft import files
+from jax_oft.arrays import as_count
+from jax_oft.inverse import checkpoint as checkpoints
+from jax_oft.inverse.checkpoint import HISTORY, Position
+from jax_oft.inverse.experiment import first_few
+from jax_oft.inverse.loss import Loss, sampled
+from jax_oft.inverse.objective import FailedSolve, Objective
+from jax_oft.inverse.optimisers import GaussNewton, Optimiser, as_optimiser
+from jax_oft.inverse.parameters import as_medium, flatten, limits, unflatten
+from jax_oft.lowrank.matrix import LowRank
+from jax_oft.meter import meter
+from jax_oft.solvers.problem import Helmholtz
+from jax_oft.space.boundaries import FreeSpace
+from jax_oft.space.interpolation import within
+from jax_oft.status import AccuracyWarning, SolveError, Status
+
+_POOR_MISFIT = 0.5
+_WINDOW = 5
+
+
+@dataclasses.dataclass(frozen=True)
+class FitResult:
+    """`medium` is of the kind that was passed, and `m` is its samples.
+
+    `misfit` is the loss without penalties, over all frequencies. `history` is a record array of stage, step,
+    loss and misfit. `reasons` says why each stage stopped: "converged", "max_steps" or "no_descent".
+    `rejected` counts trial steps that were shortened because a solve failed.
+    """
+
+    medium: Any
+    m: Array | LowRank
+    misfit: float
+    history: np.ndarray
+    reasons: tuple[str, ...]
+    rejected: int
+
+    @property
+    def reason(self) -> str:
+        """Why the last stage stopped."""
+        return self.reasons[-1]
+
+
+def fit(
+    loss: Loss,
+    medium: Any,
+    *,
+    optimizer: optax.GradientTransformation | GaussNewton | None = None,
+    stages: Sequence[Sequence[int]] | None = None,
+    steps: int = 20,
+    tolerance: float = 1e-4,
+    bounds: tuple[Any, Any] | None = None,
+    fixed: Any = None,
+    checkpoint: files.PathLike | None = None,
+    progress: bool | Callable[[np.void], None] = True,
+) -> FitResult:
+    """Minimise `loss`, from `medium`: a number or array of pixels, a `LowRank`, or a module that yields m.
+
+    Every floating array of a module is fitted, and Im m only where the start is complex. `optimizer` is
+    L-BFGS by default. Each stage lists indices of frequencies; the default takes each alone, rising, and then
+    all together. A stage ends after `steps`, or once five steps change the loss by less than the share
+    `tolerance`. `bounds` (lower, upper) and the mask `fixed` are numbers, or shaped like the medium. A
+    `checkpoint` file is written at every step, and resumed if it exists. `progress` may be a function of each
+    row of the history.
+
+    If a solve fails where no shorter step helps, `SolveError.solution` holds the `FitResult` so far.
+    """
+    if not isinstance(loss, Loss):
+        raise TypeError("fit takes a Loss(experiment, grid, ...) and then the starting medium.")
+    medium, optimiser, steps = as_medium(medium, loss), as_optimiser(optimizer), as_count(steps, "steps")
+    order = np.argsort(loss.experiment.kappa).tolist()
+    stages = [[index] for index in order] + [order] * (len(order) > 1) if stages is None else stages
+    if not len(stages):
+        raise ValueError("stages is empty. Leave it out for the default.")
+    _check_inputs(loss, medium)
+    box = limits(medium, loss, bounds, fixed)
+    objectives = [Objective(loss, medium, stage, box) for stage in stages]
+    position = Position(np.asarray(flatten(medium)))
+    digest = checkpoints.identity(loss, stages, position.x, *box)
+    if checkpoint is not None:
+        files.check_writable(checkpoint)
+        position = checkpoints.read(checkpoint, digest) if os.path.exists(checkpoint) else position
+
+    def result(misfit: float, *reason: str) -> FitResult:
+        fitted = unflatten(jnp.asarray(position.x), medium)
+        history = np.array(position.history, HISTORY)
+        return FitResult(
+            fitted,
+            sampled(fitted, loss.grid),
+            misfit,
+            history,
+            (*position.reasons, *reason),
+            position.rejected,
+        )
+
+    with meter("fit") if progress is True else contextlib.nullcontext() as show:
+
+        def record(changed: bool) -> None:
+            if checkpoint is not None and jax.process_index() == 0:
+                checkpoints.write(checkpoint, digest, position)
+            row = np.array(position.history[-1], HISTORY)[()]
+            if changed and callable(progress):
+                progress(row)
+            elif changed and show is not None:
+                text = f"stage {row['stage'] + 1} of {len(stages)}, step {row['step']}, misfit {row['misfit']:.3g}"
+                show((row["stage"] + row["step"] / steps) / len(stages), text)
+
+        try:
+            for objective in objectives[position.stage :]:
+                _run_stage(objective, optimiser, position, steps, tolerance, record)
+            everything = Objective(loss, medium, order, box)
+            finished = result(everything.at(position.x, everything.cold()).misfit)
+        except FailedSolve as failure:
+            where = (
+                f"in stage {position.stage + 1}" if position.stage < len(stages) else "for the final misfit"
+            )
+            raise SolveError(f"A solve failed {where}. {failure}", result(np.nan, "solve_failed")) from None
+    _check_result(loss, finished, [failure for objective in objectives for failure in objective.failures])
+    return finished
+
+
+def _run_stage(
+    objective: Objective,
+    optimiser: Optimiser,
+    position: Position,
+    steps: int,
+    tolerance: float,
+    record: Callable[[bool], None],
+) -> None:
+    state, point = optimiser.start(objective, position.x), position.point
+    if point is None:
+        point = objective.at(position.x, objective.cold())
+        if position.stage == 0:
+            _check_convention(objective)
+        position.history.append((position.stage, 0, point.value, point.misfit))
+    else:
+        point = point._replace(warm=checkpoints.restored(point.warm, objective.cold(), "warm start"))
+        state = checkpoints.restored(position.state, state, "optimiser")
+    while True:
+        position.x, position.point, position.state = point.x, point, state
+        record(True)
+        values = [row[2] for row in position.history if row[0] == position.stage]
+        recent = values[-_WINDOW - 1 :]
+        if point.value == 0 or (
+            len(values) > _WINDOW and max(recent) - min(recent) <= tolerance * abs(point.value)
+        ):
+            reason = "converged"
+            break
+        if len(values) > steps:
+            reason = "max_steps"
+            break
+        failures = len(objective.failures)
+        point, state = optimiser.step(objective, point, state)
+        position.rejected += len(objective.failures) - failures
+        if point is None:
+            reason = "no_descent"
+            break
+        position.history.append((position.stage, len(values), point.value, point.misfit))
+    position.reasons.append(reason)
+    position.stage, position.point, position.state = position.stage + 1, None, None
+    record(False)
+
+
+def _problem(loss: Loss, m: Any) -> Helmholtz:
+    """Building it checks the medium, and gives the warnings that the compiled loop does not."""
+    return Helmholtz(loss.grid, m, loss.experiment.kappa, loss.boundary, loss.laplacian)
+
+
+def _check_inputs(loss: Loss, medium: Any) -> None:
+    problem, experiment = _problem(loss, sampled(medium, loss.grid)), loss.experiment
+    if not isinstance(loss.boundary, FreeSpace) and not within(problem.domain, experiment.receivers).all():
+        raise ValueError(f"receivers: {Status.outside.message}")
+    if not loss.robust and (outliers := experiment.outliers()).any():
+        warnings.warn(
+            f"The data have {outliers.sum()} gross outliers, at (frequency, source, receiver) {first_few(outliers)}. "
+            "Give experiment.outliers() a weight of 0, or use Loss(robust=...).",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+
+
+def conjugate_fits_better(data: np.ndarray, prediction: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether conjugated data follow the prediction far more closely, whatever each source's amplitude."""
+    norms = np.sqrt(np.sum(weights * np.abs(data) ** 2, -1) * np.sum(weights * np.abs(prediction) ** 2, -1))
+    usable = (norms > 0) & (np.count_nonzero(weights, axis=-1) > 4)
+    if not usable.any():
+        return False
+    direct, conjugated = (
+        np.mean(1 - (np.abs(np.sum(weights * prediction.conj() * x, -1))[usable] / norms[usable]) ** 2)
+        for x in (data, data.conj())
+    )
+    return bool(conjugated < 0.5 * direct and direct > 0.05)
+
+
+WRONG_CONVENTION = (
+    "The data match the starting model far better when conjugated, so they probably use the time convention "
+    "exp(+iωt). Ours is exp(-iωt): conjugate them."
+)
+
+
+def _check_convention(objective: Objective) -> None:
+    experiment = objective.whole.experiment
+    # A scattered field may differ from the start's in any way, so it proves nothing.
+    if not experiment.scattered and conjugate_fits_better(
+        np.asarray(experiment.data), objective.prediction, np.asarray(experiment.weights)
+    ):
+        raise ValueError(WRONG_CONVENTION)
+
+
+def _check_result(loss: Loss, result: FitResult, failures: list[str]) -> None:
+    _problem(loss, result.m)
+    if failures:
+        text = f"{len(failures)} trial steps were shortened because a solve failed. The last: {failures[-1]}"
+        warnings.warn(text, AccuracyWarning, stacklevel=3)
+    if result.misfit > _POOR_MISFIT:
+        warnings.warn(
+            f"The fitted medium explains little of the data (misfit {result.misfit:.2g}). Check the time convention "
+            "(ours is exp(-iωt)), the units, the source amplitudes, and that the grid covers the object. Or take "
+            "more steps, or start from lower frequencies.",
+            AccuracyWarning,
+            stacklevel=3,
+        )

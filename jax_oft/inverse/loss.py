@@ -1,0 +1,148 @@
+"""The misfit of a medium to an experiment."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Complex
+
+from jax_oft.arrays import as_positive, divide, frozen, ratio, squared
+from jax_oft.inverse.experiment import Experiment
+from jax_oft.lowrank.matrix import LowRank
+from jax_oft.solvers.compressed import CrossDEIM
+from jax_oft.solvers.problem import Helmholtz
+from jax_oft.solvers.resolvent import Resolvent
+from jax_oft.solvers.solve import WarmStart, solve
+from jax_oft.solvers.spread import Devices, as_devices
+from jax_oft.space.bases import Laplacian
+from jax_oft.space.boundaries import Boundary, FreeSpace
+from jax_oft.space.grid import Grid
+
+Penalty = Callable[[Array, Grid], Array]
+
+
+class Evaluation(NamedTuple):
+    # Its squares sum to the misfit.
+    residual: Array
+    penalty: Array
+    prediction: Array
+    status: Array
+    warm: WarmStart | None
+
+
+class Loss(eqx.Module):
+    """`loss(medium)`: the squared relative misfit, averaged over the frequencies, plus the penalties.
+
+    A medium is an m, or a module for which `medium(grid)` gives one. `unknown_amplitudes` scales each source
+    at each frequency to fit best. With `robust`, residuals above that multiple of the median datum count
+    linearly rather than squared. A penalty is a function of `(m, grid)`. The rest goes to `Helmholtz` and
+    `solve`. `method` defaults to `Resolvent(rtol=1e-5)`.
+    """
+
+    experiment: Experiment
+    grid: Grid
+    boundary: Any
+    method: Resolvent
+    compression: CrossDEIM | None
+    penalties: tuple[Penalty, ...]
+    unknown_amplitudes: bool = eqx.field(static=True)
+    robust: float | None = eqx.field(static=True)
+    laplacian: Laplacian = eqx.field(static=True)
+    chunk: int | None = eqx.field(static=True)
+    devices: Devices = eqx.field(static=True)
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        grid: Grid,
+        boundary: Boundary | None = None,
+        *,
+        penalties: Sequence[Penalty] = (),
+        unknown_amplitudes: bool = False,
+        robust: float | None = None,
+        method: Resolvent = Resolvent(rtol=1e-5),
+        compression: CrossDEIM | None = None,
+        laplacian: Laplacian = "spectral",
+        chunk: int | None = None,
+        devices: Sequence[Any] | Mesh | None = None,
+    ) -> None:
+        if not isinstance(experiment, Experiment) or not isinstance(grid, Grid):
+            raise TypeError("Loss takes an Experiment and then a Grid.")
+        self.experiment, self.grid, self.method, self.compression = experiment, grid, method, compression
+        self.boundary = FreeSpace() if boundary is None else boundary
+        self.penalties = (penalties,) if callable(penalties) else tuple(penalties)
+        self.unknown_amplitudes, self.robust = (
+            bool(unknown_amplitudes),
+            robust and as_positive(robust, "robust"),
+        )
+        self.laplacian, self.chunk, self.devices = laplacian, chunk, as_devices(devices)
+
+    def __call__(self, medium: Any) -> Array:
+        """A failed solve raises, under jit too."""
+        evaluation = evaluate(self, medium, throw=True)
+        return jnp.sum(evaluation.residual**2) + evaluation.penalty
+
+    def predict(self, medium: Any) -> Complex[Array, "f s r"]:
+        """The data that this medium would give, with fitted amplitudes if they are unknown."""
+        return evaluate(self, medium, throw=True).prediction
+
+
+def sampled(medium: Any, grid: Grid) -> Array | LowRank:
+    return medium(grid) if callable(medium) else medium  # pyright: ignore[reportReturnType]
+
+
+def select(loss: Loss, frequencies: Sequence[int]) -> Loss:
+    return eqx.tree_at(lambda loss: loss.experiment, loss, loss.experiment.select(frequencies))
+
+
+def _penalty(loss: Loss, m: Array | LowRank) -> Array:
+    if loss.penalties and isinstance(m, LowRank):
+        if math.prod(m.shape) > 2**24:
+            raise ValueError(
+                "Penalties need m on the grid, and this one is too large to form. Leave them out."
+            )
+        m = m.dense()
+    return jnp.asarray(
+        sum((penalty(jnp.broadcast_to(m, loss.grid.shape), loss.grid) for penalty in loss.penalties), 0.0)
+    )  # pyright: ignore[reportArgumentType]
+
+
+def evaluate(loss: Loss, medium: Any, throw: bool, warm: WarmStart | None = None) -> Evaluation:
+    experiment, m = loss.experiment, sampled(medium, loss.grid)
+    problem = Helmholtz(loss.grid, m, experiment.kappa, loss.boundary, loss.laplacian)
+    options = {"throw": throw, "initial": warm, "chunk": loss.chunk, "devices": loss.devices}
+    solution = solve(problem, experiment.sources, loss.method, loss.compression, **options)
+    prediction = solution.at(experiment.receivers, experiment.scattered).reshape(experiment.data.shape)
+
+    weights = experiment.weights
+    present = jnp.where(weights > 0, jnp.abs(experiment.data), jnp.nan)
+    scale = (
+        jnp.nanmedian(present, (1, 2), keepdims=True)
+        if loss.robust
+        else jnp.nanmax(present, (1, 2), keepdims=True)
+    )
+    scale = jnp.where(scale > 0, scale, jnp.nanmax(present, (1, 2), keepdims=True))
+    data, scaled = divide(experiment.data, scale), divide(prediction, scale)
+
+    def softened(x: Array) -> Array:
+        """The weights that turn |x|² into the pseudo-Huber function of it."""
+        return weights * 2 / (1 + jnp.sqrt(1 + squared(x) / loss.robust**2)) if loss.robust else weights
+
+    if loss.unknown_amplitudes:
+        # Variable projection. Squaring the softening leaves an outlier no pull on the amplitude.
+        trust = ratio(softened(data) ** 2, weights)
+        scaled *= ratio(*[jnp.sum(trust * scaled.conj() * x, -1, keepdims=True) for x in (data, scaled)])
+    total = jnp.sum(softened(data) * squared(data), (1, 2), keepdims=True) * len(data)
+    share = ratio(softened(scaled - data), weights)
+    residual = (scaled - data) * jnp.sqrt(jnp.where(weights > 0, share, 1)) * jnp.sqrt(weights / total)
+    can_restart = loss.compression is None and isinstance(loss.method, Resolvent)
+    return Evaluation(
+        jnp.stack([residual.real, residual.imag]),
+        _penalty(loss, m),
+        scaled * scale,
+        solution.status,
+        frozen(WarmStart.of(solution)) if can_restart else None,
+    )

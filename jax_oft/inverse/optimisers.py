@@ -1,0 +1,182 @@
+"""Ways to take one step. Each keeps its state in arrays, so that a checkpoint can hold it."""
+
+from typing import Any, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array
+
+from jax_oft.arrays import as_count, ratio
+from jax_oft.inverse.loss import Loss, evaluate
+from jax_oft.inverse.objective import FailedSolve, Objective, Point
+from jax_oft.inverse.parameters import flatten, unflatten
+from jax_oft.solvers.spread import gathered
+
+_TRIALS = 10
+
+
+class Optimiser(Protocol):
+    def start(self, objective: Objective, x: np.ndarray) -> Any: ...
+
+    def step(self, objective: Objective, point: Point, state: Any) -> tuple[Point | None, Any]:
+        """The next point, or None if no step lowers the loss."""
+        ...
+
+
+def _search(objective: Objective, point: Point, direction: np.ndarray, length: float) -> Point | None:
+    """Backtrack along the path that the bounds bend. A failed solve counts as a step too long."""
+    failures = 0
+    for _ in range(_TRIALS):
+        x = objective.clip(point.x + length * direction).astype(point.x.dtype)
+        slope = float(np.vdot(point.gradient, x - point.x))
+        shrink = 0.25
+        if slope < 0:
+            try:
+                trial = objective.at(x, point.warm)
+            except FailedSolve:
+                if (failures := failures + 1) == _TRIALS // 2:
+                    raise
+            else:
+                if trial.value <= point.value + 1e-4 * slope:
+                    return trial
+                shrink = float(np.clip(slope / (2 * (point.value + slope - trial.value)), 0.1, 0.5))
+        length *= shrink
+    return None
+
+
+_MEMORY = optax.scale_by_lbfgs(memory_size=20)
+_curved = jax.jit(_MEMORY.update)
+
+
+class LBFGS:
+    """Optax's L-BFGS on the free parameters, with a line search that knows of bounds and failed solves."""
+
+    def start(self, objective: Objective, x: np.ndarray) -> Any:
+        return _MEMORY.init(jnp.asarray(x))
+
+    def step(self, objective: Objective, point: Point, state: Any) -> tuple[Point | None, Any]:
+        free = objective.free(point)
+        gradient = point.gradient * free
+        if not gradient.any():
+            return None, state
+        fresh = int(state.count) == 0
+        direction, state = _curved(gradient, state, point.x)
+        direction = -np.asarray(direction) * free
+        slope = float(np.vdot(gradient, direction))
+        # With no curvature known, aim to halve the misfit.
+        found = (
+            _search(objective, point, direction, -0.5 * point.misfit / slope if fresh else 1.0)
+            if slope < 0
+            else None
+        )
+        if found is None and not fresh:
+            return self.step(objective, point, self.start(objective, point.x))
+        return found, state
+
+
+@eqx.filter_jit
+def _newton_direction(loss: Loss, template: Any, x: Array, gradient: Array, free: Array, steps: int) -> Array:
+    def parts(x: Array) -> Any:
+        return evaluate(loss, unflatten(x, template), False)
+
+    _, forward = jax.linearize(lambda x: parts(x).residual, x)
+    backward = jax.linear_transpose(forward, x)
+    penalty_slope = jax.grad(lambda x: parts(x).penalty * 1.0)
+
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        step, r, p, count = state
+        curved = 2 * backward(forward(p))[0]
+        if loss.penalties:
+            curved += jax.jvp(penalty_slope, (x,), (p,))[1]
+        curved *= free
+        alpha = ratio(jnp.vdot(r, r), jnp.vdot(p, curved))
+        new = r - alpha * curved
+        return step + alpha * p, new, new + ratio(jnp.vdot(new, new), jnp.vdot(r, r)) * p, count + 1
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return (state[3] < steps) & (jnp.linalg.norm(state[1]) > 1e-4 * jnp.linalg.norm(gradient))
+
+    return gathered(
+        lax.while_loop(unfinished, iterate, (0 * x, -gradient, -gradient, jnp.int32(0)))[0], loss.devices
+    )
+
+
+class GaussNewton(eqx.Module):
+    """Each step solves the linearised problem by `inner_steps` of conjugate gradients, a `jvp` and a `vjp` each."""
+
+    inner_steps: int = eqx.field(static=True)
+
+    def __init__(self, inner_steps: int = 10) -> None:
+        self.inner_steps = as_count(inner_steps, "inner_steps")
+
+
+class Newton:
+    def __init__(self, options: GaussNewton) -> None:
+        self.steps = options.inner_steps
+
+    def start(self, objective: Objective, x: np.ndarray) -> None:
+        return None
+
+    def step(self, objective: Objective, point: Point, state: None) -> tuple[Point | None, None]:
+        free = objective.free(point)
+        arrays = (jnp.asarray(x) for x in (point.x, point.gradient * free, free))
+        direction = np.asarray(_newton_direction(objective.whole, objective.template, *arrays, self.steps))
+        if not np.isfinite(direction).all():
+            raise FailedSolve(
+                "A solve inside the Gauss–Newton step did not converge. Raise max_steps, or loosen rtol."
+            )
+        return _search(objective, point, direction, 1.0), None
+
+
+@eqx.filter_jit
+def _optax_update(
+    transformation: Any, loss: Loss, template: Any, x: Array, value: Array, gradient: Array, state: Any
+) -> Any:
+    # The gradient in real and imaginary parts is the conjugate of JAX's, which is what Optax wants.
+    params, slope = (
+        eqx.filter(unflatten(vector, template), eqx.is_inexact_array) for vector in (x, gradient)
+    )
+    extras = {"value": value, "grad": slope, "value_fn": lambda params: loss(eqx.combine(params, template))}
+    updates, state = optax.with_extra_args_support(transformation).update(slope, state, params, **extras)
+    return flatten(updates), state
+
+
+class FromOptax:
+    """Any Optax optimiser, on the medium's own structure. Its steps are clipped to the bounds."""
+
+    def __init__(self, transformation: optax.GradientTransformation) -> None:
+        self.transformation = transformation
+
+    def start(self, objective: Objective, x: np.ndarray) -> Any:
+        state = self.transformation.init(
+            eqx.filter(unflatten(jnp.asarray(x), objective.template), eqx.is_inexact_array)
+        )
+        return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), state)
+
+    def step(self, objective: Objective, point: Point, state: Any) -> tuple[Point | None, Any]:
+        arrays = (
+            jnp.asarray(x, point.x.dtype)
+            for x in (point.x, point.value, point.gradient * objective.free(point))
+        )
+        try:
+            updates, state = _optax_update(
+                self.transformation, objective.whole, objective.template, *arrays, state
+            )
+            x = objective.clip(point.x + np.asarray(updates))
+        except RuntimeError as error:
+            raise FailedSolve(f"A solve in the optimiser's own line search failed. {error}") from error
+        return objective.at(x, point.warm), state
+
+
+def as_optimiser(optimizer: optax.GradientTransformation | GaussNewton | None) -> Optimiser:
+    if optimizer is None:
+        return LBFGS()
+    if isinstance(optimizer, GaussNewton):
+        return Newton(optimizer)
+    if isinstance(optimizer, optax.GradientTransformation):
+        return FromOptax(optimizer)
+    raise TypeError(f"optimizer must be an Optax optimiser, GaussNewton() or None, not {optimizer!r:.60}.")

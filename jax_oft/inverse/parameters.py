@@ -1,0 +1,104 @@
+"""A medium as one real vector with bounds, which is all that the optimisers see."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jax_oft.arrays import as_inexact
+from jax_oft.inverse.loss import Loss
+from jax_oft.lowrank.matrix import LowRank
+
+
+def flatten(tree: Any) -> Array:
+    """Every floating array, with real and imaginary parts apart."""
+    leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
+    parts = [part for x in leaves for part in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
+    return jnp.concatenate([jnp.ravel(part) for part in parts])
+
+
+def unflatten(x: Array, template: Any) -> Any:
+    start = 0
+
+    def take(leaf: Any) -> Any:
+        nonlocal start
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        count = 2 if jnp.iscomplexobj(leaf) else 1
+        parts, start = (
+            x[start : start + count * leaf.size].reshape(count, *leaf.shape),
+            start + count * leaf.size,
+        )
+        return (lax.complex(parts[0], parts[1]) if count == 2 else parts[0]).astype(leaf.dtype)
+
+    return jax.tree.map(take, template)
+
+
+def as_medium(medium: Any, loss: Loss) -> Any:
+    """A number or an array becomes pixels."""
+    if callable(medium) or isinstance(medium, LowRank):
+        if not jax.tree.leaves(eqx.filter(medium, eqx.is_inexact_array)):
+            raise ValueError(
+                "medium has nothing to fit. Store its parameters as floating arrays, not plain numbers."
+            )
+        return medium
+    m = as_inexact(medium, "medium")
+    if m.shape not in ((), loss.grid.shape):
+        raise ValueError(
+            f"medium must be a scalar or have the grid's shape {loss.grid.shape}, not {m.shape}."
+        )
+    return jnp.broadcast_to(m, loss.grid.shape).astype(m.dtype)
+
+
+def _like(value: Any, medium: Any, name: str) -> np.ndarray:
+    """`value` for each parameter. It is a module of the medium's structure, or one value for all arrays."""
+
+    def spread(leaf: Any, value: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return None
+        value = np.broadcast_to(value, leaf.shape)
+        return value.astype(complex) if jnp.iscomplexobj(leaf) else value.real.astype(float)
+
+    try:
+        if type(value) is type(medium) and not eqx.is_array(medium):
+            return np.asarray(flatten(jax.tree.map(spread, medium, value)))
+        return np.asarray(flatten(jax.tree.map(lambda leaf: spread(leaf, value), medium)))
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"{name} must be a number, or have the shape and structure of the medium."
+        ) from error
+
+
+def limits(
+    medium: Any, loss: Loss, bounds: tuple[Any, Any] | None, fixed: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """The least and greatest value of each parameter. A real bound leaves imaginary parts alone."""
+    start = np.asarray(flatten(medium))
+    lower, upper = np.full(start.shape, -np.inf), np.full(start.shape, np.inf)
+    if eqx.is_array(medium):
+        # Pixels stay passive, and keep just over two points per wavelength.
+        most = 0.99 * (np.pi / (float(np.max(loss.experiment.kappa)) * max(loss.grid.spacing))) ** 2
+        lower, upper = (
+            np.minimum(_like(0, medium, "bounds"), start),
+            _like(complex(most, np.inf), medium, "bounds"),
+        )
+    if bounds is not None and len(bounds) != 2:
+        raise ValueError("bounds must be a (lower, upper) pair. Either may be None.")
+    for side, (bound, default) in enumerate(zip(bounds or (), (lower, upper), strict=False)):
+        if bound is not None:
+            given = _like(jax.tree.map(lambda x: np.iscomplexobj(x) * 1j + 1, bound), medium, "bounds") > 0
+            values = _like(bound, medium, "bounds")
+            default[given] = np.minimum(values, default)[given] if side else values[given]
+    if fixed is not None:
+        held = _like(jax.tree.map(lambda x: np.asarray(x, bool) * (1 + 1j), fixed), medium, "fixed") > 0
+        lower[held] = upper[held] = start[held]
+    if not ((lower <= start) & (start <= upper)).all():
+        raise ValueError(
+            "The starting medium lies outside the bounds, contains NaN, or has fewer than two points per "
+            "wavelength at the highest kappa. Change the start, the bounds or the grid."
+        )
+    return lower.astype(start.dtype), upper.astype(start.dtype)
