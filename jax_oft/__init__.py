@@ -1,5 +1,11 @@
 """A compiled, differentiable solver for `m(x)·v + Δv/κ² = g`, built on the Operator Fourier Transform."""
 
+from jax_oft import io
+from jax_oft.inverse.experiment import Experiment
+from jax_oft.inverse.fit import FitResult, fit
+from jax_oft.inverse.loss import Loss
+from jax_oft.inverse.optimisers import GaussNewton
+from jax_oft.inverse.penalties import Smoothness, TotalVariation
 from jax_oft.lowrank.cross import cross_deim
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.solvers.compressed import CrossDEIM
@@ -16,3 +22,45 @@ from jax_oft.space.media import from_index, from_speed
 from jax_oft.space.shapes import ball, box, disc, ellipse
 from jax_oft.space.sources import PlaneWave, PointSource
 from jax_oft.status import AccuracyWarning, SolveError, Status
+
+__all__ = [
+    "PML",
+    "Absorbing",
+    "AccuracyWarning",
+    "CrossDEIM",
+    "Dirichlet",
+    "Experiment",
+    "FitResult",
+    "FreeSpace",
+    "GaussNewton",
+    "Grid",
+    "Helmholtz",
+    "InverseSqrt",
+    "Kernel",
+    "Loss",
+    "LowRank",
+    "Neumann",
+    "Periodic",
+    "PlaneWave",
+    "PointSource",
+    "Power",
+    "Progress",
+    "Quadrature",
+    "Resolvent",
+    "Smoothness",
+    "Solution",
+    "SolveError",
+    "Status",
+    "TotalVariation",
+    "apply",
+    "ball",
+    "box",
+    "cross_deim",
+    "disc",
+    "ellipse",
+    "fit",
+    "from_index",
+    "from_speed",
+    "io",
+    "solve",
+]

@@ -1,0 +1,100 @@
+"""The entry point: set the process up, run a command, and turn failures into messages and exit codes."""
+
+import contextlib
+import os
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated
+
+import jax
+import threadpoolctl
+import typer
+
+from jax_oft.cli.demo import demo
+from jax_oft.cli.fit import fit
+from jax_oft.cli.solve import solve
+from jax_oft.files import discard_unfinished
+from jax_oft.status import SolveError
+
+BAD_INPUT, NO_CONVERGENCE, INTERRUPTED = 2, 3, 130
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for command in (demo, solve, fit):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(version("jax-oft"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Solve m·v + Δv/κ² = g, and fit m to measurements.
+
+    Exit codes: 0 success, 2 bad input, 3 no convergence, 130 interrupted.
+    """
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command in this process, and give its exit code."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            app(list(arguments), prog_name="jax-oft")
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except (SolveError, ValueError, OSError, MemoryError, ImportError) as error:
+        print(f"error: {error or type(error).__name__}", file=sys.stderr)
+        return NO_CONVERGENCE if isinstance(error, SolveError) else BAD_INPUT
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
+            raise
+        print("error: Out of memory. Use a smaller grid, or fewer sources at a time.", file=sys.stderr)
+        return BAD_INPUT
+    return 0
+
+
+def _configure() -> None:
+    jax.config.update("jax_enable_x64", True)
+    # Small LAPACK calls run many times slower when their threads compete with XLA's.
+    threadpoolctl.threadpool_limits(1, "blas")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with contextlib.suppress(OSError, RuntimeError):
+            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jax-oft"
+            cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(cache))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+def main() -> None:
+    _configure()
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace", line_buffering=True)  # pyright: ignore[reportAttributeAccessIssue]
+    # Compiled code cannot be interrupted, so it runs in a thread while this one waits for Ctrl-C.
+    codes: list[int] = []
+    threading.stack_size(64 * 2**20)
+    worker = threading.Thread(target=lambda: codes.append(run(sys.argv[1:])), daemon=True)
+    try:
+        worker.start()
+        while worker.is_alive():
+            worker.join(0.2)
+    except KeyboardInterrupt:
+        discard_unfinished()
+        show_cursor = "\x1b[?25h\n" if sys.stderr.isatty() else ""
+        print(
+            f"{show_cursor}Interrupted. Files that were already written are whole.",
+            file=sys.stderr,
+            flush=True,
+        )
+        os._exit(INTERRUPTED)
+    sys.exit(codes[0] if codes else 1)

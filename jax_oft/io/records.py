@@ -1,0 +1,58 @@
+"""From a table with one measurement in each row to an `Experiment`, and what was learnt on the way."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jax_oft import memory
+from jax_oft.inverse.experiment import Experiment
+from jax_oft.io.text import Table
+
+LIGHT_SPEED = 299_792_458.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Measurements:
+    """An experiment, with what its file says about the scene.
+
+    `background` is m around the object, or None if the medium reaches the edges. `extent` is a (low, high)
+    pair per axis that holds the object, and `least_m` a bound on Re m, if known. `lines` has the shape of the
+    data, and gives each datum's line in a text file.
+    """
+
+    experiment: Experiment
+    background: complex | float | None = 1.0
+    extent: np.ndarray | None = None
+    least_m: float | None = None
+    lines: np.ndarray | None = None
+
+
+def pivot(table: Table, keys: Sequence[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
+    """The distinct frequencies, sources and receivers, and the row of each triple, or -1 if it has none.
+
+    Frequencies are sorted. Sources and receivers keep the order in which they first appear.
+    """
+    distinct, indices = [], []
+    for axis, key in enumerate(keys):
+        values, first, inverse = np.unique(key + 0.0, axis=0, return_index=True, return_inverse=True)
+        order = np.argsort(first) if axis and key.ndim > 1 else np.arange(len(values))
+        distinct.append(values[order])
+        indices.append(np.argsort(order)[inverse.ravel()])
+    shape = tuple(map(len, distinct))
+    memory.require(
+        100.0 * np.prod(shape, dtype=float),
+        f"{table.path} has {shape} distinct frequencies, sources and receivers, and their table",
+        "Write each position with the same digits every time.",
+    )
+    rows = np.full(shape, -1)
+    count = np.arange(len(keys[0]))
+    np.maximum.at(rows, tuple(indices), count)
+    if (repeated := np.flatnonzero(rows[tuple(indices)] != count)).size:
+        again = rows[tuple(indices)][repeated[0]]
+        raise table.error(
+            again,
+            f"this is a duplicate of the source, receiver and frequency of line {table.lines[repeated[0]]} "
+            f"({len(repeated)} duplicate rows in all). Remove or average them.",
+        )
+    return distinct, rows
