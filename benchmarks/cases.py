@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-import scipy.ndimage
+import scipy.fft
 import scipy.special
 
 KAPPA = 2 * np.pi
@@ -30,10 +30,12 @@ class Case:
     # Whether m = 1 outside the grid. Otherwise its edge values continue.
     compact: bool = True
     gradient: bool = False
+    # The finer grids that a spectral solver may try.
+    refinements: tuple[float, ...] = (1, 2)
 
-    def axes(self, refinement: float = 1, padding: int = 0) -> Axes:
+    def axes(self, refinement: float = 1) -> Axes:
         counts = [int(np.ceil((n - 1) * refinement - 1e-9)) + 1 for n in self.shape]
-        return [np.arange(-padding, n + padding) * self.spacing / refinement for n in counts]
+        return [np.arange(n) * self.spacing / refinement for n in counts]
 
     def sources(self, axes: Axes) -> np.ndarray:
         def gaussian(center: np.ndarray) -> np.ndarray:
@@ -102,10 +104,15 @@ _MARMOUSI_SPACING = 40 * 6 / 1500
 
 
 def _marmousi(axes: Axes) -> np.ndarray:
-    """The cubic spline through every second sample, at 6 Hz. Water has m = 1."""
+    """The band-limited function through every second sample, at 6 Hz. Water has m = 1."""
     m = (1500 / marmousi_speed()[::2, ::2]) ** 2
-    cells = [np.clip(x / _MARMOUSI_SPACING, 0, n - 1) for x, n in zip(axes, m.shape, strict=True)]
-    return scipy.ndimage.map_coordinates(m, np.meshgrid(*cells, indexing="ij"), order=3, mode="mirror")
+    for x in axes:
+        n = len(m)
+        phases = np.outer(np.arange(n), np.clip(x / _MARMOUSI_SPACING, 0, n - 1)) * (np.pi / (n - 1))
+        m = np.tensordot(
+            scipy.fft.idct(m, 1, axis=0), np.cos(phases) * np.r_[1, [2] * (n - 2), 1][:, None], (0, 0)
+        )
+    return m
 
 
 def weak(n: int = 168, ndim: int = 2) -> Case:
@@ -117,16 +124,25 @@ def weak(n: int = 168, ndim: int = 2) -> Case:
 def _shots(count: int) -> Case:
     x = np.linspace(0, 425 * _MARMOUSI_SPACING, count + 2)[1:-1]
     return Case(
-        (426, 88), _MARMOUSI_SPACING, _marmousi, np.c_[x, np.full(count, 1.0)], 0.22, 1e-2, compact=False
+        (426, 88),
+        _MARMOUSI_SPACING,
+        _marmousi,
+        np.c_[x, np.full(count, 1.0)],
+        0.22,
+        1e-2,
+        compact=False,
+        refinements=(1.125, 1.25, 1.5),
     )
 
 
 CASES: dict[str, Callable[[], Case]] = {
     "weak": weak,
     "lens": lambda: Case((120, 120), 0.2, _lens, np.array([[2.0, 11.0]]), 0.33),
-    "disc": lambda: Case((48, 48), 1 / 12, _disc, np.array([[0.7, 1.8]]), 0.12),
+    "disc": lambda: Case((48, 48), 1 / 12, _disc, np.array([[0.7, 1.8]]), 0.12, refinements=(1, 1.5, 2, 3)),
     "marmousi": lambda: _shots(1),
     "marmousi64": lambda: _shots(64),
+    "weak_x3": lambda: weak(291),
+    "weak_x10": lambda: weak(532),
     "weak3d": lambda: weak(96, 3),
     "gradient": lambda: dataclasses.replace(
         weak(), centers=np.c_[np.full(16, 2.0), np.linspace(4, 36, 16)], gradient=True

@@ -37,8 +37,7 @@ _MESSAGES = {
     Status.success: "The solve converged.",
     Status.max_steps: (
         "The solve did not converge within max_steps. Raise Resolvent(max_steps=...), loosen rtol, or add "
-        "absorption (Im m > 0). A strong scatterer in FreeSpace also gains from Resolvent(memory=...), and "
-        "a layered medium from PML with depth as the last axis."
+        "absorption (Im m > 0). A layered medium converges faster with PML, and depth as the last axis."
     ),
     Status.stalled: (
         "The solve did not converge: the residual stopped falling above rtol. If it is near the rounding "

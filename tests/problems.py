@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jax_oft as oft
+from tests.references import sparse_lu
 
 TAU = 2 * np.pi
 
@@ -42,3 +43,19 @@ def rough(shape, seed=0):
     return 1 + rng.random(shape) + 0.2j * rng.random(shape), rng.normal(size=shape) + 1j * rng.normal(
         size=shape
     )
+
+
+def small_fit():
+    """A loss that is quick to compile, with data from sparse LU, and the medium behind the data."""
+    grid, kappa = oft.Grid.centered((12, 12), 0.05), np.array([5.0, 9.0])
+    x, y = (np.asarray(axis) for axis in grid.axes)
+    truth = 1 + 0.5j + (0.5 + 0.2j) * np.exp(-((x[:, None] - 0.05) ** 2 + y**2) / 0.02)
+    sources = np.zeros((8, 12, 12))
+    sources[np.arange(8), [0, 0, 5, 11, 11, 11, 6, 0], [0, 6, 11, 11, 5, 0, 0, 11]] = 1
+    rows, columns = (index.ravel() for index in np.meshgrid([0, 4, 7, 11], [0, 4, 7, 11]))
+    data = [
+        [sparse_lu(truth, k, grid.spacing, g, [("periodic",) * 2] * 2)[rows, columns] for g in sources]
+        for k in kappa
+    ]
+    experiment = oft.Experiment(sources, np.c_[x[rows], y[columns]], kappa, np.array(data))
+    return oft.Loss(experiment, grid, oft.Periodic(), method=oft.Resolvent(1e-9), laplacian="fd2"), truth

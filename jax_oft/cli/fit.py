@@ -24,11 +24,16 @@ _STAGNATION = 0.04
 def _without_outliers(experiment: oft.Experiment, lines: np.ndarray | None) -> np.ndarray:
     outliers = experiment.outliers()
     if outliers.any():
-        places = np.argwhere(outliers).tolist() if lines is None else np.sort(lines[outliers]).tolist()
+        sizes = np.abs(experiment.data)
+        worst_first = np.argsort(
+            -(sizes / np.quantile(sizes, 0.95, axis=(1, 2), keepdims=True).clip(1e-300))[outliers]
+        )
+        places = (np.argwhere(outliers) if lines is None else lines[outliers])[worst_first].tolist()
         where = "(frequency, source, receiver)" if lines is None else "line" + "s" * (len(places) > 1)
-        listing = ", ".join(map(str, places[:50])) + " …" * (len(places) > 50)
+        listing = ", ".join(map(str, places[:100])) + " …" * (len(places) > 100)
         warnings.warn(
-            f"{len(places)} gross outliers are left out of the fit, at {where} {listing}.", stacklevel=2
+            f"{len(places)} gross outliers are left out of the fit. Worst first, they are at {where} {listing}.",
+            stacklevel=2,
         )
     return np.asarray(experiment.weights) * ~outliers
 

@@ -88,24 +88,30 @@ class Experiment(eqx.Module):
         The field is rightly large within a wavelength of a point source, so those pairs are never flagged.
         """
         data, present = np.asarray(self.data), np.asarray(self.weights) > 0
-        flags = np.zeros(data.shape, bool)
-        for f, (values, used) in enumerate(zip(data, present, strict=True)):
-            line = values[used]
-            local = [scipy.ndimage.median_filter(part, 5, mode="mirror") for part in (line.real, line.imag)]
-            jumps = np.abs(line - local[0] - 1j * local[1])
-            usual_jump, usual_size = (np.quantile(x, 0.95, method="lower") for x in (jumps, np.abs(line)))
-            flags[f][used] = (jumps > 10 * usual_jump) & (np.abs(line) > 2 * usual_size)
+        exempt, flags = np.zeros(data.shape, bool), np.zeros(data.shape, bool)
         if isinstance(self.sources, Source) and self.sources.points.amplitudes.size and not self.scattered:
             positions = np.asarray(self.sources.points.reshape(data.shape[1:2]).vectors)
             nearest = np.linalg.norm(positions[:, :, None] - np.asarray(self.receivers), axis=-1).min(axis=1)
-            flags &= nearest * np.asarray(self.kappa)[:, None, None] > 2 * np.pi
+            exempt = nearest * np.asarray(self.kappa)[:, None, None] < 2 * np.pi
+        for f, values in enumerate(data):
+            # The worst values can hide others, so look again until none is left.
+            while (found := _spikes(values, present[f] & ~flags[f]) & ~exempt[f]).any():
+                flags[f] |= found
         return flags
 
 
+def _spikes(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    line, flags = values[used], np.zeros_like(used)
+    local = [scipy.ndimage.median_filter(part, 5, mode="mirror") for part in (line.real, line.imag)]
+    jumps = np.abs(line - local[0] - 1j * local[1])
+    usual_jump, usual_size = (np.quantile(x, 0.95, method="lower") for x in (jumps, np.abs(line)))
+    flags[used] = (jumps > 10 * usual_jump) & (np.abs(line) > 2 * usual_size) & (usual_size > 0)
+    return flags
+
+
 def first_few(flags: np.ndarray) -> str:
-    return ", ".join(str(tuple(index)) for index in np.argwhere(flags)[:5].tolist()) + " …" * (
-        flags.sum() > 5
-    )
+    places = np.argwhere(flags).tolist()
+    return ", ".join(str(tuple(place)) for place in places[:5]) + " …" * (len(places) > 5)
 
 
 def _check(data: np.ndarray, weights: np.ndarray, kappa: np.ndarray, receivers: np.ndarray) -> None:

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jax_oft.arrays import frozen, map_chunks
 from jax_oft.solvers.dense import as_dense
-from jax_oft.solvers.krylov import Goal, System, cocg, gmres
+from jax_oft.solvers.krylov import BLOCK, Goal, System, cocg, gmres
 from jax_oft.solvers.problem import Helmholtz
 from jax_oft.solvers.progress import Progress
 from jax_oft.solvers.radiation import Radiation
@@ -23,7 +23,7 @@ from jax_oft.solvers.route import Outcome, Route, Sources, solve_batch
 from jax_oft.space.green import convolve
 from jax_oft.space.sources import Source
 
-_BASIS_LENGTHS = (24, 128)
+_LONGEST_BASIS = 64
 
 
 class Scatterer(eqx.Module):
@@ -37,7 +37,7 @@ class Scatterer(eqx.Module):
         return w + self.contrast * self.radiate(w)
 
 
-def _solver(scatterer: Scatterer, rtol: float, lengths: tuple[int, ...]) -> Solver:
+def _solver(scatterer: Scatterer, rtol: float, length: int) -> Solver:
     """GMRES while its basis is short. Beyond that COCG costs less, and where COCG stalls, GMRES again."""
     system = System(scatterer.contrast, scatterer.radiate)
 
@@ -46,8 +46,8 @@ def _solver(scatterer: Scatterer, rtol: float, lengths: tuple[int, ...]) -> Solv
         return w + scatterer.contrast * v, v
 
     def correct(r: Array, goal: Goal, steps: Array, struggling: Array) -> tuple[Array, Array]:
-        optimal = (steps < lengths[-1]) | struggling
-        first, count = gmres(system, r, goal._replace(budget=goal.budget * optimal), lengths)
+        optimal = (steps < length) | struggling
+        first, count = gmres(system, r, goal._replace(budget=goal.budget * optimal), length)
         second, more = cocg(system, r, goal._replace(budget=goal.budget * ~optimal), jnp.array(False))
         return first + second, count + more
 
@@ -56,9 +56,9 @@ def _solver(scatterer: Scatterer, rtol: float, lengths: tuple[int, ...]) -> Solv
     )
 
 
-def _transposed_solver(scatterer: Scatterer, rtol: float, lengths: tuple[int, ...]) -> Solver:
+def _transposed_solver(scatterer: Scatterer, rtol: float, length: int) -> Solver:
     """`(I + L⁻¹V) y = c` has the solution `c - L⁻¹u`, where u solves the forward equation for `V·c`."""
-    forward = _solver(scatterer, rtol, lengths)
+    forward = _solver(scatterer, rtol, length)
 
     def solve(c: Array, initial: Array | None, max_steps: Array, progress: Progress | None) -> Solved:
         solved = forward(scatterer.contrast * c, initial, max_steps, progress)
@@ -70,9 +70,9 @@ def _transposed_solver(scatterer: Scatterer, rtol: float, lengths: tuple[int, ..
 class FreeSpaceRoute(Route):
     method: Resolvent
 
-    def _lengths(self, size: int) -> tuple[int, ...]:
+    def _length(self, size: int) -> int:
         fits = int(self.method.memory / (self.settings.chunk * size * self.settings.dtype.itemsize))
-        return tuple(sorted({max(min(length, fits, size), 2) for length in _BASIS_LENGTHS}))
+        return max(min(_LONGEST_BASIS, fits) // BLOCK, 1) * BLOCK
 
     def run(self, problem: Helmholtz, g: Sources, initial: Any, sound: Array) -> Outcome:
         dtype, radiation = self.settings.dtype, Radiation(problem, self.settings.dtype)
@@ -84,11 +84,11 @@ class FreeSpaceRoute(Route):
             b = -contrast * map_chunks(radiation.exciting, g, self.settings.chunk)
         else:
             b = as_dense(g).astype(dtype)
-        rtol, lengths = self.method.tolerance(dtype), self._lengths(contrast.size)
+        rtol, length = self.method.tolerance(dtype), self._length(contrast.size)
         return solve_batch(
             *(scatterer, frozen(scatterer), b, initial, sound, self.method, self.settings),
-            lambda scatterer: _solver(scatterer, rtol, lengths),
-            lambda scatterer: _transposed_solver(scatterer, rtol, lengths),
+            lambda scatterer: _solver(scatterer, rtol, length),
+            lambda scatterer: _transposed_solver(scatterer, rtol, length),
         )
 
     def _radiating(self, g: Sources, w: Array, scattered: bool) -> Array:

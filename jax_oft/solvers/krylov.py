@@ -4,7 +4,7 @@ Each starts from 0 and returns its iterate with the number of times that it appl
 `refine` decides on the true residual. Members of a batch that have finished take steps of size 0.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from jaxtyping import Array
 
 from jax_oft.arrays import any_member, divide, epsilon, ratio, real_dtype, squared
 
+# Gram–Schmidt takes this many vectors in one pass, so a GMRES basis has a multiple of it.
+BLOCK = 4
 _RELAXATION = 0.7
 # COCG's residual can wander this long before it falls, and a restart would lose all that it has learnt.
 _PATIENCE = 3000
@@ -104,8 +106,8 @@ class _Arnoldi(NamedTuple):
     active: Array
 
 
-def gmres(system: System, b: Array, goal: Goal, lengths: Sequence[int]) -> tuple[Array, Array]:
-    """GMRES with no restart. The basis grows through `lengths`, so an easy solve touches little memory."""
+def gmres(system: System, b: Array, goal: Goal, length: int) -> tuple[Array, Array]:
+    """One cycle of GMRES, of at most `length` steps."""
     size = system.measure(b)
     tiny = epsilon(b.dtype)
 
@@ -115,47 +117,31 @@ def gmres(system: System, b: Array, goal: Goal, lengths: Sequence[int]) -> tuple
 
         def project(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             w, column = carry
-            (overlap,) = _sums(basis[i].conj() * w)
-            return w - overlap * basis[i], column.at[i].set(overlap)
+            vectors = [basis[BLOCK * i + offset] for offset in range(BLOCK)]
+            overlaps = _sums(*[vector.conj() * w for vector in vectors])
+            for overlap, vector in zip(overlaps, vectors, strict=True):
+                w -= overlap * vector
+            return w, lax.dynamic_update_slice(column, jnp.stack(overlaps), (BLOCK * i,))
 
-        w, column = lax.fori_loop(0, j + 1, project, (system.apply(state.newest), jnp.zeros_like(state.null)))
-        length = jnp.maximum(system.measure(w), tiny)
-        null = state.null.at[j + 1].set(-jnp.vdot(column, state.null) / length)
+        start = system.apply(state.newest), jnp.zeros_like(state.null)
+        w, column = lax.fori_loop(0, j // BLOCK + 1, project, start)
+        height = jnp.maximum(system.measure(w), tiny)
+        null = state.null.at[j + 1].set(-jnp.vdot(column, state.null) / height)
         residual = size / jnp.sqrt(jnp.sum(squared(null)))
         steps = state.steps + state.active.astype(jnp.int32)
         goal.report(steps, residual)
         active = state.active & (residual > goal.target) & (steps < goal.budget)
-        hessenberg = state.hessenberg.at[j].set(column.at[j + 1].set(length))
-        return _Arnoldi(basis, divide(w, length), hessenberg, null, steps, active), j + 1
+        hessenberg = state.hessenberg.at[j].set(column.at[j + 1].set(height))
+        return _Arnoldi(basis, divide(w, height), hessenberg, null, steps, active), j + 1
 
-    def finish(state: _Arnoldi, count: Array) -> tuple[Array, Array]:
-        length = len(state.basis)
-        used = jnp.arange(length) < state.steps
-        q, r = jnp.linalg.qr(jnp.where(used, state.hessenberg.T, jnp.eye(length + 1, length, -1, b.dtype)))
-        y = jnp.where(used, solve_triangular(r, size * q[0].conj()), 0)
-        return lax.fori_loop(0, count, lambda i, x: x + y[i] * state.basis[i], jnp.zeros_like(b)), state.steps
-
-    def stage(state: _Arnoldi, count: Array, lengths: Sequence[int]) -> tuple[Array, Array]:
-        more = (0, lengths[0] - len(state.basis))
-        state = state._replace(
-            basis=jnp.pad(state.basis, [more] + [(0, 0)] * b.ndim),
-            hessenberg=jnp.pad(state.hessenberg, (more, more)),
-            null=jnp.pad(state.null, more),
-        )
-        state, count = lax.while_loop(
-            lambda c: any_member(c[0].active) & (c[1] < lengths[0]), step, (state, count)
-        )
-        if len(lengths) == 1:
-            return finish(state, count)
-        return lax.cond(any_member(state.active), lambda *x: stage(*x, lengths[1:]), finish, state, count)
-
-    empty = jnp.zeros((0, *b.shape), b.dtype)
-    start = _Arnoldi(
-        empty,
-        divide(b, size),
-        jnp.zeros((0, 1), b.dtype),
-        jnp.ones(1, b.dtype),
-        jnp.int32(0),
-        goal.budget > 0,
+    basis, hessenberg = jnp.zeros((length, *b.shape), b.dtype), jnp.zeros((length, length + 1), b.dtype)
+    null = jnp.zeros(length + 1, b.dtype).at[0].set(1)
+    start = _Arnoldi(basis, divide(b, size), hessenberg, null, jnp.int32(0), goal.budget > 0)
+    state, count = lax.while_loop(
+        lambda c: any_member(c[0].active) & (c[1] < length), step, (start, jnp.int32(0))
     )
-    return stage(start, jnp.int32(0), lengths)
+
+    used = jnp.arange(length) < state.steps
+    q, r = jnp.linalg.qr(jnp.where(used, state.hessenberg.T, jnp.eye(length + 1, length, -1, b.dtype)))
+    y = jnp.where(used, solve_triangular(r, size * q[0].conj()), 0)
+    return lax.fori_loop(0, count, lambda i, x: x + y[i] * state.basis[i], jnp.zeros_like(b)), state.steps

@@ -101,6 +101,11 @@ def kernel(grid: Grid, k: Array, margin: int) -> Array:
     return weights * radius**2
 
 
+def _is_small(multiplier: Array) -> bool:
+    """In cache, one whole FFT beats a pruned one with its transposes."""
+    return multiplier.size * multiplier.dtype.itemsize <= 2**20
+
+
 def spectrum(weights: Array, counts: Sequence[int]) -> Array:
     """The multiplier with which `convolve` applies the weights for offsets below `counts`."""
     for axis, count in enumerate(counts):
@@ -109,11 +114,13 @@ def spectrum(weights: Array, counts: Sequence[int]) -> Array:
         gap = [(0, (period - 2 * count + 1) * (a == axis)) for a in range(half.ndim)]
         mirrored = jnp.flip(lax.slice_in_dim(half, 1, count, axis=axis), axis)
         weights = jnp.fft.fft(jnp.concatenate([jnp.pad(half, gap), mirrored], axis), axis=axis)
-    return weights.T
+    return weights if _is_small(weights) else weights.T
 
 
 def convolve(multiplier: Array, x: Array, shape: Sequence[int]) -> Array:
     """The aperiodic convolution, cut to `shape`. Axis by axis, so no FFT runs on padding alone."""
+    if _is_small(multiplier):
+        return jnp.fft.ifftn(multiplier * jnp.fft.fftn(x, multiplier.shape))[tuple(slice(n) for n in shape)]
     periods, ndim = multiplier.shape[::-1], x.ndim
     order = list(range(ndim))
     # Each axis is transformed while it is the last, and the multiplier is stored with its axes reversed.

@@ -1,0 +1,48 @@
+"""jax_oft with its defaults, and the boundaries that the manual recommends. `FreeSpace` runs in single precision."""
+
+import warnings
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jax_oft as oft
+from benchmarks.cases import KAPPA, Case
+
+ITERATIVE = True
+# The error is measured here, so a warning about it adds nothing.
+warnings.simplefilter("ignore", oft.AccuracyWarning)
+jax.config.update("jax_enable_x64", True)
+
+
+BOUNDARIES = {"free": oft.FreeSpace(), "absorbing,pml": [oft.Absorbing(), oft.PML()], "pml": oft.PML()}
+
+
+def settings(case: Case) -> list[dict]:
+    names = (
+        ["free"]
+        if case.compact
+        else ["absorbing,pml", "pml"]
+        if len(case.centers) == 1
+        else ["absorbing,pml"]
+    )
+    return [{"refinement": refinement, "variant": name} for name in names for refinement in case.refinements]
+
+
+def prepare(case: Case, refinement: float, variant: str) -> Callable:
+    axes, dtype = case.axes(refinement), np.float32 if case.compact else np.float64
+    m, g = jnp.asarray(case.medium(axes), dtype), jnp.asarray(case.sources(axes), dtype)
+    grid, boundary = oft.Grid(m.shape, case.spacing / refinement), BOUNDARIES[variant]
+
+    def compile_for(tolerance: float) -> Callable:
+        def fields(m: jax.Array, g: jax.Array) -> jax.Array:
+            return oft.solve(oft.Helmholtz(grid, m, KAPPA, boundary), g, oft.Resolvent(tolerance)).dense()
+
+        def loss(m: jax.Array, g: jax.Array) -> jax.Array:
+            return jnp.sum(jnp.abs(fields(m, g)[:, *case.receivers]) ** 2)
+
+        compiled = jax.jit(jax.value_and_grad(loss) if case.gradient else fields).lower(m, g).compile()
+        return lambda: compiled(m, g)
+
+    return compile_for
