@@ -1,4 +1,4 @@
-"""The benchmark problems, as functions of position, so that every solver can sample them as finely as it needs.
+"""The benchmark problems, as functions of position, so that each solver can sample them as it needs.
 
 Lengths are in wavelengths of the medium m = 1, so κ = 2π. Only NumPy and SciPy are used here.
 """

@@ -23,7 +23,7 @@ def padded(case: Case, refinement: float, cells: int, fast: bool = True) -> tupl
 def ramped(
     case: Case, refinement: float, wavelengths: float, decay: float
 ) -> tuple[np.ndarray, np.ndarray, tuple]:
-    """The medium and sources on a periodic grid with a cubic ramp, which damps a crossing wave by exp(-decay)."""
+    """The medium and sources on a periodic grid whose cubic ramp damps a crossing wave by exp(-decay)."""
     index = np.sqrt(case.medium(case.axes())[0].min())
     axes, crop = padded(case, refinement, int(wavelengths / index / case.spacing * refinement))
     m = case.medium(axes)

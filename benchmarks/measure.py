@@ -20,7 +20,7 @@ def once(run: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def warm(run: Callable[[], Any], seconds: float = 2.0) -> tuple[Any, float]:
-    """The result, and the least time of the calls that fit in `seconds`, after a first that is not counted."""
+    """The result, and the least time of the calls that fit in `seconds`, after one to warm up."""
     result, _ = once(run)
     times = [once(run)[1]]
     while sum(times) < seconds and len(times) < 30:
@@ -37,7 +37,7 @@ def _with_peak(function: Callable[..., Any], arguments: tuple) -> tuple[Any, flo
 
 
 def isolated(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    """Call in a new process, and give its peak memory too. Linux counts the parent's peak, so keep that small."""
+    """Call in a new process, and give its peak memory too. On Linux that is at least the parent's."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_peak, function, arguments).result()
 

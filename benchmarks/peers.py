@@ -63,7 +63,7 @@ def save_references(names: list[str]) -> None:
 
 
 def run(python: Path, solver: str, case: str, cap: float) -> dict:
-    """The solver's tries. It is stopped when one call takes `cap` seconds, or all of them three times that."""
+    """The solver's tries. It stops when one call takes `cap` seconds, or all of them three times that."""
     environment = os.environ | ({"OPENBLAS_NUM_THREADS": str(os.cpu_count())} if solver == "mumps" else {})
     command, lines = [python, "-m", "benchmarks.worker", solver, case], queue.Queue()
     tries, ending, patience, deadline = [], "finished", np.inf, time.monotonic() + 3 * cap
@@ -106,7 +106,10 @@ def row(case: str, solver: str, outcomes: dict) -> str:
     }
     ratio = f"{found['seconds'] / ours['seconds']:.3g}" if ours else ""
     details = ", ".join(f"{key} {value}" for key, value in notes.items())
-    return f"| {case} | {solver} | {found['seconds']:.3g} | {ratio} | {found['error']:.1e} | {found['compile']:.1f} | {found['gib']:.1f} | {details} |"
+    return (
+        f"| {case} | {solver} | {found['seconds']:.3g} | {ratio} | {found['error']:.1e} | "
+        f"{found['compile']:.1f} | {found['gib']:.1f} | {details} |"
+    )
 
 
 def draw(results: dict) -> None:

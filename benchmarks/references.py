@@ -103,7 +103,7 @@ def reference(name: str) -> tuple[np.ndarray, float]:
     elif name == "disc":
         best, lesser = _series(case, 45), _series(case, 35)
     else:
-        # A gradient of point values belongs to its grid, and the other cases show that grid to be fine enough.
+        # A gradient of point values belongs to its grid, which the other cases show to be fine enough.
         refinement = 2 if name in ("weak", "lens") else 1
         best, lesser = _spectral(case, refinement, 10), _spectral(case, 1, 8)
     return best, relative(lesser, best)

@@ -67,7 +67,8 @@ def save(path: PathLike, kind: str, arrays: Mapping[str, Any]) -> None:
 def check_version(path: PathLike, version: Any) -> None:
     if np.ravel(version).tolist() not in [[known] for known in range(1, FORMAT_VERSION + 1)]:
         raise ValueError(
-            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade jax_oft."
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade jax_oft."
         )
 
 

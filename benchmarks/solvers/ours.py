@@ -1,4 +1,4 @@
-"""jax_oft with its defaults, and the boundaries that the manual recommends. `FreeSpace` runs in single precision."""
+"""jax_oft with its defaults, and the manual's choice of boundary. `FreeSpace` runs in single precision."""
 
 import warnings
 from collections.abc import Callable

@@ -17,12 +17,12 @@ from jax_oft.io.plots import draw, fit_figure, panels, save_figure
 
 
 def _timed(run: Callable[[], Any]) -> tuple[Any, str]:
-    times = []
-    for _ in range(2):
+    def once() -> tuple[Any, float]:
         start = time.perf_counter()
-        result = jax.block_until_ready(run())
-        times.append(time.perf_counter() - start)
-    return result, f"{times[1]:.3f} s ({times[0]:.1f} s the first time, with compilation)"  # pyright: ignore[reportPossiblyUnboundVariable]
+        return jax.block_until_ready(run()), time.perf_counter() - start
+
+    (_, first), (result, second) = once(), once()
+    return result, f"{second:.3f} s ({first:.1f} s the first time, with compilation)"
 
 
 def _relative(x: Any, reference: Any) -> float:
@@ -36,17 +36,17 @@ def _low_rank(path: Path) -> None:
     problem, g = oft.Helmholtz(grid, 3 + 0.1j, 2.0), oft.LowRank.outer(line, line)
     solution, took = _timed(lambda: oft.solve(problem, g, compression=oft.CrossDEIM(16)))
     eigenvalues = (np.arange(1, n + 1) / 4) ** 2
-    exact = scipy.fft.idstn(
-        scipy.fft.dstn(np.outer(line, line), 1) / (3 + 0.1j - np.add.outer(eigenvalues, eigenvalues)), 1
-    )
+    spectrum = np.asarray(scipy.fft.dstn(np.outer(line, line), 1))
+    exact = scipy.fft.idstn(spectrum / (3 + 0.1j - np.add.outer(eigenvalues, eigenvalues)), 1)
     field = np.asarray(solution.dense())
     print(f"1. The paper's Example 2 in low rank, on {n} × {n} samples: {took}")
     print(
-        f"   rank {np.max(np.asarray(solution.ranks))}, estimated error {solution.error:.1e}, error against SciPy's sine transform {_relative(field, exact):.1e}"
+        f"   rank {np.max(np.asarray(solution.ranks))}, estimated error {solution.error:.1e}, "
+        f"error against SciPy's sine transform {_relative(field, exact):.1e}"
     )
     figure, axes = panels(grid, 2, "The paper's Example 2, in low rank")
-    draw(axes[0], grid, field.real, "Re v", wave=True)
-    draw(axes[1], grid, field.imag, "Im v", wave=True)
+    draw(axes[0], grid, np.real(field), "Re v", wave=True)
+    draw(axes[1], grid, np.imag(field), "Im v", wave=True)
     save_figure(figure, path)
 
 
@@ -66,11 +66,12 @@ def _lens(path: Path) -> None:
     difference = (both(lens + nudge)[0][0] - both(lens - nudge)[0][0]) / 2
     print(f"2. A lens with open boundaries, and the gradient of the intensity behind it: {took}")
     print(
-        f"   {steps} steps to residual {residual:.1e}; the gradient differs from finite differences by {_relative(np.sum(gradient * nudge), difference):.1e}"
+        f"   {steps} steps to residual {residual:.1e}; the gradient differs from finite differences by "
+        f"{_relative(np.sum(gradient * nudge), difference):.1e}"
     )
     figure, axes = panels(grid, 3, "A point source in front of a lens")
     draw(axes[0], grid, lens, "m")
-    draw(axes[1], grid, field.real, "Re v", wave=True)
+    draw(axes[1], grid, np.real(field), "Re v", wave=True)
     draw(axes[2], grid, gradient, "Gradient in m of |v|² at (6, 1)", wave=True)
     save_figure(figure, path)
 
@@ -100,7 +101,8 @@ def _fit(path: Path) -> None:
         f"3. A fit to synthetic data from a finer grid: {time.perf_counter() - start:.1f} s with compilation"
     )
     print(
-        f"   squared relative misfit {result.misfit:.1e}, error in the contrast {_relative(result.m - 1, phantom(grid) - 1):.0%}"
+        f"   squared relative misfit {result.misfit:.1e}, "
+        f"error in the contrast {_relative(result.m - 1, phantom(grid) - 1):.0%}"
     )
     save_figure(
         fit_figure(grid, result.m, result.history, "Two discs, from 8 plane waves and 24 receivers"), path

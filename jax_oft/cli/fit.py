@@ -32,7 +32,8 @@ def _without_outliers(experiment: oft.Experiment, lines: np.ndarray | None) -> n
         where = "(frequency, source, receiver)" if lines is None else "line" + "s" * (len(places) > 1)
         listing = ", ".join(map(str, places[:100])) + " …" * (len(places) > 100)
         warnings.warn(
-            f"{len(places)} gross outliers are left out of the fit. Worst first, they are at {where} {listing}.",
+            f"{len(places)} gross outliers are left out of the fit. Worst first, "
+            f"they are at {where} {listing}.",
             stacklevel=2,
         )
     return np.asarray(experiment.weights) * ~outliers
@@ -114,7 +115,8 @@ def fit(
     boundary = boundary or ("pml" if around is None else "free")
     if around is None and start is None:
         raise ValueError(
-            f"{data} comes from a medium with no uniform background. Give a starting medium (--start), or --background."
+            f"{data} comes from a medium with no uniform background. Give a starting medium (--start), "
+            "or --background."
         )
     free = boundary.lower().startswith("free") and around is not None
     if free and not scattered:
@@ -129,7 +131,7 @@ def fit(
     )
 
     initial = None if start is None else oft.io.read_array(start, variable="m" if _is_result(start) else None)
-    index = float(np.sqrt(np.abs(initial).max() if around is None else abs(around)))  # pyright: ignore[reportArgumentType, reportCallIssue]
+    index = float(np.sqrt(np.max(np.abs(np.asarray(initial if around is None else around)))))
     box = (
         measured.extent
         if extent is None
@@ -154,7 +156,8 @@ def fit(
         raise ValueError("The grid is too coarse for every frequency. Give a smaller --spacing or --extent.")
     if len(usable) < len(kappa):
         warnings.warn(
-            f"The grid is too coarse for the {len(kappa) - len(usable)} highest frequencies, which are left out. A smaller --spacing or --extent takes them in.",
+            f"The grid is too coarse for the {len(kappa) - len(usable)} highest frequencies, "
+            "which are left out. A smaller --spacing or --extent takes them in.",
             stacklevel=1,
         )
     experiment, stages = experiment.select(usable.tolist()), plan_stages(kappa[usable])
@@ -162,16 +165,18 @@ def fit(
         chosen = [n - 1 for n in options.whole_numbers(frequencies, "--frequencies")]
         if max(chosen) >= len(usable):
             raise ValueError(
-                f"--frequencies counts from 1 to {len(usable)}, the number of usable frequencies, not {frequencies!r}."
+                f"--frequencies counts from 1 to {len(usable)}, the number of usable frequencies, "
+                f"not {frequencies!r}."
             )
         stages = [[n] for n in chosen] + [chosen] * (len(chosen) > 1)
     print(
-        f"Grid: {options.describe(grid.shape)} samples, {max(grid.spacing):.3g} apart. Stages, by frequency number: {[[n + 1 for n in stage] for stage in stages]}"
+        f"Grid: {options.describe(grid.shape)} samples, {max(grid.spacing):.3g} apart. Stages, "
+        f"by frequency number: {[[n + 1 for n in stage] for stage in stages]}"
     )
 
     require_memory(oft.Helmholtz(grid, 0.0, 1.0), 4 * experiment.data[..., 0].size, 16)
     m = np.full(grid.shape, around) if initial is None else initial
-    m = m.real if lossless else m + 0j
+    m = np.real(m) if lossless else m + 0j
     sides = (
         oft.FreeSpace(around)
         if free and around is not None
@@ -202,7 +207,8 @@ def fit(
     _save(out, grid, result, experiment)
     save_figure(fit_figure(grid, result.m, result.history, data.name, y_down=not free), picture)
     print(
-        f"Squared relative misfit {result.misfit:.3g}, averaged over all {len(usable)} frequencies, in {time.perf_counter() - began:.0f} s"
+        f"Squared relative misfit {result.misfit:.3g}, averaged over all {len(usable)} frequencies, "
+        f"in {time.perf_counter() - began:.0f} s"
     )
     print(f"The stages stopped with: {', '.join(result.reasons)}. Wrote {out} and {picture}")
 

@@ -12,8 +12,10 @@ from jax_oft.space.boundaries import PML, Absorbing, Boundary, Dirichlet, FreeSp
 from jax_oft.space.grid import Grid
 
 BOUNDARY_HELP = (
-    "auto, free, pml, absorbing, dirichlet, neumann or periodic. Give one per axis with commas, and low:high for "
-    "two sides: pml,dirichlet:pml is a free surface on top. auto is free if the medium's edges are uniform, else pml."
+    "auto, free, pml, absorbing, dirichlet, neumann or periodic. Give one per axis with commas, "
+    "and low:high for "
+    "two sides: pml,dirichlet:pml is a free surface on top. "
+    "auto is free if the medium's edges are uniform, else pml."
 )
 _SIDES = {"pml": PML, "dirichlet": Dirichlet, "neumann": Neumann, "periodic": Periodic}
 
@@ -57,7 +59,7 @@ def boundary_named(text: str, grid: Grid, m: np.ndarray, kappa: float, prefer_fr
         )
         text = "free" if prefer_free or (uniform and edges.mean().real > 0) else "pml"
     if text in ("free", "freespace"):
-        background = complex(np.median(edges.real), max(np.median(edges.imag), 0))
+        background = complex(np.median(np.real(edges)), max(np.median(np.imag(edges)), 0))
         return FreeSpace(background if background.imag else background.real)
 
     def side(name: str) -> Any:

@@ -25,9 +25,9 @@ _REPORTING_SAMPLES = 200_000
 
 
 class Quantity(enum.StrEnum):
-    m = "m"
-    index = "index"
-    speed = "speed"
+    M = "m"
+    INDEX = "index"
+    SPEED = "speed"
 
 
 def _medium(
@@ -38,12 +38,12 @@ def _medium(
     if len(given) != 1:
         raise ValueError("Give exactly one of --kappa, --wavelength and --frequency.")
     option, value = given[0]
-    if quantity == Quantity.speed:
+    if quantity == Quantity.SPEED:
         m, unit = oft.from_speed(values, 1.0, reference=reference)
         reference = 2 * np.pi / float(unit)
     else:
-        m = oft.from_index(values, 1.0)[0] if quantity == Quantity.index else values
-    if quantity == Quantity.speed or option == "--frequency":
+        m = oft.from_index(values, 1.0)[0] if quantity == Quantity.INDEX else values
+    if quantity == Quantity.SPEED or option == "--frequency":
         print(f"m = 1 stands for the speed {reference or LIGHT_SPEED:.6g} (--reference-speed)")
     kappa = {
         "--kappa": value,
@@ -108,7 +108,8 @@ def solve(
         transpose=transpose,
     )
     print(
-        f"Read {medium}: {options.describe(values.shape)} samples, {quantity} from {values.real.min():.6g} to {values.real.max():.6g}"
+        f"Read {medium}: {options.describe(values.shape)} samples, "
+        f"{quantity} from {np.real(values).min():.6g} to {np.real(values).max():.6g}"
     )
     if (ndim := values.ndim) > 3:
         raise ValueError(f"{medium} has {ndim} axes, and a medium has 1 to 3.")
@@ -138,9 +139,9 @@ def solve(
     free = isinstance(sides, oft.FreeSpace)
     kinds = (
         "FreeSpace"
-        if free
+        if isinstance(problem.boundary, oft.FreeSpace)
         else ", ".join(dict.fromkeys(type(side).__name__ for pair in problem.boundary for side in pair))
-    )  # pyright: ignore[reportGeneralTypeIssues]
+    )
     shortest = 2 * np.pi / (kappas.max() * np.sqrt(np.abs(m).max() or 1))
     print(f"{shortest / max(steps):.3g} points per shortest wavelength. Boundary: {kinds}")
     for name, positions in (("--source", vectors if source else None), ("--receivers", points)):
@@ -148,12 +149,13 @@ def solve(
             positions is not None
             and not free
             and not (inside := np.asarray(within(problem.domain, positions))).all()
-        ):  # pyright: ignore[reportArgumentType]
+        ):
             span = ", ".join(
                 f"{axis} from {x[0]:g} to {x[-1]:g}" for axis, x in options.coordinates(grid).items()
             )
             raise ValueError(
-                f"{name}: {positions[~inside][0].tolist()} lies outside the grid, which has {span}. Move it, set --origin, or use --boundary free."
+                f"{name}: {positions[~inside][0].tolist()} lies outside the grid, which has {span}. "
+                "Move it, set --origin, or use --boundary free."
             )
     require_memory(problem, 2 * len(vectors) * len(kappas), 16)
 
@@ -177,14 +179,15 @@ def solve(
             "background": np.asarray(sides.background) if isinstance(sides, oft.FreeSpace) else np.nan,
             "extent": np.array([x[[0, -1]] for x in options.coordinates(grid).values()]),
         }
-    if not arrays["converged"].all():
+    if not solution.converged.all():
         partial = out.with_suffix(".unconverged.npz")
         files.save(partial, "field", arrays)
         raise oft.SolveError(
-            f"{solution.message} Here those are --max-steps, --rtol and --boundary. The field so far is in {partial}."
+            f"{solution.message} Here those are --max-steps, --rtol and --boundary. "
+            f"The field so far is in {partial}."
         )
     files.save(out, "field", arrays)
-    y_down = ndim == 2 and (quantity == Quantity.speed or medium.suffix.lower() in IMAGE_SUFFIXES)
+    y_down = ndim == 2 and (quantity == Quantity.SPEED or medium.suffix.lower() in IMAGE_SUFFIXES)
     save_figure(field_figure(grid, values, quantity, field[0, 0], medium.name, y_down), picture)
     print(f"Wrote {out} and {picture}")
 
@@ -207,6 +210,7 @@ def _run(problem: oft.Helmholtz, sources: Any, method: oft.Resolvent) -> tuple[o
         raise ValueError(solution.message)
     outcome = "Converged" if solution.converged.all() else "Stopped"
     print(
-        f"{outcome} after {solution.steps.max()} steps, at residual {solution.residual.max():.1e}, in {time.perf_counter() - start:.1f} s with compilation"
+        f"{outcome} after {solution.steps.max()} steps, at residual {solution.residual.max():.1e}, "
+        f"in {time.perf_counter() - start:.1f} s with compilation"
     )
     return solution, field

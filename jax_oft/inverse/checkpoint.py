@@ -25,7 +25,7 @@ class Position:
     history: list[tuple[int, int, float, float]] = dataclasses.field(default_factory=list)
     reasons: list[str] = dataclasses.field(default_factory=list)
     rejected: int = 0
-    # Within a stage: the last point, and the optimiser's state. Read from disk, the trees are lists of leaves.
+    # Within a stage: the last point, and the optimiser's state. From disk, trees are lists of leaves.
     point: Point | None = None
     state: Any = None
 
@@ -74,12 +74,13 @@ def read(path: files.PathLike, digest: np.ndarray) -> Position:
             [arrays[f"{name}_{i}"] for i in range(sum(key.startswith(f"{name}_") for key in arrays))]
             for name in ("warm", "optimiser")
         )
-        position.point = Point(position.x, *history[-1][2:], arrays["gradient"], warm)
+        *_, value, misfit = history[-1]
+        position.point = Point(position.x, value, misfit, arrays["gradient"], warm)
     return position
 
 
 def restored(leaves: list[np.ndarray], fresh: Any, what: str) -> Any:
-    """The stored leaves in the structure of `fresh`. If they do not fit it, the medium is kept all the same."""
+    """The stored leaves in the structure of `fresh`. If they do not fit it, the medium is still kept."""
     expected, structure = jax.tree.flatten(fresh)
     if [(x.shape, x.dtype) for x in leaves] != [(x.shape, x.dtype) for x in expected]:
         warnings.warn(

@@ -44,7 +44,8 @@ class Experiment(eqx.Module):
         kappa, data = as_inexact(kappa, "kappa", real=True), as_inexact(data, "data")
         if self.receivers.ndim != 2 or kappa.ndim > 1:
             raise ValueError(
-                f"receivers must be (count, d) and kappa a vector, not {self.receivers.shape} and {kappa.shape}."
+                "receivers must be (count, d) and kappa a vector, "
+                f"not {self.receivers.shape} and {kappa.shape}."
             )
         batch = (
             self.sources.shape
@@ -102,7 +103,7 @@ class Experiment(eqx.Module):
 
 def _spikes(values: np.ndarray, used: np.ndarray) -> np.ndarray:
     line, flags = values[used], np.zeros_like(used)
-    local = [scipy.ndimage.median_filter(part, 5, mode="mirror") for part in (line.real, line.imag)]
+    local = [scipy.ndimage.median_filter(part, 5, mode="mirror") for part in (np.real(line), np.imag(line))]
     jumps = np.abs(line - local[0] - 1j * local[1])
     usual_jump, usual_size = (np.quantile(x, 0.95, method="lower") for x in (jumps, np.abs(line)))
     flags[used] = (jumps > 10 * usual_jump) & (np.abs(line) > 2 * usual_size) & (usual_size > 0)
@@ -123,7 +124,8 @@ def _check(data: np.ndarray, weights: np.ndarray, kappa: np.ndarray, receivers: 
         raise ValueError("weights must be finite and not negative.")
     if (bad := ~np.isfinite(data)).any():
         raise ValueError(
-            f"data has {bad.sum()} NaN or infinite values, at (frequency, source, receiver) {first_few(bad)}. "
+            f"data has {bad.sum()} NaN or infinite values, at (frequency, source, "
+            f"receiver) {first_few(bad)}. "
             "Give missing pairs a weight of 0."
         )
     if (empty := ~data.any(axis=(1, 2))).any():

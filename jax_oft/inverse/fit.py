@@ -112,11 +112,14 @@ def fit(
         def record(changed: bool) -> None:
             if checkpoint is not None and jax.process_index() == 0:
                 checkpoints.write(checkpoint, digest, position)
-            row = np.array(position.history[-1], HISTORY)[()]
+            row = np.array(position.history[-1:], HISTORY)[0]
             if changed and callable(progress):
                 progress(row)
             elif changed and show is not None:
-                text = f"stage {row['stage'] + 1} of {len(stages)}, step {row['step']}, misfit {row['misfit']:.3g}"
+                text = (
+                    f"stage {row['stage'] + 1} of {len(stages)}, step {row['step']}, "
+                    f"misfit {row['misfit']:.3g}"
+                )
                 show((row["stage"] + row["step"] / steps) / len(stages), text)
 
         try:
@@ -186,7 +189,8 @@ def _check_inputs(loss: Loss, medium: Any) -> None:
         raise ValueError(f"receivers: {Status.outside.message}")
     if not loss.robust and (outliers := experiment.outliers()).any():
         warnings.warn(
-            f"The data have {outliers.sum()} gross outliers, at (frequency, source, receiver) {first_few(outliers)}. "
+            f"The data have {outliers.sum()} gross outliers, at (frequency, source, "
+            f"receiver) {first_few(outliers)}. "
             "Give experiment.outliers() a weight of 0, or use Loss(robust=...).",
             AccuracyWarning,
             stacklevel=3,
@@ -228,8 +232,10 @@ def _check_result(loss: Loss, result: FitResult, failures: list[str]) -> None:
         warnings.warn(text, AccuracyWarning, stacklevel=3)
     if result.misfit > _POOR_MISFIT:
         warnings.warn(
-            f"The fitted medium explains little of the data (misfit {result.misfit:.2g}). Check the time convention "
-            "(ours is exp(-iωt)), the units, the source amplitudes, and that the grid covers the object. Or take "
+            f"The fitted medium explains little of the data (misfit {result.misfit:.2g}). "
+            "Check the time convention "
+            "(ours is exp(-iωt)), the units, the source amplitudes, and that the grid covers the object. "
+            "Or take "
             "more steps, or start from lower frequencies.",
             AccuracyWarning,
             stacklevel=3,

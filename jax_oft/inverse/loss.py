@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex
 
 from jax_oft.arrays import as_positive, divide, frozen, ratio, squared
 from jax_oft.inverse.experiment import Experiment
-from jax_oft.lowrank.matrix import LowRank
+from jax_oft.lowrank.matrix import LowRank, as_dense
 from jax_oft.solvers.compressed import CrossDEIM
 from jax_oft.solvers.problem import Helmholtz
 from jax_oft.solvers.resolvent import Resolvent
@@ -90,8 +90,8 @@ class Loss(eqx.Module):
         return evaluate(self, medium, throw=True).prediction
 
 
-def sampled(medium: Any, grid: Grid) -> Array | LowRank:
-    return medium(grid) if callable(medium) else medium  # pyright: ignore[reportReturnType]
+def sampled(medium: Any, grid: Grid) -> Any:
+    return medium(grid) if callable(medium) else medium
 
 
 def select(loss: Loss, frequencies: Sequence[int]) -> Loss:
@@ -99,15 +99,12 @@ def select(loss: Loss, frequencies: Sequence[int]) -> Loss:
 
 
 def _penalty(loss: Loss, m: Array | LowRank) -> Array:
-    if loss.penalties and isinstance(m, LowRank):
-        if math.prod(m.shape) > 2**24:
-            raise ValueError(
-                "Penalties need m on the grid, and this one is too large to form. Leave them out."
-            )
-        m = m.dense()
-    return jnp.asarray(
-        sum((penalty(jnp.broadcast_to(m, loss.grid.shape), loss.grid) for penalty in loss.penalties), 0.0)
-    )  # pyright: ignore[reportArgumentType]
+    if not loss.penalties:
+        return jnp.zeros(())
+    if isinstance(m, LowRank) and math.prod(m.shape) > 2**24:
+        raise ValueError("Penalties need m on the grid, and this one is too large to form. Leave them out.")
+    samples = jnp.broadcast_to(as_dense(m), loss.grid.shape)
+    return jnp.sum(jnp.stack([penalty(samples, loss.grid) for penalty in loss.penalties]))
 
 
 def evaluate(loss: Loss, medium: Any, throw: bool, warm: WarmStart | None = None) -> Evaluation:

@@ -12,7 +12,6 @@ from jaxtyping import Array
 from jax_oft.inverse.loss import Loss, evaluate, select
 from jax_oft.inverse.parameters import unflatten
 from jax_oft.solvers.solve import WarmStart
-from jax_oft.solvers.spread import gathered
 from jax_oft.status import Status
 
 
@@ -38,9 +37,7 @@ def _value_and_gradient(loss: Loss, template: Any, x: Array, warm: WarmStart | N
         return misfit + evaluation.penalty, (misfit, evaluation)
 
     (total, (misfit, evaluation)), gradient = jax.value_and_grad(value, has_aux=True)(x)
-    return gathered(
-        (total, misfit, gradient, evaluation.status, evaluation.prediction), loss.devices
-    ), evaluation.warm
+    return (total, misfit, gradient, evaluation.status, evaluation.prediction), evaluation.warm
 
 
 class Objective:
@@ -80,7 +77,8 @@ class Objective:
             )
         elif not np.isfinite(gradient).all():
             self.failures.append(
-                "An adjoint solve did not converge, or the medium's own derivative is NaN. Raise max_steps or "
+                "An adjoint solve did not converge, or the medium's own derivative is NaN. "
+                "Raise max_steps or "
                 "the budget, or loosen rtol."
             )
         else:

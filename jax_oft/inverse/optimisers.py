@@ -14,7 +14,6 @@ from jax_oft.arrays import as_count, ratio
 from jax_oft.inverse.loss import Loss, evaluate
 from jax_oft.inverse.objective import FailedSolve, Objective, Point
 from jax_oft.inverse.parameters import flatten, unflatten
-from jax_oft.solvers.spread import gathered
 
 _TRIALS = 10
 
@@ -100,13 +99,11 @@ def _newton_direction(loss: Loss, template: Any, x: Array, gradient: Array, free
     def unfinished(state: tuple[Array, ...]) -> Array:
         return (state[3] < steps) & (jnp.linalg.norm(state[1]) > 1e-4 * jnp.linalg.norm(gradient))
 
-    return gathered(
-        lax.while_loop(unfinished, iterate, (0 * x, -gradient, -gradient, jnp.int32(0)))[0], loss.devices
-    )
+    return lax.while_loop(unfinished, iterate, (0 * x, -gradient, -gradient, jnp.int32(0)))[0]
 
 
 class GaussNewton(eqx.Module):
-    """Each step solves the linearised problem by `inner_steps` of conjugate gradients, a `jvp` and a `vjp` each."""
+    """Solves each linearised problem by `inner_steps` of conjugate gradients, a `jvp` and a `vjp` each."""
 
     inner_steps: int = eqx.field(static=True)
 
@@ -123,8 +120,10 @@ class Newton:
 
     def step(self, objective: Objective, point: Point, state: None) -> tuple[Point | None, None]:
         free = objective.free(point)
-        arrays = (jnp.asarray(x) for x in (point.x, point.gradient * free, free))
-        direction = np.asarray(_newton_direction(objective.whole, objective.template, *arrays, self.steps))
+        x, gradient, free = (jnp.asarray(x) for x in (point.x, point.gradient * free, free))
+        direction = np.asarray(
+            _newton_direction(objective.whole, objective.template, x, gradient, free, self.steps)
+        )
         if not np.isfinite(direction).all():
             raise FailedSolve(
                 "A solve inside the Gauss–Newton step did not converge. Raise max_steps, or loosen rtol."
@@ -158,13 +157,13 @@ class FromOptax:
         return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), state)
 
     def step(self, objective: Objective, point: Point, state: Any) -> tuple[Point | None, Any]:
-        arrays = (
+        x, value, gradient = (
             jnp.asarray(x, point.x.dtype)
             for x in (point.x, point.value, point.gradient * objective.free(point))
         )
         try:
             updates, state = _optax_update(
-                self.transformation, objective.whole, objective.template, *arrays, state
+                self.transformation, objective.whole, objective.template, x, value, gradient, state
             )
             x = objective.clip(point.x + np.asarray(updates))
         except RuntimeError as error:

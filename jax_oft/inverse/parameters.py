@@ -65,8 +65,8 @@ def _like(value: Any, medium: Any, name: str) -> np.ndarray:
 
     try:
         if type(value) is type(medium) and not eqx.is_array(medium):
-            return np.asarray(flatten(jax.tree.map(spread, medium, value)))
-        return np.asarray(flatten(jax.tree.map(lambda leaf: spread(leaf, value), medium)))
+            return np.array(flatten(jax.tree.map(spread, medium, value)))
+        return np.array(flatten(jax.tree.map(lambda leaf: spread(leaf, value), medium)))
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"{name} must be a number, or have the shape and structure of the medium."

@@ -27,7 +27,8 @@ def find_extent(experiment: Experiment, index: float) -> np.ndarray:
     wavenumbers = np.asarray(experiment.kappa) * index
     if half * wavenumbers.max() < 1:
         raise ValueError(
-            "The antennas do not surround the object, so its place is unknown. Give the region to image (--extent)."
+            "The antennas do not surround the object, so its place is unknown. "
+            "Give the region to image (--extent)."
         )
     box = center[:, None] + half * np.array([-1, 1])
     if 2 * half * wavenumbers.max() / (2 * np.pi) * _POINTS <= _FEWEST_SAMPLES[ndim]:
@@ -35,9 +36,9 @@ def find_extent(experiment: Experiment, index: float) -> np.ndarray:
     chosen = np.argsort(wavenumbers)[len(wavenumbers) // 4]
     k, data = wavenumbers[chosen], np.asarray(experiment.data[chosen] * (experiment.weights[chosen] > 0))
     count = int(np.clip(2 * half * k, 16, {1: 4096, 2: 256, 3: 40}[ndim]))
-    points = np.stack(np.meshgrid(*[np.linspace(*ends, count) for ends in box], indexing="ij"), -1).reshape(
-        -1, ndim
-    )
+    points = np.stack(
+        np.meshgrid(*[np.linspace(low, high, count) for low, high in box], indexing="ij"), -1
+    ).reshape(-1, ndim)
 
     def focus(points: np.ndarray) -> np.ndarray:
         def paths(antennas: np.ndarray) -> np.ndarray:

@@ -31,7 +31,8 @@ def extra(module: str, name: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"This file needs {module}. Install it with `pip install {module}`, or from the project's folder with "
+            f"This file needs {module}. Install it with `pip install {module}`, "
+            "or from the project's folder with "
             f'`pip install ".[{name}]"`.'
         ) from error
 
@@ -129,7 +130,8 @@ class Container(NamedTuple):
     def read(self, name: str) -> np.ndarray:
         if (entry := self.entries[name]) is None:
             raise ValueError(
-                f"{self.path}: {name or 'the content'} is not an array of numbers. Pickled objects are never loaded."
+                f"{self.path}: {name or 'the content'} is not an array of numbers. "
+                "Pickled objects are never loaded."
             )
         require_room(self.path, entry.shape)
         with parsing(self.path, self.kind):

@@ -76,7 +76,8 @@ def read_fresnel(table: Table) -> Measurements:
     off_axis = np.abs((receiver_angles - source_angles[:, None]) % 360 - 180)
     if conjugate_fits_better(incident, model, present & (off_axis <= 40)):
         raise ValueError(
-            f"{table.path}: the incident field runs backwards, so the file has been conjugated. This format uses the "
+            f"{table.path}: the incident field runs backwards, so the file has been conjugated. "
+            "This format uses the "
             "time convention exp(+iωt): use the original file."
         )
     opposite = np.where(present, off_axis, np.inf).argmin(-1)[..., None]
@@ -85,7 +86,8 @@ def read_fresnel(table: Table) -> Measurements:
     if (lacking := present.any(-1) & ~usable).any():
         raise table.error(
             int(rows[lacking][0].max()),
-            "this source and frequency have no incident field at the opposite receiver to calibrate with. Is the file cut short?",
+            "this source and frequency have no incident field at the opposite receiver to calibrate with. "
+            "Is the file cut short?",
         )
     data = (total - incident) * expected / np.where(measured == 0, 1, measured)
     experiment = Experiment(PointSource(sources), receivers, kappa, data, present, scattered=True)

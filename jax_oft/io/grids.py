@@ -18,7 +18,8 @@ _SEGY_FORMATS = {1, 2, 3, 5, 6, 8, 9, 10, 11, 12, 16}
 def read_raw(path: Path, shape: Sequence[int] | None, dtype: str | None) -> np.ndarray:
     if not shape or dtype is None or min(shape) < 1:
         raise ValueError(
-            f"{path} is raw binary, so it needs both a positive shape and a dtype (--shape NX,NY --dtype float32)."
+            f"{path} is raw binary, so it needs both a positive shape and a dtype (--shape NX,NY --dtype "
+            "float32)."
         )
     try:
         element = np.dtype(dtype)
@@ -31,7 +32,8 @@ def read_raw(path: Path, shape: Sequence[int] | None, dtype: str | None) -> np.n
     shape, size = tuple(shape), path.stat().st_size
     if (needed := math.prod(shape) * element.itemsize) != size:
         raise ValueError(
-            f"{path} has {size:,} bytes, but the shape {shape} of {element.name} needs {needed:,}. Check both."
+            f"{path} has {size:,} bytes, but the shape {shape} of {element.name} needs {needed:,}. "
+            "Check both."
         )
     require_room(path, shape)
     with np.errstate(all="ignore"):
@@ -45,13 +47,16 @@ def read_raw(path: Path, shape: Sequence[int] | None, dtype: str | None) -> np.n
             swapped = np.abs(np.fromfile(path, element.newbyteorder()).astype(complex))
             if np.isfinite(swapped).all() and swapped.max() < 1e12 * swapped[swapped != 0].min():
                 raise ValueError(
-                    f"{path} makes sense only in the other byte order. Use the dtype '{element.newbyteorder().str}'."
+                    f"{path} makes sense only in the other byte order. "
+                    f"Use the dtype '{element.newbyteorder().str}'."
                 )
     # Cut into rows of the wrong length, a medium turns to stripes.
     if reverse < given / 3:
         raise ValueError(
-            f"{path} is noise in the shape {shape}, and smooth in the shape {shape[::-1]}. The last axis varies fastest: "
-            f"use --shape {','.join(map(str, shape[::-1]))}, with --transpose if x is not then the first axis."
+            f"{path} is noise in the shape {shape}, and smooth in the shape {shape[::-1]}. "
+            "The last axis varies fastest: "
+            f"use --shape {','.join(map(str, shape[::-1]))}, "
+            "with --transpose if x is not then the first axis."
         )
     return values.reshape(shape)
 
@@ -94,7 +99,8 @@ def read_image(path: Path, value_range: Sequence[float] | None) -> np.ndarray:
     if pixels.ndim == 3:
         if np.ptp(pixels[..., :3], axis=-1).max() > 2 or pixels[..., 3].min() < 255:
             raise ValueError(
-                f"{path} has colour or transparency, which give no single value for a pixel. Save it in plain grey."
+                f"{path} has colour or transparency, which give no single value for a pixel. "
+                "Save it in plain grey."
             )
         pixels = pixels[..., 1]
     if not 0 <= pixels.min() <= pixels.max() <= white:

@@ -34,12 +34,13 @@ def _from_arrays(container: Container, speed: float | None) -> Measurements:
         kappa = 2 * np.pi * frequency / (speed or scalar("speed", LIGHT_SPEED))
     if data is None or receivers is None or kappa is None or (positions is None) == (directions is None):
         raise ValueError(
-            f"{container.path} must hold data, receivers, either sources or directions, and either kappa or frequency. "
-            f"It holds {', '.join(names) or 'one bare array'}. `jax-oft solve` writes data only with --receivers."
+            f"{container.path} must hold data, receivers, either sources or directions, "
+            "and either kappa or frequency. "
+            f"It holds {', '.join(names) or 'one bare array'}. "
+            "`jax-oft solve` writes data only with --receivers."
         )
-    sources = (
-        PointSource(np.atleast_2d(positions)) if directions is None else PlaneWave(np.atleast_2d(directions))
-    )  # pyright: ignore[reportCallIssue, reportArgumentType]
+    vectors = np.atleast_2d(np.asarray(positions if directions is None else directions))
+    sources = PointSource(vectors) if directions is None else PlaneWave(vectors)
     shape = (kappa.size, *sources.shape, len(receivers := np.atleast_2d(receivers)))
 
     def full(x: np.ndarray) -> np.ndarray:
@@ -54,7 +55,8 @@ def _from_arrays(container: Container, speed: float | None) -> Measurements:
     extent, background = optional("extent"), scalar("background", 1.0)
     if extent is not None and extent.shape != (receivers.shape[1], 2):
         raise ValueError(
-            f"{container.path}: extent must have a (low, high) pair for each axis, not the shape {extent.shape}."
+            f"{container.path}: extent must have a (low, high) pair for each axis, "
+            f"not the shape {extent.shape}."
         )
     return Measurements(experiment, None if np.isnan(background) else background, extent)
 
@@ -90,8 +92,10 @@ def _from_table(table: Table, speed: float | None) -> Measurements:
     kappa = _wavenumbers(table, speed)
     if kappa is None or not parts or not receivers or len(positions or directions) != len(receivers):
         raise ValueError(
-            f"{table.path} needs a header with the columns source_x, source_y (or direction_x, direction_y), receiver_x, "
-            "receiver_y, kappa (or frequency), real and imag. Without one, it must have the Institut Fresnel's seven "
+            f"{table.path} needs a header with the columns source_x, source_y (or direction_x, "
+            "direction_y), receiver_x, "
+            "receiver_y, kappa (or frequency), real and imag. Without one, "
+            "it must have the Institut Fresnel's seven "
             f"columns. It has {', '.join(table.names) or f'{table.width} columns and no header'}."
         )
     values = (

@@ -70,7 +70,8 @@ def _matrix(table: Table) -> np.ndarray:
         ):
             raise table.error(
                 0,
-                f"the first {what} counts {line[0].real:g}, {line[1].real:g}, {line[2].real:g}, … so it looks like labels. Remove it, or if it is data, save as .npy.",
+                f"the first {what} counts {line[0].real:g}, {line[1].real:g}, {line[2].real:g}, "
+                "… so it looks like labels. Remove it, or if it is data, save as .npy.",
             )
     return values
 
@@ -148,7 +149,8 @@ def read_points(path: PathLike, ndim: int | None = None, *, variable: str | None
         points = table.numbers(coordinate_columns(table, ["receiver", "rx", ""]) or None, real=True)
     if points.ndim != 2 or not points.size or points.shape[1] not in ((ndim,) if ndim else (1, 2, 3)):
         raise ValueError(
-            f"{path} must have a row for each point and {ndim or '1 to 3'} columns, but its shape is {points.shape}. In a "
+            f"{path} must have a row for each point and {ndim or '1 to 3'} columns, "
+            f"but its shape is {points.shape}. In a "
             "text table, name the columns x, y and z to have the others ignored."
         )
     if np.iscomplexobj(points) or not np.isfinite(points).all():

@@ -26,15 +26,12 @@ def draw(
             values[:, :, grid.shape[2] // 2],
             f"{label} at z = {coordinates[2][grid.shape[2] // 2]:.4g}",
         )
-    extent = tuple(
-        float(x[end]) + sign * h / 2
-        for x, h in zip(coordinates[:2], grid.spacing, strict=False)
-        for end, sign in ((0, -1), (-1, 1))
-    )
+    (x, y), (dx, dy) = coordinates[:2], grid.spacing[:2]
+    extent = x[0] - dx / 2, x[-1] + dx / 2, y[0] - dy / 2, y[-1] + dy / 2
     # The peak at a source would leave the rest of a wave pale.
     limit = float(np.quantile(np.abs(np.nan_to_num(values)), 0.99)) or 1.0
     colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if wave else {}
-    image = axes.imshow(values.T, origin="lower", extent=extent, **colours)  # pyright: ignore[reportArgumentType]
+    image = axes.imshow(values.T, origin="lower", extent=extent, **colours)
     axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.03, 1)))
     axes.set(title=label, ylabel="y")
     axes.locator_params(nbins=5)

@@ -49,7 +49,7 @@ def pivot(table: Table, keys: Sequence[np.ndarray]) -> tuple[list[np.ndarray], n
     count = np.arange(len(keys[0]))
     np.maximum.at(rows, tuple(indices), count)
     if (repeated := np.flatnonzero(rows[tuple(indices)] != count)).size:
-        again = rows[tuple(indices)][repeated[0]]
+        again = int(rows[tuple(indices)][repeated[0]])
         raise table.error(
             again,
             f"this is a duplicate of the source, receiver and frequency of line {table.lines[repeated[0]]} "

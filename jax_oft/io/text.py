@@ -128,14 +128,14 @@ class Table:
         array = np.array(values).reshape(len(self.rows), len(columns))
         for bad, fault in (
             (~np.isfinite(array), "NaN or infinite"),
-            (real & (array.imag != 0), "complex, and must be real"),
+            (real & (np.imag(array) != 0), "complex, and must be real"),
         ):
             if bad.any():
                 row, column = np.argwhere(bad)[0]
                 raise self.error(
                     row, f"column {columns[column] + 1} is {fault}. Correct it, or remove the line."
                 )
-        return array.real if real else array
+        return np.real(array) if real else array
 
     def _check_commas(self, cells: list[str], width: int) -> None:
         commas = [i for i, cell in enumerate(cells) if "," in cell]
@@ -145,12 +145,14 @@ class Table:
         if any("." in cell for cell in cells):
             raise self.error(
                 row,
-                f"{cell!r:.40} has a comma, and the file has decimal points too. Use one decimal mark, and no thousands separators.",
+                f"{cell!r:.40} has a comma, and the file has decimal points too. Use one decimal mark, "
+                "and no thousands separators.",
             )
         if self.delimiter != ";" and all(GROUPED.fullmatch(cells[i]) for i in commas):
             raise self.error(
                 row,
-                f"the comma in {cell!r} could be a decimal mark or a thousands separator. Use a decimal point, and no separators.",
+                f"the comma in {cell!r} could be a decimal mark or a thousands separator. "
+                "Use a decimal point, and no separators.",
             )
 
 
@@ -211,6 +213,7 @@ def read_table(path: Path) -> Table:
         if len(row) != width:
             raise table.error(
                 index,
-                f"it has {len(row)} cells, and other lines have {width}. Complete it, or if it is a remark, start it with #.",
+                f"it has {len(row)} cells, and other lines have {width}. Complete it, or if it is a remark, "
+                "start it with #.",
             )
     return table

@@ -135,7 +135,7 @@ def approximate(
     def sweep(state: tuple[Cross, Array]) -> tuple[Cross, Array]:
         previous, count = state
         matrix, values, columns, leverages = stabilised_cross(sample, previous.columns, noise)
-        offset = ((phase + (count + 1) * _GOLDEN) % 1).astype(real)
+        offset = jnp.asarray((phase + (count + 1) * _GOLDEN) % 1, real)
         rows, row_weights = importance_sample(leverages[0], probes, offset)
         tested, column_weights = importance_sample(leverages[1], probes, 1 - offset)
         residual = sample(rows, tested) - block(matrix, rows, tested)

@@ -138,6 +138,10 @@ def _same_shape(terms: Sequence[LowRank]) -> None:
         raise ValueError(f"LowRank shapes differ: {[term.shape for term in terms]}.")
 
 
+def as_dense(x: Array | LowRank) -> Array:
+    return x.dense() if isinstance(x, LowRank) else x
+
+
 def joined(terms: Sequence[LowRank]) -> LowRank:
     """The exact sum."""
     _same_shape(terms)

@@ -95,8 +95,11 @@ def iterate(
         hopeful = state.steps < state.best_step + jnp.where(state.y.converged, _PATIENCE, _PATIENCE // 6)
         return sound & hopeful & ((state.residual > rtol) | ~state.y.converged) & (state.steps < max_steps)
 
+    def as_loose_as(state: _State) -> LowRankStorage:
+        return eqx.tree_at(lambda s: s.rtol, storage, jnp.maximum(storage.rtol, _SLACK * state.residual))
+
     def step(state: _State) -> _State:
-        loose = eqx.tree_at(lambda s: s.rtol, storage, jnp.maximum(storage.rtol, _SLACK * state.residual))
+        loose = as_loose_as(state)
         tolerance = Tolerance(loose.rtol, spend=_SLACK)
         y = state.y._replace(error=jnp.zeros_like(state.y.error), converged=jnp.array(True))
         turned = loose.multiply(
@@ -151,7 +154,7 @@ def iterate(
     one, zero = jnp.ones_like(y.error), jnp.int32(0)
     state = _State(y, lefts, rights, changes, one, one, zero, zero, jnp.zeros(max_steps, jnp.int32))
     state = lax.while_loop(is_active, step, state)
-    v = storage.multiply(
+    v = as_loose_as(state).multiply(
         storage.transform(state.y, inverse=True), GRID, lambda m: reciprocal(m - background + 1j * e)
     )
     failed = ~(state.residual <= rtol)

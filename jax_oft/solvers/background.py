@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -62,7 +61,6 @@ def middle(m: Array, axes: tuple[int, ...] | None = None) -> Array:
 
 def split(box: Box) -> Split:
     """Each PML axis that is not mirrored takes in a layered background, the last axis first."""
-    assert isinstance(box.m, jax.Array)
     ndim = len(box.domain.axes)
     contrast, eigenvalues, modes = jnp.broadcast_to(box.m, box.domain.shape), box.eigenvalues(), []
     for a, matrix in reversed(list(enumerate(box.stretched))):

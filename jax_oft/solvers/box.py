@@ -1,6 +1,9 @@
 """The operator on a bounded domain, and the product basis in which its Laplacian is diagonal."""
 
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -35,22 +38,22 @@ def is_mirrored(domain: Domain, a: int) -> bool:
 
 
 def cast(x: Field, dtype: np.dtype) -> Field:
-    return LowRank(x.left.astype(dtype), x.right.astype(dtype)) if isinstance(x, LowRank) else x.astype(dtype)
+    return jax.tree.map(lambda array: array.astype(dtype), x)
 
 
 class Box(eqx.Module):
-    """`A` at one frequency. `m` covers the layers and holds their absorption, or is a scalar."""
+    """`A` at one frequency. `m` is a scalar, or an array or `LowRank` with the absorbing layers."""
 
-    m: Array | LowRank
+    m: Any
     kappa: Array
     # The matrix of the Laplacian, over κ², for each PML axis.
     stretched: tuple[Array | None, ...]
     domain: Domain = eqx.field(static=True)
     laplacian: Laplacian = eqx.field(static=True)
 
-    def __init__(self, problem: Helmholtz, m: Array | LowRank, dtype: np.dtype) -> None:
+    def __init__(self, problem: Helmholtz, m: Any, dtype: np.dtype) -> None:
         self.domain, self.laplacian = problem.domain, problem.laplacian
-        self.kappa, m = problem.kappa.astype(real_dtype(dtype)), cast(m, dtype)  # pyright: ignore[reportArgumentType]
+        self.kappa, m = problem.kappa.astype(real_dtype(dtype)), cast(m, dtype)
         ramps, stretched = [], []
         for a, axis in enumerate(self.domain.axes):
             indices = edge_indices(m, a)
@@ -62,9 +65,9 @@ class Box(eqx.Module):
                 stretched_laplacian(axis, self.kappa, indices, self.laplacian) if axis.layer is PML else None
             )
         self.stretched = tuple(stretched)
-        m = self.domain.pad(m, "edge") if m.shape else m  # pyright: ignore[reportArgumentType]
+        m = self.domain.pad(m, "edge") if m.shape else m
         if any(axis.layer is Absorbing for axis in self.domain.axes):
-            m = m + (as_low_rank_sum(ramps) if isinstance(m, LowRank) else outer_sum(ramps))  # pyright: ignore[reportOperatorIssue]
+            m = m + (as_low_rank_sum(ramps) if isinstance(m, LowRank) else outer_sum(ramps))
         self.m = m
 
     @property
@@ -104,7 +107,6 @@ class Box(eqx.Module):
         return change(factor, 0)
 
     def apply(self, v: Array) -> Array:
-        assert not isinstance(self.m, LowRank)
         pairs = list(enumerate(zip(self.stretched, self.eigenvalues(), strict=True)))
         result = self.m * v
         for a, (matrix, _) in pairs:

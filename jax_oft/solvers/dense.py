@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jax_oft.arrays import divide, frozen, magnitude, map_chunks, norm, ratio
-from jax_oft.lowrank.matrix import LowRank
+from jax_oft.lowrank.matrix import as_dense
 from jax_oft.solvers.box import Box
 from jax_oft.solvers.problem import Helmholtz
 from jax_oft.solvers.quadrature import Schedule, march
@@ -19,10 +19,6 @@ from jax_oft.space.domain import Domain
 from jax_oft.space.interpolation import deltas, sample
 from jax_oft.space.sources import Source
 from jax_oft.status import Status, first_failure
-
-
-def as_dense(x: Array | LowRank) -> Array:
-    return x.dense() if isinstance(x, LowRank) else x
 
 
 def _on_domain(domain: Domain, g: Sources, dtype: np.dtype) -> Array:

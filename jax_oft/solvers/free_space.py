@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jax_oft.arrays import frozen, map_chunks
-from jax_oft.solvers.dense import as_dense
+from jax_oft.lowrank.matrix import as_dense
 from jax_oft.solvers.krylov import BLOCK, Goal, System, cocg, gmres
 from jax_oft.solvers.problem import Helmholtz
 from jax_oft.solvers.progress import Progress

@@ -40,7 +40,7 @@ class LowRankRoute(CompressedRoute):
         return _observe((self, problem, g), state, points)
 
     def derivative_limits(self, floor: float) -> tuple[int, float]:
-        """A receiver's field is singular, so it gets a larger budget and no tighter a tolerance than `floor`."""
+        """A receiver's field is singular, so it gets a larger budget and a tolerance of `floor` at best."""
         return max(2 * self.compression.budget, 64), max(
             self.rtol, floor if is_double(self.settings.dtype) else 1e-4
         )
@@ -84,9 +84,15 @@ def _observe_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         return value, change
 
     formed = points is None or eqx.is_array(g) or (eqx.is_array(problem.m) and problem.m.ndim > 0)
-    if not formed and problem.m.shape == () and problem.domain.closed and not _moves(changes[0]):
+    if (
+        points is not None
+        and not formed
+        and problem.m.shape == ()
+        and problem.domain.closed
+        and not _moves(changes[0])
+    ):
         linear = _by_multipliers(inputs, points, changes)
-    elif not formed and isinstance(route.method, Resolvent):
+    elif points is not None and not formed and isinstance(route.method, Resolvent):
         linear = _by_adjoints(inputs, state, points)
     elif formed or math.prod(problem.domain.shape) <= _SMALL_GRID:
         linear = _by_dense_solve(points)
@@ -154,14 +160,16 @@ def _by_adjoints(inputs: Inputs, state: LowRank, points: Array) -> Callable[...,
 
             return _pair(adjoint, source) - jnp.sum(map_chunks(term, (m.left.T, m.right.T)))
 
-        values = map_chunks(lambda x: map_chunks(lambda adjoint: value(*x, adjoint), adjoints), (g, state))
+        values = map_chunks(
+            lambda x: map_chunks(lambda adjoint: value(x[0], x[1], adjoint), adjoints), (g, state)
+        )
         return values * moved.kappa**2 * trust
 
     return linear
 
 
 def _by_multipliers(inputs: Inputs, points: Array, changes: Inputs) -> Callable[..., Array]:
-    """For constant m the solve multiplies by F(m + Δ/κ²) in the basis, so each derivative is one more cross."""
+    """For constant m the solve multiplies by F(m + Δ/κ²) in the basis, so each derivative is a cross."""
     route, fixed_problem, fixed_g = inputs
     box, _ = route.box(fixed_problem)
     storage = route.storage(box, *route.derivative_limits(1e-7))

@@ -105,7 +105,10 @@ class Solution(eqx.Module):
         if code in (Status.budget, Status.input_rank) and self.suggested_budget is not None:
             text += f" Try budget={np.max(self.suggested_budget)}."
         elif not is_bad_input(code):
-            text += f" The residual is {np.asarray(self.residual)[first]:.1e} after {np.asarray(self.steps)[first]} steps."
+            text += (
+                f" The residual is {np.asarray(self.residual)[first]:.1e} after "
+                f"{np.asarray(self.steps)[first]} steps."
+            )
         return text
 
     @property
@@ -127,10 +130,9 @@ class Solution(eqx.Module):
     def at(self, points: Any, scattered: bool = False) -> Complex[Array, "*batch points"]:
         """The band-limited field at points of shape (P, d), in physical units, on or off the samples."""
         points = as_points(points, self.problem.grid.ndim, "points")
-        if not isinstance(self._route, FreeSpaceRoute) and not is_traced(
-            inside := within(self.problem.domain, points)
-        ):
-            if not inside.all():
+        if not isinstance(self._route, FreeSpaceRoute):
+            inside = within(self.problem.domain, points)
+            if not is_traced(inside) and not inside.all():
                 raise ValueError(
                     f"points: {Status.outside.message} The first is {points[~inside][0].tolist()}."
                 )

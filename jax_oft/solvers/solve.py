@@ -1,6 +1,7 @@
 """`solve` and `apply`: check the arguments, pick a route, run it compiled, and report."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Sequence
@@ -65,8 +66,8 @@ def solve(
 
     `g` is an array whose leading axes are a batch, a `LowRank`, or point sources and plane waves.
     `compression` keeps the field in low rank. With `throw`, a failure raises, under jit too; without, read
-    `converged` and `message`. `initial` is an earlier dense `Resolvent` solution to start from. `chunk` sources
-    are in work at a time. Frequencies and sources are shared among `devices`.
+    `converged` and `message`. `initial` is an earlier dense `Resolvent` solution to start from. `chunk`
+    sources are in work at a time. Frequencies and sources are shared among `devices`.
 
     >>> from jax_oft import FreeSpace, Grid, PlaneWave, disc
     >>> grid = Grid.centered((32, 32), 0.1)
@@ -128,12 +129,14 @@ def _route(
     free = isinstance(problem.boundary, FreeSpace)
     if (free or problem.domain.has_pml) and (compression is not None or isinstance(method, Schedule)):
         raise ValueError(
-            f"{'FreeSpace' if free else 'PML'} serves only the dense Resolvent. For Quadrature or compression, "
+            f"{'FreeSpace' if free else 'PML'} serves only the dense Resolvent. "
+            "For Quadrature or compression, "
             "use Absorbing()."
         )
     if problem.domain.has_pml and not is_double(settings.dtype):
         raise ValueError(
-            'PML needs 64-bit: call jax.config.update("jax_enable_x64", True) first, and pass m, kappa or g in '
+            'PML needs 64-bit: call jax.config.update("jax_enable_x64", True) first, and pass m, '
+            "kappa or g in "
             "double precision. In single precision, use Absorbing() or FreeSpace()."
         )
     if compression is not None:
@@ -194,7 +197,7 @@ def _run(
         )
     findings = inspect(problem.grid, problem.m, problem.kappa, problem.boundary, problem.laplacian)
     verdict = warn_when_run(findings) if warn else findings.status
-    outcome = spread(lambda *single: route.run(*single, findings.status == 0), problem, g, initial, devices)
+    outcome = spread(functools.partial(route.run, sound=findings.status == 0), problem, g, initial, devices)
 
     def is_finite(tree: Any, leading: int) -> Array:
         flags = [jnp.isfinite(x).all(tuple(range(leading, x.ndim))) for x in jax.tree.leaves(tree)]

@@ -20,7 +20,7 @@ def as_devices(devices: Sequence[Any] | Mesh | None) -> Devices:
     if devices is None:
         return None
     flat = tuple(devices.devices.flat if isinstance(devices, Mesh) else devices)
-    if not flat or not all(isinstance(device, jax.Device) for device in flat) or len(set(flat)) < len(flat):  # pyright: ignore[reportArgumentType]
+    if not flat or not all(isinstance(device, jax.Device) for device in flat) or len(set(flat)) < len(flat):
         raise ValueError("devices must be distinct JAX devices, such as jax.devices(), or a Mesh.")
     return flat
 
@@ -82,9 +82,9 @@ def spread(
 
 
 def gathered(tree: T, devices: Devices) -> T:
-    """`tree` whole on every device, so that every process can read it."""
+    """Results of `spread`, whole on every device, so that every process can read them."""
     if devices is None:
         return tree
-    return jax.lax.with_sharding_constraint(
-        tree, NamedSharding(Mesh(np.array(devices), "all"), PartitionSpec())
-    )
+    frequencies, sources = jax.tree.leaves(tree)[0].shape[:2]
+    everywhere = NamedSharding(_mesh(devices, frequencies, sources), PartitionSpec())
+    return jax.lax.with_sharding_constraint(tree, everywhere)

@@ -36,14 +36,12 @@ class DenseStorage(eqx.Module):
         return self.box.m.dtype
 
     def background(self) -> Array:
-        assert not isinstance(self.box.m, LowRank)
         return self.box.m if self.box.is_constant else jnp.mean(self.box.m.real)
 
     def transform(self, u: Array, inverse: bool = False) -> Array:
         return self.box.transform(u, inverse)
 
     def multiply(self, u: Array, where: int, multiplier: Multiplier, dt: Array) -> Array:
-        assert not isinstance(self.box.m, LowRank)
         return multiplier(self.box.m if where == GRID else outer_sum(self.box.eigenvalues())) * u
 
     def add(self, total: Array | None, weight: Array, u: Array) -> Array:
@@ -69,7 +67,7 @@ class Tracked(NamedTuple):
     # The root of the summed squares of the relative errors so far.
     error: Array
     converged: Array
-    count: Array
+    crosses: Array
 
 
 class LowRankStorage(eqx.Module):
@@ -118,12 +116,12 @@ class LowRankStorage(eqx.Module):
 
     def cross(self, u: Tracked, where: int, sample: Sampler, tolerance: Tolerance) -> Tracked:
         """The matrix that `sample` gives, in place of `u`. After one failure, a single sweep will do."""
-        phase = (u.count % 1024).astype(u.error.dtype) * 0.7548776662466927
+        phase = (u.crosses % 1024).astype(u.error.dtype) * 0.7548776662466927
         sweeps = jnp.where(u.converged, 8, 1)
         result = approximate(sample, u.columns[where], tolerance, self.noise, sweeps, phase)
         columns = (result.columns, u.columns[BASIS]) if where == GRID else (u.columns[GRID], result.columns)
         error, converged = jnp.hypot(u.error, result.error), u.converged & result.converged
-        return Tracked(result.matrix, columns, result.rank, error, converged, u.count + 1)
+        return Tracked(result.matrix, columns, result.rank, error, converged, u.crosses + 1)
 
     def transform(self, u: Tracked, inverse: bool = False) -> Tracked:
         return u._replace(matrix=self.box.transform(u.matrix, inverse))

@@ -19,7 +19,7 @@ Field = TypeVar("Field", Array, LowRank)
 
 def fast_length(least: int) -> int:
     """The first even length with no prime factor above 7."""
-    length = scipy.fft.next_fast_len(least)
+    length = scipy.fft.next_fast_len(least) or least
     return length if length % 2 == 0 and length % 11 else fast_length(length + 1)
 
 

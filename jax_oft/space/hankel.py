@@ -18,7 +18,7 @@ _SWITCH = 4.0
 
 def _horner(coefficients: np.ndarray, x: Array) -> Array:
     if np.iscomplexobj(coefficients) and not jnp.iscomplexobj(x):
-        return lax.complex(_horner(coefficients.real, x), _horner(coefficients.imag, x))
+        return lax.complex(_horner(np.real(coefficients), x), _horner(np.imag(coefficients), x))
     return functools.reduce(lambda total, c: total * x + c, coefficients[::-1].tolist(), jnp.zeros_like(x))
 
 

@@ -19,10 +19,10 @@ def _cells(axis: Axis, x: Array) -> Array:
     return (x.astype(float) - axis.origin) / axis.spacing
 
 
-def within(domain: Domain, points: Float[Array, "*count d"]) -> Bool[Array, "*count"]:
+def within(domain: Domain, points: Float[Array | np.ndarray, "*count d"]) -> Bool[Array, "*count"]:
     inside = jnp.isfinite(points).all(axis=-1)
     for a, axis in enumerate(domain.axes):
-        cells = _cells(axis, points[..., a])
+        cells = _cells(axis, jnp.asarray(points[..., a]))
         inside &= (cells >= axis.reach[0] - 1e-3) & (cells <= axis.reach[1] + 1e-3)
     return inside
 

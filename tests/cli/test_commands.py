@@ -34,7 +34,8 @@ def test_solve_gives_the_greens_function_in_physical_units(command):
     np.savetxt("$\\c$.csv", np.full((30, 24), 1500.0), delimiter=";")
     np.savetxt("points.txt", [[0.0, 900.0], [410.0, 12.0]])
     code, text = command(
-        "solve '$\\c$.csv' --quantity speed --spacing 25,20 --origin -100,0 --frequency 10 --source -33,41 --source 500,300 "
+        "solve '$\\c$.csv' --quantity speed --spacing 25,20 --origin -100,0 --frequency 10 --source -33,41 "
+        "--source 500,300 "
         "--receivers points.txt --out f.npz"
     )
     assert (
@@ -82,14 +83,11 @@ def test_no_convergence_is_exit_code_3_and_keeps_the_work_apart(command):
 
 def test_ctrl_c_stops_cleanly(command, tmp_path):
     np.save("m.npy", 1 + np.random.default_rng(0).random((400, 400)))
-    line = [sys.executable, "-m", "jax_oft", *f"{SOLVE} --source 1,1 --boundary dirichlet".split()]
+    # A job in the background inherits an ignored SIGINT, which a terminal would not give it.
+    script = "import signal as s, jax_oft.cli.main as cli; s.signal(2, s.default_int_handler); cli.main()"
+    line = [sys.executable, "-c", script, *f"{SOLVE} --source 1,1 --boundary dirichlet".split()]
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": ""}
-    options = {
-        "stderr": subprocess.PIPE,
-        "text": True,
-        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    }
-    with subprocess.Popen(line, env=environment, **options) as process:
+    with subprocess.Popen(line, env=environment, stderr=subprocess.PIPE, text=True) as process:
         assert "solving" in process.stderr.readline()
         process.send_signal(signal.SIGINT)
         assert process.stderr.read().startswith("Interrupted") and process.wait() == 130
@@ -108,11 +106,13 @@ def test_zero_speeds_are_counted(command, data):
     ("line", "shape"),
     [
         (
-            "marmousi2/marmousi_vp_20m_176x851.bin --shape 851,176 --dtype float32 --quantity speed --spacing 20 --frequency 4 --source 8500,40",
+            "marmousi2/marmousi_vp_20m_176x851.bin --shape 851,176 --dtype float32 --quantity speed "
+            "--spacing 20 --frequency 4 --source 8500,40",
             (851, 176),
         ),
         (
-            "media/shepp_logan_index_v73.mat --quantity index --spacing 0.1 --wavelength 0.6 --plane-wave 0,0,1",
+            "media/shepp_logan_index_v73.mat --quantity index --spacing 0.1 --wavelength 0.6 --plane-wave "
+            "0,0,1",
             (72, 72, 72),
         ),
     ],
@@ -158,7 +158,8 @@ def test_fit_recovers_a_lossy_phantom_from_what_solve_wrote(command):
     waves = " ".join(f"--plane-wave {x},{y}" for x, y in ring(12, 1))
     assert (
         command(
-            f"solve m.npy --quantity m --spacing 0.035 --origin -1.4 --kappa 4 --kappa 9 {waves} --receivers points.csv"
+            f"solve m.npy --quantity m --spacing 0.035 --origin -1.4 --kappa 4 --kappa 9 {waves} "
+            "--receivers points.csv"
         )[0]
         == 0
     )

@@ -63,7 +63,7 @@ MEDIA = {
 
 
 def fresnel_rows(campaign):
-    """A point scatterer, measured with a gain that differs for each source, and its field for unit sources."""
+    """A point scatterer, measured with a different gain for each source, and its field for unit sources."""
     radii, sources, receiver_step = ((0.72, 0.76), 36, 5) if campaign == 2001 else ((1.67, 1.67), campaign, 1)
     rows, expected = [], []
     for source in range(3):

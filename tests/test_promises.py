@@ -1,0 +1,81 @@
+"""Programs and files from a release keep working. Add to what is pinned here, and never change it."""
+
+import dataclasses
+import enum
+import inspect
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer.main
+
+import jax_oft as oft
+from jax_oft import files
+from jax_oft.cli.main import app
+from tests.problems import small_fit
+from tests.references import green, relative
+
+STORED = Path(__file__).parent / "stored"
+
+
+def signature(function):
+    def plain(parameter):
+        default = parameter.default
+        if dataclasses.is_dataclass(default):
+            default = type(default).__name__
+        elif inspect.isfunction(default):
+            default = ...
+        return parameter.replace(annotation=parameter.empty, default=default)
+
+    return str(
+        inspect.Signature(
+            [plain(p) for p in inspect.signature(function).parameters.values() if p.name != "self"]
+        )
+    )
+
+
+def public_interface():
+    exports = {name: getattr(oft, name) for name in oft.__all__ if name != "io"}
+    for name, value in (exports | {f"io.{name}": getattr(oft.io, name) for name in oft.io.__all__}).items():
+        if not inspect.isclass(value):
+            yield name + signature(value)
+        elif issubclass(value, enum.Enum):
+            yield from (f"{name}.{member.name} = {member.value}" for member in value)
+        else:
+            built_by_us = value in (oft.Solution, oft.FitResult, oft.io.Measurements, oft.AccuracyWarning)
+            yield name if built_by_us else name + signature(value.__init__)
+            fields = (
+                [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+            )
+            for member in sorted({*dir(value), *fields} - set(dir(Exception))):
+                if not member.startswith("_"):
+                    attribute = getattr(value, member, None)
+                    yield f"{name}.{member}" + (signature(attribute) if callable(attribute) else "")
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (f"jax-oft {name} {parameter.opts[0]}" for parameter in command.params)
+
+
+def test_the_public_interface_is_the_pinned_one():
+    assert sorted(public_interface()) == (STORED / "interface.txt").read_text(encoding="utf-8").splitlines()
+
+
+def test_a_field_of_version_1_opens():
+    experiment = oft.io.read_measurements(STORED / "field_1.npz").experiment
+    distances = np.linalg.norm(experiment.receivers - np.array([0.25, 0.35]), axis=1)
+    assert relative(experiment.data[0, 0], green(distances, 4.0, 2)) < 1e-9
+    assert oft.io.read_array(STORED / "field_1.npz", variable="field").shape == (8, 6)
+
+
+def test_a_fit_of_version_1_opens():
+    stored = files.load(STORED / "fit_1.npz", "fit")
+    assert np.array_equal(oft.io.read_array(STORED / "fit_1.npz", variable="m"), stored["m"])
+    assert stored["m"].shape == (len(stored["x"]), len(stored["y"]))
+    assert stored["misfit"] == pytest.approx(stored["history"]["misfit"][-1], rel=0.05)
+
+
+def test_a_checkpoint_of_version_1_resumes(tmp_path):
+    path, loss, rows = shutil.copy(STORED / "checkpoint_1.npz", tmp_path), small_fit()[0], []
+    resumed = oft.fit(loss, 1 + 0.5j, stages=[[1]], steps=6, checkpoint=path, progress=rows.append)
+    assert [row["step"] for row in rows] == [3, 4, 5, 6]
+    assert relative(resumed.m, oft.fit(loss, 1 + 0.5j, stages=[[1]], steps=6, progress=False).m) < 1e-6
