@@ -82,14 +82,14 @@ def _race(
 
 
 def varying() -> None:
-    for n in (127, 255, 511, 4095):
+    for n in (255, 1023, 4095):
         _race(f"Varying m, n = {n}", *example(n, Bump()), oft.CrossDEIM(), 1e-8)
 
 
 def wavelengths() -> None:
     """The source narrows with the wavelength, and so does the decay length."""
     grid = oft.Grid.interior(((-np.pi, np.pi),) * 2, (511, 511))
-    for factor, budget in ((1, 32), (4, 64), (16, 128)):
+    for factor, budget in ((1, 32), (3, 64)):
         line = jnp.exp(-6 * (factor * grid.axes[0]) ** 2)
         problem = oft.Helmholtz(grid, Bump()(grid), KAPPA * factor)
         label = f"Varying m, n = 511, {KAPPA * factor * M.real**0.5:.0f} wavelengths, budget {budget}"

@@ -26,12 +26,12 @@ INSTALLS = {
     "mumps": [["numpy", "scipy", "python-mumps==0.0.4"]],
 }
 # wavesim and MUMPS have no gradients. MUMPS would need 10⁸ unknowns in 3D. An iterative peer's time for 64
-# sources is 64 times that for one.
+# sources is 64 times that for one. The larger weak media only show how cost grows.
 LEFT_OUT = {
     "gradient": {"wavesim", "mumps"},
     "weak3d": {"mumps"},
     "marmousi64": {"wavesim", "jwave"},
-    "weak_x3": {"jwave", "mumps"},
+    "weak_x3": {"wavesim", "jwave", "mumps"},
     "weak_x10": {"jwave", "mumps"},
 }
 
@@ -150,7 +150,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--solvers", nargs="+", choices=list(INSTALLS), default=list(INSTALLS))
-    parser.add_argument("--cap", type=float, default=60, help="seconds for one call")
+    parser.add_argument("--cap", type=float, default=30, help="seconds for one call")
     arguments = parser.parse_args()
     pythons = {solver: python for solver in arguments.solvers if (python := interpreter(solver))}
     isolated(save_references, arguments.cases)

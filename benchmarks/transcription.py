@@ -61,7 +61,7 @@ def cross_deim(entries: Entries, start: Svd, tolerance: float, rng: np.random.Ge
         previous, (current, *diagonals) = current, scross(entries, n, *sets)
         (u, s, v), (u0, s0, v0) = current, previous
         eta = [
-            1 / np.linalg.svd(basis[indices], compute_uv=False)[-1]
+            1 / max(np.linalg.svd(basis[indices], compute_uv=False)[-1], 1e-100)
             for basis, indices in zip((u, v), sets, strict=True)
         ]
         r_u, r_v = np.linalg.qr(np.hstack([u, u0]), mode="r"), np.linalg.qr(np.hstack([v, v0]), mode="r")

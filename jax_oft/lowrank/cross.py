@@ -26,7 +26,7 @@ from jax_oft.arrays import (
     real_dtype,
     squared,
 )
-from jax_oft.lowrank.matrix import NO_DERIVATIVE, LowRank, block
+from jax_oft.lowrank.matrix import NO_DERIVATIVE, LowRank, block, product
 from jax_oft.lowrank.rounding import truncation
 from jax_oft.lowrank.selection import deim, importance_sample, worst_columns
 from jax_oft.status import SolveError, Status, first_failure, raise_when_run
@@ -105,7 +105,9 @@ def stabilised_cross(
     r_left, r_right = _triangle(left), _triangle(right)
     core = solve_triangular(left[rows], matmul(r_right, upper).T, lower=True, unit_diagonal=True)
     _, values, vh = jnp.linalg.svd(matmul(r_left, core))
-    matrix = LowRank(matmul(left, matmul(core, vh.conj().T)), matmul(right, solve_triangular(r_right, vh.T)))
+    matrix = LowRank(
+        product(left, matmul(core, vh.conj().T)), product(right, solve_triangular(r_right, vh.T))
+    )
 
     def leverage(basis: Array, r: Array) -> Array:
         return jnp.sum(squared(basis) / jnp.sum(squared(r), axis=0), axis=1)

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
 from jax_oft.arrays import as_count, as_inexact, forbid_derivative, frozen, matmul, norm
@@ -148,9 +149,19 @@ def joined(terms: Sequence[LowRank]) -> LowRank:
     return LowRank(jnp.hstack([term.left for term in terms]), jnp.hstack([term.right for term in terms]))
 
 
+def product(tall: Array, small: Array) -> Array:
+    """`tall @ small`. On a CPU, a large complex product takes half the time when written as a real one."""
+    if not (jnp.iscomplexobj(tall) and jnp.iscomplexobj(small) and len(tall) >= 512 and len(small) > 16):
+        return matmul(tall, small)
+    parts = jnp.block([[small.real, small.imag], [-small.imag, small.real]])
+    return lax.complex(*jnp.split(matmul(jnp.hstack([tall.real, tall.imag]), parts), 2, axis=1))
+
+
 def block(x: LowRank, rows: Array | None, columns: Array | None) -> Array:
     """The entries in these rows and columns, where `None` means all."""
-    return matmul(pick(x.left, rows), pick(x.right, columns).T)
+    if columns is None and rows is not None:
+        return product(x.right, x.left[rows].T).T
+    return product(pick(x.left, rows), pick(x.right, columns).T)
 
 
 def coarse(x: LowRank) -> Array:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jax_oft.arrays import apply_matrix, divide, epsilon, magnitude, matmul, norm, ratio, squared
 from jax_oft.lowrank.cross import Tolerance
-from jax_oft.lowrank.matrix import LowRank, block, coarse, frobenius
+from jax_oft.lowrank.matrix import LowRank, block, coarse, frobenius, pick, product
 from jax_oft.solvers.background import middle
 from jax_oft.solvers.box import rotation
 from jax_oft.solvers.progress import Progress, report
@@ -48,6 +48,8 @@ def closed_form(storage: LowRankStorage, g: LowRank) -> Compressed:
     nearest = jnp.searchsorted(-falling, m.real + x)[:, None] + jnp.array([-1, 0])
     least = jnp.sqrt(jnp.min(squared(m + x[:, None] + falling[jnp.clip(nearest, 0, len(falling) - 1)])))
     status = first_failure((is_singular(least, m), Status.singular), (~v.converged, Status.budget))
+    # Nothing builds on this field, so its padding need not be transformed.
+    v = v._replace(matrix=LowRank(v.matrix.left, v.matrix.right * v.matrix.left.any(axis=0)))
     return Compressed(storage.transform(v, inverse=True), status, v.error, jnp.int32(1), v.rank[None])
 
 
@@ -126,8 +128,8 @@ def iterate(
 
         def mixed(rows: Array | None, columns: Array | None) -> Array:
             if rows is None:
-                return matmul(lefts, (rights[columns] * weights).T)
-            return matmul(lefts[rows] * weights, (rights if columns is None else rights[columns]).T)
+                return product(lefts, (rights[columns] * weights).T)
+            return product(pick(rights, columns), (lefts[rows] * weights).T).T
 
         y = loose.cross(image, BASIS, mixed, tolerance)
         report(progress, steps, residual)

@@ -103,7 +103,7 @@ class Box(eqx.Module):
         basis = self.domain.axes[a].basis
         change = basis.inverse if inverse else basis.forward
         if len(factor) > _LONG_FACTOR:
-            return lax.map(lambda column: change(column, 0), factor.T).T
+            return lax.map(lambda x: lax.cond(x.any(), lambda: change(x, 0), lambda: x), factor.T).T
         return change(factor, 0)
 
     def apply(self, v: Array) -> Array:

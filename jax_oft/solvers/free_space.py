@@ -48,7 +48,7 @@ def _solver(scatterer: Scatterer, rtol: float, length: int) -> Solver:
     def correct(r: Array, goal: Goal, steps: Array, struggling: Array) -> tuple[Array, Array]:
         optimal = (steps < length) | struggling
         first, count = gmres(system, r, goal._replace(budget=goal.budget * optimal), length)
-        second, more = cocg(system, r, goal._replace(budget=goal.budget * ~optimal), jnp.array(False))
+        second, more = cocg(system, r, goal._replace(budget=goal.budget * ~optimal))
         return first + second, count + more
 
     return lambda b, initial, max_steps, progress: refine(

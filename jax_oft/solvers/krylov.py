@@ -17,8 +17,6 @@ from jax_oft.arrays import any_member, divide, epsilon, ratio, real_dtype, squar
 # Gram–Schmidt takes this many vectors in one pass, so a GMRES basis has a multiple of it.
 BLOCK = 4
 _RELAXATION = 0.7
-# COCG's residual can wander this long before it falls, and a restart would lose all that it has learnt.
-_PATIENCE = 3000
 
 
 def _sums(*terms: Array) -> list[Array]:
@@ -39,61 +37,92 @@ class System(NamedTuple):
     def apply(self, x: Array) -> Array:
         return x + self.diagonal * self.symmetric(x)
 
+    def weighted(self, r: Array) -> Array:
+        return r.conj() * r if self.weights is None else r.conj() * r * self.weights
+
     def measure(self, r: Array) -> Array:
-        return jnp.sqrt(_sums(r.conj() * r if self.weights is None else r.conj() * r * self.weights)[0].real)
+        return jnp.sqrt(_sums(self.weighted(r))[0].real)
 
 
 class Goal(NamedTuple):
     target: Array
     budget: Array
-    report: Callable[[Array, Array], None]
+    # Takes the steps so far, the residual, and the steps since it was last called.
+    report: Callable[[Array, Array, int], None]
 
 
-class _Recurrence(NamedTuple):
-    x: Array
-    r: Array
-    p: Array
-    # The operator applied to p.
-    v: Array
-    # rᵀ·S·r and pᵀ·S·v.
-    rho: Array
-    sigma: Array
+class _Watch(NamedTuple):
+    """Stops a short recurrence when it is done, has broken down, or has long stopped improving."""
+
     steps: Array
     best: Array
     best_step: Array
     active: Array
 
+    @classmethod
+    def start(cls, goal: Goal, b: Array, cost: int) -> "_Watch":
+        return cls(jnp.int32(0), jnp.array(jnp.inf, real_dtype(b.dtype)), jnp.int32(0), goal.budget >= cost)
 
-def cocg(system: System, b: Array, goal: Goal, relaxed: Array) -> tuple[Array, Array]:
-    """Conjugate gradients in the bilinear form `aᵀ·S·b`, in which the operator is symmetric.
+    def after(self, goal: Goal, residual: Array, cost: int, sound: Array, patience: int) -> "_Watch":
+        steps = self.steps + cost * self.active.astype(jnp.int32)
+        goal.report(steps, residual, cost)
+        best_step = jnp.where(residual < self.best, steps, self.best_step)
+        hopeful = self.active & sound & (steps < 3 * best_step + patience)
+        active = hopeful & (residual > goal.target) & (steps + cost <= goal.budget)
+        return _Watch(steps, jnp.minimum(residual, self.best), best_step, active)
 
-    This is Chronopoulos and Gear's arrangement, whose inner products share one pass over memory. If
-    `relaxed`, it is the plain iteration instead, which converges whenever D·S is a contraction.
+
+def bicgstab(system: System, b: Array, goal: Goal, relaxed: Array) -> tuple[Array, Array]:
+    """BiCGStab, or if `relaxed` the plain iteration, which converges whenever D·S is a contraction.
+
+    COCG takes fewer steps on coarse grids, but stagnates on a smooth medium that is finely sampled.
     """
 
-    def step(state: _Recurrence) -> _Recurrence:
-        s = system.symmetric(state.r)
-        rho, rest = _sums(state.r * s, system.diagonal * s * s)
-        beta = jnp.where(state.active & ~relaxed, ratio(rho, state.rho), 0)
-        sigma = rho + rest - beta**2 * state.sigma
-        alpha = jnp.where(state.active, jnp.where(relaxed, _RELAXATION, ratio(rho, sigma)), 0)
-        p, v = state.r + beta * state.p, state.r + system.diagonal * s + beta * state.v
-        r = state.r - alpha * v
-        residual, steps = system.measure(r), state.steps + state.active
-        goal.report(steps, residual)
-        best, best_step = (
-            jnp.minimum(residual, state.best),
-            jnp.where(residual < state.best, steps, state.best_step),
-        )
-        hopeful = (alpha != 0) & (steps < 3 * best_step + _PATIENCE)
-        active = hopeful & (residual > goal.target) & (steps < goal.budget)
-        return _Recurrence(state.x + alpha * p, r, p, v, rho, sigma, steps, best, best_step, active)
+    def step(state: tuple) -> tuple:
+        x, r, p, rho, watch = state
 
-    zero, none, count = jnp.zeros_like(b), jnp.zeros((), b.dtype), jnp.int32(0)
-    best = jnp.array(jnp.inf, real_dtype(b.dtype))
-    start = _Recurrence(zero, b, zero, zero, none, none, count, best, count, goal.budget > 0)
-    state = lax.while_loop(lambda state: any_member(state.active), step, start)
-    return state.x, state.steps
+        def size(numerator: Array, denominator: Array) -> Array:
+            return jnp.where(watch.active, jnp.where(relaxed, _RELAXATION, ratio(numerator, denominator)), 0)
+
+        v = system.apply(p)
+        alpha = size(rho, _sums(b.conj() * v)[0])
+        s = r - alpha * v
+        t = system.apply(s)
+        omega = size(*_sums(t.conj() * s, t.conj() * t))
+        x, r = x + alpha * p + omega * s, s - omega * t
+        new_rho, square = _sums(b.conj() * r, system.weighted(r))
+        beta = jnp.where(relaxed, 0, ratio(new_rho, rho) * ratio(alpha, omega))
+        watch = watch.after(goal, jnp.sqrt(square.real), 2, relaxed | (beta != 0), patience=1000)
+        return x, r, r + beta * (p - omega * v), new_rho, watch
+
+    start = jnp.zeros_like(b), b, b, _sums(b.conj() * b)[0], _Watch.start(goal, b, 2)
+    x, *_, watch = lax.while_loop(lambda state: any_member(state[-1].active), step, start)
+    return x, watch.steps
+
+
+def cocg(system: System, b: Array, goal: Goal) -> tuple[Array, Array]:
+    """Conjugate gradients in the bilinear form `aᵀ·S·b`, in which the operator is symmetric.
+
+    This is Chronopoulos and Gear's arrangement, whose inner products share one pass over memory.
+    """
+
+    def step(state: tuple) -> tuple:
+        x, r, p, v, old_rho, sigma, watch = state
+        s = system.symmetric(r)
+        rho, rest = _sums(r * s, system.diagonal * s * s)
+        beta = jnp.where(watch.active, ratio(rho, old_rho), 0)
+        sigma = rho + rest - beta**2 * sigma
+        alpha = jnp.where(watch.active, ratio(rho, sigma), 0)
+        p, v = r + beta * p, r + system.diagonal * s + beta * v
+        r = r - alpha * v
+        # The residual can wander for long before it falls, and a restart would lose all that was learnt.
+        watch = watch.after(goal, system.measure(r), 1, alpha != 0, patience=3000)
+        return x + alpha * p, r, p, v, rho, sigma, watch
+
+    zero, none = jnp.zeros_like(b), jnp.zeros((), b.dtype)
+    start = zero, b, zero, zero, none, none, _Watch.start(goal, b, 1)
+    x, *_, watch = lax.while_loop(lambda state: any_member(state[-1].active), step, start)
+    return x, watch.steps
 
 
 class _Arnoldi(NamedTuple):
@@ -129,7 +158,7 @@ def gmres(system: System, b: Array, goal: Goal, length: int) -> tuple[Array, Arr
         null = state.null.at[j + 1].set(-jnp.vdot(column, state.null) / height)
         residual = size / jnp.sqrt(jnp.sum(squared(null)))
         steps = state.steps + state.active.astype(jnp.int32)
-        goal.report(steps, residual)
+        goal.report(steps, residual, 1)
         active = state.active & (residual > goal.target) & (steps < goal.budget)
         hessenberg = state.hessenberg.at[j].set(column.at[j + 1].set(height))
         return _Arnoldi(basis, divide(w, height), hessenberg, null, steps, active), j + 1

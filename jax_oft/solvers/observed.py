@@ -41,7 +41,7 @@ class LowRankRoute(CompressedRoute):
 
     def derivative_limits(self, floor: float) -> tuple[int, float]:
         """A receiver's field is singular, so it gets a larger budget and a tolerance of `floor` at best."""
-        return max(2 * self.compression.budget, 64), max(
+        return max(3 * self.compression.budget // 2, 48), max(
             self.rtol, floor if is_double(self.settings.dtype) else 1e-4
         )
 
@@ -132,7 +132,7 @@ def _by_adjoints(inputs: Inputs, state: LowRank, points: Array) -> Callable[...,
     """
     route, problem, _ = inputs
     box, _ = route.box(problem)
-    budget, rtol = route.derivative_limits(1e-6)
+    budget, rtol = route.derivative_limits(1e-5)
     storage = route.storage(box, budget, rtol)
 
     def adjoint(point: Array) -> tuple[LowRank, Array]:

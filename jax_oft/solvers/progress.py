@@ -16,7 +16,7 @@ def _print_line(step: int, residual: float) -> None:
 
 
 class Progress(eqx.Module):
-    """Calls `callback(step, residual)` every `every` steps of a forward solve. It prints by default.
+    """Calls `callback(step, residual)` about every `every` steps of a forward solve. It prints by default.
 
     For `Quadrature`, the residual is the size of the integrand relative to its start.
     """
@@ -28,12 +28,12 @@ class Progress(eqx.Module):
         self.every, self.callback = as_count(every, "every"), callback
 
 
-def report(progress: Progress | None, step: Array, residual: Array) -> None:
+def report(progress: Progress | None, step: Array, residual: Array, stride: int = 1) -> None:
     if progress is None:
         return
 
     def call(step: Array, residual: Array) -> None:
         progress.callback(int(step), float(residual))
 
-    due = any_member((step > 0) & (step % progress.every == 0))
+    due = any_member((step > 0) & (step % progress.every < stride))
     lax.cond(due, lambda: jax.debug.callback(call, step, residual), lambda: None)

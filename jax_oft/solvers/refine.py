@@ -50,7 +50,7 @@ def refine(
     b = divide(b, scale)
 
     def is_active(state: _State) -> Array:
-        return (state.residual > rtol) & (state.steps + 1 < max_steps) & (state.strikes < 2)
+        return (state.residual > rtol) & (state.steps + 2 < max_steps) & (state.strikes < 2)
 
     def attempt(state: _State, unknown: Array, steps: Array, active: Array) -> _State:
         applied, field = evaluate(unknown)
@@ -73,7 +73,7 @@ def refine(
         goal = Goal(
             jnp.maximum(0.9 * rtol / size, 10 * epsilon(b.dtype)),
             jnp.where(active, max_steps - state.steps - 1, 0),
-            lambda steps, residual: report(progress, state.steps + steps, size * residual),
+            lambda steps, residual, stride: report(progress, state.steps + steps, size * residual, stride),
         )
         correction, steps = correct(divide(state.r, size), goal, state.steps, state.strikes > 0)
         return attempt(state, state.unknown + size * correction, steps, active)
@@ -88,7 +88,7 @@ def refine(
     failed = ~(state.residual <= rtol)
     status = first_failure(
         (~jnp.isfinite(size), Status.nonfinite_source),
-        (failed & (state.steps + 1 >= max_steps), Status.max_steps),
+        (failed & (state.steps + 2 >= max_steps), Status.max_steps),
         (failed, Status.stalled),
     )
     return Solved(state.unknown * scale, state.field * scale, status, state.residual, state.steps)

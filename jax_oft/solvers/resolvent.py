@@ -20,7 +20,7 @@ from jax_oft.arrays import (
 )
 from jax_oft.solvers.background import Split, split
 from jax_oft.solvers.box import Box, rotation
-from jax_oft.solvers.krylov import Goal, System, cocg
+from jax_oft.solvers.krylov import Goal, System, bicgstab
 from jax_oft.solvers.progress import Progress
 from jax_oft.solvers.refine import Solved, refine
 from jax_oft.status import Status, first_failure
@@ -103,7 +103,7 @@ def _split_rotation(parts: Split, rtol: float) -> Solver:
     lossless = box.domain.closed & (jnp.max(box.m.imag) <= 0)
 
     def correct(r: Array, goal: Goal, _: Array, struggling: Array) -> tuple[Array, Array]:
-        z, steps = cocg(system, source_factor * r, goal, struggling)
+        z, steps = bicgstab(system, source_factor * r, goal, struggling)
         return (parts.multiply(resolvent, z), steps) if has_pml else (z, steps)
 
     def evaluate(unknown: Array) -> tuple[Array, Array]:

@@ -87,7 +87,7 @@ def test_a_starved_solve_says_so_and_keeps_its_work():
     with pytest.raises(oft.SolveError, match="max_steps") as failure:
         oft.solve(problem(), G, method)
     solution = failure.value.solution
-    assert not solution.converged and solution.steps == 12 and 1e-8 < solution.residual < 1
+    assert not solution.converged and 10 < solution.steps <= 12 and 1e-8 < solution.residual < 1
     with pytest.raises(RuntimeError, match="max_steps"):
         jax.jit(jax.grad(lambda a: oft.solve(problem(), a * G, method).dense().real.sum()))(
             1.0

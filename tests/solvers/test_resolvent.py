@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jax_oft as oft
-from tests.problems import TAU, rough
+from tests.problems import TAU, bump, example_two, rough
 from tests.references import fd2_matrix, green, relative, sparse_lu
 
 D, N, P = oft.Dirichlet(), oft.Neumann(), oft.Periodic()
@@ -31,6 +31,12 @@ def test_agrees_with_sparse_lu(shape, boundary):
     assert relative(solution.dense(), sparse_lu(m, 4.0, spacing, g, names(boundary))) < 1e-8
     true = relative(fd2_matrix(m, 4.0, spacing, names(boundary)) @ np.ravel(solution.dense()), g.ravel())
     assert float(solution.residual) == pytest.approx(true, rel=0.01)
+
+
+def test_steps_do_not_grow_as_a_smooth_medium_is_sampled_more_finely():
+    method = oft.Resolvent(max_steps=100)
+    coarse, fine = (oft.solve(*example_two(n, m=bump()), method).steps for n in (63, 511))
+    assert fine < 1.3 * coarse
 
 
 def test_closed_form_agrees_with_sparse_lu():
@@ -149,12 +155,12 @@ def test_scaling_g_scales_the_answer(dtype, kind):
 def test_a_warm_start_saves_steps_and_progress_is_reported():
     (m, g), seen = rough((20, 16)), []
     problem = oft.Helmholtz(oft.Grid(m.shape, 0.1), m, 4.0, laplacian="fd2")
-    cold = oft.solve(problem, g, progress=oft.Progress(5, lambda *line: seen.append(line)))
+    cold = oft.solve(problem, g, progress=oft.Progress(4, lambda *line: seen.append(line)))
     warm = oft.solve(eqx.tree_at(lambda p: p.m, problem, jnp.asarray(m + 1e-6)), g, initial=cold)
     jax.effects_barrier()
     assert warm.steps < 0.6 * cold.steps
     assert relative(warm.dense(), sparse_lu(m + 1e-6, 4.0, (0.1, 0.1), g)) < 1e-6
-    assert [step for step, _ in seen] == list(range(5, int(cold.steps), 5)) and seen[-1][1] < 1e-5 < seen[0][
+    assert [step for step, _ in seen] == list(range(4, int(cold.steps), 4)) and seen[-1][1] < 1e-5 < seen[0][
         1
     ]
 
