@@ -8,6 +8,7 @@ import jax_oft as oft
 from benchmarks.cases import CASES, KAPPA, weak
 from benchmarks.measure import isolated, once
 from jax_oft.solvers.box import Box
+from jax_oft.solvers.problem import domain_for
 from jax_oft.solvers.resolvent import prepare
 
 jax.config.update("jax_enable_x64", True)
@@ -31,7 +32,7 @@ def application(name: str, dtype: type) -> None:
         x, parts, pair = jnp.ones((2 * n, 2 * n), dtype), None, lambda _, x: jnp.fft.ifftn(jnp.fft.fftn(x))
     else:
         x, parts = (
-            jnp.ones(problem.domain.shape, dtype),
+            jnp.ones(domain_for(problem).shape, dtype),
             jax.jit(lambda p: prepare(Box(p, p.m, np.dtype(dtype))))(problem),
         )
         pair = lambda parts, x: parts.multiply(1.0, x)  # noqa: E731

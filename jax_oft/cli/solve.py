@@ -16,6 +16,7 @@ from jax_oft.io.grids import IMAGE_SUFFIXES
 from jax_oft.io.plots import field_figure, save_figure
 from jax_oft.io.records import LIGHT_SPEED
 from jax_oft.meter import meter
+from jax_oft.solvers.problem import domain_for
 from jax_oft.solvers.solve import require_memory
 from jax_oft.space.interpolation import within
 from jax_oft.status import is_bad_input
@@ -148,7 +149,7 @@ def solve(
         if (
             positions is not None
             and not free
-            and not (inside := np.asarray(within(problem.domain, positions))).all()
+            and not (inside := np.asarray(within(domain_for(problem), positions))).all()
         ):
             span = ", ".join(
                 f"{axis} from {x[0]:g} to {x[-1]:g}" for axis, x in options.coordinates(grid).items()

@@ -24,7 +24,7 @@ from jax_oft.inverse.optimisers import GaussNewton, Optimiser, as_optimiser
 from jax_oft.inverse.parameters import as_medium, flatten, limits, unflatten
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.meter import meter
-from jax_oft.solvers.problem import Helmholtz
+from jax_oft.solvers.problem import Helmholtz, domain_for
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.interpolation import within
 from jax_oft.status import AccuracyWarning, SolveError, Status
@@ -185,7 +185,10 @@ def _problem(loss: Loss, m: Any) -> Helmholtz:
 
 def _check_inputs(loss: Loss, medium: Any) -> None:
     problem, experiment = _problem(loss, sampled(medium, loss.grid)), loss.experiment
-    if not isinstance(loss.boundary, FreeSpace) and not within(problem.domain, experiment.receivers).all():
+    if (
+        not isinstance(loss.boundary, FreeSpace)
+        and not within(domain_for(problem), experiment.receivers).all()
+    ):
         raise ValueError(f"receivers: {Status.outside.message}")
     if not loss.robust and (outliers := experiment.outliers()).any():
         warnings.warn(

@@ -14,7 +14,9 @@ def parse(text: str) -> complex | float | None:
     """The value of a cell, or None. A comma is a decimal comma: the table decides whether that may be."""
     text = text.lower().replace(",", ".").replace("−", "-")
     if not _NUMBER.fullmatch(text):
-        text = _FORTRAN.sub("e", text[1:-1].strip() if text[:1] + text[-1:] == "()" else text)
+        # Python brackets a complex number. Around a real one, brackets are an accountant's minus sign.
+        bracketed = text.startswith("(") and text.endswith(("i)", "j)"))
+        text = _FORTRAN.sub("e", text[1:-1].strip() if bracketed else text)
         if text.endswith(("i", "j")) and len(text) < 200:
             text = (
                 _IMAGINARY_SIGN.sub(lambda m: "+-"[(m[1] == "-") != bool(m[2])], text[:-1].rstrip(" *")) + "j"

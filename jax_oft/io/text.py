@@ -176,7 +176,8 @@ def read_table(path: Path) -> Table:
     shares = [_share(row) for row in rows[:200]]
     if max(shares) < 0.5:
         raise ValueError(
-            f"{path}, line {lines[-1]}: expected a table of numbers, but found {content[-1][1]!r:.60}."
+            f"{path}, line {lines[-1]}: expected a table of numbers with no thousands separators, but found "
+            f"{content[-1][1]!r:.60}."
         )
     widths = collections.Counter(len(row) for row, share in zip(rows, shares, strict=False) if share >= 0.5)
     width = max(widths, key=lambda width: (widths[width], width))

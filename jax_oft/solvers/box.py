@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jax_oft.arrays import along, apply_matrix, outer_sum, real_dtype
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.solvers.layers import edge_indices, ramp, stretched_laplacian
-from jax_oft.solvers.problem import Helmholtz
+from jax_oft.solvers.problem import Helmholtz, domain_for
 from jax_oft.space.bases import Fourier, Laplacian, discrete_wavenumber
 from jax_oft.space.boundaries import PML, Absorbing
 from jax_oft.space.domain import Domain, Field
@@ -52,7 +52,7 @@ class Box(eqx.Module):
     laplacian: Laplacian = eqx.field(static=True)
 
     def __init__(self, problem: Helmholtz, m: Any, dtype: np.dtype) -> None:
-        self.domain, self.laplacian = problem.domain, problem.laplacian
+        self.domain, self.laplacian = domain_for(problem), problem.laplacian
         self.kappa, m = problem.kappa.astype(real_dtype(dtype)), cast(m, dtype)
         ramps, stretched = [], []
         for a, axis in enumerate(self.domain.axes):

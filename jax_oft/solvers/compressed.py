@@ -12,7 +12,7 @@ from jax_oft.lowrank.matrix import LowRank, frobenius
 from jax_oft.lowrank.rounding import RunningSum, compress_dense
 from jax_oft.solvers.anderson import Compressed, closed_form, iterate
 from jax_oft.solvers.box import Box, as_low_rank_sum, cast
-from jax_oft.solvers.problem import Helmholtz
+from jax_oft.solvers.problem import Helmholtz, domain_for
 from jax_oft.solvers.quadrature import Schedule, march
 from jax_oft.solvers.resolvent import Resolvent
 from jax_oft.solvers.route import Outcome, Route, Sources
@@ -84,7 +84,7 @@ class CompressedRoute(Route):
         m, failed = problem.m, jnp.array(False)
         if not isinstance(m, LowRank) and m.ndim:
             m, failed = self._compress(m.astype(self.settings.dtype))
-        elif not isinstance(m, LowRank) and not problem.domain.closed:
+        elif not isinstance(m, LowRank) and not domain_for(problem).closed:
             m = LowRank.outer(
                 m * jnp.ones(problem.grid.shape[0], m.dtype), jnp.ones(problem.grid.shape[1], m.dtype)
             )
@@ -94,11 +94,11 @@ class CompressedRoute(Route):
         """One source on the whole domain, and whether it failed to compress."""
         dtype, failed = self.settings.dtype, jnp.array(False)
         if isinstance(g, Source):
-            factors = delta_factors(problem.domain, g.points.vectors, g.points.amplitudes.astype(dtype))
+            factors = delta_factors(domain_for(problem), g.points.vectors, g.points.amplitudes.astype(dtype))
             return cast(LowRank(*factors), dtype), failed
         if not isinstance(g, LowRank):
             g, failed = self._compress(g.astype(dtype))
-        return problem.domain.pad(cast(g, dtype)), failed
+        return domain_for(problem).pad(cast(g, dtype)), failed
 
     def storage(self, box: Box, budget: int, rtol: float, scale: Array | None = None) -> LowRankStorage:
         rows, columns = box.domain.shape

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jax_oft.arrays import divide, frozen, magnitude, map_chunks, norm, ratio
+from jax_oft.lowrank.cross import default_rtol
 from jax_oft.lowrank.matrix import as_dense
 from jax_oft.solvers.box import Box
-from jax_oft.solvers.problem import Helmholtz
+from jax_oft.solvers.problem import Helmholtz, domain_for
 from jax_oft.solvers.quadrature import Schedule, march
 from jax_oft.solvers.resolvent import Resolvent, box_solver, prepare
 from jax_oft.solvers.route import Outcome, Route, Sources, solve_batch
@@ -34,11 +35,11 @@ class DenseRoute(Route):
 
     def run(self, problem: Helmholtz, g: Sources, initial: Any, sound: Array) -> Outcome:
         dtype = self.settings.dtype
-        box, b = Box(problem, as_dense(problem.m), dtype), _on_domain(problem.domain, g, dtype)
+        box, b = Box(problem, as_dense(problem.m), dtype), _on_domain(domain_for(problem), g, dtype)
         if isinstance(self.method, Schedule):
             schedule = self.method
             return map_chunks(lambda b: self._integrate(box, schedule, b), b, self.settings.chunk)
-        rtol = self.method.tolerance(dtype)
+        rtol = self.method.rtol or default_rtol(dtype)
         return solve_batch(
             box,
             prepare(frozen(box)),
@@ -59,7 +60,7 @@ class DenseRoute(Route):
         return Outcome(v * scale, status, residual, jnp.int32(schedule.total_steps), tail=tail)
 
     def dense(self, problem: Helmholtz, g: Sources, state: Array) -> Array:
-        return problem.domain.crop(state)
+        return domain_for(problem).crop(state)
 
     def at(self, problem: Helmholtz, g: Sources, state: Array, points: Array) -> Array:
-        return sample(problem.domain, state, points)
+        return sample(domain_for(problem), state, points)

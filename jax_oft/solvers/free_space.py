@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jax_oft.arrays import frozen, map_chunks
+from jax_oft.lowrank.cross import default_rtol
 from jax_oft.lowrank.matrix import as_dense
 from jax_oft.solvers.krylov import BLOCK, Goal, System, cocg, gmres
 from jax_oft.solvers.problem import Helmholtz
@@ -84,7 +85,7 @@ class FreeSpaceRoute(Route):
             b = -contrast * map_chunks(radiation.exciting, g, self.settings.chunk)
         else:
             b = as_dense(g).astype(dtype)
-        rtol, length = self.method.tolerance(dtype), self._length(contrast.size)
+        rtol, length = self.method.rtol or default_rtol(dtype), self._length(contrast.size)
         return solve_batch(
             *(scatterer, frozen(scatterer), b, initial, sound, self.method, self.settings),
             lambda scatterer: _solver(scatterer, rtol, length),

@@ -19,7 +19,7 @@ from jax_oft.lowrank.matrix import LowRank, block
 from jax_oft.solvers.box import cast
 from jax_oft.solvers.compressed import CompressedRoute, normalised
 from jax_oft.solvers.dense import DenseRoute
-from jax_oft.solvers.problem import Helmholtz
+from jax_oft.solvers.problem import Helmholtz, domain_for
 from jax_oft.solvers.quadrature import Schedule
 from jax_oft.solvers.resolvent import Resolvent, reciprocal
 from jax_oft.solvers.route import Sources
@@ -50,7 +50,7 @@ Inputs = tuple[LowRankRoute, Helmholtz, Sources]
 
 
 def cropped(problem: Helmholtz, state: LowRank) -> LowRank:
-    rows, columns = problem.domain.interior
+    rows, columns = domain_for(problem).interior
     return eqx.tree_at(
         lambda x: (x.left, x.right), state, (state.left[..., rows, :], state.right[..., columns, :])
     )
@@ -59,7 +59,7 @@ def cropped(problem: Helmholtz, state: LowRank) -> LowRank:
 def _read(problem: Helmholtz, state: LowRank, points: Array | None) -> Array:
     if points is None:
         return cropped(problem, state).dense()
-    return jax.vmap(lambda v: sample_factors(problem.domain, v, points))(state)
+    return jax.vmap(lambda v: sample_factors(domain_for(problem), v, points))(state)
 
 
 @eqx.filter_custom_jvp
@@ -88,13 +88,13 @@ def _observe_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         points is not None
         and not formed
         and problem.m.shape == ()
-        and problem.domain.closed
+        and domain_for(problem).closed
         and not _moves(changes[0])
     ):
         linear = _by_multipliers(inputs, points, changes)
     elif points is not None and not formed and isinstance(route.method, Resolvent):
         linear = _by_adjoints(inputs, state, points)
-    elif formed or math.prod(problem.domain.shape) <= _SMALL_GRID:
+    elif formed or math.prod(domain_for(problem).shape) <= _SMALL_GRID:
         linear = _by_dense_solve(points)
     else:
         raise TypeError(
@@ -138,7 +138,7 @@ def _by_adjoints(inputs: Inputs, state: LowRank, points: Array) -> Callable[...,
     def adjoint(point: Array) -> tuple[LowRank, Array]:
         weight = jnp.full(1, problem.grid.cell_volume, box.m.dtype)
         receiver, scale = normalised(
-            cast(LowRank(*delta_factors(problem.domain, point[None], weight)), weight.dtype)
+            cast(LowRank(*delta_factors(domain_for(problem), point[None], weight)), weight.dtype)
         )
         solved = route.resolve(storage, receiver, rtol, jnp.array(True), silent=True)
         return solved.field.matrix * scale, solved.status
@@ -193,7 +193,7 @@ def _by_multipliers(inputs: Inputs, points: Array, changes: Inputs) -> Callable[
         )
 
     def read(spectrum: LowRank) -> Array:
-        return sample_factors(fixed_problem.domain, box.transform(spectrum, inverse=True), points)
+        return sample_factors(domain_for(fixed_problem), box.transform(spectrum, inverse=True), points)
 
     def column(factors: tuple[Array, ...]) -> Array:
         """F⊙(a·bᵀ) is `diag(a)·(F⊙1·bᵀ)`, which is linear in a, and likewise in b."""

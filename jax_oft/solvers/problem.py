@@ -56,11 +56,11 @@ class Helmholtz(eqx.Module):
             )
         complain(inspect(self.grid, self.m, self.kappa, self.boundary, self.laplacian))
 
-    @property
-    def domain(self) -> Domain:
-        """The grid with its layers. `FreeSpace` has none."""
-        closed = per_side(Dirichlet(), self.grid.ndim)
-        return domain_of(self.grid, closed if isinstance(self.boundary, FreeSpace) else self.boundary)
+
+def domain_for(problem: Helmholtz) -> Domain:
+    """The grid with its layers. `FreeSpace` has none."""
+    closed = per_side(Dirichlet(), problem.grid.ndim)
+    return domain_of(problem.grid, closed if isinstance(problem.boundary, FreeSpace) else problem.boundary)
 
 
 def _medium(m: ArrayLike | LowRank, grid: Grid, frequencies: tuple[int, ...]) -> Array | LowRank:

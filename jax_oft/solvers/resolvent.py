@@ -11,7 +11,6 @@ from jax_oft.arrays import (
     as_positive,
     divide,
     epsilon,
-    is_double,
     magnitude,
     norm,
     outer_sum,
@@ -49,9 +48,6 @@ class Resolvent(eqx.Module):
             raise ValueError(f"rtol must be below 1, not {rtol}: a zero field would meet it.")
         self.max_steps = None if max_steps is None else as_count(max_steps, "max_steps")
         self.memory = as_positive(memory, "memory")
-
-    def tolerance(self, dtype: jnp.dtype) -> float:
-        return self.rtol or (1e-8 if is_double(dtype) else 1e-4)
 
 
 def shift(contrast: Array, has_pml: bool = False) -> Array:

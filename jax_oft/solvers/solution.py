@@ -16,7 +16,7 @@ from jax_oft.lowrank.cross import suggested_budget
 from jax_oft.lowrank.matrix import NO_DERIVATIVE, LowRank
 from jax_oft.solvers.free_space import FreeSpaceRoute
 from jax_oft.solvers.observed import LowRankRoute, cropped
-from jax_oft.solvers.problem import Helmholtz
+from jax_oft.solvers.problem import Helmholtz, domain_for
 from jax_oft.solvers.route import Outcome, Route, Sources
 from jax_oft.solvers.spread import Devices, gathered, spread
 from jax_oft.space.grid import as_points
@@ -85,7 +85,7 @@ class Solution(eqx.Module):
         route, error = self._route, self.error
         if not isinstance(route, LowRankRoute) or error is None:
             return None
-        budget, most = route.compression.budget, min(self.problem.domain.shape)
+        budget, most = route.compression.budget, min(domain_for(self.problem).shape)
         small = (self.status == Status.budget.value) | (self.status == Status.input_rank.value)
         return jnp.where(small, jnp.minimum(suggested_budget(budget, error, route.rtol), most), budget)
 
@@ -131,7 +131,7 @@ class Solution(eqx.Module):
         """The band-limited field at points of shape (P, d), in physical units, on or off the samples."""
         points = as_points(points, self.problem.grid.ndim, "points")
         if not isinstance(self._route, FreeSpaceRoute):
-            inside = within(self.problem.domain, points)
+            inside = within(domain_for(self.problem), points)
             if not is_traced(inside) and not inside.all():
                 raise ValueError(
                     f"points: {Status.outside.message} The first is {points[~inside][0].tolist()}."
@@ -185,7 +185,7 @@ def _read(solution: Solution, what: str, vectors: tuple[Array, ...], options: tu
         inside = (
             jnp.isfinite(flat[0]).all(-1)
             if isinstance(solution._route, FreeSpaceRoute)
-            else within(problem.domain, flat[0])
+            else within(domain_for(problem), flat[0])
         )
         outside = jnp.where(inside, 0, Status.outside.value).astype(status.dtype)
         outside = raise_when_run(outside, outside, "points: ") if solution._throw else outside

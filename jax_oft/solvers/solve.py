@@ -23,7 +23,7 @@ from jax_oft.solvers.dense import DenseRoute
 from jax_oft.solvers.free_space import FreeSpaceRoute
 from jax_oft.solvers.functions import InverseSqrt, Kernel, Power
 from jax_oft.solvers.observed import LowRankRoute
-from jax_oft.solvers.problem import Helmholtz, working_dtype
+from jax_oft.solvers.problem import Helmholtz, domain_for, working_dtype
 from jax_oft.solvers.progress import Progress
 from jax_oft.solvers.quadrature import Quadrature, Schedule
 from jax_oft.solvers.resolvent import Resolvent
@@ -127,13 +127,13 @@ def _route(
     if not isinstance(compression, CrossDEIM | None):
         raise TypeError(f"compression must be CrossDEIM(...) or None, not {compression!r:.60}.")
     free = isinstance(problem.boundary, FreeSpace)
-    if (free or problem.domain.has_pml) and (compression is not None or isinstance(method, Schedule)):
+    if (free or domain_for(problem).has_pml) and (compression is not None or isinstance(method, Schedule)):
         raise ValueError(
             f"{'FreeSpace' if free else 'PML'} serves only the dense Resolvent. "
             "For Quadrature or compression, "
             "use Absorbing()."
         )
-    if problem.domain.has_pml and not is_double(settings.dtype):
+    if domain_for(problem).has_pml and not is_double(settings.dtype):
         raise ValueError(
             'PML needs 64-bit: call jax.config.update("jax_enable_x64", True) first, and pass m, '
             "kappa or g in "
@@ -156,8 +156,8 @@ def require_memory(problem: Helmholtz, solves: int, itemsize: int) -> None:
     """Refuse a dense solve that cannot fit."""
     working = 30 + 5 * 2**problem.grid.ndim if isinstance(problem.boundary, FreeSpace) else 14
     memory.require(
-        math.prod(problem.domain.shape) * itemsize * (working + 2 * solves),
-        f"A dense solve of {solves} field(s) on {' × '.join(map(str, problem.domain.shape))} samples",
+        math.prod(domain_for(problem).shape) * itemsize * (working + 2 * solves),
+        f"A dense solve of {solves} field(s) on {' × '.join(map(str, domain_for(problem).shape))} samples",
         "Use a smaller grid, fewer sources at a time, or in 2D compression=CrossDEIM().",
     )
 
@@ -205,7 +205,7 @@ def _run(
 
     outside = False
     if isinstance(g, Source) and not isinstance(problem.boundary, FreeSpace):
-        outside = ~within(problem.domain, g.points.vectors).all(-1)
+        outside = ~within(domain_for(problem), g.points.vectors).all(-1)
     status = first_failure(
         (verdict != 0, verdict),
         (~is_finite(g, 1), Status.nonfinite_source),
@@ -233,7 +233,7 @@ def _solve(
     if not isinstance(progress, Progress | None):
         raise TypeError(f"progress must be Progress(...) or None, not {progress!r:.60}.")
     g, batch = _source(problem, g)
-    dtype, count, shape = working_dtype(problem, g), math.prod(batch), problem.domain.shape
+    dtype, count, shape = working_dtype(problem, g), math.prod(batch), domain_for(problem).shape
     on_cpu = jax.default_backend() == "cpu"
     chunk = (
         max(_CHUNK_SAMPLES["cpu" if on_cpu else "other"] // math.prod(shape), 1) if chunk is None else chunk

@@ -64,6 +64,7 @@ def test_every_printed_number_reads_back(value):
         ("1.5;2\n1.500,5;2\n", "line 2.*decimal points too"),
         ("0,1,2\n1.5,2,3\n2.5,2,3\n", "looks like labels"),
         ("x,y,m\n0,0,1.5\n0,1,1.5\n", "lists coordinates"),
+        ("(1.5),2\n3,4\n", "not a number"),
         ("1_0,2\n3,4\n", "not a number"),
         ("only words\n", "expected a table of numbers"),
     ],
