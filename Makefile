@@ -11,7 +11,7 @@ test: $(VENV)/installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 -m "not slow"
 
 test-slow: $(VENV)/installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
+	XLA_FLAGS= $(BIN)/pytest -n auto --maxprocesses 4 -m slow
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -3,8 +3,8 @@ from pathlib import Path
 
 # Small LAPACK calls run many times slower on a busy machine unless OpenBLAS has one thread.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Tests spend their time compiling, and the older code generator compiles faster.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# The quick tests spend their time compiling, which these flags cut by half. `make test-slow` sets none.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0")
 
 import hypothesis
 import jax

@@ -145,6 +145,6 @@ CASES: dict[str, Callable[[], Case]] = {
     "weak_x10": lambda: weak(532),
     "weak3d": lambda: weak(96, 3),
     "gradient": lambda: dataclasses.replace(
-        weak(), centers=np.c_[np.full(16, 2.0), np.linspace(4, 36, 16)], gradient=True
+        weak(), centers=np.c_[np.full(16, 2.0), np.linspace(4, 36, 16)], gradient=True, refinements=(1,)
     ),
 }

@@ -150,7 +150,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--solvers", nargs="+", choices=list(INSTALLS), default=list(INSTALLS))
-    parser.add_argument("--cap", type=float, default=30, help="seconds for one call")
+    parser.add_argument(
+        "--cap", type=float, default=30, help="seconds for one call, and twice that for 64 sources"
+    )
     arguments = parser.parse_args()
     pythons = {solver: python for solver in arguments.solvers if (python := interpreter(solver))}
     isolated(save_references, arguments.cases)
@@ -161,9 +163,9 @@ def main() -> None:
     results = {}
     print(*table, sep="\n")
     for case in (case for case in arguments.cases if (RESULTS / f"reference_{case}.npz").exists()):
-        results[case] = {}
+        results[case], cap = {}, arguments.cap * (2 if case == "marmousi64" else 1)
         for solver in (solver for solver in pythons if solver not in LEFT_OUT.get(case, ())):
-            results[case][solver] = run(pythons[solver], solver, case, arguments.cap)
+            results[case][solver] = run(pythons[solver], solver, case, cap)
             table.append(row(case, solver, results[case]))
             print(table[-1], flush=True)
     (RESULTS / "peers.md").write_text("<!-- format version 1 -->\n" + "\n".join(table) + "\n")

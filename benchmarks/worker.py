@@ -4,7 +4,6 @@ import dataclasses
 import importlib
 import json
 import sys
-from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -39,15 +38,20 @@ def error_of(result: Any, case: Case, refinement: float, exact: np.ndarray) -> f
 def search(solver: ModuleType, case: Case, setting: dict, exact: np.ndarray) -> bool:
     """Steer the tolerance to just meet the target, and say whether any did."""
     compile_for, setup = once(lambda: solver.prepare(case, **setting))
-    tolerance, errors = case.target, []
-    for _ in range(4 if solver.ITERATIVE else 1):
+    tolerance, passed, failed = case.target, [], {}
+    for _ in range(5 if solver.ITERATIVE else 1):
         call, compiling = once(lambda tolerance=tolerance: compile_for(tolerance))
         say(running=setting)
         result, seconds = once(call)
         error = error_of(result, case, setting["refinement"], exact)
         if error <= case.target and seconds < 5:
             seconds = min(seconds, warm(call)[1])
-        extras = getattr(solver, "notes", {}) | _forward_time(solver, case, setting, tolerance, error)
+        extras = getattr(solver, "notes", {})
+        if case.gradient and error <= case.target and solver.__name__.endswith("ours"):
+            forward = solver.prepare(dataclasses.replace(case, gradient=False), **setting)(tolerance)
+            # In turn, so that both meet the same load on the machine.
+            seconds, alone = np.min([[once(call)[1], once(forward)[1]] for _ in range(6)], axis=0)
+            extras = {"forward_seconds": alone}
         say(
             seconds=seconds,
             error=error,
@@ -56,21 +60,26 @@ def search(solver: ModuleType, case: Case, setting: dict, exact: np.ndarray) -> 
             setting=setting | {"tolerance": tolerance} if solver.ITERATIVE else setting,
             **extras,
         )
-        floor = (
-            bool(errors) and error > case.target and error > 0.7 * min(errors) and min(errors) > case.target
-        )
-        errors.append(error)
-        if floor or 0.6 * case.target < error <= case.target or error > case.target >= min(errors):
+        if error <= case.target:
+            passed.append(tolerance)
+        elif not passed and any(
+            old >= 3 * tolerance and error > 0.8 * before for old, before in failed.items()
+        ):
+            break  # The discretisation limits the error.
+        else:
+            failed[tolerance] = error
+        if passed and (
+            0.75 * case.target < error <= case.target or min(failed, default=np.inf) < 1.6 * max(passed)
+        ):
             break
-        tolerance = float(f"{tolerance * np.clip(0.8 * case.target / error, 0.05, 5):.1e}")
-    return min(errors) <= case.target
-
-
-def _forward_time(solver: ModuleType, case: Case, setting: dict, tolerance: float, error: float) -> dict:
-    if not (case.gradient and error <= case.target and solver.__name__.endswith("ours")):
-        return {}
-    forward: Callable = solver.prepare(dataclasses.replace(case, gradient=False), **setting)(tolerance)
-    return {"forward_seconds": warm(forward)[1]}
+        if passed and failed:
+            tolerance = (max(passed) * min(failed)) ** 0.5
+        else:
+            tolerance *= (
+                min(0.9 * case.target / error, 5) if passed else np.clip(0.9 * case.target / error, 0.05, 0.5)
+            )
+        tolerance = float(f"{tolerance:.1e}")
+    return bool(passed)
 
 
 def main(name: str, case_name: str) -> None:

@@ -57,9 +57,13 @@ def as_positive(value: Any, name: str) -> float:
     return number
 
 
+def opaque(x: Array) -> Array:
+    """`x`, hidden from the compiler, which would slowly evaluate all that follows from a large constant."""
+    return lax.optimization_barrier(x) if x.size > 100 else x
+
+
 def table(values: np.ndarray, dtype: Any) -> Array:
-    """A constant that the compiler leaves alone. It would otherwise evaluate what follows from it, slowly."""
-    return lax.optimization_barrier(jnp.asarray(values, dtype))
+    return opaque(jnp.asarray(values, dtype))
 
 
 def real_dtype(dtype: Any) -> np.dtype:

@@ -4,6 +4,7 @@ The unknown is `w = L·v` on the grid, less the point sources and plane waves, w
 It solves `(I + V·L⁻¹) w = g - V·v_incident`, and L⁻¹ is convolution with the Green's function.
 """
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -11,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jax_oft.arrays import frozen, map_chunks
+from jax_oft.arrays import frozen, is_double, map_chunks
 from jax_oft.lowrank.cross import default_rtol
 from jax_oft.lowrank.matrix import as_dense
-from jax_oft.solvers.krylov import BLOCK, Goal, System, cocg, gmres
+from jax_oft.solvers.krylov import BLOCK, Goal, System, bicgstab, cocg, gmres
 from jax_oft.solvers.problem import Helmholtz
 from jax_oft.solvers.progress import Progress
 from jax_oft.solvers.radiation import Radiation
@@ -39,8 +40,14 @@ class Scatterer(eqx.Module):
 
 
 def _solver(scatterer: Scatterer, rtol: float, length: int) -> Solver:
-    """GMRES while its basis is short. Beyond that COCG costs less, and where COCG stalls, GMRES again."""
+    """GMRES while its basis is short. Then a short recurrence, and where that stalls, GMRES again.
+
+    On strong scatterers COCG takes half the steps of BiCGStab, but in single precision it does not converge.
+    """
     system = System(scatterer.contrast, scatterer.radiate)
+    short = (
+        cocg if is_double(scatterer.contrast.dtype) else functools.partial(bicgstab, relaxed=jnp.array(False))
+    )
 
     def evaluate(w: Array) -> tuple[Array, Array]:
         v = scatterer.radiate(w)
@@ -49,7 +56,7 @@ def _solver(scatterer: Scatterer, rtol: float, length: int) -> Solver:
     def correct(r: Array, goal: Goal, steps: Array, struggling: Array) -> tuple[Array, Array]:
         optimal = (steps < length) | struggling
         first, count = gmres(system, r, goal._replace(budget=goal.budget * optimal), length)
-        second, more = cocg(system, r, goal._replace(budget=goal.budget * ~optimal))
+        second, more = short(system, r, goal._replace(budget=goal.budget * ~optimal))
         return first + second, count + more
 
     return lambda b, initial, max_steps, progress: refine(

@@ -8,6 +8,8 @@ import jax
 from jax import lax
 from jaxtyping import Array
 
+from jax_oft.arrays import map_chunks
+
 
 @eqx.filter_custom_jvp
 def solution_of(
@@ -16,6 +18,7 @@ def solution_of(
     x: Array,
     prepared: Any,
     *,
+    chunk: int,
     solve: Callable[[Any, Array], Array],
     solve_transposed: Callable[[Any, Array], Array] | None,
 ) -> Array:
@@ -28,11 +31,11 @@ def solution_of(
 
 @solution_of.def_jvp
 def _solution_jvp(
-    primals: tuple, tangents: tuple, *, solve: Any, solve_transposed: Any
+    primals: tuple, tangents: tuple, *, chunk: int, solve: Any, solve_transposed: Any
 ) -> tuple[Array, Array]:
     operator, b, _, prepared = primals
-    x = solution_of(*primals, solve=solve, solve_transposed=solve_transposed)
-    _, change = eqx.filter_jvp(lambda a, b: b - jax.vmap(a.apply)(x), (operator, b), tangents[:2])
+    x = solution_of(*primals, chunk=chunk, solve=solve, solve_transposed=solve_transposed)
+    _, change = eqx.filter_jvp(lambda a, b: b - map_chunks(a.apply, x, chunk), (operator, b), tangents[:2])
     return x, lax.custom_linear_solve(
         jax.vmap(operator.apply),
         change,

@@ -88,6 +88,7 @@ def solve_batch(
         b,
         solved.unknown,
         prepared,
+        chunk=settings.chunk,
         solve=for_derivatives(solver),
         solve_transposed=transposed and for_derivatives(transposed),
     )

@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
 from jax_oft import memory
-from jax_oft.arrays import as_count, as_inexact, is_double, is_traced
+from jax_oft.arrays import as_count, as_inexact, is_double, is_traced, opaque
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.solvers.checks import inspect, warn_when_run
 from jax_oft.solvers.compressed import CrossDEIM
@@ -187,6 +187,7 @@ def _run(
     throw: bool,
     warn: bool,
 ) -> tuple[Sources, Outcome]:
+    problem, g = jax.tree.map(opaque, (problem, g))
     if isinstance(g, Source):
         g = Source(g.points.reshape((count,)), g.waves.reshape((count,)))
     else:

@@ -77,8 +77,9 @@ def kernel(grid: Grid, k: Array, margin: int) -> Array:
     counts = [n + margin for n in grid.shape]
     spacing = [h / grid.spacing[0] for h in grid.spacing]
     radius = math.hypot(*[(n + 2) * h for n, h in zip(counts, spacing, strict=True)])
-    # Midpoints of [0, π], close enough that the periodic images of the cut-off function stay away.
-    nodes = [math.ceil((n + 2 + radius / h) / 2) for n, h in zip(counts, spacing, strict=True)]
+    # Midpoints of [0, π], close enough that the periodic images of the cut-off function stay well away:
+    # their edges ring, and a source that is not smooth would pick that up.
+    nodes = [math.ceil((1.4 * n + 2 + radius / h) / 2) for n, h in zip(counts, spacing, strict=True)]
     angles = [(np.arange(count) + 0.5) * np.pi / count for count in nodes]
     squares = [(angle * radius / h) ** 2 for angle, h in zip(angles, spacing, strict=True)]
     a, real = k * (grid.spacing[0] * radius), real_dtype(k.dtype)

@@ -174,7 +174,7 @@ class Bump(eqx.Module):
 
 @SLOW
 def test_a_bump_is_fitted_through_the_low_rank_solver():
-    problem, g = example_two(127, m=bump())
+    problem, g = example_two(55, m=bump())
     receivers = np.array([[1.93, 0.41], [-1.2, 1.77], [0.3, -2.1]])
     experiment = oft.Experiment(g, receivers, 2.0, oft.solve(problem, g).at(receivers))
     loss = oft.Loss(

@@ -41,6 +41,16 @@ def test_sources_give_the_greens_function(ndim, background):
         assert relative(spread[i], exact * np.exp(-background * (kappa * width) ** 2 / 2)) < 1e-6
 
 
+def test_a_single_sample_radiates_accurately_to_the_far_edge():
+    grid, g = oft.Grid((150, 150), 0.24), np.zeros((150, 150))
+    g[145, 75] = 1 / grid.cell_volume
+    v = oft.solve(oft.Helmholtz(grid, 1.0, TAU, oft.FreeSpace()), g).dense()
+    assert (
+        relative(v[:10], green(0.24 * np.hypot(np.arange(10)[:, None] - 145, np.arange(150) - 75), TAU, 2))
+        < 1.5e-3
+    )
+
+
 @pytest.mark.parametrize("m", [2, 2 + 0.3j])
 def test_a_disc_scatters_like_the_mie_series(m):
     solution = oft.solve(disc_problem(m), oft.PlaneWave([1.0, 0.0]), TIGHT)
@@ -76,6 +86,18 @@ def test_reciprocity_and_sums_inside_and_outside_the_grid():
     assert relative(values, values.T) < 1e-8
     together = oft.solve(problem, oft.PointSource(points, amplitudes).sum(), TIGHT).at(points, scattered=True)
     assert relative(together, amplitudes @ values) < 1e-8
+
+
+@pytest.mark.slow
+def test_a_large_lens_converges_in_single_precision():
+    grid = oft.Grid.centered((160, 160), 0.2)
+    x = np.asarray(grid.axes[0])
+    m = (1 + (1 - np.tanh(np.hypot(x[:, None], x) - 12)) / 8) ** 2
+    single, double = (
+        oft.solve(oft.Helmholtz(grid, m.astype(dtype), TAU, oft.FreeSpace()), oft.PointSource([-15.0, 1.0]))
+        for dtype in (np.float32, float)
+    )
+    assert 64 < single.steps < 2000 and relative(single.dense(), double.dense()) < 1e-2
 
 
 @pytest.mark.slow

@@ -40,25 +40,21 @@ POINTS = [(np.array([0.3, 0.2, 0, 0, 0, 0]), np.eye(6)), (np.zeros(6), np.eye(6)
 
 @pytest.mark.parametrize("ndim", [2, pytest.param(3, marks=SLOW)])
 @pytest.mark.parametrize("name", BOUNDARIES)
-def test_grad_matches_central_differences(name, ndim):
-    both = jax.jit(jax.value_and_grad(make_loss(name, ndim)))
-    for p, directions in POINTS:
-        expected = [central(lambda p: both(p)[0], p, e) for e in directions]
-        np.testing.assert_allclose(directions @ both(p)[1], expected, rtol=1e-5)
-
-
-@pytest.mark.parametrize(
-    ("name", "ndim"),
-    [pytest.param(n, d, marks=() if (n, d) == ("walls", 2) else SLOW) for n in BOUNDARIES for d in (2, 3)],
-)
-def test_jvp_and_hessian_vector_product(name, ndim):
+def test_grad_jvp_and_hessian_vector_product_match_central_differences(name, ndim):
     both = jax.value_and_grad(make_loss(name, ndim))
     run = jax.jit(lambda p, e: jax.jvp(both, (p,), (e,)))
+
+    def differences(p, e, part):
+        return central(lambda p: run(p, e)[0][part], p, e)
+
     for p, directions in POINTS:
         e = directions.T @ np.arange(1.0, len(directions) + 1) / 10
-        slope, product = run(p, e)[1]
-        assert slope == pytest.approx(central(lambda p, e=e: run(p, e)[0][0], p, e), rel=1e-5)
-        assert relative(product, central(lambda p, e=e: run(p, e)[0][1], p, e)) < 1e-5
+        (_, gradient), (slope, product) = run(p, e)
+        np.testing.assert_allclose(
+            directions @ gradient, [differences(p, d, 0) for d in directions], rtol=1e-5
+        )
+        assert slope == pytest.approx(differences(p, e, 0), rel=1e-5)
+        assert relative(product, differences(p, e, 1)) < 1e-5
 
 
 def adjoint_is_harder(throw):

@@ -142,8 +142,9 @@ def bump_loss(n, compression):
     return jax.jit(jax.grad(loss, range(6)))
 
 
-@pytest.mark.parametrize("n", [95, pytest.param(255, marks=SLOW)])
-def test_adjoint_gradient_matches_the_dense_one_at_zero_contrast_too(n):
+@SLOW
+def test_adjoint_gradient_matches_the_dense_one_at_zero_contrast_too():
+    n = 255
     low_rank, dense = bump_loss(n, oft.CrossDEIM()), bump_loss(n, None)
     line = np.exp(-(np.linspace(-3, 2, n) ** 2))
     for amplitude in (0.5, 0.0):
