@@ -141,8 +141,8 @@ def draw(results: dict) -> None:
     )
     panels[len(results)].tick_params(which="minor", labelbottom=False)
     panels[len(results)].legend(fontsize="small")
-    for axes in panels[len(results) + 1 :]:
-        axes.set_visible(False)
+    for axes in panels:
+        axes.set_visible(any(len(line.get_xdata()) for line in axes.lines if line.get_marker() == "o"))
     figure.savefig(RESULTS / "peers.png", dpi=90)
 
 

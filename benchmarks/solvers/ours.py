@@ -1,4 +1,4 @@
-"""jax_oft with its defaults, and the manual's choice of boundary. `FreeSpace` runs in single precision."""
+"""jax_oft with its defaults, and the manual's choice of boundary. All but `PML` run in single precision."""
 
 import warnings
 from collections.abc import Callable
@@ -20,20 +20,17 @@ BOUNDARIES = {"free": oft.FreeSpace(), "absorbing,pml": [oft.Absorbing(), oft.PM
 
 
 def settings(case: Case) -> list[dict]:
-    names = (
-        ["free"]
-        if case.compact
-        else ["absorbing,pml", "pml"]
-        if len(case.centers) == 1
-        else ["absorbing,pml"]
-    )
+    names = ["free", "absorbing"] if case.compact else ["absorbing,pml", "pml"]
+    # The second choice is tried on the single-source 2D cases only, to keep the run short.
+    names = names[: 2 if len(case.centers) == 1 and len(case.shape) == 2 else 1]
     return [{"refinement": refinement, "variant": name} for name in names for refinement in case.refinements]
 
 
 def prepare(case: Case, refinement: float, variant: str) -> Callable:
     axes, dtype = case.axes(refinement), np.float32 if case.compact else np.float64
     m, g = jnp.asarray(case.medium(axes), dtype), jnp.asarray(case.sources(axes), dtype)
-    grid, boundary = oft.Grid(m.shape, case.spacing / refinement), BOUNDARIES[variant]
+    grid = oft.Grid(m.shape, case.spacing / refinement)
+    boundary = oft.Absorbing.sized_for(grid, m, KAPPA) if variant == "absorbing" else BOUNDARIES[variant]
 
     def compile_for(tolerance: float) -> Callable:
         def fields(m: jax.Array, g: jax.Array) -> jax.Array:
