@@ -14,6 +14,7 @@ import numpy as np
 import scipy.io
 
 from jax_oft import memory
+from jax_oft.io import matlab
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MATLAB_NUMBERS = {"double", "single", "logical"} | {
@@ -79,7 +80,7 @@ def _npy_entry(path: Path, opened: Callable[[], IO[bytes]], size: int) -> Entry 
     return Entry(shape, load) if dtype.kind in "biufc" else None
 
 
-def _hdf5_entries(file: Any, matlab: bool) -> dict[str, Entry | None]:
+def _hdf5_entries(file: Any, from_matlab: bool) -> dict[str, Entry | None]:
     entries: dict[str, Entry | None] = {}
 
     def load(item: Any) -> np.ndarray:
@@ -89,19 +90,19 @@ def _hdf5_entries(file: Any, matlab: bool) -> dict[str, Entry | None]:
         if values.dtype.names:
             values = values[values.dtype.names[0]] + 1j * values[values.dtype.names[1]]
         # MATLAB writes its first axis last.
-        return values.T if matlab else values
+        return values.T if from_matlab else values
 
     def visit(name: str, item: Any) -> None:
         if getattr(item, "shape", None) is None or name.startswith("#"):
             return
         numeric = item.dtype.kind in "biufc" or item.dtype.names in (("real", "imag"), ("r", "i"))
-        if matlab:
+        if from_matlab:
             kind = item.attrs.get("MATLAB_class", b"double")
             numeric &= (
                 kind.decode() if isinstance(kind, bytes) else kind
             ) in _MATLAB_NUMBERS and "MATLAB_empty" not in item.attrs
         entries[name] = (
-            Entry(item.shape[::-1] if matlab else item.shape, functools.partial(load, item))
+            Entry(item.shape[::-1] if from_matlab else item.shape, functools.partial(load, item))
             if numeric
             else None
         )
@@ -111,12 +112,9 @@ def _hdf5_entries(file: Any, matlab: bool) -> dict[str, Entry | None]:
 
 
 def _matlab_entries(path: Path) -> dict[str, Entry | None]:
-    def load(name: str) -> np.ndarray:
-        return scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name]
-
     listed = scipy.io.whosmat(path, appendmat=False)
     return {
-        name: Entry(shape, functools.partial(load, name)) if kind in _MATLAB_NUMBERS else None
+        name: Entry(shape, functools.partial(matlab.load, path, name)) if kind in _MATLAB_NUMBERS else None
         for name, shape, kind in listed
     }
 

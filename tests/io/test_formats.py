@@ -2,10 +2,12 @@ import contextlib
 import pickle
 import subprocess
 import sys
+import zlib
 
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 from PIL import Image
 
 import jax_oft as oft
@@ -100,6 +102,28 @@ def test_the_forward_model_explains_measured_data(data):
     m = 1 + 0.45 * oft.disc(grid, (0.002, 0.001), 0.04) + 2.3 * oft.disc(grid, (-0.0535, 0.001), 0.0155)
     assert experiment.kappa[0] == pytest.approx(2 * np.pi * 8e9 / 299792458)
     assert oft.Loss(experiment, grid)(m) < 0.015
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize("values", [VALUES, VALUES * (1 + 1j)], ids=["real", "complex"])
+def test_no_byte_of_a_matlab_variable_can_crash_the_reader(tmp_path, values, compressed):
+    path, refused = tmp_path / "a.mat", 0
+    scipy.io.savemat(path, {"before": 1.0, "c": values[:2, :3], "after": "rock"}, do_compression=compressed)
+    assert np.array_equal(oft.io.read_array(path), values[:2, :3])
+    scipy.io.savemat(path, {"c": values[:2, :3]})
+    header, variable = path.read_bytes()[:128], path.read_bytes()[128:]
+    for index in range(len(variable)):
+        for byte in (0, 8, 14, 255):
+            body = variable[:index] + bytes([byte]) + variable[index + 1 :]
+            if compressed:
+                body = np.uint32([15, len(zlib.compress(body))]).tobytes() + zlib.compress(body)
+            path.write_bytes(header + body + variable)
+            try:
+                oft.io.read_array(path, variable="c")
+            except (ValueError, MemoryError) as error:
+                assert "a.mat" in str(error)
+                refused += 1
+    assert refused > 40
 
 
 def test_nothing_is_unpickled(tmp_path):
