@@ -31,7 +31,7 @@ def point_sources() -> None:
             exact = [green(np.linalg.norm(points - source, axis=1), kappa, ndim) for kappa in kappas]
             print(
                 f"| {type(boundary).__name__} | {ndim} |",
-                *[f"{relative(*pair):.0e} |" for pair in zip(values, exact, strict=True)],
+                *[f"{relative(*pair):.1e} |" for pair in zip(values, exact, strict=True)],
                 flush=True,
             )
 

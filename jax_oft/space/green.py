@@ -15,7 +15,7 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import apply_matrix, outer_sum, real_dtype, sinc, table
+from jax_oft.arrays import apply_matrix, opaque, outer_product, outer_sum, real_dtype, sinc, squared, table
 from jax_oft.space.domain import fast_length
 from jax_oft.space.grid import Grid
 from jax_oft.space.hankel import hankel
@@ -23,6 +23,8 @@ from jax_oft.space.hankel import hankel
 # The field of a point source is capped inside this radius, in spacings, which makes its value at the
 # source the one that integrates correctly on the grid.
 _CORE = {1: 1e-12, 2: 0.162, 3: 0.352}
+# The cut-off is blurred over a cell, and has faded to rounding error this many cells away.
+_CLEARANCE = 8
 
 
 def green(grid: Grid, k: Array, squared_distance: Array) -> Array:
@@ -68,6 +70,20 @@ def _symbol_2d(a: Array, b: np.ndarray) -> Array:
     return jnp.where(near, lax.complex(*parts), quotient(jnp.where(near, 0, radii), j0, b_j1))
 
 
+def _blurred(symbol: Array, a: Array, squares: list[np.ndarray], width: float) -> Array:
+    """The symbol with its cut-off spread over a Gaussian. A sharp one rings back across the whole grid.
+
+    The symbol is `(1 + edge)/(b² - a²)`. This multiplies the edge by `exp(-x)`, which is 1 at the pole.
+    """
+    parts = [table(square * (width**2 / 2), real_dtype(a.dtype)) for square in squares]
+    pole = a**2 * (width**2 / 2)
+    x, window = outer_sum(parts) - pole, outer_product([opaque(jnp.exp(-part)) for part in parts])
+    window, near = window * jnp.exp(pole), squared(x) < 0.01
+    small = jnp.where(near, x, 0)
+    series = functools.reduce(lambda total, n: 1 - small * total * (1 / n), range(10, 1, -1), 1.0)
+    return window * symbol + jnp.where(near, series, (1 - window) / jnp.where(near, 1, x)) * (width**2 / 2)
+
+
 @eqx.filter_jit
 def kernel(grid: Grid, k: Array, margin: int) -> Array:
     """The quadrature weights of the convolution, over the squared spacing of axis 0.
@@ -76,10 +92,11 @@ def kernel(grid: Grid, k: Array, margin: int) -> Array:
     """
     counts = [n + margin for n in grid.shape]
     spacing = [h / grid.spacing[0] for h in grid.spacing]
-    radius = math.hypot(*[(n + 2) * h for n, h in zip(counts, spacing, strict=True)])
-    # Midpoints of [0, π], close enough that the periodic images of the cut-off function stay well away:
-    # their edges ring, and a source that is not smooth would pick that up.
-    nodes = [math.ceil((1.4 * n + 2 + radius / h) / 2) for n, h in zip(counts, spacing, strict=True)]
+    blur = max(spacing)
+    radius = math.hypot(*[n * h for n, h in zip(counts, spacing, strict=True)]) + _CLEARANCE * blur
+    # Midpoints of [0, π], close enough that the periodic images of the cut-off function stay clear.
+    reach = radius + _CLEARANCE * blur
+    nodes = [math.ceil((n + reach / h) / 2) for n, h in zip(counts, spacing, strict=True)]
     angles = [(np.arange(count) + 0.5) * np.pi / count for count in nodes]
     squares = [(angle * radius / h) ** 2 for angle, h in zip(angles, spacing, strict=True)]
     a, real = k * (grid.spacing[0] * radius), real_dtype(k.dtype)
@@ -89,6 +106,7 @@ def kernel(grid: Grid, k: Array, margin: int) -> Array:
         b = jnp.sqrt(outer_sum([table(square, real) for square in squares]))
         fast, slow = _mean_wave(a + b), _mean_wave(a - b)
         weights = (fast + slow) * (0.5j / a) if grid.ndim == 1 else (slow - fast) * (0.5j / b)
+    weights = _blurred(weights, a, squares, blur / radius)
     for axis, (count, angle) in enumerate(zip(counts, angles, strict=True)):
         if grid.ndim == 1:
             # The same cosine sum by FFT, since a long line's matrix would not fit.

@@ -47,7 +47,7 @@ def test_a_single_sample_radiates_accurately_to_the_far_edge():
     v = oft.solve(oft.Helmholtz(grid, 1.0, TAU, oft.FreeSpace()), g).dense()
     assert (
         relative(v[:10], green(0.24 * np.hypot(np.arange(10)[:, None] - 145, np.arange(150) - 75), TAU, 2))
-        < 1.5e-3
+        < 2e-4
     )
 
 
