@@ -1,5 +1,6 @@
 """The error of each open boundary against the Green's function, and of shapes against the Mie series."""
 
+import itertools
 import warnings
 
 import jax
@@ -14,26 +15,19 @@ TAU = 2 * np.pi
 
 
 def point_sources() -> None:
-    """Random points at least five cells from a source that lies between samples."""
-    print("| Boundary | Axes | 4 points per wavelength | 10 | 20 |\n|---|---|---|---|---|")
-    for boundary in (oft.FreeSpace(), oft.PML(), oft.Absorbing()):
-        for ndim, n in ((1, 100), (2, 64), (3, 24)):
-            grid, source, kappas = (
-                oft.Grid.centered((n,) * ndim, 1.0),
-                np.full(ndim, 0.237),
-                TAU / np.array([4, 10, 20]),
-            )
-            points = np.random.default_rng(0).uniform(-1, 1, (2000, ndim)) * (n - 1) / 2
-            points = points[np.linalg.norm(points - source, axis=1) > 5]
-            values = oft.solve(
-                oft.Helmholtz(grid, 1.0, kappas, boundary), oft.PointSource(source), oft.Resolvent(1e-5)
-            ).at(points)
-            exact = [green(np.linalg.norm(points - source, axis=1), kappa, ndim) for kappa in kappas]
-            print(
-                f"| {type(boundary).__name__} | {ndim} |",
-                *[f"{relative(*pair):.1e} |" for pair in zip(values, exact, strict=True)],
-                flush=True,
-            )
+    """Random points in shells about a source that lies between samples, at 4 and 10 points per wavelength."""
+    shells, kappas = ((3, 5), (5, 8), (8, 12), (12, 16)), TAU / np.array([4, 10])
+    print("| Boundary | Axes |", *[f"{near} to {far} cells |" for near, far in shells])
+    for boundary, ndim in itertools.product((oft.FreeSpace(), oft.PML(), oft.Absorbing()), (1, 2, 3)):
+        source, rng, cells = np.full(ndim, 0.237), np.random.default_rng(0), []
+        problem = oft.Helmholtz(oft.Grid.centered((34,) * ndim, 1.0), 1.0, kappas, boundary)
+        solution = oft.solve(problem, oft.PointSource(source), oft.Resolvent(1e-5))
+        for shell in shells:
+            directions, r = rng.normal(size=(500, ndim)), rng.uniform(*shell, 500)
+            values = solution.at(source + directions * (r / np.linalg.norm(directions, axis=1))[:, None])
+            errors = [relative(v, green(r, kappa, ndim)) for v, kappa in zip(values, kappas, strict=True)]
+            cells.append(", ".join(f"{error:.1e}" for error in errors))
+        print(f"| {type(boundary).__name__} | {ndim} |", " | ".join(cells), "|", flush=True)
 
 
 def shapes() -> None:

@@ -32,7 +32,7 @@ class Resolvent(eqx.Module):
     """The default method. It has no time-step error, and stops when `‖Av - g‖ ≤ rtol·‖g‖`.
 
     `rtol` defaults to 1e-8 in double precision and 1e-4 in single. `max_steps` counts applications of the
-    operator, and defaults to 20,000, or 500 in low rank. `memory` caps the bytes of the GMRES basis that
+    operator, and defaults to 50,000, or 500 in low rank. `memory` caps the bytes of the GMRES basis that
     `FreeSpace` keeps.
     """
 

@@ -20,7 +20,7 @@ from jax_oft.space.sources import Source
 from jax_oft.status import vouch
 
 Sources = Array | LowRank | Source
-_DEFAULT_STEPS = 20_000
+_DEFAULT_STEPS = 50_000
 
 
 class Outcome(NamedTuple):
