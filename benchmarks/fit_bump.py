@@ -18,7 +18,7 @@ if __name__ == "__main__":
         compression=oft.CrossDEIM(24),
     )
     start = Bump(0.3, (0.4, -0.1), 0.7)
-    result, seconds = once(lambda: oft.fit(loss, start, optimizer=oft.GaussNewton(6), steps=5))
+    result, seconds = once(lambda: oft.fit(loss, start, optimizer=oft.GaussNewton(6), steps=12))
     found, truth = (np.hstack(jax.tree.leaves(bump)) for bump in (result.medium, Bump()))
     print(
         f"Amplitude, centre and width: {found.round(5)} for {truth}. "

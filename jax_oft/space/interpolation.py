@@ -33,10 +33,10 @@ def stencil(axis: Axis, x: Float[Array, "*count"], dtype: np.dtype) -> tuple[Arr
     index = jnp.floor(cells).astype(jnp.int32) + jnp.arange(1 - HALF_WIDTH, HALF_WIDTH + 1, dtype=jnp.int32)
     distance = cells - index
     # The square root has its zero just outside the stencil, which keeps its derivative finite. Ending the
-    # window at 0 keeps the weights smooth as a point crosses a sample.
+    # window in a double zero keeps two derivatives of the weights continuous as a point crosses a sample.
     window = jnp.exp(_WINDOW * (jnp.sqrt(1 - (distance / (HALF_WIDTH + 0.05)) ** 2) - 1))
     edge = math.exp(_WINDOW * (math.sqrt(1 - (HALF_WIDTH / (HALF_WIDTH + 0.05)) ** 2) - 1))
-    window = (window - edge) / (1 - edge)
+    window = (window - edge) ** 2 / (window * (1 - edge) ** 2)
     index, sign = axis.basis.fold(index)
     return index, (sinc(np.pi * distance) * window * sign).astype(real_dtype(dtype))
 
