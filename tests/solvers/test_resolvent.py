@@ -80,7 +80,10 @@ def test_open_boundaries_give_the_greens_function(boundary, shape):
         oft.Helmholtz(grid, 1.0, kappas, boundary), oft.PointSource(source), oft.Resolvent(1e-5)
     )
     for values, kappa in zip(solution.at(points), kappas, strict=True):
-        assert relative(values, green(r, kappa, grid.ndim)) < 1e-3
+        exact, clear = green(r, kappa, grid.ndim), r > 8 * 0.3
+        # The band-limited source blurs the singularity, which is sharpest in 3D.
+        assert relative(values, exact) < (2e-3 if grid.ndim == 3 else 1e-3)
+        assert relative(values[clear], exact[clear]) < 1e-3
 
 
 @pytest.mark.parametrize(
