@@ -44,7 +44,9 @@ def application(name: str, dtype: type) -> None:
         for steps in (4, 4 + count)
     ]
     transforms, short, long = (
-        np.min([[once(call)[1] for call in calls] for _ in range(4)], axis=0) * 1e3 / count
+        np.min([[once(call)[1] for call in calls] for _ in range(10 if name == "Absorbing" else 4)], axis=0)
+        * 1e3
+        / count
     )
     print(
         f"{name}, {dtype.__name__}: transforms {transforms:.2f} ms, application {long - short:.2f} ms, "

@@ -78,6 +78,10 @@ def is_double(dtype: Any) -> bool:
     return jnp.finfo(dtype).bits == 64
 
 
+def to_single(tree: T) -> T:
+    return jax.tree.map(lambda x: x.astype(jnp.complex64 if jnp.iscomplexobj(x) else jnp.float32), tree)
+
+
 def squared(x: Array) -> Array:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2
 

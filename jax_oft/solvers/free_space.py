@@ -53,8 +53,8 @@ def _solver(scatterer: Scatterer, rtol: float, length: int) -> Solver:
         v = scatterer.radiate(w)
         return w + scatterer.contrast * v, v
 
-    def correct(r: Array, goal: Goal, steps: Array, struggling: Array) -> tuple[Array, Array]:
-        optimal = (steps < length) | struggling
+    def correct(r: Array, goal: Goal, steps: Array, strikes: Array) -> tuple[Array, Array]:
+        optimal = (steps < length) | (strikes > 0)
         first, count = gmres(system, r, goal._replace(budget=goal.budget * optimal), length)
         second, more = short(system, r, goal._replace(budget=goal.budget * ~optimal))
         return first + second, count + more

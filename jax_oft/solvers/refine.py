@@ -27,7 +27,7 @@ class _State(NamedTuple):
     r: Array
     residual: Array
     steps: Array
-    # Rounds in a row that gained next to nothing.
+    # Rounds in a row that gained next to nothing, or -1 while a shortcut is on trial.
     strikes: Array
 
 
@@ -39,11 +39,13 @@ def refine(
     rtol: float,
     max_steps: Array,
     progress: Progress | None,
+    shortcut: Array | bool = False,
 ) -> Solved:
     """Solve to `rtol`, keeping the best iterate.
 
     `evaluate(u)` gives the operator applied to the unknown, and the field that the unknown stands for.
-    `correct(r, goal, steps, struggling)` gives a correction for a residual of norm 1, and its steps.
+    `correct(r, goal, steps, strikes)` gives a correction for a residual of norm 1, and its steps. With
+    `shortcut`, strikes is -1 until a round gains less than two digits, so a cheaper way can be tried first.
     """
     size = norm(b)
     scale = jnp.where(size == 0, 1, size)
@@ -61,7 +63,8 @@ def refine(
             jnp.where(better, new, old)
             for new, old in zip((unknown, field, r, residual), state[:4], strict=True)
         )
-        strikes = jnp.where(residual < 0.9 * state.residual, 0, state.strikes + 1)
+        gained = residual < jnp.where(state.strikes < 0, 0.01, 0.9) * state.residual
+        strikes = jnp.where(gained, jnp.minimum(state.strikes, 0), state.strikes + 1)
         counts = (state.steps + steps + 1, strikes), (state.steps, state.strikes)
         return _State(
             unknown, field, r, kept, *[jnp.where(active, *pair) for pair in zip(*counts, strict=True)]
@@ -75,14 +78,14 @@ def refine(
             jnp.where(active, max_steps - state.steps - 1, 0),
             lambda steps, residual, stride: report(progress, state.steps + steps, size * residual, stride),
         )
-        correction, steps = correct(divide(state.r, size), goal, state.steps, state.strikes > 0)
+        correction, steps = correct(divide(state.r, size), goal, state.steps, state.strikes)
         return attempt(state, state.unknown + size * correction, steps, active)
 
     zero = jnp.zeros_like(b)
-    state = _State(zero, zero, b, size / scale, jnp.int32(0), jnp.int32(0))
+    state = _State(zero, zero, b, size / scale, jnp.int32(0), -jnp.int32(shortcut))
     if initial is not None:
         state = attempt(state, divide(initial, scale), jnp.int32(0), jnp.array(True))._replace(
-            strikes=jnp.int32(0)
+            strikes=state.strikes
         )
     state = lax.while_loop(lambda state: any_member(is_active(state)), improve, state)
     failed = ~(state.residual <= rtol)

@@ -11,11 +11,13 @@ from jax_oft.arrays import (
     as_positive,
     divide,
     epsilon,
+    is_double,
     magnitude,
     norm,
     outer_sum,
     ratio,
     squared,
+    to_single,
 )
 from jax_oft.solvers.background import Split, split
 from jax_oft.solvers.box import Box, rotation
@@ -26,6 +28,10 @@ from jax_oft.status import Status, first_failure
 
 # Solves one right-hand side, given a warm start, the steps allowed and a meter.
 Solver = Callable[[Array, Array | None, Array, Progress | None], Solved]
+# A round in single precision lowers the residual by this factor at most.
+_SINGLE_GAIN = 1e-4
+# It cannot use PML eigenvectors whose inverse has a larger norm than this.
+_SINGLE_CONDITION = 1e6
 
 
 class Resolvent(eqx.Module):
@@ -88,6 +94,10 @@ def _closed_form(box: Box) -> Solver:
     return solve
 
 
+def _system(parts: Split, c_l: Array, diagonal: Array, weights: Array) -> System:
+    return System(diagonal, lambda z: parts.multiply(c_l, z), weights)
+
+
 def _split_rotation(parts: Split, rtol: float) -> Solver:
     """With `z = (ie + L)v`, the equation is `(I - C_V·C_L) z = (I + C_V) g`, exactly, for every e."""
     box, has_pml = parts.box, parts.box.domain.has_pml
@@ -95,11 +105,22 @@ def _split_rotation(parts: Split, rtol: float) -> Solver:
     c_l, c_v = rotation(parts.symbol, 2 / e), rotation(parts.contrast, 2 / e)
     resolvent = reciprocal(parts.symbol + 1j * e)
     source_factor = 2j * e * reciprocal(parts.contrast + 1j * e)
-    system = System(-c_v, lambda z: parts.multiply(c_l, z), 1 / squared(source_factor))
+    pieces = parts, c_l, -c_v, 1 / squared(source_factor)
+    # Steps in single precision take half the time. Far more of them are needed in a closed box, and after
+    # the first round with a PML axis. The eigenvectors of two such axes leave them no digits.
+    inverses = [modes.inverse for modes in parts.modes if modes is not None]
+    mixed = is_double(c_l.dtype) and not box.domain.closed and len(inverses) <= (rtol >= _SINGLE_GAIN)
+    shortcut = mixed and (not inverses or norm(inverses[0]) < _SINGLE_CONDITION)
+    system, cheap = _system(*pieces), _system(*to_single(pieces))
     lossless = box.domain.closed & (jnp.max(box.m.imag) <= 0)
 
-    def correct(r: Array, goal: Goal, _: Array, struggling: Array) -> tuple[Array, Array]:
-        z, steps = bicgstab(system, source_factor * r, goal, struggling)
+    def correct(r: Array, goal: Goal, _: Array, strikes: Array) -> tuple[Array, Array]:
+        r = source_factor * r
+        z, steps = bicgstab(system, r, goal._replace(budget=goal.budget * (strikes >= 0)), strikes > 0)
+        if mixed:
+            target, budget = jnp.maximum(goal.target, _SINGLE_GAIN), goal.budget * (strikes < 0)
+            rough, more = bicgstab(cheap, to_single(r), Goal(target, budget, goal.report), jnp.array(False))
+            z, steps = z + rough, steps + more
         return (parts.multiply(resolvent, z), steps) if has_pml else (z, steps)
 
     def evaluate(unknown: Array) -> tuple[Array, Array]:
@@ -113,7 +134,7 @@ def _split_rotation(parts: Split, rtol: float) -> Solver:
     def solve(g: Array, initial: Array | None, max_steps: Array, progress: Progress | None) -> Solved:
         if initial is not None and not has_pml:
             initial = parts.multiply(parts.symbol + 1j * e, initial)
-        solved = refine(evaluate, correct, g, initial, rtol, max_steps, progress)
+        solved = refine(evaluate, correct, g, initial, rtol, max_steps, progress, shortcut)
         # A residual that rounding cannot explain, after a fair try, points to a resonance.
         resonant = lossless & (solved.residual > epsilon(g.dtype) ** 0.5) & (solved.steps > 300)
         unfinished = (solved.status == Status.max_steps) | (solved.status == Status.stalled)
