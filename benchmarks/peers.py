@@ -34,6 +34,7 @@ LEFT_OUT = {
     "weak_x3": {"wavesim", "jwave", "mumps"},
     "weak_x10": {"jwave", "mumps"},
 }
+LONG = ("marmousi64", "weak3d")
 
 
 def interpreter(solver: str) -> Path | None:
@@ -143,6 +144,9 @@ def draw(results: dict) -> None:
     panels[len(results)].legend(fontsize="small")
     for axes in panels:
         axes.set_visible(any(len(line.get_xdata()) for line in axes.lines if line.get_marker() == "o"))
+        if axes.get_visible():
+            low, high = np.log10(axes.get_ylim())
+            axes.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
     figure.savefig(RESULTS / "peers.png", dpi=90)
 
 
@@ -150,9 +154,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--solvers", nargs="+", choices=list(INSTALLS), default=list(INSTALLS))
-    parser.add_argument(
-        "--cap", type=float, default=30, help="seconds for one call, and twice that for 64 sources"
-    )
+    parser.add_argument("--cap", type=float, default=30, help="seconds for one call, tripled for long cases")
     arguments = parser.parse_args()
     pythons = {solver: python for solver in arguments.solvers if (python := interpreter(solver))}
     isolated(save_references, arguments.cases)
@@ -163,7 +165,7 @@ def main() -> None:
     results = {}
     print(*table, sep="\n")
     for case in (case for case in arguments.cases if (RESULTS / f"reference_{case}.npz").exists()):
-        results[case], cap = {}, arguments.cap * (2 if case == "marmousi64" else 1)
+        results[case], cap = {}, arguments.cap * (3 if case in LONG else 1)
         for solver in (solver for solver in pythons if solver not in LEFT_OUT.get(case, ())):
             results[case][solver] = run(pythons[solver], solver, case, cap)
             table.append(row(case, solver, results[case]))

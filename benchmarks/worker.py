@@ -44,13 +44,13 @@ def search(solver: ModuleType, case: Case, setting: dict, exact: np.ndarray) -> 
         say(running=setting)
         result, seconds = once(call)
         error = error_of(result, case, setting["refinement"], exact)
-        if error <= case.target and seconds < 5:
-            seconds = min(seconds, warm(call)[1])
+        if seconds < (5 if error <= case.target else 0.3):
+            seconds = min(seconds, warm(call, 2 if error <= case.target else 0)[1])
         extras = getattr(solver, "notes", {})
         if case.gradient and error <= case.target and solver.__name__.endswith("ours"):
             forward = solver.prepare(dataclasses.replace(case, gradient=False), **setting)(tolerance)
             # In turn, so that both meet the same load on the machine.
-            seconds, alone = np.min([[once(call)[1], once(forward)[1]] for _ in range(6)], axis=0)
+            seconds, alone = np.min([[once(call)[1], once(forward)[1]] for _ in range(15)], axis=0)
             extras = {"forward_seconds": alone}
         say(
             seconds=seconds,
