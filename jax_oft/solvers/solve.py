@@ -154,7 +154,7 @@ def _route(
 
 def require_memory(problem: Helmholtz, solves: int, itemsize: int) -> None:
     """Refuse a dense solve that cannot fit."""
-    working = 30 + 5 * 2**problem.grid.ndim if isinstance(problem.boundary, FreeSpace) else 14
+    working = 30 + 5 * 2**problem.grid.ndim if isinstance(problem.boundary, FreeSpace) else 21
     memory.require(
         math.prod(domain_for(problem).shape) * itemsize * (working + 2 * solves),
         f"A dense solve of {solves} field(s) on {' × '.join(map(str, domain_for(problem).shape))} samples",
