@@ -81,8 +81,8 @@ def test_open_boundaries_give_the_greens_function(boundary, shape):
         oft.Helmholtz(grid, 1.0, kappas, boundary), oft.PointSource(source), oft.Resolvent(1e-5)
     )
     for values, kappa in zip(solution.at(points), kappas, strict=True):
-        exact, clear = green(r, kappa, grid.ndim), r > 8 * 0.3
-        # The band-limited source blurs the singularity, which is sharpest in 3D.
+        exact, clear = green(r, kappa, grid.ndim), r > 10 * 0.3
+        # The source is spread over 10 cells each way. That blurs the singularity, most of all in 3D.
         assert relative(values, exact) < (2e-3 if grid.ndim == 3 else 1e-3)
         assert relative(values[clear], exact[clear]) < 1e-3
 
