@@ -1,10 +1,16 @@
+import importlib.metadata
 import os
 from pathlib import Path
 
 # Small LAPACK calls run many times slower on a busy machine unless OpenBLAS has one thread.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The quick tests spend their time compiling, which these flags cut by half. `make test-slow` sets none.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0")
+# XLA aborts on a flag that it does not know, and later versions have dropped the second.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    + " --xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jaxlib").startswith("0.10."),
+)
 
 import hypothesis
 import jax
