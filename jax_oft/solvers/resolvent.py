@@ -109,7 +109,8 @@ def _split_rotation(parts: Split, rtol: float) -> Solver:
     # Steps in single precision take half the time. Far more of them are needed in a closed box, and after
     # the first round with a PML axis. The eigenvectors of two such axes leave them no digits.
     inverses = [modes.inverse for modes in parts.modes if modes is not None]
-    mixed = is_double(c_l.dtype) and not box.domain.closed and len(inverses) <= (rtol >= _SINGLE_GAIN)
+    most_pml_axes = 1 if rtol >= _SINGLE_GAIN else 0
+    mixed = is_double(c_l.dtype) and not box.domain.closed and len(inverses) <= most_pml_axes
     shortcut = mixed and (not inverses or norm(inverses[0]) < _SINGLE_CONDITION)
     system, cheap = _system(*pieces), _system(*to_single(pieces))
     lossless = box.domain.closed & (jnp.max(box.m.imag) <= 0)
