@@ -12,10 +12,11 @@ from benchmarks import RESULTS
 from benchmarks.examples import example, sine_solve
 from benchmarks.measure import relative
 from jax_oft.io.plots import draw, save_figure
-from jax_oft.lowrank.rounding import truncation
-from jax_oft.solvers.observed import LowRankRoute
-from jax_oft.solvers.quadrature import Schedule, march
-from jax_oft.solvers.storage import LowRankStorage, Tracked
+from jax_oft.lowrank.factors import truncation
+from jax_oft.lowrank.rounding import RunningSum
+from jax_oft.methods.low_rank_storage import LowRankStorage, Tracked
+from jax_oft.methods.quadrature import QuadratureMethod, march
+from jax_oft.operators.bounded import BoundedOperator
 
 PAPER = oft.CrossDEIM(24, paper_tolerance=True)
 
@@ -62,11 +63,9 @@ class KeepingParts(LowRankStorage):
 def ranks_of_parts(quadrature: oft.Quadrature) -> np.ndarray:
     """By pass, step and part."""
     problem, g = example(100, laplacian="fd2")
-    route = oft.solve(problem, g, quadrature, PAPER)._route
-    assert isinstance(route, LowRankRoute)
-    plain = route.storage(route.box(problem)[0], PAPER.budget, route.rtol, jnp.ones(()))
-    storage = KeepingParts(plain.box, plain.noise, plain.rtol, plain.absolute_scale, plain.width)
-    values = march(storage, storage.start(g * (1 + 0j)), Schedule(oft.InverseSqrt(), quadrature, 2), None)[2]
+    operator = BoundedOperator(problem, problem.m, np.dtype(complex))
+    storage = KeepingParts.of(operator, PAPER, 1e-8, RunningSum.widths, jnp.ones(()))
+    values = march(storage, storage.start(g * (1 + 0j)), QuadratureMethod.inverse(quadrature), None)[2]
     rank = jnp.vectorize(lambda s, tolerance: truncation(s, tolerance)[0], signature="(n),()->()")
     return np.asarray(rank(values, np.diff(quadrature.times)[:, None] ** 3))
 

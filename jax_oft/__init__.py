@@ -6,14 +6,15 @@ from jax_oft.inverse.fit import FitResult, fit
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.optimisers import GaussNewton
 from jax_oft.inverse.penalties import Smoothness, TotalVariation
-from jax_oft.lowrank.cross import cross_deim
-from jax_oft.lowrank.matrix import LowRank
-from jax_oft.solvers.compressed import CrossDEIM
-from jax_oft.solvers.functions import InverseSqrt, Kernel, Power
-from jax_oft.solvers.problem import Helmholtz
-from jax_oft.solvers.progress import Progress
-from jax_oft.solvers.quadrature import Quadrature
-from jax_oft.solvers.resolvent import Resolvent
+from jax_oft.inverse.planning import FitPlan, plan_fit
+from jax_oft.linalg.progress import Progress
+from jax_oft.lowrank.matrix import LowRank, cross_deim
+from jax_oft.methods.low_rank_storage import CrossDEIM
+from jax_oft.methods.quadrature import Quadrature
+from jax_oft.methods.resolvent import Resolvent
+from jax_oft.methods.weights import InverseSqrt, Kernel, Power
+from jax_oft.operators.problem import Helmholtz
+from jax_oft.solvers.planning import SolvePlan, plan_solve
 from jax_oft.solvers.solution import Solution
 from jax_oft.solvers.solve import apply, solve
 from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic
@@ -30,6 +31,7 @@ __all__ = [
     "CrossDEIM",
     "Dirichlet",
     "Experiment",
+    "FitPlan",
     "FitResult",
     "FreeSpace",
     "GaussNewton",
@@ -50,6 +52,7 @@ __all__ = [
     "Smoothness",
     "Solution",
     "SolveError",
+    "SolvePlan",
     "Status",
     "TotalVariation",
     "apply",
@@ -62,5 +65,7 @@ __all__ = [
     "from_index",
     "from_speed",
     "io",
+    "plan_fit",
+    "plan_solve",
     "solve",
 ]

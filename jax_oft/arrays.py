@@ -57,6 +57,13 @@ def as_positive(value: Any, name: str) -> float:
     return number
 
 
+def all_positive(value: Any, name: str) -> Any:
+    """`value`, which is None or plain positive numbers."""
+    if value is not None and not np.all((np.asarray(value) > 0) & np.isfinite(value)):
+        raise ValueError(f"{name} must be positive and finite, not {value}.")
+    return value
+
+
 def opaque(x: Array) -> Array:
     """`x`, hidden from the compiler, which would slowly evaluate all that follows from a large constant."""
     return lax.optimization_barrier(x) if x.size > 100 else x
@@ -96,6 +103,10 @@ def magnitude(x: Array) -> Array:
 def divide(x: Array, real: Array) -> Array:
     """`x / real` by parts, which is cheaper than complex division and has its full range."""
     return lax.complex(x.real / real, x.imag / real) if jnp.iscomplexobj(x) else x / real
+
+
+def reciprocal(x: Array) -> Array:
+    return divide(x.conj(), squared(x))
 
 
 def norm(x: Array) -> Array:

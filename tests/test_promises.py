@@ -17,6 +17,7 @@ from tests.problems import small_fit
 from tests.references import green, relative
 
 STORED = Path(__file__).parent / "stored"
+BUILT_BY_US = {"Solution", "FitResult", "io.Measurements", "AccuracyWarning", "FitPlan", "SolvePlan"}
 
 
 def signature(function):
@@ -43,7 +44,7 @@ def public_interface():
         elif issubclass(value, enum.Enum):
             yield from (f"{name}.{member.name} = {member.value}" for member in value)
         else:
-            built_by_us = value in (oft.Solution, oft.FitResult, oft.io.Measurements, oft.AccuracyWarning)
+            built_by_us = name in BUILT_BY_US
             yield name if built_by_us else name + signature(value.__init__)
             fields = (
                 [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
@@ -57,7 +58,39 @@ def public_interface():
 
 
 def test_the_public_interface_is_the_pinned_one():
-    assert sorted(public_interface()) == (STORED / "interface.txt").read_text(encoding="utf-8").splitlines()
+    """A signature that has grown is pinned again, and its earlier form must still be honoured."""
+    pinned = {line for path in STORED.glob("interface*.txt") for line in path.read_text("utf-8").splitlines()}
+    current = set(public_interface())
+    assert sorted(current - pinned) == []
+    assert [old for old in pinned - current if not any(honours(new, old) for new in current)] == []
+
+
+def parameters(line):
+    positional, _, named = line[line.index("(") + 1 : -1].partition("*")
+    return [[part for part in text.split(", ") if part] for text in (positional, named)]
+
+
+def honours(new, old):
+    """Whether every call that fits the old signature fits the new one."""
+    if "(" not in old or not new.startswith(old[: old.index("(") + 1]):
+        return False
+    (positional, named), (old_positional, old_named) = parameters(new), parameters(old)
+    added = set(positional + named) - set(old_positional + old_named)
+    kept = positional[: len(old_positional)] == old_positional and set(old_named) <= set(positional + named)
+    return kept and all("=" in part for part in added)
+
+
+def test_only_optional_additions_honour_a_signature():
+    old = "f(a, b=1, *, c=2)"
+    assert honours("f(a, b=1, d=0, *, e=1, c=2)", old)
+    broken = [
+        "f(a, d=0, b=1, *, c=2)",
+        "f(a, b=2, *, c=2)",
+        "f(a, b=1)",
+        "f(a, b=1, *, c=2, e)",
+        "g" + old[1:],
+    ]
+    assert not any(honours(new, old) for new in broken)
 
 
 def test_a_field_of_version_1_opens():

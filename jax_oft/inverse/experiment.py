@@ -1,5 +1,6 @@
 """What was measured, and with what."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -99,6 +100,22 @@ class Experiment(eqx.Module):
             while (found := _spikes(values, present[f] & ~flags[f]) & ~exempt[f]).any():
                 flags[f] |= found
         return flags
+
+
+@dataclasses.dataclass(frozen=True)
+class Measurements:
+    """An experiment, with what its file says about the scene.
+
+    `background` is m around the object, or None if the medium reaches the edges. `extent` is a (low, high)
+    pair per axis that holds the object, and `least_m` a bound on Re m, if known. `lines` has the shape of the
+    data, and gives each datum's line in a text file.
+    """
+
+    experiment: Experiment
+    background: complex | float | None = 1.0
+    extent: np.ndarray | None = None
+    least_m: float | None = None
+    lines: np.ndarray | None = None
 
 
 def _spikes(values: np.ndarray, used: np.ndarray) -> np.ndarray:

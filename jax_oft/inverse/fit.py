@@ -22,9 +22,10 @@ from jax_oft.inverse.loss import Loss, sampled
 from jax_oft.inverse.objective import FailedSolve, Objective
 from jax_oft.inverse.optimisers import GaussNewton, Optimiser, as_optimiser
 from jax_oft.inverse.parameters import as_medium, flatten, limits, unflatten
+from jax_oft.inverse.preparation import WRONG_CONVENTION, conjugate_fits_better
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.meter import meter
-from jax_oft.solvers.problem import Helmholtz, domain_for
+from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.interpolation import within
 from jax_oft.status import AccuracyWarning, SolveError, Status
@@ -198,25 +199,6 @@ def _check_inputs(loss: Loss, medium: Any) -> None:
             AccuracyWarning,
             stacklevel=3,
         )
-
-
-def conjugate_fits_better(data: np.ndarray, prediction: np.ndarray, weights: np.ndarray) -> bool:
-    """Whether conjugated data follow the prediction far more closely, whatever each source's amplitude."""
-    norms = np.sqrt(np.sum(weights * np.abs(data) ** 2, -1) * np.sum(weights * np.abs(prediction) ** 2, -1))
-    usable = (norms > 0) & (np.count_nonzero(weights, axis=-1) > 4)
-    if not usable.any():
-        return False
-    direct, conjugated = (
-        np.mean(1 - (np.abs(np.sum(weights * prediction.conj() * x, -1))[usable] / norms[usable]) ** 2)
-        for x in (data, data.conj())
-    )
-    return bool(conjugated < 0.5 * direct and direct > 0.05)
-
-
-WRONG_CONVENTION = (
-    "The data match the starting model far better when conjugated, so they probably use the time convention "
-    "exp(+iωt). Ours is exp(-iωt): conjugate them."
-)
 
 
 def _check_convention(objective: Objective) -> None:

@@ -12,11 +12,12 @@ from jaxtyping import Array, Complex
 from jax_oft.arrays import as_positive, divide, frozen, ratio, squared
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.lowrank.matrix import LowRank, as_dense
-from jax_oft.solvers.compressed import CrossDEIM
-from jax_oft.solvers.problem import Helmholtz
-from jax_oft.solvers.resolvent import Resolvent
+from jax_oft.methods.low_rank_storage import CrossDEIM
+from jax_oft.methods.resolvent import Resolvent
+from jax_oft.operators.problem import Helmholtz
+from jax_oft.solvers.choice import choose_method
+from jax_oft.solvers.sharding import Devices, as_devices
 from jax_oft.solvers.solve import WarmStart, solve
-from jax_oft.solvers.spread import Devices, as_devices
 from jax_oft.space.bases import Laplacian
 from jax_oft.space.boundaries import Boundary, FreeSpace
 from jax_oft.space.grid import Grid
@@ -135,7 +136,7 @@ def evaluate(loss: Loss, medium: Any, throw: bool, warm: WarmStart | None = None
     total = jnp.sum(softened(data) * squared(data), (1, 2), keepdims=True) * len(data)
     share = ratio(softened(scaled - data), weights)
     residual = (scaled - data) * jnp.sqrt(jnp.where(weights > 0, share, 1)) * jnp.sqrt(weights / total)
-    can_restart = loss.compression is None and isinstance(loss.method, Resolvent)
+    can_restart = loss.compression is None and choose_method(loss.method).restarts
     return Evaluation(
         jnp.stack([residual.real, residual.imag]),
         _penalty(loss, m),

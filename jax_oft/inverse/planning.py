@@ -1,79 +1,154 @@
-"""A grid and a schedule for measurements of an object in a uniform background."""
+"""From measurements to a fit that is ready to run."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from jax_oft.inverse.experiment import Experiment
+from jax_oft.arrays import all_positive
+from jax_oft.files import PathLike
+from jax_oft.inverse.experiment import Experiment, Measurements
+from jax_oft.inverse.fit import FitResult, fit
+from jax_oft.inverse.layout import find_extent, plan_grid, plan_stages, resolved
+from jax_oft.inverse.loss import Loss
+from jax_oft.inverse.penalties import TotalVariation
+from jax_oft.inverse.preparation import prepared
+from jax_oft.methods.resolvent import Resolvent
+from jax_oft.operators.problem import Helmholtz
+from jax_oft.solvers.solve import require_memory
+from jax_oft.space.boundaries import FreeSpace
+from jax_oft.space.boundary_names import boundary_named
 from jax_oft.space.grid import Grid
-from jax_oft.space.sources import Source
 
-# Points per background wavelength, which leaves 4 where m is four times the background.
-_POINTS = 8
-_FEWEST_SAMPLES = {1: 64, 2: 48, 3: 16}
-_MOST_SAMPLES = {1: 2048, 2: 128, 3: 48}
-_STAGES = 4
+_RTOL = 1e-4
+# Measured data have a floor of noise. A stage ends once five steps gain less than this share.
+_STAGNATION = 0.04
 
 
-def find_extent(experiment: Experiment, index: float) -> np.ndarray:
-    """A box inside the antennas, shrunk to where the scattered data focus when they are sent back."""
-    assert isinstance(experiment.sources, Source)
-    ndim, receivers = experiment.receivers.shape[1], np.asarray(experiment.receivers)
-    positions, directions = (
-        np.asarray(part.vectors).reshape(-1, ndim)
-        for part in (experiment.sources.points, experiment.sources.waves)
-    )
-    antennas = np.vstack([positions, receivers])
-    center = (antennas.min(0) + antennas.max(0)) / 2
-    half = 0.9 * np.linalg.norm(antennas - center, axis=1).min() / np.sqrt(ndim)
-    wavenumbers = np.asarray(experiment.kappa) * index
-    if half * wavenumbers.max() < 1:
+@dataclasses.dataclass(frozen=True)
+class FitPlan:
+    """The arguments of `fit` that were chosen. Print it to see them, and `run` it."""
+
+    loss: Loss
+    start: np.ndarray
+    stages: list[list[int]]
+    steps: int
+    bounds: tuple[Any, Any]
+
+    @property
+    def grid(self) -> Grid:
+        return self.loss.grid
+
+    def __str__(self) -> str:
+        return (
+            f"Grid: {' × '.join(map(str, self.grid.shape))} samples, {max(self.grid.spacing):.3g} apart. "
+            f"Stages, by frequency number: {[[n + 1 for n in stage] for stage in self.stages]}"
+        )
+
+    def run(
+        self, *, checkpoint: PathLike | None = None, progress: bool | Callable[[np.void], None] = True
+    ) -> FitResult:
+        return fit(
+            self.loss,
+            self.start,
+            stages=self.stages,
+            steps=self.steps,
+            tolerance=_STAGNATION,
+            bounds=self.bounds,
+            checkpoint=checkpoint,
+            progress=progress,
+        )
+
+
+def _grid(experiment: Experiment, extent: Any, spacing: float | None, start: Any, index: float) -> Grid:
+    if extent is None and (start is not None or not experiment.scattered):
+        raise ValueError("Give the region to image (--extent).")
+    box = find_extent(experiment, index) if extent is None else np.asarray(extent, float)
+    grid = plan_grid(box, float(np.max(experiment.kappa)) * index, all_positive(spacing, "--spacing"))
+    if start is None:
+        return grid
+    if start.ndim != len(box) or spacing is not None:
         raise ValueError(
-            "The antennas do not surround the object, so its place is unknown. "
-            "Give the region to image (--extent)."
+            f"--start must be {len(box)}D, and its shape sets the spacing, so leave out --spacing."
         )
-    box = center[:, None] + half * np.array([-1, 1])
-    if 2 * half * wavenumbers.max() / (2 * np.pi) * _POINTS <= _FEWEST_SAMPLES[ndim]:
-        return box
-    chosen = np.argsort(wavenumbers)[len(wavenumbers) // 4]
-    k, data = wavenumbers[chosen], np.asarray(experiment.data[chosen] * (experiment.weights[chosen] > 0))
-    count = int(np.clip(2 * half * k, 16, {1: 4096, 2: 256, 3: 40}[ndim]))
-    points = np.stack(
-        np.meshgrid(*[np.linspace(low, high, count) for low, high in box], indexing="ij"), -1
-    ).reshape(-1, ndim)
-
-    def focus(points: np.ndarray) -> np.ndarray:
-        def paths(antennas: np.ndarray) -> np.ndarray:
-            return np.linalg.norm(antennas[:, None] - points, axis=-1)
-
-        outward = paths(positions) if len(positions) else directions @ points.T
-        return np.abs(np.sum(np.exp(-1j * k * outward) * (data @ np.exp(-1j * k * paths(receivers))), axis=0))
-
-    image = np.concatenate([focus(part) for part in np.array_split(points, -(-len(points) // 2048))])
-    bright, margin = points[image > 0.25 * image.max()], np.pi / k
-    return np.c_[np.maximum(bright.min(0) - margin, box[:, 0]), np.minimum(bright.max(0) + margin, box[:, 1])]
+    return Grid(
+        start.shape, ((box[:, 1] - box[:, 0]) / (np.array(start.shape) - 1)).tolist(), box[:, 0].tolist()
+    )
 
 
-def plan_grid(extent: np.ndarray, wavenumber: float, spacing: float | None = None) -> Grid:
-    """Samples over `extent`, as fine as the highest wavenumber needs, within what a fit can afford."""
-    widths, ndim = extent[:, 1] - extent[:, 0], len(extent)
-    if not (widths > 0).all():
-        raise ValueError(f"The extent needs a rising (low, high) pair for each axis, not {extent.tolist()}.")
-    if spacing is None:
-        wanted = widths.max() * wavenumber / (2 * np.pi) * _POINTS
-        spacing = float(
-            widths.max() / (np.clip(np.ceil(wanted), _FEWEST_SAMPLES[ndim], _MOST_SAMPLES[ndim]) - 1)
+def _stages(
+    experiment: Experiment, grid: Grid, index: float, frequencies: Sequence[int] | None
+) -> tuple[Experiment, list[list[int]]]:
+    """The experiment at the frequencies that the grid resolves, and the stages through them."""
+    kappa = np.asarray(experiment.kappa)
+    usable = resolved(kappa * index, grid)
+    if not len(usable):
+        raise ValueError("The grid is too coarse for every frequency. Give a smaller --spacing or --extent.")
+    if len(usable) < len(kappa):
+        warnings.warn(
+            f"The grid is too coarse for the {len(kappa) - len(usable)} highest frequencies, "
+            "which are left out. A smaller --spacing or --extent takes them in.",
+            stacklevel=3,
         )
-    shape = np.ceil(widths / spacing - 1e-6) + 1
-    return Grid([int(n) for n in shape], spacing, (extent.mean(1) - (shape - 1) * spacing / 2).tolist())
+    if frequencies is None:
+        return experiment.select(usable.tolist()), plan_stages(kappa[usable])
+    chosen = [n - 1 for n in frequencies]
+    if not 0 <= min(chosen) <= max(chosen) < len(usable):
+        raise ValueError(
+            f"--frequencies counts from 1 to {len(usable)}, the number of usable frequencies, "
+            f"not {frequencies}."
+        )
+    return experiment.select(usable.tolist()), [[n] for n in chosen] + [chosen] * (len(chosen) > 1)
 
 
-def resolved(wavenumbers: np.ndarray, grid: Grid) -> np.ndarray:
-    """The indices, by rising wavenumber, of those with at least half the planned points per wavelength."""
-    order = np.argsort(wavenumbers)
-    return order[wavenumbers[order] * max(grid.spacing) <= 2 * np.pi / (_POINTS / 2) * (1 + 1e-9)]
+def plan_fit(
+    measured: Measurements,
+    *,
+    extent: Any = None,
+    spacing: float | None = None,
+    frequencies: Sequence[int] | None = None,
+    steps: int = 20,
+    tv: float = 1e-3,
+    robust: float | None = None,
+    lossless: bool = False,
+    min_m: float | None = None,
+    max_m: float | None = None,
+    unknown_amplitudes: bool = False,
+    conjugate: bool = False,
+    background: float | None = None,
+    start: Any = None,
+    boundary: str | None = None,
+) -> FitPlan:
+    """Set up what `jax-oft fit` does, whose options these are: outliers, region, grid and stages."""
+    around = measured.background if background is None else all_positive(background, "--background")
+    boundary = boundary or ("pml" if around is None else "free")
+    if around is None and start is None:
+        raise ValueError(
+            "The data come from a medium with no uniform background. Give a starting medium (--start), "
+            "or --background."
+        )
+    free = boundary.lower().startswith("free") and around is not None
+    experiment = prepared(measured, conjugate, around if free else None, unknown_amplitudes)
+    index = float(np.sqrt(np.max(np.abs(np.asarray(start if around is None else around)))))
+    grid = _grid(experiment, measured.extent if extent is None else extent, spacing, start, index)
+    experiment, stages = _stages(experiment, grid, index, frequencies)
 
-
-def plan_stages(wavenumbers: np.ndarray) -> list[list[int]]:
-    """A few wavenumbers spread from the lowest to the highest, each alone, and then all of those together."""
-    targets = np.linspace(wavenumbers.min(), wavenumbers.max(), _STAGES)
-    chosen = list(dict.fromkeys(int(np.abs(wavenumbers - target).argmin()) for target in targets))
-    return [[index] for index in chosen] + [chosen] * (len(chosen) > 1)
+    require_memory(Helmholtz(grid, 0.0, 1.0), 4 * experiment.data[..., 0].size, 16)
+    m = np.full(grid.shape, around) if start is None else start
+    m = np.real(m) if lossless else m + 0j
+    lowest = float(np.min(experiment.kappa))
+    sides = FreeSpace(around) if free and around is not None else boundary_named(boundary, grid, m, lowest)
+    if experiment.scattered and not isinstance(sides, FreeSpace):
+        raise ValueError("Scattered-field data need --boundary free.")
+    loss = Loss(
+        experiment,
+        grid,
+        sides,
+        penalties=[TotalVariation(tv)],
+        unknown_amplitudes=unknown_amplitudes,
+        robust=robust,
+        method=Resolvent(_RTOL if experiment.scattered else _RTOL / 10),
+    )
+    return FitPlan(loss, m, stages, steps, (measured.least_m if min_m is None else min_m, max_m))

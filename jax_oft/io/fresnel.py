@@ -9,10 +9,11 @@ import re
 import numpy as np
 import scipy.special
 
-from jax_oft.inverse.experiment import Experiment
-from jax_oft.inverse.fit import conjugate_fits_better
-from jax_oft.io.records import LIGHT_SPEED, Measurements, pivot
+from jax_oft.inverse.experiment import Experiment, Measurements
+from jax_oft.inverse.preparation import conjugate_fits_better
+from jax_oft.io.records import pivot
 from jax_oft.io.text import Table
+from jax_oft.space.media import LIGHT_SPEED
 from jax_oft.space.sources import PointSource
 
 # Both campaigns' objects fit in a square of 15 cm about the axis.

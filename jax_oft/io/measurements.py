@@ -5,12 +5,13 @@ import re
 import numpy as np
 
 from jax_oft.files import PathLike
-from jax_oft.inverse.experiment import Experiment
+from jax_oft.inverse.experiment import Experiment, Measurements
 from jax_oft.io.containers import Container, kind_of, opened
 from jax_oft.io.fresnel import read_fresnel
 from jax_oft.io.media import check_ours, coordinate_columns, existing
-from jax_oft.io.records import LIGHT_SPEED, Measurements, pivot
+from jax_oft.io.records import pivot
 from jax_oft.io.text import Table, read_table
+from jax_oft.space.media import LIGHT_SPEED
 from jax_oft.space.sources import PlaneWave, PointSource
 
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}

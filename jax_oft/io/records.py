@@ -1,31 +1,11 @@
-"""From a table with one measurement in each row to an `Experiment`, and what was learnt on the way."""
+"""From a table with one measurement in each row to an array of frequencies, sources and receivers."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
 from jax_oft import memory
-from jax_oft.inverse.experiment import Experiment
 from jax_oft.io.text import Table
-
-LIGHT_SPEED = 299_792_458.0
-
-
-@dataclasses.dataclass(frozen=True)
-class Measurements:
-    """An experiment, with what its file says about the scene.
-
-    `background` is m around the object, or None if the medium reaches the edges. `extent` is a (low, high)
-    pair per axis that holds the object, and `least_m` a bound on Re m, if known. `lines` has the shape of the
-    data, and gives each datum's line in a text file.
-    """
-
-    experiment: Experiment
-    background: complex | float | None = 1.0
-    extent: np.ndarray | None = None
-    least_m: float | None = None
-    lines: np.ndarray | None = None
 
 
 def pivot(table: Table, keys: Sequence[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, ArrayLike, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from jax_oft.arrays import (
     any_member,
@@ -26,33 +26,34 @@ from jax_oft.arrays import (
     real_dtype,
     squared,
 )
-from jax_oft.lowrank.matrix import NO_DERIVATIVE, LowRank, block, product
-from jax_oft.lowrank.rounding import truncation
+from jax_oft.lowrank.factors import NO_DERIVATIVE, Factored, Factors, block, product, truncation
 from jax_oft.lowrank.selection import deim, importance_sample, worst_columns
 from jax_oft.status import SolveError, Status, first_failure, raise_when_run
 
 # The entries of a matrix in some rows and columns, where None means all.
 Sampler = Callable[[Array | None, Array | None], Array]
 
+Matrix = TypeVar("Matrix", bound=Factored)
+
 MAX_SWEEPS = 8
 _GOLDEN = 0.6180339887498949
 
 
-class Cross(eqx.Module):
+class Cross(eqx.Module, Generic[Matrix]):
     """A low-rank approximation, with `budget` columns of which `rank` are active.
 
     `matrix.right` is orthonormal, padding included. `error` estimates the relative Frobenius error, and
     `columns` are the indices that a next sweep would start from.
     """
 
-    matrix: LowRank
+    matrix: Matrix
     rank: Array
     error: Array
     converged: Array
     columns: Int[Array, " budget"]
 
     def dense(self) -> Array:
-        return self.matrix.dense()
+        return matmul(self.matrix.left, jnp.swapaxes(self.matrix.right, -1, -2))
 
 
 class Tolerance(NamedTuple):
@@ -93,7 +94,7 @@ def _triangle(basis: Array) -> Array:
 
 def stabilised_cross(
     sample: Sampler, columns: Array, noise: tuple[Array, Array]
-) -> tuple[LowRank, Array, Array, tuple[Array, Array]]:
+) -> tuple[Factors, Array, Array, tuple[Array, Array]]:
     """One sweep: the paper's `scross`, choosing rows from the columns and new columns from the rows.
 
     Returns the cross in SVD form, its singular values, the new columns, and each side's leverage.
@@ -105,7 +106,7 @@ def stabilised_cross(
     r_left, r_right = _triangle(left), _triangle(right)
     core = solve_triangular(left[rows], matmul(r_right, upper).T, lower=True, unit_diagonal=True)
     _, values, vh = jnp.linalg.svd(matmul(r_left, core))
-    matrix = LowRank(
+    matrix = Factors(
         product(left, matmul(core, vh.conj().T)), product(right, solve_triangular(r_right, vh.T))
     )
 
@@ -122,7 +123,7 @@ def approximate(
     noise: tuple[Array, Array],
     sweeps: ArrayLike = MAX_SWEEPS,
     phase: ArrayLike = 0.0,
-) -> Cross:
+) -> Cross[Factors]:
     """Sweep from `columns` until entries that the cross did not use agree with it.
 
     The test is a sub-grid with about as many entries as a sweep samples, placed by `phase`. Where it
@@ -155,12 +156,12 @@ def approximate(
         retry = ~converged & (count + 1 < sweeps)
         if not full_rank:
             columns = lax.cond(retry, explore, lambda: columns)
-        matrix = LowRank(matrix.left * (jnp.arange(width) < kept), matrix.right)
+        matrix = Factors(matrix.left * (jnp.arange(width) < kept), matrix.right)
         error = ratio(jnp.hypot(held_out, tail), jnp.maximum(size, held_out))
         rank = truncation(values, max(tolerance.spend, 0.5) * allowed)[0]
         return Cross(matrix, rank, error, converged, columns), count + 1
 
-    empty = LowRank(jnp.zeros((shape[0], width), dtype), jnp.zeros((shape[1], width), dtype))
+    empty = Factors(jnp.zeros((shape[0], width), dtype), jnp.zeros((shape[1], width), dtype))
     start = Cross(empty, jnp.int32(0), jnp.zeros((), real), jnp.array(False), columns.astype(jnp.int32))
     return lax.while_loop(
         lambda state: any_member(~state[0].converged & (state[1] < sweeps)), sweep, (start, jnp.int32(0))
@@ -182,24 +183,16 @@ def suggested_budget(budget: int, error: Array, rtol: float) -> Array:
     return (8 * jnp.ceil(budget * jnp.clip(1.25 * growth, 1.5, 4) / 8)).astype(jnp.int32)
 
 
-def cross_deim(
-    entries: Callable[[Int[Array, "p 1"], Int[Array, "1 q"]], Inexact[Array, "p q"]],
+def compress(
+    entries: Callable[[Array, Array], Array],
     shape: tuple[int, int],
-    budget: int = 32,
-    rtol: float | None = None,
-    *,
-    key: PRNGKeyArray | None = None,
-    throw: bool = True,
-) -> Cross:
-    """Approximate the matrix with entries `entries(i, j)` from O((rows + columns)·budget) samples.
-
-    `entries` takes index arrays that broadcast. The result has `matrix` (a `LowRank`), `rank`, `error`
-    and `converged`. A feature that falls between all samples goes unseen: see the low-rank manual.
-
-    >>> hilbert = cross_deim(lambda i, j: 1 / (i + j + 1), (300, 200), rtol=1e-4)
-    >>> bool(hilbert.converged), int(hilbert.rank)
-    (True, 8)
-    """
+    budget: int,
+    rtol: float | None,
+    key: PRNGKeyArray | None,
+    throw: bool,
+    kind: Callable[[Array, Array], Matrix],
+) -> Cross[Matrix]:
+    """Cross-DEIM from a cold start, with the arguments checked. `kind(left, right)` builds the matrix."""
     if len(shape) != 2:
         raise ValueError(f"shape must be (rows, columns), not {shape}.")
     shape = as_count(shape[0], "shape[0]"), as_count(shape[1], "shape[1]")
@@ -219,7 +212,8 @@ def cross_deim(
     def run() -> Cross:
         noise = draw_noise(key, shape, (width, width), dtype)
         columns = ((jnp.arange(width) + 0.5) * (shape[1] / width)).astype(jnp.int32)
-        return approximate(sample, columns, Tolerance(rtol), noise, 2 * MAX_SWEEPS)
+        found = approximate(sample, columns, Tolerance(rtol), noise, 2 * MAX_SWEEPS)
+        return Cross(kind(*found.matrix), found.rank, found.error, found.converged, found.columns)
 
     result = run()
     if throw and is_traced(result):

@@ -6,16 +6,21 @@ from typing import Any, Protocol
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Inexact, Int, PRNGKeyArray
 
-from jax_oft.arrays import as_count, as_inexact, forbid_derivative, frozen, matmul, norm
-
-NO_DERIVATIVE = (
-    "A low-rank compression has no reliable derivative: the rank of the derivative can exceed the rank of "
-    "the value. Build what you differentiate from LowRank.outer, sums and multiples, or pass a dense array "
-    "to solve, and differentiate solution.at or solution.dense."
+from jax_oft.arrays import (
+    as_count,
+    as_inexact,
+    divide,
+    forbid_derivative,
+    frozen,
+    is_traced,
+    magnitude,
+    matmul,
+    norm,
 )
+from jax_oft.lowrank.cross import Cross, compress
+from jax_oft.lowrank.factors import NO_DERIVATIVE, block
 
 
 class Sampled(Protocol):
@@ -75,9 +80,14 @@ class LowRank(eqx.Module):
 
         A budget that is too small raises. Outside jit, only the columns that are needed are kept.
         """
-        from jax_oft.lowrank.function import compress_function  # It builds on this class.
-
-        return compress_function(f, grid.axes, budget, rtol, key)
+        if len(axes := grid.axes) != 2:
+            raise ValueError(f"LowRank.from_function needs a 2D grid, but this one is {len(axes)}D.")
+        x, y = axes
+        result = cross_deim(lambda i, j: f(x[i], y[j]), (len(x), len(y)), budget, rtol, key=key)
+        if is_traced(result):
+            return result.matrix
+        rank = max(int(result.rank), 1)
+        return LowRank(result.matrix.left[:, :rank], result.matrix.right[:, :rank])
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -124,6 +134,27 @@ class LowRank(eqx.Module):
         return self * (1 / _scalar(other))
 
 
+def cross_deim(
+    entries: Callable[[Int[Array, "p 1"], Int[Array, "1 q"]], Inexact[Array, "p q"]],
+    shape: tuple[int, int],
+    budget: int = 32,
+    rtol: float | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+) -> Cross[LowRank]:
+    """Approximate the matrix with entries `entries(i, j)` from O((rows + columns)·budget) samples.
+
+    `entries` takes index arrays that broadcast. The result has `matrix` (a `LowRank`), `rank`, `error`
+    and `converged`. A feature that falls between all samples goes unseen: see the low-rank manual.
+
+    >>> hilbert = cross_deim(lambda i, j: 1 / (i + j + 1), (300, 200), rtol=1e-4)
+    >>> bool(hilbert.converged), int(hilbert.rank)
+    (True, 8)
+    """
+    return compress(entries, shape, budget, rtol, key, throw, LowRank)
+
+
 def _scalar(value: ArrayLike) -> Array:
     value = as_inexact(value, "The other operand")
     if value.ndim:
@@ -149,32 +180,18 @@ def joined(terms: Sequence[LowRank]) -> LowRank:
     return LowRank(jnp.hstack([term.left for term in terms]), jnp.hstack([term.right for term in terms]))
 
 
-def product(tall: Array, small: Array) -> Array:
-    """`tall @ small`. On a CPU, a large complex product takes half the time when written as a real one."""
-    if not (jnp.iscomplexobj(tall) and jnp.iscomplexobj(small) and len(tall) >= 512 and len(small) > 16):
-        return matmul(tall, small)
-    parts = jnp.block([[small.real, small.imag], [-small.imag, small.real]])
-    return lax.complex(*jnp.split(matmul(jnp.hstack([tall.real, tall.imag]), parts), 2, axis=1))
-
-
-def block(x: LowRank, rows: Array | None, columns: Array | None) -> Array:
-    """The entries in these rows and columns, where `None` means all."""
-    if columns is None and rows is not None:
-        return product(x.right, x.left[rows].T).T
-    return product(pick(x.left, rows), pick(x.right, columns).T)
-
-
 def coarse(x: LowRank) -> Array:
     """The entries on an even sub-grid that includes the edges."""
     rows, columns = (jnp.asarray(np.linspace(0, n - 1, min(n, 512)).astype(int)) for n in x.shape)
     return block(x, rows, columns)
 
 
-def pick(values: Array, indices: Array | None) -> Array:
-    return values if indices is None else values[indices]
-
-
 def frobenius(x: LowRank) -> Array:
     """The norm, through QR: a Gram matrix would lose half the digits of a small difference."""
     x = frozen(x)
     return norm(matmul(jnp.linalg.qr(x.left, mode="r"), jnp.linalg.qr(x.right, mode="r").T))
+
+
+def normalised(g: LowRank) -> tuple[LowRank, Array]:
+    left, right = magnitude(g.left), magnitude(g.right)
+    return LowRank(divide(g.left, left), divide(g.right, right)), left * right

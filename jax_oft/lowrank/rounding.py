@@ -4,20 +4,13 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Inexact
 
-from jax_oft.arrays import apply_matrix, magnitude, matmul, norm, ratio
+from jax_oft.arrays import apply_matrix, matmul, norm, ratio
+from jax_oft.lowrank.factors import truncation
 from jax_oft.lowrank.matrix import LowRank, joined
 
 _PROBES = 4
-
-
-def truncation(values: Float[Array, " k"], tolerance: ArrayLike) -> tuple[Array, Array]:
-    """The least rank whose discarded singular values have a norm within `tolerance`, and that norm."""
-    scale = magnitude(values)
-    tails = scale * jnp.sqrt(jnp.cumsum(((values / scale) ** 2)[::-1])[::-1])
-    rank = jnp.sum(tails > tolerance, dtype=jnp.int32)
-    return rank, jnp.append(tails, 0)[rank]
 
 
 def rounded_sum(terms: Sequence[LowRank], max_rank: int, rtol: ArrayLike) -> tuple[LowRank, Array]:

@@ -1,1 +1,1 @@
-"""The problem, the methods that solve it, and their derivatives."""
+"""`solve`, `apply` and `Solution`, with a route for each kind of field."""

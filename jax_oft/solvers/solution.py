@@ -13,12 +13,15 @@ from jaxtyping import Array, Complex
 from jax_oft import memory
 from jax_oft.arrays import forbid_derivative, is_traced
 from jax_oft.lowrank.cross import suggested_budget
-from jax_oft.lowrank.matrix import NO_DERIVATIVE, LowRank
-from jax_oft.solvers.free_space import FreeSpaceRoute
-from jax_oft.solvers.observed import LowRankRoute, cropped
-from jax_oft.solvers.problem import Helmholtz, domain_for
-from jax_oft.solvers.route import Outcome, Route, Sources
-from jax_oft.solvers.spread import Devices, gathered, spread
+from jax_oft.lowrank.factors import NO_DERIVATIVE
+from jax_oft.lowrank.matrix import LowRank
+from jax_oft.methods.method import Outcome
+from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.solvers.free_space_route import FreeSpaceRoute
+from jax_oft.solvers.low_rank_derivatives import cropped
+from jax_oft.solvers.low_rank_route import LowRankRoute
+from jax_oft.solvers.route import Route, Sources
+from jax_oft.solvers.sharding import Devices, gathered, map_solves
 from jax_oft.space.grid import as_points
 from jax_oft.space.interpolation import within
 from jax_oft.space.sources import unit_vectors
@@ -87,7 +90,9 @@ class Solution(eqx.Module):
             return None
         budget, most = route.compression.budget, min(domain_for(self.problem).shape)
         small = (self.status == Status.budget.value) | (self.status == Status.input_rank.value)
-        return jnp.where(small, jnp.minimum(suggested_budget(budget, error, route.rtol), most), budget)
+        return jnp.where(
+            small, jnp.minimum(suggested_budget(budget, error, route.compressor.rtol), most), budget
+        )
 
     @property
     def message(self) -> str:
@@ -177,7 +182,7 @@ def _read(solution: Solution, what: str, vectors: tuple[Array, ...], options: tu
     reader: Callable[..., Array] = getattr(solution._route, what)
     problem, outcome, devices = solution.problem, solution._outcome, solution._devices
     flat = [x.reshape(-1, x.shape[-1]) for x in vectors]
-    values = spread(
+    values = map_solves(
         lambda *single: reader(*single, *flat, *options), problem, solution._g, outcome.state, devices
     )
     status = outcome.status.reshape(outcome.status.shape + (1,) * (values.ndim - 2))

@@ -15,21 +15,22 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
 from jax_oft import memory
-from jax_oft.arrays import as_count, as_inexact, is_double, is_traced, opaque
+from jax_oft.arrays import as_count, as_inexact, is_traced, opaque
+from jax_oft.linalg.progress import Progress
 from jax_oft.lowrank.matrix import LowRank
-from jax_oft.solvers.checks import inspect, warn_when_run
-from jax_oft.solvers.compressed import CrossDEIM
-from jax_oft.solvers.dense import DenseRoute
-from jax_oft.solvers.free_space import FreeSpaceRoute
-from jax_oft.solvers.functions import InverseSqrt, Kernel, Power
-from jax_oft.solvers.observed import LowRankRoute
-from jax_oft.solvers.problem import Helmholtz, domain_for, working_dtype
-from jax_oft.solvers.progress import Progress
-from jax_oft.solvers.quadrature import Quadrature, Schedule
-from jax_oft.solvers.resolvent import Resolvent
-from jax_oft.solvers.route import Outcome, Route, Settings, Sources
+from jax_oft.methods.low_rank_storage import CrossDEIM
+from jax_oft.methods.method import Method, Outcome, Settings
+from jax_oft.methods.precision import working_dtype
+from jax_oft.methods.quadrature import Quadrature, QuadratureMethod
+from jax_oft.methods.resolvent import Resolvent
+from jax_oft.methods.weights import Kernel, Power
+from jax_oft.operators.checks import inspect, warn_when_run
+from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.solvers.choice import choose_method, choose_route
+from jax_oft.solvers.low_rank_route import LowRankRoute
+from jax_oft.solvers.route import Route, Sources
+from jax_oft.solvers.sharding import Devices, as_devices, gathered, map_solves
 from jax_oft.solvers.solution import Solution
-from jax_oft.solvers.spread import Devices, as_devices, gathered, spread
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.interpolation import within
 from jax_oft.space.sources import Source
@@ -76,9 +77,7 @@ def solve(
     >>> solution.dense().shape, solution.converged.tolist()
     ((2, 32, 32), [True, True])
     """
-    if not isinstance(method, (Resolvent, Quadrature)):
-        raise TypeError(f"method must be Resolvent(...) or Quadrature(...), not {method!r:.60}.")
-    plan = Schedule(InverseSqrt(), method, passes=2) if isinstance(method, Quadrature) else method
+    plan = choose_method(method)
     return _solve(problem, g, plan, compression, throw, initial, progress, chunk, as_devices(devices))
 
 
@@ -100,7 +99,15 @@ def apply(
     if not isinstance(method, Quadrature):
         raise TypeError(f"apply needs method=Quadrature(...), not {method!r:.60}. Resolvent only inverts.")
     return _solve(
-        problem, g, Schedule(function, method), compression, throw, None, progress, chunk, as_devices(devices)
+        problem,
+        g,
+        QuadratureMethod(function, method),
+        compression,
+        throw,
+        None,
+        progress,
+        chunk,
+        as_devices(devices),
     )
 
 
@@ -121,37 +128,6 @@ def _source(problem: Helmholtz, g: Any) -> tuple[Sources, tuple[int, ...]]:
     return g, g.shape[: -grid.ndim]
 
 
-def _route(
-    problem: Helmholtz, method: Resolvent | Schedule, compression: CrossDEIM | None, settings: Settings
-) -> Route:
-    if not isinstance(compression, CrossDEIM | None):
-        raise TypeError(f"compression must be CrossDEIM(...) or None, not {compression!r:.60}.")
-    free = isinstance(problem.boundary, FreeSpace)
-    if (free or domain_for(problem).has_pml) and (compression is not None or isinstance(method, Schedule)):
-        raise ValueError(
-            f"{'FreeSpace' if free else 'PML'} serves only the dense Resolvent. "
-            "For Quadrature or compression, "
-            "use Absorbing()."
-        )
-    if domain_for(problem).has_pml and not is_double(settings.dtype):
-        raise ValueError(
-            'PML needs 64-bit: call jax.config.update("jax_enable_x64", True) first, and pass m, '
-            "kappa or g in "
-            "double precision. In single precision, use Absorbing() or FreeSpace()."
-        )
-    if compression is not None:
-        if problem.grid.ndim != 2:
-            raise ValueError(
-                f"compression needs a 2D grid, but this one is {problem.grid.ndim}D. Leave it out."
-            )
-        return LowRankRoute(settings, method, compression)
-    return (
-        FreeSpaceRoute(settings, method)
-        if free and isinstance(method, Resolvent)
-        else DenseRoute(settings, method)
-    )
-
-
 def require_memory(problem: Helmholtz, solves: int, itemsize: int) -> None:
     """Refuse a dense solve that cannot fit."""
     working = 30 + 5 * 2**problem.grid.ndim if isinstance(problem.boundary, FreeSpace) else 21
@@ -165,7 +141,7 @@ def require_memory(problem: Helmholtz, solves: int, itemsize: int) -> None:
 def _warm_start(initial: Solution | WarmStart | None, route: Route, shape: tuple[int, ...]) -> Array | None:
     if initial is None:
         return None
-    if isinstance(route, LowRankRoute) or not isinstance(getattr(route, "method", None), Resolvent):
+    if isinstance(route, LowRankRoute) or not route.method.restarts:
         raise ValueError("initial serves only the dense Resolvent. Leave it out.")
     if isinstance(initial, Solution) and type(initial._route) is type(route):
         initial = WarmStart.of(initial)
@@ -198,7 +174,9 @@ def _run(
         )
     findings = inspect(problem.grid, problem.m, problem.kappa, problem.boundary, problem.laplacian)
     verdict = warn_when_run(findings) if warn else findings.status
-    outcome = spread(functools.partial(route.run, sound=findings.status == 0), problem, g, initial, devices)
+    outcome = map_solves(
+        functools.partial(route.run, sound=findings.status == 0), problem, g, initial, devices
+    )
 
     def is_finite(tree: Any, leading: int) -> Array:
         flags = [jnp.isfinite(x).all(tuple(range(leading, x.ndim))) for x in jax.tree.leaves(tree)]
@@ -221,7 +199,7 @@ def _run(
 def _solve(
     problem: Helmholtz,
     g: Any,
-    method: Resolvent | Schedule,
+    method: Method,
     compression: CrossDEIM | None,
     throw: bool,
     initial: Solution | WarmStart | None,
@@ -241,7 +219,7 @@ def _solve(
     )
     # Compiled code cannot raise from inside a shard, so there a failed adjoint gives NaN.
     settings = Settings(dtype, min(as_count(chunk, "chunk"), count), throw and devices is None, progress)
-    route = _route(problem, method, compression, settings)
+    route = choose_route(problem, method, compression, settings)
     if on_cpu and compression is None:
         require_memory(problem, -(-count * problem.kappa.size // len(devices or [None])), dtype.itemsize)
     start = _warm_start(initial, route, (problem.kappa.size, count, *shape))

@@ -88,3 +88,7 @@ def as_points(points: Any, ndim: int, name: str) -> Float[Array, "*count ndim"]:
     if not is_traced(points) and not np.isfinite(points).all():
         raise ValueError(f"{name} contain NaN or infinity.")
     return points
+
+
+def coordinates(grid: Grid) -> dict[str, np.ndarray]:
+    return {name: np.asarray(axis) for name, axis in zip("xyz", grid.axes, strict=False)}

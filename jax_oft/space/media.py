@@ -6,6 +6,8 @@ from jaxtyping import Array, ArrayLike
 
 from jax_oft.arrays import as_inexact, is_traced
 
+LIGHT_SPEED = 299_792_458.0
+
 
 def _checked(value: ArrayLike, name: str, zero_allowed: bool = False) -> Array:
     """`value`, which must be positive. Traced values that are not become NaN, which a solve reports."""
@@ -68,3 +70,18 @@ def from_index(index: ArrayLike, wavelength: ArrayLike) -> tuple[Array, Array]:
     index = as_inexact(index, "index")
     _checked(index.real, "index value", zero_allowed=jnp.iscomplexobj(index))
     return index**2, 2 * np.pi / _checked(wavelength, "wavelength")
+
+
+def medium_from(
+    values: np.ndarray, quantity: str, reference: float | None
+) -> tuple[np.ndarray, float | None]:
+    """m from samples of "m", "index" or "speed", and the speed where m = 1 if that is known."""
+    if quantity == "speed":
+        m, unit = from_speed(values, 1.0, reference=reference)
+        return np.asarray(m), 2 * np.pi / float(unit)
+    if quantity not in ("m", "index"):
+        raise ValueError(f'quantity must be "m", "index" or "speed", not {quantity!r}.')
+    m = np.asarray(from_index(values, 1.0)[0]) if quantity == "index" else values
+    if count := np.count_nonzero(~np.isfinite(m)):
+        raise ValueError(f"The medium has {count} NaN or infinite values. Replace them.")
+    return m, reference

@@ -3,10 +3,47 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import along, apply_matrix, outer_sum
-from jax_oft.solvers.box import Box, is_mirrored
+from jax_oft.arrays import along, apply_matrix, outer_sum, reciprocal
+from jax_oft.operators.bounded import BoundedOperator, is_mirrored
+
+
+def rotation(b: Array, dt: Array | float) -> Array:
+    """The paper's 2×2 rotation as one complex number: a Crank–Nicolson step of `u' = i·b·u`."""
+    x, y = b.real * (dt / 2), b.imag * (dt / 2)
+    # (1 + i·dt·b/2)/(1 - i·dt·b/2), by real arithmetic, which is several times faster.
+    scale = 2 / ((1 + y) ** 2 + x**2)
+    return lax.complex((1 + y) * scale - 1, x * scale)
+
+
+class Shift(NamedTuple):
+    """The rotations `C_B = (ie - B)/(ie + B)` of the two parts, where `e = 2/dt`. For every e, exactly,
+
+        (I - C_V·C_L) z = (I + C_V) g,    v = (ie + L)⁻¹z,
+
+    and the same holds with L and V exchanged. Each function takes the eigenvalues of a part.
+    """
+
+    e: Array
+
+    @classmethod
+    def for_contrast(cls, contrast: Array, has_pml: bool = False) -> "Shift":
+        """Any e gives the same answer. These shares gave the fewest steps on varied media."""
+        spread = (2.0 if has_pml else 1.1) * jnp.sqrt(jnp.mean(contrast.real**2))
+        return cls(jnp.maximum(jnp.hypot(spread, 0.13 * jnp.max(contrast.imag)), 1e-6))
+
+    def rotation(self, part: Array) -> Array:
+        return rotation(part, 2 / self.e)
+
+    def resolvent(self, part: Array) -> Array:
+        """(ie + B)⁻¹."""
+        return reciprocal(part + 1j * self.e)
+
+    def one_plus_rotation(self, part: Array) -> Array:
+        """I + C_B, in a form that does not cancel where B is large."""
+        return 2j * self.e * self.resolvent(part)
 
 
 class Modes(NamedTuple):
@@ -17,14 +54,14 @@ class Modes(NamedTuple):
 
 
 class Split(NamedTuple):
-    box: Box
+    operator: BoundedOperator
     symbol: Array
     contrast: Array
     modes: tuple[Modes | None, ...]
 
     def multiply(self, multiplier: Array, x: Array) -> Array:
         """Apply a function of L, given by its values at `symbol`."""
-        x = self.box.transform(x)
+        x = self.operator.transform(x)
         stretched = [(a, modes) for a, modes in enumerate(self.modes) if modes is not None]
         for a, modes in stretched:
             x = _product(modes.inverse, _fold(x, a) if modes.inverse.ndim == 3 else x, a)
@@ -32,7 +69,7 @@ class Split(NamedTuple):
         for a, modes in reversed(stretched):
             x = _product(modes.vectors, x, a)
             x = _unfold(x, a) if modes.vectors.ndim == 3 else x
-        return self.box.transform(x, inverse=True)
+        return self.operator.transform(x, inverse=True)
 
 
 def _fold(x: Array, axis: int) -> Array:
@@ -59,15 +96,19 @@ def middle(m: Array, axes: tuple[int, ...] | None = None) -> Array:
     return real + 1j * jnp.maximum(jnp.min(m.imag, axes), 0)
 
 
-def split(box: Box) -> Split:
+def split(operator: BoundedOperator) -> Split:
     """Each PML axis that is not mirrored takes in a layered background, the last axis first."""
-    ndim = len(box.domain.axes)
-    contrast, eigenvalues, modes = jnp.broadcast_to(box.m, box.domain.shape), box.eigenvalues(), []
-    for a, matrix in reversed(list(enumerate(box.stretched))):
+    ndim = len(operator.domain.axes)
+    contrast, eigenvalues, modes = (
+        jnp.broadcast_to(operator.m, operator.domain.shape),
+        operator.eigenvalues(),
+        [],
+    )
+    for a, matrix in reversed(list(enumerate(operator.stretched))):
         if matrix is None:
             modes.append(None)
             continue
-        if is_mirrored(box.domain, a):
+        if is_mirrored(operator.domain, a):
             half = len(matrix) // 2
             near, far = matrix[:half, :half], matrix[:half, half:][:, ::-1]
             matrix = jnp.stack([near + far, near - far])
@@ -78,4 +119,4 @@ def split(box: Box) -> Split:
         eigenvalues[a] = values.ravel()
         modes.append(Modes(vectors, jnp.linalg.inv(vectors)))
     constant = middle(contrast)
-    return Split(box, constant + outer_sum(eigenvalues), contrast - constant, tuple(modes[::-1]))
+    return Split(operator, constant + outer_sum(eigenvalues), contrast - constant, tuple(modes[::-1]))

@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays import any_member, divide, epsilon, norm, squared
-from jax_oft.solvers.krylov import Goal
-from jax_oft.solvers.progress import Progress, report
+from jax_oft.linalg.krylov import Goal
+from jax_oft.linalg.progress import Progress, report
 from jax_oft.status import Status, first_failure
 
 

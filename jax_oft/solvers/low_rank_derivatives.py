@@ -4,6 +4,7 @@ The derivative of a low-rank field does not lie in the tangent space of its fact
 the observed values. They are first order: differentiating twice raises.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,15 +16,15 @@ from jaxtyping import Array
 
 from jax_oft.arrays import forbid_derivative, is_double, map_chunks, matmul
 from jax_oft.lowrank.cross import Tolerance
-from jax_oft.lowrank.matrix import LowRank, block
-from jax_oft.solvers.box import cast
-from jax_oft.solvers.compressed import CompressedRoute, normalised
-from jax_oft.solvers.dense import DenseRoute
-from jax_oft.solvers.problem import Helmholtz, domain_for
-from jax_oft.solvers.quadrature import Schedule
-from jax_oft.solvers.resolvent import Resolvent, reciprocal
+from jax_oft.lowrank.factors import block
+from jax_oft.lowrank.matrix import LowRank, normalised
+from jax_oft.methods.low_rank_storage import CrossDEIM, LowRankStorage
+from jax_oft.methods.storage import BASIS
+from jax_oft.operators.bounded import cast
+from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.solvers.bounded_route import BoundedRoute
+from jax_oft.solvers.compressor import Compressor
 from jax_oft.solvers.route import Sources
-from jax_oft.solvers.storage import BASIS
 from jax_oft.space.interpolation import delta_factors, sample_factors
 from jax_oft.status import Status, first_failure, vouch
 
@@ -32,21 +33,13 @@ _SMALL_GRID = 2**22
 _SECOND_ORDER = "A low-rank solve has first derivatives only. Solve without compression for higher ones."
 
 
-class LowRankRoute(CompressedRoute):
-    def dense(self, problem: Helmholtz, g: Sources, state: LowRank) -> Array:
-        return _observe((self, problem, g), state, None)
-
-    def at(self, problem: Helmholtz, g: Sources, state: LowRank, points: Array) -> Array:
-        return _observe((self, problem, g), state, points)
-
-    def derivative_limits(self, floor: float) -> tuple[int, float]:
-        """A receiver's field is singular, so it gets a larger budget and a tolerance of `floor` at best."""
-        return max(3 * self.compression.budget // 2, 48), max(
-            self.rtol, floor if is_double(self.settings.dtype) else 1e-4
-        )
+def _for_derivatives(compressor: Compressor, floor: float) -> CrossDEIM:
+    """A receiver's field is singular, so it gets a larger budget and a tolerance of `floor` at best."""
+    rtol = max(compressor.rtol, floor if is_double(compressor.settings.dtype) else 1e-4)
+    return CrossDEIM(max(3 * compressor.compression.budget // 2, 48), rtol, key=compressor.compression.key)
 
 
-Inputs = tuple[LowRankRoute, Helmholtz, Sources]
+Inputs = tuple[Compressor, Helmholtz, Sources]
 
 
 def cropped(problem: Helmholtz, state: LowRank) -> LowRank:
@@ -63,7 +56,7 @@ def _read(problem: Helmholtz, state: LowRank, points: Array | None) -> Array:
 
 
 @eqx.filter_custom_jvp
-def _observe(inputs: Inputs, state: LowRank, points: Array | None) -> Array:
+def observe(inputs: Inputs, state: LowRank, points: Array | None) -> Array:
     return _read(inputs[1], state, points)
 
 
@@ -71,11 +64,11 @@ def _moves(tangents: Any) -> bool:
     return bool(jax.tree.leaves(tangents))
 
 
-@_observe.def_jvp
+@observe.def_jvp
 def _observe_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     arrays, rest = eqx.partition(primals, eqx.is_inexact_array)
     inputs, state, points = eqx.combine(forbid_derivative(arrays, _SECOND_ORDER), rest)
-    (route, problem, g), changes = inputs, tangents[0]
+    (compressor, problem, g), changes = inputs, tangents[0]
     value = _read(problem, state, points)
     change = jnp.zeros_like(value)
     if _moves(tangents[2]):
@@ -92,7 +85,7 @@ def _observe_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         and not _moves(changes[0])
     ):
         linear = _by_multipliers(inputs, points, changes)
-    elif points is not None and not formed and isinstance(route.method, Resolvent):
+    elif points is not None and not formed and compressor.method.has_adjoints:
         linear = _by_adjoints(inputs, state, points)
     elif formed or math.prod(domain_for(problem).shape) <= _SMALL_GRID:
         linear = _by_dense_solve(points)
@@ -107,17 +100,14 @@ def _observe_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def _by_dense_solve(points: Array | None) -> Callable[..., Array]:
     """The grid is formed anyway, or is small."""
 
-    def observe(route: LowRankRoute, problem: Helmholtz, g: Sources) -> Array:
-        method = route.method
-        if isinstance(method, Resolvent):
-            method = Resolvent(method.rtol or route.rtol, method.max_steps)
-        dense = DenseRoute(route.settings, method)
+    def solve(compressor: Compressor, problem: Helmholtz, g: Sources) -> Array:
+        dense = BoundedRoute(compressor.settings, compressor.method.within(compressor.rtol))
         outcome = dense.run(problem, g, None, jnp.array(True))
         state, status = outcome.state, jnp.where(outcome.status == Status.no_decay, 0, outcome.status)
         value = dense.dense(problem, g, state) if points is None else dense.at(problem, g, state, points)
-        return value * vouch(jnp.ones((), value.dtype), status, route.settings.throw)
+        return value * vouch(jnp.ones((), value.dtype), status, compressor.settings.throw)
 
-    return observe
+    return solve
 
 
 def _pair(a: LowRank, b: LowRank) -> Array:
@@ -130,29 +120,32 @@ def _by_adjoints(inputs: Inputs, state: LowRank, points: Array) -> Callable[...,
 
     Each receiver has its own solve, because the ranks of their fields would add up in a joint one.
     """
-    route, problem, _ = inputs
-    box, _ = route.box(problem)
-    budget, rtol = route.derivative_limits(1e-5)
-    storage = route.storage(box, budget, rtol)
+    compressor, problem, _ = inputs
+    operator, _ = compressor.operator(problem)
+    compression, quiet = (
+        _for_derivatives(compressor, 1e-5),
+        dataclasses.replace(compressor.settings, progress=None),
+    )
+    method = compressor.method.within(compression.rtol or compressor.rtol)
 
     def adjoint(point: Array) -> tuple[LowRank, Array]:
-        weight = jnp.full(1, problem.grid.cell_volume, box.m.dtype)
+        weight = jnp.full(1, problem.grid.cell_volume, operator.m.dtype)
         receiver, scale = normalised(
             cast(LowRank(*delta_factors(domain_for(problem), point[None], weight)), weight.dtype)
         )
-        solved = route.resolve(storage, receiver, rtol, jnp.array(True), silent=True)
-        return solved.field.matrix * scale, solved.status
+        solved = method.low_rank(operator, receiver, scale, compression, jnp.array(True), quiet)
+        return solved.state * scale, solved.status
 
     adjoints, status = map_chunks(adjoint, points)
-    trust = vouch(1 / box.kappa**2, status, route.settings.throw)
+    trust = vouch(1 / operator.kappa**2, status, compressor.settings.throw)
 
-    def linear(route: LowRankRoute, problem: Helmholtz, g: Sources) -> Array:
-        moved, _ = route.box(problem)
+    def linear(compressor: Compressor, problem: Helmholtz, g: Sources) -> Array:
+        moved, _ = compressor.operator(problem)
         m = moved.m
         assert isinstance(m, LowRank)
 
         def value(g: Sources, v: LowRank, adjoint: LowRank) -> Array:
-            source = route.source(problem, g)[0]
+            source = compressor.source(problem, g)[0]
 
             @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
             def term(column: tuple[Array, Array]) -> Array:
@@ -170,14 +163,15 @@ def _by_adjoints(inputs: Inputs, state: LowRank, points: Array) -> Callable[...,
 
 def _by_multipliers(inputs: Inputs, points: Array, changes: Inputs) -> Callable[..., Array]:
     """For constant m the solve multiplies by F(m + Δ/κ²) in the basis, so each derivative is a cross."""
-    route, fixed_problem, fixed_g = inputs
-    box, _ = route.box(fixed_problem)
-    storage = route.storage(box, *route.derivative_limits(1e-7))
+    compressor, fixed_problem, fixed_g = inputs
+    operator, _ = compressor.operator(fixed_problem)
+    compression = _for_derivatives(compressor, 1e-7)
+    storage = LowRankStorage.of(operator, compression, compression.rtol or compressor.rtol)
     table = storage.table(BASIS)
-    function = route.method.multiplier if isinstance(route.method, Schedule) else reciprocal
+    function = compressor.method.multiplier
 
     def slope(laplacian: Array) -> Array:
-        symbol = box.m + laplacian
+        symbol = operator.m + laplacian
         return jax.jvp(function, (symbol,), (jnp.ones_like(symbol),))[1]
 
     def cross(multiplier: Callable[[Array], Array], spectrum: LowRank) -> LowRank:
@@ -189,31 +183,31 @@ def _by_multipliers(inputs: Inputs, points: Array, changes: Inputs) -> Callable[
             Tolerance(storage.rtol, spend=0.01),
         )
         return result.matrix * vouch(
-            scale, first_failure((~result.converged, Status.budget)), route.settings.throw
+            scale, first_failure((~result.converged, Status.budget)), compressor.settings.throw
         )
 
     def read(spectrum: LowRank) -> Array:
-        return sample_factors(domain_for(fixed_problem), box.transform(spectrum, inverse=True), points)
+        return sample_factors(domain_for(fixed_problem), operator.transform(spectrum, inverse=True), points)
 
     def column(factors: tuple[Array, ...]) -> Array:
         """F⊙(a·bᵀ) is `diag(a)·(F⊙1·bᵀ)`, which is linear in a, and likewise in b."""
         fixed_a, fixed_b, a, b = factors
-        rows = cross(lambda x: function(box.m + x), LowRank.outer(jnp.ones_like(fixed_a), fixed_b))
-        columns = cross(lambda x: function(box.m + x), LowRank.outer(fixed_a, jnp.ones_like(fixed_b)))
+        rows = cross(lambda x: function(operator.m + x), LowRank.outer(jnp.ones_like(fixed_a), fixed_b))
+        columns = cross(lambda x: function(operator.m + x), LowRank.outer(fixed_a, jnp.ones_like(fixed_b)))
         return read(LowRank(a[:, None] * rows.left, rows.right)) + read(
             LowRank(columns.left, b[:, None] * columns.right)
         )
 
-    def linear(_: LowRankRoute, problem: Helmholtz, g: Sources) -> Array:
-        moved, _failed = route.box(problem)
+    def linear(_: Compressor, problem: Helmholtz, g: Sources) -> Array:
+        moved, _failed = compressor.operator(problem)
 
         def one(pair: tuple[Sources, Sources]) -> Array:
-            fixed, spectrum = (box.transform(route.source(fixed_problem, x)[0]) for x in pair)
+            fixed, spectrum = (operator.transform(compressor.source(fixed_problem, x)[0]) for x in pair)
             total = jnp.zeros(len(points), fixed.dtype)
             if _moves(changes[1].m):
                 total += read(cross(slope, fixed)) * moved.m
             if _moves(changes[1].kappa):
-                total += read(cross(lambda x: slope(x) * x, fixed)) * (box.kappa / moved.kappa) ** 2
+                total += read(cross(lambda x: slope(x) * x, fixed)) * (operator.kappa / moved.kappa) ** 2
             if _moves(changes[2]):
                 total += jnp.sum(
                     map_chunks(column, (fixed.left.T, fixed.right.T, spectrum.left.T, spectrum.right.T)), 0

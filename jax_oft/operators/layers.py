@@ -6,7 +6,8 @@ from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays import apply_matrix, squared, table
-from jax_oft.lowrank.matrix import LowRank, block
+from jax_oft.lowrank.factors import block
+from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.bases import Laplacian, Standing
 from jax_oft.space.domain import Axis
 

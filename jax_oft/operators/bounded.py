@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import along, apply_matrix, outer_sum, real_dtype
-from jax_oft.lowrank.matrix import LowRank
-from jax_oft.solvers.layers import edge_indices, ramp, stretched_laplacian
-from jax_oft.solvers.problem import Helmholtz, domain_for
+from jax_oft.arrays import along, apply_matrix, epsilon, outer_sum, ratio, real_dtype
+from jax_oft.lowrank.matrix import LowRank, frobenius
+from jax_oft.operators.layers import edge_indices, ramp, stretched_laplacian
+from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.space.bases import Fourier, Laplacian, discrete_wavenumber
 from jax_oft.space.boundaries import PML, Absorbing
 from jax_oft.space.domain import Domain, Field
@@ -21,14 +21,6 @@ from jax_oft.space.domain import Domain, Field
 _LONG_FACTOR = 2**15
 # A longer PML axis gives up its layered background for even/odd symmetry, which halves its cost.
 _LONG_PML = 192
-
-
-def rotation(b: Array, dt: Array | float) -> Array:
-    """The paper's 2×2 rotation as one complex number: a Crank–Nicolson step of `u' = i·b·u`."""
-    x, y = b.real * (dt / 2), b.imag * (dt / 2)
-    # (1 + i·dt·b/2)/(1 - i·dt·b/2), by real arithmetic, which is several times faster.
-    scale = 2 / ((1 + y) ** 2 + x**2)
-    return lax.complex((1 + y) * scale - 1, x * scale)
 
 
 def is_mirrored(domain: Domain, a: int) -> bool:
@@ -41,7 +33,7 @@ def cast(x: Field, dtype: np.dtype) -> Field:
     return jax.tree.map(lambda array: array.astype(dtype), x)
 
 
-class Box(eqx.Module):
+class BoundedOperator(eqx.Module):
     """`A` at one frequency. `m` is a scalar, or an array or `LowRank` with the absorbing layers."""
 
     m: Any
@@ -117,8 +109,16 @@ class Box(eqx.Module):
             result += self.transform(sum(symbols[1:], symbols[0]) * self.transform(v), inverse=True)
         return result
 
+    def low_rank_residual(self, v: LowRank, g: LowRank) -> Array:
+        laplacian = self.transform(as_low_rank_sum(self.eigenvalues()) * self.transform(v), inverse=True)
+        return ratio(frobenius(v * self.m + laplacian - g), frobenius(g))
+
 
 def as_low_rank_sum(vectors: list[Array]) -> LowRank:
     """The matrix with entries `a[i] + b[j]`."""
     a, b = vectors
     return LowRank(jnp.stack([a, jnp.ones_like(a)], axis=1), jnp.stack([jnp.ones_like(b), b], axis=1))
+
+
+def is_singular(least_symbol: Array, m: Array) -> Array:
+    return least_symbol <= epsilon(m.dtype) ** 0.75 * jnp.abs(m)

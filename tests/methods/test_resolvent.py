@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jax_oft as oft
-from jax_oft.solvers.refine import refine
 from tests.problems import TAU, bump, example_two, rough
 from tests.references import fd2_matrix, green, relative, sparse_lu
 
@@ -194,12 +193,3 @@ def test_steps_in_single_precision_cost_neither_digits_nor_a_long_detour(boundar
     problem = oft.Helmholtz(grid, 1 + 0.5 * oft.disc(grid, 0, 1.0), TAU, boundary)
     solution = oft.solve(problem, oft.PointSource([-1.5, 0.2]), oft.Resolvent(rtol))
     assert solution.residual <= rtol and solution.steps < 250
-
-
-@pytest.mark.parametrize("shortcut", [0.0, 0.5, np.nan])
-def test_a_shortcut_that_gains_little_hands_over_at_once(shortcut):
-    def correct(r, goal, steps, strikes):
-        return r / 3 * jnp.where(strikes < 0, shortcut, 1), jnp.int32(1)
-
-    solved = refine(lambda u: (3 * u, u), correct, jnp.ones(4), None, 1e-12, jnp.int32(100), None, True)
-    assert solved.status == 0 and solved.steps == 4 and np.allclose(solved.field, 1 / 3)

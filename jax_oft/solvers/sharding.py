@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jax_oft.arrays import map_chunks
-from jax_oft.solvers.problem import Helmholtz
+from jax_oft.operators.problem import Helmholtz
 
 T = TypeVar("T")
 Devices = tuple[Any, ...] | None
@@ -46,7 +46,7 @@ def _filled(tree: T, axis: int, multiple: int) -> T:
     return jax.tree.map(fill, tree)
 
 
-def spread(
+def map_solves(
     function: Callable[[Helmholtz, Any, Any], T], problem: Helmholtz, sources: Any, own: Any, devices: Devices
 ) -> T:
     """`function(problem, sources, own)` at each frequency, with results of shape (frequencies, sources, …).
@@ -82,7 +82,7 @@ def spread(
 
 
 def gathered(tree: T, devices: Devices) -> T:
-    """Results of `spread`, whole on every device, so that every process can read them."""
+    """Results of `map_solves`, whole on every device, so that every process can read them."""
     if devices is None:
         return tree
     frequencies, sources = jax.tree.leaves(tree)[0].shape[:2]

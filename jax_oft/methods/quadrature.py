@@ -4,17 +4,22 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import as_positive, ratio, real_dtype
-from jax_oft.solvers.box import rotation
-from jax_oft.solvers.functions import Kernel, Power, kernel_weights, power_weights
-from jax_oft.solvers.progress import Progress, report
-from jax_oft.solvers.storage import BASIS, GRID, Storage
+from jax_oft.arrays import as_positive, divide, magnitude, map_chunks, norm, ratio, real_dtype
+from jax_oft.linalg.progress import Progress, report
+from jax_oft.lowrank.matrix import LowRank
+from jax_oft.lowrank.rounding import RunningSum
+from jax_oft.methods.low_rank_storage import CrossDEIM, LowRankStorage
+from jax_oft.methods.method import Method, Outcome, Settings, require_walls_or_absorbing
+from jax_oft.methods.storage import BASIS, GRID, DenseStorage, Field, Storage, Sum
+from jax_oft.methods.weights import InverseSqrt, Kernel, Power, kernel_weights, power_weights
+from jax_oft.operators.bounded import BoundedOperator
+from jax_oft.operators.problem import Helmholtz
+from jax_oft.operators.splitting import rotation
 from jax_oft.status import Status, first_failure
 
 _MOST_STEPS = 10**7
@@ -51,7 +56,7 @@ class Quadrature(eqx.Module):
         return self.dt0 * (np.expm1(rate * n) / growth if growth > 1e-14 else n)
 
 
-class Schedule(eqx.Module):
+class QuadratureMethod(Method):
     """`passes` times, sum `weights[n]·u(t_n)`, where u marches with `A - shift`."""
 
     weights: Array
@@ -72,6 +77,44 @@ class Schedule(eqx.Module):
         else:
             self.shift = 0.0
             self.weights, self.envelope = kernel_weights(quadrature.times, function)
+
+    @classmethod
+    def inverse(cls, quadrature: Quadrature) -> "QuadratureMethod":
+        """The paper's two passes of the inverse square root."""
+        return cls(InverseSqrt(), quadrature, passes=2)
+
+    def check(self, problem: Helmholtz, compressed: bool) -> None:
+        require_walls_or_absorbing(problem)
+
+    def bounded(
+        self, operator: BoundedOperator, g: Array, initial: Array | None, sound: Array, settings: Settings
+    ) -> Outcome:
+        def integrate(g: Array) -> Outcome:
+            scale = magnitude(g)
+            g = divide(g, scale)
+            v, tail, _ = march(DenseStorage(operator), g, self, settings.progress)
+            residual = ratio(norm(operator.apply(v) - g), norm(g)) if self.inverts else tail
+            status = first_failure((~jnp.isfinite(scale), Status.nonfinite_source), (True, self.status(tail)))
+            return Outcome(v * scale, status, residual, jnp.int32(self.total_steps), tail=tail)
+
+        return map_chunks(integrate, g, settings.chunk)
+
+    def low_rank(
+        self,
+        operator: BoundedOperator,
+        g: LowRank,
+        scale: Array,
+        compression: CrossDEIM,
+        sound: Array,
+        settings: Settings,
+    ) -> Outcome:
+        rtol = self.compression_rtol(compression, settings.dtype)
+        storage = LowRankStorage.of(operator, compression, rtol, RunningSum.widths, scale)
+        v, tail, ranks = march(storage, storage.start(g), self, settings.progress)
+        status = first_failure((~v.converged, Status.budget), (True, self.status(tail)))
+        status = jnp.where(jnp.isfinite(self.weights).all(), status, Status.nonfinite_source.value)
+        residual = operator.low_rank_residual(v.matrix, g) if self.inverts else tail
+        return Outcome(v.matrix, status, residual, jnp.int32(self.total_steps), ranks.ravel(), v.error, tail)
 
     @property
     def total_steps(self) -> int:
@@ -98,51 +141,44 @@ class Schedule(eqx.Module):
         return lax.scan(step, (one, weights[0] * one), (steps, weights[1:]))[0][1] ** self.passes
 
 
-def time_step(storage: Storage, u: Any, dt: Array, shift: float) -> Any:
+def time_step(storage: Storage[Field, Sum], u: Field, dt: Array, shift: float) -> Field:
     """One rotation in the basis, where a constant medium stays. A varying one takes a Strang step."""
     background = storage.background()
-    if not storage.box.is_constant:
+    if not storage.operator.is_constant:
         u = storage.transform(storage.multiply(u, GRID, lambda m: rotation(m - background, dt / 2), dt))
     u = storage.multiply(u, BASIS, lambda laplacian: rotation(laplacian + (background - shift), dt), dt)
-    if not storage.box.is_constant:
+    if not storage.operator.is_constant:
         u = storage.multiply(
             storage.transform(u, inverse=True), GRID, lambda m: rotation(m - background, dt / 2), dt
         )
     return u
 
 
-def _checkpointed_scan(step: Any, carry: Any, xs: tuple[Array, ...]) -> tuple[Any, None]:
-    """A scan whose gradient keeps about 2√N fields. Steps of length and weight 0 fill the last block."""
-    size = math.isqrt(len(xs[0]) - 1) + 1
-    blocks = tuple(jnp.pad(x, (0, -len(x) % size)).reshape(-1, size) for x in xs)
-    block = jax.checkpoint(lambda carry, xs: lax.scan(step, carry, xs), prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-    return lax.scan(block, carry, blocks)[0], None
-
-
-def march(storage: Storage, g: Any, schedule: Schedule, progress: Progress | None) -> tuple[Any, Array, Any]:
+def march(
+    storage: Storage[Field, Sum], g: Field, method: QuadratureMethod, progress: Progress | None
+) -> tuple[Field, Array, Any]:
     """The result, the size of the integrand where it was cut off, and what the storage recorded."""
-    steps, weights = schedule.arrays(storage.dtype)
-    scan = _checkpointed_scan if storage.is_dense else lax.scan
+    steps, weights = method.arrays(storage.dtype)
 
-    def one_pass(u: Any, index: Array) -> tuple[Any, tuple[Array, Any]]:
+    def one_pass(u: Field, index: Array) -> tuple[Field, tuple[Array, Any]]:
         size = storage.norm(u)
 
-        def step(carry: tuple[Any, Any], x: tuple[Array, ...]) -> tuple[tuple[Any, Any], Any]:
+        def step(carry: tuple[Field, Sum], x: tuple[Array, ...]) -> tuple[tuple[Field, Sum], Any]:
             dt, weight, count = x
-            u = time_step(storage, carry[0], dt, schedule.shift)
+            u = time_step(storage, carry[0], dt, method.shift)
             if progress is not None:
                 report(progress, jnp.where(dt > 0, count, -1), ratio(storage.norm(u), size))
             return (u, storage.add(carry[1], weight, u)), storage.record(u)
 
         counts = index * len(steps) + 1 + jnp.arange(len(steps))
-        (last, total), records = scan(
+        (last, total), records = storage.scan(
             step, (u, storage.add(None, weights[0], u)), (steps, weights[1:], counts)
         )
         return storage.finish(total, last), (ratio(storage.norm(last), size), records)
 
-    constant = storage.box.is_constant
+    constant = storage.operator.is_constant
     u, (tails, records) = lax.scan(
-        one_pass, storage.transform(g) if constant else g, jnp.arange(schedule.passes)
+        one_pass, storage.transform(g) if constant else g, jnp.arange(method.passes)
     )
-    tail = lax.stop_gradient(jnp.max(tails) * schedule.envelope).astype(tails.dtype)
+    tail = lax.stop_gradient(jnp.max(tails) * method.envelope).astype(tails.dtype)
     return storage.transform(u, inverse=True) if constant else u, tail, records

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays import any_member, map_chunks, matmul, outer_product, outer_sum, real_dtype
-from jax_oft.solvers.problem import Helmholtz
+from jax_oft.operators.problem import Helmholtz
 from jax_oft.space.boundaries import Dirichlet, FreeSpace, per_side
 from jax_oft.space.domain import Domain, domain_of
 from jax_oft.space.green import convolve, far_field_factor, green, kernel, spectrum

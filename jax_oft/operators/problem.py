@@ -3,13 +3,12 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jax_oft.arrays import as_inexact
 from jax_oft.lowrank.matrix import LowRank
-from jax_oft.solvers.checks import complain, inspect
+from jax_oft.operators.checks import complain, inspect
 from jax_oft.space.bases import Laplacian
 from jax_oft.space.boundaries import Boundary, Dirichlet, FreeSpace, Sides, per_side
 from jax_oft.space.domain import Domain, domain_of
@@ -71,11 +70,3 @@ def _medium(m: ArrayLike | LowRank, grid: Grid, frequencies: tuple[int, ...]) ->
         hint = " Array axis 0 is x: transpose it." if m.shape == grid.shape[::-1] else ""
         raise ValueError(f"m must be a scalar or have the grid's shape {grid.shape}, not {m.shape}.{hint}")
     return m
-
-
-def working_dtype(problem: Helmholtz, g: Any) -> np.dtype:
-    """The widest of m, kappa and a sampled g. Positions and amplitudes of sources do not count."""
-    arrays = []
-    for x in (problem.m, problem.kappa, g):
-        arrays += [x.left, x.right] if isinstance(x, LowRank) else [x] if eqx.is_array(x) else []
-    return np.dtype(jnp.result_type(*arrays, 1j))

@@ -1,0 +1,48 @@
+"""The files that the commands write."""
+
+from pathlib import Path
+
+import numpy as np
+
+from jax_oft import files
+from jax_oft.inverse.fit import FitResult
+from jax_oft.inverse.planning import FitPlan
+from jax_oft.solvers.planning import SolvePlan
+from jax_oft.solvers.solution import Solution
+from jax_oft.space.boundaries import FreeSpace
+from jax_oft.space.grid import coordinates
+
+
+def write_field(path: files.PathLike, plan: SolvePlan, solution: Solution, field: np.ndarray) -> None:
+    """With receivers, the file also has the layout of measurements."""
+    problem, (points, waves) = plan.problem, (plan.sources.points, plan.sources.waves)
+    name, emitters = ("sources", points) if points.amplitudes.size else ("directions", waves)
+    axes, boundary = coordinates(problem.grid), problem.boundary
+    arrays = {
+        "field": field.reshape(*[n for n in field.shape[:2] if n > 1], *problem.grid.shape),
+        **axes,
+        "kappa": np.asarray(problem.kappa),
+        name: np.asarray(emitters.vectors[:, 0]),
+        "residual": np.asarray(solution.residual),
+        "converged": np.asarray(solution.converged),
+    }
+    if plan.receivers is not None:
+        arrays |= {
+            "receivers": plan.receivers,
+            "data": np.asarray(solution.at(plan.receivers)),
+            "background": np.asarray(boundary.background) if isinstance(boundary, FreeSpace) else np.nan,
+            "extent": np.array([x[[0, -1]] for x in axes.values()]),
+        }
+    files.save(path, "field", arrays)
+
+
+def write_fit(path: files.PathLike, plan: FitPlan, result: FitResult) -> None:
+    arrays = {"m": result.m, "misfit": result.misfit, "history": result.history, "reasons": result.reasons}
+    files.save(path, "fit", {**arrays, **coordinates(plan.grid), "kappa": plan.loss.experiment.kappa})
+
+
+def is_fit(path: Path) -> bool:
+    try:
+        return "m" in files.load(path, "fit")
+    except (ValueError, OSError):
+        return False

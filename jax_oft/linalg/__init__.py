@@ -1,0 +1,1 @@
+"""Linear solves and their derivatives. Nothing here knows physics."""

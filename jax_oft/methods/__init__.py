@@ -1,0 +1,1 @@
+"""How A is inverted."""

@@ -1,0 +1,47 @@
+"""Which precision a solve runs in, and where its steps may be taken in a lower one."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jax_oft.arrays import is_double, norm
+from jax_oft.lowrank.matrix import LowRank
+from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.operators.splitting import Split
+
+# A round in single precision lowers the residual by this factor at most.
+SINGLE_GAIN = 1e-4
+# It cannot use PML eigenvectors whose inverse has a larger norm than this.
+_SINGLE_CONDITION = 1e6
+
+
+def working_dtype(problem: Helmholtz, g: Any) -> np.dtype:
+    """The widest of m, kappa and a sampled g. Positions and amplitudes of sources do not count."""
+    arrays = []
+    for x in (problem.m, problem.kappa, g):
+        arrays += [x.left, x.right] if isinstance(x, LowRank) else [x] if eqx.is_array(x) else []
+    return np.dtype(jnp.result_type(*arrays, 1j))
+
+
+def check_precision(problem: Helmholtz, dtype: np.dtype) -> None:
+    if domain_for(problem).has_pml and not is_double(dtype):
+        raise ValueError(
+            'PML needs 64-bit: call jax.config.update("jax_enable_x64", True) first, and pass m, kappa or g '
+            "in double precision. In single precision, use Absorbing() or FreeSpace()."
+        )
+
+
+def single_steps(parts: Split, rtol: float) -> Array | bool:
+    """Whether a solve in double precision tries steps in single, which take half the time.
+
+    Far more of them are needed in a closed box, and after the first round with a PML axis. The
+    eigenvectors of two such axes leave them no digits. It is `False` itself where the shapes rule them out.
+    """
+    inverses = [modes.inverse for modes in parts.modes if modes is not None]
+    most_pml_axes = 1 if rtol >= SINGLE_GAIN else 0
+    if not is_double(parts.symbol.dtype) or parts.operator.domain.closed or len(inverses) > most_pml_axes:
+        return False
+    return not inverses or norm(inverses[0]) < _SINGLE_CONDITION

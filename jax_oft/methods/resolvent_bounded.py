@@ -1,0 +1,96 @@
+"""`Resolvent` on a bounded domain, with the whole field in memory."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jax_oft.arrays import (
+    divide,
+    epsilon,
+    magnitude,
+    norm,
+    outer_sum,
+    ratio,
+    reciprocal,
+    squared,
+    to_single,
+)
+from jax_oft.linalg.iterative_refinement import Solved, refine
+from jax_oft.linalg.krylov import Goal, System, bicgstab
+from jax_oft.linalg.progress import Progress
+from jax_oft.methods.batch import Solver
+from jax_oft.methods.precision import SINGLE_GAIN, single_steps
+from jax_oft.operators.bounded import BoundedOperator, is_singular
+from jax_oft.operators.splitting import Shift, Split, split
+from jax_oft.status import Status, first_failure
+
+
+def prepare(operator: BoundedOperator) -> BoundedOperator | Split:
+    """The work that all sources, and the adjoint solves, share."""
+    return operator if operator.is_constant else split(operator)
+
+
+def bounded_solver(prepared: BoundedOperator | Split, rtol: float) -> Solver:
+    return (
+        _closed_form(prepared) if isinstance(prepared, BoundedOperator) else _split_rotation(prepared, rtol)
+    )
+
+
+def _closed_form(operator: BoundedOperator) -> Solver:
+    """For constant m the series sums to a division by L."""
+    symbol = operator.m + outer_sum(operator.eigenvalues())
+    singular = is_singular(jnp.sqrt(jnp.min(squared(symbol))), operator.m)
+
+    def solve(g: Array, initial: Array | None, max_steps: Array, progress: Progress | None) -> Solved:
+        scale = magnitude(g)
+        g = divide(g, scale)
+        v = operator.transform(operator.transform(g) * reciprocal(symbol), inverse=True)
+        status = first_failure((~jnp.isfinite(scale), Status.nonfinite_source), (singular, Status.singular))
+        return Solved(v * scale, v * scale, status, ratio(norm(operator.apply(v) - g), norm(g)), jnp.int32(1))
+
+    return solve
+
+
+def _system(parts: Split, c_l: Array, diagonal: Array, weights: Array) -> System:
+    return System(diagonal, lambda z: parts.multiply(c_l, z), weights)
+
+
+def _split_rotation(parts: Split, rtol: float) -> Solver:
+    """With `z = (ie + L)v`, the equation is `(I - C_V·C_L) z = (I + C_V) g`, exactly, for every e."""
+    operator, has_pml = parts.operator, parts.operator.domain.has_pml
+    shift = Shift.for_contrast(parts.contrast, has_pml)
+    resolvent, source_factor = shift.resolvent(parts.symbol), shift.one_plus_rotation(parts.contrast)
+    pieces = parts, shift.rotation(parts.symbol), -shift.rotation(parts.contrast), 1 / squared(source_factor)
+    shortcut = single_steps(parts, rtol)
+    system, cheap = _system(*pieces), _system(*to_single(pieces))
+    lossless = operator.domain.closed & (jnp.max(operator.m.imag) <= 0)
+
+    def correct(r: Array, goal: Goal, _: Array, strikes: Array) -> tuple[Array, Array]:
+        r = source_factor * r
+        z, steps = bicgstab(system, r, goal._replace(budget=goal.budget * (strikes >= 0)), strikes > 0)
+        if shortcut is not False:
+            target, budget = jnp.maximum(goal.target, SINGLE_GAIN), goal.budget * (strikes < 0)
+            rough, more = bicgstab(cheap, to_single(r), Goal(target, budget, goal.report), jnp.array(False))
+            z, steps = z + rough, steps + more
+        return (parts.multiply(resolvent, z), steps) if has_pml else (z, steps)
+
+    def evaluate(unknown: Array) -> tuple[Array, Array]:
+        # A PML's eigenvectors are ill conditioned, so there the unknown is v and A is applied without them.
+        if has_pml:
+            return operator.apply(unknown), unknown
+        # Going through z keeps ‖A‖, which is huge on fine grids, from amplifying the rounding of v.
+        v = parts.multiply(resolvent, unknown)
+        return unknown + (parts.contrast - 1j * shift.e) * v, v
+
+    def solve(g: Array, initial: Array | None, max_steps: Array, progress: Progress | None) -> Solved:
+        if initial is not None and not has_pml:
+            initial = parts.multiply(parts.symbol + 1j * shift.e, initial)
+        solved = refine(evaluate, correct, g, initial, rtol, max_steps, progress, shortcut)
+        # A residual that rounding cannot explain, after a fair try, points to a resonance.
+        resonant = lossless & (solved.residual > epsilon(g.dtype) ** 0.5) & (solved.steps > 300)
+        unfinished = (solved.status == Status.max_steps) | (solved.status == Status.stalled)
+        # A field this large is decided by the last digits of m, however small its residual.
+        blown_up = is_singular(ratio(norm(g), norm(solved.field)), magnitude(operator.m)) & solved.field.any()
+        status = first_failure((blown_up | (unfinished & resonant), Status.singular), (True, solved.status))
+        return solved._replace(unknown=solved.field, status=status)
+
+    return solve

@@ -1,0 +1,96 @@
+"""The moves that a march is made of, and how a dense field makes them."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jax_oft.arrays import norm, outer_sum
+from jax_oft.operators.bounded import BoundedOperator
+
+# Where a multiplier acts. On the grid it is a function of m, and in the basis one of Δ/κ².
+GRID, BASIS = 0, 1
+Multiplier = Callable[[Array], Array]
+
+Field = TypeVar("Field")
+Sum = TypeVar("Sum")
+
+
+class Storage(Protocol[Field, Sum]):
+    """A way to keep a `Field`, and a weighted `Sum` of many."""
+
+    @property
+    def operator(self) -> BoundedOperator: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def background(self) -> Array:
+        """The constant part of m, which the rotation in the basis takes."""
+        ...
+
+    def transform(self, u: Field, inverse: bool = False) -> Field:
+        """Into the basis, or back."""
+        ...
+
+    def multiply(self, u: Field, where: int, multiplier: Multiplier, dt: Array) -> Field:
+        """Entrywise, as part of a step of length `dt`."""
+        ...
+
+    def add(self, total: Sum | None, weight: Array, u: Field) -> Sum: ...
+
+    def finish(self, total: Sum, last: Field) -> Field:
+        """The sum as a field, given its last term."""
+        ...
+
+    def norm(self, u: Field) -> Array: ...
+
+    def record(self, u: Field) -> Array | None:
+        """What to keep of each step."""
+        ...
+
+    def scan(self, step: Callable, carry: Any, xs: tuple[Array, ...]) -> tuple[Any, Any]:
+        """As `lax.scan`. It may add steps in which all of `xs` are 0."""
+        ...
+
+
+class DenseStorage(eqx.Module):
+    operator: BoundedOperator
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.operator.m.dtype
+
+    def background(self) -> Array:
+        return self.operator.m if self.operator.is_constant else jnp.mean(self.operator.m.real)
+
+    def transform(self, u: Array, inverse: bool = False) -> Array:
+        return self.operator.transform(u, inverse)
+
+    def multiply(self, u: Array, where: int, multiplier: Multiplier, dt: Array) -> Array:
+        return multiplier(self.operator.m if where == GRID else outer_sum(self.operator.eigenvalues())) * u
+
+    def add(self, total: Array | None, weight: Array, u: Array) -> Array:
+        return weight * u if total is None else total + weight * u
+
+    def finish(self, total: Array, last: Array) -> Array:
+        return total
+
+    def norm(self, u: Array) -> Array:
+        return norm(u)
+
+    def record(self, u: Array) -> None:
+        return None
+
+    def scan(self, step: Callable, carry: Any, xs: tuple[Array, ...]) -> tuple[Any, None]:
+        """In blocks, so that its gradient keeps about 2√N fields."""
+        size = math.isqrt(len(xs[0]) - 1) + 1
+        blocks = tuple(jnp.pad(x, (0, -len(x) % size)).reshape(-1, size) for x in xs)
+        block = jax.checkpoint(lambda carry, xs: lax.scan(step, carry, xs), prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+        return lax.scan(block, carry, blocks)[0], None

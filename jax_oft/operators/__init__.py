@@ -1,0 +1,1 @@
+"""What A is: the problem, its checks, and its discretisations."""

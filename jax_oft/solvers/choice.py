@@ -1,0 +1,44 @@
+"""Which method and which route solve a problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax_oft.methods.low_rank_storage import CrossDEIM
+from jax_oft.methods.method import Method, Settings
+from jax_oft.methods.precision import check_precision
+from jax_oft.methods.quadrature import Quadrature, QuadratureMethod
+from jax_oft.methods.resolvent import Resolvent, ResolventMethod
+from jax_oft.operators.problem import Helmholtz
+from jax_oft.solvers.bounded_route import BoundedRoute
+from jax_oft.solvers.free_space_route import FreeSpaceRoute
+from jax_oft.solvers.low_rank_route import LowRankRoute
+from jax_oft.solvers.route import Route
+from jax_oft.space.boundaries import FreeSpace
+
+# What users pass as `method`, and what runs it.
+_METHODS: dict[type, Callable[[Any], Method]] = {
+    Resolvent: ResolventMethod,
+    Quadrature: QuadratureMethod.inverse,
+}
+
+
+def choose_method(options: Any) -> Method:
+    for kind, build in _METHODS.items():
+        if isinstance(options, kind):
+            return build(options)
+    kinds = " or ".join(f"{kind.__name__}(...)" for kind in _METHODS)
+    raise TypeError(f"method must be {kinds}, not {options!r:.60}.")
+
+
+def choose_route(
+    problem: Helmholtz, method: Method, compression: CrossDEIM | None, settings: Settings
+) -> Route:
+    if not isinstance(compression, CrossDEIM | None):
+        raise TypeError(f"compression must be CrossDEIM(...) or None, not {compression!r:.60}.")
+    method.check(problem, compression is not None)
+    check_precision(problem, settings.dtype)
+    if compression is None:
+        return (FreeSpaceRoute if isinstance(problem.boundary, FreeSpace) else BoundedRoute)(settings, method)
+    if problem.grid.ndim != 2:
+        raise ValueError(f"compression needs a 2D grid, but this one is {problem.grid.ndim}D. Leave it out.")
+    return LowRankRoute(settings, method, compression)

@@ -1,0 +1,53 @@
+"""A problem and its sources, brought into low rank."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jax_oft.lowrank.cross import draw_noise
+from jax_oft.lowrank.matrix import LowRank
+from jax_oft.lowrank.rounding import compress_dense
+from jax_oft.methods.low_rank_storage import CrossDEIM
+from jax_oft.methods.method import Method, Settings
+from jax_oft.operators.bounded import BoundedOperator, cast
+from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.solvers.route import Sources
+from jax_oft.space.interpolation import delta_factors
+from jax_oft.space.sources import Source
+
+
+class Compressor(eqx.Module):
+    settings: Settings
+    method: Method
+    compression: CrossDEIM
+
+    @property
+    def rtol(self) -> float:
+        return self.method.compression_rtol(self.compression, self.settings.dtype)
+
+    def _compress(self, x: Array) -> tuple[LowRank, Array]:
+        rank = min(self.compression.budget, *x.shape)
+        noise = draw_noise(self.compression.key, (x.shape[0], x.shape[1]), (1, rank + 8), x.dtype)[1]
+        matrix, error = compress_dense(x, rank, noise)
+        return matrix, error > self.rtol
+
+    def operator(self, problem: Helmholtz) -> tuple[BoundedOperator, Array]:
+        """The operator, and whether a dense m failed to compress."""
+        m, failed = problem.m, jnp.array(False)
+        if not isinstance(m, LowRank) and m.ndim:
+            m, failed = self._compress(m.astype(self.settings.dtype))
+        elif not isinstance(m, LowRank) and not domain_for(problem).closed:
+            m = LowRank.outer(
+                m * jnp.ones(problem.grid.shape[0], m.dtype), jnp.ones(problem.grid.shape[1], m.dtype)
+            )
+        return BoundedOperator(problem, m, self.settings.dtype), failed
+
+    def source(self, problem: Helmholtz, g: Sources) -> tuple[LowRank, Array]:
+        """One source on the whole domain, and whether it failed to compress."""
+        dtype, failed = self.settings.dtype, jnp.array(False)
+        if isinstance(g, Source):
+            factors = delta_factors(domain_for(problem), g.points.vectors, g.points.amplitudes.astype(dtype))
+            return cast(LowRank(*factors), dtype), failed
+        if not isinstance(g, LowRank):
+            g, failed = self._compress(g.astype(dtype))
+        return domain_for(problem).pad(cast(g, dtype)), failed
