@@ -1,6 +1,8 @@
 """When low rank pays: time and memory by size and by wavelengths. Name parts to run only those."""
 
+import functools
 import sys
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,16 +20,21 @@ def _huge(n: int) -> tuple[float, float]:
     return seconds, relative(values, oft.solve(*example(255)).at(RECEIVERS))
 
 
-def _adjoint(n: int) -> tuple[float, float]:
-    def loss(bump: Bump, n: int, compression: oft.CrossDEIM | None) -> jax.Array:
-        return jnp.sum(
-            jnp.abs(oft.solve(*example(n, bump), compression=compression).at(RECEIVERS) - 0.05) ** 2
-        )
+def _loss(
+    bump: Bump, points: np.ndarray, n: int, method: Any, compression: oft.CrossDEIM | None
+) -> jax.Array:
+    return jnp.sum(jnp.abs(oft.solve(*example(n, bump), method, compression).at(points) - 0.05) ** 2)
 
-    compiled = jax.jit(jax.grad(lambda bump: loss(bump, n, oft.CrossDEIM()))).lower(Bump()).compile()
-    gradients, seconds = once(lambda: compiled(Bump()))
-    exact = jax.jit(jax.grad(lambda bump: loss(bump, 255, None)))(Bump())
-    return seconds, relative(*[np.hstack(jax.tree.leaves(tree)) for tree in (gradients, exact)])
+
+def _gradient_error(found: Bump, points: np.ndarray) -> float:
+    exact = jax.jit(jax.grad(lambda bump: _loss(bump, points, 255, oft.Resolvent(), None)))(Bump())
+    return relative(*[np.hstack(jax.tree.leaves(tree)) for tree in (found, exact)])
+
+
+def _adjoint(n: int, method: Any = oft.Resolvent()) -> tuple[float, float]:
+    gradient = jax.jit(jax.grad(lambda bump: _loss(bump, RECEIVERS, n, method, oft.CrossDEIM())))
+    found, seconds = once(functools.partial(gradient.lower(Bump()).compile(), Bump()))
+    return seconds, _gradient_error(found, RECEIVERS)
 
 
 def huge() -> None:
@@ -105,32 +112,45 @@ def quadrature() -> None:
         )
     )
     print(f"Quadrature, n = 100, NumPy transcription: {seconds:.3g} s, error {relative(field, exact):.2e}")
-    for name, compression in (
-        ("CrossDEIM()", oft.CrossDEIM()),
-        ("CrossDEIM(20, 1e-5)", oft.CrossDEIM(20, 1e-5)),
-        ("dense", None),
-    ):
-        solution, ours = warm(lambda compression=compression: oft.solve(problem, g, method, compression))
-        print(
-            f"Quadrature, n = 100, {name}: {ours:.3g} s, ratio {seconds / ours:.3g}, "
-            f"error {relative(solution.dense(), exact):.2e}"
-        )
-    for n in (255, 1023, 4095, 16383):
+    for n in (100, 255, 1023, 2047):
         problem, g = example(n, laplacian="fd2")
-        solution, ours = warm(
-            lambda problem=problem, g=g: oft.solve(
-                problem, g, oft.Quadrature(0.1, 0.1, 3.0, tail=1), oft.CrossDEIM(20, 1e-5), throw=False
+        times = {
+            name: warm(functools.partial(oft.solve, problem, g, method, compression), 0)[1]
+            for name, compression in (
+                ("dense", None),
+                ("marched", oft.CrossDEIM()),
+                ("summed", oft.CrossDEIM(summed=True)),
             )
-        )
-        assert solution.converged
+        }
         print(
-            f"Quadrature, n = {n}: {1e3 * ours / solution.steps:.3g} ms a step, "
-            f"{1e9 * ours / solution.steps / (n * np.log2(n)):.0f} ns per n·log₂n"
+            f"Quadrature, n = {n}:", ", ".join(f"{name} {seconds:.3g} s" for name, seconds in times.items())
         )
+
+
+def receivers() -> None:
+    along, angles = np.linspace(-2.5, 2.5, 32), np.arange(64) * np.pi / 32
+    lines = np.r_[np.c_[along, np.full(32, 2.2)], np.c_[np.full(32, -2.6), along]]
+    loss = functools.partial(_loss, n=1023, method=oft.Resolvent(), compression=oft.CrossDEIM())
+    forward = warm(functools.partial(jax.jit(loss), Bump(), lines), 0)[1]
+    gradient = jax.jit(jax.grad(loss)).lower(Bump(), lines).compile()
+    for name, points in (("two lines", lines), ("a circle", 2.3 * np.c_[np.cos(angles), np.sin(angles)])):
+        found, seconds = once(functools.partial(gradient, Bump(), points))
+        print(
+            f"n = 1023, gradient at 64 receivers on {name}: {seconds:.3g} s, {seconds / forward:.1f} forward "
+            f"solves, {_gradient_error(found, points):.1e} from the dense gradient"
+        )
+
+
+def quadrature_gradient() -> None:
+    (seconds, error), gib = isolated(_adjoint, 4095, oft.Quadrature())
+    print(f"Quadrature's gradient, varying m, n = 4095: {seconds:.3g} s, {gib:.2f} GiB, error {error:.1e}")
 
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    parts = {part.__name__: part for part in (huge, constant, varying, wavelengths, quadrature)}
+    parts = {
+        part.__name__: part
+        for part in (huge, constant, varying, wavelengths, quadrature, receivers, quadrature_gradient)
+    }
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -9,13 +9,15 @@ from matplotlib.figure import Figure
 
 import jax_oft as oft
 from benchmarks import RESULTS
-from benchmarks.examples import example, sine_solve
+from benchmarks.examples import Bump, example, sine_solve
 from benchmarks.measure import relative
 from jax_oft.io.plots import draw, save_figure
 from jax_oft.lowrank.factors import truncation
 from jax_oft.lowrank.rounding import RunningSum
-from jax_oft.methods.low_rank_storage import LowRankStorage, Tracked
-from jax_oft.methods.quadrature import QuadratureMethod, march
+from jax_oft.methods.low_rank_storage import LowRankStorage
+from jax_oft.methods.march import march
+from jax_oft.methods.march_low_rank import Marched, MarchStorage
+from jax_oft.methods.quadrature import QuadratureMethod
 from jax_oft.operators.bounded import BoundedOperator
 
 PAPER = oft.CrossDEIM(24, paper_tolerance=True)
@@ -52,11 +54,11 @@ def second_error(
     return relative(solution.dense(), sine_solve(np.asarray(g.dense()), exact))
 
 
-class KeepingParts(LowRankStorage):
+class KeepingParts(MarchStorage):
     """The paper stores Re u and Im u apart, so its ranks are theirs."""
 
-    def record(self, u: Tracked) -> jnp.ndarray:
-        field = u.matrix.dense()
+    def record(self, u: Marched) -> jnp.ndarray:
+        field = u.field.matrix.dense()
         return jnp.linalg.svd(jnp.stack([field.real, field.imag]), compute_uv=False)
 
 
@@ -64,8 +66,9 @@ def ranks_of_parts(quadrature: oft.Quadrature) -> np.ndarray:
     """By pass, step and part."""
     problem, g = example(100, laplacian="fd2")
     operator = BoundedOperator(problem, problem.m, np.dtype(complex))
-    storage = KeepingParts.of(operator, PAPER, 1e-8, RunningSum.widths, jnp.ones(()))
-    values = march(storage, storage.start(g * (1 + 0j)), QuadratureMethod.inverse(quadrature), None)[2]
+    storage = KeepingParts(LowRankStorage.of(operator, PAPER, 1e-8, RunningSum.widths), jnp.ones(()))
+    spectrum, schedule = operator.transform(g * (1 + 0j)), QuadratureMethod.inverse(quadrature).schedule
+    values = march(storage, storage.start(spectrum, spectrum), schedule, None)[2]
     rank = jnp.vectorize(lambda s, tolerance: truncation(s, tolerance)[0], signature="(n),()->()")
     return np.asarray(rank(values, np.diff(quadrature.times)[:, None] ** 3))
 
@@ -76,6 +79,25 @@ def convergence(axes: Axes, title: str, label: str, x: np.ndarray, curves: dict[
     axes.loglog(x, 0.5 * next(iter(curves.values()))[0] * (x / x[0]) ** 2, "k:", label="second order")
     axes.set(title=title, xlabel=label, ylabel="relative error")
     axes.tick_params(which="minor", labelbottom=False, labelleft=False)
+    axes.legend(fontsize="small")
+
+
+def budgets(axes: Axes) -> None:
+    """The error that compression adds, for the source exp(-14r²) at (1, 0.5)."""
+    sizes = [4, 8, 12, 16, 24, 32]
+    for name, bump in (("constant m", None), ("a bump in m", Bump())):
+        problem = example(100, bump, "fd2")[0]
+        x, y = problem.grid.axes
+        g = oft.LowRank.outer(jnp.exp(-14 * (x - 1) ** 2), jnp.exp(-14 * (y - 0.5) ** 2))
+        dense = oft.solve(problem, g, oft.Quadrature()).dense()
+        found = [oft.solve(problem, g, oft.Quadrature(), oft.CrossDEIM(size), throw=False) for size in sizes]
+        errors = [relative(solution.dense(), dense) for solution in found]
+        (line,) = axes.semilogy(sizes, errors, "o-", label=name)
+        axes.semilogy(
+            sizes, [solution.error for solution in found], "x:", c=line.get_color(), label="estimate"
+        )
+        print(f"Budgets {sizes}, {name}:", *[f"{error:.1e}" for error in errors], flush=True)
+    axes.set(title="A narrow source", xlabel="budget", ylabel="error against the dense quadrature")
     axes.legend(fontsize="small")
 
 
@@ -151,7 +173,7 @@ def main() -> None:
         spacings,
         {"error": [second_error(int(n), 2 / n) for n in sizes]},
     )
-    next(panels).set_visible(False)
+    budgets(next(panels))
     save_figure(figure, RESULTS / "paper.png")
     print(f"Wrote {RESULTS / 'paper.png'}")
 

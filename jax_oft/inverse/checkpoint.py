@@ -28,6 +28,7 @@ class Position:
     # Within a stage: the last point, and the optimiser's state. From disk, trees are lists of leaves.
     point: Point | None = None
     state: Any = None
+    scales: np.ndarray | None = None
 
 
 def identity(loss: Loss, stages: Sequence[Sequence[int]], *arrays: np.ndarray) -> np.ndarray:
@@ -54,7 +55,7 @@ def write(path: files.PathLike, digest: np.ndarray, position: Position) -> None:
         "rejected": position.rejected,
     }
     if position.point is not None:
-        arrays["gradient"] = position.point.gradient
+        arrays |= {"gradient": position.point.gradient, "scales": position.scales}
         for name, tree in (("warm", position.point.warm), ("optimiser", position.state)):
             arrays |= {f"{name}_{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(tree))}
     files.save(path, "checkpoint", arrays)
@@ -74,6 +75,7 @@ def read(path: files.PathLike, digest: np.ndarray) -> Position:
             [arrays[f"{name}_{i}"] for i in range(sum(key.startswith(f"{name}_") for key in arrays))]
             for name in ("warm", "optimiser")
         )
+        position.scales = arrays.get("scales", np.ones_like(position.x))
         *_, value, misfit = history[-1]
         position.point = Point(position.x, value, misfit, arrays["gradient"], warm)
     return position

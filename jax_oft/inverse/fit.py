@@ -21,7 +21,7 @@ from jax_oft.inverse.experiment import first_few
 from jax_oft.inverse.loss import Loss, sampled
 from jax_oft.inverse.objective import FailedSolve, Objective
 from jax_oft.inverse.optimisers import GaussNewton, Optimiser, as_optimiser
-from jax_oft.inverse.parameters import as_medium, flatten, limits, unflatten
+from jax_oft.inverse.parameters import as_medium, flatten, limits, natural_scales, unflatten
 from jax_oft.inverse.preparation import WRONG_CONVENTION, conjugate_fits_better
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.meter import meter
@@ -74,9 +74,9 @@ def fit(
     Every floating array of a module is fitted, and Im m only where the start is complex. `optimizer` is
     L-BFGS by default. Each stage lists indices of frequencies; the default takes each alone, rising, and then
     all together. A stage ends after `steps`, or once five steps change the loss by less than the share
-    `tolerance`. `bounds` (lower, upper) and the mask `fixed` are numbers, or shaped like the medium. A
-    `checkpoint` file is written at every step, and resumed if it exists. `progress` may be a function of each
-    row of the history.
+    `tolerance`, or once it is as small as the solves can resolve. `bounds` (lower, upper) and the mask
+    `fixed` are numbers, or shaped like the medium. A `checkpoint` file is written at every step, and resumed
+    if it exists. `progress` may be a function of each row of the history.
 
     If a solve fails where no shorter step helps, `SolveError.solution` holds the `FitResult` so far.
     """
@@ -89,8 +89,9 @@ def fit(
         raise ValueError("stages is empty. Leave it out for the default.")
     _check_inputs(loss, medium)
     box = limits(medium, loss, bounds, fixed)
-    objectives = [Objective(loss, medium, stage, box) for stage in stages]
     position = Position(np.asarray(flatten(medium)))
+    forward_mode = isinstance(optimizer, GaussNewton) and position.x.size <= optimizer.inner_steps
+    objectives = [Objective(loss, medium, stage, box, forward_mode) for stage in stages]
     digest = checkpoints.identity(loss, stages, position.x, *box)
     if checkpoint is not None:
         files.check_writable(checkpoint)
@@ -126,8 +127,11 @@ def fit(
         try:
             for objective in objectives[position.stage :]:
                 _run_stage(objective, optimiser, position, steps, tolerance, record)
-            everything = Objective(loss, medium, order, box)
-            finished = result(everything.at(position.x, everything.cold()).misfit)
+            misfit = position.history[-1][-1]
+            if sorted(stages[-1]) != sorted(order):
+                everything = Objective(loss, medium, order, box, forward_mode)
+                misfit = everything.at(position.x, everything.cold()).misfit
+            finished = result(misfit)
         except FailedSolve as failure:
             where = (
                 f"in stage {position.stage + 1}" if position.stage < len(stages) else "for the final misfit"
@@ -148,18 +152,22 @@ def _run_stage(
     state, point = optimiser.start(objective, position.x), position.point
     if point is None:
         point = objective.at(position.x, objective.cold())
+        position.scales = natural_scales(
+            unflatten(jnp.asarray(point.x), objective.template), objective.whole.grid
+        )
         if position.stage == 0:
             _check_convention(objective)
         position.history.append((position.stage, 0, point.value, point.misfit))
     else:
         point = point._replace(warm=checkpoints.restored(point.warm, objective.cold(), "warm start"))
         state = checkpoints.restored(position.state, state, "optimiser")
+    objective.scales = np.asarray(position.scales)
     while True:
         position.x, position.point, position.state = point.x, point, state
         record(True)
         values = [row[2] for row in position.history if row[0] == position.stage]
         recent = values[-_WINDOW - 1 :]
-        if point.value == 0 or (
+        if 0 <= point.value <= objective.floor or (
             len(values) > _WINDOW and max(recent) - min(recent) <= tolerance * abs(point.value)
         ):
             reason = "converged"

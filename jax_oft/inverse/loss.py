@@ -99,7 +99,7 @@ def select(loss: Loss, frequencies: Sequence[int]) -> Loss:
     return eqx.tree_at(lambda loss: loss.experiment, loss, loss.experiment.select(frequencies))
 
 
-def _penalty(loss: Loss, m: Array | LowRank) -> Array:
+def penalty_of(loss: Loss, m: Array | LowRank) -> Array:
     if not loss.penalties:
         return jnp.zeros(())
     if isinstance(m, LowRank) and math.prod(m.shape) > 2**24:
@@ -139,7 +139,7 @@ def evaluate(loss: Loss, medium: Any, throw: bool, warm: WarmStart | None = None
     can_restart = loss.compression is None and choose_method(loss.method).restarts
     return Evaluation(
         jnp.stack([residual.real, residual.imag]),
-        _penalty(loss, m),
+        penalty_of(loss, m),
         scaled * scale,
         solution.status,
         frozen(WarmStart.of(solution)) if can_restart else None,

@@ -7,9 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
-from jax_oft.inverse.loss import Loss, evaluate, select
+from jax_oft.arrays import matmul
+from jax_oft.inverse.loss import Loss, evaluate, penalty_of, sampled, select
 from jax_oft.inverse.parameters import unflatten
 from jax_oft.solvers.solve import WarmStart
 from jax_oft.status import Status
@@ -37,20 +39,56 @@ def _value_and_gradient(loss: Loss, template: Any, x: Array, warm: WarmStart | N
         return misfit + evaluation.penalty, (misfit, evaluation)
 
     (total, (misfit, evaluation)), gradient = jax.value_and_grad(value, has_aux=True)(x)
-    return (total, misfit, gradient, evaluation.status, evaluation.prediction), evaluation.warm
+    return (total, misfit, gradient, evaluation.status, evaluation.prediction, None), evaluation.warm
+
+
+@eqx.filter_jit
+def _value_and_jacobian(loss: Loss, template: Any, x: Array, warm: WarmStart | None) -> tuple[Any, Any]:
+    """The same by a tangent solve for each parameter, which also gives Gauss–Newton's curvature."""
+
+    def residual(x: Array) -> tuple[Array, Any]:
+        evaluation = evaluate(loss, unflatten(x, template), False, warm)
+        return evaluation.residual.ravel(), evaluation
+
+    def penalty(x: Array) -> Array:
+        return penalty_of(loss, sampled(unflatten(x, template), loss.grid))
+
+    r, forward, evaluation = jax.linearize(residual, x, has_aux=True)
+    rows, misfit = lax.map(forward, jnp.eye(x.size, dtype=x.dtype)), jnp.sum(r**2)
+    gradient = (2 * matmul(rows, r) + jax.grad(penalty)(x)).astype(x.dtype)
+    curvature = 2 * matmul(rows, rows.T) + jax.hessian(penalty)(x)
+    figures = (
+        misfit + evaluation.penalty,
+        misfit,
+        gradient,
+        evaluation.status,
+        evaluation.prediction,
+        curvature,
+    )
+    return figures, evaluation.warm
 
 
 class Objective:
     """On one device it takes a frequency at a time, so that every stage shares one compiled program."""
 
     def __init__(
-        self, loss: Loss, template: Any, stage: Sequence[int], limits: tuple[np.ndarray, np.ndarray]
+        self,
+        loss: Loss,
+        template: Any,
+        stage: Sequence[int],
+        limits: tuple[np.ndarray, np.ndarray],
+        forward_mode: bool = False,
     ) -> None:
         self.template, (self.lower, self.upper) = template, limits
+        self.forward_mode, self._curvature = forward_mode, (np.zeros(0), np.zeros(0))
         self.whole = select(loss, stage)
         self.parts = [self.whole] if loss.devices else [select(loss, [index]) for index in stage]
+        # The optimisers measure each parameter in this unit.
+        self.scales = np.ones_like(self.lower)
         self.failures: list[str] = []
         self.prediction = np.zeros(0)
+        # A loss below this is the error of the solves.
+        self.floor = (getattr(loss.method, "rtol", None) or 0.0) ** 2
 
     def cold(self) -> list[Any]:
         """Zero fields. Across devices there are no warm starts, as no one process could checkpoint them."""
@@ -61,11 +99,12 @@ class Objective:
         return [jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes) for _ in self.parts]
 
     def at(self, x: np.ndarray, warm: list[Any]) -> Point:
+        compiled = _value_and_jacobian if self.forward_mode else _value_and_gradient
         results = [
-            _value_and_gradient(part, self.template, jnp.asarray(x), start)
+            compiled(part, self.template, jnp.asarray(x), start)
             for part, start in zip(self.parts, warm, strict=True)
         ]
-        values, misfits, gradients, statuses, predictions = zip(
+        values, misfits, gradients, statuses, predictions, curvatures = zip(
             *jax.device_get([r[0] for r in results]), strict=True
         )
         gradient, status = np.mean(gradients, axis=0), Status(int(np.max(statuses)))
@@ -83,9 +122,16 @@ class Objective:
             )
         else:
             self.prediction = np.concatenate(predictions)
+            if self.forward_mode:
+                self._curvature = x, np.mean(curvatures, axis=0)
             warm = [old and new for old, (_, new) in zip(warm, results, strict=True)]
             return Point(x, float(np.mean(values)), float(np.mean(misfits)), gradient, warm)
         raise FailedSolve(self.failures[-1])
+
+    def curvature(self, point: Point) -> np.ndarray:
+        if not np.array_equal(self._curvature[0], point.x):
+            self.at(point.x, point.warm)
+        return self._curvature[1]
 
     def clip(self, x: np.ndarray) -> np.ndarray:
         return np.clip(x, self.lower, self.upper)

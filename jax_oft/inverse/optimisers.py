@@ -63,8 +63,8 @@ class LBFGS:
         if not gradient.any():
             return None, state
         fresh = int(state.count) == 0
-        direction, state = _curved(gradient, state, point.x)
-        direction = -np.asarray(direction) * free
+        direction, state = _curved(gradient * objective.scales, state, point.x / objective.scales)
+        direction = -np.asarray(direction) * free * objective.scales
         slope = float(np.vdot(gradient, direction))
         # With no curvature known, aim to halve the misfit.
         found = (
@@ -78,7 +78,12 @@ class LBFGS:
 
 
 @eqx.filter_jit
-def _newton_direction(loss: Loss, template: Any, x: Array, gradient: Array, free: Array, steps: int) -> Array:
+def _newton_direction(
+    loss: Loss, template: Any, x: Array, gradient: Array, scales: Array, steps: int
+) -> Array:
+    """Conjugate gradients in units of `scales`, which are 0 for parameters that are held."""
+    gradient = gradient * scales
+
     def parts(x: Array) -> Any:
         return evaluate(loss, unflatten(x, template), False)
 
@@ -88,10 +93,10 @@ def _newton_direction(loss: Loss, template: Any, x: Array, gradient: Array, free
 
     def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         step, r, p, count = state
-        curved = 2 * backward(forward(p))[0]
+        curved = 2 * backward(forward(p * scales))[0]
         if loss.penalties:
-            curved += jax.jvp(penalty_slope, (x,), (p,))[1]
-        curved *= free
+            curved += jax.jvp(penalty_slope, (x,), (p * scales,))[1]
+        curved *= scales
         alpha = ratio(jnp.vdot(r, r), jnp.vdot(p, curved))
         new = r - alpha * curved
         return step + alpha * p, new, new + ratio(jnp.vdot(new, new), jnp.vdot(r, r)) * p, count + 1
@@ -99,11 +104,14 @@ def _newton_direction(loss: Loss, template: Any, x: Array, gradient: Array, free
     def unfinished(state: tuple[Array, ...]) -> Array:
         return (state[3] < steps) & (jnp.linalg.norm(state[1]) > 1e-4 * jnp.linalg.norm(gradient))
 
-    return lax.while_loop(unfinished, iterate, (0 * x, -gradient, -gradient, jnp.int32(0)))[0]
+    return lax.while_loop(unfinished, iterate, (0 * x, -gradient, -gradient, jnp.int32(0)))[0] * scales
 
 
 class GaussNewton(eqx.Module):
-    """Solves each linearised problem by `inner_steps` of conjugate gradients, a `jvp` and a `vjp` each."""
+    """Solves each linearised problem by `inner_steps` of conjugate gradients, a `jvp` and a `vjp` each.
+
+    With no more parameters than that, it forms the Jacobian instead.
+    """
 
     inner_steps: int = eqx.field(static=True)
 
@@ -118,12 +126,20 @@ class Newton:
     def start(self, objective: Objective, x: np.ndarray) -> None:
         return None
 
-    def step(self, objective: Objective, point: Point, state: None) -> tuple[Point | None, None]:
-        free = objective.free(point)
-        x, gradient, free = (jnp.asarray(x) for x in (point.x, point.gradient * free, free))
-        direction = np.asarray(
-            _newton_direction(objective.whole, objective.template, x, gradient, free, self.steps)
+    def _direction(self, objective: Objective, point: Point) -> np.ndarray:
+        scales = objective.free(point) * objective.scales
+        if objective.forward_mode:
+            # Damping by the misfit bounds the step, and fades as the fit converges (Levenberg–Marquardt).
+            curvature = objective.curvature(point) * np.outer(scales, scales)
+            curvature += point.misfit * np.eye(len(scales))
+            return -np.linalg.lstsq(curvature, point.gradient * scales)[0] * scales
+        x, gradient, scales = (jnp.asarray(x) for x in (point.x, point.gradient, scales))
+        return np.asarray(
+            _newton_direction(objective.whole, objective.template, x, gradient, scales, self.steps)
         )
+
+    def step(self, objective: Objective, point: Point, state: None) -> tuple[Point | None, None]:
+        direction = self._direction(objective, point)
         if not np.isfinite(direction).all():
             raise FailedSolve(
                 "A solve inside the Gauss–Newton step did not converge. Raise max_steps, or loosen rtol."

@@ -11,7 +11,8 @@ from jaxtyping import Array
 
 from jax_oft.arrays import as_inexact
 from jax_oft.inverse.loss import Loss
-from jax_oft.lowrank.matrix import LowRank
+from jax_oft.lowrank.matrix import LowRank, coarse
+from jax_oft.space.grid import Grid
 
 
 def flatten(tree: Any) -> Array:
@@ -102,3 +103,27 @@ def limits(
             "wavelength at the highest kappa. Change the start, the bounds or the grid."
         )
     return lower.astype(start.dtype), upper.astype(start.dtype)
+
+
+def natural_scales(medium: Any, grid: Grid) -> np.ndarray:
+    """For each parameter, about the step that changes m by 1, so that a fit does not depend on its units."""
+    x = np.asarray(flatten(medium))
+    if not callable(medium):
+        return np.ones_like(x)
+
+    @jax.jit
+    def response(direction: Array) -> Array:
+        def samples(x: Array) -> Array:
+            m = unflatten(x, medium)(grid)
+            return coarse(m) if isinstance(m, LowRank) else m
+
+        return jnp.max(jnp.abs(jax.jvp(samples, (jnp.asarray(x),), (direction,))[1]))
+
+    leaves = jax.tree.leaves(eqx.filter(medium, eqx.is_inexact_array))
+    owner = np.repeat(np.arange(len(leaves)), [flatten(leaf).size for leaf in leaves])
+    signs, scales = np.random.default_rng(0).choice([-1, 1], len(x)).astype(x.dtype), np.zeros_like(x)
+    for own in (owner == index for index in np.unique(owner)):
+        size, change = np.abs(x[own]).max(), float(response(signs * own))
+        # A parameter that has next to no effect yet, as a faint object's place, goes by its own size.
+        scales[own] = min(1 / change, 100 * size or np.inf) if 0 < change < np.inf else size
+    return np.where(scales > 0, scales, scales[scales > 0].min(initial=1))

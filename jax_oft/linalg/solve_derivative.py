@@ -5,7 +5,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jax_oft.arrays import map_chunks
@@ -43,3 +45,22 @@ def _solution_jvp(
         solve_transposed and (lambda _, b: solve_transposed(prepared, b)),
         symmetric=solve_transposed is None,
     )
+
+
+def linear_map(
+    forward: Callable[[Any], Array], transposed: Callable[[Array], Any], x: Any, count: int
+) -> Array:
+    """`forward(x)`, a vector of `count` entries that is linear in x though JAX cannot see so.
+
+    It is the solve of the block system [[I, 0], [-F, I]], which brings JAX's rules for batching and for the
+    transpose. It has no second derivative.
+    """
+    flat, unravel = ravel_pytree(x)
+
+    def lower(_: Any, b: Array) -> Array:
+        return b.at[-count:].add(forward(unravel(b[:-count])))
+
+    def upper(_: Any, b: Array) -> Array:
+        return b.at[:-count].add(ravel_pytree(transposed(b[-count:]))[0])
+
+    return lax.custom_linear_solve(lambda b: b, jnp.pad(flat, (0, count)), lower, upper)[-count:]

@@ -27,7 +27,7 @@ from jax_oft.arrays import (
     squared,
 )
 from jax_oft.lowrank.factors import NO_DERIVATIVE, Factored, Factors, block, product, truncation
-from jax_oft.lowrank.selection import deim, importance_sample, worst_columns
+from jax_oft.lowrank.selection import Probes, deim, worst_columns
 from jax_oft.status import SolveError, Status, first_failure, raise_when_run
 
 # The entries of a matrix in some rows and columns, where None means all.
@@ -57,11 +57,15 @@ class Cross(eqx.Module, Generic[Matrix]):
 
 
 class Tolerance(NamedTuple):
-    """The error allowed is `max(relative·norm, absolute)`. Truncation spends the `spend` share of it."""
+    """The error allowed is `max(relative·norm, absolute)`. Truncation spends the `spend` share of it.
+
+    A square cross amplifies what it cannot hold. Where one feeds the next, they have to be `oversampled`.
+    """
 
     relative: ArrayLike
     absolute: ArrayLike = 0.0
     spend: float = 0.5
+    oversampled: bool = False
 
 
 def default_rtol(dtype: Any) -> float:
@@ -116,6 +120,17 @@ def stabilised_cross(
     return matrix, values, columns, (leverage(left, r_left), leverage(right, r_right))
 
 
+def _refitted(matrix: Factors, values: Array, probes: Probes, residual: Array) -> Factors:
+    """Each singular triple scaled to fit the weighted `residual`, which makes the cross a projection."""
+    sizes = jnp.where(values == 0, 1, values)
+    left = divide(matrix.left[probes.rows], sizes) * probes.row_weights[:, None]
+    right = matrix.right[probes.columns] * probes.column_weights[:, None]
+    overlaps = jnp.sum(left.conj() * matmul(residual, right.conj()), axis=0)
+    # A triple below the cross's own error is noise, and may shrink but not grow.
+    change = divide(overlaps, jnp.maximum(sizes, jnp.abs(overlaps)))
+    return Factors(matrix.left * (1 + change), matrix.right)
+
+
 def approximate(
     sample: Sampler,
     columns: Array,
@@ -132,34 +147,39 @@ def approximate(
     shape, width = (len(noise[0]), len(noise[1])), len(columns)
     dtype = jax.eval_shape(lambda: sample(columns, columns)).dtype
     real = real_dtype(dtype)
-    probes = max(math.ceil(math.sqrt(max(shape) * width)), 64)
+    count = max(math.ceil(math.sqrt(max(shape) * width)), 64)
     full_rank = width == min(shape)
 
     def sweep(state: tuple[Cross, Array]) -> tuple[Cross, Array]:
-        previous, count = state
+        previous, done = state
         matrix, values, columns, leverages = stabilised_cross(sample, previous.columns, noise)
-        offset = jnp.asarray((phase + (count + 1) * _GOLDEN) % 1, real)
-        rows, row_weights = importance_sample(leverages[0], probes, offset)
-        tested, column_weights = importance_sample(leverages[1], probes, 1 - offset)
-        residual = sample(rows, tested) - block(matrix, rows, tested)
-        held_out = norm(residual * jnp.sqrt(row_weights[:, None] * column_weights))
+        probes = Probes.draw(leverages, count, (phase + (done + 1) * _GOLDEN) % 1)
+        residual = (sample(*probes[:2]) - block(matrix, *probes[:2])) * probes.weights
+        held_out = norm(residual)
         size = norm(values)
         allowed = jnp.maximum(tolerance.relative * size, tolerance.absolute)
         kept, tail = truncation(values, tolerance.spend * allowed)
+        if tolerance.oversampled and not full_rank:
+            # Keep no triple that the cross's own error drowns, but three quarters of them in any case.
+            least = jnp.maximum(truncation(values, held_out)[0], max(3 * width // 4, 1))
+            kept = jnp.minimum(kept, least)
+            tail = norm(values * (jnp.arange(width) >= kept))
+            inexact = any_member(held_out > tolerance.spend * allowed)
+            matrix = lax.cond(inexact, _refitted, lambda x, *_: x, matrix, values, probes, residual)
         converged = held_out <= (1 if tolerance.spend == 1 else 0.8) * allowed
         converged |= full_rank & jnp.isfinite(held_out)
 
         def explore() -> Array:
-            fresh = tested[worst_columns(residual, max(1, width // 8))]
+            fresh = probes.columns[worst_columns(residual, max(1, width // 8))]
             return jnp.concatenate([fresh, deim(matrix.right, noise[1][:, :width]).indices])[:width]
 
-        retry = ~converged & (count + 1 < sweeps)
+        retry = ~converged & (done + 1 < sweeps)
         if not full_rank:
             columns = lax.cond(retry, explore, lambda: columns)
         matrix = Factors(matrix.left * (jnp.arange(width) < kept), matrix.right)
         error = ratio(jnp.hypot(held_out, tail), jnp.maximum(size, held_out))
-        rank = truncation(values, max(tolerance.spend, 0.5) * allowed)[0]
-        return Cross(matrix, rank, error, converged, columns), count + 1
+        rank = jnp.minimum(truncation(values, max(tolerance.spend, 0.5) * allowed)[0], kept)
+        return Cross(matrix, rank, error, converged, columns), done + 1
 
     empty = Factors(jnp.zeros((shape[0], width), dtype), jnp.zeros((shape[1], width), dtype))
     start = Cross(empty, jnp.int32(0), jnp.zeros((), real), jnp.array(False), columns.astype(jnp.int32))

@@ -1,11 +1,12 @@
 """Index selection: which rows and columns of a matrix to sample."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from jax_oft.arrays import divide, epsilon, magnitude, ratio, squared
 
@@ -40,13 +41,33 @@ def importance_sample(
     size = leverage.shape[0]
     if count >= size:
         return jnp.arange(size, dtype=jnp.int32), jnp.ones_like(leverage)
-    chance = (1 / size + leverage / jnp.sum(leverage)) / 2
+    chance = (1 / size + jnp.where(leverage.any(), ratio(leverage, jnp.sum(leverage)), 1 / size)) / 2
     # Equal gaps could fall in step with a pattern, such as the zero modes of a symmetric field.
     jitter = jnp.asarray(np.random.default_rng(0).random(count), chance.dtype)
     draws = (jnp.arange(count, dtype=chance.dtype) + (offset + jitter) % 1) / count
     method = "compare_all" if size * count <= 2**16 else "scan"
     indices = jnp.minimum(jnp.searchsorted(jnp.cumsum(chance), draws, method=method), size - 1)
     return indices.astype(jnp.int32), 1 / (count * chance[indices])
+
+
+class Probes(NamedTuple):
+    """A random sub-grid. The norm of `weights` times a matrix's entries there estimates its whole norm."""
+
+    rows: Int[Array, " p"]
+    columns: Int[Array, " q"]
+    row_weights: Float[Array, " p"]
+    column_weights: Float[Array, " q"]
+
+    @classmethod
+    def draw(cls, leverages: Sequence[Array], count: int, offset: ArrayLike = 0.5) -> "Probes":
+        offset = jnp.asarray(offset, leverages[0].dtype)
+        rows, row_weights = importance_sample(leverages[0], count, offset)
+        columns, column_weights = importance_sample(leverages[1], count, 1 - offset)
+        return cls(rows, columns, jnp.sqrt(row_weights), jnp.sqrt(column_weights))
+
+    @property
+    def weights(self) -> Float[Array, "p q"]:
+        return self.row_weights[:, None] * self.column_weights
 
 
 def worst_columns(residual: Inexact[Array, "p q"], count: int) -> Int[Array, " count"]:

@@ -44,11 +44,11 @@ class Method(eqx.Module):
 
     # Whether it can start from an earlier solution.
     restarts: ClassVar[bool] = False
-    # Whether a low-rank solve has its derivatives from adjoint solves.
-    has_adjoints: ClassVar[bool] = False
+    # Whether it solves the equation to a tolerance, so that its derivatives are those of A⁻¹g.
+    exact: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def check(self, problem: Helmholtz, compressed: bool) -> None:
+    def check(self, problem: Helmholtz, compression: CrossDEIM | None) -> None:
         """Refuse a problem that this method cannot solve. The routes then call only what it has."""
 
     @abc.abstractmethod
@@ -77,6 +77,11 @@ class Method(eqx.Module):
 
     def compression_rtol(self, compression: CrossDEIM, dtype: np.dtype) -> float:
         return compression.rtol or default_rtol(dtype)
+
+    @property
+    def inverts(self) -> bool:
+        """Whether it approximates A⁻¹g, rather than another function of A."""
+        return True
 
     def within(self, rtol: float) -> "Method":
         """The same method at another tolerance, if it has one."""

@@ -1,25 +1,22 @@
-"""The paper's method: march the Schrödinger equation `u' = iAu`, and sum the steps with weights."""
+"""The paper's method: its options, and how it judges a march."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import as_positive, divide, magnitude, map_chunks, norm, ratio, real_dtype
-from jax_oft.linalg.progress import Progress, report
+from jax_oft.arrays import as_positive, divide, epsilon, magnitude, map_chunks, norm, ratio
 from jax_oft.lowrank.matrix import LowRank
-from jax_oft.lowrank.rounding import RunningSum
-from jax_oft.methods.low_rank_storage import CrossDEIM, LowRankStorage
+from jax_oft.methods.low_rank_storage import CrossDEIM
+from jax_oft.methods.march import Schedule, Tail, march
+from jax_oft.methods.march_low_rank import integrate_low_rank
 from jax_oft.methods.method import Method, Outcome, Settings, require_walls_or_absorbing
-from jax_oft.methods.storage import BASIS, GRID, DenseStorage, Field, Storage, Sum
-from jax_oft.methods.weights import InverseSqrt, Kernel, Power, kernel_weights, power_weights
+from jax_oft.methods.storage import DenseStorage
+from jax_oft.methods.weights import InverseSqrt, Kernel, Power
 from jax_oft.operators.bounded import BoundedOperator
-from jax_oft.operators.problem import Helmholtz
-from jax_oft.operators.splitting import rotation
+from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.status import Status, first_failure
 
 _MOST_STEPS = 10**7
@@ -28,7 +25,8 @@ _MOST_STEPS = 10**7
 class Quadrature(eqx.Module):
     """Steps that grow exponentially from `dt0` to `dtf` at time `t_final`. It is second order in the step.
 
-    The integral is cut off at `t_final`. That fails if the integrand is still above `tail` times its start.
+    The integral is cut off at `t_final`. That fails if the integrand is still above `tail` times its start,
+    with each mode weighted by what it adds to the sum.
     """
 
     dt0: float = eqx.field(static=True)
@@ -57,45 +55,43 @@ class Quadrature(eqx.Module):
 
 
 class QuadratureMethod(Method):
-    """`passes` times, sum `weights[n]·u(t_n)`, where u marches with `A - shift`."""
-
-    weights: Array
-    # The size of the kernel at the last time, relative to its peak.
-    envelope: Array
+    schedule: Schedule
     quadrature: Quadrature = eqx.field(static=True)
-    shift: float = eqx.field(static=True)
-    passes: int = eqx.field(static=True)
-    inverts: bool = eqx.field(static=True)
+    power: float | None = eqx.field(static=True)
 
     def __init__(self, function: Power | Kernel, quadrature: Quadrature, passes: int = 1) -> None:
-        self.quadrature, self.passes = quadrature, passes
-        self.inverts = isinstance(function, Power) and function.exponent * passes == -1
-        if isinstance(function, Power):
-            # The weights integrate exp(it) exactly, which leaves the march a slower phase.
-            self.shift, self.envelope = 1.0, jnp.ones(())
-            self.weights = jnp.asarray(power_weights(quadrature.times, -function.exponent))
-        else:
-            self.shift = 0.0
-            self.weights, self.envelope = kernel_weights(quadrature.times, function)
+        self.quadrature, self.schedule = quadrature, Schedule(function, quadrature.times, passes)
+        self.power = function.exponent * passes if isinstance(function, Power) else None
+
+    @property
+    def inverts(self) -> bool:
+        return self.power == -1
 
     @classmethod
     def inverse(cls, quadrature: Quadrature) -> "QuadratureMethod":
         """The paper's two passes of the inverse square root."""
         return cls(InverseSqrt(), quadrature, passes=2)
 
-    def check(self, problem: Helmholtz, compressed: bool) -> None:
+    def check(self, problem: Helmholtz, compression: CrossDEIM | None) -> None:
         require_walls_or_absorbing(problem)
+        if compression and compression.summed and (problem.m.shape or not domain_for(problem).closed):
+            raise ValueError("summed=True needs constant m in a closed box. Leave it out, or use Resolvent.")
 
     def bounded(
         self, operator: BoundedOperator, g: Array, initial: Array | None, sound: Array, settings: Settings
     ) -> Outcome:
+        storage, constant = DenseStorage(operator, operator.eigenvalues()), operator.is_constant
+
         def integrate(g: Array) -> Outcome:
             scale = magnitude(g)
             g = divide(g, scale)
-            v, tail, _ = march(DenseStorage(operator), g, self, settings.progress)
-            residual = ratio(norm(operator.apply(v) - g), norm(g)) if self.inverts else tail
-            status = first_failure((~jnp.isfinite(scale), Status.nonfinite_source), (True, self.status(tail)))
-            return Outcome(v * scale, status, residual, jnp.int32(self.total_steps), tail=tail)
+            v, tail, _ = march(
+                storage, operator.transform(g) if constant else g, self.schedule, settings.progress
+            )
+            v = operator.transform(v, inverse=True) if constant else v
+            residual = ratio(norm(operator.apply(v) - g), norm(g)) if self.inverts else tail.left
+            status = self._status(tail, (~jnp.isfinite(scale), Status.nonfinite_source))
+            return Outcome(v * scale, status, residual, jnp.int32(self.schedule.count), tail=tail.missing)
 
         return map_chunks(integrate, g, settings.chunk)
 
@@ -109,76 +105,30 @@ class QuadratureMethod(Method):
         settings: Settings,
     ) -> Outcome:
         rtol = self.compression_rtol(compression, settings.dtype)
-        storage = LowRankStorage.of(operator, compression, rtol, RunningSum.widths, scale)
-        v, tail, ranks = march(storage, storage.start(g), self, settings.progress)
-        status = first_failure((~v.converged, Status.budget), (True, self.status(tail)))
-        status = jnp.where(jnp.isfinite(self.weights).all(), status, Status.nonfinite_source.value)
-        residual = operator.low_rank_residual(v.matrix, g) if self.inverts else tail
-        return Outcome(v.matrix, status, residual, jnp.int32(self.total_steps), ranks.ravel(), v.error, tail)
+        found = integrate_low_rank(operator, g, scale, self.schedule, compression, rtol, settings.progress)
+        if compression.rtol or compression.paper_tolerance:
+            held = found.every_cross_held | (found.error <= rtol)
+        else:
+            held = found.error <= 100 * rtol
+        status = self._status(found.tail, (~held, Status.budget))
+        residual = operator.low_rank_residual(found.field, g) if self.inverts else found.tail.left
+        steps = jnp.int32(self.schedule.count)
+        return Outcome(found.field, status, residual, steps, found.ranks, found.error, found.tail.missing)
 
     @property
-    def total_steps(self) -> int:
-        return self.passes * (self.weights.shape[-1] - 1)
+    def _step_error(self) -> float:
+        """A tenth of the time-step error on the paper's example. A hundred times it counts as a failure."""
+        return min(self.quadrature.dt0 * self.quadrature.dtf / 100, 1e-4)
 
-    def arrays(self, dtype: np.dtype) -> tuple[Array, Array]:
-        return jnp.asarray(np.diff(self.quadrature.times), real_dtype(dtype)), self.weights.astype(dtype)
+    def compression_rtol(self, compression: CrossDEIM, dtype: np.dtype) -> float:
+        return compression.rtol or max(self._step_error, 100 * epsilon(dtype))
 
-    def status(self, tail: Array) -> Array:
+    def _status(self, tail: Tail, fault: tuple[Array, Status]) -> Array:
         return first_failure(
-            (~jnp.isfinite(self.weights).all(), Status.nonfinite_source),
-            (~(tail <= self.quadrature.tail), Status.no_decay),
+            (~jnp.isfinite(self.schedule.weights).all(), Status.nonfinite_source),
+            fault,
+            (~(tail.left <= self.quadrature.tail), Status.no_decay),
         )
 
     def multiplier(self, symbol: Array) -> Array:
-        """What the whole march does to a mode of a constant medium."""
-        steps, weights = self.arrays(symbol.dtype)
-
-        def step(carry: tuple[Array, Array], x: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-            u = carry[0] * rotation(symbol - self.shift, x[0])
-            return (u, carry[1] + x[1] * u), None
-
-        one = jnp.ones_like(symbol)
-        return lax.scan(step, (one, weights[0] * one), (steps, weights[1:]))[0][1] ** self.passes
-
-
-def time_step(storage: Storage[Field, Sum], u: Field, dt: Array, shift: float) -> Field:
-    """One rotation in the basis, where a constant medium stays. A varying one takes a Strang step."""
-    background = storage.background()
-    if not storage.operator.is_constant:
-        u = storage.transform(storage.multiply(u, GRID, lambda m: rotation(m - background, dt / 2), dt))
-    u = storage.multiply(u, BASIS, lambda laplacian: rotation(laplacian + (background - shift), dt), dt)
-    if not storage.operator.is_constant:
-        u = storage.multiply(
-            storage.transform(u, inverse=True), GRID, lambda m: rotation(m - background, dt / 2), dt
-        )
-    return u
-
-
-def march(
-    storage: Storage[Field, Sum], g: Field, method: QuadratureMethod, progress: Progress | None
-) -> tuple[Field, Array, Any]:
-    """The result, the size of the integrand where it was cut off, and what the storage recorded."""
-    steps, weights = method.arrays(storage.dtype)
-
-    def one_pass(u: Field, index: Array) -> tuple[Field, tuple[Array, Any]]:
-        size = storage.norm(u)
-
-        def step(carry: tuple[Field, Sum], x: tuple[Array, ...]) -> tuple[tuple[Field, Sum], Any]:
-            dt, weight, count = x
-            u = time_step(storage, carry[0], dt, method.shift)
-            if progress is not None:
-                report(progress, jnp.where(dt > 0, count, -1), ratio(storage.norm(u), size))
-            return (u, storage.add(carry[1], weight, u)), storage.record(u)
-
-        counts = index * len(steps) + 1 + jnp.arange(len(steps))
-        (last, total), records = storage.scan(
-            step, (u, storage.add(None, weights[0], u)), (steps, weights[1:], counts)
-        )
-        return storage.finish(total, last), (ratio(storage.norm(last), size), records)
-
-    constant = storage.operator.is_constant
-    u, (tails, records) = lax.scan(
-        one_pass, storage.transform(g) if constant else g, jnp.arange(method.passes)
-    )
-    tail = lax.stop_gradient(jnp.max(tails) * method.envelope).astype(tails.dtype)
-    return storage.transform(u, inverse=True) if constant else u, tail, records
+        return self.schedule.multiplier(symbol)

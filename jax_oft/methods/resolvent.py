@@ -48,10 +48,10 @@ class Resolvent(eqx.Module):
 class ResolventMethod(Method):
     options: Resolvent
     restarts: ClassVar[bool] = True
-    has_adjoints: ClassVar[bool] = True
+    exact: ClassVar[bool] = True
 
-    def check(self, problem: Helmholtz, compressed: bool) -> None:
-        if compressed:
+    def check(self, problem: Helmholtz, compression: CrossDEIM | None) -> None:
+        if compression is not None:
             require_walls_or_absorbing(problem)
 
     def _limits(self, settings: Settings) -> tuple[float, int]:

@@ -48,6 +48,22 @@ def closed_form(storage: LowRankStorage, g: LowRank) -> Outcome:
     return Outcome(field, status, v.error, jnp.int32(1), v.rank[None], v.error)
 
 
+def background_rank(storage: LowRankStorage, g: LowRank) -> Array:
+    """The rank of the field that g would have if m were its mean, as finely as an iterate holds it."""
+    m, table, spectrum = (
+        jnp.mean(coarse(storage.operator.m)),
+        storage.table(BASIS),
+        storage.operator.transform(g),
+    )
+    return storage.cross(
+        storage.blank(g, spectrum),
+        BASIS,
+        lambda *at: block(spectrum, *at) * reciprocal(m + table(*at)),
+        Tolerance(_SLACK * storage.rtol),
+        sweeps=2,
+    ).rank
+
+
 class _State(NamedTuple):
     y: Tracked
     # The images of the latest iterates under the relaxed map, and sketches of their changes.
@@ -72,12 +88,18 @@ def _loosened(storage: LowRankStorage, residual: Array) -> LowRankStorage:
     return eqx.tree_at(lambda s: s.rtol, storage, jnp.maximum(storage.rtol, _SLACK * residual))
 
 
+def _tight(storage: LowRankStorage) -> Tolerance:
+    return Tolerance(storage.rtol, spend=0.01)
+
+
 def _relaxed(
     storage: LowRankStorage, y: Tracked, spectrum: LowRank, background: Array, shift: Shift
 ) -> Tracked:
     """A step from y towards `C_L·C_V·y + (I + C_L)g`."""
     table, on_grid = storage.table(BASIS), storage.transform(y, inverse=True)
-    turned = storage.transform(storage.multiply(on_grid, GRID, lambda m: shift.rotation(m - background)))
+    turned = storage.transform(
+        storage.multiply(on_grid, GRID, lambda m: shift.rotation(m - background), _tight(storage))
+    )
 
     def sample(*at: Array | None) -> Array:
         x = block(turned.matrix, *at)
@@ -136,9 +158,8 @@ def iterate(
     one, zero = jnp.ones_like(y.error), jnp.int32(0)
     state = _State(y, lefts, rights, changes, one, one, zero, zero, jnp.zeros(max_steps, jnp.int32))
     state = lax.while_loop(is_active, step, state)
-    v = _loosened(storage, state.residual).multiply(
-        storage.transform(state.y, inverse=True), GRID, lambda m: shift.resolvent(m - background)
-    )
+    tolerance, y = _tight(_loosened(storage, state.residual)), storage.transform(state.y, inverse=True)
+    v = storage.multiply(y, GRID, lambda m: shift.resolvent(m - background), tolerance)
     failed = ~(state.residual <= rtol)
     blown_up = is_singular(ratio(frobenius(g), storage.norm(v)), magnitude(samples)) & (v.rank > 0)
     status = first_failure(

@@ -51,6 +51,10 @@ class Storage(Protocol[Field, Sum]):
 
     def norm(self, u: Field) -> Array: ...
 
+    def weighted_norm(self, u: Field, gain: Multiplier) -> Array:
+        """The norm of `gain(Δ/κ²)·u`, for a field that is in the basis."""
+        ...
+
     def record(self, u: Field) -> Array | None:
         """What to keep of each step."""
         ...
@@ -62,6 +66,8 @@ class Storage(Protocol[Field, Sum]):
 
 class DenseStorage(eqx.Module):
     operator: BoundedOperator
+    # Those of Δ/κ² on each axis, for the modes that the field holds.
+    eigenvalues: list[Array]
 
     @property
     def dtype(self) -> np.dtype:
@@ -74,7 +80,7 @@ class DenseStorage(eqx.Module):
         return self.operator.transform(u, inverse)
 
     def multiply(self, u: Array, where: int, multiplier: Multiplier, dt: Array) -> Array:
-        return multiplier(self.operator.m if where == GRID else outer_sum(self.operator.eigenvalues())) * u
+        return multiplier(self.operator.m if where == GRID else outer_sum(self.eigenvalues)) * u
 
     def add(self, total: Array | None, weight: Array, u: Array) -> Array:
         return weight * u if total is None else total + weight * u
@@ -84,6 +90,9 @@ class DenseStorage(eqx.Module):
 
     def norm(self, u: Array) -> Array:
         return norm(u)
+
+    def weighted_norm(self, u: Array, gain: Multiplier) -> Array:
+        return norm(gain(outer_sum(self.eigenvalues)) * u)
 
     def record(self, u: Array) -> None:
         return None

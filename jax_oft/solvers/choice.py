@@ -35,7 +35,7 @@ def choose_route(
 ) -> Route:
     if not isinstance(compression, CrossDEIM | None):
         raise TypeError(f"compression must be CrossDEIM(...) or None, not {compression!r:.60}.")
-    method.check(problem, compression is not None)
+    method.check(problem, compression)
     check_precision(problem, settings.dtype)
     if compression is None:
         return (FreeSpaceRoute if isinstance(problem.boundary, FreeSpace) else BoundedRoute)(settings, method)

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jax_oft.arrays import is_double
 from jax_oft.lowrank.cross import draw_noise
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.lowrank.rounding import compress_dense
@@ -24,6 +25,11 @@ class Compressor(eqx.Module):
     @property
     def rtol(self) -> float:
         return self.method.compression_rtol(self.compression, self.settings.dtype)
+
+    def for_derivatives(self, floor: float) -> CrossDEIM:
+        """A receiver's field is singular, so it gets a larger budget and a tolerance of `floor` at best."""
+        rtol = max(self.rtol, floor if is_double(self.settings.dtype) else 1e-4)
+        return CrossDEIM(max(3 * self.compression.budget // 2, 48), rtol, key=self.compression.key)
 
     def _compress(self, x: Array) -> tuple[LowRank, Array]:
         rank = min(self.compression.budget, *x.shape)
@@ -51,3 +57,6 @@ class Compressor(eqx.Module):
         if not isinstance(g, LowRank):
             g, failed = self._compress(g.astype(dtype))
         return domain_for(problem).pad(cast(g, dtype)), failed
+
+
+Inputs = tuple[Compressor, Helmholtz, Sources]

@@ -4,7 +4,6 @@ The derivative of a low-rank field does not lie in the tangent space of its fact
 the observed values. They are first order: differentiating twice raises.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,32 +13,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jax_oft.arrays import forbid_derivative, is_double, map_chunks, matmul
+from jax_oft.arrays import forbid_derivative, map_chunks
 from jax_oft.lowrank.cross import Tolerance
 from jax_oft.lowrank.factors import block
 from jax_oft.lowrank.matrix import LowRank, normalised
-from jax_oft.methods.low_rank_storage import CrossDEIM, LowRankStorage
+from jax_oft.methods.low_rank_storage import LowRankStorage
 from jax_oft.methods.storage import BASIS
-from jax_oft.operators.bounded import cast
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.bounded_route import BoundedRoute
-from jax_oft.solvers.compressor import Compressor
+from jax_oft.solvers.compressor import Compressor, Inputs
+from jax_oft.solvers.low_rank_adjoint import change_at
 from jax_oft.solvers.route import Sources
-from jax_oft.space.interpolation import delta_factors, sample_factors
+from jax_oft.space.interpolation import sample_factors
 from jax_oft.status import Status, first_failure, vouch
 
-# Up to this many samples, a derivative with no low-rank rule goes through the dense solver.
-_SMALL_GRID = 2**22
+# Up to this many samples, a quadrature has the exact derivative of its own sum, from a dense march.
+_SMALL_GRID = 2**16
+# Up to this many, so has a function of A that has no low-rank rule.
+_LARGEST_DENSE = 2**22
 _SECOND_ORDER = "A low-rank solve has first derivatives only. Solve without compression for higher ones."
-
-
-def _for_derivatives(compressor: Compressor, floor: float) -> CrossDEIM:
-    """A receiver's field is singular, so it gets a larger budget and a tolerance of `floor` at best."""
-    rtol = max(compressor.rtol, floor if is_double(compressor.settings.dtype) else 1e-4)
-    return CrossDEIM(max(3 * compressor.compression.budget // 2, 48), rtol, key=compressor.compression.key)
-
-
-Inputs = tuple[Compressor, Helmholtz, Sources]
 
 
 def cropped(problem: Helmholtz, state: LowRank) -> LowRank:
@@ -77,22 +69,18 @@ def _observe_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         return value, change
 
     formed = points is None or eqx.is_array(g) or (eqx.is_array(problem.m) and problem.m.ndim > 0)
-    if (
-        points is not None
-        and not formed
-        and problem.m.shape == ()
-        and domain_for(problem).closed
-        and not _moves(changes[0])
-    ):
+    method, size = compressor.method, math.prod(domain_for(problem).shape)
+    constant = problem.m.shape == () and domain_for(problem).closed
+    if points is not None and not formed and constant and not _moves(changes[0]):
         linear = _by_multipliers(inputs, points, changes)
-    elif points is not None and not formed and compressor.method.has_adjoints:
-        linear = _by_adjoints(inputs, state, points)
-    elif formed or math.prod(domain_for(problem).shape) <= _SMALL_GRID:
+    elif points is not None and not formed and method.inverts and (method.exact or size > _SMALL_GRID):
+        return value, change + change_at(inputs, state, points, changes)
+    elif formed or size <= _LARGEST_DENSE:
         linear = _by_dense_solve(points)
     else:
         raise TypeError(
-            "On a grid this large, low-rank Quadrature has derivatives only in a closed box with constant m, "
-            "and none in a Kernel's parameters. Use Resolvent."
+            "On a grid this large, a low-rank apply has derivatives only in a closed box with constant m, "
+            "and none in a Kernel's parameters. Use a coarser grid."
         )
     return value, change + eqx.filter_jvp(linear, inputs, changes)[1]
 
@@ -110,62 +98,11 @@ def _by_dense_solve(points: Array | None) -> Callable[..., Array]:
     return solve
 
 
-def _pair(a: LowRank, b: LowRank) -> Array:
-    """Σ a⊙b, from the factors."""
-    return jnp.sum(matmul(a.left.T, b.left) * matmul(a.right.T, b.right))
-
-
-def _by_adjoints(inputs: Inputs, state: LowRank, points: Array) -> Callable[..., Array]:
-    """With λ the field of a receiver, a value changes by `λᵀ(d(κ²g) - d(κ²m)⊙v)/κ²`.
-
-    Each receiver has its own solve, because the ranks of their fields would add up in a joint one.
-    """
-    compressor, problem, _ = inputs
-    operator, _ = compressor.operator(problem)
-    compression, quiet = (
-        _for_derivatives(compressor, 1e-5),
-        dataclasses.replace(compressor.settings, progress=None),
-    )
-    method = compressor.method.within(compression.rtol or compressor.rtol)
-
-    def adjoint(point: Array) -> tuple[LowRank, Array]:
-        weight = jnp.full(1, problem.grid.cell_volume, operator.m.dtype)
-        receiver, scale = normalised(
-            cast(LowRank(*delta_factors(domain_for(problem), point[None], weight)), weight.dtype)
-        )
-        solved = method.low_rank(operator, receiver, scale, compression, jnp.array(True), quiet)
-        return solved.state * scale, solved.status
-
-    adjoints, status = map_chunks(adjoint, points)
-    trust = vouch(1 / operator.kappa**2, status, compressor.settings.throw)
-
-    def linear(compressor: Compressor, problem: Helmholtz, g: Sources) -> Array:
-        moved, _ = compressor.operator(problem)
-        m = moved.m
-        assert isinstance(m, LowRank)
-
-        def value(g: Sources, v: LowRank, adjoint: LowRank) -> Array:
-            source = compressor.source(problem, g)[0]
-
-            @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-            def term(column: tuple[Array, Array]) -> Array:
-                return _pair(adjoint, LowRank(column[0][:, None] * v.left, column[1][:, None] * v.right))
-
-            return _pair(adjoint, source) - jnp.sum(map_chunks(term, (m.left.T, m.right.T)))
-
-        values = map_chunks(
-            lambda x: map_chunks(lambda adjoint: value(x[0], x[1], adjoint), adjoints), (g, state)
-        )
-        return values * moved.kappa**2 * trust
-
-    return linear
-
-
 def _by_multipliers(inputs: Inputs, points: Array, changes: Inputs) -> Callable[..., Array]:
     """For constant m the solve multiplies by F(m + Δ/κ²) in the basis, so each derivative is a cross."""
     compressor, fixed_problem, fixed_g = inputs
     operator, _ = compressor.operator(fixed_problem)
-    compression = _for_derivatives(compressor, 1e-7)
+    compression = compressor.for_derivatives(1e-7)
     storage = LowRankStorage.of(operator, compression, compression.rtol or compressor.rtol)
     table = storage.table(BASIS)
     function = compressor.method.multiplier

@@ -170,7 +170,7 @@ def _trusted(x: Array, status: Array) -> Array:
 @_trusted.defjvp
 def _trusted_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
     x, status = primals
-    # A quadrature that was cut off early still has the exact derivative of its own sum.
+    # A dense quadrature that was cut off early still has the exact derivative of its own sum.
     failed = (status != Status.success.value) & (status != Status.no_decay.value)
     return _trusted(x, status), tangents[0] * jnp.where(failed, jnp.nan, 1).astype(x.real.dtype)
 
@@ -186,6 +186,8 @@ def _read(solution: Solution, what: str, vectors: tuple[Array, ...], options: tu
         lambda *single: reader(*single, *flat, *options), problem, solution._g, outcome.state, devices
     )
     status = outcome.status.reshape(outcome.status.shape + (1,) * (values.ndim - 2))
+    if isinstance(solution._route, LowRankRoute):
+        status = jnp.where(status == Status.no_decay.value, Status.stalled.value, status)
     if flat:
         inside = (
             jnp.isfinite(flat[0]).all(-1)

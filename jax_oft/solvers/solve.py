@@ -250,7 +250,7 @@ def _report(solution: Solution) -> None:
         raise SolveError(solution.message, solution)
     if tail is not None and (worst := float(np.max(np.asarray(tail)))) > _WARNING_TAIL:
         warnings.warn(
-            f"The integrand is still {worst:.0%} of its start at t_final, which bounds the accuracy. Raise "
+            f"The integral was cut off at t_final with about {worst:.0%} of the answer still to come. Raise "
             "Quadrature(t_final=...), or for a rough g lower dtf.",
             AccuracyWarning,
             stacklevel=4,

@@ -1,0 +1,162 @@
+"""How a low-rank A⁻¹g changes at receivers: one tangent solve forwards, and one adjoint solve in reverse.
+
+With B = κ²A = κ²m + Δ, the field changes by `B⁻¹(d(κ²g) - d(κ²m)⊙v)`, whichever method found v.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jax_oft.arrays import any_member, frozen, map_chunks, matmul
+from jax_oft.linalg.solve_derivative import linear_map
+from jax_oft.lowrank.factors import Factors
+from jax_oft.lowrank.matrix import LowRank, joined, normalised
+from jax_oft.lowrank.rounding import rounded_sum
+from jax_oft.methods.low_rank_storage import LowRankStorage
+from jax_oft.methods.resolvent import Resolvent, ResolventMethod
+from jax_oft.methods.resolvent_low_rank import background_rank
+from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.solvers.compressor import Compressor, Inputs
+from jax_oft.solvers.route import Sources
+from jax_oft.space.interpolation import delta_factors, sample_factors
+from jax_oft.status import Status, vouch
+
+# The factors of κ²m, and of κ²g for each source.
+Terms = tuple[Factors, Factors]
+
+
+def _terms(compressor: Compressor, problem: Helmholtz, g: Sources) -> Terms:
+    operator, _ = compressor.operator(problem)
+    sources = map_chunks(lambda g: compressor.source(problem, g)[0], g)
+    m, source = (Factors(x.left * operator.kappa**2, x.right) for x in (operator.m, sources))
+    return m, source
+
+
+def _pair(a: Any, b: Any) -> Array:
+    """Σ a⊙b, from the factors."""
+    return jnp.sum(matmul(a.left.T, b.left) * matmul(a.right.T, b.right))
+
+
+def _pairing(adjoint: LowRank, v: LowRank, m: Factors, g: Factors) -> Array:
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def term(column: tuple[Array, Array]) -> Array:
+        return _pair(adjoint, Factors(column[0][:, None] * v.left, column[1][:, None] * v.right))
+
+    return _pair(adjoint, g) - jnp.sum(map_chunks(term, (m.left.T, m.right.T)))
+
+
+class _Linearised(eqx.Module):
+    compressor: Compressor
+    problem: Helmholtz
+    points: Array
+
+    def _solver(
+        self, budget: int | None = None
+    ) -> tuple[Callable[[LowRank], tuple[LowRank, Array]], LowRankStorage]:
+        """B⁻¹ with its status, and the storage that it uses."""
+        compressor = self.compressor
+        operator, compression = compressor.operator(self.problem)[0], compressor.for_derivatives(1e-5)
+        compression = dataclasses.replace(compression, budget=budget or compression.budget)
+        rtol, quiet = (
+            compression.rtol or compressor.rtol,
+            dataclasses.replace(compressor.settings, progress=None),
+        )
+        method = (compressor.method if compressor.method.exact else ResolventMethod(Resolvent())).within(rtol)
+
+        def solve(b: LowRank) -> tuple[LowRank, Array]:
+            b, scale = normalised(b)
+            solved = method.low_rank(operator, b, scale, compression, jnp.array(True), quiet)
+            return solved.state * (scale / operator.kappa**2), solved.status
+
+        return solve, LowRankStorage.of(operator, compression, rtol)
+
+    def tangent(self, v: LowRank, terms: Terms, changes: Terms) -> Array:
+        solve, storage = self._solver()
+        dm, dg = (
+            joined([LowRank(dx.left, x.right), LowRank(x.left, dx.right)])
+            for x, dx in zip(terms, changes, strict=True)
+        )
+
+        def subtract(total: LowRank, column: tuple[Array, Array]) -> tuple[LowRank, Array]:
+            return rounded_sum(
+                [total, LowRank(-column[0][:, None] * v.left, column[1][:, None] * v.right)], rank, 0.0
+            )
+
+        # The product has the rank of m times that of v, so it is rounded as it grows.
+        rank = min(storage.width + dg.rank, *v.shape)
+        start = rounded_sum(
+            [dg, LowRank(*[jnp.zeros((n, storage.width), dg.dtype) for n in v.shape])], rank, 0.0
+        )[0]
+        b, lost = lax.scan(subtract, start, (dm.left.T, dm.right.T))
+
+        def read(solve: Callable[[LowRank], tuple[LowRank, Array]]) -> tuple[Array, Array]:
+            field, status = solve(b)
+            return sample_factors(domain_for(self.problem), field, self.points), status
+
+        # A tangent is seldom of higher rank than the field, so the field's own budget has the first try.
+        first = read(self._solver(self.compressor.compression.budget)[0])
+        values, status = lax.cond(any_member(first[1] == Status.budget), lambda: read(solve), lambda: first)
+        status = jnp.where(jnp.max(lost) > storage.rtol, Status.budget.value, status)
+        return vouch(values, status, self.compressor.settings.throw)
+
+    def adjoint(self, v: LowRank, terms: Terms, cotangent: Array) -> Terms:
+        """Receivers fire together while the budget holds their field, and otherwise in smaller groups."""
+        solve, storage = self._solver()
+        index, count = jnp.arange(len(self.points)), len(self.points)
+        strengths = cotangent * self.problem.grid.cell_volume
+        left, right = (
+            x.astype(v.dtype) for x in delta_factors(domain_for(self.problem), self.points, strengths)
+        )
+
+        def attempt(b: LowRank) -> tuple[Terms, Array]:
+            field, status = solve(b)
+            return jax.grad(lambda terms: _pairing(field, v, *terms), holomorphic=True)(terms), status
+
+        def advance(state: tuple[Terms, Array, Array, Array]) -> tuple[Terms, Array, Array, Array]:
+            total, first, size, worst = state
+            b = LowRank(left * ((index >= first) & (index < first + size)), right)
+            # The field in the mean medium costs one cross, and foretells the rank.
+            hopeful = (size == 1) | (background_rank(storage, b) <= 3 * storage.width // 4)
+            hopeful |= storage.width == min(v.shape)
+            skipped = jax.tree.map(jnp.zeros_like, terms), jnp.int32(Status.budget)
+            part, status = lax.cond(any_member(hopeful), attempt, lambda _: skipped, b)
+            done = (size == 1) | (status != Status.budget)
+            total = jax.tree.map(lambda x, y: jnp.where(done, x + y, x), total, part)
+            return (
+                total,
+                first + size * done,
+                jnp.where(done, size, (size + 1) // 2),
+                jnp.where(done, status, worst),
+            )
+
+        start = jax.tree.map(jnp.zeros_like, terms), jnp.int32(0), jnp.int32(count), jnp.int32(0)
+        total, *_, status = lax.while_loop(lambda state: (state[1] < count) & (state[3] == 0), advance, start)
+        trust = vouch(jnp.ones((), v.dtype), status, self.compressor.settings.throw)
+        return jax.tree.map(lambda x: x * trust, total)
+
+
+def change_at(inputs: Inputs, state: LowRank, points: Array, changes: Inputs) -> Array:
+    """The change of each source's field at the points."""
+    (m, g), (dm, dg) = eqx.filter_jvp(lambda x: _terms(*x), (inputs,), (changes,))
+    dm, dg = (
+        Factors(*[jnp.zeros_like(x) if dx is None else dx for x, dx in zip(*pair, strict=True)])
+        for pair in ((m, dm), (g, dg))
+    )
+    linearised = frozen(_Linearised(inputs[0], inputs[1], points))
+
+    def one(member: tuple[LowRank, Factors, Factors]) -> Array:
+        v, g, dg = member
+        return linear_map(
+            lambda changes: linearised.tangent(v, (m, g), changes),
+            lambda cotangent: linearised.adjoint(v, (m, g), cotangent),
+            (dm, dg),
+            len(points),
+        )
+
+    return map_chunks(one, (state, g, dg))
