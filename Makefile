@@ -21,6 +21,7 @@ lint: $(VENV)/installed-dev
 
 bench: $(VENV)/installed
 	$(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.direct
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jax_oft needs Python 3.11 or later. Run make PYTHON=/path/to/python.")'

@@ -32,6 +32,9 @@ class Case:
     gradient: bool = False
     # The finer grids that a spectral solver may try.
     refinements: tuple[float, ...] = (1, 2)
+    # Likewise for the compact stencil, and the cells of its layer.
+    stencil_refinements: tuple[float, ...] = (1, 1.5, 2, 2.5, 3)
+    stencil_layer: int = 12
 
     def axes(self, refinement: float = 1) -> Axes:
         counts = [int(np.ceil((n - 1) * refinement - 1e-9)) + 1 for n in self.shape]
@@ -132,6 +135,7 @@ def _shots(count: int) -> Case:
         1e-2,
         compact=False,
         refinements=(1.125, 1.25, 1.5),
+        stencil_refinements=(1, 1.125, 1.25, 1.5, 2),
     )
 
 

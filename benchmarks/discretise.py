@@ -1,4 +1,4 @@
-"""Plain discretisations of a case, for the references and for the peers that bring none."""
+"""Plain discretisations of a case, for the references and for the peers that bring no layer."""
 
 import functools
 

@@ -65,7 +65,7 @@ class KeepingParts(MarchStorage):
 def ranks_of_parts(quadrature: oft.Quadrature) -> np.ndarray:
     """By pass, step and part."""
     problem, g = example(100, laplacian="fd2")
-    operator = BoundedOperator(problem, problem.m, np.dtype(complex))
+    operator = BoundedOperator.of(problem, problem.m, np.dtype(complex))
     storage = KeepingParts(LowRankStorage.of(operator, PAPER, 1e-8, RunningSum.widths), jnp.ones(()))
     spectrum, schedule = operator.transform(g * (1 + 0j)), QuadratureMethod.inverse(quadrature).schedule
     values = march(storage, storage.start(spectrum, spectrum), schedule, None)[2]

@@ -31,8 +31,8 @@ LEFT_OUT = {
     "gradient": {"wavesim", "mumps"},
     "weak3d": {"mumps"},
     "marmousi64": {"wavesim", "jwave"},
-    "weak_x3": {"wavesim", "jwave", "mumps"},
-    "weak_x10": {"jwave", "mumps"},
+    "weak_x3": {"wavesim", "jwave"},
+    "weak_x10": {"jwave"},
 }
 LONG = ("marmousi64", "weak3d")
 
@@ -65,7 +65,8 @@ def save_references(names: list[str]) -> None:
 
 def run(python: Path, solver: str, case: str, cap: float) -> dict:
     """The solver's tries. It stops when one call takes `cap` seconds, or all of them three times that."""
-    environment = os.environ | ({"OPENBLAS_NUM_THREADS": str(os.cpu_count())} if solver == "mumps" else {})
+    environment = os.environ | {"JAX_OFT_PYTHON": sys.executable}
+    environment |= {"OPENBLAS_NUM_THREADS": str(os.cpu_count())} if solver == "mumps" else {}
     command, lines = [python, "-m", "benchmarks.worker", solver, case], queue.Queue()
     tries, ending, patience, deadline = [], "finished", np.inf, time.monotonic() + 3 * cap
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:

@@ -68,6 +68,8 @@ def search(solver: ModuleType, case: Case, setting: dict, exact: np.ndarray) -> 
             break  # The discretisation limits the error.
         else:
             failed[tolerance] = error
+        if setting.get("variant") == "compact":
+            break  # The factors are exact, so the tolerance changes nothing.
         if passed and (
             0.75 * case.target < error <= case.target or min(failed, default=np.inf) < 1.6 * max(passed)
         ):

@@ -9,11 +9,13 @@ from jax_oft.inverse.penalties import Smoothness, TotalVariation
 from jax_oft.inverse.planning import FitPlan, plan_fit
 from jax_oft.linalg.progress import Progress
 from jax_oft.lowrank.matrix import LowRank, cross_deim
+from jax_oft.methods.direct import Direct
 from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.methods.quadrature import Quadrature
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.methods.weights import InverseSqrt, Kernel, Power
 from jax_oft.operators.problem import Helmholtz
+from jax_oft.solvers.factors import Factors, factor
 from jax_oft.solvers.planning import SolvePlan, plan_solve
 from jax_oft.solvers.solution import Solution
 from jax_oft.solvers.solve import apply, solve
@@ -29,8 +31,10 @@ __all__ = [
     "Absorbing",
     "AccuracyWarning",
     "CrossDEIM",
+    "Direct",
     "Dirichlet",
     "Experiment",
+    "Factors",
     "FitPlan",
     "FitResult",
     "FreeSpace",
@@ -61,6 +65,7 @@ __all__ = [
     "cross_deim",
     "disc",
     "ellipse",
+    "factor",
     "fit",
     "from_index",
     "from_speed",

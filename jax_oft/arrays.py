@@ -57,6 +57,12 @@ def as_positive(value: Any, name: str) -> float:
     return number
 
 
+def as_tolerance(rtol: Any) -> float | None:
+    if rtol is not None and as_positive(rtol, "rtol") >= 1:
+        raise ValueError(f"rtol must be below 1, not {rtol}: a zero field would meet it.")
+    return None if rtol is None else float(rtol)
+
+
 def all_positive(value: Any, name: str) -> Any:
     """`value`, which is None or plain positive numbers."""
     if value is not None and not np.all((np.asarray(value) > 0) & np.isfinite(value)):
@@ -113,6 +119,20 @@ def norm(x: Array) -> Array:
     """The 2-norm of all entries, safe from overflow and underflow. It has no derivative."""
     scale = magnitude(x)
     return scale * jnp.sqrt(jnp.sum(squared(divide(lax.stop_gradient(x), scale))))
+
+
+def sums(*terms: Array) -> list[Array]:
+    """The sum of each complex array, in one pass. On a CPU, `jnp.sum` stores each product first."""
+    parts = [part.reshape(-1, part.shape[-1]) for term in terms for part in (term.real, term.imag)]
+    zeros = [jnp.zeros((), part.dtype) for part in parts]
+    for axis in (1, 0):
+        parts = lax.reduce(parts, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (axis,))
+    return [lax.complex(*parts[i : i + 2]) for i in range(0, len(parts), 2)]
+
+
+def is_finite(x: Array) -> Array:
+    """0·x is NaN unless x is finite, and its sum is many times faster than a test of each entry."""
+    return sums(0 * jnp.atleast_1d(lax.stop_gradient(x)) + 0j)[0] == 0 if x.size else jnp.array(True)
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:
@@ -185,17 +205,48 @@ def map_chunks(function: Callable[[Any], T], members: Any, chunk: int = 1) -> T:
         return jax.vmap(function)(members)
     if chunk == 1:
         return lax.map(function, members)
-    # Repeating the last member fills the last chunk, so that the body is compiled only once.
-    rounds = -(-count // chunk)
-    index = np.minimum(np.arange(rounds * -(-count // rounds)), count - 1).reshape(rounds, -1)
-    results = lax.map(jax.vmap(function), jax.tree.map(lambda x: x[index], members))
-    return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:count], results)
+    return scan_chunks(lambda _, part: (None, jax.vmap(function)(part)), None, members, chunk)[1]
+
+
+def scan_chunks(
+    function: Callable[[Any, Any], tuple[Any, T]], carry: Any, members: Any, chunk: int
+) -> tuple[Any, T]:
+    """As `lax.scan`, over up to `chunk` members at a time."""
+    count = jax.tree.leaves(members)[0].shape[0]
+    if chunk >= count:
+        return function(carry, members)
+    # Where no even split is near, the last member is repeated, so that the body is compiled only once.
+    least = -(-count // chunk)
+    rounds = next((n for n in range(least, 3 * least // 2 + 1) if count % n == 0), least)
+    size = -(-count // rounds)
+
+    def split(x: Array) -> Array:
+        filled = x[np.minimum(np.arange(rounds * size), count - 1)] if rounds * size > count else x
+        return filled.reshape(rounds, size, *x.shape[1:])
+
+    carry, results = lax.scan(function, carry, jax.tree.map(split, members))
+    return carry, jax.tree.map(lambda x: x.reshape(rounds * size, *x.shape[2:])[:count], results)
 
 
 def frozen(tree: T) -> T:
     """`tree` with no derivative."""
     arrays, rest = eqx.partition(tree, eqx.is_array)
     return eqx.combine(lax.stop_gradient(arrays), rest)
+
+
+def keeping_rules(function: Callable[[Any], Array], x: Any, value: Array) -> Array:
+    """`value`, which equals `function(x)`, with that function's custom derivative rules at the next order.
+
+    JAX drops the rules in the body of a scan once it has differentiated it. They survive inside the operator
+    of a linear solve, which is never run but is differentiated. This one is the identity in value.
+    """
+
+    def identity(y: Array) -> Array:
+        moving = function(x).ravel()
+        return y - y[-1] * jnp.pad(moving - lax.stop_gradient(moving), (0, 1))
+
+    b = jnp.concatenate([lax.stop_gradient(value).ravel(), jnp.ones(1, value.dtype)])
+    return lax.custom_linear_solve(identity, b, lambda _, b: b, lambda _, b: b)[:-1].reshape(value.shape)
 
 
 def forbid_derivative(tree: T, message: str) -> T:

@@ -17,7 +17,15 @@ from tests.problems import small_fit
 from tests.references import green, relative
 
 STORED = Path(__file__).parent / "stored"
-BUILT_BY_US = {"Solution", "FitResult", "io.Measurements", "AccuracyWarning", "FitPlan", "SolvePlan"}
+BUILT_BY_US = {
+    "Solution",
+    "FitResult",
+    "io.Measurements",
+    "AccuracyWarning",
+    "FitPlan",
+    "SolvePlan",
+    "Factors",
+}
 
 
 def signature(function):

@@ -1,34 +1,42 @@
-"""MUMPS, factoring the symmetric fourth-order matrix in single precision. Assembly is not timed.
+"""MUMPS, factoring our compact matrix in single precision, in its symmetric mode. Assembly is not timed.
 
-Of the orderings AMF, AMD, PORD and Scotch, AMF was the fastest on these cases.
+Of the orderings AMF, AMD, PORD and Scotch, AMF was the fastest on these cases. Run as a script, it times a
+file from `benchmarks.stencil`.
 """
 
+import json
+import os
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import mumps
 import numpy as np
+import scipy.sparse
 
 from benchmarks.cases import Case
-from benchmarks.discretise import Compact
+from benchmarks.measure import warm
 
 ITERATIVE = False
 notes: dict[str, float] = {}
 
 
 def settings(case: Case) -> list[dict]:
-    # Each list starts at a grid that is too coarse for the target.
-    refinements = (2, 2.5, 3, 4) if case.shape[0] < 100 else (4, 4.5, 5, 5.5, 6, 7, 8)
-    refinements = refinements if case.compact else (1.5, 1.625, 1.75, 1.875, 2, 2.25)
-    return [{"refinement": refinement} for refinement in refinements]
+    return [{"refinement": refinement} for refinement in case.stencil_refinements]
 
 
-def prepare(case: Case, refinement: float) -> Callable:
-    scheme = Compact(case, refinement, decay=48)
-    matrix, b = (
-        scheme.matrix.astype(np.complex64).tocoo(),
-        np.asfortranarray(scheme.right_hand_sides(case), np.complex64),
-    )
+def solver_of(path: Path) -> Callable[[], np.ndarray]:
+    with np.load(path) as file:
+        (center, along_x, along_y, across), scale = file["couplings"], file["scale"]
+        inside = (..., *map(slice, file["low"], file["high"]))
+        local, b = file["local"][inside], np.asfortranarray(file["b"].reshape(-1, center.size).T)
+    n = center.shape[1]
+    bands = {0: center, 1: along_y, n - 1: np.roll(across, 1, 1), n: along_x, n + 1: across}
+    upper = scipy.sparse.diags_array([x.ravel()[: x.size - k] for k, x in bands.items()], offsets=list(bands))
+    matrix = (upper + scipy.sparse.triu(upper, 1).T).astype(np.complex64).tocoo()
 
     def run() -> np.ndarray:
         start, context = time.perf_counter(), mumps.Context()
@@ -36,9 +44,22 @@ def prepare(case: Case, refinement: float) -> Callable:
         context.factor(ordering="amf")
         factored = time.perf_counter()
         w = context.solve(b)
-        notes.update(
-            factor_seconds=round(factored - start, 3), solve_seconds=round(time.perf_counter() - factored, 3)
-        )
-        return scheme.fields(w)
+        notes.update(factor_seconds=factored - start, solve_seconds=time.perf_counter() - factored)
+        return scale[inside] * w.T.reshape(-1, *center.shape)[inside] + local
 
+    return run
+
+
+def prepare(case: Case, refinement: float) -> Callable:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "scheme.npz")
+        arguments = [path, sys.argv[2], str(refinement), str(case.stencil_layer)]
+        subprocess.run([os.environ["JAX_OFT_PYTHON"], "-m", "benchmarks.stencil", *arguments], check=True)
+        run = solver_of(path)
     return lambda tolerance: run
+
+
+if __name__ == "__main__":
+    field, seconds = warm(solver_of(Path(sys.argv[1])), 3)
+    np.save(Path(sys.argv[1]).with_suffix(".npy"), field[0])
+    print(json.dumps({"seconds": seconds}))

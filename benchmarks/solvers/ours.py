@@ -1,4 +1,4 @@
-"""jax_oft with its defaults, and the manual's choice of boundary. All but `PML` run in single precision."""
+"""jax_oft with its defaults, and the manual's choice of boundary. Only a spectral `PML` needs double precision."""
 
 import warnings
 from collections.abc import Callable
@@ -16,25 +16,35 @@ warnings.simplefilter("ignore", oft.AccuracyWarning)
 jax.config.update("jax_enable_x64", True)
 
 
-BOUNDARIES = {"free": oft.FreeSpace(), "absorbing,pml": [oft.Absorbing(), oft.PML()], "pml": oft.PML()}
+BOUNDARIES = {"free": oft.FreeSpace(), "absorbing,pml": [oft.Absorbing(), oft.PML()]}
 
 
 def settings(case: Case) -> list[dict]:
-    names = ["free", "absorbing"] if case.compact else ["absorbing,pml", "pml"]
+    names = ["free", "absorbing"] if case.compact else ["compact", "absorbing,pml"]
     # The second choice is tried on the single-source 2D cases only, to keep the run short.
     names = names[: 2 if len(case.centers) == 1 and len(case.shape) == 2 else 1]
-    return [{"refinement": refinement, "variant": name} for name in names for refinement in case.refinements]
+    return [
+        {"refinement": refinement, "variant": name}
+        for name in names
+        for refinement in (case.stencil_refinements if name == "compact" else case.refinements)
+    ]
 
 
 def prepare(case: Case, refinement: float, variant: str) -> Callable:
-    axes, dtype = case.axes(refinement), np.float32 if case.compact else np.float64
+    axes, dtype = case.axes(refinement), np.float64 if variant == "absorbing,pml" else np.float32
     m, g = jnp.asarray(case.medium(axes), dtype), jnp.asarray(case.sources(axes), dtype)
-    grid = oft.Grid(m.shape, case.spacing / refinement)
-    boundary = oft.Absorbing.sized_for(grid, m, KAPPA) if variant == "absorbing" else BOUNDARIES[variant]
+    grid, laplacian = (
+        oft.Grid(m.shape, case.spacing / refinement),
+        "compact" if variant == "compact" else "spectral",
+    )
+    boundary = BOUNDARIES.get(variant) or oft.PML(case.stencil_layer)
+    boundary = oft.Absorbing.sized_for(grid, m, KAPPA) if variant == "absorbing" else boundary
 
     def compile_for(tolerance: float) -> Callable:
         def fields(m: jax.Array, g: jax.Array) -> jax.Array:
-            return oft.solve(oft.Helmholtz(grid, m, KAPPA, boundary), g, oft.Resolvent(tolerance)).dense()
+            return oft.solve(
+                oft.Helmholtz(grid, m, KAPPA, boundary, laplacian), g, oft.Resolvent(tolerance)
+            ).dense()
 
         def loss(m: jax.Array, g: jax.Array) -> jax.Array:
             return jnp.sum(jnp.abs(fields(m, g)[:, *case.receivers]) ** 2)

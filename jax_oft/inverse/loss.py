@@ -12,6 +12,7 @@ from jaxtyping import Array, Complex
 from jax_oft.arrays import as_positive, divide, frozen, ratio, squared
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.lowrank.matrix import LowRank, as_dense
+from jax_oft.methods.direct import Direct
 from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.problem import Helmholtz
@@ -46,7 +47,7 @@ class Loss(eqx.Module):
     experiment: Experiment
     grid: Grid
     boundary: Any
-    method: Resolvent
+    method: Resolvent | Direct
     compression: CrossDEIM | None
     penalties: tuple[Penalty, ...]
     unknown_amplitudes: bool = eqx.field(static=True)
@@ -64,7 +65,7 @@ class Loss(eqx.Module):
         penalties: Sequence[Penalty] = (),
         unknown_amplitudes: bool = False,
         robust: float | None = None,
-        method: Resolvent = Resolvent(rtol=1e-5),
+        method: Resolvent | Direct = Resolvent(rtol=1e-5),
         compression: CrossDEIM | None = None,
         laplacian: Laplacian = "spectral",
         chunk: int | None = None,
@@ -136,7 +137,9 @@ def evaluate(loss: Loss, medium: Any, throw: bool, warm: WarmStart | None = None
     total = jnp.sum(softened(data) * squared(data), (1, 2), keepdims=True) * len(data)
     share = ratio(softened(scaled - data), weights)
     residual = (scaled - data) * jnp.sqrt(jnp.where(weights > 0, share, 1)) * jnp.sqrt(weights / total)
-    can_restart = loss.compression is None and choose_method(loss.method).restarts
+    can_restart = (
+        loss.compression is None and loss.laplacian != "compact" and choose_method(loss.method).restarts
+    )
     return Evaluation(
         jnp.stack([residual.real, residual.imag]),
         penalty_of(loss, m),

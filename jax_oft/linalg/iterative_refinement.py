@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import any_member, divide, epsilon, norm, squared
+from jax_oft.arrays import any_member, divide, epsilon, magnitude, norm, ratio, squared, sums
 from jax_oft.linalg.krylov import Goal
 from jax_oft.linalg.progress import Progress, report
 from jax_oft.status import Status, first_failure
@@ -19,6 +19,13 @@ class Solved(NamedTuple):
     status: Array
     residual: Array
     steps: Array
+
+
+class Pace(NamedTuple):
+    """After `grace` steps, give up unless the rate so far would reach the tolerance within `worth` steps."""
+
+    grace: int
+    worth: float
 
 
 class _State(NamedTuple):
@@ -40,6 +47,7 @@ def refine(
     max_steps: Array,
     progress: Progress | None,
     shortcut: Array | bool = False,
+    pace: Pace | None = None,
 ) -> Solved:
     """Solve to `rtol`, keeping the best iterate.
 
@@ -51,8 +59,12 @@ def refine(
     scale = jnp.where(size == 0, 1, size)
     b = divide(b, scale)
 
+    def on_pace(steps: Array, residual: Array) -> Array | bool:
+        return pace is None or (steps < pace.grace) | (residual <= first * rtol ** (steps / pace.worth))
+
     def is_active(state: _State) -> Array:
-        return (state.residual > rtol) & (state.steps + 2 < max_steps) & (state.strikes < 2)
+        hopeful = (state.strikes < 2) & on_pace(state.steps, state.residual)
+        return (state.residual > rtol) & (state.steps + 2 < max_steps) & hopeful
 
     def attempt(state: _State, unknown: Array, steps: Array, active: Array) -> _State:
         applied, field = evaluate(unknown)
@@ -77,6 +89,7 @@ def refine(
             jnp.maximum(0.9 * rtol / size, 10 * epsilon(b.dtype)),
             jnp.where(active, max_steps - state.steps - 1, 0),
             lambda steps, residual, stride: report(progress, state.steps + steps, size * residual, stride),
+            lambda steps, residual: on_pace(state.steps + steps, size * residual),
         )
         correction, steps = correct(divide(state.r, size), goal, state.steps, state.strikes)
         return attempt(state, state.unknown + size * correction, steps, active)
@@ -87,11 +100,50 @@ def refine(
         state = attempt(state, divide(initial, scale), jnp.int32(0), jnp.array(True))._replace(
             strikes=state.strikes
         )
+    first = state.residual
     state = lax.while_loop(lambda state: any_member(is_active(state)), improve, state)
-    failed = ~(state.residual <= rtol)
-    status = first_failure(
+    status = _status(size, ~(state.residual <= rtol), state.steps + 2 >= max_steps)
+    return Solved(state.unknown * scale, state.field * scale, status, state.residual, state.steps)
+
+
+def polish(
+    apply: Callable[[Array], Array],
+    invert: Callable[[Array], Array],
+    b: Array,
+    rtol: float,
+    max_steps: Array,
+    progress: Progress | None,
+) -> Solved:
+    """As `refine`, where `invert` is exact but for rounding. It makes far fewer passes over memory."""
+    scale = magnitude(b)
+
+    def measure(r: Array) -> Array:
+        r = divide(r, scale)
+        return jnp.sqrt(sums(r.conj() * r)[0].real)
+
+    size = measure(b)
+
+    def is_active(state: tuple[Array, ...]) -> Array:
+        *_, residual, before, steps = state
+        return (residual > rtol) & (residual < 0.9 * before) & (steps < max_steps)
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, r, residual, _, steps = state
+        active = is_active(state)
+        x += jnp.where(active, invert(r), 0)
+        r = b - apply(x)
+        new = ratio(measure(r), size)
+        report(progress, steps + 1, new)
+        return x, r, new, jnp.where(active, residual, 0), steps + active
+
+    start = jnp.zeros_like(b), b, ratio(size, size), jnp.full_like(size, jnp.inf), jnp.int32(0)
+    x, _, residual, _, steps = lax.while_loop(lambda state: any_member(is_active(state)), improve, start)
+    return Solved(x, x, _status(size, ~(residual <= rtol), steps >= max_steps), residual, steps)
+
+
+def _status(size: Array, failed: Array, spent: Array) -> Array:
+    return first_failure(
         (~jnp.isfinite(size), Status.nonfinite_source),
-        (failed & (state.steps + 2 >= max_steps), Status.max_steps),
+        (failed & spent, Status.max_steps),
         (failed, Status.stalled),
     )
-    return Solved(state.unknown * scale, state.field * scale, status, state.residual, state.steps)

@@ -12,20 +12,11 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from jax_oft.arrays import any_member, divide, epsilon, ratio, real_dtype, squared
+from jax_oft.arrays import any_member, divide, epsilon, ratio, real_dtype, squared, sums
 
 # Gram–Schmidt takes this many vectors in one pass, so a GMRES basis has a multiple of it.
 BLOCK = 4
 _RELAXATION = 0.7
-
-
-def _sums(*terms: Array) -> list[Array]:
-    """The sum of each complex array, in one pass. On a CPU, `jnp.sum` stores each product first."""
-    parts = [part.reshape(-1, part.shape[-1]) for term in terms for part in (term.real, term.imag)]
-    zeros = [jnp.zeros((), part.dtype) for part in parts]
-    for axis in (1, 0):
-        parts = lax.reduce(parts, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (axis,))
-    return [lax.complex(*parts[i : i + 2]) for i in range(0, len(parts), 2)]
 
 
 class System(NamedTuple):
@@ -41,7 +32,7 @@ class System(NamedTuple):
         return r.conj() * r if self.weights is None else r.conj() * r * self.weights
 
     def measure(self, r: Array) -> Array:
-        return jnp.sqrt(_sums(self.weighted(r))[0].real)
+        return jnp.sqrt(sums(self.weighted(r))[0].real)
 
 
 class Goal(NamedTuple):
@@ -49,6 +40,8 @@ class Goal(NamedTuple):
     budget: Array
     # Takes the steps so far, the residual, and the steps since it was last called.
     report: Callable[[Array, Array, int], None]
+    # Takes the steps so far and the best residual, and says whether to go on.
+    on_pace: Callable[[Array, Array], Array | bool]
 
 
 class _Watch(NamedTuple):
@@ -68,6 +61,7 @@ class _Watch(NamedTuple):
         goal.report(steps, residual, cost)
         best_step = jnp.where(residual < self.best, steps, self.best_step)
         hopeful = self.active & sound & (steps < 3 * best_step + patience)
+        hopeful &= goal.on_pace(steps, jnp.minimum(residual, self.best))
         active = hopeful & (residual > goal.target) & (steps + cost <= goal.budget)
         return _Watch(steps, jnp.minimum(residual, self.best), best_step, active)
 
@@ -85,17 +79,40 @@ def bicgstab(system: System, b: Array, goal: Goal, relaxed: Array) -> tuple[Arra
             return jnp.where(watch.active, jnp.where(relaxed, _RELAXATION, ratio(numerator, denominator)), 0)
 
         v = system.apply(p)
-        alpha = size(rho, _sums(b.conj() * v)[0])
+        alpha = size(rho, sums(b.conj() * v)[0])
         s = r - alpha * v
         t = system.apply(s)
-        omega = size(*_sums(t.conj() * s, t.conj() * t))
+        omega = size(*sums(t.conj() * s, t.conj() * t))
         x, r = x + alpha * p + omega * s, s - omega * t
-        new_rho, square = _sums(b.conj() * r, system.weighted(r))
+        new_rho, square = sums(b.conj() * r, system.weighted(r))
         beta = jnp.where(relaxed, 0, ratio(new_rho, rho) * ratio(alpha, omega))
         watch = watch.after(goal, jnp.sqrt(square.real), 2, relaxed | (beta != 0), patience=1000)
         return x, r, r + beta * (p - omega * v), new_rho, watch
 
-    start = jnp.zeros_like(b), b, b, _sums(b.conj() * b)[0], _Watch.start(goal, b, 2)
+    start = jnp.zeros_like(b), b, b, sums(b.conj() * b)[0], _Watch.start(goal, b, 2)
+    x, *_, watch = lax.while_loop(lambda state: any_member(state[-1].active), step, start)
+    return x, watch.steps
+
+
+def preconditioned(
+    apply: Callable[[Array], Array], precondition: Callable[[Array], Array], b: Array, goal: Goal
+) -> tuple[Array, Array]:
+    """BiCGStab for any operator, half a step at a time, so that each function is compiled only once."""
+
+    def step(state: tuple) -> tuple:
+        x, r, p, v, rho, alpha, second, watch = state
+        z = precondition(jnp.where(second, r, p))
+        t = apply(z)
+        test = jnp.where(second, t, b).conj()
+        size = jnp.where(watch.active, ratio(*sums(test * r, test * t)), 0)
+        x, r = x + size * z, r - size * t
+        new_rho, square = sums(b.conj() * r, r.conj() * r)
+        p = jnp.where(second, r + ratio(new_rho, rho) * ratio(alpha, size) * (p - size * v), p)
+        watch = watch.after(goal, jnp.sqrt(square.real), 1, size != 0, patience=60)
+        return x, r, p, t, jnp.where(second, new_rho, rho), size, ~second, watch
+
+    zero, rho = jnp.zeros_like(b), sums(b.conj() * b)[0]
+    start = zero, b, b, zero, rho, rho, jnp.array(False), _Watch.start(goal, b, 1)
     x, *_, watch = lax.while_loop(lambda state: any_member(state[-1].active), step, start)
     return x, watch.steps
 
@@ -109,7 +126,7 @@ def cocg(system: System, b: Array, goal: Goal) -> tuple[Array, Array]:
     def step(state: tuple) -> tuple:
         x, r, p, v, old_rho, sigma, watch = state
         s = system.symmetric(r)
-        rho, rest = _sums(r * s, system.diagonal * s * s)
+        rho, rest = sums(r * s, system.diagonal * s * s)
         beta = jnp.where(watch.active, ratio(rho, old_rho), 0)
         sigma = rho + rest - beta**2 * sigma
         alpha = jnp.where(watch.active, ratio(rho, sigma), 0)
@@ -147,7 +164,7 @@ def gmres(system: System, b: Array, goal: Goal, length: int) -> tuple[Array, Arr
         def project(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             w, column = carry
             vectors = [basis[BLOCK * i + offset] for offset in range(BLOCK)]
-            overlaps = _sums(*[vector.conj() * w for vector in vectors])
+            overlaps = sums(*[vector.conj() * w for vector in vectors])
             for overlap, vector in zip(overlaps, vectors, strict=True):
                 w -= overlap * vector
             return w, lax.dynamic_update_slice(column, jnp.stack(overlaps), (BLOCK * i,))
@@ -159,7 +176,9 @@ def gmres(system: System, b: Array, goal: Goal, length: int) -> tuple[Array, Arr
         residual = size / jnp.sqrt(jnp.sum(squared(null)))
         steps = state.steps + state.active.astype(jnp.int32)
         goal.report(steps, residual, 1)
-        active = state.active & (residual > goal.target) & (steps < goal.budget)
+        active = (
+            state.active & (residual > goal.target) & (steps < goal.budget) & goal.on_pace(steps, residual)
+        )
         hessenberg = state.hessenberg.at[j].set(column.at[j + 1].set(height))
         return _Arnoldi(basis, divide(w, height), hessenberg, null, steps, active), j + 1
 

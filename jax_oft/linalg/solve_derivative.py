@@ -10,7 +10,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jax_oft.arrays import map_chunks
+from jax_oft.arrays import keeping_rules, map_chunks
 
 
 @eqx.filter_custom_jvp
@@ -36,7 +36,11 @@ def _solution_jvp(
     primals: tuple, tangents: tuple, *, chunk: int, solve: Any, solve_transposed: Any
 ) -> tuple[Array, Array]:
     operator, b, _, prepared = primals
-    x = solution_of(*primals, chunk=chunk, solve=solve, solve_transposed=solve_transposed)
+    x = keeping_rules(
+        lambda p: solution_of(*p, chunk=chunk, solve=solve, solve_transposed=solve_transposed),
+        primals,
+        primals[2],
+    )
     _, change = eqx.filter_jvp(lambda a, b: b - map_chunks(a.apply, x, chunk), (operator, b), tangents[:2])
     return x, lax.custom_linear_solve(
         jax.vmap(operator.apply),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jax_oft.arrays import as_count, as_positive, divide, magnitude, norm, real_dtype
+from jax_oft.arrays import as_count, as_tolerance, divide, magnitude, norm, real_dtype
 from jax_oft.lowrank.cross import MAX_SWEEPS, Sampler, Tolerance, approximate, draw_noise, starting_columns
 from jax_oft.lowrank.factors import block, pick
 from jax_oft.lowrank.matrix import LowRank
@@ -45,12 +45,7 @@ class CrossDEIM(eqx.Module):
         summed: bool = False,
         key: PRNGKeyArray | None = None,
     ) -> None:
-        self.budget, self.rtol = (
-            as_count(budget, "budget"),
-            None if rtol is None else as_positive(rtol, "rtol"),
-        )
-        if self.rtol is not None and self.rtol >= 1:
-            raise ValueError(f"rtol must be below 1, not {rtol}: a zero field would meet it.")
+        self.budget, self.rtol = as_count(budget, "budget"), as_tolerance(rtol)
         if summed and paper_tolerance:
             raise ValueError("paper_tolerance truncates each step, and summed takes none. Choose one.")
         self.paper_tolerance, self.grow, self.summed = bool(paper_tolerance), bool(grow), bool(summed)

@@ -13,6 +13,7 @@ from jax_oft.lowrank.cross import default_rtol
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.operators.bounded import BoundedOperator
+from jax_oft.operators.factored import Factored
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.operators.scatterer import Scatterer
 from jax_oft.space.boundaries import FreeSpace
@@ -26,14 +27,23 @@ class Outcome(NamedTuple):
     ranks: Array | None = None
     error: Array | None = None
     tail: Array | None = None
+    stopped: Array | None = None
 
 
 class Settings(eqx.Module):
     dtype: np.dtype = eqx.field(static=True)
+    sources: int = eqx.field(static=True)
+    frequencies: int = eqx.field(static=True)
+    # How many sources iterate together, and that number if the user gave it.
     chunk: int = eqx.field(static=True)
+    given_chunk: int | None = eqx.field(static=True)
     # Whether a failed solve for a derivative raises. Otherwise it gives NaN.
     throw: bool = eqx.field(static=True)
     progress: Progress | None = eqx.field(static=True)
+    # Outside jit a slow iteration may just stop, and a second program take over: it is compiled only then.
+    may_stop: bool = eqx.field(static=True, default=False)
+    # This frequency's factors, if they were made beforehand.
+    factored: Factored | None = None
 
 
 class Method(eqx.Module):
@@ -48,7 +58,7 @@ class Method(eqx.Module):
     exact: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def check(self, problem: Helmholtz, compression: CrossDEIM | None) -> None:
+    def check(self, problem: Helmholtz, compression: CrossDEIM | None, dtype: np.dtype) -> None:
         """Refuse a problem that this method cannot solve. The routes then call only what it has."""
 
     @abc.abstractmethod
@@ -83,6 +93,10 @@ class Method(eqx.Module):
         """Whether it approximates A⁻¹g, rather than another function of A."""
         return True
 
+    def after_stopping(self) -> "Method":
+        """What takes over where it has stopped for being slow."""
+        raise NotImplementedError
+
     def within(self, rtol: float) -> "Method":
         """The same method at another tolerance, if it has one."""
         return self
@@ -92,10 +106,15 @@ class Method(eqx.Module):
         return reciprocal(symbol)
 
 
-def require_walls_or_absorbing(problem: Helmholtz) -> None:
+def require_basis(problem: Helmholtz) -> None:
+    """A march, and low rank, need a product basis in which the Laplacian is diagonal."""
+    if problem.laplacian == "compact":
+        raise ValueError(
+            'laplacian="compact" serves neither Quadrature nor compression. Use "spectral" or "fd2".'
+        )
     free = isinstance(problem.boundary, FreeSpace)
     if free or domain_for(problem).has_pml:
         raise ValueError(
-            f"{'FreeSpace' if free else 'PML'} serves only the dense Resolvent. For Quadrature or "
-            "compression, use Absorbing()."
+            f"{'FreeSpace' if free else 'PML'} serves only Direct and the dense Resolvent. For Quadrature "
+            "or compression, use Absorbing()."
         )

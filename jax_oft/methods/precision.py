@@ -11,6 +11,7 @@ from jax_oft.arrays import is_double, norm
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.operators.splitting import Split
+from jax_oft.space.domain import Domain
 
 # A round in single precision lowers the residual by this factor at most.
 SINGLE_GAIN = 1e-4
@@ -29,9 +30,20 @@ def working_dtype(problem: Helmholtz, g: Any) -> np.dtype:
 def check_precision(problem: Helmholtz, dtype: np.dtype) -> None:
     if domain_for(problem).has_pml and not is_double(dtype):
         raise ValueError(
-            'PML needs 64-bit: call jax.config.update("jax_enable_x64", True) first, and pass m, kappa or g '
-            "in double precision. In single precision, use Absorbing() or FreeSpace()."
+            'Resolvent with PML needs 64-bit: call jax.config.update("jax_enable_x64", True) first, and pass '
+            "m, kappa or g in double precision. In single precision, use Absorbing() or FreeSpace(), or in "
+            '2D method=Direct() or laplacian="compact".'
         )
+
+
+def factor_dtype(domain: Domain, dtype: np.dtype, rtol: float | None) -> np.dtype:
+    """Factors in single precision take half the time and memory, and refinement restores the digits.
+
+    That is slower if exact factors would reach `rtol` at once. It can fail in a closed box, which may be
+    close to a resonance, and on a very wide grid, whose condition number grows as n².
+    """
+    needs_double = domain.closed or min(domain.shape) > 1200 or (rtol is not None and rtol < SINGLE_GAIN / 10)
+    return np.dtype(dtype if needs_double else np.complex64)
 
 
 def single_steps(parts: Split, rtol: float) -> Array | bool:

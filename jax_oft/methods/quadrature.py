@@ -12,7 +12,7 @@ from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.methods.march import Schedule, Tail, march
 from jax_oft.methods.march_low_rank import integrate_low_rank
-from jax_oft.methods.method import Method, Outcome, Settings, require_walls_or_absorbing
+from jax_oft.methods.method import Method, Outcome, Settings, require_basis
 from jax_oft.methods.storage import DenseStorage
 from jax_oft.methods.weights import InverseSqrt, Kernel, Power
 from jax_oft.operators.bounded import BoundedOperator
@@ -72,8 +72,8 @@ class QuadratureMethod(Method):
         """The paper's two passes of the inverse square root."""
         return cls(InverseSqrt(), quadrature, passes=2)
 
-    def check(self, problem: Helmholtz, compression: CrossDEIM | None) -> None:
-        require_walls_or_absorbing(problem)
+    def check(self, problem: Helmholtz, compression: CrossDEIM | None, dtype: np.dtype) -> None:
+        require_basis(problem)
         if compression and compression.summed and (problem.m.shape or not domain_for(problem).closed):
             raise ValueError("summed=True needs constant m in a closed box. Leave it out, or use Resolvent.")
 

@@ -14,7 +14,7 @@ from jax_oft.arrays import (
     squared,
     to_single,
 )
-from jax_oft.linalg.iterative_refinement import Solved, refine
+from jax_oft.linalg.iterative_refinement import Pace, Solved, refine
 from jax_oft.linalg.krylov import Goal, System, bicgstab
 from jax_oft.linalg.progress import Progress
 from jax_oft.methods.batch import Solver
@@ -29,9 +29,11 @@ def prepare(operator: BoundedOperator) -> BoundedOperator | Split:
     return operator if operator.is_constant else split(operator)
 
 
-def bounded_solver(prepared: BoundedOperator | Split, rtol: float) -> Solver:
+def bounded_solver(prepared: BoundedOperator | Split, rtol: float, pace: Pace | None = None) -> Solver:
     return (
-        _closed_form(prepared) if isinstance(prepared, BoundedOperator) else _split_rotation(prepared, rtol)
+        _closed_form(prepared)
+        if isinstance(prepared, BoundedOperator)
+        else _split_rotation(prepared, rtol, pace)
     )
 
 
@@ -50,11 +52,22 @@ def _closed_form(operator: BoundedOperator) -> Solver:
     return solve
 
 
+def with_resonance(operator: BoundedOperator, g: Array, solved: Solved, fair_try: int) -> Solved:
+    # A residual that rounding cannot explain, after a fair try, points to a resonance.
+    lossless = operator.domain.closed & (jnp.max(operator.m.imag) <= 0)
+    resonant = lossless & (solved.residual > epsilon(g.dtype) ** 0.5) & (solved.steps > fair_try)
+    unfinished = (solved.status == Status.max_steps) | (solved.status == Status.stalled)
+    # A field this large is decided by the last digits of m, however small its residual.
+    blown_up = is_singular(ratio(norm(g), norm(solved.field)), magnitude(operator.m)) & solved.field.any()
+    status = first_failure((blown_up | (unfinished & resonant), Status.singular), (True, solved.status))
+    return solved._replace(status=status)
+
+
 def _system(parts: Split, c_l: Array, diagonal: Array, weights: Array) -> System:
     return System(diagonal, lambda z: parts.multiply(c_l, z), weights)
 
 
-def _split_rotation(parts: Split, rtol: float) -> Solver:
+def _split_rotation(parts: Split, rtol: float, pace: Pace | None) -> Solver:
     """With `z = (ie + L)v`, the equation is `(I - C_V·C_L) z = (I + C_V) g`, exactly, for every e."""
     operator, has_pml = parts.operator, parts.operator.domain.has_pml
     shift = Shift.for_contrast(parts.contrast, has_pml)
@@ -62,14 +75,15 @@ def _split_rotation(parts: Split, rtol: float) -> Solver:
     pieces = parts, shift.rotation(parts.symbol), -shift.rotation(parts.contrast), 1 / squared(source_factor)
     shortcut = single_steps(parts, rtol)
     system, cheap = _system(*pieces), _system(*to_single(pieces))
-    lossless = operator.domain.closed & (jnp.max(operator.m.imag) <= 0)
 
     def correct(r: Array, goal: Goal, _: Array, strikes: Array) -> tuple[Array, Array]:
         r = source_factor * r
         z, steps = bicgstab(system, r, goal._replace(budget=goal.budget * (strikes >= 0)), strikes > 0)
         if shortcut is not False:
             target, budget = jnp.maximum(goal.target, SINGLE_GAIN), goal.budget * (strikes < 0)
-            rough, more = bicgstab(cheap, to_single(r), Goal(target, budget, goal.report), jnp.array(False))
+            rough, more = bicgstab(
+                cheap, to_single(r), goal._replace(target=target, budget=budget), jnp.array(False)
+            )
             z, steps = z + rough, steps + more
         return (parts.multiply(resolvent, z), steps) if has_pml else (z, steps)
 
@@ -84,13 +98,7 @@ def _split_rotation(parts: Split, rtol: float) -> Solver:
     def solve(g: Array, initial: Array | None, max_steps: Array, progress: Progress | None) -> Solved:
         if initial is not None and not has_pml:
             initial = parts.multiply(parts.symbol + 1j * shift.e, initial)
-        solved = refine(evaluate, correct, g, initial, rtol, max_steps, progress, shortcut)
-        # A residual that rounding cannot explain, after a fair try, points to a resonance.
-        resonant = lossless & (solved.residual > epsilon(g.dtype) ** 0.5) & (solved.steps > 300)
-        unfinished = (solved.status == Status.max_steps) | (solved.status == Status.stalled)
-        # A field this large is decided by the last digits of m, however small its residual.
-        blown_up = is_singular(ratio(norm(g), norm(solved.field)), magnitude(operator.m)) & solved.field.any()
-        status = first_failure((blown_up | (unfinished & resonant), Status.singular), (True, solved.status))
-        return solved._replace(unknown=solved.field, status=status)
+        solved = refine(evaluate, correct, g, initial, rtol, max_steps, progress, shortcut, pace)
+        return with_resonance(operator, g, solved, fair_try=300)._replace(unknown=solved.field)
 
     return solve

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jax_oft.arrays import is_double
-from jax_oft.linalg.iterative_refinement import Solved, refine
+from jax_oft.linalg.iterative_refinement import Pace, Solved, refine
 from jax_oft.linalg.krylov import BLOCK, Goal, System, bicgstab, cocg, gmres
 from jax_oft.linalg.progress import Progress
 from jax_oft.methods.batch import Solver
@@ -19,7 +19,7 @@ def basis_length(memory: float, vector_bytes: int) -> int:
     return max(min(_LONGEST_BASIS, int(memory / vector_bytes)) // BLOCK, 1) * BLOCK
 
 
-def scattering_solver(scatterer: Scatterer, rtol: float, length: int) -> Solver:
+def scattering_solver(scatterer: Scatterer, rtol: float, length: int, pace: Pace | None = None) -> Solver:
     """GMRES while its basis is short. Then a short recurrence, and where that stalls, GMRES again.
 
     On strong scatterers COCG takes half the steps of BiCGStab, but in single precision it does not converge.
@@ -29,10 +29,6 @@ def scattering_solver(scatterer: Scatterer, rtol: float, length: int) -> Solver:
         cocg if is_double(scatterer.contrast.dtype) else functools.partial(bicgstab, relaxed=jnp.array(False))
     )
 
-    def evaluate(w: Array) -> tuple[Array, Array]:
-        v = scatterer.radiate(w)
-        return w + scatterer.contrast * v, v
-
     def correct(r: Array, goal: Goal, steps: Array, strikes: Array) -> tuple[Array, Array]:
         optimal = (steps < length) | (strikes > 0)
         first, count = gmres(system, r, goal._replace(budget=goal.budget * optimal), length)
@@ -40,13 +36,12 @@ def scattering_solver(scatterer: Scatterer, rtol: float, length: int) -> Solver:
         return first + second, count + more
 
     return lambda b, initial, max_steps, progress: refine(
-        evaluate, correct, b, initial, rtol, max_steps, progress
+        scatterer.evaluate, correct, b, initial, rtol, max_steps, progress, pace=pace
     )
 
 
-def transposed_solver(scatterer: Scatterer, rtol: float, length: int) -> Solver:
+def transposed_solver(scatterer: Scatterer, forward: Solver) -> Solver:
     """`(I + L⁻¹V) y = c` has the solution `c - L⁻¹u`, where u solves the forward equation for `V·c`."""
-    forward = scattering_solver(scatterer, rtol, length)
 
     def solve(c: Array, initial: Array | None, max_steps: Array, progress: Progress | None) -> Solved:
         solved = forward(scatterer.contrast * c, initial, max_steps, progress)

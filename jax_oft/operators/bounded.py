@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jax_oft.arrays import along, apply_matrix, epsilon, outer_sum, ratio, real_dtype
 from jax_oft.lowrank.matrix import LowRank, frobenius
-from jax_oft.operators.layers import edge_indices, ramp, stretched_laplacian
+from jax_oft.operators.layers import edge_indices, ramp, stretch, stretched_laplacian
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.space.bases import Fourier, Laplacian, discrete_wavenumber
 from jax_oft.space.boundaries import PML, Absorbing
@@ -34,33 +34,44 @@ def cast(x: Field, dtype: np.dtype) -> Field:
 
 
 class BoundedOperator(eqx.Module):
-    """`A` at one frequency. `m` is a scalar, or an array or `LowRank` with the absorbing layers."""
+    """`A` at one frequency. `m` is a scalar, or an array or `LowRank` with the absorbing layers.
+
+    The compact Laplacian has no basis, and is applied through its `Scheme`.
+    """
 
     m: Any
     kappa: Array
-    # The matrix of the Laplacian, over κ², for each PML axis.
+    # For each PML axis, its stretch at the samples and between them, and the matrix of its Laplacian over κ².
+    stretches: tuple[tuple[Array, Array] | None, ...]
     stretched: tuple[Array | None, ...]
     domain: Domain = eqx.field(static=True)
     laplacian: Laplacian = eqx.field(static=True)
 
-    def __init__(self, problem: Helmholtz, m: Any, dtype: np.dtype) -> None:
-        self.domain, self.laplacian = domain_for(problem), problem.laplacian
-        self.kappa, m = problem.kappa.astype(real_dtype(dtype)), cast(m, dtype)
-        ramps, stretched = [], []
-        for a, axis in enumerate(self.domain.axes):
+    @classmethod
+    def of(cls, problem: Helmholtz, m: Any, dtype: np.dtype) -> "BoundedOperator":
+        return cls.on(domain_for(problem), m, problem.kappa, problem.laplacian, dtype)
+
+    @classmethod
+    def on(
+        cls, domain: Domain, m: Any, kappa: Array, laplacian: Laplacian, dtype: np.dtype
+    ) -> "BoundedOperator":
+        kappa, m = kappa.astype(real_dtype(dtype)), cast(m, dtype)
+        ramps, stretches = [], []
+        for a, axis in enumerate(domain.axes):
             indices = edge_indices(m, a)
-            if is_mirrored(self.domain, a):
+            if is_mirrored(domain, a):
                 indices = jnp.full(2, indices.mean())
             absorbs = axis.layer is Absorbing
-            ramps.append(1j * ramp(axis, self.kappa, indices) if absorbs else jnp.zeros(axis.total, dtype))
-            stretched.append(
-                stretched_laplacian(axis, self.kappa, indices, self.laplacian) if axis.layer is PML else None
-            )
-        self.stretched = tuple(stretched)
-        m = self.domain.pad(m, "edge") if m.shape else m
-        if any(axis.layer is Absorbing for axis in self.domain.axes):
+            ramps.append(1j * ramp(axis, kappa, indices) if absorbs else jnp.zeros(axis.total, dtype))
+            stretches.append(stretch(axis, kappa, indices) if axis.layer is PML else None)
+        stretched = [
+            None if s is None or laplacian == "compact" else stretched_laplacian(axis, kappa, s, laplacian)
+            for axis, s in zip(domain.axes, stretches, strict=True)
+        ]
+        m = domain.pad(m, "edge") if m.shape else m
+        if any(axis.layer is Absorbing for axis in domain.axes):
             m = m + (as_low_rank_sum(ramps) if isinstance(m, LowRank) else outer_sum(ramps))
-        self.m = m
+        return cls(m, kappa, tuple(stretches), tuple(stretched), domain, laplacian)
 
     @property
     def is_constant(self) -> bool:

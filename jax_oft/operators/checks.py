@@ -16,7 +16,7 @@ from jax_oft.space.boundaries import Absorbing, FreeSpace, Sides
 from jax_oft.space.grid import Grid
 from jax_oft.status import AccuracyWarning, Status, first_failure
 
-_FEWEST_POINTS = {"spectral": 3.0, "fd2": 10.0}
+_FEWEST_POINTS = {"spectral": 3.0, "fd2": 10.0, "compact": 3.5}
 _FEWEST_WAVELENGTHS = 4.5
 _EDGE_CONTRAST = 0.5
 
@@ -91,7 +91,7 @@ def inspect(
 def _warn(findings: Findings) -> np.int32:
     texts = [
         f"The grid is coarse for this medium: {float(findings.points_per_wavelength):.1f} points per "
-        "shortest wavelength. Use 4 or more with the spectral Laplacian, and far more than 10 with fd2.",
+        "shortest wavelength. Use 4 or more, and far more than 10 with fd2.",
         f"The Absorbing layer is thin: {float(findings.layer_wavelengths):.1f} of the longest wavelengths at "
         "its edge, so it reflects. Use Absorbing.sized_for(grid, m, kappa), more cells, or PML().",
         "m differs from the FreeSpace background along every edge of the grid, so the whole grid scatters "

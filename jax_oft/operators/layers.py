@@ -46,13 +46,21 @@ def ramp(axis: Axis, kappa: Array, indices: Array) -> Array:
     return _profile(axis, np.arange(axis.total), 3, _RAMP_DECAY * indices / (kappa * axis.spacing))
 
 
-def stretched_laplacian(axis: Axis, kappa: Array, indices: Array, laplacian: Laplacian) -> Array:
+def stretch(axis: Axis, kappa: Array, indices: Array) -> tuple[Array, Array]:
+    """The factor s by which a `PML` stretches its axis, at the samples and at the midpoints -½ … size-½."""
+    strength = 1j * _PML_DECAY / (2 * kappa * axis.spacing * indices)
+    nodes, midpoints = np.arange(axis.total), np.arange(axis.total + 1) - 0.5
+    return 1 + _profile(axis, nodes, _PML_POWER, strength), 1 + _profile(
+        axis, midpoints, _PML_POWER, strength
+    )
+
+
+def stretched_laplacian(
+    axis: Axis, kappa: Array, stretch: tuple[Array, Array], laplacian: Laplacian
+) -> Array:
     """The matrix of (d/s·dx)²/κ² on a `PML` axis, made symmetric by scaling the field with √s."""
     assert isinstance(axis.basis, Standing)
-    step = kappa * axis.spacing
-    strength = _PML_DECAY / (2 * step * indices)
-    nodes, midpoints = np.arange(axis.total), np.arange(axis.total + 1) - 0.5
-    s, s_between = (1 + 1j * _profile(axis, x, _PML_POWER, strength) for x in (nodes, midpoints))
+    step, (s, s_between) = kappa * axis.spacing, stretch
     derivative = table(axis.basis.matrix(laplacian) @ axis.basis.matrix().T, kappa.dtype)
     scale = 1 / (step * jnp.sqrt(s))
     return -scale[:, None] * apply_matrix(derivative.T, derivative / s_between[:, None], 0) * scale

@@ -22,6 +22,9 @@ class Helmholtz(eqx.Module):
     Im m > 0 absorbs. `kappa` is the wavenumber where m = 1. A vector of F wavenumbers puts a leading axis
     of length F on every result, and `m` may then have that axis too.
 
+    `laplacian` is "spectral", "fd2" (second differences), or in 2D "compact": nine points with no dispersion,
+    which is the fastest for many sources.
+
     Bad values raise here. Traced values cannot, so they become the status of the solve.
     """
 
@@ -41,8 +44,8 @@ class Helmholtz(eqx.Module):
     ) -> None:
         if not isinstance(grid, Grid):
             raise TypeError(f"grid must be a Grid, not {grid!r:.60}.")
-        if laplacian not in ("spectral", "fd2"):
-            raise ValueError(f'laplacian must be "spectral" or "fd2", not {laplacian!r}.')
+        if laplacian not in ("spectral", "fd2", "compact"):
+            raise ValueError(f'laplacian must be "spectral", "fd2" or "compact", not {laplacian!r}.')
         self.grid, self.laplacian = grid, laplacian
         self.kappa = as_inexact(kappa, "kappa", real=True)
         if self.kappa.ndim > 1 or self.kappa.size == 0:
@@ -53,6 +56,8 @@ class Helmholtz(eqx.Module):
             raise ValueError(
                 'FreeSpace needs laplacian="spectral" and at most 3 axes. Otherwise use PML() or Absorbing().'
             )
+        if laplacian == "compact":
+            _check_compact(self)
         complain(inspect(self.grid, self.m, self.kappa, self.boundary, self.laplacian))
 
 
@@ -60,6 +65,16 @@ def domain_for(problem: Helmholtz) -> Domain:
     """The grid with its layers. `FreeSpace` has none."""
     closed = per_side(Dirichlet(), problem.grid.ndim)
     return domain_of(problem.grid, closed if isinstance(problem.boundary, FreeSpace) else problem.boundary)
+
+
+def _check_compact(problem: Helmholtz) -> None:
+    grid, remedy = problem.grid, 'Use laplacian="spectral".'
+    if grid.ndim != 2:
+        raise ValueError(f'laplacian="compact" needs a 2D grid, but this one is {grid.ndim}D. {remedy}')
+    if max(grid.spacing) > 1.01 * min(grid.spacing):
+        raise ValueError(f'laplacian="compact" needs one spacing on both axes, not {grid.spacing}. {remedy}')
+    if all(axis.wraps for axis in domain_for(problem).axes):
+        raise ValueError(f'laplacian="compact" cannot take Periodic() on both axes. {remedy}')
 
 
 def _medium(m: ArrayLike | LowRank, grid: Grid, frequencies: tuple[int, ...]) -> Array | LowRank:

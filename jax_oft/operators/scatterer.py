@@ -5,17 +5,42 @@ It solves `(I + V·L⁻¹) w = g - V·v_incident`, and L⁻¹ is convolution wit
 """
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array
 
+from jax_oft.arrays import frozen
+from jax_oft.operators.bounded import BoundedOperator
+from jax_oft.operators.problem import Helmholtz
+from jax_oft.space.boundaries import PML, per_side
+from jax_oft.space.domain import domain_of
 from jax_oft.space.green import convolve
+from jax_oft.space.grid import Grid
+
+_LAYER = 10
 
 
 class Scatterer(eqx.Module):
     contrast: Array
     multiplier: Array
+    # In 2D, the same medium inside a thin PML, whose factors can precondition.
+    enclosed: BoundedOperator | None
 
     def radiate(self, w: Array) -> Array:
         return convolve(self.multiplier, w, w.shape)
 
+    def evaluate(self, w: Array) -> tuple[Array, Array]:
+        """The left-hand side, and the field."""
+        v = self.radiate(w)
+        return w + self.contrast * v, v
+
     def apply(self, w: Array) -> Array:
-        return w + self.contrast * self.radiate(w)
+        return self.evaluate(w)[0]
+
+
+def enclose(problem: Helmholtz, contrast: Array, background: Array) -> BoundedOperator | None:
+    if problem.grid.ndim != 2:
+        return None
+    m = jnp.pad(contrast, 1) + background
+    sides = per_side(PML(_LAYER), 2)
+    domain = domain_of(Grid(m.shape, problem.grid.spacing), sides)
+    return frozen(BoundedOperator.on(domain, m, problem.kappa, "compact", contrast.dtype))

@@ -25,13 +25,12 @@ def _on_domain(domain: Domain, g: Sources, dtype: np.dtype) -> Array:
 class BoundedRoute(Route):
     """The state is the field on the whole domain."""
 
+    def to_factor(self, problem: Helmholtz) -> tuple[BoundedOperator, bool]:
+        return BoundedOperator.of(problem, as_dense(problem.m), self.settings.dtype), True
+
     def run(self, problem: Helmholtz, g: Sources, initial: Any, sound: Array) -> Outcome:
-        dtype = self.settings.dtype
-        operator, b = (
-            BoundedOperator(problem, as_dense(problem.m), dtype),
-            _on_domain(domain_for(problem), g, dtype),
-        )
-        return self.method.bounded(operator, b, initial, sound, self.settings)
+        b = _on_domain(domain_for(problem), g, self.settings.dtype)
+        return self.method.bounded(self.to_factor(problem)[0], b, initial, sound, self.settings)
 
     def dense(self, problem: Helmholtz, g: Sources, state: Array) -> Array:
         return domain_for(problem).crop(state)

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from jax_oft.methods.direct import Direct, DirectMethod
 from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.methods.method import Method, Settings
-from jax_oft.methods.precision import check_precision
 from jax_oft.methods.quadrature import Quadrature, QuadratureMethod
 from jax_oft.methods.resolvent import Resolvent, ResolventMethod
 from jax_oft.operators.problem import Helmholtz
@@ -18,6 +18,7 @@ from jax_oft.space.boundaries import FreeSpace
 # What users pass as `method`, and what runs it.
 _METHODS: dict[type, Callable[[Any], Method]] = {
     Resolvent: ResolventMethod,
+    Direct: DirectMethod,
     Quadrature: QuadratureMethod.inverse,
 }
 
@@ -35,8 +36,7 @@ def choose_route(
 ) -> Route:
     if not isinstance(compression, CrossDEIM | None):
         raise TypeError(f"compression must be CrossDEIM(...) or None, not {compression!r:.60}.")
-    method.check(problem, compression)
-    check_precision(problem, settings.dtype)
+    method.check(problem, compression, settings.dtype)
     if compression is None:
         return (FreeSpaceRoute if isinstance(problem.boundary, FreeSpace) else BoundedRoute)(settings, method)
     if problem.grid.ndim != 2:

@@ -46,7 +46,7 @@ class Compressor(eqx.Module):
             m = LowRank.outer(
                 m * jnp.ones(problem.grid.shape[0], m.dtype), jnp.ones(problem.grid.shape[1], m.dtype)
             )
-        return BoundedOperator(problem, m, self.settings.dtype), failed
+        return BoundedOperator.of(problem, m, self.settings.dtype), failed
 
     def source(self, problem: Helmholtz, g: Sources) -> tuple[LowRank, Array]:
         """One source on the whole domain, and whether it failed to compress."""

@@ -9,23 +9,31 @@ from jaxtyping import Array
 from jax_oft.arrays import map_chunks
 from jax_oft.lowrank.matrix import as_dense
 from jax_oft.methods.method import Outcome
+from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.operators.radiation import Radiation
-from jax_oft.operators.scatterer import Scatterer
+from jax_oft.operators.scatterer import Scatterer, enclose
 from jax_oft.solvers.route import Route, Sources
 from jax_oft.space.green import convolve
 from jax_oft.space.sources import Source
 
 
 class FreeSpaceRoute(Route):
+    def _scatterer(self, problem: Helmholtz, radiation: Radiation) -> Scatterer:
+        m = as_dense(problem.m).astype(self.settings.dtype)
+        contrast = jnp.broadcast_to(m - radiation.background, problem.grid.shape)
+        return Scatterer(contrast, radiation.multiplier(), enclose(problem, contrast, radiation.background))
+
+    def to_factor(self, problem: Helmholtz) -> tuple[BoundedOperator, bool]:
+        enclosed = self._scatterer(problem, Radiation(problem, self.settings.dtype)).enclosed
+        assert enclosed is not None
+        return enclosed, False
+
     def run(self, problem: Helmholtz, g: Sources, initial: Any, sound: Array) -> Outcome:
         dtype, radiation = self.settings.dtype, Radiation(problem, self.settings.dtype)
-        contrast = jnp.broadcast_to(
-            as_dense(problem.m).astype(dtype) - radiation.background, problem.grid.shape
-        )
-        scatterer = Scatterer(contrast, radiation.multiplier())
+        scatterer = self._scatterer(problem, radiation)
         if isinstance(g, Source):
-            b = -contrast * map_chunks(radiation.exciting, g, self.settings.chunk)
+            b = -scatterer.contrast * map_chunks(radiation.exciting, g, self.settings.chunk)
         else:
             b = as_dense(g).astype(dtype)
         return self.method.free_space(scatterer, b, initial, sound, self.settings)

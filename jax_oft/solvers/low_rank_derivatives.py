@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jax_oft.arrays import forbid_derivative, map_chunks
+from jax_oft.arrays import forbid_derivative, keeping_rules, map_chunks
 from jax_oft.lowrank.cross import Tolerance
 from jax_oft.lowrank.factors import block
 from jax_oft.lowrank.matrix import LowRank, normalised
@@ -62,6 +62,7 @@ def _observe_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     inputs, state, points = eqx.combine(forbid_derivative(arrays, _SECOND_ORDER), rest)
     (compressor, problem, g), changes = inputs, tangents[0]
     value = _read(problem, state, points)
+    value = keeping_rules(lambda x: forbid_derivative((value, x), _SECOND_ORDER)[0], arrays, value)
     change = jnp.zeros_like(value)
     if _moves(tangents[2]):
         change += jax.jvp(lambda points: _read(problem, state, points), (points,), (tangents[2],))[1]

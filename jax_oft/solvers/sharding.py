@@ -47,11 +47,16 @@ def _filled(tree: T, axis: int, multiple: int) -> T:
 
 
 def map_solves(
-    function: Callable[[Helmholtz, Any, Any], T], problem: Helmholtz, sources: Any, own: Any, devices: Devices
+    function: Callable[[Helmholtz, Any, Any, Any], T],
+    problem: Helmholtz,
+    sources: Any,
+    own: Any,
+    each: Any,
+    devices: Devices,
 ) -> T:
-    """`function(problem, sources, own)` at each frequency, with results of shape (frequencies, sources, …).
+    """`function(problem, sources, own, each)` at each frequency, with results (frequencies, sources, …).
 
-    `sources` has the leading axis (sources,), and `own` the axes (frequencies, sources).
+    `sources` has the leading axes (sources,), `own` (frequencies, sources), and `each` (frequencies,).
     """
     kappa = problem.kappa.reshape(-1)
     swept = problem.m if len(problem.m.shape) > problem.grid.ndim else None
@@ -59,14 +64,14 @@ def map_solves(
 
     def local(shared: Helmholtz, by_frequency: Any, sources: Any, own: Any) -> T:
         def one(member: Any) -> T:
-            (kappa, m), own = member
+            (kappa, m, each), own = member
             single = eqx.tree_at(lambda p: (p.kappa, p.m), shared, (kappa, shared.m if m is None else m))
-            return function(single, sources, own)
+            return function(single, sources, own, each)
 
         return map_chunks(one, (by_frequency, own))
 
     if devices is None:
-        return local(shared, (kappa, swept), sources, own)
+        return local(shared, (kappa, swept, each), sources, own)
     count = len(jax.tree.leaves(sources)[0])
     mesh = _mesh(devices, len(kappa), count)
     rows, columns = mesh.devices.shape
@@ -74,7 +79,7 @@ def map_solves(
     specs = PartitionSpec(), PartitionSpec("frequency"), PartitionSpec("source"), both
     results = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=both, check_vma=False)(
         shared,
-        _filled((kappa, swept), 0, rows),
+        _filled((kappa, swept, each), 0, rows),
         _filled(sources, 0, columns),
         _filled(_filled(own, 0, rows), 1, columns),
     )

@@ -183,7 +183,12 @@ def _read(solution: Solution, what: str, vectors: tuple[Array, ...], options: tu
     problem, outcome, devices = solution.problem, solution._outcome, solution._devices
     flat = [x.reshape(-1, x.shape[-1]) for x in vectors]
     values = map_solves(
-        lambda *single: reader(*single, *flat, *options), problem, solution._g, outcome.state, devices
+        lambda *single: reader(*single[:3], *flat, *options),
+        problem,
+        solution._g,
+        outcome.state,
+        None,
+        devices,
     )
     status = outcome.status.reshape(outcome.status.shape + (1,) * (values.ndim - 2))
     if isinstance(solution._route, LowRankRoute):

@@ -15,9 +15,10 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
 from jax_oft import memory
-from jax_oft.arrays import as_count, as_inexact, is_traced, opaque
+from jax_oft.arrays import as_count, as_inexact, is_finite, is_traced, opaque
 from jax_oft.linalg.progress import Progress
 from jax_oft.lowrank.matrix import LowRank
+from jax_oft.methods.direct import Direct
 from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.methods.method import Method, Outcome, Settings
 from jax_oft.methods.precision import working_dtype
@@ -25,6 +26,7 @@ from jax_oft.methods.quadrature import Quadrature, QuadratureMethod
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.methods.weights import Kernel, Power
 from jax_oft.operators.checks import inspect, warn_when_run
+from jax_oft.operators.factored import Factored
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.choice import choose_method, choose_route
 from jax_oft.solvers.low_rank_route import LowRankRoute
@@ -54,7 +56,7 @@ class WarmStart(NamedTuple):
 def solve(
     problem: Helmholtz,
     g: ArrayLike | LowRank | Source,
-    method: Resolvent | Quadrature = Resolvent(),
+    method: Resolvent | Direct | Quadrature = Resolvent(),
     compression: CrossDEIM | None = None,
     *,
     throw: bool = True,
@@ -78,7 +80,7 @@ def solve(
     ((2, 32, 32), [True, True])
     """
     plan = choose_method(method)
-    return _solve(problem, g, plan, compression, throw, initial, progress, chunk, as_devices(devices))
+    return run_method(problem, g, plan, compression, throw, initial, progress, chunk, as_devices(devices))
 
 
 def apply(
@@ -98,7 +100,7 @@ def apply(
         raise TypeError(f"function must be InverseSqrt(), Power(...) or Kernel(...), not {function!r:.60}.")
     if not isinstance(method, Quadrature):
         raise TypeError(f"apply needs method=Quadrature(...), not {method!r:.60}. Resolvent only inverts.")
-    return _solve(
+    return run_method(
         problem,
         g,
         QuadratureMethod(function, method),
@@ -138,11 +140,20 @@ def require_memory(problem: Helmholtz, solves: int, itemsize: int) -> None:
     )
 
 
+def settings_for(
+    problem: Helmholtz, dtype: np.dtype, count: int, chunk: int | None, throw: bool, progress: Progress | None
+) -> Settings:
+    given = None if chunk is None else as_count(chunk, "chunk")
+    samples = _CHUNK_SAMPLES["cpu" if jax.default_backend() == "cpu" else "other"]
+    chunk = min(given or max(samples // math.prod(domain_for(problem).shape), 1), count)
+    return Settings(dtype, count, problem.kappa.size, chunk, given, throw, progress)
+
+
 def _warm_start(initial: Solution | WarmStart | None, route: Route, shape: tuple[int, ...]) -> Array | None:
     if initial is None:
         return None
     if isinstance(route, LowRankRoute) or not route.method.restarts:
-        raise ValueError("initial serves only the dense Resolvent. Leave it out.")
+        raise ValueError("initial serves only Direct and the dense Resolvent. Leave it out.")
     if isinstance(initial, Solution) and type(initial._route) is type(route):
         initial = WarmStart.of(initial)
     if not isinstance(initial, WarmStart) or initial.state.shape != shape:
@@ -159,6 +170,7 @@ def _run(
     g: Sources,
     count: int,
     initial: Array | None,
+    factored: Factored | None,
     devices: Devices,
     throw: bool,
     warn: bool,
@@ -174,29 +186,32 @@ def _run(
         )
     findings = inspect(problem.grid, problem.m, problem.kappa, problem.boundary, problem.laplacian)
     verdict = warn_when_run(findings) if warn else findings.status
-    outcome = map_solves(
-        functools.partial(route.run, sound=findings.status == 0), problem, g, initial, devices
-    )
 
-    def is_finite(tree: Any, leading: int) -> Array:
-        flags = [jnp.isfinite(x).all(tuple(range(leading, x.ndim))) for x in jax.tree.leaves(tree)]
-        return jnp.stack(flags).all(0)
+    def run(problem: Helmholtz, g: Sources, initial: Array | None, factored: Factored | None) -> Outcome:
+        ready = dataclasses.replace(route, settings=dataclasses.replace(route.settings, factored=factored))
+        return ready.run(problem, g, initial, findings.status == 0)
+
+    outcome = map_solves(run, problem, g, initial, factored, devices)
+
+    def all_finite(tree: Any, leading: int) -> Array:
+        test = functools.reduce(lambda f, _: jax.vmap(f), range(leading), is_finite)
+        return jnp.stack([test(x) for x in jax.tree.leaves(tree)]).all(0)
 
     outside = False
     if isinstance(g, Source) and not isinstance(problem.boundary, FreeSpace):
         outside = ~within(domain_for(problem), g.points.vectors).all(-1)
     status = first_failure(
         (verdict != 0, verdict),
-        (~is_finite(g, 1), Status.nonfinite_source),
+        (~all_finite(g, 1), Status.nonfinite_source),
         (outside, Status.outside),
-        ((outcome.status == 0) & ~is_finite(outcome.state, 2), Status.overflow),
+        ((outcome.status == 0) & ~all_finite(outcome.state, 2), Status.overflow),
         (True, outcome.status),
     )
     figures = gathered(outcome._replace(state=None, status=status), devices)
     return g, (raise_when_run(figures, figures.status) if throw else figures)._replace(state=outcome.state)
 
 
-def _solve(
+def run_method(
     problem: Helmholtz,
     g: Any,
     method: Method,
@@ -206,6 +221,7 @@ def _solve(
     progress: Progress | None,
     chunk: int | None,
     devices: Devices,
+    factored: Factored | None = None,
 ) -> Solution:
     if not isinstance(problem, Helmholtz):
         raise TypeError(f"problem must be a Helmholtz, not {problem!r:.60}.")
@@ -213,20 +229,21 @@ def _solve(
         raise TypeError(f"progress must be Progress(...) or None, not {progress!r:.60}.")
     g, batch = _source(problem, g)
     dtype, count, shape = working_dtype(problem, g), math.prod(batch), domain_for(problem).shape
-    on_cpu = jax.default_backend() == "cpu"
-    chunk = (
-        max(_CHUNK_SAMPLES["cpu" if on_cpu else "other"] // math.prod(shape), 1) if chunk is None else chunk
-    )
     # Compiled code cannot raise from inside a shard, so there a failed adjoint gives NaN.
-    settings = Settings(dtype, min(as_count(chunk, "chunk"), count), throw and devices is None, progress)
-    route = choose_route(problem, method, compression, settings)
-    if on_cpu and compression is None:
+    settings = settings_for(problem, dtype, count, chunk, throw and devices is None, progress)
+    staged = is_traced(problem, g, method, initial, factored, jnp.zeros(()))
+    route = choose_route(problem, method, compression, dataclasses.replace(settings, may_stop=not staged))
+    if jax.default_backend() == "cpu" and compression is None:
         require_memory(problem, -(-count * problem.kappa.size // len(devices or [None])), dtype.itemsize)
     start = _warm_start(initial, route, (problem.kappa.size, count, *shape))
-    staged = is_traced(problem, g, method, start, jnp.zeros(()))
     flat, outcome = _run(
-        route, problem, g, count, start, devices, throw and staged, throw and is_traced(problem)
+        route, problem, g, count, start, factored, devices, throw and staged, throw and is_traced(problem)
     )
+    if outcome.stopped is not None and outcome.stopped.any():
+        route, spent = choose_route(problem, method.after_stopping(), None, settings), outcome.steps
+        flat, outcome = _run(route, problem, g, count, start, None, devices, False, False)
+        outcome = outcome._replace(steps=outcome.steps + spent)
+    outcome = outcome._replace(stopped=None)
     solution = Solution(problem, flat, route, outcome, problem.kappa.shape + batch, devices, throw)
 
     if compression is not None and compression.grow:
@@ -236,7 +253,7 @@ def _solve(
             )
         if (budget := int(np.max(np.asarray(solution.suggested_budget)))) > compression.budget:
             larger = dataclasses.replace(compression, budget=budget)
-            return _solve(problem, g, method, larger, throw, initial, progress, chunk, devices)
+            return run_method(problem, g, method, larger, throw, initial, progress, chunk, devices)
     if throw and not staged:
         _report(solution)
     return solution

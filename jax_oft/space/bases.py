@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jax_oft.arrays import along, apply_matrix, real_dtype, table
 
-Laplacian = Literal["spectral", "fd2"]
+Laplacian = Literal["spectral", "fd2", "compact"]
 
 
 def discrete_wavenumber(angles: Any, laplacian: Laplacian) -> Any:

@@ -44,6 +44,11 @@ class Axis:
     def is_periodic(self) -> bool:
         return isinstance(self.basis, Fourier)
 
+    @property
+    def wraps(self) -> bool:
+        """Whether waves pass from end to end. Absorbing layers have a periodic basis, but stop them."""
+        return self.is_periodic and self.layer is None
+
 
 def _axis(size: int, spacing: float, origin: float, sides: tuple[Side, Side]) -> Axis:
     low, high = (side.cells if isinstance(side, (Absorbing, PML)) else 0 for side in sides)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jax_oft.arrays import along, einsum, map_chunks, real_dtype, sinc
+from jax_oft.arrays import along, apply_matrix, einsum, map_chunks, outer_product, real_dtype, sinc
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.domain import Axis, Domain
 
@@ -45,14 +45,16 @@ def sample(domain: Domain, fields: Complex[Array, "b *shape"], points: Float[Arr
     """The values of each field at the points, with shape (b, p)."""
     ndim = len(domain.axes)
 
+    # With the fields on the last axis, each gathered entry is a contiguous run.
+    fields = jnp.moveaxis(fields, 0, -1)
+
     def at(point: Array) -> Array:
         stencils = [stencil(axis, point[a], fields.dtype) for a, axis in enumerate(domain.axes)]
-        patch = fields[(slice(None), *[along(index, a, ndim) for a, (index, _) in enumerate(stencils)])]
-        for _, weights in reversed(stencils):
-            patch = jnp.sum(patch * weights, axis=-1)
-        return patch
+        patch = fields[tuple(along(index, a, ndim) for a, (index, _) in enumerate(stencils))]
+        weights = outer_product([weights for _, weights in stencils]).reshape(1, -1)
+        return apply_matrix(weights, patch.reshape(weights.size, -1), 0)[0]
 
-    return map_chunks(at, points, max(2, 2**22 // (len(fields) * (2 * HALF_WIDTH) ** ndim))).T
+    return map_chunks(at, points, max(2, 2**19 // (fields.shape[-1] * (2 * HALF_WIDTH) ** ndim))).T
 
 
 def sample_factors(domain: Domain, field: LowRank, points: Float[Array, "p 2"]) -> Complex[Array, " p"]:

@@ -42,4 +42,8 @@ if __name__ == "__main__":
         solution.at(full.receivers),
         solution.dense().addressable_shards[0].data.size,
     )
+    compact = oft.Helmholtz(base.grid, truth, full.kappa, oft.PML(6), "compact")
+    for name, devices in (("one", None), ("all", jax.devices())):
+        factors = oft.factor(compact)
+        results[f"direct_{name}"] = factors.solve(experiment.sources, devices=devices).at(full.receivers)
     np.savez(sys.argv[1], **results)

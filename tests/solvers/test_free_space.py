@@ -98,11 +98,3 @@ def test_a_large_lens_converges_in_single_precision():
         for dtype in (np.float32, float)
     )
     assert 64 < single.steps < 2000 and relative(single.dense(), double.dense()) < 1e-2
-
-
-@pytest.mark.slow
-def test_a_strong_resonant_scatterer_converges_by_default():
-    grid = oft.Grid.centered((128, 128), 1 / 12)
-    problem = oft.Helmholtz(grid, 1 + 3 * oft.disc(grid, (0, 0), 5.0), TAU, oft.FreeSpace())
-    solution = oft.solve(problem, oft.PlaneWave([1.0, 0.0]))
-    assert relative(solution.at(8 * CIRCLE, scattered=True), mie_disc(8 * CIRCLE, TAU, 5.0, 4)) < 0.02

@@ -103,3 +103,17 @@ def test_solves_and_gradients_lower_for_cuda(name):
     assert exported.platforms == ("cuda",) and not re.search(
         r"custom_call @\w*(callback|lapack)", exported.mlir_module()
     )
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, pytest.param(jax.jacrev, marks=SLOW)])
+def test_second_derivatives_hold_over_several_frequencies(outer):
+    (m, g), grid = rough((6, 5)), oft.Grid((6, 5), 0.1)
+
+    def loss(a, compression=None):
+        problem = oft.Helmholtz(grid, a * m, np.array([3.0, 4.0]))
+        return jnp.sum(jnp.abs(oft.solve(problem, g, TIGHT, compression, throw=False).dense()) ** 2)
+
+    slope = jax.jit(jax.grad(loss))
+    assert jax.jit(outer(slope))(1.0) == pytest.approx(central(slope, 1.0, 1.0), rel=1e-6)
+    with pytest.raises(TypeError, match="first derivatives only"):
+        jax.eval_shape(outer(jax.grad(lambda a: loss(a, oft.CrossDEIM()))), 1.0)

@@ -1,0 +1,154 @@
+"""The factors, beside MUMPS on the same matrix and beside release 0.1. Name parts to run only those."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jax_oft as oft
+from benchmarks.cases import CASES, KAPPA, marmousi_speed
+from benchmarks.measure import once, relative, warm
+
+jax.config.update("jax_enable_x64", True)
+RELEASE = "1a3adbc"
+ROOT = Path(__file__).parent.parent
+
+
+def timed(function: Callable, *arguments: Any) -> tuple[Any, float, float]:
+    """The result, the warm seconds and those of the compilation."""
+    arguments = jax.tree.map(jnp.asarray, arguments)
+    compiled, compiling = once(lambda: jax.jit(function).lower(*arguments).compile())
+    result, seconds = once(lambda: compiled(*arguments))
+    return result, min(seconds, warm(lambda: compiled(*arguments))[1]) if seconds < 4 else seconds, compiling
+
+
+def marmousi(count: int, dtype: Any) -> tuple[oft.Grid, np.ndarray, float, oft.PointSource]:
+    m = ((1500 / marmousi_speed()[::2, ::2]) ** 2).astype(dtype)
+    positions = np.c_[np.linspace(200, 16800, count), np.full(count, 80.0)]
+    return oft.Grid(m.shape, 40.0), m, 2 * np.pi * 6 / 1500, oft.PointSource(positions)
+
+
+def figures(name: str) -> dict:
+    """A solve with the default method, which any release can run."""
+    method, boundary = oft.Resolvent(), oft.FreeSpace()
+    if name == "marmousi":
+        (grid, m, kappa, g), method, boundary = marmousi(64, float), oft.Resolvent(1e-4), oft.PML()
+    elif name in CASES:
+        case, kappa, method = CASES[name](), KAPPA, oft.Resolvent(1e-3)
+        m, g = (x.astype(np.float32) for x in (case.medium(case.axes()), case.sources(case.axes())))
+        grid = oft.Grid(m.shape, case.spacing)
+    else:
+        grid, kappa, g = oft.Grid.centered((128, 128), 1 / 12), KAPPA, oft.PlaneWave([1.0, 0.0])
+        m = 1 + (complex(name) - 1) * oft.disc(grid, (0, 0), 5.0)
+
+    def solve(m: jax.Array, g: Any) -> Any:
+        solution = oft.solve(oft.Helmholtz(grid, m, kappa, boundary), g, method, throw=False)
+        return solution.dense(), solution.steps.max(), solution.status.max()
+
+    timed(jnp.fft.fft, np.ones(4))
+    (_, steps, status), seconds, compiling = timed(solve, m, g)
+    return {"seconds": seconds, "compile": compiling, "steps": int(steps), "status": int(status)}
+
+
+def _json(python: Any, *arguments: Any, **environment: str) -> dict:
+    done = subprocess.run(
+        [python, *arguments], env=os.environ | environment, stdout=subprocess.PIPE, check=True
+    )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def release() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(
+            ["git", "archive", RELEASE, "jax_oft"], cwd=ROOT, capture_output=True, check=True
+        )
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        for name in ("weak", "lens", "weak3d", "marmousi", "4", "12", "-30+2j", "1+100j"):
+            code = f"import json, benchmarks.direct as b; print(json.dumps(b.figures({name!r})))"
+            roots = [ROOT, folder] if name in (*CASES, "4") else [ROOT]
+            runs = [
+                _json(sys.executable, "-P", "-c", code, PYTHONPATH=f"{root}{os.pathsep}{ROOT}")
+                for root in roots
+            ]
+            for label, run in zip(("now", RELEASE), runs, strict=False):
+                print(
+                    f"{name if name in CASES else 'disc of m = ' + name}, {label}: {run['seconds']:.3g} s "
+                    f"({run['seconds'] / runs[0]['seconds']:.3g}×), {run['steps']} steps, "
+                    f"{oft.Status(run['status']).name}, compiles in {run['compile']:.1f} s"
+                )
+
+
+def _race(label: str, grid: oft.Grid, m: np.ndarray, kappa: float, sources: oft.PointSource) -> np.ndarray:
+    from benchmarks.peers import interpreter
+    from benchmarks.stencil import export
+    from jax_oft.space.interpolation import deltas
+
+    def problem(m: Any) -> oft.Helmholtz:
+        return oft.Helmholtz(grid, m, kappa, oft.PML(), "compact")
+
+    fields, seconds, compiling = timed(lambda m: oft.solve(problem(m), sources, oft.Direct(1e-3)).dense(), m)
+    size = sum(
+        x.size * x.dtype.itemsize
+        for x in jax.tree.leaves(jax.eval_shape(lambda m: oft.factor(problem(m)), m))
+    )
+    text = f"{label}: {seconds:.3g} s, {size / 1e9:.2g} GB of factors, compiles in {compiling:.1f} s"
+    if python := interpreter("mumps"):
+        from jax_oft.operators.problem import domain_for
+
+        domain = domain_for(problem(m))
+        g = jax.vmap(lambda p: domain.crop(deltas(domain, p.vectors, p.amplitudes.astype(m.dtype))))(
+            sources.points
+        )
+        with tempfile.TemporaryDirectory() as folder:
+            export(path := Path(folder, "scheme.npz"), problem(m), g)
+            theirs = min(
+                _json(python, "-m", "benchmarks.solvers.mumps", path, OPENBLAS_NUM_THREADS=threads)["seconds"]
+                for threads in ({"1", str(os.cpu_count())} if m.size < 10**5 else {str(os.cpu_count())})
+            )
+            apart = relative(fields[0], np.load(path.with_suffix(".npy")))
+        text += f". MUMPS: {theirs:.3g} s ({theirs / seconds:.2f}×), {apart:.0e} apart"
+    print(text)
+    return np.asarray(fields)
+
+
+def many_sources() -> None:
+    _race("Marmousi2, 256 sources", *marmousi(256, np.float32))
+    grid, m, kappa, sources = marmousi(64, np.float32)
+    fields = _race("Marmousi2, 64 sources", grid, m, kappa, sources)
+    spectral = oft.solve(oft.Helmholtz(grid, m.astype(float), kappa, oft.PML()), sources, oft.Resolvent(1e-4))
+    print(f"That is {relative(fields, spectral.dense()):.2%} from the spectral field")
+    receivers = np.c_[np.linspace(100, 16900, 211), np.full(211, 100.0)]
+
+    def loss(m: jax.Array) -> jax.Array:
+        solution = oft.solve(oft.Helmholtz(grid, m, kappa, oft.PML(), "compact"), sources, oft.Direct(1e-3))
+        return jnp.sum(jnp.abs(solution.at(receivers)) ** 2)
+
+    forward, both = (timed(function, m)[1] for function in (loss, jax.value_and_grad(loss)))
+    print(f"Its loss takes {forward:.3g} s, and with the gradient {both:.3g} s ({both / forward:.2f}×)")
+
+
+def wide() -> None:
+    for n in (250, 500, 1000):
+        grid, rng = oft.Grid((n, n), 1 / 6), np.random.default_rng(0)
+        m = np.asarray(
+            1 + 0.15 * jax.image.resize(rng.normal(size=(n // 20, n // 20)), (n, n), "cubic"), np.float32
+        )
+        _race(f"{n}², 64 sources", grid, m, KAPPA, oft.PointSource(rng.integers(0, n, (64, 2)) / 6))
+
+
+if __name__ == "__main__":
+    sys.stdout.reconfigure(line_buffering=True)
+    parts = {part.__name__: part for part in (many_sources, wide, release)}
+    for name in sys.argv[1:] or parts:
+        try:
+            parts[name]()
+        except (FileNotFoundError, subprocess.CalledProcessError) as error:
+            print(f"Skipping the rest of {name}: {error}")
