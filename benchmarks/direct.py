@@ -12,12 +12,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import threadpoolctl
 
 import jax_oft as oft
 from benchmarks.cases import CASES, KAPPA, marmousi_speed
 from benchmarks.measure import once, relative, warm
 
 jax.config.update("jax_enable_x64", True)
+threadpoolctl.threadpool_limits(1, "blas")
 RELEASE = "1a3adbc"
 ROOT = Path(__file__).parent.parent
 

@@ -15,13 +15,14 @@ from jax_oft.methods.quadrature import Quadrature
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.methods.weights import InverseSqrt, Kernel, Power
 from jax_oft.operators.problem import Helmholtz
+from jax_oft.solvers.estimate import estimate_error
 from jax_oft.solvers.factors import Factors, factor
 from jax_oft.solvers.planning import SolvePlan, plan_solve
 from jax_oft.solvers.solution import Solution
 from jax_oft.solvers.solve import apply, solve
 from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic
 from jax_oft.space.grid import Grid
-from jax_oft.space.media import from_index, from_speed
+from jax_oft.space.media import Medium, from_index, from_speed, mix
 from jax_oft.space.shapes import ball, box, disc, ellipse
 from jax_oft.space.sources import PlaneWave, PointSource
 from jax_oft.status import AccuracyWarning, SolveError, Status
@@ -45,6 +46,7 @@ __all__ = [
     "Kernel",
     "Loss",
     "LowRank",
+    "Medium",
     "Neumann",
     "Periodic",
     "PlaneWave",
@@ -65,11 +67,13 @@ __all__ = [
     "cross_deim",
     "disc",
     "ellipse",
+    "estimate_error",
     "factor",
     "fit",
     "from_index",
     "from_speed",
     "io",
+    "mix",
     "plan_fit",
     "plan_solve",
     "solve",

@@ -23,6 +23,10 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
 
 
+def is_key(x: Any) -> bool:
+    return eqx.is_array(x) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
 def as_inexact(value: Any, name: str, *, real: bool = False) -> Array:
     """`value` as a floating array. Plain numbers stay weakly typed, so they never raise the precision."""
     if isinstance(value, (int, float, np.integer)):
@@ -30,6 +34,10 @@ def as_inexact(value: Any, name: str, *, real: bool = False) -> Array:
     elif isinstance(value, complex):
         value = complex(value)
     try:
+        if not is_traced(value) and not isinstance(value, (jax.Array, float, complex)):
+            # Without 64-bit, JAX would wrap large integers around.
+            plain = np.asarray(value)
+            value = plain.astype(float) if plain.dtype.kind in "iu" else value
         array = jnp.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.60}.") from error

@@ -12,6 +12,8 @@ import numpy as np
 
 PathLike = str | os.PathLike[str]
 FORMAT_VERSION = 1
+# Kinds that have moved on. Each reads all of its earlier versions.
+_VERSIONS = {"checkpoint": 2}
 _unfinished: set[Path] = set()
 
 
@@ -60,15 +62,19 @@ def discard_unfinished() -> None:
 def save(path: PathLike, kind: str, arrays: Mapping[str, Any]) -> None:
     with replacing(path) as stream:
         np.savez(
-            stream, allow_pickle=False, format=f"jax_oft {kind}", format_version=FORMAT_VERSION, **arrays
+            stream,
+            allow_pickle=False,
+            format=f"jax_oft {kind}",
+            format_version=_VERSIONS.get(kind, FORMAT_VERSION),
+            **arrays,
         )
 
 
-def check_version(path: PathLike, version: Any) -> None:
-    if np.ravel(version).tolist() not in [[known] for known in range(1, FORMAT_VERSION + 1)]:
+def check_version(path: PathLike, version: Any, kind: str = "") -> None:
+    latest = _VERSIONS.get(kind, FORMAT_VERSION)
+    if np.ravel(version).tolist() not in [[known] for known in range(1, latest + 1)]:
         raise ValueError(
-            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
-            "Upgrade jax_oft."
+            f"{path} has format version {version}, and this release reads up to {latest}. Upgrade jax_oft."
         )
 
 
@@ -84,5 +90,5 @@ def load(path: PathLike, kind: str) -> dict[str, np.ndarray]:
         ) from error
     if str(arrays.get("format")) != f"jax_oft {kind}":
         raise ValueError(f"{path} is not a jax_oft {kind}. Name another file.")
-    check_version(path, arrays.get("format_version"))
+    check_version(path, arrays.get("format_version"), kind)
     return arrays

@@ -4,8 +4,12 @@ import enum
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike
+
+from jax_oft.arrays import any_member
 
 T = TypeVar("T")
 
@@ -27,6 +31,7 @@ class Status(enum.IntEnum):
     nonfinite_source = 11
     outside = 12
     overflow = 13
+    bad_density = 14
 
     @property
     def message(self) -> str:
@@ -81,11 +86,16 @@ _MESSAGES = {
         "receivers may lie anywhere."
     ),
     Status.overflow: "The field overflowed the precision. Scale g down, or use 64-bit inputs.",
+    Status.bad_density: (
+        "The density must be finite, with a positive real part. Replace those values. Around a sharp object "
+        "they can be a shape's ringing: build it with mix."
+    ),
 }
 
 
 def is_bad_input(status: Any) -> Any:
-    return (status >= Status.nonfinite_medium.value) & (status <= Status.outside.value)
+    listed = (status >= Status.nonfinite_medium.value) & (status <= Status.outside.value)
+    return listed | (status == Status.bad_density.value)
 
 
 class SolveError(RuntimeError):
@@ -108,14 +118,20 @@ def first_failure(*checks: tuple[ArrayLike, Status | Array]) -> Array:
     return status
 
 
-def raise_when_run(tree: T, status: Array, prefix: str = "") -> T:
-    """`tree`, but compiled code that uses it raises unless every status is success."""
+def _error_if(tree: T, status: Array, prefix: str) -> T:
     worst = jnp.max(status)
     return eqx.branched_error_if(tree, worst != 0, worst, [prefix + code.message for code in Status])
+
+
+def raise_when_run(tree: T, status: Array, prefix: str = "") -> T:
+    """`tree`, but compiled code that uses it raises a `RuntimeError` unless every status is success."""
+    # JAX's fast dispatch of a repeated call would make it a ValueError. An effect turns that off.
+    lax.cond(any_member(status.any()), lambda: jax.debug.callback(lambda: None), lambda: None)
+    return _error_if(tree, status, prefix)
 
 
 def vouch(x: Array, status: Array, throw: bool) -> Array:
     """The result of a solve that a derivative needs. It has no status of its own, so it raises or is NaN."""
     if throw:
-        return raise_when_run(x, status, "The adjoint or tangent solve for a derivative failed. ")
+        return _error_if(x, status, "The adjoint or tangent solve for a derivative failed. ")
     return x * jnp.where(jnp.any(status != 0), jnp.nan, 1).astype(x.dtype)

@@ -51,11 +51,12 @@ def sine_solve(g, m, kappa, h, laplacian="spectral", function=np.reciprocal):
     return scipy.fft.idstn(scipy.fft.dstn(g, 1) * function(m + 0j - np.add.outer(values, values)), 1)
 
 
-def mie_disc(points, kappa, radius, m):
+def mie_disc(points, kappa, radius, m, density=1.0, host=1.0):
     """The field that a disc at the origin scatters from exp(iκx), outside it."""
-    x, index = kappa * radius, np.sqrt(m + 0j)
-    n = np.arange(-int(x) - 25, int(x) + 26)[:, None]
-    inner, slope = special.jv(n, index * x), index * special.jvp(n, index * x)
+    kappa, index = kappa * np.sqrt(host), np.sqrt(m / host + 0j)
+    x = kappa * radius
+    n = np.arange(-int(abs(x)) - 25, int(abs(x)) + 26)[:, None]
+    inner, slope = special.jv(n, index * x), index / density * special.jvp(n, index * x)
     a = (slope * special.jv(n, x) - inner * special.jvp(n, x)) / (
         inner * special.h1vp(n, x) - slope * special.hankel1(n, x)
     )
@@ -63,7 +64,7 @@ def mie_disc(points, kappa, radius, m):
     return (1j**n * a * special.hankel1(n, kappa * r) * np.exp(1j * n * angle)).sum(0)
 
 
-def mie_ball(points, kappa, radius, m):
+def mie_ball(points, kappa, radius, m, density=1.0):
     """The field that a ball at the origin scatters from exp(iκx), outside it."""
     x, index = kappa * radius, np.sqrt(m + 0j)
     n = np.arange(int(x) + 20)[:, None]
@@ -71,7 +72,10 @@ def mie_ball(points, kappa, radius, m):
     def h(z, derivative=False):
         return special.spherical_jn(n, z, derivative) + 1j * special.spherical_yn(n, z, derivative)
 
-    inner, slope = special.spherical_jn(n, index * x), index * special.spherical_jn(n, index * x, True)
+    inner, slope = (
+        special.spherical_jn(n, index * x),
+        index / density * special.spherical_jn(n, index * x, True),
+    )
     a = (slope * special.spherical_jn(n, x) - inner * special.spherical_jn(n, x, True)) / (
         inner * h(x, True) - slope * h(x)
     )

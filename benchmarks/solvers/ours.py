@@ -1,4 +1,4 @@
-"""jax_oft with its defaults, and the manual's choice of boundary. Only a spectral `PML` needs double precision."""
+"""jax_oft with its defaults, and the manual's choices. Only a spectral `PML` is in double precision."""
 
 import warnings
 from collections.abc import Callable

@@ -58,6 +58,9 @@ def fit(
         str | None,
         Option(help="As for solve. By default free, or pml if the data have no uniform background."),
     ] = None,
+    polarisation: Annotated[
+        str | None, Option(metavar="tm|te", help="For electromagnetic data. By default the file's, or tm.")
+    ] = None,
     checkpoint: Annotated[
         Path | None, Option(help="A file to save progress in, and to resume from if it exists.")
     ] = None,
@@ -85,6 +88,7 @@ def fit(
         background=background,
         start=start and oft.io.read_array(start, variable="m" if is_fit(start) else None),
         boundary=boundary,
+        polarisation=polarisation,
     )
     print(plan)
     _run(plan, checkpoint, out, picture, data.name, began)

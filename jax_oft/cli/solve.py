@@ -1,6 +1,7 @@
 """`jax-oft solve`."""
 
 import enum
+import functools
 import math
 import time
 from pathlib import Path
@@ -60,7 +61,21 @@ def solve(
     reference_speed: Annotated[
         float | None, Option(help="The speed where m = 1. By default the file's lowest speed, or light's.")
     ] = None,
+    density: Annotated[
+        Path | None, Option(help="Densities on the same samples, in any unit. It is read as the medium is.")
+    ] = None,
+    density_variable: Annotated[str | None, Option(help="Which array of that file to read.")] = None,
+    polarisation: Annotated[
+        str, Option(metavar="tm|te", help="In 2D, tm solves for the electric field and te for the magnetic.")
+    ] = "tm",
     rtol: Annotated[float, Option(help="The relative residual to reach.")] = 1e-6,
+    check: Annotated[
+        bool,
+        Option(
+            "--check",
+            help="Estimate the error of the grid and the layers, by solving again with better ones.",
+        ),
+    ] = False,
     max_steps: Annotated[int | None, Option(help="The most applications of the operator.")] = None,
     variable: Annotated[str | None, Option(help="Which array of the file to read.")] = None,
     shape: Annotated[
@@ -73,14 +88,17 @@ def solve(
     transpose: Annotated[bool, Option("--transpose", help="The file is stored as (depth, x).")] = False,
 ) -> None:
     """Solve for the field in a medium, and draw it."""
-    out, picture = options.outputs(out, medium, receivers)
-    values = oft.io.read_array(
-        medium,
-        variable=variable,
+    out, picture = options.outputs(out, medium, receivers, density)
+    read = functools.partial(
+        oft.io.read_array,
         shape=options.whole_numbers(shape, "--shape") if shape else None,
         dtype=dtype,
-        value_range=options.numbers(value_range, "--range", 2) if value_range else None,
         transpose=transpose,
+    )
+    values = read(
+        medium,
+        variable=variable,
+        value_range=options.numbers(value_range, "--range", 2) if value_range else None,
     )
     print(
         f"Read {medium}: {options.describe(values.shape)} samples, "
@@ -100,6 +118,8 @@ def solve(
         boundary=boundary,
         origin=options.per_axis(origin, "--origin", ndim),
         reference_speed=reference_speed,
+        density=density and read(density, variable=density_variable),
+        polarisation=polarisation,
     )
     print(plan)
     solution, field = _run(plan.problem, plan.sources, oft.Resolvent(rtol, max_steps))
@@ -113,6 +133,8 @@ def solve(
     y_down = ndim == 2 and (quantity == Quantity.SPEED or medium.suffix.lower() in IMAGE_SUFFIXES)
     save_figure(field_figure(plan.problem.grid, values, quantity, field[0, 0], medium.name, y_down), picture)
     print(f"Wrote {out} and {picture}")
+    if check:
+        print(oft.estimate_error(plan.problem, plan.sources, plan.receivers))
 
 
 def _run(problem: oft.Helmholtz, sources: Any, method: oft.Resolvent) -> tuple[oft.Solution, np.ndarray]:

@@ -2,9 +2,10 @@
 
 import dataclasses
 import hashlib
+import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,8 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_oft import files
+from jax_oft.arrays import is_key
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.objective import Point
+from jax_oft.space.boundaries import FreeSpace, per_side
+from jax_oft.space.sources import Source
 
 HISTORY = np.dtype([("stage", int), ("step", int), ("loss", float), ("misfit", float)])
 
@@ -37,7 +41,10 @@ def identity(loss: Loss, stages: Sequence[Sequence[int]], *arrays: np.ndarray) -
     penalties = [getattr(penalty, "weight", 0.0) for penalty in loss.penalties]
     options = [experiment.scattered, loss.unknown_amplitudes, loss.robust or 0, *penalties]
     measured = experiment.kappa, experiment.receivers, experiment.data, experiment.weights
-    sources = jax.tree.leaves(eqx.filter(experiment.sources, eqx.is_inexact_array))
+    sources = experiment.sources
+    if isinstance(sources, Source):
+        sources = sources.points[:2], sources.waves[:2]
+    sources = jax.tree.leaves(eqx.filter(sources, eqx.is_inexact_array))
     parts = (grid.shape, grid.spacing, grid.origin, options, *stages, *measured, *sources, *arrays)
     # Rounding to single precision lets a fit move to a machine whose last digits differ.
     with np.errstate(over="ignore"):
@@ -45,9 +52,50 @@ def identity(loss: Loss, stages: Sequence[Sequence[int]], *arrays: np.ndarray) -
     return np.asarray(hashlib.sha256(content).hexdigest())
 
 
-def write(path: files.PathLike, digest: np.ndarray, position: Position) -> None:
+class Fingerprint(NamedTuple):
+    """What tells one fit from another. Version 1 of the format has only the digest."""
+
+    identity: np.ndarray
+    model: str
+    penalties: np.ndarray
+
+    @classmethod
+    def of(
+        cls, loss: Loss, medium: Any, stages: Sequence[Sequence[int]], *arrays: np.ndarray
+    ) -> "Fingerprint":
+        """A penalty may be any function, so it is known by its values on a fixed medium."""
+        if isinstance(loss.boundary, FreeSpace):
+            boundary = f"FreeSpace {complex(np.asarray(loss.boundary.background)):.5g}"
+        else:
+            sides = per_side(loss.boundary, loss.grid.ndim)
+            boundary = " ".join(
+                f"{type(side).__name__}{getattr(side, 'cells', '')}" for pair in sides for side in pair
+            )
+        kind = "pixels" if eqx.is_array(medium) else type(medium).__name__
+        values = []
+        if loss.penalties:
+            probe = jnp.asarray(
+                1 + np.sin(np.arange(math.prod(loss.grid.shape)) ** 1.5).reshape(loss.grid.shape) / 2
+            )
+            values = [float(penalty(probe, loss.grid)) for penalty in loss.penalties]
+        model = f"{kind}, {boundary}, {loss.laplacian}, {loss.polarisation}"
+        return cls(identity(loss, stages, *arrays), model, np.array(values))
+
+    def matches(self, arrays: dict[str, np.ndarray]) -> bool:
+        penalties = arrays.get("penalties", self.penalties)
+        same = penalties.shape == self.penalties.shape and np.allclose(penalties, self.penalties, 1e-4, 0)
+        return bool(
+            same and arrays["identity"] == self.identity and arrays.get("model", self.model) == self.model
+        )
+
+
+def _plain(leaf: Any) -> np.ndarray:
+    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+
+
+def write(path: files.PathLike, fingerprint: Fingerprint, position: Position) -> None:
     arrays = {
-        "identity": digest,
+        **fingerprint._asdict(),
         "parameters": position.x,
         "stage": position.stage,
         "history": np.array(position.history, HISTORY),
@@ -57,16 +105,16 @@ def write(path: files.PathLike, digest: np.ndarray, position: Position) -> None:
     if position.point is not None:
         arrays |= {"gradient": position.point.gradient, "scales": position.scales}
         for name, tree in (("warm", position.point.warm), ("optimiser", position.state)):
-            arrays |= {f"{name}_{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(tree))}
+            arrays |= {f"{name}_{i}": _plain(leaf) for i, leaf in enumerate(jax.tree.leaves(tree))}
     files.save(path, "checkpoint", arrays)
 
 
-def read(path: files.PathLike, digest: np.ndarray) -> Position:
+def read(path: files.PathLike, fingerprint: Fingerprint) -> Position:
     arrays = files.load(path, "checkpoint")
-    if arrays["identity"] != digest:
+    if not fingerprint.matches(arrays):
         raise ValueError(
-            f"{path} is the checkpoint of another fit: its data, grid, start, bounds, stages or penalties "
-            "differ. Delete it, or name another file."
+            f"{path} is the checkpoint of another fit: its data, grid, boundary, Laplacian, start, bounds, "
+            "stages or penalties differ. Delete it, or name another file."
         )
     history, reasons = arrays["history"].tolist(), arrays["reasons"].tolist()
     position = Position(arrays["parameters"], int(arrays["stage"]), history, reasons, int(arrays["rejected"]))
@@ -84,10 +132,18 @@ def read(path: files.PathLike, digest: np.ndarray) -> Position:
 def restored(leaves: list[np.ndarray], fresh: Any, what: str) -> Any:
     """The stored leaves in the structure of `fresh`. If they do not fit it, the medium is still kept."""
     expected, structure = jax.tree.flatten(fresh)
-    if [(x.shape, x.dtype) for x in leaves] != [(x.shape, x.dtype) for x in expected]:
+    if [(x.shape, x.dtype) for x in leaves] != [(x.shape, x.dtype) for x in map(_plain, expected)]:
         warnings.warn(
             f"The checkpoint's {what} is of another kind, so it starts afresh from the stored medium.",
             stacklevel=4,
         )
         return fresh
-    return jax.tree.unflatten(structure, [jnp.asarray(x) for x in leaves])
+    return jax.tree.unflatten(
+        structure,
+        [
+            jax.random.wrap_key_data(jnp.asarray(x), impl=jax.random.key_impl(like))
+            if is_key(like)
+            else jnp.asarray(x)
+            for x, like in zip(leaves, expected, strict=True)
+        ],
+    )

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jax_oft.arrays import as_inexact, is_traced
 from jax_oft.lowrank.matrix import LowRank
+from jax_oft.space.grid import rounding_of
 from jax_oft.space.sources import Source
 
 
@@ -30,6 +31,7 @@ class Experiment(eqx.Module):
     data: Complex[Array, "f s r"]
     weights: Float[Array, "f s r"]
     scattered: bool = eqx.field(static=True)
+    _rounding: Array | None
 
     def __init__(
         self,
@@ -42,6 +44,7 @@ class Experiment(eqx.Module):
     ) -> None:
         self.sources = sources if isinstance(sources, (Source, LowRank)) else as_inexact(sources, "sources")
         self.receivers, self.scattered = as_inexact(receivers, "receivers", real=True), bool(scattered)
+        self._rounding = rounding_of(receivers)
         kappa, data = as_inexact(kappa, "kappa", real=True), as_inexact(data, "data")
         if self.receivers.ndim != 2 or kappa.ndim > 1:
             raise ValueError(
@@ -108,7 +111,8 @@ class Measurements:
 
     `background` is m around the object, or None if the medium reaches the edges. `extent` is a (low, high)
     pair per axis that holds the object, and `least_m` a bound on Re m, if known. `lines` has the shape of the
-    data, and gives each datum's line in a text file.
+    data, and gives each datum's line in a text file. `polarisation` is "tm" or "te", "unstated" for
+    electromagnetic data that do not say, or None if the file has nothing on it.
     """
 
     experiment: Experiment
@@ -116,6 +120,7 @@ class Measurements:
     extent: np.ndarray | None = None
     least_m: float | None = None
     lines: np.ndarray | None = None
+    polarisation: str | None = None
 
 
 def _spikes(values: np.ndarray, used: np.ndarray) -> np.ndarray:

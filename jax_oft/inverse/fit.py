@@ -18,14 +18,15 @@ from jax_oft.arrays import as_count
 from jax_oft.inverse import checkpoint as checkpoints
 from jax_oft.inverse.checkpoint import HISTORY, Position
 from jax_oft.inverse.experiment import first_few
-from jax_oft.inverse.loss import Loss, sampled
+from jax_oft.inverse.loss import Loss, problem_for, sampled
 from jax_oft.inverse.objective import FailedSolve, Objective
 from jax_oft.inverse.optimisers import GaussNewton, Optimiser, as_optimiser
 from jax_oft.inverse.parameters import as_medium, flatten, limits, natural_scales, unflatten
 from jax_oft.inverse.preparation import WRONG_CONVENTION, conjugate_fits_better
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.meter import meter
-from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.operators.problem import domain_for
+from jax_oft.solvers.frame import local_points, local_problem
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.interpolation import within
 from jax_oft.status import AccuracyWarning, SolveError, Status
@@ -36,7 +37,7 @@ _WINDOW = 5
 
 @dataclasses.dataclass(frozen=True)
 class FitResult:
-    """`medium` is of the kind that was passed, and `m` is its samples.
+    """`medium` is of the kind that was passed, and `m` and `density` are its samples.
 
     `misfit` is the loss without penalties, over all frequencies. `history` is a record array of stage, step,
     loss and misfit. `reasons` says why each stage stopped: "converged", "max_steps" or "no_descent".
@@ -49,6 +50,7 @@ class FitResult:
     history: np.ndarray
     reasons: tuple[str, ...]
     rejected: int
+    density: Array | None = None
 
     @property
     def reason(self) -> str:
@@ -69,7 +71,7 @@ def fit(
     checkpoint: files.PathLike | None = None,
     progress: bool | Callable[[np.void], None] = True,
 ) -> FitResult:
-    """Minimise `loss`, from `medium`: a number or array of pixels, a `LowRank`, or a module that yields m.
+    """Minimise `loss`, from `medium`: pixels of m or a `Medium` of them, a `LowRank`, or a module.
 
     Every floating array of a module is fitted, and Im m only where the start is complex. `optimizer` is
     L-BFGS by default. Each stage lists indices of frequencies; the default takes each alone, rising, and then
@@ -92,28 +94,29 @@ def fit(
     position = Position(np.asarray(flatten(medium)))
     forward_mode = isinstance(optimizer, GaussNewton) and position.x.size <= optimizer.inner_steps
     objectives = [Objective(loss, medium, stage, box, forward_mode) for stage in stages]
-    digest = checkpoints.identity(loss, stages, position.x, *box)
+    fingerprint = checkpoints.Fingerprint.of(loss, medium, stages, position.x, *box)
     if checkpoint is not None:
         files.check_writable(checkpoint)
-        position = checkpoints.read(checkpoint, digest) if os.path.exists(checkpoint) else position
+        position = checkpoints.read(checkpoint, fingerprint) if os.path.exists(checkpoint) else position
 
     def result(misfit: float, *reason: str) -> FitResult:
         fitted = unflatten(jnp.asarray(position.x), medium)
-        history = np.array(position.history, HISTORY)
+        samples, history = sampled(fitted, loss.grid), np.array(position.history, HISTORY)
         return FitResult(
             fitted,
-            sampled(fitted, loss.grid),
+            samples.m,
             misfit,
             history,
             (*position.reasons, *reason),
             position.rejected,
+            samples.density,
         )
 
     with meter("fit") if progress is True else contextlib.nullcontext() as show:
 
         def record(changed: bool) -> None:
             if checkpoint is not None and jax.process_index() == 0:
-                checkpoints.write(checkpoint, digest, position)
+                checkpoints.write(checkpoint, fingerprint, position)
             row = np.array(position.history[-1:], HISTORY)[0]
             if changed and callable(progress):
                 progress(row)
@@ -187,16 +190,15 @@ def _run_stage(
     record(False)
 
 
-def _problem(loss: Loss, m: Any) -> Helmholtz:
-    """Building it checks the medium, and gives the warnings that the compiled loop does not."""
-    return Helmholtz(loss.grid, m, loss.experiment.kappa, loss.boundary, loss.laplacian)
-
-
 def _check_inputs(loss: Loss, medium: Any) -> None:
-    problem, experiment = _problem(loss, sampled(medium, loss.grid)), loss.experiment
+    # Building the problem checks the medium, and gives the warnings that the compiled loop does not.
+    problem, experiment = problem_for(loss, sampled(medium, loss.grid)), loss.experiment
     if (
         not isinstance(loss.boundary, FreeSpace)
-        and not within(domain_for(problem), experiment.receivers).all()
+        and not within(
+            domain_for(local_problem(problem)),
+            local_points(problem, experiment.receivers, experiment._rounding),
+        ).all()
     ):
         raise ValueError(f"receivers: {Status.outside.message}")
     if not loss.robust and (outliers := experiment.outliers()).any():
@@ -219,7 +221,7 @@ def _check_convention(objective: Objective) -> None:
 
 
 def _check_result(loss: Loss, result: FitResult, failures: list[str]) -> None:
-    _problem(loss, result.m)
+    problem_for(loss, sampled(result.medium, loss.grid))
     if failures:
         text = f"{len(failures)} trial steps were shortened because a solve failed. The last: {failures[-1]}"
         warnings.warn(text, AccuracyWarning, stacklevel=3)

@@ -22,6 +22,7 @@ from jax_oft.solvers.solve import WarmStart, solve
 from jax_oft.space.bases import Laplacian
 from jax_oft.space.boundaries import Boundary, FreeSpace
 from jax_oft.space.grid import Grid
+from jax_oft.space.media import Medium, as_polarisation
 
 Penalty = Callable[[Array, Grid], Array]
 
@@ -38,10 +39,12 @@ class Evaluation(NamedTuple):
 class Loss(eqx.Module):
     """`loss(medium)`: the squared relative misfit, averaged over the frequencies, plus the penalties.
 
-    A medium is an m, or a module for which `medium(grid)` gives one. `unknown_amplitudes` scales each source
-    at each frequency to fit best. With `robust`, residuals above that multiple of the median datum count
-    linearly rather than squared. A penalty is a function of `(m, grid)`. The rest goes to `Helmholtz` and
-    `solve`. `method` defaults to `Resolvent(rtol=1e-5)`.
+    A medium is an m or a `Medium`, or a module for which `medium(grid)` gives one. `polarisation="te"` takes
+    m as the density too.
+
+    `unknown_amplitudes` scales each source at each frequency to fit best. With `robust`, residuals above that
+    multiple of the median datum count linearly rather than squared. A penalty is a function of `(m, grid)`.
+    The rest goes to `Helmholtz` and `solve`. `method` defaults to `Resolvent(rtol=1e-5)`.
     """
 
     experiment: Experiment
@@ -53,6 +56,7 @@ class Loss(eqx.Module):
     unknown_amplitudes: bool = eqx.field(static=True)
     robust: float | None = eqx.field(static=True)
     laplacian: Laplacian = eqx.field(static=True)
+    polarisation: str = eqx.field(static=True)
     chunk: int | None = eqx.field(static=True)
     devices: Devices = eqx.field(static=True)
 
@@ -68,12 +72,14 @@ class Loss(eqx.Module):
         method: Resolvent | Direct = Resolvent(rtol=1e-5),
         compression: CrossDEIM | None = None,
         laplacian: Laplacian = "spectral",
+        polarisation: str = "tm",
         chunk: int | None = None,
         devices: Sequence[Any] | Mesh | None = None,
     ) -> None:
         if not isinstance(experiment, Experiment) or not isinstance(grid, Grid):
             raise TypeError("Loss takes an Experiment and then a Grid.")
         self.experiment, self.grid, self.method, self.compression = experiment, grid, method, compression
+        self.polarisation = as_polarisation(polarisation)
         self.boundary = FreeSpace() if boundary is None else boundary
         self.penalties = (penalties,) if callable(penalties) else tuple(penalties)
         self.unknown_amplitudes, self.robust = (
@@ -92,29 +98,42 @@ class Loss(eqx.Module):
         return evaluate(self, medium, throw=True).prediction
 
 
-def sampled(medium: Any, grid: Grid) -> Any:
-    return medium(grid) if callable(medium) else medium
+def sampled(medium: Any, grid: Grid) -> Medium:
+    m = medium(grid) if callable(medium) else medium
+    return m if isinstance(m, Medium) else Medium(m, None)
+
+
+def problem_for(loss: Loss, medium: Medium) -> Helmholtz:
+    if loss.polarisation == "te" and medium.density is not None:
+        raise ValueError('polarisation="te" takes m as the density, so the medium must not have its own.')
+    density = as_dense(medium.m) if loss.polarisation == "te" else medium.density
+    return Helmholtz(loss.grid, medium.m, loss.experiment.kappa, loss.boundary, loss.laplacian, density)
 
 
 def select(loss: Loss, frequencies: Sequence[int]) -> Loss:
     return eqx.tree_at(lambda loss: loss.experiment, loss, loss.experiment.select(frequencies))
 
 
-def penalty_of(loss: Loss, m: Array | LowRank) -> Array:
+def penalty_of(loss: Loss, medium: Medium) -> Array:
+    """On m, and on the logarithm of a density, which has no unit."""
+    m = medium.m
     if not loss.penalties:
         return jnp.zeros(())
     if isinstance(m, LowRank) and math.prod(m.shape) > 2**24:
         raise ValueError("Penalties need m on the grid, and this one is too large to form. Leave them out.")
-    samples = jnp.broadcast_to(as_dense(m), loss.grid.shape)
-    return jnp.sum(jnp.stack([penalty(samples, loss.grid) for penalty in loss.penalties]))
+    fields = [as_dense(m)] + ([] if medium.density is None else [jnp.log(medium.density)])
+    fields = [jnp.broadcast_to(x, loss.grid.shape) for x in fields]
+    return jnp.sum(jnp.stack([penalty(x, loss.grid) for penalty in loss.penalties for x in fields]))
 
 
 def evaluate(loss: Loss, medium: Any, throw: bool, warm: WarmStart | None = None) -> Evaluation:
     experiment, m = loss.experiment, sampled(medium, loss.grid)
-    problem = Helmholtz(loss.grid, m, experiment.kappa, loss.boundary, loss.laplacian)
+    problem = problem_for(loss, m)
     options = {"throw": throw, "initial": warm, "chunk": loss.chunk, "devices": loss.devices}
     solution = solve(problem, experiment.sources, loss.method, loss.compression, **options)
-    prediction = solution.at(experiment.receivers, experiment.scattered).reshape(experiment.data.shape)
+    prediction = solution._at(experiment.receivers, experiment._rounding, experiment.scattered).reshape(
+        experiment.data.shape
+    )
 
     weights = experiment.weights
     present = jnp.where(weights > 0, jnp.abs(experiment.data), jnp.nan)

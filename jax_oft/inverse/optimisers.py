@@ -10,7 +10,7 @@ import optax
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import as_count, ratio
+from jax_oft.arrays import as_count, is_key, ratio
 from jax_oft.inverse.loss import Loss, evaluate
 from jax_oft.inverse.objective import FailedSolve, Objective, Point
 from jax_oft.inverse.parameters import flatten, unflatten
@@ -149,13 +149,29 @@ class Newton:
 
 @eqx.filter_jit
 def _optax_update(
-    transformation: Any, loss: Loss, template: Any, x: Array, value: Array, gradient: Array, state: Any
+    transformation: Any,
+    loss: Loss,
+    template: Any,
+    x: Array,
+    value: Array,
+    gradient: Array,
+    state: Any,
+    box: tuple[Array, Array],
 ) -> Any:
     # The gradient in real and imaginary parts is the conjugate of JAX's, which is what Optax wants.
     params, slope = (
         eqx.filter(unflatten(vector, template), eqx.is_inexact_array) for vector in (x, gradient)
     )
-    extras = {"value": value, "grad": slope, "value_fn": lambda params: loss(eqx.combine(params, template))}
+
+    def value_fn(params: Any) -> Array:
+        """Along the path that the bounds bend. A failed solve counts as a step too long."""
+        trial = flatten(params)
+        trial = jnp.where(trial < box[0], box[0], jnp.where(trial > box[1], box[1], trial))
+        evaluation = evaluate(loss, unflatten(trial, template), False)
+        total = jnp.sum(evaluation.residual**2) + evaluation.penalty
+        return jnp.where(evaluation.status.any(), jnp.inf, total)
+
+    extras = {"value": value, "grad": slope, "value_fn": value_fn}
     updates, state = optax.with_extra_args_support(transformation).update(slope, state, params, **extras)
     return flatten(updates), state
 
@@ -170,20 +186,18 @@ class FromOptax:
         state = self.transformation.init(
             eqx.filter(unflatten(jnp.asarray(x), objective.template), eqx.is_inexact_array)
         )
-        return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), state)
+        return jax.tree.map(lambda leaf: leaf if is_key(leaf) else jnp.asarray(np.asarray(leaf)), state)
 
     def step(self, objective: Objective, point: Point, state: Any) -> tuple[Point | None, Any]:
         x, value, gradient = (
             jnp.asarray(x, point.x.dtype)
             for x in (point.x, point.value, point.gradient * objective.free(point))
         )
-        try:
-            updates, state = _optax_update(
-                self.transformation, objective.whole, objective.template, x, value, gradient, state
-            )
-            x = objective.clip(point.x + np.asarray(updates))
-        except RuntimeError as error:
-            raise FailedSolve(f"A solve in the optimiser's own line search failed. {error}") from error
+        box = jnp.asarray(objective.lower), jnp.asarray(objective.upper)
+        updates, state = _optax_update(
+            self.transformation, objective.whole, objective.template, x, value, gradient, state, box
+        )
+        x = objective.clip(point.x + np.asarray(updates))
         return objective.at(x, point.warm), state
 
 

@@ -10,9 +10,13 @@ from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays import as_inexact
-from jax_oft.inverse.loss import Loss
+from jax_oft.inverse.loss import Loss, sampled
 from jax_oft.lowrank.matrix import LowRank, coarse
 from jax_oft.space.grid import Grid
+from jax_oft.space.media import Medium
+
+# A density stays above this share of its start.
+_LEAST_DENSITY = 0.05
 
 
 def flatten(tree: Any) -> Array:
@@ -47,6 +51,8 @@ def as_medium(medium: Any, loss: Loss) -> Any:
                 "medium has nothing to fit. Store its parameters as floating arrays, not plain numbers."
             )
         return medium
+    if isinstance(medium, Medium):
+        return jax.tree.map(lambda x: as_medium(x, loss), medium)
     m = as_inexact(medium, "medium")
     if m.shape not in ((), loss.grid.shape):
         raise ValueError(
@@ -80,16 +86,19 @@ def limits(
     """The least and greatest value of each parameter. A real bound leaves imaginary parts alone."""
     start = np.asarray(flatten(medium))
     lower, upper = np.full(start.shape, -np.inf), np.full(start.shape, np.inf)
-    if eqx.is_array(medium):
+    if eqx.is_array(medium) or isinstance(medium, Medium):
         # Pixels stay passive, and keep just over two points per wavelength.
         most = 0.99 * (np.pi / (float(np.max(loss.experiment.kappa)) * max(loss.grid.spacing))) ** 2
-        lower, upper = (
-            np.minimum(_like(0, medium, "bounds"), start),
-            _like(complex(most, np.inf), medium, "bounds"),
-        )
+        least, most = _LEAST_DENSITY * (loss.polarisation == "te"), complex(most, np.inf)
+        if isinstance(medium, Medium):
+            least = Medium(least, _LEAST_DENSITY * float(np.min(medium.density.real)))
+            most = Medium(most, complex(np.inf, np.inf))
+        lower, upper = np.minimum(_like(least, medium, "bounds"), start), _like(most, medium, "bounds")
     if bounds is not None and len(bounds) != 2:
         raise ValueError("bounds must be a (lower, upper) pair. Either may be None.")
-    for side, (bound, default) in enumerate(zip(bounds or (), (lower, upper), strict=False)):
+    for side, (bound, default) in enumerate(
+        zip(() if bounds is None else bounds, (lower, upper), strict=False)
+    ):
         if bound is not None:
             given = _like(jax.tree.map(lambda x: np.iscomplexobj(x) * 1j + 1, bound), medium, "bounds") > 0
             values = _like(bound, medium, "bounds")
@@ -108,14 +117,19 @@ def limits(
 def natural_scales(medium: Any, grid: Grid) -> np.ndarray:
     """For each parameter, about the step that changes m by 1, so that a fit does not depend on its units."""
     x = np.asarray(flatten(medium))
+    if isinstance(medium, Medium):
+        return _like(Medium(1 + 1j, float(np.mean(np.abs(medium.density))) * (1 + 1j)), medium, "").astype(
+            x.dtype
+        )
     if not callable(medium):
         return np.ones_like(x)
 
     @jax.jit
     def response(direction: Array) -> Array:
         def samples(x: Array) -> Array:
-            m = unflatten(x, medium)(grid)
-            return coarse(m) if isinstance(m, LowRank) else m
+            found = sampled(unflatten(x, medium), grid)
+            m = coarse(found.m) if isinstance(found.m, LowRank) else found.m
+            return m if found.density is None else m + 1j * jnp.log(found.density)
 
         return jnp.max(jnp.abs(jax.jvp(samples, (jnp.asarray(x),), (direction,))[1]))
 

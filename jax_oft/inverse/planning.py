@@ -21,10 +21,12 @@ from jax_oft.solvers.solve import require_memory
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.boundary_names import boundary_named
 from jax_oft.space.grid import Grid
+from jax_oft.space.media import as_polarisation
 
 _RTOL = 1e-4
 # Measured data have a floor of noise. A stage ends once five steps gain less than this share.
 _STAGNATION = 0.04
+_DOUBTFUL_MISFIT = 0.06
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +38,10 @@ class FitPlan:
     stages: list[list[int]]
     steps: int
     bounds: tuple[Any, Any]
+    fixed: np.ndarray | None = None
+    # What was assumed, and what to try if the fit is poor.
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
 
     @property
     def grid(self) -> Grid:
@@ -45,21 +51,27 @@ class FitPlan:
         return (
             f"Grid: {' × '.join(map(str, self.grid.shape))} samples, {max(self.grid.spacing):.3g} apart. "
             f"Stages, by frequency number: {[[n + 1 for n in stage] for stage in self.stages]}"
-        )
+        ) + "".join(f"\n{note}" for note in self.notes)
 
     def run(
         self, *, checkpoint: PathLike | None = None, progress: bool | Callable[[np.void], None] = True
     ) -> FitResult:
-        return fit(
+        result = fit(
             self.loss,
             self.start,
             stages=self.stages,
             steps=self.steps,
             tolerance=_STAGNATION,
             bounds=self.bounds,
+            fixed=self.fixed,
             checkpoint=checkpoint,
             progress=progress,
         )
+        if self.doubts and result.misfit > _DOUBTFUL_MISFIT:
+            warnings.warn(
+                f"The fit is poor (misfit {result.misfit:.2g}). {' '.join(self.doubts)}", stacklevel=2
+            )
+        return result
 
 
 def _grid(experiment: Experiment, extent: Any, spacing: float | None, start: Any, index: float) -> Grid:
@@ -103,6 +115,17 @@ def _stages(
     return experiment.select(usable.tolist()), [[n] for n in chosen] + [chosen] * (len(chosen) > 1)
 
 
+def _polarisation(stated: str | None, given: str | None) -> tuple[str, tuple[str, ...], tuple[str, ...]]:
+    """The one to use, with a note and a doubt where they are due."""
+    chosen = as_polarisation(given or (stated if stated in ("tm", "te") else "tm"))
+    if stated in ("tm", "te") and chosen != stated:
+        warnings.warn(f"The file says {stated.upper()}, but --polarisation {chosen} is used.", stacklevel=3)
+    if given is None and stated == "unstated":
+        doubt = "The file does not state its polarisation: try --polarisation te."
+        return chosen, ("Polarisation: TM is assumed, as the file does not say (--polarisation)",), (doubt,)
+    return chosen, (f"Polarisation: {chosen.upper()}",) * bool(given or stated), ()
+
+
 def plan_fit(
     measured: Measurements,
     *,
@@ -120,6 +143,7 @@ def plan_fit(
     background: float | None = None,
     start: Any = None,
     boundary: str | None = None,
+    polarisation: str | None = None,
 ) -> FitPlan:
     """Set up what `jax-oft fit` does, whose options these are: outliers, region, grid and stages."""
     around = measured.background if background is None else all_positive(background, "--background")
@@ -142,6 +166,9 @@ def plan_fit(
     sides = FreeSpace(around) if free and around is not None else boundary_named(boundary, grid, m, lowest)
     if experiment.scattered and not isinstance(sides, FreeSpace):
         raise ValueError("Scattered-field data need --boundary free.")
+    polarisation, notes, doubts = _polarisation(measured.polarisation, polarisation)
+    # In free space the density outside is that of the edges, so they stay the background's.
+    rim = ~np.pad(np.ones(np.subtract(grid.shape, 2), bool), 1) if polarisation == "te" and free else None
     loss = Loss(
         experiment,
         grid,
@@ -149,6 +176,9 @@ def plan_fit(
         penalties=[TotalVariation(tv)],
         unknown_amplitudes=unknown_amplitudes,
         robust=robust,
+        polarisation=polarisation,
         method=Resolvent(_RTOL if experiment.scattered else _RTOL / 10),
     )
-    return FitPlan(loss, m, stages, steps, (measured.least_m if min_m is None else min_m, max_m))
+    return FitPlan(
+        loss, m, stages, steps, (measured.least_m if min_m is None else min_m, max_m), rim, notes, doubts
+    )

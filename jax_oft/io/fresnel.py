@@ -1,4 +1,4 @@
-"""The Institut Fresnel's microwave data, of both campaigns, in TM polarisation.
+"""The Institut Fresnel's microwave data, of both campaigns and both polarisations.
 
 Belkebir and Saillard, Inverse Problems 17, 1565 (2001). Geffrin, Sabouroux and Eyraud, Inverse Problems 21,
 S117 (2005).
@@ -44,14 +44,16 @@ def _geometry(table: Table, source: np.ndarray, receiver: np.ndarray) -> tuple[f
     return layouts[best]
 
 
+def _polarisation(table: Table) -> str:
+    """What the header says, or else the file's name."""
+    if stated := re.search(r"polari[sz]ation\s*:\s*(T[EM])\b", table.preamble, re.I):
+        return stated[1].lower()
+    named = re.search(r"(?<![A-Z])T[EM](?![a-zA-Z])", table.path.stem)
+    return named[0].lower() if named else "unstated"
+
+
 def read_fresnel(table: Table) -> Measurements:
     """The scattered field, in units in which each antenna is a unit line source."""
-    if re.search(r"polari[sz]ation\s*:\s*TE\b", table.preamble, re.I) or re.search(
-        r"[a-z]TE(?![a-zA-Z])", table.path.stem
-    ):
-        raise ValueError(
-            f"{table.path} is in TE polarisation, which obeys another equation. Use the TM file."
-        )
     values = table.numbers(real=True)
     if (
         bad := ((values[:, :2] % 1 != 0) | (values[:, :2] < 1)).any(1)
@@ -93,4 +95,6 @@ def read_fresnel(table: Table) -> Measurements:
     data = (total - incident) * expected / np.where(measured == 0, 1, measured)
     experiment = Experiment(PointSource(sources), receivers, kappa, data, present, scattered=True)
     extent = np.array([[-_HALF_WIDTH, _HALF_WIDTH]] * 2)
-    return Measurements(experiment, 1.0, extent, least_m=1.0, lines=np.array(table.lines)[rows] * present)
+    return Measurements(
+        experiment, 1.0, extent, 1.0, np.array(table.lines)[rows] * present, _polarisation(table)
+    )

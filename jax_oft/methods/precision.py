@@ -20,9 +20,9 @@ _SINGLE_CONDITION = 1e6
 
 
 def working_dtype(problem: Helmholtz, g: Any) -> np.dtype:
-    """The widest of m, kappa and a sampled g. Positions and amplitudes of sources do not count."""
+    """The widest of m, kappa, the density and a sampled g. Positions and amplitudes do not count."""
     arrays = []
-    for x in (problem.m, problem.kappa, g):
+    for x in (problem.m, problem.kappa, problem.density, g):
         arrays += [x.left, x.right] if isinstance(x, LowRank) else [x] if eqx.is_array(x) else []
     return np.dtype(jnp.result_type(*arrays, 1j))
 

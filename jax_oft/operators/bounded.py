@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import along, apply_matrix, epsilon, outer_sum, ratio, real_dtype
+from jax_oft.arrays import along, apply_matrix, epsilon, ratio, real_dtype
 from jax_oft.lowrank.matrix import LowRank, frobenius
-from jax_oft.operators.layers import edge_indices, ramp, stretch, stretched_laplacian
+from jax_oft.operators.layers import stretch, stretched_laplacian, with_ramps
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.space.bases import Fourier, Laplacian, discrete_wavenumber
-from jax_oft.space.boundaries import PML, Absorbing
+from jax_oft.space.boundaries import PML
 from jax_oft.space.domain import Domain, Field
 
 # Longer factors are transformed a column at a time, which bounds the FFT's working memory.
@@ -56,21 +56,17 @@ class BoundedOperator(eqx.Module):
         cls, domain: Domain, m: Any, kappa: Array, laplacian: Laplacian, dtype: np.dtype
     ) -> "BoundedOperator":
         kappa, m = kappa.astype(real_dtype(dtype)), cast(m, dtype)
-        ramps, stretches = [], []
-        for a, axis in enumerate(domain.axes):
-            indices = edge_indices(m, a)
-            if is_mirrored(domain, a):
-                indices = jnp.full(2, indices.mean())
-            absorbs = axis.layer is Absorbing
-            ramps.append(1j * ramp(axis, kappa, indices) if absorbs else jnp.zeros(axis.total, dtype))
-            stretches.append(stretch(axis, kappa, indices) if axis.layer is PML else None)
+        stretches = [
+            stretch(domain, a, m, kappa, is_mirrored(domain, a)) if axis.layer is PML else None
+            for a, axis in enumerate(domain.axes)
+        ]
         stretched = [
             None if s is None or laplacian == "compact" else stretched_laplacian(axis, kappa, s, laplacian)
             for axis, s in zip(domain.axes, stretches, strict=True)
         ]
-        m = domain.pad(m, "edge") if m.shape else m
-        if any(axis.layer is Absorbing for axis in domain.axes):
-            m = m + (as_low_rank_sum(ramps) if isinstance(m, LowRank) else outer_sum(ramps))
+        m = with_ramps(domain, domain.pad(m, "edge") if m.shape else m, kappa)
+        if not isinstance(m, LowRank) and m.ndim:
+            m = jnp.broadcast_to(m, domain.shape)
         return cls(m, kappa, tuple(stretches), tuple(stretched), domain, laplacian)
 
     @property

@@ -12,21 +12,19 @@ from jaxtyping import Array
 
 from jax_oft.arrays import any_member, frozen, is_traced
 from jax_oft.lowrank.matrix import LowRank, coarse
-from jax_oft.space.boundaries import Absorbing, FreeSpace, Sides
+from jax_oft.operators.cautions import TEXTS, assess
+from jax_oft.space.bases import Laplacian
+from jax_oft.space.boundaries import FreeSpace, Sides
 from jax_oft.space.grid import Grid
 from jax_oft.status import AccuracyWarning, Status, first_failure
-
-_FEWEST_POINTS = {"spectral": 3.0, "fd2": 10.0, "compact": 3.5}
-_FEWEST_WAVELENGTHS = 4.5
-_EDGE_CONTRAST = 0.5
 
 
 class Findings(NamedTuple):
     status: Array
     points_per_wavelength: Array
-    layer_wavelengths: Array
-    # Whether the grid is coarse, a layer is thin, and the medium is cut off by the grid's edge.
+    # For each of the cautions, whether it applies, and the figure that it quotes.
     cautions: Array
+    figures: Array
 
 
 def _samples(m: Array | LowRank, ndim: int) -> Array:
@@ -53,27 +51,19 @@ def _has_gain(m: Array) -> Array:
 
 @eqx.filter_jit
 def inspect(
-    grid: Grid, m: Array | LowRank, kappa: Array, boundary: Sides | FreeSpace, laplacian: str
+    grid: Grid,
+    m: Array | LowRank,
+    kappa: Array,
+    boundary: Sides | FreeSpace,
+    laplacian: Laplacian,
+    density: Array | None,
 ) -> Findings:
-    m, kappa, boundary = frozen((m, kappa, boundary))
+    m, kappa, boundary, density = frozen((m, kappa, boundary, density))
     m, kappa = _samples(m, grid.ndim), kappa.reshape(-1)
     outside = boundary.background if isinstance(boundary, FreeSpace) else m.ravel()[0]
     space = tuple(range(1, m.ndim))
     largest = jnp.maximum(jnp.max(m.real, axis=space), jnp.maximum(outside.real, 0))
     points = jnp.min(2 * np.pi / (kappa * max(grid.spacing) * jnp.sqrt(largest)))
-
-    thickness, cut_off = jnp.array(jnp.inf, points.dtype), jnp.array(False)
-    for axis in range(grid.ndim):
-        for end in (0, -1):
-            edge = lax.index_in_dim(m, end, axis + 1)
-            if isinstance(boundary, FreeSpace):
-                # Every edge is far from the background, on average: it is probably the wrong one.
-                apart = jnp.mean(jnp.abs(edge - outside)) > _EDGE_CONTRAST * jnp.max(jnp.abs(m - outside))
-                cut_off = apart if (axis, end) == (0, 0) else cut_off & apart
-            elif isinstance(side := boundary[axis][end], Absorbing):
-                wavenumber = kappa * jnp.sqrt(jnp.min(jnp.abs(edge), axis=space))
-                cycles = jnp.min(wavenumber) * side.cells * grid.spacing[axis] / (2 * np.pi)
-                thickness = jnp.minimum(thickness, cycles)
 
     gain = _has_gain(m)
     if isinstance(boundary, FreeSpace):
@@ -81,25 +71,20 @@ def inspect(
     status = first_failure(
         (~(jnp.isfinite(m).all() & jnp.isfinite(outside)), Status.nonfinite_medium),
         (~(jnp.isfinite(kappa) & (kappa > 0)).all(), Status.bad_kappa),
+        (density is not None and ~(jnp.isfinite(density) & (density.real > 0)).all(), Status.bad_density),
         (gain, Status.gain),
         (points < 2, Status.undersampled),
     )
-    cautions = jnp.stack([points < _FEWEST_POINTS[laplacian], thickness < _FEWEST_WAVELENGTHS, cut_off])
-    return Findings(status, points, thickness, cautions & (status == 0))
+    cautions, figures = assess(grid, m, kappa, boundary, laplacian, density)
+    return Findings(status, points, cautions & (status == 0), figures)
 
 
 def _warn(findings: Findings) -> np.int32:
-    texts = [
-        f"The grid is coarse for this medium: {float(findings.points_per_wavelength):.1f} points per "
-        "shortest wavelength. Use 4 or more, and far more than 10 with fd2.",
-        f"The Absorbing layer is thin: {float(findings.layer_wavelengths):.1f} of the longest wavelengths at "
-        "its edge, so it reflects. Use Absorbing.sized_for(grid, m, kappa), more cells, or PML().",
-        "m differs from the FreeSpace background along every edge of the grid, so the whole grid scatters "
-        "like a block. If the medium continues, set FreeSpace(background=...) or use PML().",
-    ]
-    for flagged, text in zip(np.asarray(findings.cautions), texts, strict=True):
+    for flagged, figure, text in zip(
+        np.asarray(findings.cautions), np.asarray(findings.figures), TEXTS, strict=True
+    ):
         if flagged:
-            warnings.warn(text, AccuracyWarning, stacklevel=2)
+            warnings.warn(text.format(figure), AccuracyWarning, stacklevel=2)
     return np.int32(0)
 
 
@@ -125,3 +110,17 @@ def warn_when_run(findings: Findings) -> Array:
         ),
         lambda: zero,
     )
+
+
+def warn_of_buried_sources(grid: Grid, m: Array | LowRank, kappa: Array, positions: Array) -> None:
+    """An opaque region is left unresolved, which is wrong for a source inside it."""
+    if is_traced(m, kappa, positions) or isinstance(m, LowRank) or not m.ndim:
+        return
+    cells = np.rint((np.asarray(positions).reshape(-1, grid.ndim) - grid.origin) / grid.spacing)
+    cells = cells[((cells >= 0) & (cells < grid.shape)).all(1)].astype(int)
+    local, step = np.asarray(m)[(..., *cells.T)], np.asarray(kappa).reshape(-1, 1) * max(grid.spacing)
+    if (np.abs(local) * step**2 > (2 * np.pi / 3) ** 2).any() and (
+        np.abs(local) > 1.5 * np.real(local)
+    ).any():
+        text = "A source lies in a lossy region whose decay the grid does not resolve. Use a finer spacing."
+        warnings.warn(text, AccuracyWarning, stacklevel=4)

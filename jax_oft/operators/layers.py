@@ -1,58 +1,100 @@
 """The profiles of absorbing layers. Their strength follows κh and m smoothly, so gradients include it."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import apply_matrix, squared, table
+from jax_oft.arrays import along, apply_matrix, squared, table
 from jax_oft.lowrank.factors import block
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.bases import Laplacian, Standing
-from jax_oft.space.domain import Axis
+from jax_oft.space.boundaries import Absorbing
+from jax_oft.space.domain import Axis, Domain
 
-# A wave that crosses a layer twice, head on, falls by the exponential of this.
+# A wave that crosses an absorbing layer twice, head on, falls by the exponential of this.
 _RAMP_DECAY = 10.0
-_PML_DECAY = 18.0
-_PML_POWER = 3
+_POWER = 3
+# How much a wave decays, head on and one way, in a PML of the default thickness: at least, and if guided.
+_PML_DECAY, _PML_GUIDED, _PML_CELLS = 9.0, 36.0, 16
+# A larger real part would shorten waves beyond what the grid resolves.
+PML_STRETCH = 0.5 + 1j
 
 
-def edge_indices(m: Array | LowRank, axis: int) -> Array:
-    """A typical refractive index on the low and the high face of an axis."""
-    ends = jnp.array([0, m.shape[axis] - 1]) if m.shape else None
-    if isinstance(m, LowRank):
-        faces = block(m, ends, None) if axis == 0 else block(m, None, ends).T
-    elif m.ndim:
-        faces = jnp.stack([lax.index_in_dim(m, end, axis).ravel() for end in (0, -1)])
-    else:
-        faces = jnp.broadcast_to(m, (2, 1))
-    return (jnp.mean(squared(faces), axis=1) + 1e-12) ** 0.25
-
-
-def _profile(axis: Axis, positions: np.ndarray, power: int, strength: Array) -> Array:
-    """`strength` at each end times a power of the depth, scaled so that its integral in cells is 1."""
+def _profiles(axis: Axis, positions: np.ndarray) -> np.ndarray:
+    """For each end, a power of the depth, scaled so that its integral in cells is 1."""
     depths = axis.padding[0] - positions, positions - (axis.padding[0] + axis.size - 1)
-    shapes = [
-        (power + 1) * (np.maximum(depth, 0) / max(width, 1)) ** power * (width > 0) / max(width, 1)
-        for depth, width in zip(depths, axis.padding, strict=True)
-    ]
-    return strength[0] * jnp.asarray(shapes[0], strength.dtype) + strength[1] * jnp.asarray(
-        shapes[1], strength.dtype
+    return np.stack(
+        [
+            (_POWER + 1) * (np.maximum(depth, 0) / max(width, 1)) ** _POWER * (width > 0) / max(width, 1)
+            for depth, width in zip(depths, axis.padding, strict=True)
+        ]
     )
 
 
-def ramp(axis: Axis, kappa: Array, indices: Array) -> Array:
-    """What `Absorbing` adds to Im m. A wave decays at the rate κ·Im m/2n."""
-    return _profile(axis, np.arange(axis.total), 3, _RAMP_DECAY * indices / (kappa * axis.spacing))
+def with_ramps(domain: Domain, m: Array | LowRank, kappa: Array) -> Array | LowRank:
+    """m on the whole domain, plus the loss of `Absorbing` layers. A wave decays at the rate κ·Im m/2n.
+
+    The loss follows the local index n, so a metal on one part of a face does not harden the rest.
+    """
+    total = m
+    for a, axis in enumerate(domain.axes):
+        if axis.layer is not Absorbing:
+            continue
+        ramps = jnp.asarray(_profiles(axis, np.arange(axis.total)), kappa.dtype)
+        ramps = 1j * ramps * (_RAMP_DECAY / (kappa * axis.spacing))
+        if isinstance(m, LowRank):
+            ends = jnp.array([0, axis.total - 1])
+            faces = _index(block(m, ends, None).T if a == 0 else block(m, None, ends)) + 0j
+            total = total + (LowRank(ramps.T, faces) if a == 0 else LowRank(faces, ramps.T))
+        else:
+            total = total + along(ramps.sum(0), a, len(domain.axes)) * _index(m)
+    return total
 
 
-def stretch(axis: Axis, kappa: Array, indices: Array) -> tuple[Array, Array]:
-    """The factor s by which a `PML` stretches its axis, at the samples and at the midpoints -½ … size-½."""
-    strength = 1j * _PML_DECAY / (2 * kappa * axis.spacing * indices)
-    nodes, midpoints = np.arange(axis.total), np.arange(axis.total + 1) - 0.5
-    return 1 + _profile(axis, nodes, _PML_POWER, strength), 1 + _profile(
-        axis, midpoints, _PML_POWER, strength
+def _index(m: Array) -> Array:
+    return lax.sqrt(lax.sqrt(squared(m) + 1e-12))
+
+
+def fastest_index(faces: Array) -> Array:
+    """Smoothly, nearly the least index along the last axis. Samples next to m = 0 carry no wave."""
+    sizes = squared(faces) + 1e-4 * jnp.minimum(jnp.mean(squared(faces), -1, keepdims=True), 1) + 1e-12
+    least = lax.stop_gradient(jnp.min(sizes, -1, keepdims=True))
+    return (least[..., 0] * jnp.mean((least / sizes) ** 2, -1) ** -0.5) ** 0.25
+
+
+def pml_decay(domain: Domain, a: int, wavenumber: Array) -> Array:
+    """By how much a wave decays, head on and one way, in the layers at each end of an axis.
+
+    A wave that runs a length L along a face meets it almost edge on, and returns as exp(-2·decay²/kL).
+    Between walls or periodic sides there is no such limit to the angle.
+    """
+    others = [axis for b, axis in enumerate(domain.axes) if b != a]
+    length = math.hypot(*[axis.size * axis.spacing for axis in others])
+    decay = jnp.sqrt(_PML_DECAY**2 + 2.5 * wavenumber * length)
+    if any(axis.layer is None for axis in others):
+        decay = jnp.full_like(decay, _PML_GUIDED)
+    return decay * jnp.asarray(np.sqrt(np.maximum(domain.axes[a].cells, 1) / _PML_CELLS), decay.dtype)
+
+
+def stretch(domain: Domain, a: int, m: Array, kappa: Array, alike: bool) -> tuple[Array, Array]:
+    """The factor s by which a `PML` stretches an axis, at the samples and at the midpoints -½ … size-½.
+
+    Its real part moves the far wall away, which steepens grazing waves and damps evanescent ones.
+    """
+    axis = domain.axes[a]
+    faces = (
+        jnp.stack([lax.index_in_dim(m, end, a).ravel() for end in (0, -1)]) if m.ndim else jnp.full((2, 1), m)
     )
+    wavenumber = kappa * jnp.broadcast_to(fastest_index(faces.ravel() if alike else faces), 2)
+    strength = PML_STRETCH * pml_decay(domain, a, wavenumber) / (wavenumber * axis.spacing)
+    nodes, midpoints = (
+        1 + jnp.sum(strength[:, None] * jnp.asarray(_profiles(axis, x), kappa.dtype), 0)
+        for x in (np.arange(axis.total), np.arange(axis.total + 1) - 0.5)
+    )
+    return nodes, midpoints
 
 
 def stretched_laplacian(

@@ -3,12 +3,13 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jax_oft.arrays import as_inexact
 from jax_oft.lowrank.matrix import LowRank
-from jax_oft.operators.checks import complain, inspect
+from jax_oft.operators.checks import Findings, complain, inspect
 from jax_oft.space.bases import Laplacian
 from jax_oft.space.boundaries import Boundary, Dirichlet, FreeSpace, Sides, per_side
 from jax_oft.space.domain import Domain, domain_of
@@ -25,6 +26,8 @@ class Helmholtz(eqx.Module):
     `laplacian` is "spectral", "fd2" (second differences), or in 2D "compact": nine points with no dispersion,
     which is the fastest for many sources.
 
+    With a `density` ρ, shaped as m may be, the operator is `m + ρ∇·(∇/ρ)/κ²`. TE polarisation is `density=m`.
+
     Bad values raise here. Traced values cannot, so they become the status of the solve.
     """
 
@@ -33,6 +36,7 @@ class Helmholtz(eqx.Module):
     kappa: Array
     boundary: Sides | FreeSpace
     laplacian: Laplacian = eqx.field(static=True)
+    density: Array | None
 
     def __init__(
         self,
@@ -41,6 +45,7 @@ class Helmholtz(eqx.Module):
         kappa: Any,
         boundary: Boundary = Dirichlet(),
         laplacian: Laplacian = "spectral",
+        density: ArrayLike | None = None,
     ) -> None:
         if not isinstance(grid, Grid):
             raise TypeError(f"grid must be a Grid, not {grid!r:.60}.")
@@ -50,7 +55,12 @@ class Helmholtz(eqx.Module):
         self.kappa = as_inexact(kappa, "kappa", real=True)
         if self.kappa.ndim > 1 or self.kappa.size == 0:
             raise ValueError(f"kappa must be a number or a vector, but its shape is {self.kappa.shape}.")
-        self.m = _medium(m, grid, self.kappa.shape)
+        self.m = _medium(m, "m", grid, self.kappa.shape)
+        if isinstance(density, LowRank):
+            raise TypeError("density must be an array. Low rank takes no density.")
+        self.density = (
+            None if density is None else jnp.asarray(_medium(density, "density", grid, self.kappa.shape))
+        )
         self.boundary = boundary if isinstance(boundary, FreeSpace) else per_side(boundary, grid.ndim)
         if isinstance(boundary, FreeSpace) and (laplacian != "spectral" or grid.ndim > 3):
             raise ValueError(
@@ -58,7 +68,13 @@ class Helmholtz(eqx.Module):
             )
         if laplacian == "compact":
             _check_compact(self)
-        complain(inspect(self.grid, self.m, self.kappa, self.boundary, self.laplacian))
+        complain(findings_for(self))
+
+
+def findings_for(problem: Helmholtz) -> Findings:
+    return inspect(
+        problem.grid, problem.m, problem.kappa, problem.boundary, problem.laplacian, problem.density
+    )
 
 
 def domain_for(problem: Helmholtz) -> Domain:
@@ -77,11 +93,17 @@ def _check_compact(problem: Helmholtz) -> None:
         raise ValueError(f'laplacian="compact" cannot take Periodic() on both axes. {remedy}')
 
 
-def _medium(m: ArrayLike | LowRank, grid: Grid, frequencies: tuple[int, ...]) -> Array | LowRank:
+def _medium(m: ArrayLike | LowRank, name: str, grid: Grid, frequencies: tuple[int, ...]) -> Array | LowRank:
     if not isinstance(m, LowRank):
         # A plain number is always complex, so that adding loss to it does not recompile.
-        m = as_inexact(complex(m) if isinstance(m, (int, float, np.integer)) else m, "m")
+        m = as_inexact(complex(m) if isinstance(m, (int, float, np.integer)) else m, name)
+        uniform = frequencies + (1,) * grid.ndim
+        if frequencies and m.shape != grid.shape and m.shape in (frequencies, uniform):
+            m = jnp.broadcast_to(m.reshape(uniform), frequencies + grid.shape)
     if m.shape not in ((), grid.shape, frequencies + grid.shape):
         hint = " Array axis 0 is x: transpose it." if m.shape == grid.shape[::-1] else ""
-        raise ValueError(f"m must be a scalar or have the grid's shape {grid.shape}, not {m.shape}.{hint}")
+        hint += f" With one for each kappa, its shape is {frequencies + grid.shape}." * bool(frequencies)
+        raise ValueError(
+            f"{name} must be a scalar or have the grid's shape {grid.shape}, not {m.shape}.{hint}"
+        )
     return m

@@ -110,7 +110,7 @@ class Radiation(eqx.Module):
     def exciting(self, source: Source) -> Array:
         """The incident field on the grid, without the singularities of point sources that lie there."""
         total = _superpose(self._wave, source.waves, self._zeros())
-        positions, amplitudes = source.points
+        positions, amplitudes, _ = source.points
         if not len(amplitudes):
             return total
         near, moved = self._near(positions)
@@ -152,3 +152,8 @@ class Radiation(eqx.Module):
     def far_field(self, w: Array, directions: Array) -> Array:
         factor = far_field_factor(self.grid.ndim, self.k) * -(self.kappa**2)
         return factor * self._integrate(lambda direction: self._wave(-direction), directions, w)
+
+    def far_field_of_points(self, points: Emitters, directions: Array) -> Array:
+        waves = jax.vmap(lambda direction: self._wave(-direction, points.vectors), out_axes=-1)(directions)
+        factor = far_field_factor(self.grid.ndim, self.k) * -(self.kappa**2)
+        return factor * jnp.sum(points.amplitudes[..., None].astype(waves.dtype) * waves, axis=-2)

@@ -41,4 +41,6 @@ def choose_route(
         return (FreeSpaceRoute if isinstance(problem.boundary, FreeSpace) else BoundedRoute)(settings, method)
     if problem.grid.ndim != 2:
         raise ValueError(f"compression needs a 2D grid, but this one is {problem.grid.ndim}D. Leave it out.")
+    if problem.density is not None and problem.density.ndim:
+        raise ValueError("compression takes no varying density. Leave one of them out.")
     return LowRankRoute(settings, method, compression)

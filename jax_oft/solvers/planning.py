@@ -13,7 +13,7 @@ from jax_oft.space.boundaries import Boundary, FreeSpace
 from jax_oft.space.boundary_names import boundary_named
 from jax_oft.space.grid import Grid, coordinates
 from jax_oft.space.interpolation import within
-from jax_oft.space.media import LIGHT_SPEED, medium_from
+from jax_oft.space.media import LIGHT_SPEED, as_polarisation, medium_from
 from jax_oft.space.sources import PlaneWave, PointSource, Source
 
 
@@ -78,6 +78,8 @@ def plan_solve(
     boundary: str | Boundary = "auto",
     origin: float | Sequence[float] = 0.0,
     reference_speed: float | None = None,
+    density: Any = None,
+    polarisation: str = "tm",
 ) -> SolvePlan:
     """Set up what `jax-oft solve` does, whose options these are. Call it outside jit.
 
@@ -100,7 +102,13 @@ def plan_solve(
     g = PlaneWave(np.atleast_2d(plane_waves)) if sources is None else PointSource(np.atleast_2d(sources))
     if isinstance(boundary, str):
         boundary = boundary_named(boundary, grid, m, kappas.min(), prefer_free=sources is None)
-    problem = Helmholtz(grid, m, kappas, boundary)
+    if as_polarisation(polarisation) == "te":
+        if density is not None or quantity == "speed":
+            raise ValueError(
+                "--polarisation te takes m as the density. It needs m or an index, and no --density."
+            )
+        density = m
+    problem = Helmholtz(grid, m, kappas, boundary, density=density)
     _check_inside(problem, sources, "--source")
     _check_inside(problem, receivers, "--receivers")
     require_memory(problem, 2 * g.shape[0] * len(kappas), 16)

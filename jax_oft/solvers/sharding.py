@@ -59,19 +59,24 @@ def map_solves(
     `sources` has the leading axes (sources,), `own` (frequencies, sources), and `each` (frequencies,).
     """
     kappa = problem.kappa.reshape(-1)
-    swept = problem.m if len(problem.m.shape) > problem.grid.ndim else None
-    shared = problem if swept is None else eqx.tree_at(lambda p: p.m, problem, kappa[0])
+    media = {"m": problem.m, "density": problem.density}
+    swept = {name: x for name, x in media.items() if x is not None and len(x.shape) > problem.grid.ndim}
+    swept["kappa"] = kappa
+
+    def replaced(problem: Helmholtz, values: dict[str, Any]) -> Helmholtz:
+        return eqx.tree_at(lambda p: [getattr(p, name) for name in values], problem, list(values.values()))
+
+    shared = replaced(problem, dict.fromkeys(swept, kappa[0]))
 
     def local(shared: Helmholtz, by_frequency: Any, sources: Any, own: Any) -> T:
         def one(member: Any) -> T:
-            (kappa, m, each), own = member
-            single = eqx.tree_at(lambda p: (p.kappa, p.m), shared, (kappa, shared.m if m is None else m))
-            return function(single, sources, own, each)
+            (values, each), own = member
+            return function(replaced(shared, values), sources, own, each)
 
         return map_chunks(one, (by_frequency, own))
 
     if devices is None:
-        return local(shared, (kappa, swept, each), sources, own)
+        return local(shared, (swept, each), sources, own)
     count = len(jax.tree.leaves(sources)[0])
     mesh = _mesh(devices, len(kappa), count)
     rows, columns = mesh.devices.shape
@@ -79,7 +84,7 @@ def map_solves(
     specs = PartitionSpec(), PartitionSpec("frequency"), PartitionSpec("source"), both
     results = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=both, check_vma=False)(
         shared,
-        _filled((kappa, swept, each), 0, rows),
+        _filled((swept, each), 0, rows),
         _filled(sources, 0, columns),
         _filled(_filled(own, 0, rows), 1, columns),
     )

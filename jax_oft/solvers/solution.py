@@ -17,12 +17,13 @@ from jax_oft.lowrank.factors import NO_DERIVATIVE
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.method import Outcome
 from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.solvers.frame import local_points, local_problem, require_near_origin
 from jax_oft.solvers.free_space_route import FreeSpaceRoute
 from jax_oft.solvers.low_rank_derivatives import cropped
 from jax_oft.solvers.low_rank_route import LowRankRoute
 from jax_oft.solvers.route import Route, Sources
 from jax_oft.solvers.sharding import Devices, gathered, map_solves
-from jax_oft.space.grid import as_points
+from jax_oft.space.grid import as_points, rounding_of
 from jax_oft.space.interpolation import within
 from jax_oft.space.sources import unit_vectors
 from jax_oft.status import Status, is_bad_input, raise_when_run
@@ -134,18 +135,22 @@ class Solution(eqx.Module):
 
     def at(self, points: Any, scattered: bool = False) -> Complex[Array, "*batch points"]:
         """The band-limited field at points of shape (P, d), in physical units, on or off the samples."""
-        points = as_points(points, self.problem.grid.ndim, "points")
+        return self._at(as_points(points, self.problem.grid.ndim, "points"), rounding_of(points), scattered)
+
+    def _at(self, given: Array, rounding: Array | None, scattered: bool) -> Array:
+        points = local_points(self.problem, given, rounding)
         if not isinstance(self._route, FreeSpaceRoute):
-            inside = within(domain_for(self.problem), points)
+            inside = within(domain_for(local_problem(self.problem)), points)
             if not is_traced(inside) and not inside.all():
                 raise ValueError(
-                    f"points: {Status.outside.message} The first is {points[~inside][0].tolist()}."
+                    f"points: {Status.outside.message} The first is {given[~inside][0].tolist()}."
                 )
         return _read(self, "at", (points,), self._scattered(scattered))
 
     def far_field(self, directions: Any) -> Complex[Array, "*batch directions"]:
         """f such that the scattered field tends to `f·exp(ikr)/r^((d-1)/2)`, with k = κ√background."""
         self._scattered(True)
+        require_near_origin(self.problem, "A far field")
         return _read(
             self,
             "far_field",
@@ -180,7 +185,7 @@ def _read(solution: Solution, what: str, vectors: tuple[Array, ...], options: tu
     if solution._mapped:
         return eqx.filter_vmap(lambda member: _read(member, what, vectors, options))(solution)
     reader: Callable[..., Array] = getattr(solution._route, what)
-    problem, outcome, devices = solution.problem, solution._outcome, solution._devices
+    problem, outcome, devices = local_problem(solution.problem), solution._outcome, solution._devices
     flat = [x.reshape(-1, x.shape[-1]) for x in vectors]
     values = map_solves(
         lambda *single: reader(*single[:3], *flat, *options),

@@ -25,10 +25,11 @@ from jax_oft.methods.precision import working_dtype
 from jax_oft.methods.quadrature import Quadrature, QuadratureMethod
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.methods.weights import Kernel, Power
-from jax_oft.operators.checks import inspect, warn_when_run
+from jax_oft.operators.checks import warn_of_buried_sources, warn_when_run
 from jax_oft.operators.factored import Factored
-from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.operators.problem import Helmholtz, domain_for, findings_for
 from jax_oft.solvers.choice import choose_method, choose_route
+from jax_oft.solvers.frame import local_problem, local_source
 from jax_oft.solvers.low_rank_route import LowRankRoute
 from jax_oft.solvers.route import Route, Sources
 from jax_oft.solvers.sharding import Devices, as_devices, gathered, map_solves
@@ -184,7 +185,7 @@ def _run(
             if isinstance(g, LowRank)
             else g.reshape(count, *problem.grid.shape)
         )
-    findings = inspect(problem.grid, problem.m, problem.kappa, problem.boundary, problem.laplacian)
+    findings = findings_for(problem)
     verdict = warn_when_run(findings) if warn else findings.status
 
     def run(problem: Helmholtz, g: Sources, initial: Array | None, factored: Factored | None) -> Outcome:
@@ -227,7 +228,8 @@ def run_method(
         raise TypeError(f"problem must be a Helmholtz, not {problem!r:.60}.")
     if not isinstance(progress, Progress | None):
         raise TypeError(f"progress must be Progress(...) or None, not {progress!r:.60}.")
-    g, batch = _source(problem, g)
+    given, (g, batch) = (problem, g), _source(problem, g)
+    problem, g = local_problem(problem), local_source(problem, g)
     dtype, count, shape = working_dtype(problem, g), math.prod(batch), domain_for(problem).shape
     # Compiled code cannot raise from inside a shard, so there a failed adjoint gives NaN.
     settings = settings_for(problem, dtype, count, chunk, throw and devices is None, progress)
@@ -244,7 +246,7 @@ def run_method(
         flat, outcome = _run(route, problem, g, count, start, None, devices, False, False)
         outcome = outcome._replace(steps=outcome.steps + spent)
     outcome = outcome._replace(stopped=None)
-    solution = Solution(problem, flat, route, outcome, problem.kappa.shape + batch, devices, throw)
+    solution = Solution(given[0], flat, route, outcome, problem.kappa.shape + batch, devices, throw)
 
     if compression is not None and compression.grow:
         if staged:
@@ -253,7 +255,9 @@ def run_method(
             )
         if (budget := int(np.max(np.asarray(solution.suggested_budget)))) > compression.budget:
             larger = dataclasses.replace(compression, budget=budget)
-            return run_method(problem, g, method, larger, throw, initial, progress, chunk, devices)
+            return run_method(given[0], given[1], method, larger, throw, initial, progress, chunk, devices)
+    if throw and isinstance(g, Source):
+        warn_of_buried_sources(problem.grid, problem.m, problem.kappa, g.points.vectors)
     if throw and not staged:
         _report(solution)
     return solution

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jax_oft.space.boundaries import PML, Absorbing, Boundary, Dirichlet, FreeSpace, Neumann, Periodic
-from jax_oft.space.grid import Grid
+from jax_oft.space.grid import Grid, edge_values
 
 BOUNDARY_HELP = (
     "auto, free, pml, absorbing, dirichlet, neumann or periodic. Give one per axis with commas, "
@@ -17,13 +17,9 @@ BOUNDARY_HELP = (
 _SIDES = {"pml": PML, "dirichlet": Dirichlet, "neumann": Neumann, "periodic": Periodic}
 
 
-def edge_values(m: np.ndarray) -> np.ndarray:
-    return np.concatenate([m.take([0, -1], axis).ravel() for axis in range(m.ndim)])
-
-
 def boundary_named(text: str, grid: Grid, m: np.ndarray, kappa: float, prefer_free: bool = False) -> Boundary:
     """`kappa` is the lowest, whose wavelength an absorbing layer has to be thick in."""
-    text, edges = re.sub(r"[\s_-]", "", text.lower()), edge_values(m)
+    text, edges = re.sub(r"[\s_-]", "", text.lower()), np.asarray(edge_values(m))
     if text == "auto":
         # The ringing of a band-limited shape still counts as uniform.
         uniform = np.abs(edges - edges.mean()).max() <= max(

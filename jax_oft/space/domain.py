@@ -37,6 +37,12 @@ class Axis:
     reach: tuple[float, float]
 
     @property
+    def cells(self) -> tuple[int, int]:
+        """The thickness of each layer, without the cell that makes the length even."""
+        low, high = self.padding
+        return (low, low) if high - low == 1 else (low, high)
+
+    @property
     def total(self) -> int:
         return self.size + sum(self.padding)
 
@@ -103,6 +109,16 @@ class Domain:
 
     def crop(self, x: Array) -> Array:
         return x[(..., *self.interior)]
+
+
+def mirrored(domain: Domain) -> Domain:
+    """The domain as a medium sees it, which does not vanish at a wall but is reflected in it."""
+    return Domain(
+        tuple(
+            axis if axis.wraps else dataclasses.replace(axis, basis=Standing(axis.total, (False, False)))
+            for axis in domain.axes
+        )
+    )
 
 
 @functools.lru_cache(maxsize=64)

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from jax_oft.arrays import as_count, as_inexact, as_positive, is_traced
+from jax_oft.arrays import as_count, as_inexact, as_positive, is_double, is_traced
 
 
 def _per_axis(value: Any, ndim: int, name: str) -> tuple[float, ...]:
@@ -92,3 +94,30 @@ def as_points(points: Any, ndim: int, name: str) -> Float[Array, "*count ndim"]:
 
 def coordinates(grid: Grid) -> dict[str, np.ndarray]:
     return {name: np.asarray(axis) for name, axis in zip("xyz", grid.axes, strict=False)}
+
+
+def edge_values(x: Any) -> Any:
+    """The samples on all faces of the grid."""
+    join = np.concatenate if isinstance(x, np.ndarray) else jnp.concatenate
+    return join([x.take(np.array([0, x.shape[axis] - 1]), axis).ravel() for axis in range(x.ndim)])
+
+
+def rounding_of(points: Any) -> Array | None:
+    """What positions in double precision lose when JAX, without 64-bit, rounds them to single."""
+    if is_traced(points) or isinstance(points, jax.Array) or is_double(jnp.result_type(float)):
+        return None
+    exact = np.asarray(points, float)
+    return jnp.asarray(exact - exact.astype(np.float32))
+
+
+def anchor_of(grid: Grid) -> np.ndarray | None:
+    """The origin, if it is so far away that single precision could not tell positions on the grid apart."""
+    far = (np.abs(grid.origin) > np.maximum(np.multiply(2, grid.shape), 10_000) * grid.spacing).any()
+    return np.array(grid.origin) if far and not is_double(jnp.result_type(float)) else None
+
+
+def from_anchor(anchor: np.ndarray, points: Array, rounding: Array | None) -> Array:
+    high = anchor.astype(np.float32)
+    # The barrier stops the compiler from joining the two constants again.
+    near = lax.optimization_barrier(points - high)
+    return near + ((0 if rounding is None else rounding) - (anchor - high).astype(np.float32))

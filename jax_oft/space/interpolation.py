@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from jax_oft.arrays import along, apply_matrix, einsum, map_chunks, outer_product, real_dtype, sinc
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.domain import Axis, Domain
+from jax_oft.space.grid import Grid
 
 # A windowed sinc of this half-width is accurate to about 1e-7 down to 4 points per wavelength.
 HALF_WIDTH = 10
@@ -74,6 +75,19 @@ def delta_factors(domain: Domain, positions: Float[Array, "e d"], amplitudes: Ar
         factors.append(factor.at[index, jnp.arange(len(positions))[:, None]].add(weights))
     factors[0] = factors[0] * (amplitudes / math.prod(axis.spacing for axis in domain.axes))
     return factors
+
+
+def resample(domain: Domain, x: Array, grid: Grid) -> Array:
+    """From the whole domain to the samples of another grid. Leading axes are a batch."""
+    for a, axis in enumerate(domain.axes):
+        index, weights = stencil(axis, grid.axes[a], x.dtype)
+        matrix = (
+            jnp.zeros((len(index), axis.total), weights.dtype)
+            .at[jnp.arange(len(index))[:, None], index]
+            .add(weights)
+        )
+        x = apply_matrix(matrix, x, x.ndim - grid.ndim + a)
+    return x
 
 
 def deltas(domain: Domain, positions: Float[Array, "e d"], amplitudes: Array) -> Array:

@@ -1,5 +1,9 @@
 """From the quantities that people measure to `m` and `kappa`."""
 
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -31,6 +35,21 @@ def _checked(value: ArrayLike, name: str, zero_allowed: bool = False) -> Array:
     return array
 
 
+def _by_frequency(loss: Array, name: str, speed: Array, frequencies: tuple[int, ...]) -> tuple[Array, int]:
+    """`loss` with any frequency axis in front of those of space, and the number of the latter."""
+    leads = len(frequencies) == 1 and loss.shape[:1] == frequencies and loss.size > 1
+    if leads and ((loss.shape == speed.shape and loss.ndim == 1) or (speed.ndim == 0 and loss.ndim > 1)):
+        raise ValueError(
+            f"The first axis of {name}, of shape {loss.shape}, could be frequency or space. Give speed the "
+            f"grid's shape, and {name} one more axis in front: of length {frequencies[0]}, or 1 if it is "
+            "the same at all."
+        )
+    if leads and loss.ndim == 1:
+        return loss.reshape(-1, *[1] * speed.ndim), speed.ndim
+    has_axis = bool(frequencies) and speed.ndim > 0 and loss.ndim == speed.ndim + 1
+    return loss, max(speed.ndim, loss.ndim - has_axis)
+
+
 def from_speed(
     speed: ArrayLike,
     frequency: ArrayLike,
@@ -38,31 +57,77 @@ def from_speed(
     attenuation: ArrayLike | None = None,
     quality: ArrayLike | None = None,
     reference: ArrayLike | None = None,
+    power_law: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> tuple[Array, Array]:
     """`m = (c₀/c)²` and `kappa = 2πf/c₀`, where c₀ is `reference`, by default the lowest speed.
 
-    Give loss as `attenuation`, in nepers per unit length (1 Np is 8.686 dB), or as a `quality` factor Q.
-    The field of a given g scales with c₀², so fix `reference` when you compare media. Several
-    frequencies give several kappas, and with `attenuation` one m for each.
+    Give loss as `attenuation`, in nepers per unit length (1 Np is 8.686 dB), or as a `quality` factor Q. With
+    F frequencies either may have the shape (F,) or (F, *speed.shape). `power_law=(α, y)` is an attenuation of
+    α dB/(cm·MHzʸ), for speeds in m/s and frequencies in Hz. Where loss differs by frequency, m has that axis
+    first.
+
+    The field of a given g scales with c₀², so fix `reference` when you compare media.
 
     >>> m, kappa = from_speed(jnp.array([1500.0, 3000.0]), 10.0)
     >>> m.tolist(), round(float(kappa), 4)
     ([1.0, 0.25], 0.0419)
     """
-    if attenuation is not None and quality is not None:
-        raise ValueError("Give the loss as attenuation or as quality, not both.")
-    speed = _checked(speed, "speed")
+    if sum(loss is not None for loss in (attenuation, quality, power_law)) > 1:
+        raise ValueError("Give the loss as attenuation, as quality or as power_law, not both.")
+    speed, frequency = _checked(speed, "speed"), _checked(frequency, "frequency")
     reference = jnp.min(speed) if reference is None else _checked(reference, "reference")
-    kappa = 2 * np.pi * _checked(frequency, "frequency") / reference
-    index = reference / speed
+    kappa, index = 2 * np.pi * frequency / reference, reference / speed
+
+    def in_front(x: Array, ndim: int) -> Array:
+        return x.reshape(x.shape + (1,) * ndim)
+
     if quality is not None:
-        index = index * (1 + 0.5j / _checked(quality, "quality"))
-    if attenuation is not None:
-        attenuation = _checked(attenuation, "attenuation", zero_allowed=True)
-        index = index + 1j * attenuation / kappa.reshape(
-            kappa.shape + (1,) * max(index.ndim, attenuation.ndim)
+        index = index * (
+            1 + 0.5j / _by_frequency(_checked(quality, "quality"), "quality", speed, kappa.shape)[0]
         )
+    if attenuation is not None:
+        loss = _checked(attenuation, "attenuation", zero_allowed=True)
+        loss, ndim = _by_frequency(loss, "attenuation", speed, kappa.shape)
+        index = index + 1j * loss / in_front(kappa, ndim)
+    if power_law is not None:
+        alpha, power = (_checked(x, "power_law value", zero_allowed=True) for x in power_law)
+        ndim = max(speed.ndim, alpha.ndim, power.ndim)
+        nepers = alpha * (100 * float(np.log(10)) / 20) * in_front(frequency / 1e6, ndim) ** power
+        index = index + 1j * nepers / in_front(kappa, ndim)
     return index**2, kappa
+
+
+class Medium(eqx.Module):
+    """m with a density. `fit` and `Loss` take it as pixels, or from a module's `__call__`."""
+
+    m: Any
+    density: Any
+
+
+def mix(shape: ArrayLike, inside: Medium, outside: Medium) -> Medium:
+    """A sharp object with a density of its own, where `shape` is 1. `outside` may itself be a `mix`.
+
+    What is band-limited is 1/√ρ and the compressibility m/ρ. Blending m and ρ themselves is far less
+    accurate.
+
+    >>> bone = mix(jnp.array([0.0, 1.0]), Medium(0.25, 1900.0), Medium(1.0, 1000.0))
+    >>> bone.m.round(3).tolist(), bone.density.round().tolist()
+    ([1.0, 0.25], [1000.0, 1900.0])
+    """
+    shape = as_inexact(shape, "shape", real=True)
+
+    def blend(quantity: Callable[[Array, Array], Array]) -> Array:
+        a, b = (quantity(as_inexact(x.m, "m"), as_inexact(x.density, "density")) for x in (inside, outside))
+        return b + (a - b) * shape
+
+    u = blend(lambda _, density: density**-0.5)
+    if not is_traced(u) and not (u.real > 0).all():
+        raise ValueError(
+            "The densities must be positive, and at this contrast the shape must not ring. Give it "
+            'edge="area".'
+        )
+    density = jnp.where(u.real > 0, u**-2, jnp.nan)
+    return Medium(blend(lambda m, density: m / density) * density, density)
 
 
 def from_index(index: ArrayLike, wavelength: ArrayLike) -> tuple[Array, Array]:
@@ -85,3 +150,9 @@ def medium_from(
     if count := np.count_nonzero(~np.isfinite(m)):
         raise ValueError(f"The medium has {count} NaN or infinite values. Replace them.")
     return m, reference
+
+
+def as_polarisation(name: str) -> str:
+    if str(name).lower() not in ("tm", "te"):
+        raise ValueError(f'polarisation must be "tm" or "te", not {name!r}.')
+    return str(name).lower()

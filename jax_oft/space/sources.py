@@ -1,14 +1,17 @@
 """Point sources and plane waves, with amplitudes and in sums."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jax_oft.arrays import as_inexact, is_traced
+from jax_oft.space.grid import rounding_of
 
 
 class Emitters(NamedTuple):
@@ -16,20 +19,23 @@ class Emitters(NamedTuple):
 
     vectors: Float[Array, "*batch count d"]
     amplitudes: Inexact[Array, "*batch count"]
+    # Without 64-bit, what the positions lost in rounding.
+    rounding: Float[Array, "*batch count d"] | None = None
+
+    def _like(self, amplitudes: Array, arrange: Callable[[Array, tuple[int, ...]], Array]) -> "Emitters":
+        shape = (*amplitudes.shape, self.vectors.shape[-1])
+        vectors, rounding = jax.tree.map(lambda x: arrange(x, shape), (self.vectors, self.rounding))
+        return Emitters(vectors, amplitudes, rounding)
 
     def broadcast(self, batch: tuple[int, ...]) -> "Emitters":
-        count, ndim = self.vectors.shape[-2:]
-        return Emitters(
-            jnp.broadcast_to(self.vectors, (*batch, count, ndim)),
-            jnp.broadcast_to(self.amplitudes, (*batch, count)),
+        return self._like(
+            jnp.broadcast_to(self.amplitudes, (*batch, self.vectors.shape[-2])), jnp.broadcast_to
         )
 
     def reshape(self, batch: tuple[int, ...]) -> "Emitters":
         """Another batch shape. Members that it has no room for fire together."""
-        count = self.amplitudes.size // math.prod(batch)
-        return Emitters(
-            self.vectors.reshape(*batch, count, self.vectors.shape[-1]),
-            self.amplitudes.reshape(*batch, count),
+        return self._like(
+            self.amplitudes.reshape(*batch, self.amplitudes.size // math.prod(batch)), jnp.reshape
         )
 
 
@@ -44,13 +50,17 @@ def _batch(*shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 def _emitters(vectors: Any, amplitudes: ArrayLike, name: str) -> tuple[Emitters, Emitters]:
     """One emitter for each member of the batch, and the matching empty set."""
+    given = vectors
     vectors, amplitudes = as_inexact(vectors, name, real=True), as_inexact(amplitudes, "amplitudes")
     if vectors.ndim == 0 or vectors.size == 0:
         raise ValueError(f"{name} must have shape (sources, d), not {vectors.shape}.")
     for label, values in ((name, vectors), ("amplitudes", amplitudes)):
         if not is_traced(values) and not np.isfinite(values).all():
             raise ValueError(f"{label} contain NaN or infinity.")
-    one = Emitters(vectors[..., None, :], amplitudes[..., None])
+    rounding = rounding_of(given) if name == "positions" else None
+    one = Emitters(
+        vectors[..., None, :], amplitudes[..., None], None if rounding is None else rounding[..., None, :]
+    )
     one = one.broadcast(_batch(vectors.shape[:-1], amplitudes.shape))
     return one, Emitters(one.vectors[..., :0, :], one.amplitudes[..., :0])
 
@@ -88,8 +98,10 @@ class Source(eqx.Module):
         batch = _batch(self.shape, other.shape)
 
         def join(a: Emitters, b: Emitters) -> Emitters:
-            pairs = zip(a.broadcast(batch), b.broadcast(batch), strict=True)
-            return Emitters(*[jnp.concatenate(pair, axis=len(batch)) for pair in pairs])
+            pair = a.broadcast(batch), b.broadcast(batch)
+            if (a.rounding is None) != (b.rounding is None):
+                pair = [x._replace(rounding=0 * x.vectors) if x.rounding is None else x for x in pair]
+            return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=len(batch)), *pair)
 
         return Source(join(self.points, other.points), join(self.waves, other.waves))
 
@@ -97,7 +109,9 @@ class Source(eqx.Module):
         scale = as_inexact(factor, "amplitudes")
         batch = _batch(self.shape, scale.shape)
         parts = (self.points, self.waves)
-        return Source(*[Emitters(p.vectors, p.amplitudes * scale[..., None]).broadcast(batch) for p in parts])
+        return Source(
+            *[p._replace(amplitudes=p.amplitudes * scale[..., None]).broadcast(batch) for p in parts]
+        )
 
     __rmul__ = __mul__
 
@@ -124,3 +138,8 @@ def unit_vectors(directions: Array) -> Array:
     if not is_traced(directions) and not np.asarray(directions).any(axis=-1).all():
         raise ValueError("directions contain a zero vector, which points nowhere.")
     return directions / jnp.linalg.norm(directions, axis=-1, keepdims=True)
+
+
+def weighted(source: Source, factors: Array) -> Source:
+    """With a factor on the amplitude of each point."""
+    return Source(source.points._replace(amplitudes=source.points.amplitudes * factors), source.waves)

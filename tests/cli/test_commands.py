@@ -211,3 +211,27 @@ def test_demo(command):
     code, text = command("demo --out pictures")
     assert code == 0 and sorted(os.listdir("pictures")) == ["fit.png", "lens.png", "low_rank.png"]
     assert float(text.split("finite differences by ")[1].split()[0]) < 1e-5
+
+
+@SLOW
+def test_measured_te_data_and_a_file_that_does_not_say(command, data):
+    m, x, y, misfit, text = fitted(command, data / "fresnel/FoamDielExtTE.exp")
+    plastic, foam = np.hypot(x + 0.0555, y) < 0.0155, np.hypot(x, y) < 0.04
+    assert m[plastic].mean() == pytest.approx(3, abs=0.45) and m[foam].mean() == pytest.approx(1.45, abs=0.15)
+    assert misfit < 0.03 and "Polarisation: TE" in text
+    np.savetxt("rows.txt", np.loadtxt(data / "fresnel/FoamDielExtTE.exp"))
+    text = fitted(command, "rows.txt")[-1]
+    assert "TM is assumed" in text and "try --polarisation te" in text
+
+
+def test_solve_takes_te_as_a_density_and_checks_itself(command):
+    np.save("m.npy", 1 + np.exp(-((np.arange(60) - 30) ** 2) / 30))
+    code, text = command(f"{SOLVE} --source 1 --polarisation te --check")
+    assert code == 0 and "from the grid and" in text
+    assert (
+        command(f"{SOLVE} --source 1 --density m.npy --out same.npz")[0]
+        == command(f"{SOLVE} --source 1 --out tm.npz")[0]
+        == 0
+    )
+    te, same, tm = (np.load(f"{name}.npz")["field"] for name in ("field", "same", "tm"))
+    assert relative(same, te) < 1e-6 < 0.05 < relative(tm, te)

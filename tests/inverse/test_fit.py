@@ -182,3 +182,59 @@ def test_a_bump_is_fitted_through_the_low_rank_solver():
     )
     found = oft.fit(loss, Bump(jnp.array(0.3), jnp.array([0.6, -0.3])), progress=False).medium
     assert [found.amplitude, *found.center] == pytest.approx([0.5, 0.7, -0.4], rel=1e-2)
+
+
+@SLOW
+def test_a_modules_units_do_not_matter():
+    angles, found = np.linspace(0, TAU, 40, endpoint=False), []
+    receivers = 4 * np.c_[np.cos(angles), np.sin(angles)]
+    for unit in (1.0, 5e-7):
+        data = mie_disc(receivers, TAU, 0.8, 1.5)
+        experiment = oft.Experiment(
+            oft.PlaneWave([1.0, 0.0]), unit * receivers, TAU / unit, data, scattered=True
+        )
+        loss = oft.Loss(experiment, oft.Grid.centered((32, 32), 0.08 * unit))
+        found.append(
+            oft.fit(loss, Disc(jnp.array(0.7 * unit), jnp.array(0.3)), progress=False).medium.radius / unit
+        )
+    assert found == pytest.approx([0.8, 0.8], rel=5e-3)
+
+
+@SLOW
+def test_optax_line_searches_keep_to_the_bounds():
+    bounds = np.array([1 + 0.5j, 2 + 1j])
+    result = oft.fit(LOSS, 1 + 0.5j, optimizer=optax.lbfgs(), stages=[[1]], bounds=bounds, progress=False)
+    assert result.history["misfit"][-1] < 0.02 * result.history["misfit"][0] and result.m.imag.min() == 0.5
+    lossless = oft.fit(LOSS, 1 + 0j, optimizer=optax.lbfgs(), stages=[[1]], progress=False)
+    assert lossless.history["misfit"][-1] < 0.02 * lossless.history["misfit"][0]
+
+
+def test_an_optimiser_with_a_random_key_resumes(tmp_path):
+    def run(steps, path, progress=False):
+        optimizer = optax.noisy_sgd(1.0, 1e-8, key=jax.random.key(1))
+        return oft.fit(
+            LOSS, 1 + 0.5j, optimizer=optimizer, stages=[[1]], steps=steps, checkpoint=path, progress=progress
+        )
+
+    def stop(row):
+        if row["step"] == 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(5, tmp_path / "fit.npz", stop)
+    assert np.array_equal(run(5, tmp_path / "fit.npz").m, run(5, None).m)
+
+
+def test_a_checkpoint_knows_its_penalty_and_boundary(tmp_path):
+    def run(loss):
+        oft.fit(loss, 1 + 0.5j, stages=[[1]], steps=1, checkpoint=tmp_path / "fit.npz", progress=False)
+
+    first = with_data(EXPERIMENT.data, penalties=[oft.TotalVariation(1e-3)])
+    run(first)
+    others = [
+        with_data(EXPERIMENT.data, penalties=[p])
+        for p in (oft.Smoothness(1e-3), oft.TotalVariation(1e-3, 0.1))
+    ]
+    for other in [*others, eqx.tree_at(lambda loss: loss.boundary, first, oft.Neumann())]:
+        with pytest.raises(ValueError, match="checkpoint of another fit"):
+            run(other)

@@ -90,7 +90,7 @@ def test_a_conjugated_fresnel_file_is_noticed(tmp_path):
 
 def test_the_measured_outlier_is_found_and_clean_files_have_none(data):
     found = {}
-    for path in (data / "fresnel").glob("*TM*"):
+    for path in (data / "fresnel").iterdir():
         measured = oft.io.read_measurements(path)
         found[path.name] = measured.lines[measured.experiment.outliers()].tolist()
     assert 2232 in found["twodielTM_4f.txt"] and found["FoamDielExtTM.exp"] == found["dielTM_dec8f.txt"] == []

@@ -42,5 +42,5 @@ def test_many_devices_agree_with_one(processes, tmp_path, request):
         assert results["devices"] == (4 if processes == 1 else 2)
         assert results["shard"] * results["devices"] == 2 * 8 * 144
         assert relative(results["received"], small_fit()[0].experiment.data) < 1e-7
-        for name in ("value", "gradient", "fit"):
+        for name in ("value", "gradient", "fit", "direct"):
             assert relative(results[f"{name}_all"], results[f"{name}_one"]) < 1e-6

@@ -1,0 +1,64 @@
+"""Varying density, by a change of variable. With u = 1/√ρ and w = u·v, `m·v + ρ∇·(∇v/ρ)/κ² = g` becomes
+
+    (m - Δu/(κ²u))·w + Δw/κ² = u·g,
+
+which every method solves. The routes pass sources in and fields out through a `Density`.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jax_oft.arrays import outer_product, outer_sum, real_dtype
+from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.space.bases import discrete_wavenumber
+from jax_oft.space.domain import Domain, mirrored
+from jax_oft.space.grid import edge_values
+from jax_oft.space.interpolation import sample, within
+
+
+class Density(eqx.Module):
+    """u on the whole domain, scaled to a mean of 1 on the grid's edges. Beyond a wall it is mirrored."""
+
+    u: Array
+    domain: Domain = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, problem: Helmholtz, dtype: np.dtype) -> "Density | None":
+        """None if the density is uniform, since it then has no effect."""
+        if problem.density is None or not problem.density.ndim:
+            return None
+        u = lax.rsqrt(
+            problem.density.astype(dtype if jnp.iscomplexobj(problem.density) else real_dtype(dtype))
+        )
+        domain = mirrored(domain_for(problem))
+        return cls(domain.pad(u / jnp.mean(edge_values(u)), "edge"), domain)
+
+    def potential(self, problem: Helmholtz) -> Array:
+        """What the change of variable adds to m."""
+        axes, x = self.domain.axes, self.u - 1 + 0j
+        real = real_dtype(x.dtype)
+        squares = [discrete_wavenumber(axis.basis.angles(real), problem.laplacian) ** 2 for axis in axes]
+        steps = [problem.kappa.astype(real) * axis.spacing for axis in axes]
+        symbol = outer_sum([square / step**2 for square, step in zip(squares, steps, strict=True)])
+        if problem.laplacian == "compact":
+            # Numerov's form of the Laplacian, which that stencil corrects.
+            mixed = outer_product(squares) / 6
+            symbol = (symbol - mixed / (steps[0] * steps[1])) / (1 - (outer_sum(squares) - mixed) / 12)
+        for a, axis in enumerate(axes):
+            x = axis.basis.forward(x, a)
+        x *= symbol
+        for a, axis in enumerate(axes):
+            x = axis.basis.inverse(x, a)
+        return (x if jnp.iscomplexobj(self.u) else x.real) / self.u
+
+    def at(self, points: Array) -> Array:
+        """u at points of shape (…, d), which is 1 off the grid."""
+        flat = points.reshape(-1, points.shape[-1])
+        inside = within(self.domain, flat)
+        moved = jnp.where(
+            inside[:, None], flat, jnp.array([axis.origin for axis in self.domain.axes], flat.dtype)
+        )
+        return 1 + (sample(self.domain, self.u[None] - 1, moved)[0] * inside).reshape(points.shape[:-1])

@@ -1,0 +1,167 @@
+"""`estimate_error`: what the grid and the layers add, from solving again with better ones."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jax_oft.arrays import as_inexact, frozen, is_double, is_traced, norm, outer_sum, ratio
+from jax_oft.lowrank.matrix import LowRank, as_dense
+from jax_oft.methods.direct import Direct
+from jax_oft.methods.precision import working_dtype
+from jax_oft.methods.resolvent import Resolvent
+from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.solvers.solution import Solution
+from jax_oft.solvers.solve import solve
+from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic
+from jax_oft.space.domain import mirrored
+from jax_oft.space.grid import Grid
+from jax_oft.space.interpolation import resample
+from jax_oft.space.sources import Source
+from jax_oft.status import AccuracyWarning, SolveError
+
+# The field within this many cells of a point source depends on the grid, and is left out.
+_NEAR_SOURCE = 6
+
+
+class ErrorEstimate(float):
+    """A relative error, with the parts `grid` and `layers`. Printing it says what to change."""
+
+    grid: float
+    layers: float
+
+    def __new__(cls, total: float, grid: float = 0.0, layers: float = 0.0) -> "ErrorEstimate":
+        self = super().__new__(cls, total)
+        self.grid, self.layers = grid, layers
+        return self
+
+    def __str__(self) -> str:
+        remedy = (
+            "give the layers more cells, or use PML()"
+            if self.layers > self.grid
+            else "use a finer spacing, or the spectral Laplacian if this is another"
+        )
+        return (
+            f"Estimated relative error {self:.1e}: {self.grid:.1e} from the grid and {self.layers:.1e} from "
+            f"the layers. To lower it, {remedy}."
+        )
+
+
+def _scaled_layers(boundary: Any, factor: float) -> Any:
+    def scaled(side: Any) -> Any:
+        return type(side)(math.ceil(side.cells * factor)) if isinstance(side, (PML, Absorbing)) else side
+
+    return (
+        boundary if isinstance(boundary, FreeSpace) else tuple(tuple(map(scaled, pair)) for pair in boundary)
+    )
+
+
+def _finer(problem: Helmholtz, factor: float) -> Grid:
+    """Walls, periods and the outer samples of open sides stay where they are."""
+    grid, axes = problem.grid, []
+    gap = {Dirichlet: 1.0, Neumann: 0.5, Periodic: 0.5}
+    for a, (n, h, origin) in enumerate(zip(grid.shape, grid.spacing, grid.origin, strict=True)):
+        sides = (None, None) if isinstance(problem.boundary, FreeSpace) else problem.boundary[a]
+        low, high = (gap.get(type(side), 0.0) for side in sides)
+        count = math.ceil(factor * (n - 1 + low + high) + 1 - low - high)
+        spacing = h * (n - 1 + low + high) / (count - 1 + low + high) if count > 1 else h
+        axes.append((count, spacing, origin - low * (h - spacing)))
+    shape, spacing, origin = zip(*axes, strict=True)
+    return Grid(shape, spacing, origin)
+
+
+def _refined(problem: Helmholtz, g: Any, factor: float) -> tuple[Helmholtz, Any]:
+    domain, grid = domain_for(problem), _finer(problem, factor)
+
+    def medium(x: Array) -> Array:
+        return resample(mirrored(domain), domain.pad(x, "edge"), grid) if x.ndim else x
+
+    m, density = medium(original := as_dense(problem.m)), problem.density
+    if jnp.iscomplexobj(m):
+        # Interpolating across a jump overshoots, which must not turn into gain.
+        m = m.real + 1j * jnp.maximum(m.imag, jnp.min(original.imag))
+    if density is not None:
+        u = medium(density**-0.5)
+        density = jnp.where(u.real > (least := jnp.min((density**-0.5).real) / 2), u, least) ** -2
+    if not isinstance(g, Source):
+        g = resample(domain, domain.pad(as_dense(g)), grid)
+    boundary = _scaled_layers(problem.boundary, factor)
+    return Helmholtz(grid, m, problem.kappa, boundary, "spectral", density), g
+
+
+def _on_grid(solution: Solution, grid: Grid, scattered: bool) -> Array:
+    """With walls or layers the field is interpolated. In free space the finer grid holds every sample."""
+    problem = solution.problem
+    if not isinstance(problem.boundary, FreeSpace):
+        return resample(domain_for(problem), solution._shaped(solution._outcome.state), grid)
+    return solution.dense(scattered)[(..., *[slice(None, None, 2)] * grid.ndim)]
+
+
+def _clear_of_sources(grid: Grid, g: Any) -> Array | float:
+    if not isinstance(g, Source) or not g.points.amplitudes.size:
+        return 1.0
+
+    def nearest(positions: Array) -> Array:
+        def squared_cells(position: Array) -> Array:
+            return outer_sum([((x - position[a]) / grid.spacing[a]) ** 2 for a, x in enumerate(grid.axes)])
+
+        squares = jnp.min(jax.vmap(squared_cells)(positions), 0)
+        return squares >= jnp.minimum(_NEAR_SOURCE**2, jnp.max(squares) / 4)
+
+    positions = g.points.vectors
+    return jax.vmap(nearest)(positions.reshape(-1, *positions.shape[-2:])).reshape(g.shape + grid.shape)
+
+
+def estimate_error(
+    problem: Helmholtz, g: ArrayLike | LowRank | Source, points: Any = None, *, scattered: bool = False
+) -> Any:
+    """The relative error that the grid and the layers add to the field, at `points` or on the grid.
+
+    It solves as given, with layers twice as thick, and with those on a finer grid with the spectral
+    Laplacian. The result is a number with the parts `grid` and `layers`, or under jit a plain array. Of
+    several frequencies, the worst counts. m is interpolated, so an error in its samples themselves goes
+    unseen.
+
+    >>> from jax_oft import PointSource
+    >>> error = estimate_error(Helmholtz(Grid(200, 0.05), 1.0, 6.28, PML(), "fd2"), PointSource([1.0]))
+    >>> round(error, 1), error.grid > 100 * error.layers
+    (0.1, True)
+    """
+    if not isinstance(problem, Helmholtz):
+        raise TypeError(f"problem must be a Helmholtz, not {problem!r:.60}.")
+    problem, g = frozen((problem, g if isinstance(g, (Source, LowRank)) else as_inexact(g, "g")))
+    double = is_double(working_dtype(problem, g))
+    method = (
+        Direct() if problem.laplacian == "compact" and not double else Resolvent(1e-7 if double else None)
+    )
+
+    def field(other: Helmholtz, source: Any) -> Array:
+        solution = solve(other, source, method, throw=False)
+        if not is_traced(solution.status) and not solution.converged.all():
+            raise SolveError(f"A solve for the estimate failed. {solution.message}", solution)
+        if points is not None:
+            v = solution.at(points, scattered)
+        elif other.grid == problem.grid:
+            v = solution.dense(scattered) * _clear_of_sources(problem.grid, g)
+        else:
+            v = _on_grid(solution, problem.grid, scattered) * _clear_of_sources(problem.grid, g)
+        v = v.reshape(problem.kappa.size, -1)
+        return v * jnp.where(solution.converged.all(), 1, jnp.nan)
+
+    with warnings.catch_warnings():
+        # Those that are due were given when the user's problem was built.
+        warnings.simplefilter("ignore", AccuracyWarning)
+        thick = dataclasses.replace(problem, boundary=_scaled_layers(problem.boundary, 2))
+        fine = _refined(
+            thick, g, 1.5 if problem.grid.ndim > 2 and not isinstance(problem.boundary, FreeSpace) else 2.0
+        )
+    given = field(problem, g)
+    layered = given if domain_for(problem).closed else field(thick, g)
+    best = field(*fine)
+    pairs = (given, best), (layered, best), (given, layered)
+    parts = [jnp.max(jax.vmap(lambda a, b, c: ratio(norm(a - b), norm(c)))(a, b, best)) for a, b in pairs]
+    return parts[0] if is_traced(parts) else ErrorEstimate(*map(float, parts))
