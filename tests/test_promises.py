@@ -115,8 +115,9 @@ def test_a_fit_of_version_1_opens():
     assert stored["misfit"] == pytest.approx(stored["history"]["misfit"][-1], rel=0.05)
 
 
-def test_a_checkpoint_of_version_1_resumes(tmp_path):
-    path, loss, rows = shutil.copy(STORED / "checkpoint_1.npz", tmp_path), small_fit()[0], []
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_version_resumes(tmp_path, version):
+    path, loss, rows = shutil.copy(STORED / f"checkpoint_{version}.npz", tmp_path), small_fit()[0], []
     resumed = oft.fit(loss, 1 + 0.5j, stages=[[1]], steps=6, checkpoint=path, progress=rows.append)
     assert [row["step"] for row in rows] == [3, 4, 5, 6]
     assert relative(resumed.m, oft.fit(loss, 1 + 0.5j, stages=[[1]], steps=6, progress=False).m) < 1e-6

@@ -118,7 +118,13 @@ def _grazing(grid: Grid, m: Array, kappa: Array, sides: Sides, laplacian: Laplac
 
 def _wrong_background(grid: Grid, m: Array, kappa: Array, outside: Array) -> Caution:
     """The edges are uniform and apart from it by enough to matter, or each is far from it on average."""
-    edges = edge_values(m) - outside
+    # The mean of the two outer samples has no ringing.
+    faces = [
+        jnp.moveaxis(m, a, 0)[end].mean(0).ravel()
+        for a in range(m.ndim)
+        for end in (slice(2), slice(-2, None))
+    ]
+    edges = jnp.concatenate(faces) - outside
     offset, width = jnp.abs(jnp.mean(edges)), max(np.multiply(grid.shape, grid.spacing).tolist())
     uniform = (offset > 3 * jnp.std(edges)) & (offset * kappa * width > 0.01 * jnp.abs(outside) ** 0.5)
     means = [
@@ -134,16 +140,18 @@ def _ringing(grid: Grid, m: Array, kappa: Array) -> Caution:
     k = _wavenumbers(host, kappa)[0]
     for a, h in [(a, h) for a, h in enumerate(grid.spacing) if m.shape[a] >= 12]:
         line = m[(*peak[:a], slice(None), *peak[a + 1 :])] - host
-        contrast, bend = jnp.max(jnp.abs(line)), jnp.diff(line, 2)
-        alternates = (jnp.abs(bend[1:] + bend[:-1]) < 0.5 * jnp.abs(bend[1:])) & (
-            jnp.abs(bend[1:]) > 1e-5 * contrast
-        )
+        contrast = jnp.max(jnp.abs(line))
         inside = jnp.abs(line) > contrast / 2
         cells = jnp.maximum(jnp.maximum(jnp.argmax(inside), jnp.argmax(inside[::-1])), 1)
         strong = contrast**2 * (kappa * h) ** 3 > 480 * jnp.abs(host) ** 0.5
         # Ringing upstream is lit more strongly than the shape, and is seen through less of the host.
         exposed = jnp.abs(k) * h * jnp.exp(2 * k.imag * cells * h) > 3 * cells
-        flag |= (jnp.mean(alternates) > 0.55) & (strong | exposed)
+        # Over half of a ringing medium alternates so from sample to sample, and a third of white noise.
+        few = m[tuple(slice(None, None, 1 if b == a else 1 + n // 32) for b, n in enumerate(m.shape))]
+        bend = jnp.diff(jnp.moveaxis(few, a, 0), 2, 0)
+        sizes = squared(bend[1:])
+        alternates = (4 * squared(bend[1:] + bend[:-1]) < sizes) & (sizes > (1e-6 * contrast) ** 2)
+        flag |= (jnp.mean(alternates) > 0.46) & (strong | exposed)
     return Caution(flag)
 
 

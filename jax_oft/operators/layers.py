@@ -60,7 +60,8 @@ def _index(m: Array) -> Array:
 
 def fastest_index(faces: Array) -> Array:
     """Smoothly, nearly the least index along the last axis. Samples next to m = 0 carry no wave."""
-    sizes = squared(faces) + 1e-4 * jnp.minimum(jnp.mean(squared(faces), -1, keepdims=True), 1) + 1e-12
+    mean = jnp.mean(squared(faces), -1, keepdims=True)
+    sizes = squared(faces) + 1e-4 * mean / (1 + mean) + 1e-12
     least = lax.stop_gradient(jnp.min(sizes, -1, keepdims=True))
     return (least[..., 0] * jnp.mean((least / sizes) ** 2, -1) ** -0.5) ** 0.25
 

@@ -66,7 +66,7 @@ def step_error(points):
 
 def test_a_step_reflects_by_the_impedance_formula():
     coarse, fine = step_error(12), step_error(48)
-    assert fine < coarse / 3 and fine < 5e-3
+    assert fine < coarse / 2 and fine < 1e-3
 
 
 @pytest.mark.parametrize(
