@@ -33,14 +33,6 @@ class NinePoint(eqx.Module):
         along = [jnp.roll(x, -(a == axis), axis) for a, x in enumerate((along_x, along_y))]
         return NinePoint(center, along[0], along[1], jnp.roll(across, -1, axis), self.wraps)
 
-    def sandwiched(self, z: Array) -> "NinePoint":
-        """Each coupling times z at the samples that it joins, or for a diagonal at the four of its cell."""
-        x, y = jnp.roll(z, -1, 0), jnp.roll(z, -1, 1)
-        corners = z * x * y * jnp.roll(x, -1, 1)
-        return NinePoint(
-            self.center * z**2, self.along_x * z * x, self.along_y * z * y, self.across * corners, self.wraps
-        )
-
     def taps(self) -> "Taps":
         def weight(i: int, j: int) -> Array:
             weights = self.across if i and j else self.along_x if i else self.along_y if j else self.center

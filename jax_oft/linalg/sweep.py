@@ -75,7 +75,9 @@ def _faces(slab: Chain) -> Complex[Array, "2 y 2 y"]:
     def step(row: Array, x: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         # Block row j of the inverse, right of its diagonal, is -transfer times the next block row.
         diagonal, transfer, j = x
-        row = lax.dynamic_update_slice(matmul(transfer, row), diagonal, (zero, 2 * j))
+        row = lax.dynamic_update_slice(
+            matmul(transfer, row), diagonal, (zero, 2 * j), allow_negative_indices=False
+        )
         return row, row.reshape(2, width, -1)[:, :: width - 1]
 
     ends = slab.inverses[..., :: width - 1]

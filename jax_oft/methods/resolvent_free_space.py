@@ -3,9 +3,10 @@
 import functools
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import is_double
+from jax_oft.arrays import any_member, is_double
 from jax_oft.linalg.iterative_refinement import Pace, Solved, refine
 from jax_oft.linalg.krylov import BLOCK, Goal, System, bicgstab, cocg, gmres
 from jax_oft.linalg.progress import Progress
@@ -13,6 +14,8 @@ from jax_oft.methods.batch import Solver
 from jax_oft.operators.scatterer import Scatterer
 
 _LONGEST_BASIS = 64
+# To clear a basis of more bytes than this takes as long as a weak medium's solve, so a few steps go first.
+_LARGE_BASIS, _PROBE = 2**23, 10
 
 
 def basis_length(memory: float, vector_bytes: int) -> int:
@@ -30,9 +33,15 @@ def scattering_solver(scatterer: Scatterer, rtol: float, length: int, pace: Pace
     )
 
     def correct(r: Array, goal: Goal, steps: Array, strikes: Array) -> tuple[Array, Array]:
-        optimal = (steps < length) | (strikes > 0)
-        first, count = gmres(system, r, goal._replace(budget=goal.budget * optimal), length)
-        second, more = short(system, r, goal._replace(budget=goal.budget * ~optimal))
+        probing = (steps < _PROBE // 2) & (length * r.nbytes > _LARGE_BASIS)
+        optimal = ((steps < length) | (strikes > 0)) & ~probing & (goal.budget > 0)
+        first, count = lax.cond(
+            any_member(optimal),
+            lambda: gmres(system, r, goal._replace(budget=goal.budget * optimal), length),
+            lambda: (jnp.zeros_like(r), jnp.int32(0)),
+        )
+        budget = jnp.where(probing, jnp.minimum(goal.budget, _PROBE), goal.budget * ~optimal)
+        second, more = short(system, r, goal._replace(budget=budget))
         return first + second, count + more
 
     return lambda b, initial, max_steps, progress: refine(

@@ -9,7 +9,7 @@ where S² is the slope of K across the circle, and D is a second stencil for wha
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,23 +18,25 @@ from jaxtyping import Array
 from jax_oft.arrays import opaque, reciprocal, squared
 
 _DEGREE = 7
+# D's couplings change little with q, and are taken at 5 points per wavelength.
+_TYPICAL = 1.5
 
 
 class Weights(NamedTuple):
     """The symbol `center - x·a - y·b + mixed·ab`."""
 
-    center: Array
-    x: Array
-    y: Array
-    mixed: Array
+    center: Any
+    x: Any
+    y: Any
+    mixed: Any
 
 
 class Coefficients(NamedTuple):
-    """D is `numerov + share·local·share`, so that it couples nothing to a metal."""
+    """D is `diagonal + share·local·share`, so that it couples nothing to a metal."""
 
     stencil: Weights
     scale: Array
-    numerov: Array
+    diagonal: Array
     local: Weights
     share: Array
 
@@ -50,7 +52,7 @@ def _least_squares(columns: list[np.ndarray], target: np.ndarray) -> np.ndarray:
 
 
 def _exact(q: complex, ratios: tuple[float, float]) -> list[complex]:
-    """The numbers that `coefficients` has polynomials for."""
+    """The five numbers that `coefficients` has polynomials for, and the couplings of D."""
     angles = (np.arange(8) + 0.5) * np.pi / 16
 
     def circle(radius_squared: complex) -> list[np.ndarray]:
@@ -89,7 +91,7 @@ def _polynomials(ratios: tuple[float, float]) -> np.ndarray:
         1.5 + 5.5 * np.exp(1j * np.linspace(0.6, 3.1, 8)),
     )
     nodes, weights = np.r_[waves, ring], np.r_[1 / (1 + (waves / 4) ** 8), np.full(len(ring), 1e-3)][:, None]
-    system = np.hstack([np.vander(nodes / 4, _DEGREE + 1), [_exact(q, ratios) for q in nodes]]) * weights
+    system = np.hstack([np.vander(nodes / 4, _DEGREE + 1), [_exact(q, ratios)[:5] for q in nodes]]) * weights
     system = np.vstack([system.real, system.imag])
     return np.linalg.lstsq(system[:, : _DEGREE + 1], system[:, _DEGREE + 1 :])[0].T
 
@@ -102,9 +104,10 @@ def coefficients(q: Array, ratios: tuple[float, float]) -> Coefficients:
     share = opaque(1 / (1 + jnp.minimum(squared(q - 3) / 64, 100) ** 6))
     t = opaque(q * share)
     terms = jnp.asarray(_polynomials(ratios).T, share.dtype).reshape(_DEGREE + 1, -1, *[1] * q.ndim)
-    f, s, gamma, alpha, *local = opaque(functools.reduce(lambda total, c: total * (t / 4) + c, terms))
+    f, s, gamma, alpha, center = opaque(functools.reduce(lambda total, c: total * (t / 4) + c, terms))
     # The pole at q = -12 cancels between S, f and D, but not in rounding.
     q = jnp.where(squared(q + 12) < 0.04, q.real + 0.2j, q)
     pade = reciprocal(1 + q / 12)
     stencil = Weights(q * pade * (1 + t * f), 1 + t * gamma, 1 - t * gamma, alpha)
-    return Coefficients(stencil, pade * (1 + t * s), pade / 12, Weights(*local), share)
+    local = Weights(0.0, *np.real(_exact(_TYPICAL, ratios)[5:]).tolist())
+    return Coefficients(stencil, pade * (1 + t * s), pade / 12 + share**2 * center, local, share)

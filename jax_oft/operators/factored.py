@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jax_oft.arrays import epsilon, frozen
+from jax_oft.arrays import epsilon, frozen, real_dtype
 from jax_oft.linalg.nine_point import NinePoint
 from jax_oft.linalg.sweep import Chain, Slabs, factorise, substitute
 from jax_oft.operators.bounded import BoundedOperator
@@ -56,7 +56,7 @@ class Layout:
     @property
     def bytes(self) -> int:
         return self.dtype.itemsize * (
-            2 * self._block_entries + (6 * self.width + 14) * self.rows * self.columns
+            2 * self._block_entries + (6 * self.width + 7) * self.rows * self.columns
         )
 
     # Rough seconds on two cores. Only their ratios to other such figures matter.
@@ -83,7 +83,12 @@ class Factored(eqx.Module):
             # A part of a closed box can resonate where the whole does not. Refinement undoes this loss.
             scheme = scheme_for(frozen(operator), 0.1 * epsilon(layout.dtype) ** (1 / 3))
         scheme = frozen(scheme or scheme_for(frozen(operator)))
-        self.scheme, self.layout = jax.tree.map(lambda x: x.astype(layout.dtype), scheme), layout
+        self.scheme, self.layout = (
+            jax.tree.map(
+                lambda x: x.astype(layout.dtype if jnp.iscomplexobj(x) else real_dtype(layout.dtype)), scheme
+            ),
+            layout,
+        )
         matrix = self.scheme.matrix.transposed() if layout.transposed else self.scheme.matrix
         self.factors = factorise(functools.reduce(NinePoint.flipped, layout.flips, matrix), layout.width)
 

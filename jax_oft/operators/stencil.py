@@ -1,21 +1,55 @@
 """The operator on nine points: exactly for "fd2" and "compact", and approximately for "spectral"."""
 
-from operator import itemgetter
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import opaque, reciprocal
-from jax_oft.linalg.nine_point import NinePoint, Taps
+from jax_oft.arrays import along, opaque, reciprocal
+from jax_oft.linalg.nine_point import NinePoint
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.dispersion import Weights, coefficients
 from jax_oft.space.bases import Standing
 from jax_oft.space.domain import Axis
+
+
+class Local(eqx.Module):
+    """`diagonal + share·L·share`, where L has constant weights and ignores the stretch of a PML."""
+
+    diagonal: Array
+    share: Array
+    weights: Weights = eqx.field(static=True)
+    # For each axis, its ratio, and the diagonal of its second difference at the first and the last sample.
+    x: tuple[float, float, float] = eqx.field(static=True)
+    y: tuple[float, float, float] = eqx.field(static=True)
+    wraps: tuple[bool, bool] = eqx.field(static=True)
+
+    def apply(self, g: Array) -> Array:
+        wide = self.share * g
+        for a, wraps in enumerate(self.wraps):
+            wide = jnp.pad(
+                wide, [(1, 1) if b == a else (0, 0) for b in range(2)], "wrap" if wraps else "constant"
+            )
+
+        def second(v: Array, a: int) -> Array:
+            (ratio, first, last), n = (self.x, self.y)[a], v.shape[a] - 2
+            middle = jnp.asarray(
+                np.r_[first, [-2.0] * n][:n] + np.r_[[0.0] * (n - 1), last + 2], self.share.real.dtype
+            )
+            low, own, high = (lax.slice_in_dim(v, i, i + n, 1, a) for i in range(3))
+            return ratio * (low + high + along(middle, a, 2) * own)
+
+        along_y, w = second(wide, 1), self.weights
+        coupled = second(w.x * wide[:, 1:-1] + w.mixed * along_y, 0) + w.y * along_y[1:-1]
+        return self.diagonal * g + self.share * coupled
+
+
+def _second_difference(axis: Axis, ratio: float) -> tuple[float, float, float]:
+    walls = axis.basis.dirichlet if isinstance(axis.basis, Standing) else (True, True)
+    return ratio, -1.0 - walls[0], -1.0 - walls[1]
 
 
 class Scheme(NamedTuple):
@@ -23,7 +57,7 @@ class Scheme(NamedTuple):
 
     matrix: NinePoint
     scale: Array
-    local: Taps | None
+    local: Local | None
     step_squared: Array
 
     def right_hand_side(self, g: Array) -> Array:
@@ -87,12 +121,16 @@ def scheme_for(operator: BoundedOperator, damping: float = 0.0) -> Scheme:
         one = jnp.ones((), m.dtype)
         return Scheme(_assemble(Weights(q, one, one, 0 * one), *lines), one, None, step_squared)
     found = coefficients(q, ratios)
-    both = Weights(*[jnp.stack(pair) for pair in zip(found.stencil, found.local, strict=True)])
-    both = jax.vmap(lambda weights: _assemble(weights, lines[0], lines[1]))(both)
-    matrix, local = (jax.tree.map(itemgetter(i), both) for i in range(2))
-    local = local.sandwiched(found.share)
-    local = eqx.tree_at(lambda x: x.center, local, local.center + found.numerov)
-    return Scheme(matrix, found.scale, jax.tree.map(lambda x: step_squared * x, local).taps(), step_squared)
+    differences = [_second_difference(axis, ratio) for axis, ratio in zip(axes, ratios, strict=True)]
+    local = Local(
+        step_squared * found.diagonal,
+        operator.kappa * h * found.share,
+        found.local,
+        differences[0],
+        differences[1],
+        (axes[0].wraps, axes[1].wraps),
+    )
+    return Scheme(_assemble(found.stencil, lines[0], lines[1]), found.scale, local, step_squared)
 
 
 def is_exact(operator: BoundedOperator) -> bool:
