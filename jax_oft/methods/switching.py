@@ -60,7 +60,7 @@ def weigh(operator: BoundedOperator, free_space: bool, rtol: float, settings: Se
     if count < 8 and seconds(plain) < seconds(layout) + _SLAB_COMPILATION:
         layout = plain
     worth = seconds(layout) / (count * step)
-    return Choice(layout, Pace(int(min(worth / 2, 100)), worth))
+    return Choice(layout, Pace(int(min(worth / 2, 48)), worth))
 
 
 class Ways(NamedTuple):
