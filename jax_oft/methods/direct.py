@@ -30,7 +30,7 @@ from jax_oft.operators.stencil import is_exact, scheme_for
 
 _MOST_STEPS = 2000
 # Sources go through the factors together up to this many samples in all, and at least `_FEWEST` of them.
-_CHUNK_SAMPLES, _FEWEST = {"cpu": 2**20, "other": 2**25}, 16
+_CHUNK_SAMPLES, _FEWEST = {"cpu": 2**21, "other": 2**25}, 16
 
 
 class Direct(eqx.Module):

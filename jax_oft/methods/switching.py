@@ -60,7 +60,8 @@ def weigh(operator: BoundedOperator, free_space: bool, rtol: float, settings: Se
     if count < 8 and seconds(plain) < seconds(layout) + _SLAB_COMPILATION:
         layout = plain
     worth = seconds(layout) / (count * step)
-    return Choice(layout, Pace(int(min(worth / 2, 48)), worth))
+    # A hard problem's first digits come fastest, so a long wait has to promise more than breaking even.
+    return Choice(layout, Pace(int(min(worth / 2, 48)), min(worth, 100 + worth / 4)))
 
 
 class Ways(NamedTuple):
