@@ -112,7 +112,7 @@ def quadrature() -> None:
         )
     )
     print(f"Quadrature, n = 100, NumPy transcription: {seconds:.3g} s, error {relative(field, exact):.2e}")
-    for n in (100, 255, 1023, 2047):
+    for n in (100, 255, 1023):
         problem, g = example(n, laplacian="fd2")
         times = {
             name: warm(functools.partial(oft.solve, problem, g, method, compression), 0)[1]

@@ -40,7 +40,7 @@ def application(name: str, dtype: type) -> None:
     bare = jax.jit(lambda parts, x: jax.lax.fori_loop(0, count, lambda _, x: pair(parts, x), x))
     calls = [lambda: bare(parts, x)]
     calls += [
-        lambda steps=steps: oft.solve(problem, g, oft.Resolvent(1e-6, steps), throw=False)
+        lambda steps=steps: oft.solve(problem, g, oft.Resolvent(1e-6, steps, factor=False), throw=False)
         for steps in (4, 4 + count)
     ]
     transforms, short, long = (
