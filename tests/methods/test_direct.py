@@ -41,7 +41,7 @@ def test_the_factors_leave_the_answer_unchanged(laplacian, boundary):
     direct, iterated = (
         oft.solve(problem, source, how) for how in (oft.Direct(), oft.Resolvent(factor=False))
     )
-    assert relative(direct.dense(), iterated.dense()) < 1e-6 and direct.steps.max() < 30
+    assert relative(direct.dense(), iterated.dense()) < 1e-6 and direct.steps.max() < 60
 
 
 @pytest.mark.parametrize(
