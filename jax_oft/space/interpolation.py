@@ -4,6 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from jax_oft.arrays import along, apply_matrix, einsum, map_chunks, outer_product, real_dtype, sinc
@@ -31,7 +32,13 @@ def within(domain: Domain, points: Float[Array | np.ndarray, "*count d"]) -> Boo
 def stencil(axis: Axis, x: Float[Array, "*count"], dtype: np.dtype) -> tuple[Array, Array]:
     """The indices and weights that interpolate at `x`, with those beyond an end folded back."""
     cells = (_cells(axis, x) + axis.padding[0])[..., None]
-    index = jnp.floor(cells).astype(jnp.int32) + jnp.arange(1 - HALF_WIDTH, HALF_WIDTH + 1, dtype=jnp.int32)
+    # The compiler may evaluate the floor twice, and for a point on a sample round it two ways. So a sample
+    # keeps its slot, index mod width, as the stencil moves: then only a slot of zero weight can differ.
+    # The floor enters once, and the shift keeps the truncating division away from negative numbers.
+    width, shift = 2 * HALF_WIDTH, 2**24
+    slots = jnp.arange(width, dtype=jnp.int32)
+    last = jnp.floor(cells).astype(jnp.int32) + (HALF_WIDTH + shift * width)
+    index = slots + width * (lax.div(last - slots, jnp.int32(width)) - shift)
     distance = cells - index
     # The square root has its zero just outside the stencil, which keeps its derivative finite. Ending the
     # window in a double zero keeps two derivatives of the weights continuous as a point crosses a sample.

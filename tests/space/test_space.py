@@ -12,7 +12,7 @@ from jax_oft.space.bases import Standing
 from jax_oft.space.boundaries import per_side
 from jax_oft.space.domain import domain_of
 from jax_oft.space.hankel import hankel
-from jax_oft.space.interpolation import deltas, sample
+from jax_oft.space.interpolation import deltas, sample, stencil
 from tests.references import central, relative, second_difference
 
 DOMAIN = domain_of(
@@ -86,3 +86,17 @@ def test_a_sized_layer_is_thick_in_the_longest_wavelength_at_the_edge():
     m = np.full((8, 8), 4.0)
     m[0, 3], m[4, 4] = 0.25, 0.01
     assert oft.Absorbing.sized_for(oft.Grid((8, 8), 0.125), m, 2 * np.pi).cells == 96
+
+
+def test_a_point_that_crosses_a_sample_moves_only_a_slot_of_no_weight():
+    """So indices and weights still agree if compiled code rounds the point two ways."""
+    axis = domain_of(oft.Grid(80, 1.0), per_side(oft.Absorbing(), 1)).axes[0]
+    (below, weights), (above, _) = (stencil(axis, np.arange(80) + side, float) for side in (-1e-12, 1e-12))
+    assert (below != above).any() and np.abs(weights[below != above]).max() < 1e-15
+
+
+@pytest.mark.parametrize("throw", [True, False])
+def test_receivers_on_the_samples_read_the_samples(throw):
+    grid = oft.Grid(80, 1 / 2.6)
+    solution = oft.solve(oft.Helmholtz(grid, 1.0, 4.0, oft.Absorbing()), oft.PointSource([0.9]), throw=throw)
+    assert np.allclose(solution.at(grid.axes[0][15:, None]), solution.dense()[15:], atol=1e-10)
