@@ -1,12 +1,14 @@
 """A compiled, differentiable solver for `m(x)·v + Δv/κ² = g`, built on the Operator Fourier Transform."""
 
 from jax_oft import io
+from jax_oft.inverse.detector import Detector, unwrapped_log
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.fit import FitResult, fit
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.optimisers import GaussNewton
 from jax_oft.inverse.penalties import Smoothness, TotalVariation
-from jax_oft.inverse.planning import FitPlan, plan_fit
+from jax_oft.inverse.plans.choice import plan_fit
+from jax_oft.inverse.plans.plan import FitPlan
 from jax_oft.linalg.progress import Progress
 from jax_oft.lowrank.matrix import LowRank, cross_deim
 from jax_oft.methods.direct import Direct
@@ -32,6 +34,7 @@ __all__ = [
     "Absorbing",
     "AccuracyWarning",
     "CrossDEIM",
+    "Detector",
     "Direct",
     "Dirichlet",
     "Experiment",
@@ -77,4 +80,5 @@ __all__ = [
     "plan_fit",
     "plan_solve",
     "solve",
+    "unwrapped_log",
 ]

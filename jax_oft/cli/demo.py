@@ -94,9 +94,9 @@ def _fit(path: Path) -> None:
         5 * circle, scattered=True
     )
     experiment = oft.Experiment(sources, 5 * circle, kappa, data, scattered=True)
-    result = oft.fit(
-        oft.Loss(experiment, grid, penalties=[oft.TotalVariation(1e-3)]), 1.0, steps=12, progress=False
-    )
+    loss = oft.Loss(experiment, grid, penalties=[oft.TotalVariation(1e-3)])
+    plan = oft.FitPlan(loss, np.ones(grid.shape), [[0], [1], [0, 1]], 12, (None, None))
+    result = plan.run(progress=False)
     print(
         f"3. A fit to synthetic data from a finer grid: {time.perf_counter() - start:.1f} s with compilation"
     )
@@ -104,9 +104,7 @@ def _fit(path: Path) -> None:
         f"   squared relative misfit {result.misfit:.1e}, "
         f"error in the contrast {_relative(result.m - 1, phantom(grid) - 1):.0%}"
     )
-    save_figure(
-        fit_figure(grid, result.m, result.history, "Two discs, from 8 plane waves and 24 receivers"), path
-    )
+    save_figure(fit_figure(plan, result, "Two discs, from 8 plane waves and 24 receivers"), path)
 
 
 def demo(out: Annotated[Path, Option(help="The folder for the pictures.")] = Path("demo")) -> None:

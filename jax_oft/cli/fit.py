@@ -15,20 +15,34 @@ from jax_oft.io.results import is_fit, write_fit
 
 def fit(
     data: Annotated[
-        Path, Argument(help="An Institut Fresnel file, or our layout as .npz, .mat, HDF5 or CSV.")
+        Path,
+        Argument(
+            help="SEG-Y shots, a Fresnel file, a table, or fields, traces or a sinogram as named arrays."
+        ),
     ],
     out: Annotated[Path, Option(help="The result. A picture goes beside it, as .png.")] = Path("result.npz"),
     extent: Annotated[str | None, Option(metavar="X0,X1,Y0,Y1", help="The region to image.")] = None,
     spacing: Annotated[
         float | None,
-        Option(help="The size of a pixel. By default an eighth of the shortest wavelength, or less."),
+        Option(help="The size of a pixel. By default what the highest frequency needs."),
     ] = None,
     frequencies: Annotated[
         str | None,
         Option(metavar="1,3,5", help="The frequencies to step through, counted from 1 for the lowest."),
     ] = None,
-    steps: Annotated[int, Option(help="The most steps in each stage.")] = 20,
-    tv: Annotated[float, Option(help="The weight of total variation.")] = 1e-3,
+    band: Annotated[
+        str | None,
+        Option(
+            metavar="LOW,HIGH",
+            help="The frequencies to use, in Hz. For traces, by default where there is signal.",
+        ),
+    ] = None,
+    steps: Annotated[
+        int | None, Option(help="The most steps in each stage. By default 20, but for sinograms.")
+    ] = None,
+    tv: Annotated[
+        float | None, Option(help="The weight of total variation. By default what suits the data.")
+    ] = None,
     robust: Annotated[
         float | None, Option(help="Residuals above this multiple of the median datum count linearly.")
     ] = None,
@@ -46,13 +60,24 @@ def fit(
         bool, Option("--conjugate", help="The data use the time convention exp(+iωt).")
     ] = False,
     reference_speed: Annotated[
-        float | None, Option(help="The speed where m = 1, for files of frequencies. By default light's.")
+        float | None,
+        Option(help="The speed where m = 1, for files of frequencies or traces. By default the file's."),
     ] = None,
     background: Annotated[
         float | None, Option(help="m around the object. By default the file's, or 1.")
     ] = None,
-    start: Annotated[
-        Path | None, Option(help="A starting m, whose samples span the extent and become the grid.")
+    start: Annotated[Path | None, Option(help="A starting medium, whose samples span the extent.")] = None,
+    quantity: Annotated[
+        options.Quantity | None,
+        Option(case_sensitive=False, help="What --start holds, by default m. The result has it too."),
+    ] = None,
+    variable: options.Variable = None,
+    shape: options.Shape = None,
+    dtype: options.Dtype = None,
+    transpose: options.Transpose = False,
+    fixed_above: Annotated[
+        float | None,
+        Option(metavar="DEPTH", help="Hold the medium where the last coordinate is less than this."),
     ] = None,
     boundary: Annotated[
         str | None,
@@ -77,6 +102,7 @@ def fit(
         extent=None if extent is None else np.reshape(options.numbers(extent, "--extent", 2 * ndim), (-1, 2)),
         spacing=spacing,
         frequencies=None if frequencies is None else options.whole_numbers(frequencies, "--frequencies"),
+        band=None if band is None else options.numbers(band, "--band", 2),
         steps=steps,
         tv=tv,
         robust=robust,
@@ -86,10 +112,19 @@ def fit(
         unknown_amplitudes=unknown_amplitudes,
         conjugate=conjugate,
         background=background,
-        start=start and oft.io.read_array(start, variable="m" if is_fit(start) else None),
+        start=start
+        and oft.io.read_array(
+            start,
+            variable=variable or ("m" if is_fit(start) else None),
+            shape=shape and options.whole_numbers(shape, "--shape"),
+            dtype=dtype,
+            transpose=transpose,
+        ),
+        quantity=quantity and quantity.value,
+        fixed_above=fixed_above,
         boundary=boundary,
         polarisation=polarisation,
-    )
+    ).resuming(checkpoint)
     print(plan)
     _run(plan, checkpoint, out, picture, data.name, began)
 
@@ -105,8 +140,7 @@ def _run(
             f"{error} A smaller --max-m or fewer --frequencies may help. The medium so far is in {partial}."
         ) from None
     write_fit(out, plan, result)
-    y_down = not isinstance(plan.loss.boundary, oft.FreeSpace)
-    save_figure(fit_figure(plan.grid, result.m, result.history, title, y_down), picture)
+    save_figure(fit_figure(plan, result, title), picture)
     print(
         f"Squared relative misfit {result.misfit:.3g}, averaged over all {len(plan.loss.experiment.kappa)} "
         f"frequencies, in {time.perf_counter() - began:.0f} s"

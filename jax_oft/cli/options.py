@@ -1,12 +1,26 @@
-"""What the commands share: lists of numbers, and outputs."""
+"""What the commands share: options, lists of numbers, and outputs."""
 
+import enum
 import math
 import re
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+from typer import Option
 
 from jax_oft.files import check_writable
+
+Variable = Annotated[str | None, Option(help="Which array, column or sheet of the medium's file to read.")]
+Shape = Annotated[str | None, Option(metavar="NX,NY", help="The shape of raw binary, last axis fastest.")]
+Dtype = Annotated[str | None, Option(help="The type of raw binary, such as float32 or >f4.")]
+Transpose = Annotated[bool, Option("--transpose", help="The medium is stored as (depth, x).")]
+
+
+class Quantity(enum.StrEnum):
+    M = "m"
+    INDEX = "index"
+    SPEED = "speed"
 
 
 def numbers(text: str, option: str, *counts: int) -> list[float]:

@@ -1,6 +1,5 @@
 """`jax-oft solve`."""
 
-import enum
 import functools
 import math
 import time
@@ -12,6 +11,7 @@ from typer import Argument, Option
 
 import jax_oft as oft
 from jax_oft.cli import options
+from jax_oft.cli.options import Quantity
 from jax_oft.io.grids import IMAGE_SUFFIXES
 from jax_oft.io.plots import field_figure, save_figure
 from jax_oft.io.results import write_field
@@ -21,12 +21,6 @@ from jax_oft.status import is_bad_input
 
 # JAX does not cache a program that reports its residual, so only solves of this many samples in all do.
 _REPORTING_SAMPLES = 200_000
-
-
-class Quantity(enum.StrEnum):
-    M = "m"
-    INDEX = "index"
-    SPEED = "speed"
 
 
 def solve(
@@ -77,15 +71,13 @@ def solve(
         ),
     ] = False,
     max_steps: Annotated[int | None, Option(help="The most applications of the operator.")] = None,
-    variable: Annotated[str | None, Option(help="Which array of the file to read.")] = None,
-    shape: Annotated[
-        str | None, Option(metavar="NX,NY", help="The shape of raw binary, last axis fastest.")
-    ] = None,
-    dtype: Annotated[str | None, Option(help="The type of raw binary, such as float32 or >f4.")] = None,
+    variable: options.Variable = None,
+    shape: options.Shape = None,
+    dtype: options.Dtype = None,
     value_range: Annotated[
         str | None, Option("--range", metavar="LOW,HIGH", help="The values of an image's black and white.")
     ] = None,
-    transpose: Annotated[bool, Option("--transpose", help="The file is stored as (depth, x).")] = False,
+    transpose: options.Transpose = False,
 ) -> None:
     """Solve for the field in a medium, and draw it."""
     out, picture = options.outputs(out, medium, receivers, density)

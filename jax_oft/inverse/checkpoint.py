@@ -61,7 +61,7 @@ class Fingerprint(NamedTuple):
 
     @classmethod
     def of(
-        cls, loss: Loss, medium: Any, stages: Sequence[Sequence[int]], *arrays: np.ndarray
+        cls, loss: Loss, medium: Any, stages: Sequence[Sequence[int] | Loss], *arrays: np.ndarray
     ) -> "Fingerprint":
         """A penalty may be any function, so it is known by its values on a fixed medium."""
         if isinstance(loss.boundary, FreeSpace):
@@ -78,8 +78,14 @@ class Fingerprint(NamedTuple):
                 1 + np.sin(np.arange(math.prod(loss.grid.shape)) ** 1.5).reshape(loss.grid.shape) / 2
             )
             values = [float(penalty(probe, loss.grid)) for penalty in loss.penalties]
-        model = f"{kind}, {boundary}, {loss.laplacian}, {loss.polarisation}"
-        return cls(identity(loss, stages, *arrays), model, np.array(values))
+        model = f"{kind}, {boundary}, {loss.laplacian}, {loss.polarisation}" + ", logarithm" * loss.logarithm
+        if (detector := loss.experiment.detector) is not None:
+            model += f", aperture {detector.aperture:.5g}"
+        own = [cls.of(stage, medium, []) for stage in stages if isinstance(stage, Loss)]
+        model += "".join(f"; {stage.model} {stage.identity}" for stage in own)
+        values += [value for stage in own for value in stage.penalties]
+        indices = [[-1] if isinstance(stage, Loss) else stage for stage in stages]
+        return cls(identity(loss, indices, *arrays), model, np.array(values))
 
     def matches(self, arrays: dict[str, np.ndarray]) -> bool:
         penalties = arrays.get("penalties", self.penalties)

@@ -11,6 +11,8 @@ import scipy.ndimage
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jax_oft.arrays import as_inexact, is_traced
+from jax_oft.inverse.detector import Detector, pixel_positions
+from jax_oft.inverse.traces import Traces
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.grid import rounding_of
 from jax_oft.space.sources import Source
@@ -22,7 +24,7 @@ class Experiment(eqx.Module):
     `sources` is any `g` of `solve`, and its batch is the source axis. An axis of length 1 that `kappa` or
     `sources` does not have may be left out of `data`. `weights` multiply the squared residuals, and are 0
     (or False) for a pair that is missing. `scattered=True` says that the incident field has been
-    subtracted, which needs `FreeSpace`.
+    subtracted, which needs `FreeSpace`. `receivers` may be a `Detector`, whose images are then the data.
     """
 
     sources: Source | LowRank | Array
@@ -31,6 +33,7 @@ class Experiment(eqx.Module):
     data: Complex[Array, "f s r"]
     weights: Float[Array, "f s r"]
     scattered: bool = eqx.field(static=True)
+    detector: Detector | None
     _rounding: Array | None
 
     def __init__(
@@ -42,6 +45,11 @@ class Experiment(eqx.Module):
         weights: Any = None,
         scattered: bool = False,
     ) -> None:
+        self.detector = receivers if isinstance(receivers, Detector) else None
+        if self.detector is not None:
+            if scattered:
+                raise ValueError("A detector's data are u/u_incident, so leave out scattered=True.")
+            receivers, data, weights = pixel_positions(self.detector), *_flat(self.detector, data, weights)
         self.sources = sources if isinstance(sources, (Source, LowRank)) else as_inexact(sources, "sources")
         self.receivers, self.scattered = as_inexact(receivers, "receivers", real=True), bool(scattered)
         self._rounding = rounding_of(receivers)
@@ -112,7 +120,8 @@ class Measurements:
     `background` is m around the object, or None if the medium reaches the edges. `extent` is a (low, high)
     pair per axis that holds the object, and `least_m` a bound on Re m, if known. `lines` has the shape of the
     data, and gives each datum's line in a text file. `polarisation` is "tm" or "te", "unstated" for
-    electromagnetic data that do not say, or None if the file has nothing on it.
+    electromagnetic data that do not say, or None if the file has nothing on it. `speed` is the wave speed where
+    m = 1, if known, and `quantity` what the file's user thinks in: "m", "permittivity", "index" or "speed".
     """
 
     experiment: Experiment
@@ -121,6 +130,25 @@ class Measurements:
     least_m: float | None = None
     lines: np.ndarray | None = None
     polarisation: str | None = None
+    speed: float | None = None
+    quantity: str = "m"
+    _traces: Traces | None = None
+    # Whether the user chose the frequencies of the traces.
+    _chosen: bool = False
+
+
+def transformed(traces: Traces, frequencies: Any, speed: float) -> Experiment:
+    sources, data, present = traces.spectra(frequencies)
+    return Experiment(sources, traces.receivers, 2 * np.pi * np.ravel(frequencies) / speed, data, present)
+
+
+def _flat(detector: Detector, *images: Any) -> list[Any]:
+    """With one axis for the pixels."""
+    count = len(detector.shape)
+    return [
+        x.reshape(*x.shape[:-count], -1) if getattr(x, "shape", ())[-count:] == detector.shape else x
+        for x in images
+    ]
 
 
 def _spikes(values: np.ndarray, used: np.ndarray) -> np.ndarray:

@@ -4,9 +4,10 @@ import contextlib
 import dataclasses
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,9 +20,17 @@ from jax_oft.inverse import checkpoint as checkpoints
 from jax_oft.inverse.checkpoint import HISTORY, Position
 from jax_oft.inverse.experiment import first_few
 from jax_oft.inverse.loss import Loss, problem_for, sampled
-from jax_oft.inverse.objective import FailedSolve, Objective
+from jax_oft.inverse.objective import FailedSolve, Objective, Point
 from jax_oft.inverse.optimisers import GaussNewton, Optimiser, as_optimiser
-from jax_oft.inverse.parameters import as_medium, flatten, limits, natural_scales, unflatten
+from jax_oft.inverse.parameters import (
+    as_medium,
+    flatten,
+    limits,
+    lit_scales,
+    natural_scales,
+    seen_from,
+    unflatten,
+)
 from jax_oft.inverse.preparation import WRONG_CONVENTION, conjugate_fits_better
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.meter import meter
@@ -41,7 +50,8 @@ class FitResult:
 
     `misfit` is the loss without penalties, over all frequencies. `history` is a record array of stage, step,
     loss and misfit. `reasons` says why each stage stopped: "converged", "max_steps" or "no_descent".
-    `rejected` counts trial steps that were shortened because a solve failed.
+    `rejected` counts trial steps that were shortened because a solve failed. `prediction` is the data that
+    the medium gives.
     """
 
     medium: Any
@@ -51,6 +61,7 @@ class FitResult:
     reasons: tuple[str, ...]
     rejected: int
     density: Array | None = None
+    prediction: np.ndarray | None = None
 
     @property
     def reason(self) -> str:
@@ -63,11 +74,12 @@ def fit(
     medium: Any,
     *,
     optimizer: optax.GradientTransformation | GaussNewton | None = None,
-    stages: Sequence[Sequence[int]] | None = None,
+    stages: Sequence[Sequence[int] | Loss] | None = None,
     steps: int = 20,
     tolerance: float = 1e-4,
     bounds: tuple[Any, Any] | None = None,
     fixed: Any = None,
+    illumination: bool = False,
     checkpoint: files.PathLike | None = None,
     progress: bool | Callable[[np.void], None] = True,
 ) -> FitResult:
@@ -75,7 +87,8 @@ def fit(
 
     Every floating array of a module is fitted, and Im m only where the start is complex. `optimizer` is
     L-BFGS by default. Each stage lists indices of frequencies; the default takes each alone, rising, and then
-    all together. A stage ends after `steps`, or once five steps change the loss by less than the share
+    all together. A stage may also be a `Loss` of its own, say on a coarser grid, to which pixels are resampled.
+    `illumination` scales each pixel's steps by how weakly the waves reach it. A stage ends after `steps`, or once five steps change the loss by less than the share
     `tolerance`, or once it is as small as the solves can resolve. `bounds` (lower, upper) and the mask
     `fixed` are numbers, or shaped like the medium. A `checkpoint` file is written at every step, and resumed
     if it exists. `progress` may be a function of each row of the history.
@@ -93,73 +106,108 @@ def fit(
     box = limits(medium, loss, bounds, fixed)
     position = Position(np.asarray(flatten(medium)))
     forward_mode = isinstance(optimizer, GaussNewton) and position.x.size <= optimizer.inner_steps
-    objectives = [Objective(loss, medium, stage, box, forward_mode) for stage in stages]
-    fingerprint = checkpoints.Fingerprint.of(loss, medium, stages, position.x, *box)
+    if illumination and not eqx.is_array(medium):
+        raise ValueError("illumination scales the pixels of m, so the medium must be a number or an array.")
+
+    def objective_for(stage: Sequence[int] | Loss) -> Objective:
+        own, indices = (
+            (stage, range(len(stage.experiment.kappa))) if isinstance(stage, Loss) else (loss, stage)
+        )
+        return Objective(
+            own, seen_from(own.grid, medium, loss.grid), list(indices), box, forward_mode, illumination
+        )
+
+    objectives = [objective_for(stage) for stage in stages]
+    fingerprint = fingerprint_of(loss, medium, stages, bounds, fixed)
     if checkpoint is not None:
         files.check_writable(checkpoint)
         position = checkpoints.read(checkpoint, fingerprint) if os.path.exists(checkpoint) else position
 
-    def result(misfit: float, *reason: str) -> FitResult:
+    def result(misfit: float, prediction: np.ndarray | None, *reason: str) -> FitResult:
         fitted = unflatten(jnp.asarray(position.x), medium)
         samples, history = sampled(fitted, loss.grid), np.array(position.history, HISTORY)
-        return FitResult(
-            fitted,
-            samples.m,
-            misfit,
-            history,
-            (*position.reasons, *reason),
-            position.rejected,
-            samples.density,
-        )
+        m, reasons = samples.at(jnp.min(loss.experiment.kappa)), (*position.reasons, *reason)
+        return FitResult(fitted, m, misfit, history, reasons, position.rejected, samples.density, prediction)
 
+    def scales_at(objective: Objective, point: Point) -> np.ndarray:
+        now = unflatten(jnp.asarray(point.x), medium)
+        if point.energy is None:
+            return natural_scales(now, loss.grid)
+        return lit_scales(now, loss.grid, point.energy, objective.whole.grid).astype(point.x.dtype)
+
+    with _recorder(
+        position, checkpoint, fingerprint, progress, [o.work for o in objectives], steps
+    ) as record:
+        try:
+            last = None
+            for objective in objectives[position.stage :]:
+                last = _run_stage(objective, scales_at, optimiser, position, steps, tolerance, record)
+            whole = not isinstance(stages[-1], Loss) and sorted(stages[-1]) == sorted(order)
+            if last is None or last.prediction is None or not whole:
+                everything = objective_for(order)
+                last, indices = everything.at(position.x, everything.cold()), order
+            else:
+                indices = stages[-1]
+            misfit = position.history[-1][-1] if whole else last.misfit
+            finished = result(misfit, np.asarray(last.prediction)[np.argsort(np.asarray(indices))])
+        except FailedSolve as failure:
+            where = (
+                f"in stage {position.stage + 1}" if position.stage < len(stages) else "for the final misfit"
+            )
+            raise SolveError(
+                f"A solve failed {where}. {failure}", result(np.nan, None, "solve_failed")
+            ) from None
+    _check_result(loss, finished, [failure for objective in objectives for failure in objective.failures])
+    return finished
+
+
+def fingerprint_of(loss: Loss, medium: Any, stages: Any, bounds: Any, fixed: Any) -> checkpoints.Fingerprint:
+    medium = as_medium(medium, loss)
+    start = np.asarray(flatten(medium))
+    return checkpoints.Fingerprint.of(loss, medium, stages, start, *limits(medium, loss, bounds, fixed))
+
+
+@contextlib.contextmanager
+def _recorder(
+    position: Position,
+    checkpoint: files.PathLike | None,
+    fingerprint: checkpoints.Fingerprint,
+    progress: bool | Callable[[np.void], None],
+    work: list[float],
+    steps: int,
+) -> Iterator[Callable[[bool], None]]:
+    """Gives `record(changed)`, which saves the position and reports a new row of its history."""
     with meter("fit") if progress is True else contextlib.nullcontext() as show:
 
         def record(changed: bool) -> None:
             if checkpoint is not None and jax.process_index() == 0:
                 checkpoints.write(checkpoint, fingerprint, position)
             row = np.array(position.history[-1:], HISTORY)[0]
+            stage, step = row["stage"], row["step"]
             if changed and callable(progress):
                 progress(row)
             elif changed and show is not None:
-                text = (
-                    f"stage {row['stage'] + 1} of {len(stages)}, step {row['step']}, "
-                    f"misfit {row['misfit']:.3g}"
-                )
-                show((row["stage"] + row["step"] / steps) / len(stages), text)
+                done = (sum(work[:stage]) + work[stage] * step / steps) / sum(work)
+                show(done, f"stage {stage + 1} of {len(work)}, step {step}, misfit {row['misfit']:.3g}")
 
-        try:
-            for objective in objectives[position.stage :]:
-                _run_stage(objective, optimiser, position, steps, tolerance, record)
-            misfit = position.history[-1][-1]
-            if sorted(stages[-1]) != sorted(order):
-                everything = Objective(loss, medium, order, box, forward_mode)
-                misfit = everything.at(position.x, everything.cold()).misfit
-            finished = result(misfit)
-        except FailedSolve as failure:
-            where = (
-                f"in stage {position.stage + 1}" if position.stage < len(stages) else "for the final misfit"
-            )
-            raise SolveError(f"A solve failed {where}. {failure}", result(np.nan, "solve_failed")) from None
-    _check_result(loss, finished, [failure for objective in objectives for failure in objective.failures])
-    return finished
+        yield record
 
 
 def _run_stage(
     objective: Objective,
+    scales_at: Callable[[Objective, Point], np.ndarray],
     optimiser: Optimiser,
     position: Position,
     steps: int,
     tolerance: float,
     record: Callable[[bool], None],
-) -> None:
+) -> Point:
     state, point = optimiser.start(objective, position.x), position.point
     if point is None:
         point = objective.at(position.x, objective.cold())
-        position.scales = natural_scales(
-            unflatten(jnp.asarray(point.x), objective.template), objective.whole.grid
-        )
+        position.scales = scales_at(objective, point)
         if position.stage == 0:
-            _check_convention(objective)
+            _check_convention(objective, point)
         position.history.append((position.stage, 0, point.value, point.misfit))
     else:
         point = point._replace(warm=checkpoints.restored(point.warm, objective.cold(), "warm start"))
@@ -186,8 +234,9 @@ def _run_stage(
             break
         position.history.append((position.stage, len(values), point.value, point.misfit))
     position.reasons.append(reason)
-    position.stage, position.point, position.state = position.stage + 1, None, None
+    last, position.stage, position.point, position.state = position.point, position.stage + 1, None, None
     record(False)
+    return last
 
 
 def _check_inputs(loss: Loss, medium: Any) -> None:
@@ -201,7 +250,7 @@ def _check_inputs(loss: Loss, medium: Any) -> None:
         ).all()
     ):
         raise ValueError(f"receivers: {Status.outside.message}")
-    if not loss.robust and (outliers := experiment.outliers()).any():
+    if not loss.robust and experiment.detector is None and (outliers := experiment.outliers()).any():
         warnings.warn(
             f"The data have {outliers.sum()} gross outliers, at (frequency, source, "
             f"receiver) {first_few(outliers)}. "
@@ -211,11 +260,15 @@ def _check_inputs(loss: Loss, medium: Any) -> None:
         )
 
 
-def _check_convention(objective: Objective) -> None:
+def _check_convention(objective: Objective, point: Point) -> None:
     experiment = objective.whole.experiment
     # A scattered field may differ from the start's in any way, so it proves nothing.
-    if not experiment.scattered and conjugate_fits_better(
-        np.asarray(experiment.data), objective.prediction, np.asarray(experiment.weights)
+    if (
+        not experiment.scattered
+        and experiment.detector is None
+        and conjugate_fits_better(
+            np.asarray(experiment.data), np.asarray(point.prediction), np.asarray(experiment.weights)
+        )
     ):
         raise ValueError(WRONG_CONVENTION)
 

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Complex
 
 from jax_oft.arrays import as_positive, divide, frozen, ratio, squared
+from jax_oft.inverse.detector import unwrapped_log
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.lowrank.matrix import LowRank, as_dense
 from jax_oft.methods.direct import Direct
@@ -34,6 +35,21 @@ class Evaluation(NamedTuple):
     prediction: Array
     status: Array
     warm: WarmStart | None
+    # Σ|v|² over the sources and frequencies, if it was asked for.
+    energy: Array | None
+
+
+class Samples(NamedTuple):
+    """A medium on a grid. At the wavenumber κ, m gains `i·conductivity/κ`."""
+
+    m: Any
+    density: Any = None
+    conductivity: Any = None
+
+    def at(self, kappa: Array) -> Any:
+        if self.conductivity is None:
+            return self.m
+        return self.m + 1j * self.conductivity / kappa.reshape(kappa.shape + (1,) * self.conductivity.ndim)
 
 
 class Loss(eqx.Module):
@@ -43,7 +59,8 @@ class Loss(eqx.Module):
     m as the density too.
 
     `unknown_amplitudes` scales each source at each frequency to fit best. With `robust`, residuals above that
-    multiple of the median datum count linearly rather than squared. A penalty is a function of `(m, grid)`.
+    multiple of the median datum count linearly rather than squared. `logarithm` compares log u with its phase unwrapped
+    along the receivers, which suits a `Detector`'s images of a thick object. A penalty is a function of `(m, grid)`.
     The rest goes to `Helmholtz` and `solve`. `method` defaults to `Resolvent(rtol=1e-5)`.
     """
 
@@ -55,6 +72,7 @@ class Loss(eqx.Module):
     penalties: tuple[Penalty, ...]
     unknown_amplitudes: bool = eqx.field(static=True)
     robust: float | None = eqx.field(static=True)
+    logarithm: bool = eqx.field(static=True)
     laplacian: Laplacian = eqx.field(static=True)
     polarisation: str = eqx.field(static=True)
     chunk: int | None = eqx.field(static=True)
@@ -73,13 +91,16 @@ class Loss(eqx.Module):
         compression: CrossDEIM | None = None,
         laplacian: Laplacian = "spectral",
         polarisation: str = "tm",
+        logarithm: bool = False,
         chunk: int | None = None,
         devices: Sequence[Any] | Mesh | None = None,
     ) -> None:
         if not isinstance(experiment, Experiment) or not isinstance(grid, Grid):
             raise TypeError("Loss takes an Experiment and then a Grid.")
         self.experiment, self.grid, self.method, self.compression = experiment, grid, method, compression
-        self.polarisation = as_polarisation(polarisation)
+        self.polarisation, self.logarithm = as_polarisation(polarisation), bool(logarithm)
+        if logarithm and (unknown_amplitudes or experiment.detector is None):
+            raise ValueError("logarithm=True needs a Detector's images, and known amplitudes.")
         self.boundary = FreeSpace() if boundary is None else boundary
         self.penalties = (penalties,) if callable(penalties) else tuple(penalties)
         self.unknown_amplitudes, self.robust = (
@@ -98,52 +119,63 @@ class Loss(eqx.Module):
         return evaluate(self, medium, throw=True).prediction
 
 
-def sampled(medium: Any, grid: Grid) -> Medium:
+def sampled(medium: Any, grid: Grid) -> Samples:
     m = medium(grid) if callable(medium) else medium
-    return m if isinstance(m, Medium) else Medium(m, None)
+    return m if isinstance(m, Samples) else Samples(m.m, m.density) if isinstance(m, Medium) else Samples(m)
 
 
-def problem_for(loss: Loss, medium: Medium) -> Helmholtz:
+def problem_for(loss: Loss, medium: Samples) -> Helmholtz:
     if loss.polarisation == "te" and medium.density is not None:
         raise ValueError('polarisation="te" takes m as the density, so the medium must not have its own.')
-    density = as_dense(medium.m) if loss.polarisation == "te" else medium.density
-    return Helmholtz(loss.grid, medium.m, loss.experiment.kappa, loss.boundary, loss.laplacian, density)
+    kappa = loss.experiment.kappa
+    m = medium.at(kappa)
+    density = as_dense(m) if loss.polarisation == "te" else medium.density
+    return Helmholtz(loss.grid, m, kappa, loss.boundary, loss.laplacian, density)
 
 
 def select(loss: Loss, frequencies: Sequence[int]) -> Loss:
     return eqx.tree_at(lambda loss: loss.experiment, loss, loss.experiment.select(frequencies))
 
 
-def penalty_of(loss: Loss, medium: Medium) -> Array:
-    """On m, and on the logarithm of a density, which has no unit."""
+def penalty_of(loss: Loss, medium: Samples) -> Array:
+    """On m, and on the logarithm of a density, which has no unit. A conductivity goes by its order of size."""
     m = medium.m
     if not loss.penalties:
         return jnp.zeros(())
     if isinstance(m, LowRank) and math.prod(m.shape) > 2**24:
         raise ValueError("Penalties need m on the grid, and this one is too large to form. Leave them out.")
     fields = [as_dense(m)] + ([] if medium.density is None else [jnp.log(medium.density)])
+    if medium.conductivity is not None:
+        fields.append(jnp.arcsinh(medium.conductivity * max(loss.grid.spacing)))
     fields = [jnp.broadcast_to(x, loss.grid.shape) for x in fields]
     return jnp.sum(jnp.stack([penalty(x, loss.grid) for penalty in loss.penalties for x in fields]))
 
 
-def evaluate(loss: Loss, medium: Any, throw: bool, warm: WarmStart | None = None) -> Evaluation:
+def evaluate(
+    loss: Loss, medium: Any, throw: bool, warm: WarmStart | None = None, lit: bool = False
+) -> Evaluation:
     experiment, m = loss.experiment, sampled(medium, loss.grid)
     problem = problem_for(loss, m)
     options = {"throw": throw, "initial": warm, "chunk": loss.chunk, "devices": loss.devices}
     solution = solve(problem, experiment.sources, loss.method, loss.compression, **options)
-    prediction = solution._at(experiment.receivers, experiment._rounding, experiment.scattered).reshape(
-        experiment.data.shape
-    )
+    detector, measured, weights, image = experiment.detector, experiment.data, experiment.weights, None
+    if detector is None:
+        prediction = solution._at(experiment.receivers, experiment._rounding, experiment.scattered)
+    else:
+        prediction = detector(solution)
+    prediction = prediction.reshape(measured.shape)
+    if loss.logarithm and detector is not None:
+        image, rows = prediction, (-1, *detector.shape)
+        measured, prediction = (unwrapped_log(x.reshape(rows), 1).reshape(x.shape) for x in (measured, image))
 
-    weights = experiment.weights
-    present = jnp.where(weights > 0, jnp.abs(experiment.data), jnp.nan)
+    present = jnp.where(weights > 0, jnp.abs(measured), jnp.nan)
     scale = (
         jnp.nanmedian(present, (1, 2), keepdims=True)
         if loss.robust
         else jnp.nanmax(present, (1, 2), keepdims=True)
     )
     scale = jnp.where(scale > 0, scale, jnp.nanmax(present, (1, 2), keepdims=True))
-    data, scaled = divide(experiment.data, scale), divide(prediction, scale)
+    data, scaled = divide(measured, scale), divide(prediction, scale)
 
     def softened(x: Array) -> Array:
         """The weights that turn |x|² into the pseudo-Huber function of it."""
@@ -162,7 +194,8 @@ def evaluate(loss: Loss, medium: Any, throw: bool, warm: WarmStart | None = None
     return Evaluation(
         jnp.stack([residual.real, residual.imag]),
         penalty_of(loss, m),
-        scaled * scale,
+        scaled * scale if image is None else image,
         solution.status,
         frozen(WarmStart.of(solution)) if can_restart else None,
+        jnp.sum(squared(frozen(solution.dense())).reshape(-1, *loss.grid.shape), 0) if lit else None,
     )

@@ -1,5 +1,6 @@
 """One stage's loss as a function of the parameter vector, compiled, with its solves warm-started."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -25,6 +26,9 @@ class Point(NamedTuple):
     misfit: float
     gradient: np.ndarray
     warm: list[Any]
+    # A point from a checkpoint has neither.
+    prediction: np.ndarray | None = None
+    energy: np.ndarray | None = None
 
 
 class FailedSolve(Exception):
@@ -32,22 +36,34 @@ class FailedSolve(Exception):
 
 
 @eqx.filter_jit
-def _value_and_gradient(loss: Loss, template: Any, x: Array, warm: WarmStart | None) -> tuple[Any, Any]:
+def _value_and_gradient(
+    loss: Loss, template: Any, x: Array, warm: WarmStart | None, lit: bool
+) -> tuple[Any, Any]:
     def value(x: Array) -> tuple[Array, Any]:
-        evaluation = evaluate(loss, unflatten(x, template), False, warm)
+        evaluation = evaluate(loss, unflatten(x, template), False, warm, lit)
         misfit = jnp.sum(evaluation.residual**2)
         return misfit + evaluation.penalty, (misfit, evaluation)
 
     (total, (misfit, evaluation)), gradient = jax.value_and_grad(value, has_aux=True)(x)
-    return (total, misfit, gradient, evaluation.status, evaluation.prediction, None), evaluation.warm
+    return (
+        total,
+        misfit,
+        gradient,
+        evaluation.status,
+        evaluation.prediction,
+        None,
+        evaluation.energy,
+    ), evaluation.warm
 
 
 @eqx.filter_jit
-def _value_and_jacobian(loss: Loss, template: Any, x: Array, warm: WarmStart | None) -> tuple[Any, Any]:
+def _value_and_jacobian(
+    loss: Loss, template: Any, x: Array, warm: WarmStart | None, lit: bool
+) -> tuple[Any, Any]:
     """The same by a tangent solve for each parameter, which also gives Gauss–Newton's curvature."""
 
     def residual(x: Array) -> tuple[Array, Any]:
-        evaluation = evaluate(loss, unflatten(x, template), False, warm)
+        evaluation = evaluate(loss, unflatten(x, template), False, warm, lit)
         return evaluation.residual.ravel(), evaluation
 
     def penalty(x: Array) -> Array:
@@ -64,6 +80,7 @@ def _value_and_jacobian(loss: Loss, template: Any, x: Array, warm: WarmStart | N
         evaluation.status,
         evaluation.prediction,
         curvature,
+        evaluation.energy,
     )
     return figures, evaluation.warm
 
@@ -78,6 +95,7 @@ class Objective:
         stage: Sequence[int],
         limits: tuple[np.ndarray, np.ndarray],
         forward_mode: bool = False,
+        lit: bool = False,
     ) -> None:
         self.template, (self.lower, self.upper) = template, limits
         self.forward_mode, self._curvature = forward_mode, (np.zeros(0), np.zeros(0))
@@ -86,7 +104,7 @@ class Objective:
         # The optimisers measure each parameter in this unit.
         self.scales = np.ones_like(self.lower)
         self.failures: list[str] = []
-        self.prediction = np.zeros(0)
+        self.lit = lit
         # A loss below this is the error of the solves.
         self.floor = (getattr(loss.method, "rtol", None) or 0.0) ** 2
 
@@ -101,10 +119,10 @@ class Objective:
     def at(self, x: np.ndarray, warm: list[Any]) -> Point:
         compiled = _value_and_jacobian if self.forward_mode else _value_and_gradient
         results = [
-            compiled(part, self.template, jnp.asarray(x), start)
+            compiled(part, self.template, jnp.asarray(x), start, self.lit)
             for part, start in zip(self.parts, warm, strict=True)
         ]
-        values, misfits, gradients, statuses, predictions, curvatures = zip(
+        values, misfits, gradients, statuses, predictions, curvatures, energies = zip(
             *jax.device_get([r[0] for r in results]), strict=True
         )
         gradient, status = np.mean(gradients, axis=0), Status(int(np.max(statuses)))
@@ -121,17 +139,22 @@ class Objective:
                 "the budget, or loosen rtol."
             )
         else:
-            self.prediction = np.concatenate(predictions)
             if self.forward_mode:
                 self._curvature = x, np.mean(curvatures, axis=0)
             warm = [old and new for old, (_, new) in zip(warm, results, strict=True)]
-            return Point(x, float(np.mean(values)), float(np.mean(misfits)), gradient, warm)
+            seen = np.concatenate(predictions), np.sum(energies, axis=0) if self.lit else None
+            return Point(x, float(np.mean(values)), float(np.mean(misfits)), gradient, warm, *seen)
         raise FailedSolve(self.failures[-1])
 
     def curvature(self, point: Point) -> np.ndarray:
         if not np.array_equal(self._curvature[0], point.x):
             self.at(point.x, point.warm)
         return self._curvature[1]
+
+    @property
+    def work(self) -> float:
+        """In proportion to the time of a step."""
+        return math.prod(self.whole.grid.shape) * self.whole.experiment.data[..., 0].size
 
     def clip(self, x: np.ndarray) -> np.ndarray:
         return np.clip(x, self.lower, self.upper)

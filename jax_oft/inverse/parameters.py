@@ -10,13 +10,16 @@ from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays import as_inexact
-from jax_oft.inverse.loss import Loss, sampled
+from jax_oft.inverse.loss import Loss, Samples, sampled
 from jax_oft.lowrank.matrix import LowRank, coarse
 from jax_oft.space.grid import Grid
 from jax_oft.space.media import Medium
+from jax_oft.space.regrid import regrid
 
 # A density stays above this share of its start.
 _LEAST_DENSITY = 0.05
+# No pixel counts as darker than this share of the mean illumination.
+_DARKEST = 1e-3
 
 
 def flatten(tree: Any) -> Array:
@@ -41,6 +44,34 @@ def unflatten(x: Array, template: Any) -> Any:
         return (lax.complex(parts[0], parts[1]) if count == 2 else parts[0]).astype(leaf.dtype)
 
     return jax.tree.map(take, template)
+
+
+class Regridded(eqx.Module):
+    """Pixels as a stage on another grid sees them. The parameters stay the same, so no detail is lost."""
+
+    pixels: Any
+    grid: Grid = eqx.field(static=True)
+
+    def __call__(self, grid: Grid) -> Any:
+        return jax.tree.map(lambda x: regrid(x, self.grid, grid), self.pixels)
+
+
+def seen_from(grid: Grid, medium: Any, own: Grid) -> Any:
+    if grid == own or callable(medium):
+        return medium
+    if isinstance(medium, LowRank):
+        raise ValueError("A LowRank medium has one grid, so every stage must use it.")
+    return Regridded(medium, own)
+
+
+class Conductor(eqx.Module):
+    """Pixels for metal. Conduction falls as 1/κ, and a step in `order` changes it in proportion to its size."""
+
+    real: Array
+    order: Array
+
+    def __call__(self, grid: Grid) -> Samples:
+        return Samples(self.real, None, jnp.sinh(self.order) / max(grid.spacing))
 
 
 def as_medium(medium: Any, loss: Loss) -> Any:
@@ -121,7 +152,7 @@ def natural_scales(medium: Any, grid: Grid) -> np.ndarray:
         return _like(Medium(1 + 1j, float(np.mean(np.abs(medium.density))) * (1 + 1j)), medium, "").astype(
             x.dtype
         )
-    if not callable(medium):
+    if not callable(medium) or isinstance(medium, Conductor):
         return np.ones_like(x)
 
     @jax.jit
@@ -141,3 +172,10 @@ def natural_scales(medium: Any, grid: Grid) -> np.ndarray:
         # A parameter that has next to no effect yet, as a faint object's place, goes by its own size.
         scales[own] = min(1 / change, 100 * size or np.inf) if 0 < change < np.inf else size
     return np.where(scales > 0, scales, scales[scales > 0].min(initial=1))
+
+
+def lit_scales(medium: Any, grid: Grid, energy: np.ndarray, solved_on: Grid) -> np.ndarray:
+    """Larger steps for pixels that the waves hardly reach, or they would never move."""
+    energy = np.asarray(regrid(energy / np.mean(energy), solved_on, grid, "linear"))
+    scales = np.sqrt(np.abs(sampled(medium, grid).m) / (energy + _DARKEST) + _DARKEST)
+    return _like(scales * (1 + 1j), medium, "")

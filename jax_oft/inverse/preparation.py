@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jax_oft.inverse.experiment import Experiment, Measurements
+from jax_oft.inverse.experiment import Experiment
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.solvers.solve import solve
 from jax_oft.space.boundaries import FreeSpace
@@ -49,29 +49,47 @@ def _without_outliers(experiment: Experiment, lines: np.ndarray | None) -> np.nd
     return np.asarray(experiment.weights) * ~outliers
 
 
-def _scattered_part(
-    experiment: Experiment, data: np.ndarray, weights: np.ndarray, background: Any, scale: bool
-) -> np.ndarray:
-    """The data less the incident field, which would otherwise hide the object in the misfit."""
-    ndim = experiment.receivers.shape[1]
+def cleaned(experiment: Experiment, lines: np.ndarray | None, conjugate: bool) -> Experiment:
+    """Without outliers, and in our time convention."""
+    data, weights = np.asarray(experiment.data), _without_outliers(experiment, lines)
+    return _with(experiment, data.conj() if conjugate else data, weights, experiment.scattered)
+
+
+def _with(experiment: Experiment, data: np.ndarray, weights: Any, scattered: bool) -> Experiment:
+    return Experiment(experiment.sources, experiment.receivers, experiment.kappa, data, weights, scattered)
+
+
+def incident_field(experiment: Experiment, background: Any) -> np.ndarray:
+    """What the receivers would record with no object. It also tells the wrong time convention."""
+    data, ndim = np.asarray(experiment.data), experiment.receivers.shape[1]
     point = Grid((2,) * ndim, 0.1 / float(np.max(experiment.kappa) * abs(background) ** 0.5))
     empty = Helmholtz(point, background, experiment.kappa, FreeSpace(background))
     incident = np.asarray(solve(empty, experiment.sources).at(experiment.receivers)).reshape(data.shape)
-    if conjugate_fits_better(data, incident, weights):
+    if conjugate_fits_better(data, incident, np.asarray(experiment.weights)):
         raise ValueError(f"{WRONG_CONVENTION} Here, pass --conjugate.")
-    return data if scale else data - incident
+    return incident
 
 
-def prepared(
-    measured: Measurements, conjugate: bool, background: Any, unknown_amplitudes: bool
-) -> Experiment:
-    """Without outliers and, in a uniform `background` with known sources, without the incident field."""
-    experiment = measured.experiment
-    weights, values = _without_outliers(experiment, measured.lines), np.asarray(experiment.data)
-    values, scattered = values.conj() if conjugate else values, experiment.scattered
-    if background is not None and not scattered:
-        values = _scattered_part(experiment, values, weights, background, unknown_amplitudes)
-        scattered = not unknown_amplitudes
-        if np.abs(values * (weights > 0)).max() <= 1e-10 * np.abs(experiment.data).max():
-            raise ValueError("The data are the incident field alone, so there is no object to fit.")
-    return Experiment(experiment.sources, experiment.receivers, experiment.kappa, values, weights, scattered)
+def gains(experiment: Experiment, incident: np.ndarray) -> np.ndarray:
+    """For each frequency and source, the factor on the incident field that is nearest to the data."""
+    # Dividing by the incident field's size keeps a receiver next to the source from deciding it alone.
+    weights, data = np.asarray(experiment.weights), np.asarray(experiment.data, complex)
+    total = weights.sum(-1, keepdims=True)
+    return np.sum(weights * data / incident, -1, keepdims=True) / np.where(total > 0, total, np.inf)
+
+
+def uncalibrated(experiment: Experiment, incident: np.ndarray) -> bool:
+    """An object weakens and delays the incident field. It does not strengthen it, or turn it source by source."""
+    found = gains(experiment, incident)[..., 0]
+    present = np.asarray(experiment.weights) > 0
+    size = np.median(np.abs(np.asarray(experiment.data) / incident)[present])
+    phases = np.angle(found[found != 0])
+    return bool(not 0.5 < size < 1.5 or np.mean(np.cos(phases)) < 0.7 or np.mean(np.abs(found) > 1.25) > 0.2)
+
+
+def scattered_part(experiment: Experiment, incident: np.ndarray, factors: Any = 1.0) -> Experiment:
+    """The data less the incident field, which would otherwise hide the object in the misfit."""
+    values = np.asarray(experiment.data) / np.where(factors == 0, 1, factors) - incident
+    if np.abs(values * (experiment.weights > 0)).max() <= 1e-10 * np.abs(incident).max():
+        raise ValueError("The data are the incident field alone, so there is no object to fit.")
+    return _with(experiment, values, experiment.weights, True)

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.io
 
 from jax_oft import memory
+from jax_oft.files import check_version
 from jax_oft.io import matlab
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -181,3 +182,10 @@ def opened(path: Path, kind: str) -> Iterator[Container]:
                     stack.enter_context(extra("h5py", "hdf5").File(path, "r")), "MATLAB" in kind
                 )
         yield Container(path, kind, entries)
+
+
+def check_ours(container: Container) -> bool:
+    """Whether we wrote the file. One from a later release may mean something else, and is refused."""
+    if ours := {"format", "format_version"} <= container.entries.keys():
+        check_version(container.path, container.read("format_version").astype(int))
+    return ours

@@ -96,5 +96,12 @@ def read_fresnel(table: Table) -> Measurements:
     experiment = Experiment(PointSource(sources), receivers, kappa, data, present, scattered=True)
     extent = np.array([[-_HALF_WIDTH, _HALF_WIDTH]] * 2)
     return Measurements(
-        experiment, 1.0, extent, 1.0, np.array(table.lines)[rows] * present, _polarisation(table)
+        experiment,
+        1.0,
+        extent,
+        1.0,
+        np.array(table.lines)[rows] * present,
+        _polarisation(table),
+        LIGHT_SPEED,
+        "permittivity",
     )

@@ -1,18 +1,15 @@
-"""Files that hold one bare grid of samples: raw binary, SEG-Y and images."""
+"""Files that hold one bare grid of samples: raw binary and images."""
 
 import math
-import struct
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
-from jax_oft.io.containers import extra, parsing, require_room
+from jax_oft.io.containers import parsing, require_room
 
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm"}
-SEGY_SUFFIXES = {".segy", ".sgy"}
-_SEGY_FORMATS = {1, 2, 3, 5, 6, 8, 9, 10, 11, 12, 16}
 
 
 def read_raw(path: Path, shape: Sequence[int] | None, dtype: str | None) -> np.ndarray:
@@ -59,25 +56,6 @@ def read_raw(path: Path, shape: Sequence[int] | None, dtype: str | None) -> np.n
             "with --transpose if x is not then the first axis."
         )
     return values.reshape(shape)
-
-
-def read_segy(path: Path) -> np.ndarray:
-    """One trace for each x, down the second axis."""
-    segyio = extra("segyio", "segy")
-    with parsing(path, "a SEG-Y file"):
-        with path.open("rb") as stream:
-            code = stream.read(3226)[3224:]
-        orders = [
-            name
-            for name, mark in (("big", ">H"), ("little", "<H"))
-            if len(code) == 2 and struct.unpack(mark, code)[0] in _SEGY_FORMATS
-        ]
-        if not orders:
-            raise ValueError("its header names no sample format in either byte order")
-        with segyio.open(str(path), ignore_geometry=True, endian=orders[0]) as file:
-            shape = file.tracecount, len(file.samples)
-            require_room(path, shape)
-            return file.trace.raw[:].astype(float).reshape(shape)
 
 
 def read_image(path: Path, value_range: Sequence[float] | None) -> np.ndarray:

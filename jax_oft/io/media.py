@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from jax_oft.files import PathLike, check_version
-from jax_oft.io.containers import Container, kind_of, opened
-from jax_oft.io.grids import IMAGE_SUFFIXES, SEGY_SUFFIXES, read_image, read_raw, read_segy
+from jax_oft.files import PathLike
+from jax_oft.io.containers import Container, check_ours, kind_of, opened
+from jax_oft.io.grids import IMAGE_SUFFIXES, read_image, read_raw
+from jax_oft.io.segy import SEGY_SUFFIXES, read_segy
 from jax_oft.io.text import Table, read_table
 
 _RAW_SUFFIXES = {".bin", ".raw"}
@@ -21,12 +22,6 @@ def existing(path: PathLike) -> Path:
     if not path.is_file() or path.stat().st_size == 0:
         raise ValueError(f"{path} is empty, or is not a file.")
     return path
-
-
-def check_ours(container: Container) -> None:
-    """A file of ours from a later release may mean something else."""
-    if {"format", "format_version"} <= container.entries.keys():
-        check_version(container.path, container.read("format_version").astype(int))
 
 
 def _pick(container: Container, variable: str | None) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Pictures of media, fields and fits. They need no display, and leave Matplotlib's state alone."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jax_oft.files import FORMAT_VERSION, PathLike, replacing
+from jax_oft.inverse.detector import unwrapped_log
+from jax_oft.inverse.fit import FitResult
+from jax_oft.inverse.loss import Loss
+from jax_oft.inverse.plans.plan import FitPlan
+from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import Grid
 
 
@@ -39,15 +45,26 @@ def draw(
         axes.invert_yaxis()
 
 
-def panels(grid: Grid, count: int, title: str) -> tuple[Figure, list[Axes]]:
+def _arrangement(grid: Grid, count: int) -> tuple[tuple[int, int], tuple[float, float]]:
+    """The rows and columns of `count` maps, and their size in inches. Flat ones are stacked."""
     widths = np.multiply(grid.shape, grid.spacing)
     aspect = widths[1] / widths[0] if grid.ndim > 1 else 0.25
-    stacked = aspect < 0.5
-    size = (10, count * (8 * aspect + 1) + 0.3) if stacked else (4.8 * count, 3.5 * min(aspect, 2) + 1.1)
+    if aspect < 0.5:
+        return (count, 1), (10, count * (8 * aspect + 1) + 0.3)
+    return (1, count), (4.8 * count, 3.5 * min(aspect, 2) + 1.1)
+
+
+def _titled(size: tuple[float, float], title: str) -> Figure:
     figure = Figure(figsize=size, layout="constrained")
     # The title may be a user's file name, in which a dollar sign is no formula.
     figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
-    return figure, list(figure.subplots(*((count, 1) if stacked else (1, count)), squeeze=False).ravel())
+    return figure
+
+
+def panels(grid: Grid, count: int, title: str) -> tuple[Figure, list[Axes]]:
+    layout, size = _arrangement(grid, count)
+    figure = _titled(size, title)
+    return figure, list(figure.subplots(*layout, squeeze=False).ravel())
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
@@ -65,14 +82,49 @@ def field_figure(grid: Grid, medium: Any, label: str, field: Any, title: str, y_
     return figure
 
 
-def fit_figure(grid: Grid, m: Any, history: np.ndarray, title: str, y_down: bool = False) -> Figure:
-    parts = {"Re m": np.real(m)} | ({"Im m": np.imag(m)} if np.iscomplexobj(m) else {})
-    figure, axes = panels(grid, len(parts) + 1, title)
-    for panel, (label, values) in zip(axes, parts.items(), strict=False):
-        draw(panel, grid, values, label, y_down=y_down)
+def _draw_history(axes: Axes, history: np.ndarray) -> None:
     for stage in np.unique(history["stage"]):
         rows = np.flatnonzero(history["stage"] == stage)
-        axes[-1].semilogy(rows - stage, history["misfit"][rows], label=f"stage {stage + 1}")
-    axes[-1].set(xlabel="step", title="Squared relative misfit")
-    axes[-1].legend(fontsize="small")
+        axes.semilogy(rows - stage, history["misfit"][rows], label=f"stage {stage + 1}")
+    axes.set(xlabel="step", title="Squared relative misfit")
+    axes.legend(fontsize="x-small", ncols=2)
+
+
+def _draw_data(panels: Sequence[Axes], loss: Loss, prediction: np.ndarray) -> None:
+    """At the highest frequency, on one scale of colour, with the weights that the misfit has."""
+    experiment, f = loss.experiment, int(np.argmax(loss.experiment.kappa))
+    weights, detector, part = np.asarray(experiment.weights[f]), experiment.detector, "real part"
+    pair = np.stack([np.asarray(experiment.data[f]), prediction[f]])
+    if detector is None:
+        shown = np.where(weights > 0, pair.real * np.sqrt(weights), np.nan)
+    else:
+        shown, part = np.asarray(unwrapped_log(pair.reshape(2, -1, *detector.shape), 2)).imag, "phase"
+        shown = shown[..., shown.shape[-1] // 2] if shown.ndim == 4 else shown
+    limit = float(np.nanquantile(np.abs(shown[0]), 0.99)) or 1.0
+    for axes, values, name in zip(panels, shown, ("Measured", "Predicted"), strict=True):
+        axes.imshow(values, "RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
+        axes.set(title=f"{name}, {part}", xlabel="receiver", ylabel="source")
+
+
+def fit_figure(plan: FitPlan, result: FitResult, title: str) -> Figure:
+    """The start beside the result in the user's quantity, and the measured data beside the predicted."""
+    grid, start, fitted = plan.grid, plan.values(), plan.values(result.m)
+    maps = {f"Starting {plan.quantity}": np.real(start), f"Fitted {plan.quantity}": np.real(fitted)}
+    if np.imag(result.m).any():
+        name, values = ("m", result.m) if plan.quantity == "speed" else (plan.quantity, fitted)
+        maps[f"Fitted Im {name}"] = np.imag(values)
+    layout, (width, height) = _arrangement(grid, len(maps))
+    figure = _titled((max(width, 11), height + 3.2), title)
+    top, bottom = figure.subfigures(2, 1, height_ratios=[height, 3.2])
+    axes = top.subplots(*layout)
+    y_down = not isinstance(plan.loss.boundary, FreeSpace) and (
+        plan.fixed is None or not plan.fixed[..., -1].all()
+    )
+    for panel, (label, values) in zip(axes, maps.items(), strict=True):
+        draw(panel, grid, values, label, y_down=y_down)
+    if grid.ndim > 1:
+        axes[0].images[0].set_clim(axes[1].images[0].get_clim())
+    *data, history = bottom.subplots(1, 3)
+    _draw_data(data, plan.loss, np.asarray(result.prediction))
+    _draw_history(history, result.history)
     return figure

@@ -6,7 +6,7 @@ import numpy as np
 
 from jax_oft import files
 from jax_oft.inverse.fit import FitResult
-from jax_oft.inverse.planning import FitPlan
+from jax_oft.inverse.plans.plan import FitPlan
 from jax_oft.solvers.planning import SolvePlan
 from jax_oft.solvers.solution import Solution
 from jax_oft.space.boundaries import FreeSpace
@@ -33,11 +33,14 @@ def write_field(path: files.PathLike, plan: SolvePlan, solution: Solution, field
             "background": np.asarray(boundary.background) if isinstance(boundary, FreeSpace) else np.nan,
             "extent": np.array([x[[0, -1]] for x in axes.values()]),
         }
+        arrays |= {} if plan.reference_speed is None else {"speed": plan.reference_speed}
     files.save(path, "field", arrays)
 
 
 def write_fit(path: files.PathLike, plan: FitPlan, result: FitResult) -> None:
     arrays = {"m": result.m, "misfit": result.misfit, "history": result.history, "reasons": result.reasons}
+    if plan.quantity in ("speed", "index"):
+        arrays[plan.quantity] = plan.values(result.m)
     files.save(path, "fit", {**arrays, **coordinates(plan.grid), "kappa": plan.loss.experiment.kappa})
 
 

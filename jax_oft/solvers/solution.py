@@ -25,7 +25,7 @@ from jax_oft.solvers.route import Route, Sources
 from jax_oft.solvers.sharding import Devices, gathered, map_solves
 from jax_oft.space.grid import as_points, rounding_of
 from jax_oft.space.interpolation import within
-from jax_oft.space.sources import unit_vectors
+from jax_oft.space.sources import Source, unit_vectors
 from jax_oft.status import Status, is_bad_input, raise_when_run
 
 
@@ -157,6 +157,23 @@ class Solution(eqx.Module):
             (unit_vectors(as_points(directions, self.problem.grid.ndim, "directions")),),
             (),
         )
+
+    def _radiating(self, waves: Source) -> Array:
+        """What radiates the scattered field of these plane waves, with the axes (frequencies, sources)."""
+        g, (state, status) = self._g, (self._outcome.state, self._outcome.status)
+        if (
+            not isinstance(g, Source)
+            or g.points.amplitudes.size
+            or g.waves.vectors.shape != waves.waves.vectors.shape
+        ):
+            raise ValueError("A detector records its own plane waves. Solve for detector.sources.")
+        require_near_origin(self.problem, "A detector")
+        same = jnp.all(jnp.abs(g.waves.vectors - waves.waves.vectors) < 1e-4)
+        if not is_traced(same) and not same:
+            raise ValueError("These plane waves are not the detector's views. Solve for detector.sources.")
+        space = (..., *[None] * self.problem.grid.ndim)
+        amplitudes = jnp.where(same, g.waves.amplitudes[:, 0], jnp.nan).astype(state.dtype)
+        return _trusted(state / amplitudes[space], status[space])
 
     def _scattered(self, scattered: bool) -> tuple[bool, ...]:
         if scattered and not isinstance(self._route, FreeSpaceRoute):

@@ -1,4 +1,6 @@
-"""A grid and a schedule for measurements of an object in a uniform background."""
+"""Regions, grids and schedules, from where the antennas stand and what they measured."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,11 +19,11 @@ def find_extent(experiment: Experiment, index: float) -> np.ndarray:
     """A box inside the antennas, shrunk to where the scattered data focus when they are sent back."""
     assert isinstance(experiment.sources, Source)
     ndim, receivers = experiment.receivers.shape[1], np.asarray(experiment.receivers)
-    positions, directions = (
-        np.asarray(part.vectors).reshape(-1, ndim)
-        for part in (experiment.sources.points, experiment.sources.waves)
+    antennas, directions = (
+        antennas_of(experiment),
+        np.asarray(experiment.sources.waves.vectors).reshape(-1, ndim),
     )
-    antennas = np.vstack([positions, receivers])
+    positions = antennas[: -len(receivers)]
     center = (antennas.min(0) + antennas.max(0)) / 2
     half = 0.9 * np.linalg.norm(antennas - center, axis=1).min() / np.sqrt(ndim)
     wavenumbers = np.asarray(experiment.kappa) * index
@@ -77,3 +79,41 @@ def plan_stages(wavenumbers: np.ndarray) -> list[list[int]]:
     targets = np.linspace(wavenumbers.min(), wavenumbers.max(), _STAGES)
     chosen = list(dict.fromkeys(int(np.abs(wavenumbers - target).argmin()) for target in targets))
     return [[index] for index in chosen] + [chosen] * (len(chosen) > 1)
+
+
+def spanning(box: np.ndarray, shape: tuple[int, ...]) -> Grid:
+    """The grid of a start, whose outer samples lie on the box."""
+    if len(shape) != len(box) or min(shape) < 2:
+        raise ValueError(f"--start must be {len(box)}D, but its shape is {shape}.")
+    return Grid(shape, (np.ptp(box, axis=1) / (np.array(shape) - 1)).tolist(), box[:, 0].tolist())
+
+
+def samples_of(grid: Grid) -> np.ndarray:
+    """The position of each sample, along a last axis."""
+    return np.stack(np.meshgrid(*map(np.asarray, grid.axes), indexing="ij"), -1)
+
+
+def antennas_of(experiment: Experiment) -> np.ndarray:
+    assert isinstance(experiment.sources, Source)
+    receivers = np.asarray(experiment.receivers)
+    return np.vstack(
+        [np.asarray(experiment.sources.points.vectors).reshape(-1, receivers.shape[1]), receivers]
+    )
+
+
+def surrounds(antennas: np.ndarray) -> bool:
+    """Whether they stand in a closed curve in 2D, with no gap of a quarter turn, about an empty middle."""
+    if antennas.shape[1] != 2:
+        return False
+    offsets = (antennas - (antennas.min(0) + antennas.max(0)) / 2) @ [1, 1j]
+    angles = np.sort(np.angle(offsets))
+    gap = np.diff(angles, append=angles[0] + 2 * np.pi).max()
+    return bool(gap < np.pi / 2 and np.abs(offsets).min() > 0.3 * np.abs(offsets).max())
+
+
+def chosen_frequencies(numbers: Sequence[int], count: int) -> list[int]:
+    if not 1 <= min(numbers) <= max(numbers) <= count:
+        raise ValueError(
+            f"--frequencies counts from 1 to {count}, the number of usable frequencies, not {numbers}."
+        )
+    return [n - 1 for n in numbers]

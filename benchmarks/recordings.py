@@ -1,0 +1,122 @@
+"""`jax-oft fit` on public recordings of each kind, scored against their truths. Name cases to run only those."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import scipy.interpolate
+import scipy.ndimage
+
+from benchmarks import RESULTS
+
+DATA = Path(os.environ.get("JAX_OFT_DATA", "."))
+
+
+def on(axes: list[np.ndarray], result: dict, name: str, outside: float | None) -> np.ndarray:
+    own = [result[axis] for axis in "xyz"[: len(axes)]]
+    read = scipy.interpolate.RegularGridInterpolator(
+        own, result[name].real, bounds_error=False, fill_value=outside
+    )
+    return read(tuple(np.meshgrid(*axes, indexing="ij", sparse=True)))
+
+
+def marmousi_truth() -> tuple[list[np.ndarray], np.ndarray]:
+    speed = np.fromfile(DATA / "marmousi2/marmousi_vp_20m_176x851.bin", "<f4").reshape(851, 176)
+    truth = scipy.ndimage.gaussian_filter(speed.astype(float) ** -2, 2 / 3)[::2, ::2] ** -0.5
+    return [40.0 * np.arange(n) for n in truth.shape], truth
+
+
+def marmousi(result: dict) -> str:
+    (x, z), truth = marmousi_truth()
+    part = np.ix_((x >= 2000) & (x <= 15000), (z >= 440) & (z < 2400))
+    error = np.linalg.norm((on([x, z], result, "speed", None) - truth)[part]) / np.linalg.norm(truth[part])
+    return f"error in the speed {error:.2%}"
+
+
+def ring(result: dict) -> str:
+    truth = np.load(DATA / "ultrasound/ring_truth.npz")
+    errors = on([truth["x"]] * 2, result, "speed", 1500.0) - truth["speed"]
+    return f"error {np.sqrt(np.mean(errors[np.hypot(truth['x'][:, None], truth['x']) < 0.08] ** 2)):.2f} m/s"
+
+
+def cell(result: dict) -> str:
+    ndim = result["index"].ndim
+    truth = np.load(DATA / f"optics/cell_{ndim}d_truth.npz")
+    errors = on([truth["x"]] * ndim, result, "index", 1.333) - truth["index"]
+    return f"error in the contrast {np.linalg.norm(errors) / np.linalg.norm(truth['index'] - 1.333):.3f}"
+
+
+def bar(result: dict) -> str:
+    contrast = np.abs(result["m"] - 1)
+    inside = np.nonzero(contrast > contrast.max() / 10)
+    widths = [
+        (np.ptp(i) + 1) * 1e3 * (result[a][1] - result[a][0]) for i, a in zip(inside, "xy", strict=True)
+    ]
+    return f"{widths[0]:.1f} × {widths[1]:.1f} mm"
+
+
+def cylinders(*discs: tuple[float, float, float]):  # noqa: ANN201
+    def score(result: dict) -> str:
+        masks = [np.hypot(result["x"][:, None] - x, result["y"] - y) < radius for x, y, radius in discs]
+        means = ", ".join(f"{result['m'][mask].real.mean():.2f}" for mask in masks)
+        return f"mean m {means}, greatest Im m {result['m'].imag.max():.2f}"
+
+    return score
+
+
+def every_tenth_view() -> Path:
+    arrays = dict(np.load(DATA / "optics/cell_2d.npz"))
+    np.savez(
+        path := RESULTS / "ten_views.npz",
+        **arrays | {name: arrays[name][::10] for name in ("sinogram", "angles")},
+    )
+    return path
+
+
+SURVEY = (
+    "--shape 851,176 --dtype float32 --quantity speed --extent 0,17000,0,3500 --band 2,7 --fixed-above 440"
+)
+FOAM = cylinders((-0.0555, 0, 0.0155), (0, 0, 0.04))
+CASES = {
+    "marmousi": (
+        "seismic/marmousi2_shots.sgy",
+        ["--start", DATA / "marmousi2/marmousi_vp_smooth_20m_176x851.bin", *SURVEY.split()],
+        marmousi,
+    ),
+    "ring": ("ultrasound/ring.npz", ["--unknown-amplitudes"], ring),
+    "cell_10": (every_tenth_view, [], cell),
+    "cell_2d": ("optics/cell_2d.npz", [], cell),
+    "cell_3d": ("optics/cell_3d.npz", [], cell),
+    "metal": ("fresnel/rectTM_dece.txt", [], bar),
+    "cylinder": ("fresnel/dielTM_dec8f.txt", [], cylinders((0.0014, 0.0261, 0.015))),
+    "foam": ("fresnel/FoamDielExtTM.exp", [], FOAM),
+    "foam_te": ("fresnel/FoamDielExtTE.exp", [], FOAM),
+}
+
+
+def run(name: str) -> None:
+    """In a new process with no cache, so that the time includes start-up and compilation."""
+    source, options, score = CASES[name]
+    path, out = source() if callable(source) else DATA / source, RESULTS / f"fit_{name}.npz"
+    line, began = [sys.executable, "-m", "jax_oft", "fit", path, *options, "--out", out], time.perf_counter()
+    with out.with_suffix(".log").open("w") as log:
+        process = subprocess.Popen(
+            line, stdout=log, stderr=log, env={"JAX_COMPILATION_CACHE_DIR": ""} | dict(os.environ)
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - began
+    if status:
+        sys.exit(f"{name} failed: {out.with_suffix('.log').read_text()[-1500:]}")
+    result = dict(np.load(out))
+    print(
+        f"{name}: {score(result)}, misfit {result['misfit']:.2g}, {seconds:.0f} s, {usage.ru_maxrss / 2**20:.1f} GiB",
+        flush=True,
+    )
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or CASES:
+        run(name)

@@ -1,0 +1,106 @@
+"""Recordings in time, and their transform to frequencies."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from jax_oft import memory
+from jax_oft.space.sources import PointSource
+
+# The share of a record's end that is tapered, and of the spectrum's peak that counts as signal.
+_TAPER, _SIGNAL = 1 / 16, 1 / 3
+# From one frequency to the next, a fit stays within half a cycle if they differ by less than this factor.
+_RATIO = 1.3
+_ROWS = 4096
+
+
+@dataclasses.dataclass(frozen=True)
+class Traces:
+    """Row n of `samples` is from source `pairs[n, 0]` at receiver `pairs[n, 1]`, starting at `delays[n]`."""
+
+    samples: np.ndarray
+    step: float
+    delays: np.ndarray
+    sources: np.ndarray
+    receivers: np.ndarray
+    pairs: np.ndarray
+
+    @classmethod
+    def gather(
+        cls, samples: np.ndarray, step: float, delays: np.ndarray, sources: np.ndarray, receivers: np.ndarray
+    ) -> "Traces":
+        """From a source and a receiver for each row, in any order. Dead rows are left out."""
+        if not 0 < step < np.inf or samples.shape[1] < 8:
+            raise ValueError(
+                f"Traces need a positive time step and 8 samples, not {step} and {samples.shape[1]}."
+            )
+        alive = np.isfinite(samples).all(1) & (samples != samples[:, :1]).any(1)
+        if not alive.any():
+            raise ValueError("Every trace is dead: constant, NaN or marked so.")
+        if not alive.all():
+            warnings.warn(
+                f"{np.count_nonzero(~alive)} dead traces (constant, NaN or marked so) are left out.",
+                stacklevel=2,
+            )
+            samples, delays, sources, receivers = (x[alive] for x in (samples, delays, sources, receivers))
+        (sources, s), (receivers, r) = (
+            np.unique(x + 0.0, axis=0, return_inverse=True) for x in (sources, receivers)
+        )
+        pairs = np.c_[s.ravel(), r.ravel()]
+        if repeats := len(pairs) - len(np.unique(pairs, axis=0)):
+            warnings.warn(f"{repeats} traces repeat a source and receiver, and are averaged.", stacklevel=2)
+        return cls(samples, step, delays, sources, receivers, pairs)
+
+    @property
+    def duration(self) -> float:
+        return self.step * self.samples.shape[1]
+
+    def _taper(self) -> np.ndarray:
+        left = np.linspace(1, 0, self.samples.shape[1])
+        return np.sin(np.pi / 2 * np.minimum(left / _TAPER, 1)) ** 2
+
+    def band(self) -> tuple[float, float]:
+        """The frequencies around the spectrum's peak that have signal."""
+        some = self.samples[:: 1 + len(self.samples) // _ROWS].astype(float)
+        some = (some - some.mean(1, keepdims=True)) * self._taper()
+        sizes = np.abs(np.fft.rfft(some / np.abs(some).max(1, keepdims=True).clip(1e-300)))
+        frequencies, spectrum = np.fft.rfftfreq(some.shape[1], self.step)[2:-1], sizes.mean(0)[2:-1]
+        peak, floor = spectrum.argmax(), np.quantile(spectrum, 0.1)
+        faint = np.flatnonzero(spectrum - floor < _SIGNAL * (spectrum[peak] - floor))
+        low, high = (
+            faint[faint < peak].max(initial=-1) + 1,
+            faint[faint > peak].min(initial=len(spectrum)) - 1,
+        )
+        return float(frequencies[low]), float(frequencies[high])
+
+    def spectra(
+        self, frequencies: Sequence[float] | np.ndarray
+    ) -> tuple[PointSource, np.ndarray, np.ndarray]:
+        """The sources, ∫ u·exp(iωt) dt with the axes (frequency, source, receiver), and which pairs exist."""
+        omega = 2 * np.pi * np.asarray(frequencies, float).reshape(-1)
+        if not omega.size or not ((omega > 0) & (omega < np.pi / self.step)).all():
+            raise ValueError(
+                f"The frequencies must lie between 0 and {0.5 / self.step:g} Hz, half the sampling rate, "
+                f"not {np.asarray(frequencies).tolist()}."
+            )
+        shape = len(self.sources), len(self.receivers)
+        memory.require(
+            100.0 * omega.size * shape[0] * shape[1],
+            f"A table of {shape[0]} sources and {shape[1]} receivers",
+            "Fit fewer shots at a time.",
+        )
+        angles = np.outer(self.step * np.arange(self.samples.shape[1]), omega)
+        basis = (np.exp(1j * angles) * (self.step * self._taper())[:, None]).view(float)
+        rows = np.array_split(self.samples, 1 + len(self.samples) // _ROWS)
+        values = np.concatenate([part @ basis for part in rows]).view(complex)
+        data, counts = np.zeros((*shape, omega.size), complex), np.zeros(shape)
+        np.add.at(data, tuple(self.pairs.T), values * np.exp(1j * np.outer(self.delays, omega)))
+        np.add.at(counts, tuple(self.pairs.T), 1)
+        return PointSource(self.sources), np.moveaxis(data, -1, 0) / np.maximum(counts, 1), counts > 0
+
+
+def ladder(low: float, high: float) -> np.ndarray:
+    """Frequencies from `low` to `high`, close enough for a fit to climb."""
+    return np.geomspace(low, high, int(np.ceil(np.log(high / low) / np.log(_RATIO) - 1e-9)) + 1)

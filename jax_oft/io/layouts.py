@@ -1,0 +1,162 @@
+"""Measurements as named arrays: fields at frequencies, traces in time, or a sinogram."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jax_oft.inverse.detector import Detector
+from jax_oft.inverse.experiment import Experiment, Measurements, transformed
+from jax_oft.inverse.traces import Traces, ladder
+from jax_oft.io.containers import Container, check_ours
+from jax_oft.space.media import LIGHT_SPEED
+from jax_oft.space.sources import PlaneWave, PointSource
+
+# The speed where m = 1, for traces that do not say: water's.
+_WATER = 1500.0
+
+
+class _Arrays:
+    """By name in any letter case, at the top of the file or in one struct or group."""
+
+    def __init__(self, container: Container) -> None:
+        self.container, self.path, self.used = container, container.path, set()
+        self.names = {
+            name.lower().rpartition("/")[2]: name for name in sorted(container.entries, key=len, reverse=True)
+        }
+
+    def get(self, *names: str) -> np.ndarray | None:
+        found = next((name for name in names if name in self.names), None)
+        self.used.add(found)
+        return None if found is None else self.container.read(self.names[found])
+
+    def scalar(self, name: str, default: Any = None) -> Any:
+        if (value := self.get(name)) is not None and value.size != 1:
+            raise ValueError(f"{self.path}: {name} must be one number, but its shape is {value.shape}.")
+        return default if value is None else value.item()
+
+    def lacks(self, wanted: str) -> ValueError:
+        return ValueError(
+            f"{self.path} must hold {wanted}. It holds {', '.join(self.names).strip() or 'one bare array'}."
+        )
+
+    def scene(self, ndim: int) -> tuple[Any, np.ndarray | None]:
+        extent, background = self.get("extent"), self.scalar("background", 1.0)
+        if extent is not None and extent.shape != (ndim, 2):
+            raise ValueError(
+                f"{self.path}: extent must have a (low, high) pair for each axis, not the shape {extent.shape}."
+            )
+        return None if np.isnan(background) else background, extent
+
+
+def _fields(arrays: _Arrays, speed: float | None) -> Measurements:
+    data, receivers, kappa = arrays.get("data"), arrays.get("receivers"), arrays.get("kappa")
+    positions, directions = arrays.get("sources"), arrays.get("directions")
+    speed = speed or arrays.scalar("speed")
+    if kappa is None and (frequency := arrays.get("frequency")) is not None:
+        kappa = 2 * np.pi * frequency / (speed or LIGHT_SPEED)
+    if data is None or receivers is None or kappa is None or (positions is None) == (directions is None):
+        raise arrays.lacks(
+            "data, receivers, either sources or directions, and either kappa or frequency; or traces; or a "
+            "sinogram. `jax-oft solve` writes data only with --receivers"
+        )
+    vectors = np.atleast_2d(np.asarray(positions if directions is None else directions))
+    sources = PointSource(vectors) if directions is None else PlaneWave(vectors)
+    shape = (kappa.size, *sources.shape, len(receivers := np.atleast_2d(receivers)))
+
+    def full(x: np.ndarray) -> np.ndarray:
+        """Axes of length 1 may be missing, or be extra, as they are in MATLAB."""
+        return x.reshape(shape) if x.squeeze().shape == tuple(n for n in shape if n > 1) else x
+
+    weights = None if (weights := arrays.get("weights", "mask")) is None else full(weights)
+    scattered = bool(arrays.scalar("scattered", 0))
+    experiment = Experiment(sources, receivers, kappa.ravel(), full(data), weights, scattered)
+    return Measurements(
+        experiment, *arrays.scene(receivers.shape[1]), speed=speed, quantity=quantity_for(speed)
+    )
+
+
+def quantity_for(speed: float | None) -> str:
+    return "speed" if speed and speed < LIGHT_SPEED / 100 else "m"
+
+
+def from_traces(
+    traces: Traces, speed: float | None, frequencies: Any, background: Any = None, extent: Any = None
+) -> Measurements:
+    speed, chosen = speed or _WATER, frequencies is not None
+    experiment = transformed(traces, frequencies if chosen else ladder(*traces.band()), speed)
+    return Measurements(
+        experiment,
+        background,
+        extent,
+        speed=speed,
+        quantity=quantity_for(speed),
+        _traces=traces,
+        _chosen=chosen,
+    )
+
+
+def _traces(arrays: _Arrays, speed: float | None, frequencies: Any) -> Measurements:
+    samples, sources, receivers = arrays.get("traces"), arrays.get("sources"), arrays.get("receivers")
+    times, step, delay = arrays.get("time", "times", "t"), arrays.scalar("dt"), arrays.scalar("t0", 0.0)
+    if samples is None or sources is None or receivers is None or (times is None and step is None):
+        raise arrays.lacks("traces, sources, receivers, and either dt or time in seconds")
+    sources, receivers = np.atleast_2d(sources), np.atleast_2d(receivers)
+    shape, ndim = (len(sources), receivers.shape[-2]), sources.shape[1]
+    samples = samples[None] if samples.ndim == 2 else samples
+    if (
+        samples.shape[:-1] != shape
+        or np.iscomplexobj(samples)
+        or receivers.shape not in ((*shape, ndim), (shape[1], ndim))
+    ):
+        raise ValueError(
+            f"{arrays.path}: traces must be real, with the axes (sources, receivers, time), and receivers "
+            f"(R, d) or (S, R, d). The shapes are {samples.shape} and {receivers.shape}, and sources {sources.shape}."
+        )
+    if times is not None:
+        steps = np.diff(times.ravel())
+        if times.size != samples.shape[-1] or times.size < 2 or np.ptp(steps) > 0.01 * abs(steps.mean()):
+            raise ValueError(f"{arrays.path}: time must have {samples.shape[-1]} evenly spaced values.")
+        step, delay = steps.mean(), times.flat[0]
+    mask = arrays.get("mask")
+    live = np.broadcast_to(True if mask is None else mask != 0, shape)
+    places = (np.broadcast_to(x, (*shape, ndim))[live] for x in (sources[:, None], receivers))
+    traces = Traces.gather(samples[live], float(step), np.full(live.sum(), delay), *places)
+    return from_traces(traces, speed or arrays.scalar("speed"), frequencies, *arrays.scene(ndim))
+
+
+def _sinogram(arrays: _Arrays) -> Measurements:
+    images, angles = arrays.get("sinogram"), arrays.get("angles")
+    pixel, wavelength, index = (arrays.scalar(name) for name in ("pixel", "wavelength", "medium_index"))
+    distance = arrays.scalar("distance")
+    if images is None or angles is None or None in (pixel, wavelength, index, distance):
+        raise arrays.lacks("sinogram, angles, pixel, distance, wavelength and medium_index")
+    if images.ndim not in (2, 3) or len(images) != angles.size or not np.iscomplexobj(images):
+        raise ValueError(
+            f"{arrays.path}: sinogram must be the complex u/u_incident, with a row or an image for each of the "
+            f"{angles.size} angles. It is {images.dtype} of shape {images.shape}."
+        )
+    if not np.ptp(angles) < 4 * np.pi:
+        raise ValueError(
+            f"{arrays.path}: angles span {np.ptp(angles):g}, so they are not radians. Convert them."
+        )
+    if not (wavelength > 0 and np.real(index) > 0):
+        raise ValueError(f"{arrays.path}: wavelength and medium_index must be positive.")
+    detector = Detector(angles, images.shape[1:], pixel, distance, arrays.scalar("aperture", 1.0))
+    experiment = Experiment(
+        detector.sources, detector, 2 * np.pi / wavelength, images, arrays.get("weights", "mask")
+    )
+    return Measurements(experiment, index**2, arrays.scene(images.ndim)[1], quantity="index")
+
+
+def from_arrays(container: Container, speed: float | None, frequencies: Any) -> Measurements:
+    ours, arrays = check_ours(container), _Arrays(container)
+    if "traces" in arrays.names:
+        measured = _traces(arrays, speed, frequencies)
+    else:
+        measured = _sinogram(arrays) if "sinogram" in arrays.names else _fields(arrays, speed)
+    if not ours and (unused := sorted(arrays.names.keys() - arrays.used - {"speed"})):
+        warnings.warn(
+            f"{container.path} also holds {', '.join(unused[:20])}, which a fit does not use.", stacklevel=3
+        )
+    return measured
