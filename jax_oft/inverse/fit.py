@@ -31,6 +31,7 @@ from jax_oft.inverse.parameters import (
     seen_from,
     unflatten,
 )
+from jax_oft.inverse.penalties import with_noise
 from jax_oft.inverse.preparation import WRONG_CONVENTION, conjugate_fits_better
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.meter import meter
@@ -202,6 +203,10 @@ def _run_stage(
     tolerance: float,
     record: Callable[[bool], None],
 ) -> Point:
+    reached = {stage: misfit for stage, *_, misfit in position.history if stage < position.stage}
+    if reached and len(objective.whole.experiment.kappa) > 1:
+        noise = float(np.mean(list(reached.values())))
+        objective.whole, objective.parts = with_noise((objective.whole, objective.parts), noise)
     state, point = optimiser.start(objective, position.x), position.point
     if point is None:
         point = objective.at(position.x, objective.cold())

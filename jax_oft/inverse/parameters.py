@@ -65,7 +65,7 @@ def seen_from(grid: Grid, medium: Any, own: Grid) -> Any:
 
 
 class Conductor(eqx.Module):
-    """Pixels for metal. Conduction falls as 1/κ, and a step in `order` changes it in proportion to its size."""
+    """Pixels for metal. Conduction falls as 1/κ, and a step in `order` changes it by a share of its size."""
 
     real: Array
     order: Array
@@ -152,7 +152,10 @@ def natural_scales(medium: Any, grid: Grid) -> np.ndarray:
         return _like(Medium(1 + 1j, float(np.mean(np.abs(medium.density))) * (1 + 1j)), medium, "").astype(
             x.dtype
         )
-    if not callable(medium) or isinstance(medium, Conductor):
+    if isinstance(medium, Conductor):
+        # With equal steps, a false dielectric shell makes up for a conductor that is too wide.
+        return np.repeat([0.1, 1.0], len(x) // 2).astype(x.dtype)
+    if not callable(medium):
         return np.ones_like(x)
 
     @jax.jit

@@ -75,6 +75,13 @@ class Traces:
         )
         return float(frequencies[low]), float(frequencies[high])
 
+    def cut_short(self, speed: float) -> np.ndarray:
+        """For each source and receiver, whether the taper begins within two periods of the direct arrival."""
+        late, (s, r) = np.zeros((len(self.sources), len(self.receivers)), bool), self.pairs.T
+        arrival = np.linalg.norm(self.sources[s] - self.receivers[r], axis=1) / speed
+        late[s, r] = arrival + 4 / sum(self.band()) > self.delays + self.duration * (1 - _TAPER)
+        return late
+
     def spectra(
         self, frequencies: Sequence[float] | np.ndarray
     ) -> tuple[PointSource, np.ndarray, np.ndarray]:

@@ -9,14 +9,14 @@ import numpy as np
 
 from jax_oft.arrays import all_positive, as_count
 from jax_oft.inverse.experiment import Experiment, Measurements, transformed
-from jax_oft.inverse.plans.layout import antennas_of, find_extent, samples_of, surrounds
-from jax_oft.inverse.plans.materials import for_material
+from jax_oft.inverse.plans.layout import antennas_of, find_extent, samples_of, spanning, surrounds
+from jax_oft.inverse.plans.materials import plan_material
 from jax_oft.inverse.plans.objects import is_free, plan_object
 from jax_oft.inverse.plans.plan import FitPlan, Request
 from jax_oft.inverse.plans.sinograms import plan_sinogram
 from jax_oft.inverse.plans.surveys import highest_wavenumber, plan_survey
 from jax_oft.inverse.preparation import cleaned, gains, incident_field, scattered_part, uncalibrated
-from jax_oft.inverse.traces import ladder
+from jax_oft.inverse.traces import Traces, ladder
 from jax_oft.space.media import LIGHT_SPEED, as_polarisation, medium_from
 from jax_oft.space.sources import Source
 
@@ -35,6 +35,36 @@ def _polarisation(stated: str | None, given: str | None) -> tuple[str, tuple[str
     return chosen, (f"Polarisation: {chosen.upper()}",) * bool(given or stated), ()
 
 
+def _index_at(antennas: np.ndarray, request: Request) -> float:
+    """The start's usual index at the antennas, which the direct wave feels."""
+    if request.start is None or request.extent is None:
+        return abs(request.background or 1) ** 0.5
+    grid = spanning(request.extent, request.start.shape)
+    cells = np.rint((antennas - grid.origin) / grid.spacing).clip(0, np.array(grid.shape) - 1).astype(int)
+    return float(np.median(np.abs(request.start[tuple(cells.T)])) ** 0.5)
+
+
+def _in_time(experiment: Experiment, traces: Traces, speed: float) -> Experiment:
+    """Without the traces that end before the direct wave has passed, whose spectra no medium explains."""
+    late = traces.cut_short(speed)
+    if late.sum() == np.count_nonzero(experiment.weights[0]):
+        raise ValueError(
+            f"The traces end after {traces.duration:g} s, before a wave of speed {speed:.4g} reaches any receiver. "
+            "Check the units of the coordinates, the time step and the speeds."
+        )
+    if late.any():
+        warnings.warn(
+            f"{late.sum()} traces end before the direct wave has passed, and are left out.", stacklevel=5
+        )
+    return Experiment(
+        experiment.sources,
+        experiment.receivers,
+        experiment.kappa,
+        experiment.data,
+        experiment.weights * ~late,
+    )
+
+
 def _at_frequencies(measured: Measurements, request: Request) -> Experiment:
     experiment, traces, speed = measured.experiment, measured._traces, measured.speed or LIGHT_SPEED
     if traces is not None and not measured._chosen:
@@ -43,7 +73,11 @@ def _at_frequencies(measured: Measurements, request: Request) -> Experiment:
         ring = request.background is not None and surrounds(antennas)
         if request.band is None and (ring or request.extent is not None):
             high = max(min(high, highest_wavenumber(antennas, request, ring) * speed / (2 * np.pi)), low)
-        return transformed(traces, ladder(low, high), speed)
+        experiment = transformed(traces, ladder(low, high), speed)
+    if traces is not None:
+        experiment = _in_time(experiment, traces, speed / _index_at(antennas_of(experiment), request))
+        if not measured._chosen:
+            return experiment
     if request.band is None:
         return experiment
     hertz = np.asarray(experiment.kappa) * speed / (2 * np.pi)
@@ -86,9 +120,7 @@ def _in_free_space(experiment: Experiment, request: Request, keep_grid: bool) ->
     if fills and _has_points(experiment) and width * index * np.max(experiment.kappa) > 2 * np.pi * _WIDE:
         return plan_survey(experiment, request, True, keep_grid)
     request = dataclasses.replace(request, extent=extent)
-    return for_material(
-        plan_object(experiment if request.unknown_amplitudes else scattered, request), request
-    )
+    return plan_material(experiment if request.unknown_amplitudes else scattered, request)
 
 
 def _plan(measured: Measurements, request: Request, in_speeds: bool) -> FitPlan:
@@ -98,7 +130,7 @@ def _plan(measured: Measurements, request: Request, in_speeds: bool) -> FitPlan:
     whole = experiment.data.shape == measured.experiment.data.shape
     experiment = cleaned(experiment, measured.lines if whole else None, request.conjugate)
     if experiment.scattered:
-        return for_material(plan_object(experiment, request), request)
+        return plan_material(experiment, request)
     layered = request.start is not None and timed and not surrounds(antennas_of(experiment))
     if is_free(request) and not layered:
         return _in_free_space(experiment, request, not timed)
@@ -202,6 +234,7 @@ def plan_fit(
         _start(start, quantity or "m", measured.speed),
         boundary,
         chosen,
+        extent is not None,
     )
     quantity = measured.quantity if quantity in (None, "m") else quantity
     if quantity not in ("m", "permittivity", "index", "speed") or (

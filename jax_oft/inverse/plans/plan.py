@@ -36,6 +36,8 @@ class Request:
     start: np.ndarray | None
     boundary: str | None
     polarisation: str
+    # Whether `extent` is the user's, rather than a file's bound on where the object can be.
+    own_extent: bool
 
     def bounds(self, lower: Any = None, upper: Any = None) -> tuple[Any, Any]:
         return lower if self.min_m is None else self.min_m, upper if self.max_m is None else self.max_m

@@ -1,7 +1,5 @@
 """A plan for diffraction tomography: images of a weak, thick object from several sides."""
 
-import os
-
 import numpy as np
 import scipy.ndimage
 
@@ -18,13 +16,12 @@ from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import Grid
 from jax_oft.space.regrid import regrid
 
-E = lambda k, d: float(os.environ.get(k, d))
 # By the number of axes: points per wavelength in the object, steps, and the solves' tolerance.
-_POINTS, _STEPS, _RTOL = {2: E("PTS", 4.5), 3: 3.1}, {2: 80, 3: 12}, {2: 1e-4, 3: 2e-3}
+_POINTS, _STEPS, _RTOL = {2: 4.5, 3: 3.1}, {2: 80, 3: 12}, {2: 1e-4, 3: 2e-3}
 # A pixel is in the object's shadow where |log u| is above this share of its peak.
 _SHADOW = 0.1
 # The weight of total variation, for a contrast of 1.
-_TV = E("TV", 1e-3)
+_TV = 4e-4
 
 
 def _shadows(logarithm: np.ndarray, detector: Detector, wavelength: float) -> np.ndarray:
@@ -115,9 +112,7 @@ def plan_sinogram(experiment: Experiment, request: Request) -> FitPlan:
         Experiment(experiment.sources, detector, single[1], single[0], experiment.weights),
         grid,
         FreeSpace(around),
-        penalties=[
-            TotalVariation((_TV if request.tv is None else request.tv) / contrast, contrast * E("SM", 1))
-        ],
+        penalties=[TotalVariation((_TV if request.tv is None else request.tv) / contrast, contrast / 2)],
         robust=request.robust,
         polarisation=request.polarisation,
         logarithm=True,
@@ -141,5 +136,5 @@ def plan_sinogram(experiment: Experiment, request: Request) -> FitPlan:
         fixed,
         tuple(notes),
         doubts,
-        tolerance=E("TOL", 0.01),
+        tolerance=0.003,
     )

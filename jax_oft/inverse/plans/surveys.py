@@ -1,7 +1,6 @@
 """A plan for antennas that stand in the medium: a seismic survey, or a ring of transducers."""
 
 import math
-import os
 import warnings
 from typing import Any
 
@@ -23,15 +22,14 @@ from jax_oft.space.grid import Grid
 from jax_oft.space.regrid import regrid
 from jax_oft.space.sources import PointSource, Source
 
-E = lambda k, d: float(os.environ.get(k, d))
 # Points per shortest wavelength of the start: those planned, and the fewest that a frequency may have.
-_POINTS, _FEWEST = E("PTS", 5.0), 4.0
+_POINTS, _FEWEST = 5.0, 4.0
 _MOST_SAMPLES = {1: 20_000, 2: 400_000, 3: 250_000}
 # Within this many cells of a source the field depends on the grid.
 _NEAR = 12
 # A stage takes about this many sources. More than that add little but time.
-_SOURCES = E("SRC", 64)
-_STEPS, _LAYER = 20, int(E("LAY", 12))
+_SOURCES = 64
+_STEPS, _LAYER = 20, 12
 # How far a wall lies beyond the end sample, in cells.
 _GAPS = {Dirichlet: 1.0, Neumann: 0.5, Periodic: 0.5}
 
@@ -85,9 +83,6 @@ def _loss(experiment: Experiment, grid: Grid, sides: Sides, request: Request, sh
     offsets = np.linalg.norm(positions[:, None] - receivers, axis=-1)
     weights = np.asarray(experiment.weights)[:, shots]
     weights = weights * (offsets > min(_NEAR * max(grid.spacing), np.quantile(offsets, 0.3)))
-    # Undo the spreading of the waves, or the nearest receivers would decide the fit alone.
-    weights = weights * (offsets / offsets.max()) ** ((grid.ndim - 1) * E("OFF", 1))
-    weights = weights * (offsets < E("FAR", 1e99))
     compact = grid.ndim == 2 and max(grid.spacing) <= 1.01 * min(grid.spacing)
     data = np.asarray(experiment.data)[:, shots]
     if compact and request.unknown_amplitudes:
@@ -98,12 +93,12 @@ def _loss(experiment: Experiment, grid: Grid, sides: Sides, request: Request, sh
         Experiment(sources, receivers, kappa, data, weights),
         grid,
         sides,
-        penalties=[TotalVariation(tv, smoothing=E("SM", 0.1))] * (tv > 0),
+        penalties=[TotalVariation(tv, smoothing=0.1)] * (tv > 0),
         unknown_amplitudes=request.unknown_amplitudes,
         robust=request.robust,
         polarisation=request.polarisation,
         laplacian="compact" if compact else "spectral",
-        method=Direct(E("RTOL", 1e-3)) if compact else Resolvent(1e-4),
+        method=Direct(1e-3) if compact else Resolvent(1e-4),
     )
 
 
@@ -168,12 +163,14 @@ def plan_survey(experiment: Experiment, request: Request, ring: bool, keep_grid:
         else [usable[n] for n in chosen_frequencies(request.frequencies, len(usable))]
     )
     require_memory(Helmholtz(grid, 0.0, 1.0), 4 * experiment.data.shape[1], 8)
-    tv = E("TV", 0) if request.tv is None else request.tv
+    tv = request.tv or 0.0
     stride, stages = max(round(experiment.data.shape[1] / _SOURCES), 1), []
-    for number, f in enumerate(order * (2 if len(order) == 1 else 1)):
+    # With few frequencies, the highest is repeated in shorter stages until each share of the sources has served.
+    extra, turns = max(min(stride, 4) - len(order), 0), np.r_[0:stride:2, 1:stride:2]
+    for number, f in enumerate(order + order[-1:] * extra):
         halvings = min(math.log2(points[f] / _POINTS), math.log2(min(grid.shape) / 24))
         coarse = grid if halvings < 1 else _grid_over(box, max(grid.spacing) * 2 ** int(halvings), sides)
-        shots = np.arange(experiment.data.shape[1] // stride) * stride + (number * (stride // 2 + 1)) % stride
+        shots = np.arange(experiment.data.shape[1] // stride) * stride + (turns[number % stride])
         stages.append(_loss(experiment.select([f]), coarse, sides, request, shots, tv))
     loss = _loss(experiment.select(usable), grid, sides, request, slice(None), tv)
 
@@ -196,7 +193,7 @@ def plan_survey(experiment: Experiment, request: Request, ring: bool, keep_grid:
         loss,
         m,
         stages,
-        request.steps or _STEPS,
+        request.steps or (_STEPS // 2 if extra else _STEPS),
         bounds,
         fixed,
         tuple(notes),
