@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow test-oldest lint docs bench
 
 demo: $(VENV)/installed
 	$(BIN)/jax-oft demo
@@ -12,6 +12,12 @@ test: $(VENV)/installed-dev
 
 test-slow: $(VENV)/installed-dev
 	XLA_FLAGS= $(BIN)/pytest -n auto --maxprocesses 4 -m slow
+
+test-oldest:
+	$(PYTHON) .ci/install.py oldest wheel
+
+docs: $(VENV)/installed-dev
+	$(BIN)/mkdocs build --strict
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""`jax-oft fit` on public recordings of each kind, scored against their truths. Name cases to run only those."""
+"""`jax-oft fit` on public recordings, scored against their truths. Name cases to run only those."""
 
 import os
 import subprocess
@@ -112,7 +112,8 @@ def run(name: str) -> None:
         sys.exit(f"{name} failed: {out.with_suffix('.log').read_text()[-1500:]}")
     result = dict(np.load(out))
     print(
-        f"{name}: {score(result)}, misfit {result['misfit']:.2g}, {seconds:.0f} s, {usage.ru_maxrss / 2**20:.1f} GiB",
+        f"{name}: {score(result)}, misfit {result['misfit']:.2g}, {seconds:.0f} s, "
+        f"{usage.ru_maxrss / 2**20:.1f} GiB",
         flush=True,
     )
 

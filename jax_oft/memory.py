@@ -1,18 +1,44 @@
 """Refuse what cannot fit, before anything is allocated."""
 
 import contextlib
+import importlib
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
+import jax
 
-def available() -> float:
-    """The bytes that this process can hope for: the least of the machine's, the container's and its own."""
-    limits = [math.inf]
+
+def group_limits(root: Path = Path("/")) -> Iterator[int]:
+    """Those of this process's control group and of every group above it, in versions 1 and 2."""
+    lines = ["0::/", "0:memory:/"]
+    with contextlib.suppress(OSError):
+        lines += (root / "proc/self/cgroup").read_text().splitlines()
+    for line in lines:
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name, own = "memory.limit_in_bytes" if controllers else "memory.max", Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            with contextlib.suppress(ValueError, OSError):
+                yield int((root / "sys/fs/cgroup" / controllers / folder / name).read_text())
+
+
+def _installed() -> float:
     with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    # Windows has no sysconf.
+    with contextlib.suppress(ImportError):
+        return importlib.import_module("psutil").virtual_memory().total
+    return math.inf
+
+
+def available(on_device: bool = False) -> float:
+    """In bytes: an accelerator's own, or the least of the machine's, the groups' and the process's."""
+    if on_device and jax.default_backend() != "cpu":
+        return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
+    limits = [math.inf, _installed(), *group_limits()]
     with contextlib.suppress(ImportError):
         import resource
 
@@ -20,8 +46,8 @@ def available() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def require(size: float, what: str, remedy: str) -> None:
-    if size > (limit := available()):
+def require(size: float, what: str, remedy: str, on_device: bool = False) -> None:
+    if size > (limit := available(on_device)):
         raise MemoryError(
             f"{what} needs about {size / 2**30:,.1f} GiB of memory, and {limit / 2**30:,.1f} GiB are "
             f"available. {remedy}"

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 import scipy.sparse as sparse
 import scipy.sparse.linalg
 from scipy import special
@@ -85,3 +86,34 @@ def mie_ball(points, kappa, radius, m, density=1.0):
 
 def central(f, x, direction, step=1e-5):
     return (np.asarray(f(x + step * direction)) - np.asarray(f(x - step * direction))) / (2 * step)
+
+
+def ricker(t, peak):
+    phase = (np.pi * (peak * t - 1.3)) ** 2
+    return (1 - 2 * phase) * np.exp(-phase)
+
+
+def shot_records(speed, h, sources, receivers, peak, dt, count, pad=45):
+    """Traces (source, receiver, time) by fourth-order differences in a sponge. Antennas stand on samples."""
+    c, edge = np.pad(speed, pad, "edge"), np.pad(np.zeros(speed.shape), pad, "linear_ramp", end_values=1)
+    loss, (s, r) = (
+        14 * c / (pad * h) * edge**2 * dt,
+        (np.rint(x / h).astype(int).T + pad for x in (sources, receivers)),
+    )
+    now, before = np.zeros((2, len(sources), *c.shape), "f4")
+    gain, keep, traces = ((c * dt / h) ** 2).astype("f4"), (1 / (1 + loss)).astype("f4"), []
+    for step in range(count):
+        traces.append(now[:, r[0], r[1]])
+        curve = sum(scipy.ndimage.correlate1d(now, np.array([-1, 16, -30, 16, -1]) / 12, a) for a in (1, 2))
+        curve[np.arange(len(sources)), s[0], s[1]] += ricker(step * dt, peak)
+        now, before = before + keep * (2 * (now - before) + gain * curve), now
+    return np.moveaxis(traces, 0, -1)
+
+
+def refocused_disc(across, distance, kappa, radius, m, host):
+    """u/u_incident of a disc's forward waves, on a line across the beam that may cut the disc."""
+    k, (nodes, weights) = kappa * np.sqrt(host), np.polynomial.legendre.leggauss(400)
+    angles, far = nodes * np.pi / 2, 1e7 / k
+    pattern = mie_disc(far * np.c_[np.cos(angles), np.sin(angles)], kappa, radius, m, host=host)
+    waves = np.exp(1j * k * (np.outer(across, np.sin(angles)) + distance * (np.cos(angles) - 1)))
+    return 1 + waves @ (weights * pattern) / (2 * special.hankel1(0, k * far))

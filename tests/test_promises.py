@@ -25,6 +25,7 @@ BUILT_BY_US = {
     "FitPlan",
     "SolvePlan",
     "Factors",
+    "io.Gridded",
 }
 
 

@@ -10,7 +10,7 @@ from typer import Argument, Option
 import jax_oft as oft
 from jax_oft.cli import options
 from jax_oft.io.plots import fit_figure, save_figure
-from jax_oft.io.results import is_fit, write_fit
+from jax_oft.io.results import fitted_variable, write_fit
 
 
 def fit(
@@ -97,9 +97,19 @@ def fit(
     experiment, ndim = measured.experiment, measured.experiment.receivers.shape[1]
     counts = "{} frequencies, {} sources and {} receivers".format(*experiment.data.shape)
     print(f"Read {data}: {np.count_nonzero(experiment.weights)} values from {counts}")
+    box = None if extent is None else np.reshape(options.numbers(extent, "--extent", 2 * ndim), (-1, 2))
+    medium = start and oft.io.read_medium(
+        start,
+        variable=variable or fitted_variable(start, quantity),
+        shape=options.whole_numbers(shape, "--shape") if shape else None,
+        dtype=dtype,
+        transpose=transpose,
+    )
+    if medium and medium.extent is not None and box is None:
+        medium = options.own_grid(medium, measured.speed is not None)
     plan = oft.plan_fit(
         measured,
-        extent=None if extent is None else np.reshape(options.numbers(extent, "--extent", 2 * ndim), (-1, 2)),
+        extent=medium.extent if medium and box is None else box,
         spacing=spacing,
         frequencies=None if frequencies is None else options.whole_numbers(frequencies, "--frequencies"),
         band=None if band is None else options.numbers(band, "--band", 2),
@@ -112,15 +122,8 @@ def fit(
         unknown_amplitudes=unknown_amplitudes,
         conjugate=conjugate,
         background=background,
-        start=start
-        and oft.io.read_array(
-            start,
-            variable=variable or ("m" if is_fit(start) else None),
-            shape=shape and options.whole_numbers(shape, "--shape"),
-            dtype=dtype,
-            transpose=transpose,
-        ),
-        quantity=quantity and quantity.value,
+        start=medium.values if medium else None,
+        quantity=quantity.value if quantity else None,
         fixed_above=fixed_above,
         boundary=boundary,
         polarisation=polarisation,

@@ -1,19 +1,18 @@
 """The entry point: set the process up, run a command, and turn failures into messages and exit codes."""
 
-import contextlib
 import os
 import sys
 import threading
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
-from pathlib import Path
 from typing import Annotated
 
 import jax
 import threadpoolctl
 import typer
 
+from jax_oft.cli import cache
 from jax_oft.cli.demo import demo
 from jax_oft.cli.fit import fit
 from jax_oft.cli.solve import solve
@@ -45,11 +44,16 @@ def _options(
     """
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if not cache.mended(str(message)):
+        print(f"warning: {message}", file=sys.stderr)
+
+
 def run(arguments: Sequence[str]) -> int:
     """Run a command in this process, and give its exit code."""
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            warnings.showwarning = _show_warning
             app(list(arguments), prog_name="jax-oft")
     except SystemExit as stop:
         return int(stop.code or 0)
@@ -68,12 +72,7 @@ def _configure() -> None:
     jax.config.update("jax_enable_x64", True)
     # Small LAPACK calls run many times slower when their threads compete with XLA's.
     threadpoolctl.threadpool_limits(1, "blas")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with contextlib.suppress(OSError, RuntimeError):
-            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jax-oft"
-            cache.mkdir(mode=0o700, parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(cache))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+    cache.enable()
 
 
 def main() -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from typer import Option
 
 from jax_oft.files import check_writable
+from jax_oft.io.gridded import Gridded
 
 Variable = Annotated[str | None, Option(help="Which array, column or sheet of the medium's file to read.")]
 Shape = Annotated[str | None, Option(metavar="NX,NY", help="The shape of raw binary, last axis fastest.")]
@@ -66,3 +67,18 @@ def outputs(out: Path, *inputs: Path | None) -> tuple[Path, Path]:
 
 def describe(shape: tuple[int, ...]) -> str:
     return " × ".join(map(str, shape))
+
+
+def own_grid(medium: Gridded, in_hertz: bool) -> Gridded:
+    """Says that the file's coordinates are used, in metres if a frequency needs that."""
+    if medium.spacing is None or medium.origin is None:
+        raise ValueError(
+            "The medium's file has no evenly spaced coordinates for every axis, so give --spacing."
+        )
+    medium, stated = medium.in_metres() if in_hertz else medium, medium.length_unit
+    spacing, origin = (", ".join(f"{x:.6g}" for x in own or ()) for own in (medium.spacing, medium.origin))
+    unit = f", in {medium.length_unit}" * bool(stated) + f" (converted from {stated})" * (
+        stated != medium.length_unit
+    )
+    print(f"From the file's coordinates: spacing {spacing} and origin {origin}{unit}")
+    return medium

@@ -3,6 +3,7 @@
 import functools
 import math
 import time
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,9 +13,9 @@ from typer import Argument, Option
 import jax_oft as oft
 from jax_oft.cli import options
 from jax_oft.cli.options import Quantity
-from jax_oft.io.grids import IMAGE_SUFFIXES
+from jax_oft.io.images import IMAGE_SUFFIXES
 from jax_oft.io.plots import field_figure, save_figure
-from jax_oft.io.results import write_field
+from jax_oft.io.results import fitted_variable, write_field
 from jax_oft.meter import meter
 from jax_oft.space.boundary_names import BOUNDARY_HELP
 from jax_oft.status import is_bad_input
@@ -25,14 +26,17 @@ _REPORTING_SAMPLES = 200_000
 
 def solve(
     medium: Annotated[
-        Path, Argument(help=".npy, .npz, .mat, HDF5, SEG-Y, raw binary, text or an image. Axis 0 is x.")
+        Path, Argument(help="NumPy, MATLAB, HDF5, NetCDF, NIfTI, SEG-Y, raw binary, a table or an image.")
     ],
     quantity: Annotated[
         Quantity, Option(case_sensitive=False, help="What the file holds. m is the index squared.")
     ],
     spacing: Annotated[
-        str, Option(metavar="H", help="The distance between samples: one number, or one per axis.")
-    ],
+        str | None,
+        Option(
+            metavar="H", help="The distance between samples: one, or one per axis. By default the file's."
+        ),
+    ] = None,
     out: Annotated[Path, Option(help="The result. A picture goes beside it, as .png.")] = Path("field.npz"),
     kappa: Annotated[
         list[float] | None, Option(help="The wavenumber where m = 1. Repeat it for a sweep.")
@@ -51,7 +55,13 @@ def solve(
         Path | None, Option(help="Positions to record at. The result then serves `jax-oft fit`.")
     ] = None,
     boundary: Annotated[str, Option(help=BOUNDARY_HELP)] = "auto",
-    origin: Annotated[str, Option(metavar="X,Y", help="The position of the first sample.")] = "0",
+    origin: Annotated[
+        str | None,
+        Option(
+            metavar="X,Y",
+            help="The position of the first sample. By default the file's, or with --spacing 0.",
+        ),
+    ] = None,
     reference_speed: Annotated[
         float | None, Option(help="The speed where m = 1. By default the file's lowest speed, or light's.")
     ] = None,
@@ -82,25 +92,26 @@ def solve(
     """Solve for the field in a medium, and draw it."""
     out, picture = options.outputs(out, medium, receivers, density)
     read = functools.partial(
-        oft.io.read_array,
+        oft.io.read_medium,
         shape=options.whole_numbers(shape, "--shape") if shape else None,
         dtype=dtype,
         transpose=transpose,
     )
-    values = read(
+    stored = read(
         medium,
-        variable=variable,
+        variable=variable or fitted_variable(medium, quantity),
         value_range=options.numbers(value_range, "--range", 2) if value_range else None,
     )
+    values, steps, first = _placed(stored, spacing, origin, bool(frequency))
     print(
         f"Read {medium}: {options.describe(values.shape)} samples, "
-        f"{quantity} from {np.real(values).min():.6g} to {np.real(values).max():.6g}"
+        f"{quantity} from {np.nanmin(np.real(values)):.6g} to {np.nanmax(np.real(values)):.6g}"
     )
     ndim = values.ndim
     plan = oft.plan_solve(
         values,
         quantity,
-        options.per_axis(spacing, "--spacing", ndim),
+        steps,
         kappa=kappa,
         wavelength=wavelength,
         frequency=frequency,
@@ -108,9 +119,9 @@ def solve(
         plane_waves=options.vectors(plane_wave, "--plane-wave", ndim),
         receivers=None if receivers is None else oft.io.read_points(receivers, ndim),
         boundary=boundary,
-        origin=options.per_axis(origin, "--origin", ndim),
+        origin=first,
         reference_speed=reference_speed,
-        density=density and read(density, variable=density_variable),
+        density=density and read(density, variable=density_variable).values,
         polarisation=polarisation,
     )
     print(plan)
@@ -127,6 +138,36 @@ def solve(
     print(f"Wrote {out} and {picture}")
     if check:
         print(oft.estimate_error(plan.problem, plan.sources, plan.receivers))
+
+
+def _placed(
+    stored: oft.io.Gridded, spacing: str | None, origin: str | None, in_hertz: bool
+) -> tuple[np.ndarray, Any, Any]:
+    """The values, the spacing and the origin. `--spacing` sets the file's coordinates aside."""
+    ndim = stored.values.ndim
+    if spacing is None:
+        stored = options.own_grid(stored, in_hertz)
+        return (
+            stored.values,
+            stored.spacing,
+            options.per_axis(origin, "--origin", ndim) if origin else stored.origin,
+        )
+    steps, first = (
+        options.per_axis(spacing, "--spacing", ndim),
+        options.per_axis(origin or "0", "--origin", ndim),
+    )
+    if (
+        stored.spacing
+        and stored.origin
+        and not np.allclose([steps, first], [stored.spacing, stored.origin], atol=0)
+    ):
+        warnings.warn(
+            f"The file's spacing {stored.spacing} and origin {stored.origin} give way to {steps} and "
+            f"{first}. "
+            "Leave out --spacing to use them.",
+            stacklevel=2,
+        )
+    return stored.values, steps, first
 
 
 def _run(problem: oft.Helmholtz, sources: Any, method: oft.Resolvent) -> tuple[oft.Solution, np.ndarray]:

@@ -120,8 +120,9 @@ class Measurements:
     `background` is m around the object, or None if the medium reaches the edges. `extent` is a (low, high)
     pair per axis that holds the object, and `least_m` a bound on Re m, if known. `lines` has the shape of the
     data, and gives each datum's line in a text file. `polarisation` is "tm" or "te", "unstated" for
-    electromagnetic data that do not say, or None if the file has nothing on it. `speed` is the wave speed where
-    m = 1, if known, and `quantity` what the file's user thinks in: "m", "permittivity", "index" or "speed".
+    electromagnetic data that do not say, or None if the file has nothing on it. `speed` is the wave speed
+    where m = 1, if known, and `quantity` what the file's user thinks in: "m", "permittivity", "index" or
+    "speed".
     """
 
     experiment: Experiment

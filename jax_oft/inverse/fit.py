@@ -88,11 +88,12 @@ def fit(
 
     Every floating array of a module is fitted, and Im m only where the start is complex. `optimizer` is
     L-BFGS by default. Each stage lists indices of frequencies; the default takes each alone, rising, and then
-    all together. A stage may also be a `Loss` of its own, say on a coarser grid, to which pixels are resampled.
-    `illumination` scales each pixel's steps by how weakly the waves reach it. A stage ends after `steps`, or once five steps change the loss by less than the share
-    `tolerance`, or once it is as small as the solves can resolve. `bounds` (lower, upper) and the mask
-    `fixed` are numbers, or shaped like the medium. A `checkpoint` file is written at every step, and resumed
-    if it exists. `progress` may be a function of each row of the history.
+    all together. A stage may also be a `Loss` of its own, say on a coarser grid, to which pixels are
+    resampled. `illumination` scales each pixel's steps by how weakly the waves reach it. A stage ends after
+    `steps`, or once five steps change the loss by less than the share `tolerance`, or once it is as small as
+    the solves can resolve. `bounds` (lower, upper) and the mask `fixed` are numbers, or shaped like the
+    medium. A `checkpoint` file is written at every step, and resumed if it exists. `progress` may be a
+    function of each row of the history.
 
     If a solve fails where no shorter step helps, `SolveError.solution` holds the `FitResult` so far.
     """
@@ -144,13 +145,13 @@ def fit(
             for objective in objectives[position.stage :]:
                 last = _run_stage(objective, scales_at, optimiser, position, steps, tolerance, record)
             whole = not isinstance(stages[-1], Loss) and sorted(stages[-1]) == sorted(order)
-            if last is None or last.prediction is None or not whole:
-                everything = objective_for(order)
-                last, indices = everything.at(position.x, everything.cold()), order
+            if last is not None and last.prediction is not None and whole:
+                misfit, prediction = last.misfit, last.prediction
             else:
-                indices = stages[-1]
-            misfit = position.history[-1][-1] if whole else last.misfit
-            finished = result(misfit, np.asarray(last.prediction)[np.argsort(np.asarray(indices))])
+                misfit, prediction = _judged(objective_for(order), objectives[-1], position.x)
+            indices = stages[-1] if last is not None and last.prediction is not None and whole else order
+            misfit = position.history[-1][-1] if whole else misfit
+            finished = result(misfit, prediction[np.argsort(np.asarray(indices))])
         except FailedSolve as failure:
             where = (
                 f"in stage {position.stage + 1}" if position.stage < len(stages) else "for the final misfit"
@@ -160,6 +161,14 @@ def fit(
             ) from None
     _check_result(loss, finished, [failure for objective in objectives for failure in objective.failures])
     return finished
+
+
+def _judged(everything: Objective, last: Objective, x: np.ndarray) -> tuple[float, np.ndarray]:
+    """A needless adjoint costs less than a new program, so the last stage's serves if its shapes fit."""
+    if len({(o.whole.grid, o.whole.experiment.data.shape[1:]) for o in (everything, last)}) > 1:
+        return everything.judged(x)
+    point = everything.at(x, everything.cold())
+    return point.misfit, np.asarray(point.prediction)
 
 
 def fingerprint_of(loss: Loss, medium: Any, stages: Any, bounds: Any, fixed: Any) -> checkpoints.Fingerprint:

@@ -59,9 +59,10 @@ class Loss(eqx.Module):
     m as the density too.
 
     `unknown_amplitudes` scales each source at each frequency to fit best. With `robust`, residuals above that
-    multiple of the median datum count linearly rather than squared. `logarithm` compares log u with its phase unwrapped
-    along the receivers, which suits a `Detector`'s images of a thick object. A penalty is a function of `(m, grid)`.
-    The rest goes to `Helmholtz` and `solve`. `method` defaults to `Resolvent(rtol=1e-5)`.
+    multiple of the median datum count linearly rather than squared. `logarithm` compares log u with its phase
+    unwrapped along the receivers, which suits a `Detector`'s images of a thick object. A penalty is a
+    function of `(m, grid)`. The rest goes to `Helmholtz` and `solve`. `method` defaults to
+    `Resolvent(rtol=1e-5)`.
     """
 
     experiment: Experiment
@@ -138,7 +139,7 @@ def select(loss: Loss, frequencies: Sequence[int]) -> Loss:
 
 
 def penalty_of(loss: Loss, medium: Samples) -> Array:
-    """On m, and on the logarithm of a density, which has no unit. A conductivity goes by its order of size."""
+    """On m, on the logarithm of a density, which has no unit, and on a conductivity's order of size."""
     m = medium.m
     if not loss.penalties:
         return jnp.zeros(())

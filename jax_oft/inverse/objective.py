@@ -85,6 +85,12 @@ def _value_and_jacobian(
     return figures, evaluation.warm
 
 
+@eqx.filter_jit
+def _value(loss: Loss, template: Any, x: Array) -> tuple[Array, Array, Array]:
+    evaluation = evaluate(loss, unflatten(x, template), False)
+    return jnp.sum(evaluation.residual**2), evaluation.prediction, evaluation.status
+
+
 class Objective:
     """On one device it takes a frequency at a time, so that every stage shares one compiled program."""
 
@@ -145,6 +151,14 @@ class Objective:
             seen = np.concatenate(predictions), np.sum(energies, axis=0) if self.lit else None
             return Point(x, float(np.mean(values)), float(np.mean(misfits)), gradient, warm, *seen)
         raise FailedSolve(self.failures[-1])
+
+    def judged(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The misfit and the prediction, with no adjoint."""
+        results = [_value(part, self.template, jnp.asarray(x)) for part in self.parts]
+        misfits, predictions, statuses = zip(*jax.device_get(results), strict=True)
+        if status := Status(int(np.max(statuses))):
+            raise FailedSolve(status.message)
+        return float(np.mean(misfits)), np.concatenate(predictions)
 
     def curvature(self, point: Point) -> np.ndarray:
         if not np.array_equal(self._curvature[0], point.x):

@@ -79,7 +79,7 @@ def gains(experiment: Experiment, incident: np.ndarray) -> np.ndarray:
 
 
 def uncalibrated(experiment: Experiment, incident: np.ndarray) -> bool:
-    """An object weakens and delays the incident field. It does not strengthen it, or turn it source by source."""
+    """An object weakens and delays the incident field. It neither strengthens it nor turns each source."""
     found = gains(experiment, incident)[..., 0]
     present = np.asarray(experiment.weights) > 0
     size = np.median(np.abs(np.asarray(experiment.data) / incident)[present])

@@ -1,6 +1,5 @@
 """Measurements as named arrays: fields at frequencies, traces in time, or a sinogram."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,12 +7,19 @@ import numpy as np
 from jax_oft.inverse.detector import Detector
 from jax_oft.inverse.experiment import Experiment, Measurements, transformed
 from jax_oft.inverse.traces import Traces, ladder
-from jax_oft.io.containers import Container, check_ours
+from jax_oft.io.formats.containers import Container, check_ours
+from jax_oft.io.formats.reading import listed, remark
+from jax_oft.io.units import FREQUENCIES, LENGTHS, SPEEDS, TIMES, size_of
+from jax_oft.io.variables import unit_of
 from jax_oft.space.media import LIGHT_SPEED
 from jax_oft.space.sources import PlaneWave, PointSource
 
 # The speed where m = 1, for traces that do not say: water's.
 _WATER = 1500.0
+_UNITS = {"frequency": FREQUENCIES, "speed": SPEEDS} | dict.fromkeys(
+    ["sources", "receivers", "extent"], LENGTHS
+)
+_UNITS |= dict.fromkeys(["time", "times", "t", "dt", "t0"], TIMES)
 
 
 class _Arrays:
@@ -28,7 +34,23 @@ class _Arrays:
     def get(self, *names: str) -> np.ndarray | None:
         found = next((name for name in names if name in self.names), None)
         self.used.add(found)
-        return None if found is None else self.container.read(self.names[found])
+        if found is None:
+            return None
+        values, unit = (
+            self.container.read(self.names[found]),
+            unit_of(self.container.entries[self.names[found]]),
+        )
+        # Beside a kappa or a wavelength, lengths need only agree with each other.
+        if found in _UNITS and not self.names.keys() & {"kappa", "wavelength"}:
+            factor = size_of(self.path, found, unit, _UNITS[found])
+            if factor != 1:
+                remark(self.path, f"{found} is converted from {unit} to {next(iter(_UNITS[found]))}.")
+            return values * factor
+        if unit.startswith("deg") and found == "angles":
+            return np.radians(values)
+        if unit:
+            remark(self.path, f"{found} is in {unit}, and is taken as it stands.")
+        return values
 
     def scalar(self, name: str, default: Any = None) -> Any:
         if (value := self.get(name)) is not None and value.size != 1:
@@ -44,7 +66,8 @@ class _Arrays:
         extent, background = self.get("extent"), self.scalar("background", 1.0)
         if extent is not None and extent.shape != (ndim, 2):
             raise ValueError(
-                f"{self.path}: extent must have a (low, high) pair for each axis, not the shape {extent.shape}."
+                f"{self.path}: extent must have a (low, high) pair for each axis, "
+                f"not the shape {extent.shape}."
             )
         return None if np.isnan(background) else background, extent
 
@@ -111,7 +134,8 @@ def _traces(arrays: _Arrays, speed: float | None, frequencies: Any) -> Measureme
     ):
         raise ValueError(
             f"{arrays.path}: traces must be real, with the axes (sources, receivers, time), and receivers "
-            f"(R, d) or (S, R, d). The shapes are {samples.shape} and {receivers.shape}, and sources {sources.shape}."
+            f"(R, d) or (S, R, d). The shapes are {samples.shape} and {receivers.shape}, "
+            f"and sources {sources.shape}."
         )
     if times is not None:
         steps = np.diff(times.ravel())
@@ -133,7 +157,8 @@ def _sinogram(arrays: _Arrays) -> Measurements:
         raise arrays.lacks("sinogram, angles, pixel, distance, wavelength and medium_index")
     if images.ndim not in (2, 3) or len(images) != angles.size or not np.iscomplexobj(images):
         raise ValueError(
-            f"{arrays.path}: sinogram must be the complex u/u_incident, with a row or an image for each of the "
+            f"{arrays.path}: sinogram must be the complex u/u_incident, "
+            f"with a row or an image for each of the "
             f"{angles.size} angles. It is {images.dtype} of shape {images.shape}."
         )
     if not np.ptp(angles) < 4 * np.pi:
@@ -156,7 +181,5 @@ def from_arrays(container: Container, speed: float | None, frequencies: Any) -> 
     else:
         measured = _sinogram(arrays) if "sinogram" in arrays.names else _fields(arrays, speed)
     if not ours and (unused := sorted(arrays.names.keys() - arrays.used - {"speed"})):
-        warnings.warn(
-            f"{container.path} also holds {', '.join(unused[:20])}, which a fit does not use.", stacklevel=3
-        )
+        remark(container.path, f"it also holds {listed(unused)}, which a fit does not use.")
     return measured

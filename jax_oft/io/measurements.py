@@ -7,71 +7,95 @@ import numpy as np
 
 from jax_oft.files import PathLike
 from jax_oft.inverse.experiment import Experiment, Measurements
-from jax_oft.io.containers import kind_of, opened
+from jax_oft.io.formats.containers import kind_of, opened
+from jax_oft.io.formats.reading import listed, remark, unpacked
+from jax_oft.io.formats.segy import SEGY_SUFFIXES, read_shots
 from jax_oft.io.fresnel import read_fresnel
 from jax_oft.io.layouts import from_arrays, from_traces, quantity_for
-from jax_oft.io.media import coordinate_columns, existing
+from jax_oft.io.points import RECEIVERS, SOURCES, coordinate_columns
 from jax_oft.io.records import pivot
-from jax_oft.io.segy import SEGY_SUFFIXES, read_shots
 from jax_oft.io.text import Table, read_table
+from jax_oft.io.units import FREQUENCIES, WAVENUMBERS, length_factors, size_of
 from jax_oft.space.media import LIGHT_SPEED
 from jax_oft.space.sources import PlaneWave, PointSource
 
-_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+_WAVES = ("kappa", r"f|freq(uency)?", r"omega|angular_freq(uency)?")
+_FLAGS = dict.fromkeys(["1", "1.0", "true", "yes"], True) | dict.fromkeys(["0", "0.0", "false", "no"], False)
 
 
-def _wavenumbers(table: Table, speed: float | None) -> np.ndarray | None:
-    if "kappa" in table.names:
-        return table.numbers([table.column("kappa")], real=True)[:, 0]
-    for name, title in zip(table.names, table.header or [], strict=True):
-        if re.fullmatch(r"freq(uency)?(_[kmg]?hz)?", name):
-            unit = re.search(r"[kmg]?hz", title.lower())
-            frequency = (
-                table.numbers([table.column(name)], real=True)[:, 0] * _HERTZ[unit[0] if unit else "hz"]
-            )
-            return 2 * np.pi * frequency / (speed or LIGHT_SPEED)
-    return None
+def _wavenumbers(table: Table, column: int, speed: float | None) -> np.ndarray:
+    [(name, unit)], values = table.units_of([column]), table.numbers([column], real=True)[:, 0]
+    if name == "kappa":
+        return values * size_of(table.path, name, unit, WAVENUMBERS)
+    angular = re.fullmatch(_WAVES[2], name) and "hz" not in unit and "rad" not in unit
+    return (
+        2
+        * np.pi
+        * values
+        * size_of(table.path, name, "rad/s" if angular and unit in ("", "1/s", "/s") else unit, FREQUENCIES)
+        / (speed or LIGHT_SPEED)
+    )
+
+
+def _is_scattered(table: Table) -> bool:
+    flags = {_FLAGS.get(row[table.column("scattered")].lower()) for row in table.rows}
+    if flags not in ({True}, {False}):
+        raise ValueError(f"{table.path}: the column scattered must be 1 in every row, or 0 in every row.")
+    return flags == {True}
 
 
 def _from_table(table: Table, speed: float | None) -> Measurements:
     positions, directions, receivers = (
-        coordinate_columns(table, [name]) for name in ("source", "direction", "receiver")
+        coordinate_columns(table, x) for x in (SOURCES, ["direction"], RECEIVERS)
     )
     if not receivers and table.width == 7:
         return read_fresnel(table)
-    prefix = "scattered_" if any(name.startswith("scattered_") for name in table.names) else ""
+    names = table.names
+    prefix = "scattered_" if any(name.startswith("scattered_") for name in names) else ""
+    spellings = (["real", "imag"], ["real", "imaginary"], ["re", "im"], ["value"])
     parts = next(
         (
-            names
-            for names in (["real", "imag"], ["re", "im"], ["value"])
-            if all(prefix + n in table.names for n in names)
+            [table.column(prefix + n) for n in own]
+            for own in spellings
+            if all(prefix + n in names for n in own)
         ),
         [],
     )
-    kappa = _wavenumbers(table, speed)
-    if kappa is None or not parts or not receivers or len(positions or directions) != len(receivers):
+    waves = [table.column(name) for pattern in _WAVES for name in names if re.fullmatch(pattern, name)][:1]
+    if not waves or not parts or not receivers or len(positions or directions) != len(receivers):
         raise ValueError(
-            f"{table.path} needs a header with the columns source_x, source_y (or direction_x, "
-            "direction_y), receiver_x, "
-            "receiver_y, kappa (or frequency), real and imag. Without one, "
-            "it must have the Institut Fresnel's seven "
-            f"columns. It has {', '.join(table.names) or f'{table.width} columns and no header'}."
+            f"{table.path} needs a header with the columns source_x, source_y (or direction_x, direction_y), "
+            "receiver_x, receiver_y, kappa (or frequency), real and imag. Without one, "
+            "it must have the Institut "
+            f"Fresnel's seven columns. It has {listed(names) or f'{table.width} columns and no header'}."
         )
-    values = (
-        table.numbers([table.column(prefix + name) for name in parts], real=len(parts) == 2)
-        @ [1, 1j][: len(parts)]
+    optional = [table.column(name) for name in ("weight", "scattered") if name in names]
+    table.remark_unused([*(positions or directions), *receivers, *waves, *parts, *optional])
+    if units := {table.units[c] for c in parts} - {""}:
+        remark(table.path, f"its values are in {listed(units)}, and are taken as the field of unit sources.")
+    kappa, values = (
+        _wavenumbers(table, waves[0], speed),
+        table.numbers(parts, real=len(parts) == 2) @ [1, 1j][: len(parts)],
     )
     weights = (
         table.numbers([table.column("weight")], real=True)[:, 0]
-        if "weight" in table.names
+        if "weight" in names
         else np.ones(len(values))
     )
     if (bad := (kappa <= 0) | (weights < 0)).any():
         raise table.error(int(bad.argmax()), "the frequency must be positive, and the weight not negative.")
-    keys = [kappa, table.numbers(positions or directions, real=True), table.numbers(receivers, real=True)]
-    (kappa, vectors, points), rows = pivot(table, keys)
+    # A kappa with no unit is in that of the lengths.
+    lengths, in_metres = table.units_of(positions + receivers), table.units_of(waves) != [("kappa", "")]
+    if table.units[waves[0]] and names[waves[0]] == "kappa" and not any(unit for _, unit in lengths):
+        kappa = table.numbers(waves, real=True)[:, 0]
+        remark(table.path, f"kappa is in {table.units[waves[0]]}, and lengths are taken to match it.")
+    factors = length_factors(table.path, lengths, in_metres)
+    vectors = table.numbers(positions or directions, real=True) * (factors[: len(positions)] or 1)
+    points = table.numbers(receivers, real=True) * factors[len(positions) :]
+    (kappa, vectors, points), rows = pivot(table, [kappa, vectors, points])
     sources = PointSource(vectors) if positions else PlaneWave(vectors)
-    experiment = Experiment(sources, points, kappa, values[rows], weights[rows] * (rows >= 0), bool(prefix))
+    scattered = bool(prefix) or ("scattered" in names and _is_scattered(table))
+    experiment = Experiment(sources, points, kappa, values[rows], weights[rows] * (rows >= 0), scattered)
     return Measurements(
         experiment, lines=np.array(table.lines)[rows] * (rows >= 0), speed=speed, quantity=quantity_for(speed)
     )
@@ -85,16 +109,16 @@ def read_measurements(
     `speed` is the wave speed where m = 1. It defaults to the file's, or else to that of light, or for time
     traces to 1500. Traces are transformed at `frequencies` in Hz, by default where they have signal.
     """
-    path = existing(path)
     if speed is not None and not 0 < speed < np.inf:
         raise ValueError(f"speed must be positive and finite, not {speed}.")
-    if (kind := kind_of(path)) is not None:
-        with opened(path, kind) as container:
-            measured = from_arrays(container, speed, frequencies)
-    elif path.suffix.lower() in SEGY_SUFFIXES:
-        measured = from_traces(read_shots(path), speed, frequencies)
-    else:
-        measured = _from_table(read_table(path), speed)
+    with unpacked(path) as plain:
+        if (kind := kind_of(plain)) is not None:
+            with opened(plain, kind) as container:
+                measured = from_arrays(container, speed, frequencies)
+        elif plain.suffix.lower() in SEGY_SUFFIXES:
+            measured = from_traces(read_shots(plain), speed, frequencies)
+        else:
+            measured = _from_table(read_table(plain), speed)
     if frequencies is not None and measured._traces is None:
         raise ValueError(
             f"{path} has no time traces, so leave out frequencies. experiment.select picks among its own."

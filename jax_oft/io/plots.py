@@ -96,9 +96,9 @@ def _draw_data(panels: Sequence[Axes], loss: Loss, prediction: np.ndarray) -> No
     weights, detector, part = np.asarray(experiment.weights[f]), experiment.detector, "real part"
     pair = np.stack([np.asarray(experiment.data[f]), prediction[f]])
     if detector is None:
-        shown = np.where(weights > 0, pair.real * np.sqrt(weights), np.nan)
+        shown = np.where(weights > 0, np.real(pair) * np.sqrt(weights), np.nan)
     else:
-        shown, part = np.asarray(unwrapped_log(pair.reshape(2, -1, *detector.shape), 2)).imag, "phase"
+        shown, part = np.asarray(unwrapped_log(pair.reshape(2, -1, *detector.shape), 2).imag), "phase"
         shown = shown[..., shown.shape[-1] // 2] if shown.ndim == 4 else shown
     limit = float(np.nanquantile(np.abs(shown[0]), 0.99)) or 1.0
     for axes, values, name in zip(panels, shown, ("Measured", "Predicted"), strict=True):
@@ -110,12 +110,12 @@ def fit_figure(plan: FitPlan, result: FitResult, title: str) -> Figure:
     """The start beside the result in the user's quantity, and the measured data beside the predicted."""
     grid, start, fitted = plan.grid, plan.values(), plan.values(result.m)
     maps = {f"Starting {plan.quantity}": np.real(start), f"Fitted {plan.quantity}": np.real(fitted)}
-    if np.imag(result.m).any():
-        name, values = ("m", result.m) if plan.quantity == "speed" else (plan.quantity, fitted)
+    if np.imag(m := np.asarray(result.m)).any():
+        name, values = ("m", m) if plan.quantity == "speed" else (plan.quantity, fitted)
         maps[f"Fitted Im {name}"] = np.imag(values)
     layout, (width, height) = _arrangement(grid, len(maps))
     figure = _titled((max(width, 11), height + 3.2), title)
-    top, bottom = figure.subfigures(2, 1, height_ratios=[height, 3.2])
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[height, 3.2])[:, 0]
     axes = top.subplots(*layout)
     y_down = not isinstance(plan.loss.boundary, FreeSpace) and (
         plan.fixed is None or not plan.fixed[..., -1].all()

@@ -38,14 +38,23 @@ def write_field(path: files.PathLike, plan: SolvePlan, solution: Solution, field
 
 
 def write_fit(path: files.PathLike, plan: FitPlan, result: FitResult) -> None:
-    arrays = {"m": result.m, "misfit": result.misfit, "history": result.history, "reasons": result.reasons}
+    m = np.asarray(result.m) * np.float64(1)
+    arrays = {"m": m, "misfit": result.misfit, "history": result.history, "reasons": result.reasons}
     if plan.quantity in ("speed", "index"):
-        arrays[plan.quantity] = plan.values(result.m)
-    files.save(path, "fit", {**arrays, **coordinates(plan.grid), "kappa": plan.loss.experiment.kappa})
+        arrays[plan.quantity] = plan.values(m)
+    files.save(
+        path,
+        "fit",
+        {**arrays, **coordinates(plan.grid), "kappa": np.asarray(plan.loss.experiment.kappa, float)},
+    )
 
 
-def is_fit(path: Path) -> bool:
+def fitted_variable(path: Path, quantity: str | None) -> str | None:
+    """Which array holds the quantity, if this is a fit that we wrote."""
     try:
-        return "m" in files.load(path, "fit")
+        arrays = files.load(path, "fit")
     except (ValueError, OSError):
-        return False
+        return None
+    if (quantity or "m") not in arrays:
+        raise ValueError(f"{path} is a fit that holds m, and no {quantity}. Use --quantity m.")
+    return quantity or "m"

@@ -4,14 +4,18 @@ import codecs
 import collections
 import csv
 import dataclasses
+import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from jax_oft import memory
-from jax_oft.io.numbers import GROUPED, parse
+from jax_oft.io.formats.reading import BYTES_PER_CHARACTER, listed, remark
+from jax_oft.io.formats.spreadsheets import is_spreadsheet, sheet_rows
+from jax_oft.io.numbers import decimal_mark, parse, ungrouped
+from jax_oft.io.units import is_unit, split_title
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -20,11 +24,11 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _COMMENTS = ("#", "%", "//", "!")
-_BYTES_PER_CHARACTER = 40
+_SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.I)
 
 
 def decode(path: Path) -> str:
-    memory.require(_BYTES_PER_CHARACTER * path.stat().st_size, f"Reading {path} as text", "Save it as .npy.")
+    memory.require(BYTES_PER_CHARACTER * path.stat().st_size, f"Reading {path} as text", "Save it as .npy.")
     raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
     # UTF-16 with no mark shows as a zero in every other byte.
@@ -47,10 +51,12 @@ def decode(path: Path) -> str:
 
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " " and '"' not in line:
+        line = re.sub(r"(?<=\d)\s+([+-])\s+(?=[\d.])", r"\1", line) if re.search(r"\s[+-]\s", line) else line
+        # Where plain spaces part the cells, a space that does not break is within a number.
         return (
-            re.sub(r"(?<=\d)\s+([+-])\s+(?=[\d.])", r"\1", line).split()
-            if re.search(r"\s[+-]\s", line)
-            else line.split()
+            line.split()
+            if line.isascii() or not re.search(r"\S[ \t]+\S", line)
+            else re.findall(r"[^ \t]+", line)
         )
     try:
         cells = (
@@ -85,9 +91,10 @@ def _delimiter(lines: Sequence[str]) -> str:
     return max(scores, key=lambda delimiter: scores[delimiter])
 
 
-def normalised_name(name: str) -> str:
-    """`Source X (m)` becomes `source_x`."""
-    return "_".join(re.findall(r"[^\W_]+", re.sub(r"[(\[].*?[)\]]", "", name.lower())))
+def counts(cells: Sequence[str], first: int | None = None) -> bool:
+    """Whether they count from `first`, by default from 0 or 1."""
+    start = int(cells[0] == "1") if first is None else first
+    return all(cell == str(n) for n, cell in enumerate(cells, start))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,10 +106,33 @@ class Table:
     lines: list[int]
     delimiter: str
     preamble: str
+    # The titles and comments, other than the header.
+    remarks: list[str]
+    # The coordinates above COMSOL's grid format.
+    grid: list[np.ndarray]
 
-    @property
+    @functools.cached_property
     def names(self) -> list[str]:
-        return [normalised_name(name) for name in self.header or []]
+        return [split_title(title)[0] for title in self.header or []]
+
+    @functools.cached_property
+    def units(self) -> list[str]:
+        return [split_title(title)[1] for title in self.header or []]
+
+    def units_of(self, columns: Iterable[int]) -> list[tuple[str, str]]:
+        return [(self.names[c], self.units[c]) for c in columns]
+
+    def is_index(self, column: int) -> bool:
+        return bool(self.header) and self.names[column] in ("", "index", "unnamed_0") and column == 0
+
+    def remark_unused(self, used: Iterable[int]) -> None:
+        """Names the titles of all other columns, and the lines that are neither header nor data."""
+        known = set(used)
+        if titles := [title for c, title in enumerate(self.header or []) if c not in known and title]:
+            outcome = "those columns are left out" if known else "the columns are read in their order"
+            remark(self.path, f"its header has {listed(titles)}, which we do not know, so {outcome}.")
+        if self.remarks:
+            remark(self.path, f"these lines are skipped: {listed(map(repr, self.remarks))}.")
 
     @property
     def width(self) -> int:
@@ -119,8 +149,7 @@ class Table:
     def numbers(self, columns: Sequence[int] | None = None, real: bool = False) -> np.ndarray:
         columns = range(self.width) if columns is None else columns
         cells = [row[column] for row in self.rows for column in columns]
-        self._check_commas(cells, len(columns))
-        values = [parse(cell) for cell in cells]
+        values = [parse(cell) for cell in self.cleaned(cells)]
         if None in values:
             row, column = divmod(index := values.index(None), len(columns))
             found = f"{cells[index]!r:.40}, which is not a number" if cells[index] else "empty"
@@ -137,31 +166,115 @@ class Table:
                 )
         return np.real(array) if real else array
 
-    def _check_commas(self, cells: list[str], width: int) -> None:
-        commas = [i for i, cell in enumerate(cells) if "," in cell]
-        if not commas:
-            return
-        row, cell = commas[0] // width, cells[commas[0]]
-        if any("." in cell for cell in cells):
+    @functools.cached_property
+    def _mark(self) -> str:
+        """The decimal mark, if any number has a comma or the like. All of the table's numbers decide it."""
+        if self.delimiter != ";" and not any(
+            re.search("[,'’ \xa0\u2009\u202f]", "".join(row)) for row in self.rows
+        ):
+            return ""
+        seen: dict[str, tuple[int, str]] = {}
+        for index, row in enumerate(self.rows):
+            for cell in row:
+                mark = decimal_mark(cell)
+                if (mark := "?" + ".,"["," in cell] if mark == "?" else mark) not in seen and parse(
+                    cell
+                ) is not None:
+                    seen[mark] = index, cell
+        if {".", ","} <= seen.keys() or (seen.keys() - {""} == {"?.", "?,"}):
+            row, cell = seen.get(",") or seen["?,"]
             raise self.error(
-                row,
-                f"{cell!r:.40} has a comma, and the file has decimal points too. Use one decimal mark, "
-                "and no thousands separators.",
+                row, f"{cell!r:.40} has a comma, and the file has decimal points too. Use one decimal mark."
             )
-        if self.delimiter != ";" and all(GROUPED.fullmatch(cells[i]) for i in commas):
+        if sure := seen.keys() & {".", ","}:
+            return sure.pop()
+        if "?," in seen and self.delimiter != ";":
+            row, cell = seen["?,"]
             raise self.error(
                 row,
                 f"the comma in {cell!r} could be a decimal mark or a thousands separator. "
-                "Use a decimal point, and no separators.",
+                f"Use a decimal point, and no separators.",
             )
+        if self.delimiter == ";" and (doubt := seen.get("?,") or seen.get("?.")):
+            remark(
+                self.path,
+                f"the mark in {doubt[1]!r} is taken as a decimal mark, not as a thousands separator.",
+            )
+        return "," if "?," in seen else "."
+
+    def cleaned(self, cells: list[str]) -> list[str]:
+        """Without thousands separators."""
+        return [ungrouped(cell, self._mark) for cell in cells] if self._mark else cells
 
 
-def read_table(path: Path) -> Table:
-    numbered = [
-        (n, line)
-        for n, line in enumerate(re.split(r"\r\n|\r|\n", decode(path)), 1)
-        if line.strip(' \t,;|"\xa0')
-    ]
+def _header(lines: list[str], delimiter: str, width: int) -> tuple[list[str] | None, list[str]]:
+    """The first of these lines that has a title for each column, and the lines that it was made of."""
+
+    def titles(line: str) -> list[str] | None:
+        bare = line.lstrip("#%/! ")
+        aligned = [re.split(r"\s{2,}", bare.strip())] * (delimiter == " ")
+        for mark, cells in [(" ", cells) for cells in aligned] + [
+            (mark, _split(re.sub(r"\s+(?=[(\[])", "", bare), mark))
+            for mark in (delimiter, ",", ";", "\t", " ")
+        ]:
+            if (len(cells) == width or (len(cells) > width and mark == delimiter != " ")) and any(
+                re.search(r"[^\W_]", cell) for cell in cells
+            ):
+                return cells
+        return None
+
+    found = [(cells, line) for line in lines if (cells := titles(line))]
+    if (
+        len(found) > 1
+        and all(is_unit(cell) or cell in ("", "-", "1") for cell in found[0][0])
+        and found[0][1] != found[1][1]
+    ):
+        (units, below), (names, above) = found[:2]
+        if any(len(cell) > 1 for cell in units) or len(set(units)) < len(units) or len(names) == len(units):
+            units = [unit.strip("()[]-1") and unit.strip("()[]") for unit in units] + [""] * len(names)
+            return [f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=False)], [
+                below,
+                above,
+            ]
+    return (found[0][0], [found[0][1]]) if found else (None, [])
+
+
+def _body(path: Path, content: list[tuple[int, str]], rows: list[list[str]]) -> tuple[int, int]:
+    """The first row of numbers, and their width. A row may be mostly words, if the last rows are too."""
+    shares = [_share(row) for row in rows[:200]]
+    usual = float(np.median([_share(row) for row in rows[-25:]]))
+    least = min(0.5, usual) if usual and max(map(len, rows[-25:])) > 2 else 0.5
+    if max(shares) < least:
+        raise ValueError(
+            f"{path}, line {content[-1][0]}: expected a table of numbers, but found {content[-1][1]!r:.60}."
+        )
+    widths = collections.Counter(len(row) for row, share in zip(rows, shares, strict=False) if share >= least)
+    width = max(widths, key=lambda width: (widths[width], width))
+    # Titles and a header end with the last line of words before the first full row of numbers.
+    best = max(share for row, share in zip(rows, shares, strict=False) if len(row) == width)
+    first = next(i for i, share in enumerate(shares) if len(rows[i]) == width and share == best)
+    words = (
+        i + 1 for i in reversed(range(first)) if shares[i] == 0 or (shares[i] < 0.5 and len(rows[i]) != width)
+    )
+    return next(words, 0), width
+
+
+def _without_grid(numbered: list[tuple[int, str]]) -> tuple[list[tuple[int, str]], list[np.ndarray]]:
+    marks = [line.strip(" \t,;") for _, line in numbered[:40]]
+    if "% Grid" not in marks or "% Data" not in marks[marks.index("% Grid") :]:
+        return numbered, []
+    start, end = marks.index("% Grid") + 1, marks.index("% Data")
+    grid = [[parse(cell) for cell in re.split(r"[\s,;]+", line)] for line in marks[start:end]]
+    if not 1 <= len(grid) <= 3 or any(None in axis for axis in grid):
+        return numbered, []
+    return numbered[:start] + numbered[end:], [np.array(axis) for axis in grid]
+
+
+def read_table(path: Path, sheet: str | None = None) -> Table:
+    """Of a text file or a workbook."""
+    book = is_spreadsheet(path)
+    text = map("\t".join, sheet_rows(path, sheet)) if book else re.split(r"\r\n|\r|\n", decode(path))
+    numbered, grid = _without_grid([(n, line) for n, line in enumerate(text, 1) if line.strip(' \t,;|"\xa0')])
     comments = [
         (n, line)
         for n, line in numbered
@@ -171,45 +284,22 @@ def read_table(path: Path) -> Table:
     content = [(n, line.split(" #")[0]) for n, line in numbered if n not in skipped]
     if not content:
         raise ValueError(f"{path} has no numbers in it.")
-    delimiter = _delimiter([line for _, line in content])
-    lines, rows = [n for n, _ in content], [_split(line, delimiter) for _, line in content]
-    shares = [_share(row) for row in rows[:200]]
-    if max(shares) < 0.5:
-        raise ValueError(
-            f"{path}, line {lines[-1]}: expected a table of numbers with no thousands separators, but found "
-            f"{content[-1][1]!r:.60}."
-        )
-    widths = collections.Counter(len(row) for row, share in zip(rows, shares, strict=False) if share >= 0.5)
-    width = max(widths, key=lambda width: (widths[width], width))
-    # Titles and a header end with the last line of words before the first full row of numbers.
-    best = max(share for row, share in zip(rows, shares, strict=False) if len(row) == width)
-    first = next(i for i, share in enumerate(shares) if len(rows[i]) == width and share == best)
-    start = next(
-        (
-            i + 1
-            for i in reversed(range(first))
-            if shares[i] == 0 or (shares[i] < 0.5 and len(rows[i]) != width)
-        ),
-        0,
-    )
+    delimiter = "\t" if book else _delimiter([line for _, line in content])
+    rows = [_split(line, delimiter) for _, line in content]
+    start, width = _body(path, content, rows)
+    while len(rows) > start + 1 and any(_SUMMARY.fullmatch(cell) for cell in rows[-1]):
+        remark(path, f"line {content[-1][0]} sums up the others ({content[-1][1]!r:.60}), and is left out.")
+        rows, content = rows[:-1], content[:-1]
 
-    above = [line for n, line in sorted(comments + content[:start]) if n < lines[start]]
-    header = None
-    for line in [line for _, line in content[:start]][:-3:-1] + above[-1:]:
-        for mark in (delimiter, ",", ";", "\t", " "):
-            cells = _split(re.sub(r"\s+(?=[(\[])", "", line.lstrip("#%/! ")), mark)
-            if (
-                len(cells) >= width
-                and (len(cells) == width or mark == delimiter != " ")
-                and any(map(normalised_name, cells))
-            ):
-                header = header or cells
-    rows, lines = rows[start:], lines[start:]
-    if header is not None and len(header) > width:
-        width = len(header)
+    titles = sorted(comments + content[:start])
+    above = [line for n, line in titles if n < content[start][0]]
+    header, used = _header([line for _, line in content[:start]][:-3:-1] + above[:-3:-1], delimiter, width)
+    rows, lines = rows[start:], [n for n, _ in content[start:]]
     if header is not None and delimiter != " ":
+        width = len(header)
         rows = [row + [""] * (width - len(row)) for row in rows]
-    table = Table(path, header, rows, lines, delimiter, "\n".join(above))
+    remarks = [line.strip() for _, line in titles if line not in used]
+    table = Table(path, header, rows, lines, delimiter, "\n".join(above), remarks, grid)
     for index, row in enumerate(rows):
         if len(row) != width:
             raise table.error(

@@ -56,7 +56,7 @@ def layout_for(operator: BoundedOperator, rtol: float, exact: bool) -> Layout | 
 
 
 def fits(layout: Layout, settings: Settings, share: float = 1.0) -> bool:
-    return _peak_bytes(layout, settings) <= share * memory.available()
+    return _peak_bytes(layout, settings) <= share * memory.available(on_device=True)
 
 
 def _peak_bytes(layout: Layout, settings: Settings) -> float:
@@ -152,6 +152,7 @@ class DirectMethod(Method):
             _peak_bytes(layout, settings),
             f"Factoring {layout.rows} × {layout.columns} samples at {settings.frequencies} frequencies",
             'Use a smaller grid or fewer frequencies at a time, or Resolvent() with laplacian="spectral".',
+            on_device=True,
         )
         return Factored(operator, layout, scheme)
 

@@ -130,7 +130,12 @@ class Solution(eqx.Module):
         """The field on the grid, without absorbing layers. In `FreeSpace`, optionally the scattered one."""
         if isinstance(self._route, LowRankRoute):
             size = math.prod(self.problem.grid.shape) * self._outcome.status.size
-            memory.require(size * self._route.settings.dtype.itemsize, "This field", "Use at() or factors.")
+            memory.require(
+                size * self._route.settings.dtype.itemsize,
+                "This field",
+                "Use at() or factors.",
+                on_device=True,
+            )
         return _read(self, "dense", (), self._scattered(scattered))
 
     def at(self, points: Any, scattered: bool = False) -> Complex[Array, "*batch points"]:

@@ -34,12 +34,13 @@ from jax_oft.solvers.low_rank_route import LowRankRoute
 from jax_oft.solvers.route import Route, Sources
 from jax_oft.solvers.sharding import Devices, as_devices, gathered, map_solves
 from jax_oft.solvers.solution import Solution
-from jax_oft.space.boundaries import FreeSpace
+from jax_oft.space.boundaries import PML, FreeSpace
 from jax_oft.space.interpolation import within
 from jax_oft.space.sources import Source
 from jax_oft.status import AccuracyWarning, SolveError, Status, first_failure, is_bad_input, raise_when_run
 
 # Sources are solved together up to this many samples in all: on a CPU, what stays in cache.
+_PML_MATRICES = 8
 _CHUNK_SAMPLES = {"cpu": 2**15, "other": 2**24}
 _WARNING_TAIL = 0.01
 
@@ -134,10 +135,24 @@ def _source(problem: Helmholtz, g: Any) -> tuple[Sources, tuple[int, ...]]:
 def require_memory(problem: Helmholtz, solves: int, itemsize: int) -> None:
     """Refuse a dense solve that cannot fit."""
     working = 30 + 5 * 2**problem.grid.ndim if isinstance(problem.boundary, FreeSpace) else 21
-    memory.require(
-        math.prod(domain_for(problem).shape) * itemsize * (working + 2 * solves),
-        f"A dense solve of {solves} field(s) on {' × '.join(map(str, domain_for(problem).shape))} samples",
+    domain, remedy = (
+        domain_for(problem),
         "Use a smaller grid, fewer sources at a time, or in 2D compression=CrossDEIM().",
+    )
+    fields = math.prod(domain.shape) * (working + 2 * solves)
+    # A spectral PML axis has its derivative, its eigenvectors and their inverse as whole matrices.
+    matrices = sum(
+        _PML_MATRICES * axis.total**2
+        for axis in domain.axes
+        if axis.layer is PML and problem.laplacian != "compact"
+    )
+    memory.require(
+        (fields + matrices) * itemsize,
+        f"A dense solve of {solves} field(s) on {' × '.join(map(str, domain.shape))} samples",
+        'Most is for the matrices of a long PML axis: use Absorbing, or in 2D laplacian="compact".'
+        if matrices > fields
+        else remedy,
+        on_device=True,
     )
 
 
@@ -235,7 +250,7 @@ def run_method(
     settings = settings_for(problem, dtype, count, chunk, throw and devices is None, progress)
     staged = is_traced(problem, g, method, initial, factored, jnp.zeros(()))
     route = choose_route(problem, method, compression, dataclasses.replace(settings, may_stop=not staged))
-    if jax.default_backend() == "cpu" and compression is None:
+    if compression is None:
         require_memory(problem, -(-count * problem.kappa.size // len(devices or [None])), dtype.itemsize)
     start = _warm_start(initial, route, (problem.kappa.size, count, *shape))
     flat, outcome = _run(

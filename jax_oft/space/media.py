@@ -148,7 +148,7 @@ def medium_from(
         raise ValueError(f'quantity must be "m", "index" or "speed", not {quantity!r}.')
     m = np.asarray(from_index(values, 1.0)[0]) if quantity == "index" else values
     if count := np.count_nonzero(~np.isfinite(m)):
-        raise ValueError(f"The medium has {count} NaN or infinite values. Replace them.")
+        raise ValueError(f"The medium has {count} missing (NaN) or infinite values. Replace them.")
     return m, reference
 
 

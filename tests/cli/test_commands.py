@@ -9,6 +9,7 @@ import pytest
 from PIL import Image
 
 import jax_oft as oft
+from jax_oft.cli import cache
 from jax_oft.cli.main import run
 from jax_oft.inverse.plans.layout import find_extent
 from tests.references import green, mie_disc, relative
@@ -235,3 +236,41 @@ def test_solve_takes_te_as_a_density_and_checks_itself(command):
     )
     te, same, tm = (np.load(f"{name}.npz")["field"] for name in ("field", "same", "tm"))
     assert relative(same, te) < 1e-6 < 0.05 < relative(tm, te)
+
+
+def test_solve_takes_the_grid_and_its_units_from_the_file(command):
+    x, z = np.meshgrid(1 + 0.025 * np.arange(30), 0.02 * np.arange(24))
+    np.savetxt(
+        "c.csv",
+        np.c_[z.ravel(), x.ravel(), np.full(x.size, 1.5)],
+        header="depth (km),x (km),c (km/s)",
+        delimiter=",",
+    )
+    code, text = command("solve c.csv --quantity speed --frequency 10 --source 1333,41 --out f.npz")
+    result = np.load("f.npz")
+    r = np.hypot(result["x"][:, None] - 1333, result["y"] - 41)
+    assert code == 0 and "converted from km" in text and result["x"][[0, -1]] == pytest.approx([1000, 1725])
+    assert relative(result["field"][r > 60], green(r[r > 60], 2 * np.pi * 10 / 1500, 2)) < 1e-6
+    code, text = command("solve m.npy --quantity m --kappa 6 --source 1,1")
+    assert code == 2 and "give --spacing" in text
+
+
+def test_the_cache_keeps_what_was_used_last(tmp_path):
+    for age, name in enumerate("cab"):
+        (tmp_path / f"{name}-cache").write_bytes(bytes(100))
+        os.utime(tmp_path / f"{name}-cache", (1e9 - age, 1e9 - age))
+    cache.prune(tmp_path, 250)
+    assert sorted(path.name[0] for path in tmp_path.iterdir()) == ["a", "c"]
+
+
+@SLOW
+def test_a_damaged_entry_of_the_cache_is_replaced(command, tmp_path):
+    line = [sys.executable, "-m", "jax_oft", *SOLVE.split(), "--source", "1,1", "--boundary", "dirichlet"]
+    settings = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"} | {
+        "XDG_CACHE_HOME": str(tmp_path)
+    }
+    subprocess.run(line, env=settings, check=True)
+    entry = max((tmp_path / "jax-oft").iterdir(), key=lambda path: path.stat().st_size)
+    entry.write_bytes(b"damaged")
+    again = subprocess.run(line, env=settings, check=True, capture_output=True, text=True)
+    assert entry.stat().st_size > 1000 and "cache" not in again.stderr

@@ -1,9 +1,15 @@
 """Small files of each format that we read, written by other libraries."""
 
+import gzip
+
 import h5py
+import netCDF4
+import nibabel
 import numpy as np
+import pandas as pd
 import scipy.io
 import segyio
+import tifffile
 from PIL import Image
 
 from tests.references import green
@@ -37,6 +43,47 @@ def segy(endian):
     return write
 
 
+def netcdf(kind, dtype="f8", order=("x", "z"), **attributes):
+    def write(path):
+        with netCDF4.Dataset(path, "w", format=kind) as file:
+            for name, n in (("x", 6), ("z", 10)):
+                file.createVariable(name, "f8", [file.createDimension(name, n)])[:] = 100 + 20 * np.arange(n)
+            variable = file.createVariable("vp", dtype, order, fill_value=attributes.get("missing_value"))
+            variable.setncatts(attributes)
+            variable[:] = VALUES if order[0] == "x" else VALUES.T
+
+    return write
+
+
+def write_shots(path, traces, sources, receivers, dt, scalar=-10, elevations=False, order=None, **words):
+    """A row of each array for each trace. Positions are (x, depth)."""
+    spec, unit = segyio.spec(), -1 / scalar if scalar < 0 else max(scalar, 1)
+    spec.samples, spec.format, spec.tracecount = np.arange(traces.shape[1]) * dt * 1e3, 5, len(traces)
+    with segyio.create(str(path), spec) as file:
+        for place, i in enumerate(range(len(traces)) if order is None else order):
+            lengths = {
+                "SourceX": sources[i, 0],
+                "GroupX": receivers[i, 0],
+                "ReceiverGroupElevation": -receivers[i, 1],
+            }
+            lengths |= (
+                {"SourceSurfaceElevation": -sources[i, 1]} if elevations else {"SourceDepth": sources[i, 1]}
+            )
+            header = {name: round(x / unit) for name, x in lengths.items()} | words
+            header |= {
+                "SourceGroupScalar": scalar,
+                "ElevationScalar": scalar,
+                "TRACE_SAMPLE_INTERVAL": round(dt * 1e6),
+            }
+            file.header[place] = {getattr(segyio.TraceField, name): value for name, value in header.items()}
+            file.trace[place] = traces[i].astype("f4")
+
+
+def gzipped(path):
+    with gzip.open(path, "wb") as stream:
+        np.save(stream, VALUES)
+
+
 # A file name, its writer, and the options that it needs.
 MEDIA = {
     "a.npy": (lambda path: np.save(path, np.asfortranarray(VALUES.astype(">f4"))), {}),
@@ -44,6 +91,15 @@ MEDIA = {
     "a.mat": (lambda path: scipy.io.savemat(path, {"c": VALUES, "name": "rock", "dx": 1.0}), {}),
     "v73.mat": (matlab73, {}),
     "a.h5": (hdf5, {}),
+    "struct.mat": (
+        lambda path: scipy.io.savemat(path, {"a": {"b": {"c": VALUES}, "d": "e"}, "t": [1, 2]}),
+        {},
+    ),
+    "a.nc": (netcdf("NETCDF3_CLASSIC", "i2", scale_factor=0.5, add_offset=1000.0), {}),
+    "a.nii": (lambda path: nibabel.save(nibabel.Nifti1Image(VALUES, np.eye(4)), path), {}),
+    "a.xlsx": (lambda path: pd.DataFrame(VALUES).to_excel(path), {}),
+    "a.npy.gz": (gzipped, {}),
+    "big.tif": (lambda path: tifffile.imwrite(path, VALUES.T, byteorder=">"), {}),
     "big.segy": (segy("big"), {}),
     "little.SGY": (segy("little"), {}),
     "a.bin": (

@@ -106,11 +106,12 @@ def test_the_forward_model_explains_measured_data(data):
 
 @pytest.mark.parametrize("compressed", [False, True])
 @pytest.mark.parametrize("values", [VALUES, VALUES * (1 + 1j)], ids=["real", "complex"])
-def test_no_byte_of_a_matlab_variable_can_crash_the_reader(tmp_path, values, compressed):
+@pytest.mark.parametrize("nested", [False, True])
+def test_no_byte_of_a_matlab_variable_can_crash_the_reader(tmp_path, values, compressed, nested):
     path, refused = tmp_path / "a.mat", 0
     scipy.io.savemat(path, {"before": 1.0, "c": values[:2, :3], "after": "rock"}, do_compression=compressed)
     assert np.array_equal(oft.io.read_array(path), values[:2, :3])
-    scipy.io.savemat(path, {"c": values[:2, :3]})
+    scipy.io.savemat(path, {"s": {"c": values[:2, :3], "t": "a"}} if nested else {"c": values[:2, :3]})
     header, variable = path.read_bytes()[:128], path.read_bytes()[128:]
     for index in range(len(variable)):
         for byte in (0, 8, 14, 255):
@@ -168,12 +169,13 @@ def test_a_header_that_claims_a_trillion_samples_is_refused(tmp_path):
 def test_choices_that_cannot_be_guessed_are_asked_for(tmp_path, monkeypatch):
     np.savez(tmp_path / "two.npz", a=VALUES, b=VALUES + 1)
     Image.new("RGB", (4, 4), "red").save(tmp_path / "red.png")
+    Image.new("L", (4, 4), 9).save(tmp_path / "grey.png")
     x, y = np.ogrid[:40, :90]
     (1500 + 3 * x + 30 * y + np.sin(x * y)).astype("<f4").tofile(tmp_path / "a.bin")
     assert oft.io.read_array(tmp_path / "two.npz", variable="b")[0, 0] == 1501
     for name, options, words in [
         ("two.npz", {}, r"--variable.*a \(6, 10\), b"),
-        ("red.png", {}, "--range"),
+        ("grey.png", {}, "--range"),
         ("red.png", {"value_range": (0, 1)}, "colour"),
         ("a.bin", {}, "--shape"),
         ("a.bin", {"shape": (40, 91), "dtype": "f4"}, "14,400 bytes"),

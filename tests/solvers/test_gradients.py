@@ -1,4 +1,5 @@
 import re
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -94,12 +95,22 @@ def test_the_adjoint_takes_about_as_many_steps_and_no_more_memory(name):
         )
 
 
-@pytest.mark.parametrize("name", BOUNDARIES)
-def test_solves_and_gradients_lower_for_cuda(name):
+@pytest.mark.parametrize(("name", "cusolver"), [*[(name, None) for name in BOUNDARIES], ("pml", 11701)])
+def test_solves_and_gradients_lower_for_cuda(name, cusolver, monkeypatch):
+    if cusolver:
+        monkeypatch.setattr(
+            "jax._src.lax.linalg.cuda_versions", SimpleNamespace(cusolver_get_version=lambda: cusolver)
+        )
+        jax.clear_caches()
     # JAX lowers `eig` for CUDA, but does not promise that the call keeps its form between versions.
-    unpromised = [jax.export.DisabledSafetyCheck.custom_call("cuhybrid_eig_comp")] * (name == "pml")
+    unpromised = [
+        jax.export.DisabledSafetyCheck.custom_call(call)
+        for call in ("cuhybrid_eig_comp", "cusolver_geev_ffi")
+        if name == "pml"
+    ]
     both = jax.jit(jax.value_and_grad(make_loss(name, 2)))
     exported = jax.export.export(both, platforms=["cuda"], disabled_checks=unpromised)(np.zeros(6))
+    assert ("cusolver_geev_ffi" in exported.mlir_module()) == bool(cusolver)
     assert exported.platforms == ("cuda",) and not re.search(
         r"custom_call @\w*(callback|lapack)", exported.mlir_module()
     )

@@ -20,7 +20,8 @@ from jax_oft.inverse.traces import Traces, ladder
 from jax_oft.space.media import LIGHT_SPEED, as_polarisation, medium_from
 from jax_oft.space.sources import Source
 
-# An object this many wavelengths wide, which fills half of its ring, is cheaper with the antennas on the grid.
+# An object this many wavelengths wide, which fills half of its ring, is cheaper with the antennas on the
+# grid.
 _WIDE = 12
 
 
@@ -49,7 +50,8 @@ def _in_time(experiment: Experiment, traces: Traces, speed: float) -> Experiment
     late = traces.cut_short(speed)
     if late.sum() == np.count_nonzero(experiment.weights[0]):
         raise ValueError(
-            f"The traces end after {traces.duration:g} s, before a wave of speed {speed:.4g} reaches any receiver. "
+            f"The traces end after {traces.duration:g} s, "
+            f"before a wave of speed {speed:.4g} reaches any receiver. "
             "Check the units of the coordinates, the time step and the speeds."
         )
     if late.any():

@@ -66,7 +66,7 @@ def is_free(request: Request) -> bool:
 
 
 def plan_object(experiment: Experiment, request: Request) -> FitPlan:
-    """Pixels that are linear in m. Checkpoints of release 0.1 belong to these plans, so they must not change."""
+    """Pixels that are linear in m. Checkpoints of release 0.1 belong to these plans, which must stay."""
     around, free = request.background, is_free(request)
     index = float(np.sqrt(np.max(np.abs(np.asarray(request.start if around is None else around)))))
     grid, start = _grid(experiment, request, index)

@@ -90,7 +90,7 @@ def plan_sinogram(experiment: Experiment, request: Request) -> FitPlan:
     )
     require_memory(Helmholtz(grid, around, kappa, FreeSpace(around)), 4 * len(images), 8)
 
-    delay, lost = logarithm.imag.mean(), np.mean(1 - np.abs(images) ** 2) / 2
+    delay, lost = np.imag(logarithm).mean(), np.mean(1 - np.abs(images) ** 2) / 2
     absorbs = not request.lossless and lost > 0.05 * abs(delay)
     m = (
         np.full(grid.shape, around)
@@ -99,7 +99,7 @@ def plan_sinogram(experiment: Experiment, request: Request) -> FitPlan:
     )
     m = m.astype(np.complex64) if absorbs else np.real(m).astype(np.float32)
     # Where the phase is of one sign, so is the contrast. That bound makes up for missing views.
-    low, high = np.quantile(logarithm.imag, [0.002, 0.998])
+    low, high = np.quantile(np.imag(logarithm), [0.002, 0.998])
     denser, lighter, level = high > -5 * low, -low > 5 * high, float(np.float32(np.real(around)))
     bounds = request.bounds(
         min(level, m.real.min()) if denser else None, max(level, m.real.max()) if lighter else None
@@ -119,7 +119,8 @@ def plan_sinogram(experiment: Experiment, request: Request) -> FitPlan:
         method=Resolvent(_RTOL[ndim], factor=False),
     )
     notes = [
-        f"Misfit: on the unwrapped phase, which reaches {max(high, -low):.2g} radians, and the log of the amplitude"
+        f"Misfit: on the unwrapped phase, which reaches {max(high, -low):.2g} radians, "
+        f"and the log of the amplitude"
     ]
     notes += [
         f"Bound: the object's index is {'above' if denser else 'below'} the medium's (--min-m, --max-m)"

@@ -47,8 +47,10 @@ def _region(antennas: np.ndarray, request: Request, ring: bool) -> np.ndarray:
         outside = ((antennas < request.extent[:, 0]) | (antennas > request.extent[:, 1])).any(1)
         if outside.any():
             raise ValueError(
-                f"{outside.sum()} sources and receivers lie outside --extent, such as {antennas[outside][0].tolist()}. "
-                f"They span {np.c_[antennas.min(0), antennas.max(0)].tolist()}. Check the units, and widen it."
+                f"{outside.sum()} sources and receivers lie outside --extent, "
+                f"such as {antennas[outside][0].tolist()}. "
+                f"They span {np.c_[antennas.min(0), antennas.max(0)].tolist()}. Check the units, "
+                f"and widen it."
             )
         return request.extent
     margin = 0.02 * np.ptp(antennas, axis=0).max()
@@ -153,7 +155,8 @@ def plan_survey(experiment: Experiment, request: Request, ring: bool, keep_grid:
         raise ValueError("The grid is too coarse for every frequency. Give a smaller --spacing or --extent.")
     if len(usable) < len(kappa):
         warnings.warn(
-            f"The grid is too coarse for the {len(kappa) - len(usable)} highest frequencies, which are left out. "
+            f"The grid is too coarse for the {len(kappa) - len(usable)} highest frequencies, "
+            f"which are left out. "
             "A smaller --spacing takes them in.",
             stacklevel=3,
         )
@@ -165,7 +168,8 @@ def plan_survey(experiment: Experiment, request: Request, ring: bool, keep_grid:
     require_memory(Helmholtz(grid, 0.0, 1.0), 4 * experiment.data.shape[1], 8)
     tv = request.tv or 0.0
     stride, stages = max(round(experiment.data.shape[1] / _SOURCES), 1), []
-    # With few frequencies, the highest is repeated in shorter stages until each share of the sources has served.
+    # With few frequencies, the highest is repeated in shorter stages until each share of the sources has
+    # served.
     extra, turns = max(min(stride, 4) - len(order), 0), np.r_[0:stride:2, 1:stride:2]
     for number, f in enumerate(order + order[-1:] * extra):
         halvings = min(math.log2(points[f] / _POINTS), math.log2(min(grid.shape) / 24))

@@ -1,15 +1,14 @@
-"""Files that hold one bare grid of samples: raw binary and images."""
+"""Raw binary, which says nothing of its shape or type."""
 
 import math
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
-from jax_oft.io.containers import parsing, require_room
+from jax_oft.io.formats.reading import require_room
 
-IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm"}
+RAW_SUFFIXES = {".bin", ".raw"}
 
 
 def read_raw(path: Path, shape: Sequence[int] | None, dtype: str | None) -> np.ndarray:
@@ -56,33 +55,3 @@ def read_raw(path: Path, shape: Sequence[int] | None, dtype: str | None) -> np.n
             "with --transpose if x is not then the first axis."
         )
     return values.reshape(shape)
-
-
-def read_image(path: Path, value_range: Sequence[float] | None) -> np.ndarray:
-    """x runs along the width, and y down from the top."""
-    with (
-        parsing(path, "an image"),
-        Image.open(path, formats=["PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM"]) as image,
-    ):
-        require_room(path, image.size)
-        frames = getattr(image, "n_frames", 1)
-        pixels = np.asarray(image if image.mode.startswith(("I", "F")) else image.convert("RGBA"))
-    if frames > 1:
-        raise ValueError(f"{path} has {frames} frames. Save one frame, or save the stack as .npy.")
-    if pixels.dtype.kind == "f" and value_range is None:
-        return pixels.astype(float).T
-    if value_range is None or len(value_range) != 2 or not np.isfinite(value_range).all():
-        raise ValueError(f"{path} is an image, so give the values of black and of white (--range LOW,HIGH).")
-    white = 1 if pixels.dtype.kind == "f" else 255 if pixels.dtype.itemsize == 1 else 65535
-    if pixels.ndim == 3:
-        if np.ptp(pixels[..., :3], axis=-1).max() > 2 or pixels[..., 3].min() < 255:
-            raise ValueError(
-                f"{path} has colour or transparency, which give no single value for a pixel. "
-                "Save it in plain grey."
-            )
-        pixels = pixels[..., 1]
-    if not 0 <= pixels.min() <= pixels.max() <= white:
-        raise ValueError(
-            f"{path} has pixels outside 0 to {white}, so it has no black and white. Save it as .npy."
-        )
-    return (value_range[0] + (value_range[1] - value_range[0]) * (pixels / white)).T

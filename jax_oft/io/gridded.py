@@ -1,0 +1,119 @@
+"""A medium's samples, with the coordinates and units that its file gives."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_oft.io.formats.reading import listed, remark
+from jax_oft.io.units import LENGTHS, SPEEDS, length_factors
+
+_RANKS = {"x|easting|lon(gitude)?": 0, "y|northing|lat(itude)?": 1, "z|depth": 2}
+
+
+def rank_of(name: str) -> int | None:
+    """0, 1 or 2 for a name of the x, y or z axis."""
+    return next((rank for pattern, rank in _RANKS.items() if re.fullmatch(pattern, name.lower())), None)
+
+
+def step_of(x: np.ndarray) -> float | None:
+    """None unless they are evenly spaced, but for the rounding of a few printed digits."""
+    if len(x) < 2 or np.iscomplexobj(x) or not np.isfinite(x).all():
+        return None
+    step = float(x[-1] - x[0]) / (len(x) - 1)
+    return step if np.abs(x - x[0] - step * np.arange(len(x))).max() < 0.02 * abs(step) else None
+
+
+class Axis(NamedTuple):
+    name: str = ""
+    points: np.ndarray | None = None
+    unit: str = ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Gridded:
+    """`values` as `read_array` gives them. `spacing` and `origin` are None unless the file has every axis.
+
+    `length_unit` and `unit` are those of the coordinates and of the values, or "" if it does not say.
+    """
+
+    values: np.ndarray
+    spacing: tuple[float, ...] | None = None
+    origin: tuple[float, ...] | None = None
+    length_unit: str = ""
+    unit: str = ""
+
+    @property
+    def extent(self) -> np.ndarray | None:
+        """The (first, last) coordinate of each axis."""
+        if self.spacing is None or self.origin is None:
+            return None
+        return np.c_[self.origin, self.origin + np.multiply(self.spacing, np.subtract(self.values.shape, 1))]
+
+    def in_metres(self) -> "Gridded":
+        """With lengths in metres and speeds in m/s, as a frequency in Hz needs. No length unit, no change."""
+        if self.spacing is None or self.origin is None or not self.length_unit:
+            return self
+        if self.length_unit not in LENGTHS:
+            raise ValueError(
+                f"The file's coordinates are in {self.length_unit!r}. Give the spacing in metres."
+            )
+        spacing, origin = (
+            tuple(LENGTHS[self.length_unit] * x for x in own) for own in (self.spacing, self.origin)
+        )
+        speed = SPEEDS.get(self.unit)
+        return Gridded(self.values * (speed or 1), spacing, origin, "m", "m/s" if speed else self.unit)
+
+
+class Labelled(NamedTuple):
+    """An array as it is stored."""
+
+    values: np.ndarray
+    axes: Sequence[Axis] = ()
+    unit: str = ""
+
+
+def arranged(path: Path, stored: Labelled, transpose: bool) -> Gridded:
+    """Without axes of length 1, with x first if the file names its axes, and with rising coordinates."""
+    if stored.values.size == 0:
+        raise ValueError(f"{path} holds an empty array.")
+    given = stored.axes or [Axis()] * stored.values.ndim
+    axes = [axis for axis, n in zip(given, stored.values.shape, strict=True) if n > 1] or [Axis()]
+    ranks, order = [rank_of(axis.name) for axis in axes], list(range(len(axes)))
+    if transpose:
+        order.reverse()
+    elif None not in ranks and ranks != sorted(ranks):  # pyright: ignore[reportArgumentType]
+        order.sort(key=lambda a: ranks[a] or 0)
+        remark(path, f"its axes are {listed(axis.name for axis in axes)}, and are put in the order x, y, z.")
+    elif None in ranks and any(axis.name for axis in axes):
+        remark(
+            path,
+            f"its axes are {listed(axis.name or 'unnamed' for axis in axes)}, and the first is taken as x.",
+        )
+    values, axes = np.atleast_1d(stored.values.squeeze()).transpose(order), [axes[a] for a in order]
+    steps, firsts = [], []
+    for a, (name, points, _) in enumerate(axes):
+        if points is not None and points[0].real > points[-1].real:
+            values, points = np.flip(values, a), points[::-1]
+            remark(path, f"{name or 'an axis'} falls, so the samples are reversed along it.")
+        if points is not None and (step := step_of(points)) is None:
+            remark(path, f"{name or 'an axis'} is not evenly spaced, as a grid must be. Resample the medium.")
+        elif points is not None:
+            steps.append(step)  # pyright: ignore[reportPossiblyUnboundVariable]
+            firsts.append(float(points[0]))
+    if missing := np.count_nonzero(np.isnan(values)):
+        remark(path, f"{missing} of its samples are missing (a fill value or NaN), and read as NaN.")
+    if stored.unit not in ("", "1", "m/s"):
+        remark(path, f"its values are in {stored.unit}.")
+    values = np.ascontiguousarray(values)
+    if len(steps) < len(axes):
+        if steps:
+            remark(path, "only some axes have even coordinates, so they do not set the spacing.")
+        return Gridded(values, unit=stored.unit)
+    units = {axis.unit for axis in axes} - {""}
+    factors = length_factors(path, [(axis.name, axis.unit) for axis in axes]) if len(units) > 1 else 1.0
+    spacing, origin = (tuple(np.multiply(x, factors).tolist()) for x in (steps, firsts))
+    return Gridded(values, spacing, origin, "m" if len(units) > 1 else "".join(units), stored.unit)

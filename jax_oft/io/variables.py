@@ -1,0 +1,138 @@
+"""Which array of a file is meant, and what the arrays and attributes beside it say of its axes."""
+
+import re
+
+import numpy as np
+
+from jax_oft.io.formats.containers import Container, check_ours
+from jax_oft.io.formats.reading import Entry, listed, remark
+from jax_oft.io.gridded import Axis, Labelled, rank_of
+from jax_oft.io.units import spelled
+
+_COMPLEX = re.compile(r"(?P<stem>.*?)(?:(?:^|[./_])(?P<a>r|re|real)|(?P<b>Re|Real))")
+_IMAGINARY = {"r": "i", "re": "im", "real": "imag", "Re": "Im", "Real": "Imag"}
+
+
+def _shapes(container: Container) -> dict[str, tuple[int, ...]]:
+    return {name: entry.shape for name, entry in container.entries.items() if entry is not None}
+
+
+def unit_of(entry: Entry | None) -> str:
+    said = {name.lower(): value for name, value in (entry.attributes if entry else {}).items()}
+    return spelled(str(said.get("units", said.get("unit", ""))))
+
+
+def _with_pairs(container: Container) -> tuple[Container, dict[str, set[str]]]:
+    """`eps.r` and `eps.i` also make `eps`. With the parts of each such array."""
+    entries, parts = dict(container.entries), {}
+    for name, entry in container.entries.items():
+        if entry and (match := _COMPLEX.fullmatch(name)):
+            ending = match["a"] or match["b"]
+            other, stem = (
+                container.entries.get(twin := name[: -len(ending)] + _IMAGINARY[ending]),
+                match["stem"] or "complex",
+            )
+            if other and other.shape == entry.shape and stem not in entries:
+                entries[stem] = entry._replace(load=lambda a=entry, b=other: a.load() + 1j * b.load())
+                parts[stem] = {name, twin}
+    return container._replace(entries=entries), parts
+
+
+def _chosen(container: Container, variable: str | None, hidden: set[str]) -> str:
+    """The named array, or else the only one with the most axes, at the top level if that decides."""
+    shapes = {name: shape for name, shape in _shapes(container).items() if name not in hidden}
+    if variable is None or "" in container.entries:
+        ranks = {
+            name: (
+                min(sum(n > 1 for n in shape), 2),
+                rank_of(name.rpartition("/")[2]) is None,
+                "/" not in name,
+            )
+            for name, shape in shapes.items()
+            if max(shape, default=0) > 1
+        }
+        best = max(ranks.values(), default=None)
+        names = [name for name, rank in ranks.items() if rank == best] or list(container.entries)
+    else:
+        names = [
+            name for name in container.entries if name in (variable, variable.strip("/").replace(".", "/"))
+        ]
+        names = names or [name for name in container.entries if name.endswith(f"/{variable}")]
+    if len(names) != 1:
+        listing = listed(f"{name} {shape}" for name, shape in shapes.items()) or "no array of numbers"
+        cause = f"has no variable {variable!r}" if variable else "does not have exactly one array"
+        raise ValueError(f"{container.path} {cause}. Choose with --variable. It holds {listing}.")
+    return names[0]
+
+
+class _Beside:
+    """The arrays at the top of the file or in an array's own group, and its attributes."""
+
+    def __init__(self, container: Container, name: str, entry: Entry) -> None:
+        self.container, self.attributes, self.shapes = container, entry.attributes, _shapes(container)
+        self.used: set[str] = set()
+        self.names = {
+            own.rpartition("/")[2].lower(): own
+            for level in ("", name.rpartition("/")[0])
+            for own in self.shapes
+            if own != name and own.rpartition("/")[0] == level
+        }
+
+    def fits(self, label: str, size: int) -> bool:
+        return [n for n in self.shapes.get(self.names.get(label.lower(), ""), ()) if n != 1] == [size]
+
+    def axis(self, label: str, size: int) -> Axis:
+        if not self.fits(label, size):
+            return Axis(label)
+        self.used.add(own := self.names[label.lower()])
+        return Axis(label, self.container.read(own).ravel(), unit_of(self.container.entries[own]))
+
+    def stated(self, label: str) -> list[float]:
+        own = self.names.get(label)
+        small = own is not None and np.prod(self.shapes[own]) <= 3
+        value = self.container.read(own) if own and small else np.asarray(self.attributes.get(label, ""))
+        return value.ravel().tolist() if value.dtype.kind in "iuf" else []
+
+    def axes(self, sizes: list[int]) -> list[Axis]:
+        """From vectors x, y and z that match in either order, or else from a spacing."""
+        labels = sorted((x for x in self.names if rank_of(x) is not None), key=lambda x: rank_of(x) or 0)
+        for order in (labels, labels[::-1]):
+            if len(order) == len(sizes) and all(map(self.fits, order, sizes)):
+                return list(map(self.axis, order, sizes))
+        steps = self.stated("spacing") or [
+            step for label in ("dx", "dy", "dz") for step in self.stated(label)
+        ]
+        origin = self.stated("origin") or [0.0]
+        if {len(steps), len(origin)} - {1, len(sizes)} or min(steps) <= 0:
+            return [Axis()] * len(sizes)
+        self.used |= {self.names.get(label, label) for label in ("spacing", "dx", "dy", "dz", "origin")}
+        return [
+            Axis("", x + h * np.arange(n))
+            for x, h, n in zip(*np.broadcast_arrays(origin, steps, sizes), strict=True)
+        ]
+
+
+def picked(container: Container, variable: str | None, usual: str = "") -> Labelled:
+    """`usual` names the array to take if the file has it, and none is asked for."""
+    ours, (container, parts) = check_ours(container), _with_pairs(container)
+    hidden = set().union(*parts.values())
+    usual = usual if usual in container.entries else "m" if ours and "m" in container.entries else ""
+    values = container.read(name := _chosen(container, variable or usual or None, hidden))
+    entry = container.entries[name]
+    assert entry is not None
+    beside = _Beside(container, name, entry)
+    if any(entry.axes):
+        axes = list(map(beside.axis, entry.axes, entry.shape))
+    else:
+        found = iter(beside.axes([n for n in entry.shape if n > 1]))
+        axes = [next(found) if n > 1 else Axis() for n in entry.shape]
+    used = beside.used
+    others = [own for own in container.entries if own not in {name, *used, *hidden}] * (variable is None)
+    said = [
+        f"{key}={value}"
+        for key, value in entry.attributes.items()
+        if key.lower() not in {"unit", "units", *used}
+    ]
+    if (others or said) and not ours:
+        remark(container.path, f"{name} is read. It also has {listed(others + said)}, which is not used.")
+    return Labelled(values, axes, unit_of(entry))

@@ -1,0 +1,184 @@
+"""From recordings to an image with no options, on data that our solver did not make."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+
+import jax_oft as oft
+from jax_oft.cli.main import run
+from tests.io.samples import write_shots
+from tests.references import central, green, mie_ball, mie_disc, refocused_disc, relative, shot_records
+
+SLOW = pytest.mark.slow
+
+
+def circle(count):
+    angles = 2 * np.pi * np.arange(count) / count
+    return np.c_[np.cos(angles), np.sin(angles)]
+
+
+def radii(plan, center=(0, 0)):
+    return np.hypot(plan.grid.axes[0][:, None] - center[0], plan.grid.axes[1] - center[1])
+
+
+def test_a_detector_inside_the_object_agrees_with_the_series_and_has_a_gradient():
+    grid, center = oft.Grid.centered((40, 40), 0.08), np.array([0.3, -0.2])
+    detector = oft.Detector([0.0, 2.0], 31, 0.2, 0.4)
+
+    @jax.jit
+    def image(contrast):
+        m = 1.7 + contrast * oft.disc(grid, center, 1.0)
+        return detector(oft.solve(oft.Helmholtz(grid, m, 5.0, oft.FreeSpace(1.7)), detector.sources))
+
+    for view, phi in zip(image(0.3), (0.0, 2.0), strict=True):
+        t, s = center @ [np.cos(phi), np.sin(phi)], center @ [-np.sin(phi), np.cos(phi)]
+        assert (
+            relative(view - 1, refocused_disc(0.2 * np.arange(-15, 16) - t, 0.4 - s, 5.0, 1.0, 2.0, 1.7) - 1)
+            < 2e-3
+        )
+
+    def intensity(contrast):
+        return jnp.sum(jnp.abs(image(contrast)) ** 4)
+
+    assert jax.grad(intensity)(0.3) == pytest.approx(central(intensity, 0.3, 1.0, 1e-3), rel=1e-4)
+
+
+@SLOW
+def test_a_detector_in_3d_agrees_with_the_series_behind_a_ball():
+    grid, detector = oft.Grid.centered((24,) * 3, 0.1), oft.Detector([0.7], (5, 4), 0.5, 12.0)
+    problem = oft.Helmholtz(grid, 1 + 0.2 * oft.ball(grid, (0, 0, 0), 0.8), 6.0, oft.FreeSpace())
+    t, z = np.meshgrid(0.5 * np.arange(-2, 3), 0.5 * np.arange(-1.5, 2), indexing="ij")
+    exact = mie_ball(np.c_[np.full(20, 12.0), t.ravel(), z.ravel()], 6.0, 0.8, 1.2) * np.exp(-72j)
+    assert relative(detector(oft.solve(problem, detector.sources)).ravel() - 1, exact) < 1e-2
+
+
+@SLOW
+@pytest.mark.parametrize(("unit", "index"), [(1e-6, 1.41), (1.0, 1.27)])
+def test_a_sinogram_whose_phase_wraps(tmp_path, unit, index):
+    angles, center, across = np.arange(12) * np.pi / 6, np.array([0.6, -0.3]), 0.15 * np.arange(-45, 46)
+    views = [
+        refocused_disc(
+            across - center @ [np.cos(a), np.sin(a)],
+            -center @ [-np.sin(a), np.cos(a)],
+            4 * np.pi,
+            2.0,
+            index**2,
+            1.34**2,
+        )
+        for a in angles
+    ]
+    lengths = {"pixel": 0.15 * unit, "distance": 0.0, "wavelength": 0.5 * unit}
+    np.savez(tmp_path / "a.npz", sinogram=views, angles=angles, medium_index=1.34, **lengths)
+    assert run(["fit", str(tmp_path / "a.npz"), "--steps", "25", "--out", str(tmp_path / "b.npz")]) == 0
+    result = np.load(tmp_path / "b.npz")
+    r = np.hypot(result["x"][:, None] / unit - center[0], result["y"] / unit - center[1])
+    assert np.abs(result["index"][r < 1.7] - index).mean() < 0.003
+    assert np.abs(result["index"][r > 2.3] - 1.34).mean() < 0.002
+
+
+def ring_scan(path, gains, speed=1540.0):
+    """Line sources around a disc of radius 25 mm in water, by the series."""
+    ring, k, n = 0.04 * circle(64), 2 * np.pi * 4e5 / 1500, np.arange(-70, 71)
+    x, index = k * 0.025, 1500 / speed
+    inner, slope = special.jv(n, index * x), index * special.jvp(n, index * x)
+    a = (slope * special.jv(n, x) - inner * special.jvp(n, x)) / (
+        inner * special.h1vp(n, x) - slope * special.hankel1(n, x)
+    )
+    turns, distances = (
+        np.subtract.outer(*[np.arange(64) * np.pi / 32] * 2),
+        np.linalg.norm(ring[:, None] - ring, axis=-1),
+    )
+    scattered = -0.25j * k**2 * np.exp(1j * turns[..., None] * n) @ (a * special.hankel1(n, k * 0.04) ** 2)
+    data = (green(distances + 1e-12, k, 2) + scattered) * gains[:, None]
+    np.savez(
+        path,
+        data=data,
+        sources=ring + [0.5, 0.1],
+        receivers=ring + [0.5, 0.1],
+        frequency=4e5,
+        speed=1500,
+        mask=distances > 0.02,
+    )
+    return oft.io.read_measurements(path)
+
+
+GAINS = np.random.default_rng(0).normal(size=(64, 2)) @ [1, 1j]
+
+
+def test_unknown_gains_are_noticed_and_known_ones_are_kept(tmp_path):
+    with pytest.warns(UserWarning, match="gains are taken as unknown"):
+        assert oft.plan_fit(ring_scan(tmp_path / "a.npz", GAINS)).loss.unknown_amplitudes
+    assert not oft.plan_fit(ring_scan(tmp_path / "a.npz", np.ones(64))).loss.unknown_amplitudes
+
+
+@SLOW
+def test_a_ring_of_transducers(tmp_path):
+    plan = oft.plan_fit(ring_scan(tmp_path / "a.npz", GAINS), unknown_amplitudes=True)
+    speed, r = plan.values(plan.run(progress=False).m), radii(plan, (0.5, 0.1))
+    assert np.abs(speed[r < 0.022] - 1540).mean() < 5 and np.abs(speed[r > 0.028] - 1500).mean() < 3
+
+
+@pytest.mark.parametrize(("m", "metal"), [(1e4j, True), (2.5, False), (1.5 + 1j, False)])
+def test_metal_is_told_from_a_dielectric(m, metal):
+    assert ("metal" in str(oft.plan_fit(rod(m)))) == metal
+
+
+def rod(m, center=(2.0, -1.0)):
+    """Of radius 1, off the centre."""
+    kappa, directions, receivers = np.array([0.4, 1.0, 1.8, 2.6]), circle(12), 40 * circle(48)
+    data = [
+        [
+            mie_disc((receivers - center) @ [[c, -s], [s, c]], k, 1.0, m)
+            * np.exp(1j * k * np.dot(center, [c, s]))
+            for c, s in directions
+        ]
+        for k in kappa
+    ]
+    return oft.io.Measurements(
+        oft.Experiment(oft.PlaneWave(directions), receivers, kappa, np.array(data), scattered=True)
+    )
+
+
+@SLOW
+def test_a_metal_rod_has_its_size():
+    plan = oft.plan_fit(rod(1e4j))
+    contrast, r = np.abs(plan.run(progress=False).m - 1), radii(plan, (2, -1))
+    found = contrast > contrast.max() / 10
+    assert found[r < 0.8].all() and not found[r > 1.4].any()
+
+
+@SLOW
+def test_shots_fit_and_resume_across_a_change_of_grid(tmp_path):
+    x, z = np.ogrid[0:2001:20, 0:1001:20]
+    start = 1600 + 0.5 * z + 0 * x
+    truth = start + 150 * np.exp(-((x - 900) ** 2 + (z - 350) ** 2) / 150**2)
+    sources, receivers = (
+        np.c_[np.arange(100, 2000, step), np.full(len(range(100, 2000, step)), 40)] for step in (300, 40)
+    )
+    traces = shot_records(truth, 20, sources, receivers, 6.0, 0.003, 800)[..., ::4]
+    rows = np.repeat(sources, len(receivers), 0), np.tile(receivers, (len(sources), 1))
+    write_shots(tmp_path / "a.sgy", traces.reshape(-1, 200), *rows, 0.012)
+    options = {
+        "start": start,
+        "quantity": "speed",
+        "extent": [[0, 2000], [0, 1000]],
+        "band": (4, 9),
+        "steps": 8,
+    }
+    plan = oft.plan_fit(oft.io.read_measurements(tmp_path / "a.sgy"), fixed_above=100, **options)
+    assert plan.stages[0].grid != plan.grid
+
+    def kill(row):
+        if row["stage"] == 0 and row["step"] == 5:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        plan.run(checkpoint=tmp_path / "c.npz", progress=kill)
+    result = plan.run(checkpoint=tmp_path / "c.npz", progress=False)
+    assert relative(result.m, plan.run(progress=False).m) < 1e-5
+    x, z = plan.grid.axes[0][:, None], plan.grid.axes[1]
+    change = plan.values(result.m) - plan.values()
+    assert relative(change, 150 * np.exp(-((x - 900) ** 2 + (z - 350) ** 2) / 150**2)) < 0.6
+    assert not change[:, z < 100].any()

@@ -1,0 +1,51 @@
+import os
+from types import SimpleNamespace
+
+import jax
+import psutil
+import pytest
+
+import jax_oft as oft
+from jax_oft import memory
+
+
+@pytest.mark.parametrize(
+    ("line", "limits"),
+    [
+        ("0::/job/step", {"job/memory.max": 5000, "job/step/memory.max": "max"}),
+        (
+            "4:memory:/job/step",
+            {"memory/job/memory.limit_in_bytes": 5000, "memory/job/step/memory.limit_in_bytes": 2**63},
+        ),
+        ("4:memory:/named/outside", {"memory/memory.limit_in_bytes": 5000}),
+    ],
+)
+def test_every_control_group_above_the_process_counts(tmp_path, line, limits):
+    contents = {f"sys/fs/cgroup/{name}": limit for name, limit in limits.items()}
+    for name, content in (contents | {"proc/self/cgroup": f"3:cpu:/other\n{line}"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{content}\n")
+    assert min(memory.group_limits(tmp_path)) == 5000
+
+
+def test_a_system_without_sysconf(monkeypatch):
+    monkeypatch.delattr(os, "sysconf")
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=5000))
+    assert memory.available() == 5000
+
+
+def test_an_accelerator_has_its_own_limit(monkeypatch):
+    problem = oft.Helmholtz(oft.Grid((512, 512), 0.1), 1.0, 1.0, oft.Absorbing())
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(
+        jax, "local_devices", lambda: [SimpleNamespace(memory_stats=lambda: {"bytes_limit": 2**20})]
+    )
+    assert memory.available() > 2**20
+    with pytest.raises(MemoryError, match="0.0 GiB are available"):
+        oft.solve(problem, oft.PointSource([1.0, 1.0]))
+
+
+def test_the_matrices_of_a_long_pml_axis_count():
+    problem = oft.Helmholtz(oft.Grid((10**6,), 0.1), 1.0, 1.0, oft.PML())
+    with pytest.raises(MemoryError, match="long PML axis"):
+        oft.solve(problem, oft.PointSource([1.0]))
