@@ -25,6 +25,8 @@ INSTALLS = {
     # It builds against Debian's libmumps-seq-dev, libopenblas-dev, gfortran and pkg-config.
     "mumps": [["numpy", "scipy", "python-mumps==0.0.4"]],
 }
+# The peers of `benchmarks.recordings`.
+IMAGING = {"deepwave": [["deepwave"]], "odtbrain": [["odtbrain==0.4.12"]]}
 # wavesim and MUMPS have no gradients. MUMPS would need 10⁸ unknowns in 3D. An iterative peer's time for 64
 # sources is 64 times that for one. The larger weak media only show how cost grows.
 LEFT_OUT = {
@@ -39,10 +41,11 @@ LONG = ("marmousi64", "weak3d")
 
 def interpreter(solver: str) -> Path | None:
     folder = Path(__file__).parent / ".peers" / solver
-    python = folder / "bin" / "python" if INSTALLS[solver] else Path(sys.executable)
-    if INSTALLS[solver] and not (folder / "installed").exists():
+    packages = (INSTALLS | IMAGING)[solver]
+    python = folder / "bin" / "python" if packages else Path(sys.executable)
+    if packages and not (folder / "installed").exists():
         for command in [[sys.executable, "-m", "venv", folder]] + [
-            [python, "-m", "pip", "install", "-q", *names] for names in INSTALLS[solver]
+            [python, "-m", "pip", "install", "-q", *names] for names in packages
         ]:
             if (done := subprocess.run(command, capture_output=True, text=True)).returncode:
                 print(f"Skipping {solver}, which did not install: {done.stderr.strip()[-300:]}")

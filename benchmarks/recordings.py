@@ -1,18 +1,23 @@
 """`jax-oft fit` on public recordings, scored against their truths. Name cases to run only those."""
 
+import itertools
 import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import scipy.interpolate
 import scipy.ndimage
+from matplotlib.figure import Figure
 
 from benchmarks import RESULTS
+from benchmarks.peers import interpreter
 
 DATA = Path(os.environ.get("JAX_OFT_DATA", "."))
+SMOOTH = DATA / "marmousi2/marmousi_vp_smooth_20m_176x851.bin"
 
 
 def on(axes: list[np.ndarray], result: dict, name: str, outside: float | None) -> np.ndarray:
@@ -58,7 +63,7 @@ def bar(result: dict) -> str:
     return f"{widths[0]:.1f} × {widths[1]:.1f} mm"
 
 
-def cylinders(*discs: tuple[float, float, float]):  # noqa: ANN201
+def cylinders(*discs: tuple[float, float, float]) -> Callable[[dict], str]:
     def score(result: dict) -> str:
         masks = [np.hypot(result["x"][:, None] - x, result["y"] - y) < radius for x, y, radius in discs]
         means = ", ".join(f"{result['m'][mask].real.mean():.2f}" for mask in masks)
@@ -83,7 +88,7 @@ FOAM = cylinders((-0.0555, 0, 0.0155), (0, 0, 0.04))
 CASES = {
     "marmousi": (
         "seismic/marmousi2_shots.sgy",
-        ["--start", DATA / "marmousi2/marmousi_vp_smooth_20m_176x851.bin", *SURVEY.split()],
+        ["--start", SMOOTH, *SURVEY.split()],
         marmousi,
     ),
     "ring": ("ultrasound/ring.npz", ["--unknown-amplitudes"], ring),
@@ -118,6 +123,64 @@ def run(name: str) -> None:
     )
 
 
+def run_peer(name: str) -> None:
+    peer = "deepwave" if name == "marmousi" else "odtbrain" if name.startswith("cell") else None
+    if peer is None or (python := interpreter(peer)) is None:
+        return
+    source, _, score = CASES[name]
+    line = [python, Path(__file__).parent / "solvers/imaging.py", peer]
+    if peer == "deepwave":
+        printed = subprocess.check_output([*line, SMOOTH], text=True)
+        print(f"  deepwave, one gradient: {printed.strip()}", flush=True)
+        return
+    out, began = RESULTS / "rytov.npy", time.perf_counter()
+    subprocess.run([*line, source() if callable(source) else DATA / source, out], check=True)
+    seconds, index = time.perf_counter() - began, np.load(out)
+    truth = np.load(DATA / f"optics/cell_{index.ndim}d_truth.npz")
+    # It gets whichever order and sense of the axes suits it best.
+    flips = [axes for n in range(index.ndim + 1) for axes in itertools.combinations(range(index.ndim), n)]
+    turned = (
+        np.flip(index.transpose(order), axes)
+        for order in itertools.permutations(range(index.ndim))
+        for axes in flips
+    )
+    target = truth["index"]
+    index = min(turned, key=lambda x: np.linalg.norm(x - target))
+    print(
+        f"  odtbrain: {score({'index': index} | dict.fromkeys('xyz', truth['x']))}, {seconds:.0f} s",
+        flush=True,
+    )
+
+
+def draw() -> None:
+    """The README's picture, from the two data sets whose licence allows it."""
+    (x, z), speed = marmousi_truth()
+    truth = np.load(DATA / "optics/cell_2d_truth.npz")
+    survey, views = (dict(np.load(RESULTS / f"fit_{name}.npz")) for name in ("marmousi", "cell_10"))
+    figure = Figure((11, 4), layout="constrained")
+    panels = figure.subplots(2, 2, width_ratios=[3.6, 1], sharex="col", sharey="col")
+    rows = {
+        ("Marmousi2: the truth", "A cell: the truth"): (speed, truth["index"]),
+        ("Fitted from 42 shot records", "Fitted from 10 views"): (
+            on([x, z], survey, "speed", None),
+            on([truth["x"]] * 2, views, "index", 1.333),
+        ),
+    }
+    for (left, right), (titles, (speeds, index)) in zip(panels, rows.items(), strict=True):
+        a = left.pcolormesh(x / 1e3, z / 1e3, speeds.T, vmin=1500, vmax=4700)
+        b = right.pcolormesh(truth["x"], truth["x"], index.T, vmin=1.333, vmax=1.39, cmap="magma")
+        left.set(title=titles[0], ylabel="depth, km", ylim=(3.5, 0))
+        right.set(title=titles[1], aspect="equal", xlim=(-10, 10), ylim=(-9, 9))
+    panels[1, 0].set_xlabel("km")
+    panels[1, 1].set_xlabel("wavelengths")
+    figure.colorbar(a, ax=panels[:, 0], label="m/s", pad=0.01)
+    figure.colorbar(b, ax=panels[:, 1], label="index")
+    figure.savefig(RESULTS / "results.png", dpi=100)
+
+
 if __name__ == "__main__":
     for name in sys.argv[1:] or CASES:
         run(name)
+        run_peer(name)
+    if all((RESULTS / f"fit_{name}.npz").exists() for name in ("marmousi", "cell_10")):
+        draw()

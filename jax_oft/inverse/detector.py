@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jax_oft.arrays import apply_matrix, as_count, as_inexact, as_positive, map_chunks, real_dtype
+from jax_oft.arrays import apply_matrix, as_count, as_inexact, as_positive, map_chunks, real_dtype, squared
 from jax_oft.solvers.solution import Solution
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import Grid
@@ -146,3 +146,24 @@ def unwrapped_log(u: Any, axis: int = -1) -> Array:
     turns = jnp.unwrap(phase, axis=axis) - phase
     ends = jnp.take(phase + turns, jnp.array([0, u.shape[axis] - 1]), axis).mean(axis, keepdims=True)
     return logarithm + 1j * (turns - 2 * np.pi * jnp.round(ends / (2 * np.pi)))
+
+
+def focused(detector: Detector, k: Array, images: Array, measured: Array, weights: Array) -> Array:
+    """`images` moved along the beam, by up to two wavelengths, to where they best match those measured.
+
+    All have a view in each row. Gauss–Newton's steps on the logarithm are few enough to differentiate.
+    """
+    axes = tuple(range(1, images.ndim))
+    across = sum(
+        x**2 for x in np.ix_(*[2 * np.pi * np.fft.fftfreq(n, detector.pixel) for n in detector.shape])
+    )
+    rate = 1j * (jnp.sqrt(jnp.maximum(1 - jnp.asarray(across, k.dtype) / k**2, 1e-12)) - 1)
+    spectrum, target = jnp.fft.fftn(images - 1, axes=axes), unwrapped_log(measured, 1)
+    # Until the images show the object, they say nothing of the focus.
+    damping, phase = 1e-5 * jnp.sum(weights * squared(target)), jnp.zeros((), k.dtype)
+    for _ in range(2):
+        moved, slope = (jnp.fft.ifftn(spectrum * jnp.exp(rate * phase) * x, axes=axes) for x in (1, rate))
+        slope, residual = slope / (1 + moved), target - unwrapped_log(1 + moved, 1)
+        step = jnp.sum(weights * slope.conj() * residual).real / (jnp.sum(weights * squared(slope)) + damping)
+        phase += 2 * np.pi * jnp.tanh(step / (2 * np.pi))
+    return 1 + jnp.fft.ifftn(spectrum * jnp.exp(rate * phase), axes=axes)

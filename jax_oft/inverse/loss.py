@@ -1,16 +1,18 @@
 """The misfit of a medium to an experiment."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Complex
 
 from jax_oft.arrays import as_positive, divide, frozen, ratio, squared
-from jax_oft.inverse.detector import unwrapped_log
+from jax_oft.inverse.detector import focused, unwrapped_log
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.lowrank.matrix import LowRank, as_dense
 from jax_oft.methods.direct import Direct
@@ -60,9 +62,9 @@ class Loss(eqx.Module):
 
     `unknown_amplitudes` scales each source at each frequency to fit best. With `robust`, residuals above that
     multiple of the median datum count linearly rather than squared. `logarithm` compares log u with its phase
-    unwrapped along the receivers, which suits a `Detector`'s images of a thick object. A penalty is a
-    function of `(m, grid)`. The rest goes to `Helmholtz` and `solve`. `method` defaults to
-    `Resolvent(rtol=1e-5)`.
+    unwrapped along the receivers, which suits a `Detector`'s images of a thick object. `autofocus` also lets
+    their plane move by up to two wavelengths. A penalty is a function of `(m, grid)`. The rest goes to
+    `Helmholtz` and `solve`. `method` defaults to `Resolvent(rtol=1e-5)`.
     """
 
     experiment: Experiment
@@ -74,6 +76,7 @@ class Loss(eqx.Module):
     unknown_amplitudes: bool = eqx.field(static=True)
     robust: float | None = eqx.field(static=True)
     logarithm: bool = eqx.field(static=True)
+    autofocus: bool = eqx.field(static=True)
     laplacian: Laplacian = eqx.field(static=True)
     polarisation: str = eqx.field(static=True)
     chunk: int | None = eqx.field(static=True)
@@ -93,6 +96,7 @@ class Loss(eqx.Module):
         laplacian: Laplacian = "spectral",
         polarisation: str = "tm",
         logarithm: bool = False,
+        autofocus: bool = False,
         chunk: int | None = None,
         devices: Sequence[Any] | Mesh | None = None,
     ) -> None:
@@ -102,6 +106,9 @@ class Loss(eqx.Module):
         self.polarisation, self.logarithm = as_polarisation(polarisation), bool(logarithm)
         if logarithm and (unknown_amplitudes or experiment.detector is None):
             raise ValueError("logarithm=True needs a Detector's images, and known amplitudes.")
+        self.autofocus = bool(autofocus)
+        if autofocus and not logarithm:
+            raise ValueError("autofocus=True needs logarithm=True.")
         self.boundary = FreeSpace() if boundary is None else boundary
         self.penalties = (penalties,) if callable(penalties) else tuple(penalties)
         self.unknown_amplitudes, self.robust = (
@@ -167,6 +174,10 @@ def evaluate(
     prediction = prediction.reshape(measured.shape)
     if loss.logarithm and detector is not None:
         image, rows = prediction, (-1, *detector.shape)
+        if loss.autofocus:
+            k = experiment.kappa * jnp.sqrt(jnp.abs(loss.boundary.background)).astype(experiment.kappa.dtype)
+            views = (x.reshape(len(x), *rows) for x in (image, measured, weights))
+            image = jax.vmap(functools.partial(focused, detector))(k, *views).reshape(image.shape)
         measured, prediction = (unwrapped_log(x.reshape(rows), 1).reshape(x.shape) for x in (measured, image))
 
     present = jnp.where(weights > 0, jnp.abs(measured), jnp.nan)

@@ -82,9 +82,12 @@ def uncalibrated(experiment: Experiment, incident: np.ndarray) -> bool:
     """An object weakens and delays the incident field. It neither strengthens it nor turns each source."""
     found = gains(experiment, incident)[..., 0]
     present = np.asarray(experiment.weights) > 0
-    size = np.median(np.abs(np.asarray(experiment.data) / incident)[present])
-    phases = np.angle(found[found != 0])
-    return bool(not 0.5 < size < 1.5 or np.mean(np.cos(phases)) < 0.7 or np.mean(np.abs(found) > 1.25) > 0.2)
+    ratios = np.asarray(experiment.data) / incident
+    # Behind a thick object any ratio is possible, so each source is judged by its least disturbed receivers.
+    least = np.nanquantile(np.where(present, np.abs(ratios - 1), np.nan)[present.any(-1)], 0.2, axis=-1)
+    size, phases = np.median(np.abs(ratios)[present]), np.angle(found[found != 0])
+    odd = not 0.5 < size < 1.5 or np.mean(np.cos(phases)) < 0.7 or np.mean(np.abs(found) > 1.25) > 0.2
+    return bool(odd and np.mean(least > 0.2) > 0.2)
 
 
 def scattered_part(experiment: Experiment, incident: np.ndarray, factors: Any = 1.0) -> Experiment:

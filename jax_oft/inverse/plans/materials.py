@@ -74,7 +74,7 @@ def _factored(plan: FitPlan) -> FitPlan:
     loss = plan.loss
     if loss.grid.ndim != 2 or not loss.experiment.scattered or max(loss.grid.shape) > _SMALL:
         return plan
-    loss = eqx.tree_at(lambda x: (x.method, x.experiment), loss, (Direct(5e-4), to_single(loss.experiment)))
+    loss = eqx.tree_at(lambda x: (x.method, x.experiment), loss, (Direct(1e-3), to_single(loss.experiment)))
     return dataclasses.replace(plan, loss=loss, start=to_single(plan.start))
 
 

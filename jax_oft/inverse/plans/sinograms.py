@@ -116,6 +116,8 @@ def plan_sinogram(experiment: Experiment, request: Request) -> FitPlan:
         robust=request.robust,
         polarisation=request.polarisation,
         logarithm=True,
+        # From one side alone, a change of focus looks like a move of the object.
+        autofocus=bool(abs(np.exp(1j * np.asarray(detector.angles)).mean()) < 0.3),
         method=Resolvent(_RTOL[ndim], factor=False),
     )
     notes = [
@@ -126,6 +128,7 @@ def plan_sinogram(experiment: Experiment, request: Request) -> FitPlan:
         f"Bound: the object's index is {'above' if denser else 'below'} the medium's (--min-m, --max-m)"
     ] * bool(denser or lighter)
     notes += [f"The object {'absorbs' if absorbs else 'is taken as lossless'}"]
+    notes += ["The focus is fitted too, within two wavelengths of the stated distance"] * loss.autofocus
     doubts = ("If the phase's sign is reversed, pass --conjugate. Check the angles and the distance too.",)
     stages = [list(range(len(experiment.kappa)))]
     return FitPlan(
