@@ -172,7 +172,9 @@ def plan_survey(experiment: Experiment, request: Request, ring: bool, keep_grid:
     # served.
     extra, turns = max(min(stride, 4) - len(order), 0), np.r_[0:stride:2, 1:stride:2]
     for number, f in enumerate(order + order[-1:] * extra):
-        halvings = min(math.log2(points[f] / _POINTS), math.log2(min(grid.shape) / 24))
+        halvings = min(
+            math.log2(points[f] / (_POINTS if f == order[-1] else _FEWEST)), math.log2(min(grid.shape) / 24)
+        )
         coarse = grid if halvings < 1 else _grid_over(box, max(grid.spacing) * 2 ** int(halvings), sides)
         shots = np.arange(experiment.data.shape[1] // stride) * stride + (turns[number % stride])
         stages.append(_loss(experiment.select([f]), coarse, sides, request, shots, tv))
