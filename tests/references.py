@@ -93,7 +93,7 @@ def ricker(t, peak):
     return (1 - 2 * phase) * np.exp(-phase)
 
 
-def shot_records(speed, h, sources, receivers, peak, dt, count, pad=45):
+def shot_records(speed, h, sources, receivers, peak, dt, count, pad=110):
     """Traces (source, receiver, time) by fourth-order differences in a sponge. Antennas stand on samples."""
     c, edge = np.pad(speed, pad, "edge"), np.pad(np.zeros(speed.shape), pad, "linear_ramp", end_values=1)
     loss, (s, r) = (

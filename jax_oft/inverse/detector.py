@@ -27,8 +27,8 @@ class Detector(eqx.Module):
     >>> from jax_oft import FreeSpace, Grid, Helmholtz, solve
     >>> detector = Detector([0.0, 1.0], 5, pixel=0.2)
     >>> empty = Helmholtz(Grid.centered((8, 8), 0.1), 1.0, 6.28, FreeSpace())
-    >>> abs(detector(solve(empty, detector.sources))).tolist()[0]
-    [1.0, 1.0, 1.0, 1.0, 1.0]
+    >>> float(abs(detector(solve(empty, detector.sources)) - 1).max())
+    0.0
     """
 
     angles: Float[Array, " views"]

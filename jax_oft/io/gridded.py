@@ -96,7 +96,7 @@ def arranged(path: Path, stored: Labelled, transpose: bool) -> Gridded:
     values, axes = np.atleast_1d(stored.values.squeeze()).transpose(order), [axes[a] for a in order]
     steps, firsts = [], []
     for a, (name, points, _) in enumerate(axes):
-        if points is not None and points[0].real > points[-1].real:
+        if points is not None and (np.diff(np.real(points)) < 0).all():
             values, points = np.flip(values, a), points[::-1]
             remark(path, f"{name or 'an axis'} falls, so the samples are reversed along it.")
         if points is not None and (step := step_of(points)) is None:

@@ -1,6 +1,5 @@
 """A medium in a table: a matrix that may have labels, or a row for each sample with its coordinates."""
 
-import dataclasses
 import re
 
 import numpy as np
@@ -25,8 +24,8 @@ def _value_columns(table: Table, columns: list[int], variable: str | None) -> li
             c for c in columns if titles and (variable == titles[c] or split_title(variable)[0] == names[c])
         ]
     else:
-        chosen = [c for c in columns if parse(table.rows[0][c]) is not None]
-        chosen = [c for c in chosen if len(chosen) == 1 or not table.is_index(c)]
+        chosen = [c for c in columns if any(parse(row[c]) is not None for row in table.rows[:50])]
+        chosen = [c for c in chosen if not table.is_index(c)] or columns
     words = [
         re.sub(r"(?<![a-z])(re|im)(al|ag|aginary)?(?![a-z])", r"<\1>", names[c]) for c in chosen if names
     ]
@@ -83,87 +82,72 @@ def _unnamed_places(table: Table) -> list[int]:
     )
 
 
-def _labels(cells: list[str], name: str = "", unit: str = "") -> Axis:
-    """Numbers are coordinates, unless they count from 0 or 1 as an index does."""
-    points = [parse(cell) for cell in cells]
-    return Axis() if None in points or (counts(cells) and not name) else Axis(name, np.array(points), unit)
+def _labels(table: Table, cells: list[str]) -> np.ndarray | None:
+    """As numbers that rise or fall throughout, or else None."""
+    points = np.array([parse(cell) for cell in table.cleaned(cells)], complex)
+    steps = np.diff(np.real(points))
+    return np.real(points) if np.isfinite(points).all() and ((steps > 0).all() or (steps < 0).all()) else None
 
 
 def _cornered(table: Table) -> Labelled | None:
     """With labels above and beside it, and no value where they meet."""
     (corner, *above), beside = table.rows[0], [row[0] for row in table.rows[1:]]
-    if table.header or not above or not beside or None in map(parse, above):
+    value = parse(corner)
+    if table.header or not above or not beside or (value and np.isfinite(value)):
         return None
-    if (value := parse(corner)) is not None:
-        even = [
-            axis.points is not None and len(axis.points) > 2 and step_of(axis.points)
-            for axis in (_labels(x, "any") for x in (above, beside))
-        ]
-        if not ((value == 0 or np.isnan(value)) and all(even)):
-            return None
-        remark(
-            table.path,
-            f"its first row and column are evenly spaced beside {corner}, and are taken as coordinates.",
-        )
-    elif corner and not re.search(r"^[^\W\d]", corner):
+    # The corner may name one axis or both, as in `x\\z`.
+    titles = [split_title(part) for part in re.split(r"\\|/(?=\s*(?:[xyz]|depth)\b)", corner)]
+    (name, unit), rows, columns = titles[0], _labels(table, beside), _labels(table, above)
+    indexed, named = counts(above, 0) and not corner, rank_of(name) is not None
+    if not (indexed or named or all(x is not None and len(x) > 2 and step_of(x) for x in (rows, columns))):
         return None
-    titles = [
-        split_title(part) for part in re.split(r"\\|/(?=\s*(?:[xyz]|depth)\b)", corner * (value is None))
-    ]
-    (name, unit), (other, other_unit) = titles[0], titles[-1] if len(titles) > 1 else ("", titles[0][1])
-    if name and rank_of(name) is None and not re.fullmatch(r"index|unnamed_0", name):
-        if None in (
-            (_labels(x, "any").points is not None and step_of(np.array([parse(c) for c in x]))) or None
-            for x in (above, beside)
-        ):
+    top, values = np.split(table.numbers(range(1, table.width)), [1])
+    if not (indexed or named):
+        # A medium that varies linearly has even rows and columns too.
+        if np.allclose(np.diff(values[0]), np.diff(top[0])):
             return None
         remark(table.path, f"its first row and column, beside {corner!r}, are taken as coordinates.")
-    name = name * (rank_of(name) is not None)
-    other = other or {None: "", 0: "y"}.get(rank_of(name), "x")
-    body = dataclasses.replace(table, rows=table.rows[1:], lines=table.lines[1:])
-    # The labels go through the table, which knows its decimal mark.
-    axes = [
-        _labels(table.cleaned(beside), name, unit),
-        _labels(table.cleaned(above), other * (not counts(above)), other_unit),
-    ]
+    if columns is None or (named and rows is None):
+        raise table.error(
+            0, "the labels above and beside the values must rise or fall throughout. Sort them."
+        )
+    other, other_unit = titles[1] if len(titles) > 1 else ({None: "", 0: "y"}.get(rank_of(name), "x"), unit)
     table.remark_unused(range(table.width))
-    return Labelled(body.numbers(range(1, table.width)), axes)
+    if counts(above):
+        return Labelled(values)
+    return Labelled(values, [Axis(name * named, rows, unit), Axis(other, columns, other_unit)])
+
+
+def _refuse_counting(table: Table, values: np.ndarray) -> None:
+    for lines, what in ((values, "row"), (values.T, "column")):
+        counting = any((lines[0] == np.arange(lines.shape[1]) + n).all() for n in (0, 1))
+        if counting and len(lines) > 1 and lines.shape[1] > 2 and (lines[0] != lines[1]).any():
+            first = ", ".join(f"{x:g}" for x in np.real(lines[0, :3]))
+            raise table.error(
+                0,
+                f"the first {what} counts {first}, … so it looks like labels. Remove it, or if it is data, "
+                f"save as .npy.",
+            )
 
 
 def _plain(table: Table) -> Labelled:
-    first, rows = [row[0] for row in table.rows], table.rows
-    if len(rows) > 1 and counts(rows[0], 0) and rows[0] != rows[1]:
-        remark(table.path, f"line {table.lines[0]} counts from 0, and is taken as the columns' labels.")
-        table, first = dataclasses.replace(table, rows=rows[1:], lines=table.lines[1:]), first[1:]
-    named = bool(table.header) and (table.is_index(0) or rank_of(table.names[0]) is not None)
-    words = all(parse(cell) is None for cell in first) and len(first) > 1
-    skip = table.width > 1 and (
-        named or words or (len(first) > 2 and counts(first, 0) and first != [row[1] for row in table.rows])
-    )
+    if len(table.rows) > 1 and counts(table.rows[0], 0) and table.rows[0] != table.rows[1]:
+        table = table.without_labels()
+    first, last = ([row[c] for row in table.rows] for c in (0, -1))
+    named = table.is_index(0) or any(rank_of(name) is not None for name in table.names[:1])
+    words = len(first) > 1 and all(parse(cell) is None for cell in first)
+    skip = table.width > 1 and (named or words or (len(first) > 2 and counts(first, 0) and first != last))
     values = table.numbers(range(skip, table.width))
+    _refuse_counting(table, values)
     if skip:
         remark(table.path, f"its first column ({listed(first[:3])}, …) is taken as the rows' labels.")
-    for line, what in ((values[0], "row"), (values[:, 0], "column")):
-        from_one = (
-            len(line) > 2
-            and min(values.shape) > 1
-            and any((line == np.arange(len(line)) + n).all() for n in (0, 1))
-        )
-        if from_one and not (line == (values[1] if what == "row" else values[:, 1])).all():
-            raise table.error(
-                0,
-                f"the first {what} counts {line[0].real:g}, {line[1].real:g}, {line[2].real:g}, "
-                f"… so it looks like labels. "
-                "Remove it, or if it is data, save as .npy.",
-            )
     if values.shape[1] == 2 and len(values) > 3 and step_of(values[:, 0]):
         remark(
             table.path, "it is read as two columns of values. If the first is a coordinate, head it x or z."
         )
     table.remark_unused([])
     units = set(table.units[skip:])
-    axes = [_labels(table.cleaned(first)), Axis()] if skip and named else []
-    return Labelled(values, axes, units.pop() if len(units) == 1 else "")
+    return Labelled(values, unit=units.pop() if len(units) == 1 else "")
 
 
 def _comsol_grid(table: Table, points: list[np.ndarray]) -> Labelled:

@@ -42,8 +42,7 @@ def _from_table(table: Table) -> np.ndarray:
     if table.header is None and rest and (indexed or counts(table.rows[0], 0)):
         # pandas heads its columns 0, 1, and writes every float with a point. A receiver may stand there too.
         if indexed or all(re.search("[.,e]", cell) for row in rest for cell in row):
-            remark(table.path, f"line {table.lines[0]} counts from 0, and is taken as the columns' labels.")
-            table = dataclasses.replace(table, rows=[row[indexed:] for row in rest], lines=table.lines[1:])
+            table = dataclasses.replace(table.without_labels(), rows=[row[indexed:] for row in rest])
         elif table.width > 1:
             remark(
                 table.path, f"line {table.lines[0]} is taken as a point. If it labels the columns, remove it."

@@ -125,6 +125,10 @@ class Table:
     def is_index(self, column: int) -> bool:
         return bool(self.header) and self.names[column] in ("", "index", "unnamed_0") and column == 0
 
+    def without_labels(self) -> "Table":
+        remark(self.path, f"line {self.lines[0]} counts from 0, and is taken as the columns' labels.")
+        return dataclasses.replace(self, rows=self.rows[1:], lines=self.lines[1:])
+
     def remark_unused(self, used: Iterable[int]) -> None:
         """Names the titles of all other columns, and the lines that are neither header nor data."""
         known = set(used)

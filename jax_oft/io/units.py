@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -21,7 +22,7 @@ _WORDS = {
     "inch(es)?": "in",
     "radians?": "rad",
     "hertz": "hz",
-    r"[\s.*·]*s(\^|\*\*)?(-1|⁻¹)": "/s",
+    r"[\s.*·]*s(\^|\*\*)?([-−]1|⁻¹)": "/s",
     r"_?per_?": "/",
     r"\s": "",
 }
@@ -52,6 +53,7 @@ def is_unit(text: str) -> bool:
 
 def split_title(title: str) -> tuple[str, str]:
     """`Source X (mm)`, `source_x_mm` and `source x / mm` all become `source_x` and `mm`."""
+    title = unicodedata.normalize("NFKC", title)
     if bracketed := re.search(r"[(\[](.*?)[)\]]", title):
         name, unit = re.sub(r"[(\[].*?[)\]]", "", title), bracketed[1]
     else:

@@ -183,5 +183,6 @@ def test_shots_fit_and_resume_across_a_change_of_grid(tmp_path):
     assert relative(result.m, plan.run(progress=False).m) < 1e-5
     x, z = plan.grid.axes[0][:, None], plan.grid.axes[1]
     change = plan.values(result.m) - plan.values()
-    assert relative(change, 150 * np.exp(-((x - 900) ** 2 + (z - 350) ** 2) / 150**2)) < 0.6
+    assert change.max() > 50 and np.hypot(x - 900, z - 350).ravel()[change.argmax()] < 80
+    assert relative(change, truth - start) < 0.85
     assert not change[:, z < 100].any()
