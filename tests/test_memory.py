@@ -35,7 +35,7 @@ def test_a_system_without_sysconf(monkeypatch):
 
 
 def test_an_accelerator_has_its_own_limit(monkeypatch):
-    problem = oft.Helmholtz(oft.Grid((512, 512), 0.1), 1.0, 1.0, oft.Absorbing())
+    problem = oft.Helmholtz(oft.Grid((512, 512), 0.1), 1.0, 10.0, oft.Absorbing())
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(
         jax, "local_devices", lambda: [SimpleNamespace(memory_stats=lambda: {"bytes_limit": 2**20})]

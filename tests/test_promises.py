@@ -12,7 +12,7 @@ import typer.main
 
 import jax_oft as oft
 from jax_oft import files
-from jax_oft.cli.main import app
+from jax_oft.cli.main import app, run
 from tests.problems import small_fit
 from tests.references import green, relative
 
@@ -122,3 +122,22 @@ def test_a_checkpoint_of_each_version_resumes(tmp_path, version):
     resumed = oft.fit(loss, 1 + 0.5j, stages=[[1]], steps=6, checkpoint=path, progress=rows.append)
     assert [row["step"] for row in rows] == [3, 4, 5, 6]
     assert relative(resumed.m, oft.fit(loss, 1 + 0.5j, stages=[[1]], steps=6, progress=False).m) < 1e-6
+
+
+def test_the_command_resumes_a_checkpoint_of_its_first_release(tmp_path):
+    path, out = shutil.copy(STORED / "command_checkpoint_1.npz", tmp_path), tmp_path / "a.npz"
+    line = [
+        "fit",
+        STORED / "command_data.npz",
+        "--spacing",
+        0.2,
+        "--steps",
+        2,
+        "--checkpoint",
+        path,
+        "--out",
+        out,
+    ]
+    assert run(list(map(str, line))) == 0
+    stored = files.load(STORED / "command_checkpoint_1.npz", "checkpoint")
+    assert np.array_equal(np.load(out)["m"].real.ravel(), stored["parameters"][:121])

@@ -179,7 +179,7 @@ def test_a_resonant_box_and_nan_get_their_status_but_a_resonant_part_is_solved()
 
 def test_factors_that_do_not_fit_are_refused_and_the_default_iterates(monkeypatch):
     problem = oft.Helmholtz(oft.Grid((301, 303), 0.1), np.ones((301, 303)), TAU, oft.PML())
-    monkeypatch.setattr(memory, "available", lambda: 6e7)
+    monkeypatch.setattr(memory, "available", lambda *_, **__: 8e7)
 
     def traced(method):
         return str(jax.make_jaxpr(lambda: oft.solve(problem, oft.PointSource([1.0, 1.0]), method).status)())
