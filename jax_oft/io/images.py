@@ -89,7 +89,7 @@ def _with_tifffile(path: Path) -> Labelled:
             pixels, letters = (page.colormap.T >> 8).astype(np.uint8)[pixels], letters + "S"
         elif pixels.dtype.kind == "u" and page.bitspersample != 8 * pixels.itemsize:
             pixels = np.rint(pixels * (_white(pixels) / (2**page.bitspersample - 1))).astype(pixels.dtype)
-        scale = page.resolutionunit == _CENTIMETRE or file.is_ome
+        scale = page.resolutionunit == _CENTIMETRE or "PhysicalSize" in (file.ome_metadata or "")
     if "S" in letters:
         pixels = _grey(path, np.moveaxis(pixels, letters.index("S"), -1))
     if photometric == _WHITE_IS_ZERO and pixels.dtype.kind in "ub":

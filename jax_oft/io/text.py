@@ -290,6 +290,9 @@ def read_table(path: Path, sheet: str | None = None) -> Table:
         raise ValueError(f"{path} has no numbers in it.")
     delimiter = "\t" if book else _delimiter([line for _, line in content])
     rows = [_split(line, delimiter) for _, line in content]
+    if delimiter == " " and len(rows) > 1 and counts(rows[0], 0) and len(rows[1]) == len(rows[0]) + 1:
+        # Spaces hide the empty corner above pandas's index.
+        rows[0].insert(0, "")
     start, width = _body(path, content, rows)
     while len(rows) > start + 1 and any(_SUMMARY.fullmatch(cell) for cell in rows[-1]):
         remark(path, f"line {content[-1][0]} sums up the others ({content[-1][1]!r:.60}), and is left out.")

@@ -96,6 +96,7 @@ def test_what_pandas_writes(tmp_path, name, dialect):
             np.add.outer([0, 5, 6, 7], [0, 10, 20, 30]).tolist(),
             "",
         ),
+        ("   0  1\n0  5  7\n1  6  9\n", [[5, 7], [6, 9]], ""),
         ("z,eps_im,eps_re\n0,1,2\n1,3,4\n", [2 + 1j, 4 + 3j], ""),
         ("x,c\n0,1\n1,2\n3,4\n", [1, 2, 4], "not evenly spaced"),
         ("1.500,5;1.620\n1.501,25;12.000.000\n", [[1500.5, 1620], [1501.25, 12e6]], ""),
