@@ -28,7 +28,7 @@ def main(versions: str, source: str) -> None:
             subprocess.run([str(word) for word in line], cwd=folder, check=True)
 
         run(sys.executable, "-m", "venv", "env")
-        python, package = Path(folder, "env/bin/python"), f"git+{ROOT.as_uri()}"
+        python, package = Path(folder, "env/bin/python"), f"git+file://localhost{ROOT}"
         if source == "wheel":
             run(python, "-m", "pip", "wheel", "--quiet", "--no-deps", ROOT)
             package = next(Path(folder).glob("*.whl")).as_uri()
