@@ -146,10 +146,10 @@ def fit(
                 last = _run_stage(objective, scales_at, optimiser, position, steps, tolerance, record)
             whole = not isinstance(stages[-1], Loss) and sorted(stages[-1]) == sorted(order)
             if last is not None and last.prediction is not None and whole:
-                misfit, prediction = last.misfit, last.prediction
+                misfit, prediction, indices = last.misfit, last.prediction, stages[-1]
             else:
                 misfit, prediction = _judged(objective_for(order), objectives[-1], position.x)
-            indices = stages[-1] if last is not None and last.prediction is not None and whole else order
+                indices = order
             misfit = position.history[-1][-1] if whole else misfit
             finished = result(misfit, prediction[np.argsort(np.asarray(indices))])
         except FailedSolve as failure:

@@ -111,6 +111,11 @@ def _like(value: Any, medium: Any, name: str) -> np.ndarray:
         ) from error
 
 
+def greatest_m(loss: Loss) -> float:
+    """That which keeps just over two points per wavelength."""
+    return 0.99 * (np.pi / (float(np.max(loss.experiment.kappa)) * max(loss.grid.spacing))) ** 2
+
+
 def limits(
     medium: Any, loss: Loss, bounds: tuple[Any, Any] | None, fixed: Any
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -118,9 +123,8 @@ def limits(
     start = np.asarray(flatten(medium))
     lower, upper = np.full(start.shape, -np.inf), np.full(start.shape, np.inf)
     if eqx.is_array(medium) or isinstance(medium, Medium):
-        # Pixels stay passive, and keep just over two points per wavelength.
-        most = 0.99 * (np.pi / (float(np.max(loss.experiment.kappa)) * max(loss.grid.spacing))) ** 2
-        least, most = _LEAST_DENSITY * (loss.polarisation == "te"), complex(most, np.inf)
+        # Pixels stay passive and resolved.
+        least, most = _LEAST_DENSITY * (loss.polarisation == "te"), complex(greatest_m(loss), np.inf)
         if isinstance(medium, Medium):
             least = Medium(least, _LEAST_DENSITY * float(np.min(medium.density.real)))
             most = Medium(most, complex(np.inf, np.inf))

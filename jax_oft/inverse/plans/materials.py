@@ -12,7 +12,7 @@ import scipy.special
 from jax_oft.arrays import to_single
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.loss import Loss
-from jax_oft.inverse.parameters import Conductor
+from jax_oft.inverse.parameters import Conductor, greatest_m
 from jax_oft.inverse.penalties import NoisePrior
 from jax_oft.inverse.plans.layout import antennas_of, find_extent, plan_grid, samples_of
 from jax_oft.inverse.plans.objects import plan_object
@@ -89,7 +89,7 @@ def _plan_metal(experiment: Experiment, request: Request, background: float) -> 
     tv = _METAL_TV if request.tv is None else request.tv
     plan = _factored(plan_object(experiment, dataclasses.replace(request, extent=extent, tv=tv)))
     loss, (lower, upper) = plan.loss, plan.bounds
-    most = 0.99 * (np.pi / (float(np.max(loss.experiment.kappa)) * max(loss.grid.spacing))) ** 2
+    most = greatest_m(loss)
 
     def conductor(real: Any, order: Any) -> Conductor:
         return Conductor(
