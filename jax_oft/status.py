@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jax_oft.arrays import any_member
+from jax_oft.arrays.batching import any_member
 
 T = TypeVar("T")
 

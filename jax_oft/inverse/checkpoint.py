@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_oft import files
-from jax_oft.arrays import is_key
+from jax_oft.arrays.dtypes import is_key
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.objective import Point
 from jax_oft.space.boundaries import FreeSpace, per_side

@@ -9,7 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jax_oft.arrays import apply_matrix, as_count, as_inexact, as_positive, map_chunks, real_dtype, squared
+from jax_oft.arrays.arguments import as_count, as_inexact, as_positive
+from jax_oft.arrays.arithmetic import squared
+from jax_oft.arrays.batching import map_chunks
+from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.arrays.products import apply_matrix
 from jax_oft.solvers.solution import Solution
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import Grid

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.ndimage
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jax_oft.arrays import as_inexact, is_traced
+from jax_oft.arrays.arguments import as_inexact
+from jax_oft.arrays.constants import is_traced
 from jax_oft.inverse.detector import Detector, pixel_positions
 from jax_oft.inverse.traces import Traces
 from jax_oft.lowrank.matrix import LowRank

@@ -15,7 +15,7 @@ import optax
 from jaxtyping import Array
 
 from jax_oft import files
-from jax_oft.arrays import as_count
+from jax_oft.arrays.arguments import as_count
 from jax_oft.inverse import checkpoint as checkpoints
 from jax_oft.inverse.checkpoint import HISTORY, Position
 from jax_oft.inverse.experiment import first_few

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Complex
 
-from jax_oft.arrays import as_positive, divide, frozen, ratio, squared
+from jax_oft.arrays.arguments import as_positive
+from jax_oft.arrays.arithmetic import divide, ratio, squared
+from jax_oft.arrays.derivatives import frozen
 from jax_oft.inverse.detector import focused, unwrapped_log
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.lowrank.matrix import LowRank, as_dense

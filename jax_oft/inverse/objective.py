@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import matmul
+from jax_oft.arrays.products import matmul
 from jax_oft.inverse.loss import Loss, evaluate, penalty_of, sampled, select
 from jax_oft.inverse.parameters import unflatten
 from jax_oft.solvers.solve import WarmStart

@@ -10,7 +10,9 @@ import optax
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import as_count, is_key, ratio
+from jax_oft.arrays.arguments import as_count
+from jax_oft.arrays.arithmetic import ratio
+from jax_oft.arrays.dtypes import is_key
 from jax_oft.inverse.loss import Loss, evaluate
 from jax_oft.inverse.objective import FailedSolve, Objective, Point
 from jax_oft.inverse.parameters import flatten, unflatten

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import as_inexact
+from jax_oft.arrays.arguments import as_inexact
 from jax_oft.inverse.loss import Loss, Samples, sampled
 from jax_oft.lowrank.matrix import LowRank, coarse
 from jax_oft.space.grid import Grid

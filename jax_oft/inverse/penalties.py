@@ -1,15 +1,17 @@
 """Penalties on the medium. Lengths count in grid widths, so a weight does not depend on the spacing."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jax_oft.arrays import T, as_positive, squared
+from jax_oft.arrays.arguments import as_positive
+from jax_oft.arrays.arithmetic import squared
 from jax_oft.space.grid import Grid
 
+T = TypeVar("T")
 # A misfit above this is a failed fit rather than noise.
 _MOST_NOISE = 0.06
 # How much more absorption and its roughness count than the roughness of the whole.

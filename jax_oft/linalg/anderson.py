@@ -4,7 +4,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from jax_oft.arrays import divide, epsilon, matmul, squared
+from jax_oft.arrays.arithmetic import divide, squared
+from jax_oft.arrays.dtypes import epsilon
+from jax_oft.arrays.products import matmul
 
 
 def mixing_weights(changes: Array, newest: Array, filled: Array) -> Array:

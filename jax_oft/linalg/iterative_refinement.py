@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import any_member, divide, epsilon, magnitude, norm, ratio, squared, sums
+from jax_oft.arrays.arithmetic import divide, magnitude, norm, ratio, squared, sums
+from jax_oft.arrays.batching import any_member
+from jax_oft.arrays.dtypes import epsilon
 from jax_oft.linalg.krylov import Goal
 from jax_oft.linalg.progress import Progress, report
 from jax_oft.status import Status, first_failure

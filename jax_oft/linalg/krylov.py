@@ -12,7 +12,9 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from jax_oft.arrays import any_member, divide, epsilon, ratio, real_dtype, squared, sums
+from jax_oft.arrays.arithmetic import divide, ratio, squared, sums
+from jax_oft.arrays.batching import any_member
+from jax_oft.arrays.dtypes import epsilon, real_dtype
 
 # Gram–Schmidt takes this many vectors in one pass, so a GMRES basis has a multiple of it.
 BLOCK = 4

@@ -8,7 +8,8 @@ import jax
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import any_member, as_count
+from jax_oft.arrays.arguments import as_count
+from jax_oft.arrays.batching import any_member
 
 
 def _print_line(step: int, residual: float) -> None:

@@ -10,7 +10,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jax_oft.arrays import keeping_rules, map_chunks
+from jax_oft.arrays.batching import map_chunks
+from jax_oft.arrays.derivatives import keeping_rules
 
 
 @eqx.filter_custom_jvp

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jax_oft.arrays import apply_matrix, matmul
+from jax_oft.arrays.products import apply_matrix, matmul
 from jax_oft.linalg.nine_point import NinePoint, tridiagonal, tridiagonal_product
 
 

@@ -11,21 +11,13 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
-from jax_oft.arrays import (
-    any_member,
-    as_count,
-    as_positive,
-    divide,
-    forbid_derivative,
-    is_double,
-    is_traced,
-    magnitude,
-    matmul,
-    norm,
-    ratio,
-    real_dtype,
-    squared,
-)
+from jax_oft.arrays.arguments import as_count, as_positive
+from jax_oft.arrays.arithmetic import divide, magnitude, norm, ratio, squared
+from jax_oft.arrays.batching import any_member
+from jax_oft.arrays.constants import is_traced
+from jax_oft.arrays.derivatives import forbid_derivative
+from jax_oft.arrays.dtypes import is_double, real_dtype
+from jax_oft.arrays.products import matmul
 from jax_oft.lowrank.factors import NO_DERIVATIVE, Factored, Factors, block, product, truncation
 from jax_oft.lowrank.selection import Probes, deim, worst_columns
 from jax_oft.status import SolveError, Status, first_failure, raise_when_run

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jax_oft.arrays import magnitude, matmul
+from jax_oft.arrays.arithmetic import magnitude
+from jax_oft.arrays.products import matmul
 
 NO_DERIVATIVE = (
     "A low-rank compression has no reliable derivative: the rank of the derivative can exceed the rank of "

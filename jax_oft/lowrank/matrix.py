@@ -8,17 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact, Int, PRNGKeyArray
 
-from jax_oft.arrays import (
-    as_count,
-    as_inexact,
-    divide,
-    forbid_derivative,
-    frozen,
-    is_traced,
-    magnitude,
-    matmul,
-    norm,
-)
+from jax_oft.arrays.arguments import as_count, as_inexact
+from jax_oft.arrays.arithmetic import divide, magnitude, norm
+from jax_oft.arrays.constants import is_traced
+from jax_oft.arrays.derivatives import forbid_derivative, frozen
+from jax_oft.arrays.products import matmul
 from jax_oft.lowrank.cross import Cross, compress
 from jax_oft.lowrank.factors import NO_DERIVATIVE, block
 

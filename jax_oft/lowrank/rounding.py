@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact
 
-from jax_oft.arrays import apply_matrix, matmul, norm, ratio
+from jax_oft.arrays.arithmetic import norm, ratio
+from jax_oft.arrays.products import apply_matrix, matmul
 from jax_oft.lowrank.factors import truncation
 from jax_oft.lowrank.matrix import LowRank, joined
 

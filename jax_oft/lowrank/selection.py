@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
-from jax_oft.arrays import divide, epsilon, magnitude, ratio, squared
+from jax_oft.arrays.arithmetic import divide, magnitude, ratio, squared
+from jax_oft.arrays.dtypes import epsilon
 
 
 class Interpolant(NamedTuple):

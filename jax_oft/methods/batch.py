@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jax_oft.arrays import frozen, map_chunks
+from jax_oft.arrays.batching import map_chunks
+from jax_oft.arrays.derivatives import frozen
 from jax_oft.linalg.iterative_refinement import Solved
 from jax_oft.linalg.progress import Progress
 from jax_oft.linalg.solve_derivative import solution_of

@@ -10,7 +10,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jax_oft import memory
-from jax_oft.arrays import as_count, as_tolerance, frozen, is_double, map_chunks, scan_chunks, to_single
+from jax_oft.arrays.arguments import as_count, as_tolerance
+from jax_oft.arrays.batching import map_chunks, scan_chunks
+from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.dtypes import is_double, to_single
 from jax_oft.linalg.iterative_refinement import Solved, polish, refine
 from jax_oft.linalg.krylov import Goal, preconditioned
 from jax_oft.linalg.nine_point import Taps

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jax_oft.arrays import as_count, as_tolerance, divide, magnitude, norm, real_dtype
+from jax_oft.arrays.arguments import as_count, as_tolerance
+from jax_oft.arrays.arithmetic import divide, magnitude, norm
+from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.lowrank.cross import MAX_SWEEPS, Sampler, Tolerance, approximate, draw_noise, starting_columns
 from jax_oft.lowrank.factors import block, pick
 from jax_oft.lowrank.matrix import LowRank

@@ -8,7 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import frozen, ratio, real_dtype, squared
+from jax_oft.arrays.arithmetic import ratio, squared
+from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.linalg.progress import Progress, report
 from jax_oft.lowrank.matrix import LowRank, coarse
 from jax_oft.methods.storage import BASIS, GRID, Field, Multiplier, Storage, Sum

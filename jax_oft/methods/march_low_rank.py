@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import any_member, norm, ratio, squared
+from jax_oft.arrays.arithmetic import norm, ratio, squared
+from jax_oft.arrays.batching import any_member
 from jax_oft.linalg.progress import Progress
 from jax_oft.lowrank.cross import Tolerance
 from jax_oft.lowrank.factors import block

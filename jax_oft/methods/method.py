@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from jax_oft.arrays import reciprocal
+from jax_oft.arrays.arithmetic import reciprocal
 from jax_oft.linalg.progress import Progress
 from jax_oft.lowrank.cross import default_rtol
 from jax_oft.lowrank.matrix import LowRank

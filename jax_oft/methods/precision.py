@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jax_oft.arrays import is_double, norm
+from jax_oft.arrays.arithmetic import norm
+from jax_oft.arrays.dtypes import is_double
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.operators.splitting import Split

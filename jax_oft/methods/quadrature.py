@@ -7,7 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jax_oft.arrays import as_positive, divide, epsilon, magnitude, map_chunks, norm, ratio
+from jax_oft.arrays.arguments import as_positive
+from jax_oft.arrays.arithmetic import divide, magnitude, norm, ratio
+from jax_oft.arrays.batching import map_chunks
+from jax_oft.arrays.dtypes import epsilon
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.methods.march import Schedule, Tail, march

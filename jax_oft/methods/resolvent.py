@@ -7,7 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from jax_oft.arrays import as_count, as_positive, as_tolerance, frozen
+from jax_oft.arrays.arguments import as_count, as_positive, as_tolerance
+from jax_oft.arrays.derivatives import frozen
 from jax_oft.lowrank.cross import default_rtol
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods import direct

@@ -3,17 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jax_oft.arrays import (
-    divide,
-    epsilon,
-    magnitude,
-    norm,
-    outer_sum,
-    ratio,
-    reciprocal,
-    squared,
-    to_single,
-)
+from jax_oft.arrays.arithmetic import divide, magnitude, norm, ratio, reciprocal, squared
+from jax_oft.arrays.dtypes import epsilon, to_single
+from jax_oft.arrays.products import outer_sum
 from jax_oft.linalg.iterative_refinement import Pace, Solved, refine
 from jax_oft.linalg.krylov import Goal, System, bicgstab
 from jax_oft.linalg.progress import Progress

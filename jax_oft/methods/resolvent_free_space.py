@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import any_member, is_double
+from jax_oft.arrays.batching import any_member
+from jax_oft.arrays.dtypes import is_double
 from jax_oft.linalg.iterative_refinement import Pace, Solved, refine
 from jax_oft.linalg.krylov import BLOCK, Goal, System, bicgstab, cocg, gmres
 from jax_oft.linalg.progress import Progress

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import apply_matrix, magnitude, matmul, norm, ratio, reciprocal, squared
+from jax_oft.arrays.arithmetic import magnitude, norm, ratio, reciprocal, squared
+from jax_oft.arrays.products import apply_matrix, matmul
 from jax_oft.linalg.anderson import mixing_weights
 from jax_oft.linalg.progress import Progress, report
 from jax_oft.lowrank.cross import Tolerance

@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import norm, outer_sum
+from jax_oft.arrays.arithmetic import norm
+from jax_oft.arrays.products import outer_sum
 from jax_oft.operators.bounded import BoundedOperator
 
 # Where a multiplier acts. On the grid it is a function of m, and in the basis one of Δ/κ².

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import any_member, frozen, map_chunks, scan_chunks
+from jax_oft.arrays.batching import any_member, map_chunks, scan_chunks
+from jax_oft.arrays.derivatives import frozen
 from jax_oft.linalg.iterative_refinement import Pace, Solved
 from jax_oft.methods.batch import Solver, solve_each, with_derivatives
 from jax_oft.methods.direct import factored_chunk, fits, layout_for

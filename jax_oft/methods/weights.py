@@ -10,7 +10,9 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, ArrayLike
 
-from jax_oft.arrays import as_positive, is_traced, magnitude
+from jax_oft.arrays.arguments import as_positive
+from jax_oft.arrays.arithmetic import magnitude
+from jax_oft.arrays.constants import is_traced
 
 
 class Power(eqx.Module):

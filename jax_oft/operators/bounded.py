@@ -9,7 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import along, apply_matrix, epsilon, ratio, real_dtype
+from jax_oft.arrays.arithmetic import ratio
+from jax_oft.arrays.dtypes import epsilon, real_dtype
+from jax_oft.arrays.products import along, apply_matrix
 from jax_oft.lowrank.matrix import LowRank, frobenius
 from jax_oft.operators.layers import stretch, stretched_laplacian, with_ramps
 from jax_oft.operators.problem import Helmholtz, domain_for

@@ -7,7 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import outer_sum, ratio, squared
+from jax_oft.arrays.arithmetic import ratio, squared
+from jax_oft.arrays.products import outer_sum
 from jax_oft.operators.layers import PML_STRETCH, pml_decay
 from jax_oft.space.bases import Laplacian, discrete_wavenumber
 from jax_oft.space.boundaries import Absorbing, FreeSpace, Sides

@@ -10,7 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import any_member, frozen, is_traced
+from jax_oft.arrays.batching import any_member
+from jax_oft.arrays.constants import is_traced
+from jax_oft.arrays.derivatives import frozen
 from jax_oft.lowrank.matrix import LowRank, coarse
 from jax_oft.operators.cautions import TEXTS, assess
 from jax_oft.space.bases import Laplacian

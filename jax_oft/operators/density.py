@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import outer_product, outer_sum, real_dtype
+from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.arrays.products import outer_product, outer_sum
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.space.bases import discrete_wavenumber
 from jax_oft.space.domain import Domain, mirrored

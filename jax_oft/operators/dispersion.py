@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jax_oft.arrays import opaque, reciprocal, squared
+from jax_oft.arrays.arithmetic import reciprocal, squared
+from jax_oft.arrays.constants import opaque
 
 _DEGREE = 7
 # D's couplings change little with q, and are taken at 5 points per wavelength.

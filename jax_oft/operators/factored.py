@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jax_oft.arrays import epsilon, frozen, real_dtype
+from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.dtypes import epsilon, real_dtype
 from jax_oft.linalg.nine_point import NinePoint
 from jax_oft.linalg.sweep import Chain, Slabs, factorise, substitute
 from jax_oft.operators.bounded import BoundedOperator

@@ -7,7 +7,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import along, apply_matrix, squared, table
+from jax_oft.arrays.arithmetic import squared
+from jax_oft.arrays.constants import table
+from jax_oft.arrays.products import along, apply_matrix
 from jax_oft.lowrank.factors import block
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.bases import Laplacian, Standing

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jax_oft.arrays import as_inexact
+from jax_oft.arrays.arguments import as_inexact
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.operators.checks import Findings, complain, inspect
 from jax_oft.space.bases import Laplacian

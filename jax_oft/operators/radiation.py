@@ -14,7 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import any_member, map_chunks, matmul, outer_product, outer_sum, real_dtype
+from jax_oft.arrays.batching import any_member, map_chunks
+from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.arrays.products import matmul, outer_product, outer_sum
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.space.boundaries import Dirichlet, FreeSpace, per_side
 from jax_oft.space.domain import Domain, domain_of

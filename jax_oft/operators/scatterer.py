@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jax_oft.arrays import frozen
+from jax_oft.arrays.derivatives import frozen
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.space.boundaries import PML, per_side

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import along, apply_matrix, outer_sum, reciprocal
+from jax_oft.arrays.arithmetic import reciprocal
+from jax_oft.arrays.products import along, apply_matrix, outer_sum
 from jax_oft.operators.bounded import BoundedOperator, is_mirrored
 
 

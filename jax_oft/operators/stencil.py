@@ -8,7 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import along, opaque, reciprocal
+from jax_oft.arrays.arithmetic import reciprocal
+from jax_oft.arrays.constants import opaque
+from jax_oft.arrays.products import along
 from jax_oft.linalg.nine_point import NinePoint
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.dispersion import Weights, coefficients

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jax_oft.arrays import is_double
+from jax_oft.arrays.dtypes import is_double
 from jax_oft.lowrank.cross import draw_noise
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.lowrank.rounding import compress_dense

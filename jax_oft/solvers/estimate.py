@@ -9,7 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jax_oft.arrays import as_inexact, frozen, is_double, is_traced, norm, outer_sum, ratio
+from jax_oft.arrays.arguments import as_inexact
+from jax_oft.arrays.arithmetic import norm, ratio
+from jax_oft.arrays.constants import is_traced
+from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.dtypes import is_double
+from jax_oft.arrays.products import outer_sum
 from jax_oft.lowrank.matrix import LowRank, as_dense
 from jax_oft.methods.direct import Direct
 from jax_oft.methods.precision import working_dtype

@@ -7,7 +7,7 @@ import equinox as eqx
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike
 
-from jax_oft.arrays import frozen
+from jax_oft.arrays.derivatives import frozen
 from jax_oft.linalg.progress import Progress
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.direct import Direct, DirectMethod

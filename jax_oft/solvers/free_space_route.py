@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jax_oft.arrays import map_chunks
+from jax_oft.arrays.batching import map_chunks
 from jax_oft.lowrank.matrix import as_dense
 from jax_oft.methods.method import Outcome
 from jax_oft.operators.bounded import BoundedOperator

@@ -13,7 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import any_member, frozen, map_chunks, matmul
+from jax_oft.arrays.batching import any_member, map_chunks
+from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.products import matmul
 from jax_oft.linalg.solve_derivative import linear_map
 from jax_oft.lowrank.factors import Factors
 from jax_oft.lowrank.matrix import LowRank, joined, normalised

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jax_oft.arrays import forbid_derivative, keeping_rules, map_chunks
+from jax_oft.arrays.batching import map_chunks
+from jax_oft.arrays.derivatives import forbid_derivative, keeping_rules
 from jax_oft.lowrank.cross import Tolerance
 from jax_oft.lowrank.factors import block
 from jax_oft.lowrank.matrix import LowRank, normalised

@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jax_oft.arrays import frozen, map_chunks
+from jax_oft.arrays.batching import map_chunks
+from jax_oft.arrays.derivatives import frozen
 from jax_oft.lowrank.matrix import LowRank, normalised
 from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.methods.method import Outcome

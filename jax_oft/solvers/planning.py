@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jax_oft.arrays import all_positive
+from jax_oft.arrays.arguments import all_positive
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.solve import require_memory
 from jax_oft.space.boundaries import Boundary, FreeSpace

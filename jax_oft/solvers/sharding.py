@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jax_oft.arrays import map_chunks
+from jax_oft.arrays.batching import map_chunks
 from jax_oft.operators.problem import Helmholtz
 
 T = TypeVar("T")

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from jax_oft import memory
-from jax_oft.arrays import forbid_derivative, is_traced
+from jax_oft.arrays.constants import is_traced
+from jax_oft.arrays.derivatives import forbid_derivative
 from jax_oft.lowrank.cross import suggested_budget
 from jax_oft.lowrank.factors import NO_DERIVATIVE
 from jax_oft.lowrank.matrix import LowRank

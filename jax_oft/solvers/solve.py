@@ -15,7 +15,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
 from jax_oft import memory
-from jax_oft.arrays import as_count, as_inexact, is_finite, is_traced, opaque
+from jax_oft.arrays.arguments import as_count, as_inexact
+from jax_oft.arrays.arithmetic import is_finite
+from jax_oft.arrays.constants import is_traced, opaque
 from jax_oft.linalg.progress import Progress
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.direct import Direct

@@ -10,7 +10,9 @@ import scipy.fft
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import along, apply_matrix, real_dtype, table
+from jax_oft.arrays.constants import table
+from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.arrays.products import along, apply_matrix
 
 Laplacian = Literal["spectral", "fd2", "compact"]
 

@@ -7,7 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jax_oft.arrays import as_count, as_inexact, as_positive, is_traced
+from jax_oft.arrays.arguments import as_count, as_inexact, as_positive
+from jax_oft.arrays.constants import is_traced
 from jax_oft.space.grid import Grid
 
 

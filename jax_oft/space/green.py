@@ -15,7 +15,10 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import apply_matrix, opaque, outer_product, outer_sum, real_dtype, sinc, squared, table
+from jax_oft.arrays.arithmetic import sinc, squared
+from jax_oft.arrays.constants import opaque, table
+from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.arrays.products import apply_matrix, outer_product, outer_sum
 from jax_oft.space.domain import fast_length
 from jax_oft.space.grid import Grid
 from jax_oft.space.hankel import hankel

@@ -11,7 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jax_oft.arrays import as_count, as_inexact, as_positive, is_double, is_traced
+from jax_oft.arrays.arguments import as_count, as_inexact, as_positive
+from jax_oft.arrays.constants import is_traced
+from jax_oft.arrays.dtypes import is_double
 
 
 def _per_axis(value: Any, ndim: int, name: str) -> tuple[float, ...]:

@@ -10,7 +10,7 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays import is_double
+from jax_oft.arrays.dtypes import is_double
 
 # Power series serve below this modulus, and a polynomial in its ratio to z above.
 _SWITCH = 4.0

@@ -7,7 +7,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jax_oft.arrays import along, apply_matrix, einsum, map_chunks, outer_product, real_dtype, sinc
+from jax_oft.arrays.arithmetic import sinc
+from jax_oft.arrays.batching import map_chunks
+from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.arrays.products import along, apply_matrix, einsum, outer_product
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.domain import Axis, Domain
 from jax_oft.space.grid import Grid

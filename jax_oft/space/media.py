@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jax_oft.arrays import as_inexact, is_traced
+from jax_oft.arrays.arguments import as_inexact
+from jax_oft.arrays.constants import is_traced
 
 LIGHT_SPEED = 299_792_458.0
 

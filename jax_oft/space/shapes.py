@@ -13,7 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jax_oft.arrays import along, as_inexact, is_traced, outer_product, sinc
+from jax_oft.arrays.arguments import as_inexact
+from jax_oft.arrays.arithmetic import sinc
+from jax_oft.arrays.constants import is_traced
+from jax_oft.arrays.products import along, outer_product
 from jax_oft.space.domain import fast_length
 from jax_oft.space.grid import Grid
 from jax_oft.space.hankel import hankel

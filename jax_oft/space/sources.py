@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from jax_oft.arrays import as_inexact, is_traced
+from jax_oft.arrays.arguments import as_inexact
+from jax_oft.arrays.constants import is_traced
 from jax_oft.space.grid import rounding_of
 
 

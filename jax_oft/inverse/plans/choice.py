@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jax_oft.arrays import all_positive, as_count
+from jax_oft.arrays.arguments import all_positive, as_count
 from jax_oft.inverse.experiment import Experiment, Measurements, transformed
 from jax_oft.inverse.plans.layout import antennas_of, find_extent, samples_of, spanning, surrounds
 from jax_oft.inverse.plans.materials import plan_material

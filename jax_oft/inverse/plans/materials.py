@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from jax_oft.arrays import to_single
+from jax_oft.arrays.dtypes import to_single
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.parameters import Conductor, greatest_m

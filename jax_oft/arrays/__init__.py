@@ -1,0 +1,1 @@
+"""Array helpers that every other part shares."""

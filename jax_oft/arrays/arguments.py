@@ -1,0 +1,62 @@
+"""Checks that turn a user's arguments into numbers and arrays, or say what is wrong with them."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jax_oft.arrays.constants import is_traced
+
+
+def as_inexact(value: Any, name: str, *, real: bool = False) -> Array:
+    """`value` as a floating array. Plain numbers stay weakly typed, so they never raise the precision."""
+    if isinstance(value, (int, float, np.integer)):
+        value = float(value)
+    elif isinstance(value, complex):
+        value = complex(value)
+    try:
+        if not is_traced(value) and not isinstance(value, (jax.Array, float, complex)):
+            # Without 64-bit, JAX would wrap large integers around.
+            plain = np.asarray(value)
+            value = plain.astype(float) if plain.dtype.kind in "iu" else value
+        array = jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.60}.") from error
+    if real and jnp.iscomplexobj(array):
+        raise ValueError(f"{name} must be real, but it is complex.")
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array * 1.0
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError as error:
+        raise TypeError(f"{name} must be a whole number, not {value!r:.60}.") from error
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, not {count}.")
+    return count
+
+
+def as_positive(value: Any, name: str) -> float:
+    if is_traced(value):
+        raise TypeError(f"{name} fixes the compiled program, so it must be a plain number, not traced.")
+    number = float(value)
+    if not 0 < number < np.inf:
+        raise ValueError(f"{name} must be positive and finite, not {number}.")
+    return number
+
+
+def as_tolerance(rtol: Any) -> float | None:
+    if rtol is not None and as_positive(rtol, "rtol") >= 1:
+        raise ValueError(f"rtol must be below 1, not {rtol}: a zero field would meet it.")
+    return None if rtol is None else float(rtol)
+
+
+def all_positive(value: Any, name: str) -> Any:
+    """`value`, which is None or plain positive numbers."""
+    if value is not None and not np.all((np.asarray(value) > 0) & np.isfinite(value)):
+        raise ValueError(f"{name} must be positive and finite, not {value}.")
+    return value

@@ -1,0 +1,60 @@
+"""Norms, sums and quotients that are safe from overflow and from division by zero."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+
+def squared(x: Array) -> Array:
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2
+
+
+def magnitude(x: Array) -> Array:
+    """The size of the largest entry (1 if all are 0), to divide by before squaring."""
+    x = lax.stop_gradient(x)
+    peak = jnp.max(jnp.maximum(jnp.abs(x.real), jnp.abs(x.imag)))
+    return jnp.where(peak == 0, 1, peak)
+
+
+def divide(x: Array, real: Array) -> Array:
+    """`x / real` by parts, which is cheaper than complex division and has its full range."""
+    return lax.complex(x.real / real, x.imag / real) if jnp.iscomplexobj(x) else x / real
+
+
+def reciprocal(x: Array) -> Array:
+    return divide(x.conj(), squared(x))
+
+
+def norm(x: Array) -> Array:
+    """The 2-norm of all entries, safe from overflow and underflow. It has no derivative."""
+    scale = magnitude(x)
+    return scale * jnp.sqrt(jnp.sum(squared(divide(lax.stop_gradient(x), scale))))
+
+
+def sums(*terms: Array) -> list[Array]:
+    """The sum of each complex array, in one pass. On a CPU, `jnp.sum` stores each product first."""
+    parts = [part.reshape(-1, part.shape[-1]) for term in terms for part in (term.real, term.imag)]
+    zeros = [jnp.zeros((), part.dtype) for part in parts]
+    for axis in (1, 0):
+        parts = lax.reduce(parts, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (axis,))
+    return [lax.complex(*parts[i : i + 2]) for i in range(0, len(parts), 2)]
+
+
+def is_finite(x: Array) -> Array:
+    """0·x is NaN unless x is finite, and its sum is many times faster than a test of each entry."""
+    return sums(0 * jnp.atleast_1d(lax.stop_gradient(x)) + 0j)[0] == 0 if x.size else jnp.array(True)
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """The quotient, with 0 where the denominator is 0."""
+    zero = denominator == 0
+    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+def sinc(x: Array) -> Array:
+    """sin(x)/x. The series keeps the derivatives accurate next to 0, where `jnp.sinc`'s cancel."""
+    small = jnp.abs(x) < 0.2
+    s = jnp.where(small, x, 0) ** 2
+    series = 1 - s / 6 * (1 - s / 20 * (1 - s / 42 * (1 - s / 72 * (1 - s / 110))))
+    safe = jnp.where(small, 1, x)
+    return jnp.where(small, series, jnp.sin(safe) / safe)

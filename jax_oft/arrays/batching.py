@@ -1,0 +1,59 @@
+"""Loops over a batch, with bounded memory."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def any_member(flag: Bool[ArrayLike, ""]) -> Array:
+    """`flag`, but under `vmap` one flag for the whole batch.
+
+    A loop with a batched condition copies all of its state through a select at every step. With this
+    condition it does not, and the body must leave finished members alone by itself.
+    """
+    return jnp.asarray(flag)
+
+
+@any_member.def_vmap
+def _any_member_batched(size: int, batched: Sequence[bool], flag: Array) -> tuple[Array, bool]:
+    return any_member(jnp.any(flag)), False
+
+
+def map_chunks(function: Callable[[Any], T], members: Any, chunk: int = 1) -> T:
+    """Map over the leading axis, `chunk` members at a time, so that working memory stays bounded."""
+    count = jax.tree.leaves(members)[0].shape[0]
+    if count == 1:
+        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], members)))
+    if chunk >= count:
+        return jax.vmap(function)(members)
+    if chunk == 1:
+        return lax.map(function, members)
+    return scan_chunks(lambda _, part: (None, jax.vmap(function)(part)), None, members, chunk)[1]
+
+
+def scan_chunks(
+    function: Callable[[Any, Any], tuple[Any, T]], carry: Any, members: Any, chunk: int
+) -> tuple[Any, T]:
+    """As `lax.scan`, over up to `chunk` members at a time."""
+    count = jax.tree.leaves(members)[0].shape[0]
+    if chunk >= count:
+        return function(carry, members)
+    # Where no even split is near, the last member is repeated, so that the body is compiled only once.
+    least = -(-count // chunk)
+    rounds = next((n for n in range(least, 3 * least // 2 + 1) if count % n == 0), least)
+    size = -(-count // rounds)
+
+    def split(x: Array) -> Array:
+        filled = x[np.minimum(np.arange(rounds * size), count - 1)] if rounds * size > count else x
+        return filled.reshape(rounds, size, *x.shape[1:])
+
+    carry, results = lax.scan(function, carry, jax.tree.map(split, members))
+    return carry, jax.tree.map(lambda x: x.reshape(rounds * size, *x.shape[2:])[:count], results)

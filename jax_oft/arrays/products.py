@@ -1,0 +1,44 @@
+"""Matrix and outer products, in full precision on every device."""
+
+import functools
+import operator
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+# Without this, GPUs multiply single-precision matrices with ten bits of mantissa.
+matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def along(vector: Array, axis: int, ndim: int) -> Array:
+    """`vector` shaped to broadcast along `axis` of an array with `ndim` axes."""
+    return vector.reshape([-1 if a == axis else 1 for a in range(ndim)])
+
+
+def outer_sum(vectors: Sequence[Array]) -> Array:
+    return functools.reduce(operator.add, [along(v, a, len(vectors)) for a, v in enumerate(vectors)])
+
+
+def outer_product(vectors: Sequence[Array]) -> Array:
+    return functools.reduce(operator.mul, [along(v, a, len(vectors)) for a, v in enumerate(vectors)])
+
+
+def apply_matrix(matrix: Array, x: Array, axis: int) -> Array:
+    """Multiply `matrix` into one axis of `x`, by real products, which XLA runs far faster on a CPU."""
+
+    def product(a: Array, b: Array) -> Array:
+        if axis == b.ndim - 1:
+            return matmul(b, a.T)
+        return jnp.moveaxis(jnp.tensordot(a, b, (1, axis), precision=lax.Precision.HIGHEST), 0, axis)
+
+    if not jnp.iscomplexobj(matrix):
+        if not jnp.iscomplexobj(x):
+            return product(matrix, x)
+        return lax.complex(product(matrix, x.real), product(matrix, x.imag))
+    # Gauss's identity: three real products in place of four.
+    real, imaginary = product(matrix.real, x.real), product(matrix.imag, x.imag)
+    mixed = product(matrix.real + matrix.imag, x.real + x.imag)
+    return lax.complex(real - imaginary, mixed - real - imaginary)
