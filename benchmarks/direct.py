@@ -1,4 +1,4 @@
-"""The factors, beside MUMPS on the same matrix and beside release 0.1. Name parts to run only those."""
+"""The factors, beside MUMPS on the same matrix and beside earlier releases. Name parts to run only those."""
 
 import json
 import os
@@ -17,11 +17,11 @@ import threadpoolctl
 import jax_oft as oft
 from benchmarks.cases import CASES, KAPPA, marmousi_speed
 from benchmarks.measure import once, relative, warm
+from benchmarks.releases import FIRST, RELEASED, call
 
 jax.config.update("jax_enable_x64", True)
 threadpoolctl.threadpool_limits(1, "blas")
-RELEASE = "1a3adbc"
-ROOT = Path(__file__).parent.parent
+BESIDE_RELEASES = [*CASES, "4", "12", "-30+2j", "1+100j", "7", "7 Direct"]
 
 
 def timed(function: Callable, *arguments: Any) -> tuple[Any, float, float]:
@@ -41,22 +41,38 @@ def marmousi(count: int, dtype: Any) -> tuple[oft.Grid, np.ndarray, float, oft.P
 def figures(name: str) -> dict:
     """A solve with the default method, which any release can run."""
     method, boundary = oft.Resolvent(), oft.FreeSpace()
-    if name == "marmousi":
+    laplacian = "spectral"
+    if name == "marmousi64":
         (grid, m, kappa, g), method, boundary = marmousi(64, float), oft.Resolvent(1e-4), oft.PML()
+    elif name == "marmousi":
+        (grid, m, kappa, g), method, boundary = marmousi(1, np.float32), oft.Resolvent(1e-3), oft.PML()
+        laplacian = "compact"
+    elif name.startswith("7"):
+        grid, kappa, g = oft.Grid.centered((112, 112), 1 / 20), KAPPA, oft.PlaneWave([1.0, 0.0])
+        m, method = 1 + 6 * oft.disc(grid, (0, 0), 2.6), oft.Direct() if "Direct" in name else method
     elif name in CASES:
         case, kappa, method = CASES[name](), KAPPA, oft.Resolvent(1e-3)
         m, g = (x.astype(np.float32) for x in (case.medium(case.axes()), case.sources(case.axes())))
         grid = oft.Grid(m.shape, case.spacing)
+        boundary = oft.Absorbing.sized_for(grid, m, kappa) if name == "lens" else boundary
     else:
         grid, kappa, g = oft.Grid.centered((128, 128), 1 / 12), KAPPA, oft.PlaneWave([1.0, 0.0])
         m = 1 + (complex(name) - 1) * oft.disc(grid, (0, 0), 5.0)
 
     def solve(m: jax.Array, g: Any) -> Any:
-        solution = oft.solve(oft.Helmholtz(grid, m, kappa, boundary), g, method, throw=False)
+        solution = oft.solve(oft.Helmholtz(grid, m, kappa, boundary, laplacian), g, method, throw=False)
         return solution.dense(), solution.steps.max(), solution.status.max()
 
+    def with_gradient(m: jax.Array, g: Any) -> Any:
+        def loss(m: jax.Array) -> Any:
+            field, *figures = solve(m, g)
+            return jnp.sum(jnp.abs(field) ** 2), figures
+
+        gradient, figures = jax.grad(loss, has_aux=True)(m)
+        return gradient, *figures
+
     timed(jnp.fft.fft, np.ones(4))
-    (_, steps, status), seconds, compiling = timed(solve, m, g)
+    (_, steps, status), seconds, compiling = timed(with_gradient if name == "gradient" else solve, m, g)
     return {"seconds": seconds, "compile": compiling, "steps": int(steps), "status": int(status)}
 
 
@@ -68,24 +84,16 @@ def _json(python: Any, *arguments: Any, **environment: str) -> dict:
 
 
 def release() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(
-            ["git", "archive", RELEASE, "jax_oft"], cwd=ROOT, capture_output=True, check=True
-        )
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        for name in ("weak", "lens", "weak3d", "marmousi", "4", "12", "-30+2j", "1+100j"):
-            code = f"import json, benchmarks.direct as b; print(json.dumps(b.figures({name!r})))"
-            roots = [ROOT, folder] if name in (*CASES, "4") else [ROOT]
-            runs = [
-                _json(sys.executable, "-P", "-c", code, PYTHONPATH=f"{root}{os.pathsep}{ROOT}")
-                for root in roots
-            ]
-            for label, run in zip(("now", RELEASE), runs, strict=False):
-                print(
-                    f"{name if name in CASES else 'disc of m = ' + name}, {label}: {run['seconds']:.3g} s "
-                    f"({run['seconds'] / runs[0]['seconds']:.3g}×), {run['steps']} steps, "
-                    f"{oft.Status(run['status']).name}, compiles in {run['compile']:.1f} s"
-                )
+    """A name is a case, or the m of a disc of radius 5 wavelengths, or of one of m = 7 and radius 2.6."""
+    for name in BESIDE_RELEASES:
+        commits = [None, RELEASED, FIRST] if name in ("weak", "lens") else [None, RELEASED]
+        runs = [call(commit, "direct", "figures", name) for commit in commits]
+        for commit, run in zip(commits, runs, strict=True):
+            print(
+                f"{name if name in CASES else 'disc of m = ' + name}, {commit or 'now'}: {run['seconds']:.3g} s "
+                f"({run['seconds'] / runs[0]['seconds']:.3g}×), {run['steps']} steps, "
+                f"{oft.Status(run['status']).name}, compiles in {run['compile']:.1f} s"
+            )
 
 
 def _race(label: str, grid: oft.Grid, m: np.ndarray, kappa: float, sources: oft.PointSource) -> np.ndarray:

@@ -1,14 +1,9 @@
 """A compiled, differentiable solver for `m(x)·v + Δv/κ² = g`, built on the Operator Fourier Transform."""
 
-from jax_oft import io
-from jax_oft.inverse.detector import Detector, unwrapped_log
-from jax_oft.inverse.experiment import Experiment
-from jax_oft.inverse.fit import FitResult, fit
-from jax_oft.inverse.loss import Loss
-from jax_oft.inverse.optimisers import GaussNewton
-from jax_oft.inverse.penalties import Smoothness, TotalVariation
-from jax_oft.inverse.plans.choice import plan_fit
-from jax_oft.inverse.plans.plan import FitPlan
+import importlib
+from typing import TYPE_CHECKING
+
+from jax_oft.cache import cache_compilations
 from jax_oft.linalg.progress import Progress
 from jax_oft.lowrank.matrix import LowRank, cross_deim
 from jax_oft.methods.direct import Direct
@@ -28,6 +23,32 @@ from jax_oft.space.media import Medium, from_index, from_speed, mix
 from jax_oft.space.shapes import ball, box, disc, ellipse
 from jax_oft.space.sources import PlaneWave, PointSource
 from jax_oft.status import AccuracyWarning, SolveError, Status
+
+if TYPE_CHECKING:
+    from jax_oft import io
+    from jax_oft.inverse.detector import Detector, unwrapped_log
+    from jax_oft.inverse.experiment import Experiment
+    from jax_oft.inverse.fit import FitResult, fit
+    from jax_oft.inverse.loss import Loss
+    from jax_oft.inverse.optimisers import GaussNewton
+    from jax_oft.inverse.penalties import Smoothness, TotalVariation
+    from jax_oft.inverse.plans.choice import plan_fit
+    from jax_oft.inverse.plans.plan import FitPlan
+
+# Fitting and the readers bring in Optax and much of SciPy, so they load when they are first used.
+_DEFERRED = {
+    "Detector": "jax_oft.inverse.detector",
+    "unwrapped_log": "jax_oft.inverse.detector",
+    "Experiment": "jax_oft.inverse.experiment",
+    "FitResult": "jax_oft.inverse.fit",
+    "fit": "jax_oft.inverse.fit",
+    "Loss": "jax_oft.inverse.loss",
+    "GaussNewton": "jax_oft.inverse.optimisers",
+    "Smoothness": "jax_oft.inverse.penalties",
+    "TotalVariation": "jax_oft.inverse.penalties",
+    "plan_fit": "jax_oft.inverse.plans.choice",
+    "FitPlan": "jax_oft.inverse.plans.plan",
+}
 
 __all__ = [
     "PML",
@@ -67,6 +88,7 @@ __all__ = [
     "apply",
     "ball",
     "box",
+    "cache_compilations",
     "cross_deim",
     "disc",
     "ellipse",
@@ -82,3 +104,15 @@ __all__ = [
     "solve",
     "unwrapped_log",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name == "io":
+        return importlib.import_module("jax_oft.io")
+    if name not in _DEFERRED:
+        raise AttributeError(f"module 'jax_oft' has no attribute {name!r}")
+    return getattr(importlib.import_module(_DEFERRED[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -6,10 +6,12 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jax_oft.arrays.batching import any_member
+from jax_oft.arrays.constants import namespace
 
 T = TypeVar("T")
 
@@ -110,11 +112,14 @@ class AccuracyWarning(UserWarning):
     """The solve can run, but its answer may be further from the physical one than you expect."""
 
 
-def first_failure(*checks: tuple[ArrayLike, Status | Array]) -> Array:
+def first_failure(
+    *checks: tuple[ArrayLike, Status | Array], otherwise: Status | Array = Status.success
+) -> Array:
     """The status of the first check whose flag is set."""
-    status = jnp.int32(Status.success)
+    xp = namespace(checks, otherwise)
+    status = xp.asarray(otherwise, np.int32)
     for failed, code in reversed(checks):
-        status = jnp.where(failed, jnp.asarray(code, jnp.int32), status)
+        status = xp.where(failed, xp.asarray(code, np.int32), status)
     return status
 
 
@@ -130,7 +135,7 @@ def raise_when_run(tree: T, status: Array, prefix: str = "") -> T:
     return _error_if(tree, status, prefix)
 
 
-def vouch(x: Array, status: Array, throw: bool) -> Array:
+def checked_for_derivative(x: Array, status: Array, *, throw: bool) -> Array:
     """The result of a solve that a derivative needs. It has no status of its own, so it raises or is NaN."""
     if throw:
         return _error_if(x, status, "The adjoint or tangent solve for a derivative failed. ")

@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jax_oft.arrays.constants import is_traced
+from jax_oft.arrays.constants import is_traced, to_device, under_jit
 
 
-def as_inexact(value: Any, name: str, *, real: bool = False) -> Array:
-    """`value` as a floating array. Plain numbers stay weakly typed, so they never raise the precision."""
+def as_inexact(value: Any, name: str, *, real: bool = False, known: bool = False) -> Array:
+    """`value` as a floating array. Plain numbers stay weakly typed, so they never raise the precision.
+
+    With `known`, a value that is not traced stays so under jit.
+    """
     if isinstance(value, (int, float, np.integer)):
         value = float(value)
     elif isinstance(value, complex):
@@ -20,9 +23,10 @@ def as_inexact(value: Any, name: str, *, real: bool = False) -> Array:
     try:
         if not is_traced(value) and not isinstance(value, (jax.Array, float, complex)):
             # Without 64-bit, JAX would wrap large integers around.
-            plain = np.asarray(value)
-            value = plain.astype(float) if plain.dtype.kind in "iu" else value
-        array = jnp.asarray(value)
+            value = np.asarray(value)
+            value = value.astype(float) if value.dtype.kind in "iub" else value
+        traced = is_traced(value) or (not known and under_jit())
+        array = jnp.asarray(value) if traced else to_device(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.60}.") from error
     if real and jnp.iscomplexobj(array):

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jax_oft.arrays.constants import namespace
+
 
 def squared(x: Array) -> Array:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2
@@ -18,7 +20,7 @@ def magnitude(x: Array) -> Array:
 
 def divide(x: Array, real: Array) -> Array:
     """`x / real` by parts, which is cheaper than complex division and has its full range."""
-    return lax.complex(x.real / real, x.imag / real) if jnp.iscomplexobj(x) else x / real
+    return as_complex(x.real / real, x.imag / real) if jnp.iscomplexobj(x) else x / real
 
 
 def reciprocal(x: Array) -> Array:
@@ -40,21 +42,27 @@ def sums(*terms: Array) -> list[Array]:
     return [lax.complex(*parts[i : i + 2]) for i in range(0, len(parts), 2)]
 
 
-def is_finite(x: Array) -> Array:
-    """0·x is NaN unless x is finite, and its sum is many times faster than a test of each entry."""
-    return sums(0 * jnp.atleast_1d(lax.stop_gradient(x)) + 0j)[0] == 0 if x.size else jnp.array(True)
+def is_finite(x: Array, leading: int = 0) -> Array:
+    """For each index of the leading axes. 0·x is NaN unless x is finite, and a sum is faster than a test."""
+    zeros = 0 * lax.stop_gradient(x).real + 0 * lax.stop_gradient(x).imag
+    return jnp.sum(zeros, tuple(range(leading, x.ndim))) == 0
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:
     """The quotient, with 0 where the denominator is 0."""
-    zero = denominator == 0
-    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+    xp, zero = namespace(numerator, denominator), denominator == 0
+    return xp.where(zero, 0, numerator / xp.where(zero, 1, denominator))
 
 
 def sinc(x: Array) -> Array:
     """sin(x)/x. The series keeps the derivatives accurate next to 0, where `jnp.sinc`'s cancel."""
-    small = jnp.abs(x) < 0.2
-    s = jnp.where(small, x, 0) ** 2
+    xp = namespace(x)
+    small = xp.abs(x) < 0.2
+    s = xp.where(small, x, 0) ** 2
     series = 1 - s / 6 * (1 - s / 20 * (1 - s / 42 * (1 - s / 72 * (1 - s / 110))))
-    safe = jnp.where(small, 1, x)
-    return jnp.where(small, series, jnp.sin(safe) / safe)
+    safe = xp.where(small, 1, x)
+    return xp.where(small, series, xp.sin(safe) / safe)
+
+
+def as_complex(real: Array, imaginary: Array) -> Array:
+    return lax.complex(real, imaginary) if namespace(real, imaginary) is jnp else real + 1j * imaginary

@@ -57,3 +57,8 @@ def scan_chunks(
 
     carry, results = lax.scan(function, carry, jax.tree.map(split, members))
     return carry, jax.tree.map(lambda x: x.reshape(rounds * size, *x.shape[2:])[:count], results)
+
+
+def select(condition: Array | bool, new: T, old: T) -> T:
+    """`jnp.where` on each array of two trees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)

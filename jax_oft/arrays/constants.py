@@ -1,22 +1,74 @@
-"""Values that are known while a program is traced."""
+"""Values that are known before a program runs.
 
-from typing import Any
+Compiling one array operation takes as long as NumPy needs for a million entries. So what depends only on
+known values, and is small, is worked out on the host. A function serves both ways by taking its array
+library from its arguments, `xp = namespace(x)`: NumPy arrays go in and come out under the type `Array`.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jax.typing import DTypeLike
+from jaxtyping import Array, PyTree
+
+T = TypeVar("T")
+
+# The compiler may evaluate what follows from a constant of up to this many entries.
+_SMALL_CONSTANT = 100
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
 
 
+def under_jit() -> bool:
+    """Whether operations are being recorded for a compiled program, rather than run."""
+    return is_traced(jax.device_put(0.0))
+
+
+def namespace(*trees: PyTree) -> ModuleType:
+    """`jax.numpy` if there is a JAX array among the arguments, and otherwise NumPy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def to_host(tree: T) -> T:
+    """The same tree of NumPy arrays. None of them may be traced."""
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def to_device(tree: PyTree) -> PyTree:
+    """The same tree of JAX arrays. Known values stay known under jit, which `jnp.asarray` would trace."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
+
+
 def opaque(x: Array) -> Array:
-    """`x`, hidden from the compiler, which would slowly evaluate all that follows from a large constant."""
-    return lax.optimization_barrier(x) if x.size > 100 else x
+    """`x`, which the compiler must store, rather than evaluate it beforehand or again for each use."""
+    return lax.optimization_barrier(x) if isinstance(x, jax.Array) and x.size > _SMALL_CONSTANT else x
 
 
-def table(values: np.ndarray, dtype: Any) -> Array:
-    return opaque(jnp.asarray(values, dtype))
+def table(values: np.ndarray, dtype: DTypeLike, xp: ModuleType = jnp) -> Array:
+    """A constant of a program. The compiler would slowly evaluate all that follows from a large one."""
+    return opaque(xp.asarray(values, dtype))
+
+
+def on_host_when_run(function: Callable[..., T], shapes: T, *arguments: PyTree) -> T:
+    """`function` of NumPy arrays, called back from a compiled program, so that it is never compiled.
+
+    It must not use JAX, which could deadlock. `shapes` has the shapes and dtypes of its result.
+    """
+
+    def call(*arguments: PyTree) -> PyTree:
+        with np.errstate(all="ignore"):
+            results = jax.tree.leaves(function(*to_host(arguments)))
+        return [np.asarray(x, like.dtype) for x, like in zip(results, leaves, strict=True)]
+
+    leaves, structure = jax.tree.flatten(shapes)
+    return jax.tree.unflatten(
+        structure, jax.pure_callback(call, leaves, *arguments, vmap_method="sequential")
+    )

@@ -1,21 +1,22 @@
 """Stopping, keeping and forbidding derivatives."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
+
+from jax_oft.arrays.constants import is_traced
 
 T = TypeVar("T")
 
 
 def frozen(tree: T) -> T:
     """`tree` with no derivative."""
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(lax.stop_gradient(arrays), rest)
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 def keeping_rules(function: Callable[[Any], Array], x: Any, value: Array) -> Array:
@@ -45,3 +46,19 @@ def forbid_derivative(tree: T, message: str) -> T:
         raise TypeError(message)
 
     return identity(tree)
+
+
+def traced_once(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit` for a solver, whose one trace serves the forward solve and those in its derivative's rule.
+
+    An argument named `progress` is static.
+    """
+    static = [name for name in inspect.signature(function).parameters if name == "progress"]
+    jitted = jax.jit(function, static_argnames=static)
+
+    def call(*arguments: PyTree) -> T:
+        # JAX runs a rule under an empty mesh, and would tell that from no mesh and trace again.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return jitted(*arguments)
+
+    return call

@@ -5,8 +5,11 @@ import operator
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
+
+from jax_oft.arrays.constants import namespace
 
 # Without this, GPUs multiply single-precision matrices with ten bits of mantissa.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -29,6 +32,9 @@ def outer_product(vectors: Sequence[Array]) -> Array:
 def apply_matrix(matrix: Array, x: Array, axis: int) -> Array:
     """Multiply `matrix` into one axis of `x`, by real products, which XLA runs far faster on a CPU."""
 
+    if namespace(matrix, x) is np:
+        return namespace(x).moveaxis(np.tensordot(matrix, x, (1, axis)), 0, axis)
+
     def product(a: Array, b: Array) -> Array:
         if axis == b.ndim - 1:
             return matmul(b, a.T)
@@ -42,3 +48,8 @@ def apply_matrix(matrix: Array, x: Array, axis: int) -> Array:
     real, imaginary = product(matrix.real, x.real), product(matrix.imag, x.imag)
     mixed = product(matrix.real + matrix.imag, x.real + x.imag)
     return lax.complex(real - imaginary, mixed - real - imaginary)
+
+
+def index_along(x: Array, axis: int, index: int | slice) -> Array:
+    """`x[index]` on one axis."""
+    return x[(slice(None),) * axis + (index,)]

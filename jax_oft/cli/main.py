@@ -1,5 +1,6 @@
 """The entry point: set the process up, run a command, and turn failures into messages and exit codes."""
 
+import contextlib
 import os
 import sys
 import threading
@@ -12,7 +13,7 @@ import jax
 import threadpoolctl
 import typer
 
-from jax_oft.cli import cache
+from jax_oft import cache
 from jax_oft.cli.demo import demo
 from jax_oft.cli.fit import fit
 from jax_oft.cli.solve import solve
@@ -45,7 +46,7 @@ def _options(
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    if not cache.mended(str(message)):
+    if not cache.remove_if_damaged(str(message)):
         print(f"warning: {message}", file=sys.stderr)
 
 
@@ -72,7 +73,9 @@ def _configure() -> None:
     jax.config.update("jax_enable_x64", True)
     # Small LAPACK calls run many times slower when their threads compete with XLA's.
     threadpoolctl.threadpool_limits(1, "blas")
-    cache.enable()
+    # A home folder that is missing or read-only only costs time.
+    with contextlib.suppress(OSError, RuntimeError):
+        cache.cache_compilations()
 
 
 def main() -> None:

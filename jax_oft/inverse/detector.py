@@ -14,7 +14,7 @@ from jax_oft.arrays.arithmetic import squared
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import apply_matrix
-from jax_oft.solvers.solution import Solution
+from jax_oft.solvers.solution import Solution, secondary_sources
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import Grid
 from jax_oft.space.sources import PlaneWave
@@ -66,7 +66,7 @@ class Detector(eqx.Module):
             raise ValueError(f"This detector needs FreeSpace() and a {len(self.shape) + 1}D grid.")
         if solution.status.shape != (*problem.kappa.shape, views):
             raise ValueError(f"The detector has {views} views. Solve for detector.sources.")
-        secondary = solution._radiating(self.sources)
+        secondary = secondary_sources(solution, self.sources)
         kappa = problem.kappa.reshape(-1).astype(real_dtype(secondary.dtype))
         k = kappa * jnp.sqrt(problem.boundary.background.astype(secondary.dtype))
         scattered = map_chunks(lambda part: _refocus(self, problem.grid, part[0], part[1]), (k, secondary))

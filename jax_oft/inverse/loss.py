@@ -22,8 +22,10 @@ from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.solvers.choice import choose_method
+from jax_oft.solvers.running import WarmStart
 from jax_oft.solvers.sharding import Devices, as_devices
-from jax_oft.solvers.solve import WarmStart, solve
+from jax_oft.solvers.solution import field_at
+from jax_oft.solvers.solve import solve
 from jax_oft.space.bases import Laplacian
 from jax_oft.space.boundaries import Boundary, FreeSpace
 from jax_oft.space.grid import Grid
@@ -143,7 +145,7 @@ def problem_for(loss: Loss, medium: Samples) -> Helmholtz:
     return Helmholtz(loss.grid, m, kappa, loss.boundary, loss.laplacian, density)
 
 
-def select(loss: Loss, frequencies: Sequence[int]) -> Loss:
+def select_frequencies(loss: Loss, frequencies: Sequence[int]) -> Loss:
     return eqx.tree_at(lambda loss: loss.experiment, loss, loss.experiment.select(frequencies))
 
 
@@ -170,7 +172,9 @@ def evaluate(
     solution = solve(problem, experiment.sources, loss.method, loss.compression, **options)
     detector, measured, weights, image = experiment.detector, experiment.data, experiment.weights, None
     if detector is None:
-        prediction = solution._at(experiment.receivers, experiment._rounding, experiment.scattered)
+        prediction = field_at(
+            solution, experiment.receivers, experiment._rounding, scattered=experiment.scattered
+        )
     else:
         prediction = detector(solution)
     prediction = prediction.reshape(measured.shape)

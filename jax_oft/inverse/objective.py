@@ -12,9 +12,9 @@ from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays.products import matmul
-from jax_oft.inverse.loss import Loss, evaluate, penalty_of, sampled, select
+from jax_oft.inverse.loss import Loss, evaluate, penalty_of, sampled, select_frequencies
 from jax_oft.inverse.parameters import unflatten
-from jax_oft.solvers.solve import WarmStart
+from jax_oft.solvers.running import WarmStart
 from jax_oft.status import Status
 
 
@@ -105,8 +105,8 @@ class Objective:
     ) -> None:
         self.template, (self.lower, self.upper) = template, limits
         self.forward_mode, self._curvature = forward_mode, (np.zeros(0), np.zeros(0))
-        self.whole = select(loss, stage)
-        self.parts = [self.whole] if loss.devices else [select(loss, [index]) for index in stage]
+        self.whole = select_frequencies(loss, stage)
+        self.parts = [self.whole] if loss.devices else [select_frequencies(loss, [index]) for index in stage]
         # The optimisers measure each parameter in this unit.
         self.scales = np.ones_like(self.lower)
         self.failures: list[str] = []

@@ -1,5 +1,6 @@
 """The outer loop of a dense solve: correct, measure the true residual, and decide."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,12 +8,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays.arithmetic import divide, magnitude, norm, ratio, squared, sums
-from jax_oft.arrays.batching import any_member
+from jax_oft.arrays.arithmetic import divide, magnitude, norm, ratio, sums
+from jax_oft.arrays.batching import any_member, select
 from jax_oft.arrays.dtypes import epsilon
-from jax_oft.linalg.krylov import Goal
+from jax_oft.linalg.krylov import Operator, StoppingRule
 from jax_oft.linalg.progress import Progress, report
 from jax_oft.status import Status, first_failure
+
+# A round that leaves more than this share of the residual has stagnated.
+_STAGNATION = 0.9
+# The solve has stalled after this many such rounds in a row.
+_MOST_STAGNANT = 2
+# Rounds in low precision go on while each leaves less than this share.
+_LOW_PRECISION_GAIN = 0.01
 
 
 class Solved(NamedTuple):
@@ -23,11 +31,21 @@ class Solved(NamedTuple):
     steps: Array
 
 
-class Pace(NamedTuple):
-    """After `grace` steps, give up unless the rate so far would reach the tolerance within `worth` steps."""
+class RateTest(NamedTuple):
+    """After `start` steps, give up unless the rate so far would reach the tolerance by step `horizon`."""
 
-    grace: int
-    worth: float
+    start: int
+    horizon: float
+
+
+class History(NamedTuple):
+    """What the rounds so far tell the next one."""
+
+    steps: Array
+    # The rounds in a row that stagnated.
+    stagnant: Array
+    # Whether it should take its steps in low precision. None where that is not on offer.
+    low_precision: Array | None
 
 
 class _State(NamedTuple):
@@ -35,117 +53,125 @@ class _State(NamedTuple):
     field: Array
     r: Array
     residual: Array
-    steps: Array
-    # Rounds in a row that gained next to nothing, or -1 while a shortcut is on trial.
-    strikes: Array
+    history: History
+
+
+# Takes a residual of norm 1, and gives a correction for it and the steps that it took.
+Correction = Callable[[Array, StoppingRule, History], tuple[Array, Array]]
+
+
+def _length(x: Array) -> Array:
+    return jnp.sqrt(sums(x.conj() * x)[0].real)
+
+
+def _after(history: History, steps: Array, before: Array, residual: Array) -> History:
+    """The history after a round that went from one residual to the other."""
+    stagnant = jnp.where(residual < _STAGNATION * before, 0, history.stagnant + 1)
+    if history.low_precision is None:
+        return History(history.steps + steps, stagnant, None)
+    # A poor round in low precision is no stagnation: it hands over to full precision.
+    stays_low = history.low_precision & (residual < _LOW_PRECISION_GAIN * before)
+    return History(history.steps + steps, jnp.where(history.low_precision, 0, stagnant), stays_low)
 
 
 def refine(
     evaluate: Callable[[Array], tuple[Array, Array]],
-    correct: Callable[[Array, Goal, Array, Array], tuple[Array, Array]],
+    correct: Correction,
     b: Array,
-    initial: Array | None,
+    *,
     rtol: float,
     max_steps: Array,
-    progress: Progress | None,
-    shortcut: Array | bool = False,
-    pace: Pace | None = None,
+    initial: Array | None = None,
+    progress: Progress | None = None,
+    low_precision: Array | None = None,
+    rate_test: RateTest | None = None,
 ) -> Solved:
     """Solve to `rtol`, keeping the best iterate.
 
     `evaluate(u)` gives the operator applied to the unknown, and the field that the unknown stands for.
-    `correct(r, goal, steps, strikes)` gives a correction for a residual of norm 1, and its steps. With
-    `shortcut`, strikes is -1 until a round gains less than two digits, so a cheaper way can be tried first.
+    `low_precision` says whether the first round may use it.
     """
     size = norm(b)
     scale = jnp.where(size == 0, 1, size)
     b = divide(b, scale)
 
-    def on_pace(steps: Array, residual: Array) -> Array | bool:
-        return pace is None or (steps < pace.grace) | (residual <= first * rtol ** (steps / pace.worth))
+    def fast_enough(steps: Array, residual: Array) -> Array | bool:
+        if rate_test is None:
+            return True
+        expected = first_residual * jnp.exp(steps.astype(size.dtype) * (math.log(rtol) / rate_test.horizon))
+        return (steps < rate_test.start) | (residual <= expected)
 
     def is_active(state: _State) -> Array:
-        hopeful = (state.strikes < 2) & on_pace(state.steps, state.residual)
-        return (state.residual > rtol) & (state.steps + 2 < max_steps) & hopeful
+        steps, stagnant, _ = state.history
+        unfinished = (state.residual > rtol) & (steps + 2 < max_steps)
+        return unfinished & (stagnant < _MOST_STAGNANT) & fast_enough(steps, state.residual)
 
-    def attempt(state: _State, unknown: Array, steps: Array, active: Array) -> _State:
+    def best_of(state: _State, unknown: Array, allowed: Array | bool) -> _State:
         applied, field = evaluate(unknown)
         r = b - applied
-        residual = jnp.sqrt(jnp.sum(squared(r)))
-        better = active & (residual < state.residual)
-        unknown, field, r, kept = (
-            jnp.where(better, new, old)
-            for new, old in zip((unknown, field, r, residual), state[:4], strict=True)
-        )
-        gained = residual < jnp.where(state.strikes < 0, 0.01, 0.9) * state.residual
-        strikes = jnp.where(gained, jnp.minimum(state.strikes, 0), state.strikes + 1)
-        counts = (state.steps + steps + 1, strikes), (state.steps, state.strikes)
-        return _State(
-            unknown, field, r, kept, *[jnp.where(active, *pair) for pair in zip(*counts, strict=True)]
-        )
+        tried = _State(unknown, field, r, _length(r), state.history)
+        return select(allowed & (tried.residual < state.residual), tried, state)
 
     def improve(state: _State) -> _State:
-        active = is_active(state)
+        active, history = is_active(state), state.history
         size = jnp.where(active, state.residual, 1)
-        goal = Goal(
-            jnp.maximum(0.9 * rtol / size, 10 * epsilon(b.dtype)),
-            jnp.where(active, max_steps - state.steps - 1, 0),
-            lambda steps, residual, stride: report(progress, state.steps + steps, size * residual, stride),
-            lambda steps, residual: on_pace(state.steps + steps, size * residual),
+        rule = StoppingRule(
+            tolerance=jnp.maximum(0.9 * rtol / size, 10 * epsilon(b.dtype)),
+            max_steps=jnp.where(active, max_steps - history.steps - 1, 0),
+            report=lambda steps, left, stride: report(progress, history.steps + steps, size * left, stride),
+            fast_enough=lambda steps, left: fast_enough(history.steps + steps, size * left),
         )
-        correction, steps = correct(divide(state.r, size), goal, state.steps, state.strikes)
-        return attempt(state, state.unknown + size * correction, steps, active)
+        correction, steps = correct(divide(state.r, size), rule, history)
+        best = best_of(state, state.unknown + size * correction, active)
+        after = _after(history, steps + 1, state.residual, best.residual)
+        return best._replace(history=select(active, after, history))
 
-    zero = jnp.zeros_like(b)
-    state = _State(zero, zero, b, size / scale, jnp.int32(0), -jnp.int32(shortcut))
+    zero, none = jnp.zeros_like(b), jnp.int32(0)
+    state = _State(zero, zero, b, size / scale, History(none, none, low_precision))
     if initial is not None:
-        state = attempt(state, divide(initial, scale), jnp.int32(0), jnp.array(True))._replace(
-            strikes=state.strikes
-        )
-    first = state.residual
+        state = best_of(state, divide(initial, scale), allowed=True)
+        state = state._replace(history=state.history._replace(steps=none + 1))
+    first_residual = state.residual
     state = lax.while_loop(lambda state: any_member(is_active(state)), improve, state)
-    status = _status(size, ~(state.residual <= rtol), state.steps + 2 >= max_steps)
-    return Solved(state.unknown * scale, state.field * scale, status, state.residual, state.steps)
+    steps = state.history.steps
+    status = _status(size, converged=state.residual <= rtol, out_of_steps=steps + 2 >= max_steps)
+    return Solved(state.unknown * scale, state.field * scale, status, state.residual, steps)
 
 
-def polish(
-    apply: Callable[[Array], Array],
-    invert: Callable[[Array], Array],
-    b: Array,
-    rtol: float,
-    max_steps: Array,
-    progress: Progress | None,
+class _Exact(NamedTuple):
+    x: Array
+    r: Array
+    residual: Array
+    active: Array
+    steps: Array
+
+
+def refine_exact(
+    apply: Operator, invert: Operator, b: Array, *, rtol: float, max_steps: Array, progress: Progress | None
 ) -> Solved:
     """As `refine`, where `invert` is exact but for rounding. It makes far fewer passes over memory."""
     scale = magnitude(b)
+    size = _length(divide(b, scale))
 
-    def measure(r: Array) -> Array:
-        r = divide(r, scale)
-        return jnp.sqrt(sums(r.conj() * r)[0].real)
-
-    size = measure(b)
-
-    def is_active(state: tuple[Array, ...]) -> Array:
-        *_, residual, before, steps = state
-        return (residual > rtol) & (residual < 0.9 * before) & (steps < max_steps)
-
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, r, residual, _, steps = state
-        active = is_active(state)
-        x += jnp.where(active, invert(r), 0)
+    def improve(state: _Exact) -> _Exact:
+        x = state.x + jnp.where(state.active, invert(state.r), 0)
         r = b - apply(x)
-        new = ratio(measure(r), size)
-        report(progress, steps + 1, new)
-        return x, r, new, jnp.where(active, residual, 0), steps + active
+        residual = ratio(_length(divide(r, scale)), size)
+        report(progress, state.steps + 1, residual)
+        steps = jnp.where(state.active, state.steps + 1, state.steps)
+        falling = residual < _STAGNATION * state.residual
+        return _Exact(x, r, residual, state.active & falling & (residual > rtol) & (steps < max_steps), steps)
 
-    start = jnp.zeros_like(b), b, ratio(size, size), jnp.full_like(size, jnp.inf), jnp.int32(0)
-    x, _, residual, _, steps = lax.while_loop(lambda state: any_member(is_active(state)), improve, start)
-    return Solved(x, x, _status(size, ~(residual <= rtol), steps >= max_steps), residual, steps)
+    residual = ratio(size, size)
+    start = _Exact(jnp.zeros_like(b), b, residual, (residual > rtol) & (max_steps > 0), jnp.int32(0))
+    end = lax.while_loop(lambda state: any_member(state.active), improve, start)
+    status = _status(size, converged=end.residual <= rtol, out_of_steps=end.steps >= max_steps)
+    return Solved(end.x, end.x, status, end.residual, end.steps)
 
 
-def _status(size: Array, failed: Array, spent: Array) -> Array:
+def _status(size: Array, *, converged: Array, out_of_steps: Array) -> Array:
     return first_failure(
         (~jnp.isfinite(size), Status.nonfinite_source),
-        (failed & spent, Status.max_steps),
-        (failed, Status.stalled),
+        (~converged & out_of_steps, Status.max_steps),
+        (~converged, Status.stalled),
     )

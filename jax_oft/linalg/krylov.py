@@ -1,7 +1,7 @@
-"""Krylov methods for `(I + D·S) x = b`, where D is diagonal and S is complex symmetric.
+"""Krylov methods with short recurrences. Each starts from 0, and returns its iterate and its steps.
 
-Each starts from 0 and returns its iterate with the number of times that it applied S. None is trusted:
-`refine` decides on the true residual. Members of a batch that have finished take steps of size 0.
+Their own estimates of the residual only stop them: `refine` decides on the true one. Members of a batch that
+have finished take steps of size 0.
 """
 
 from collections.abc import Callable
@@ -9,45 +9,54 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from jax_oft.arrays.arithmetic import divide, ratio, squared, sums
+from jax_oft.arrays.arithmetic import ratio, sums
 from jax_oft.arrays.batching import any_member
-from jax_oft.arrays.dtypes import epsilon, real_dtype
+from jax_oft.arrays.dtypes import real_dtype
 
-# Gram–Schmidt takes this many vectors in one pass, so a GMRES basis has a multiple of it.
-BLOCK = 4
+Operator = Callable[[Array], Array]
+
+# The step of the plain iteration. Below 1, it also damps what a contraction only turns.
 _RELAXATION = 0.7
+# A recurrence has stagnated after this many steps, plus twice those taken, with no new least residual.
+_BICGSTAB_PATIENCE = 1000
+# With a good preconditioner a whole solve takes fewer steps than this.
+_PRECONDITIONED_PATIENCE = 60
+# COCG's residual can wander for long before it falls, and a restart would lose all that was learnt.
+_COCG_PATIENCE = 3000
 
 
 class System(NamedTuple):
+    """The operator `I + D·S`, where D is diagonal and S is complex symmetric."""
+
     diagonal: Array
-    symmetric: Callable[[Array], Array]
+    symmetric: Operator
     # The caller's residual is this one times √weights.
     weights: Array | None = None
 
     def apply(self, x: Array) -> Array:
         return x + self.diagonal * self.symmetric(x)
 
-    def weighted(self, r: Array) -> Array:
+    def weighted_squares(self, r: Array) -> Array:
         return r.conj() * r if self.weights is None else r.conj() * r * self.weights
 
-    def measure(self, r: Array) -> Array:
-        return jnp.sqrt(sums(self.weighted(r))[0].real)
 
-
-class Goal(NamedTuple):
-    target: Array
-    budget: Array
+class StoppingRule(NamedTuple):
+    tolerance: Array
+    max_steps: Array
     # Takes the steps so far, the residual, and the steps since it was last called.
     report: Callable[[Array, Array, int], None]
-    # Takes the steps so far and the best residual, and says whether to go on.
-    on_pace: Callable[[Array, Array], Array | bool]
+    # Takes the steps so far and the least residual, and says whether the rate is worth going on with.
+    fast_enough: Callable[[Array, Array], Array | bool]
+
+    def only_if(self, condition: Array) -> "StoppingRule":
+        """The same rule, which allows no step unless the condition holds."""
+        return self._replace(max_steps=jnp.where(condition, self.max_steps, 0))
 
 
-class _Watch(NamedTuple):
-    """Stops a short recurrence when it is done, has broken down, or has long stopped improving."""
+class _Monitor(NamedTuple):
+    """Stops a short recurrence when it has converged, has broken down, or has stagnated."""
 
     steps: Array
     best: Array
@@ -55,143 +64,116 @@ class _Watch(NamedTuple):
     active: Array
 
     @classmethod
-    def start(cls, goal: Goal, b: Array, cost: int) -> "_Watch":
-        return cls(jnp.int32(0), jnp.array(jnp.inf, real_dtype(b.dtype)), jnp.int32(0), goal.budget >= cost)
+    def start(cls, rule: StoppingRule, b: Array, cost: int) -> "_Monitor":
+        """`cost` is the applications of the operator in one pass of the loop."""
+        infinite = jnp.array(jnp.inf, real_dtype(b.dtype))
+        return cls(steps=jnp.int32(0), best=infinite, best_step=jnp.int32(0), active=rule.max_steps >= cost)
 
-    def after(self, goal: Goal, residual: Array, cost: int, sound: Array, patience: int) -> "_Watch":
-        steps = self.steps + cost * self.active.astype(jnp.int32)
-        goal.report(steps, residual, cost)
+    def after(
+        self, rule: StoppingRule, residual: Array, *, cost: int, breakdown: Array, patience: int
+    ) -> "_Monitor":
+        steps = jnp.where(self.active, self.steps + cost, self.steps)
+        rule.report(steps, residual, cost)
+        best = jnp.minimum(residual, self.best)
         best_step = jnp.where(residual < self.best, steps, self.best_step)
-        hopeful = self.active & sound & (steps < 3 * best_step + patience)
-        hopeful &= goal.on_pace(steps, jnp.minimum(residual, self.best))
-        active = hopeful & (residual > goal.target) & (steps + cost <= goal.budget)
-        return _Watch(steps, jnp.minimum(residual, self.best), best_step, active)
+        stagnation = steps >= 3 * best_step + patience
+        unfinished = (residual > rule.tolerance) & (steps + cost <= rule.max_steps)
+        active = self.active & unfinished & ~breakdown & ~stagnation & rule.fast_enough(steps, best)
+        return _Monitor(steps, best, best_step, active)
 
 
-def bicgstab(system: System, b: Array, goal: Goal, relaxed: Array) -> tuple[Array, Array]:
+class _Recurrence(NamedTuple):
+    """The iterate x, its residual r, the direction p, and what else the method carries."""
+
+    x: Array
+    r: Array
+    p: Array
+    monitor: _Monitor
+    carried: tuple[Array, ...]
+
+
+def _iterate(step: Callable[[_Recurrence], _Recurrence], start: _Recurrence) -> tuple[Array, Array]:
+    end = lax.while_loop(lambda state: any_member(state.monitor.active), step, start)
+    return end.x, end.monitor.steps
+
+
+def bicgstab(
+    system: System, b: Array, rule: StoppingRule, *, relaxed: Array | bool = False
+) -> tuple[Array, Array]:
     """BiCGStab, or if `relaxed` the plain iteration, which converges whenever D·S is a contraction.
 
     COCG takes fewer steps on coarse grids, but stagnates on a smooth medium that is finely sampled.
     """
 
-    def step(state: tuple) -> tuple:
-        x, r, p, rho, watch = state
+    def step(state: _Recurrence) -> _Recurrence:
+        x, r, p, monitor, (rho,) = state
 
-        def size(numerator: Array, denominator: Array) -> Array:
-            return jnp.where(watch.active, jnp.where(relaxed, _RELAXATION, ratio(numerator, denominator)), 0)
+        def length(numerator: Array, denominator: Array) -> Array:
+            return jnp.where(
+                monitor.active, jnp.where(relaxed, _RELAXATION, ratio(numerator, denominator)), 0
+            )
 
         v = system.apply(p)
-        alpha = size(rho, sums(b.conj() * v)[0])
+        alpha = length(rho, sums(b.conj() * v)[0])
         s = r - alpha * v
         t = system.apply(s)
-        omega = size(*sums(t.conj() * s, t.conj() * t))
+        omega = length(*sums(t.conj() * s, t.conj() * t))
         x, r = x + alpha * p + omega * s, s - omega * t
-        new_rho, square = sums(b.conj() * r, system.weighted(r))
+        new_rho, square = sums(b.conj() * r, system.weighted_squares(r))
         beta = jnp.where(relaxed, 0, ratio(new_rho, rho) * ratio(alpha, omega))
-        watch = watch.after(goal, jnp.sqrt(square.real), 2, relaxed | (beta != 0), patience=1000)
-        return x, r, r + beta * (p - omega * v), new_rho, watch
+        breakdown = jnp.logical_not(relaxed) & (beta == 0)
+        after = monitor.after(
+            rule, jnp.sqrt(square.real), cost=2, breakdown=breakdown, patience=_BICGSTAB_PATIENCE
+        )
+        return _Recurrence(x, r, r + beta * (p - omega * v), after, (new_rho,))
 
-    start = jnp.zeros_like(b), b, b, sums(b.conj() * b)[0], _Watch.start(goal, b, 2)
-    x, *_, watch = lax.while_loop(lambda state: any_member(state[-1].active), step, start)
-    return x, watch.steps
+    rho = sums(b.conj() * b)[0]
+    return _iterate(step, _Recurrence(jnp.zeros_like(b), b, b, _Monitor.start(rule, b, cost=2), (rho,)))
 
 
-def preconditioned(
-    apply: Callable[[Array], Array], precondition: Callable[[Array], Array], b: Array, goal: Goal
+def preconditioned_bicgstab(
+    apply: Operator, precondition: Operator, b: Array, rule: StoppingRule
 ) -> tuple[Array, Array]:
     """BiCGStab for any operator, half a step at a time, so that each function is compiled only once."""
 
-    def step(state: tuple) -> tuple:
-        x, r, p, v, rho, alpha, second, watch = state
-        z = precondition(jnp.where(second, r, p))
+    def step(state: _Recurrence) -> _Recurrence:
+        x, r, p, monitor, (v, rho, alpha, second_half) = state
+        z = precondition(jnp.where(second_half, r, p))
         t = apply(z)
-        test = jnp.where(second, t, b).conj()
-        size = jnp.where(watch.active, ratio(*sums(test * r, test * t)), 0)
-        x, r = x + size * z, r - size * t
+        test = jnp.where(second_half, t, b).conj()
+        length = jnp.where(monitor.active, ratio(*sums(test * r, test * t)), 0)
+        x, r = x + length * z, r - length * t
         new_rho, square = sums(b.conj() * r, r.conj() * r)
-        p = jnp.where(second, r + ratio(new_rho, rho) * ratio(alpha, size) * (p - size * v), p)
-        watch = watch.after(goal, jnp.sqrt(square.real), 1, size != 0, patience=60)
-        return x, r, p, t, jnp.where(second, new_rho, rho), size, ~second, watch
+        beta = ratio(new_rho, rho) * ratio(alpha, length)
+        p = jnp.where(second_half, r + beta * (p - length * v), p)
+        monitor = monitor.after(
+            rule, jnp.sqrt(square.real), cost=1, breakdown=length == 0, patience=_PRECONDITIONED_PATIENCE
+        )
+        return _Recurrence(x, r, p, monitor, (t, jnp.where(second_half, new_rho, rho), length, ~second_half))
 
     zero, rho = jnp.zeros_like(b), sums(b.conj() * b)[0]
-    start = zero, b, b, zero, rho, rho, jnp.array(False), _Watch.start(goal, b, 1)
-    x, *_, watch = lax.while_loop(lambda state: any_member(state[-1].active), step, start)
-    return x, watch.steps
+    carried = zero, rho, rho, jnp.zeros((), bool)
+    return _iterate(step, _Recurrence(zero, b, b, _Monitor.start(rule, b, cost=1), carried))
 
 
-def cocg(system: System, b: Array, goal: Goal) -> tuple[Array, Array]:
+def cocg(system: System, b: Array, rule: StoppingRule) -> tuple[Array, Array]:
     """Conjugate gradients in the bilinear form `aᵀ·S·b`, in which the operator is symmetric.
 
     This is Chronopoulos and Gear's arrangement, whose inner products share one pass over memory.
     """
 
-    def step(state: tuple) -> tuple:
-        x, r, p, v, old_rho, sigma, watch = state
+    def step(state: _Recurrence) -> _Recurrence:
+        x, r, p, monitor, (v, old_rho, sigma) = state
         s = system.symmetric(r)
         rho, rest = sums(r * s, system.diagonal * s * s)
-        beta = jnp.where(watch.active, ratio(rho, old_rho), 0)
+        beta = jnp.where(monitor.active, ratio(rho, old_rho), 0)
         sigma = rho + rest - beta**2 * sigma
-        alpha = jnp.where(watch.active, ratio(rho, sigma), 0)
+        alpha = jnp.where(monitor.active, ratio(rho, sigma), 0)
         p, v = r + beta * p, r + system.diagonal * s + beta * v
         r = r - alpha * v
-        # The residual can wander for long before it falls, and a restart would lose all that was learnt.
-        watch = watch.after(goal, system.measure(r), 1, alpha != 0, patience=3000)
-        return x + alpha * p, r, p, v, rho, sigma, watch
+        residual = jnp.sqrt(sums(system.weighted_squares(r))[0].real)
+        monitor = monitor.after(rule, residual, cost=1, breakdown=alpha == 0, patience=_COCG_PATIENCE)
+        return _Recurrence(x + alpha * p, r, p, monitor, (v, rho, sigma))
 
     zero, none = jnp.zeros_like(b), jnp.zeros((), b.dtype)
-    start = zero, b, zero, zero, none, none, _Watch.start(goal, b, 1)
-    x, *_, watch = lax.while_loop(lambda state: any_member(state[-1].active), step, start)
-    return x, watch.steps
-
-
-class _Arnoldi(NamedTuple):
-    basis: Array
-    newest: Array
-    hessenberg: Array
-    # A left null vector of the Hessenberg matrix. The least residual is ‖b‖ over its norm.
-    null: Array
-    steps: Array
-    active: Array
-
-
-def gmres(system: System, b: Array, goal: Goal, length: int) -> tuple[Array, Array]:
-    """One cycle of GMRES, of at most `length` steps."""
-    size = system.measure(b)
-    tiny = epsilon(b.dtype)
-
-    def step(carry: tuple[_Arnoldi, Array]) -> tuple[_Arnoldi, Array]:
-        state, j = carry
-        basis = lax.dynamic_update_index_in_dim(state.basis, state.newest, j, 0)
-
-        def project(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            w, column = carry
-            vectors = [basis[BLOCK * i + offset] for offset in range(BLOCK)]
-            overlaps = sums(*[vector.conj() * w for vector in vectors])
-            for overlap, vector in zip(overlaps, vectors, strict=True):
-                w -= overlap * vector
-            return w, lax.dynamic_update_slice(column, jnp.stack(overlaps), (BLOCK * i,))
-
-        start = system.apply(state.newest), jnp.zeros_like(state.null)
-        w, column = lax.fori_loop(0, j // BLOCK + 1, project, start)
-        height = jnp.maximum(system.measure(w), tiny)
-        null = state.null.at[j + 1].set(-jnp.vdot(column, state.null) / height)
-        residual = size / jnp.sqrt(jnp.sum(squared(null)))
-        steps = state.steps + state.active.astype(jnp.int32)
-        goal.report(steps, residual, 1)
-        active = (
-            state.active & (residual > goal.target) & (steps < goal.budget) & goal.on_pace(steps, residual)
-        )
-        hessenberg = state.hessenberg.at[j].set(column.at[j + 1].set(height))
-        return _Arnoldi(basis, divide(w, height), hessenberg, null, steps, active), j + 1
-
-    basis, hessenberg = jnp.zeros((length, *b.shape), b.dtype), jnp.zeros((length, length + 1), b.dtype)
-    null = jnp.zeros(length + 1, b.dtype).at[0].set(1)
-    start = _Arnoldi(basis, divide(b, size), hessenberg, null, jnp.int32(0), goal.budget > 0)
-    state, count = lax.while_loop(
-        lambda c: any_member(c[0].active) & (c[1] < length), step, (start, jnp.int32(0))
-    )
-
-    used = jnp.arange(length) < state.steps
-    q, r = jnp.linalg.qr(jnp.where(used, state.hessenberg.T, jnp.eye(length + 1, length, -1, b.dtype)))
-    y = jnp.where(used, solve_triangular(r, size * q[0].conj()), 0)
-    return lax.fori_loop(0, count, lambda i, x: x + y[i] * state.basis[i], jnp.zeros_like(b)), state.steps
+    return _iterate(step, _Recurrence(zero, b, zero, _Monitor.start(rule, b, cost=1), (zero, none, none)))

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+from jax_oft.arrays.constants import namespace
+
 _OFFSETS = list(itertools.product((-1, 0, 1), repeat=2))
 
 
@@ -29,9 +31,10 @@ class NinePoint(eqx.Module):
 
     def flipped(self, axis: int) -> "NinePoint":
         """The same operator with one axis of the grid reversed."""
-        center, along_x, along_y, across = (jnp.flip(x, axis) for x in jax.tree.leaves(self))
-        along = [jnp.roll(x, -(a == axis), axis) for a, x in enumerate((along_x, along_y))]
-        return NinePoint(center, along[0], along[1], jnp.roll(across, -1, axis), self.wraps)
+        xp = namespace(self)
+        center, along_x, along_y, across = (xp.flip(x, axis) for x in jax.tree.leaves(self))
+        along = [xp.roll(x, -1, axis) if a == axis else x for a, x in enumerate((along_x, along_y))]
+        return NinePoint(center, along[0], along[1], xp.roll(across, -1, axis), self.wraps)
 
     def taps(self) -> "Taps":
         def weight(i: int, j: int) -> Array:
@@ -68,4 +71,5 @@ def tridiagonal(diagonal: Array, off: Array) -> Array:
 
 def tridiagonal_product(diagonal: Array, off: Array, x: Array) -> Array:
     """That matrix applied along the last axis."""
-    return diagonal * x + off * jnp.roll(x, -1, -1) + jnp.roll(off * x, 1, -1)
+    xp = namespace(x)
+    return diagonal * x + off * xp.roll(x, -1, -1) + xp.roll(off * x, 1, -1)

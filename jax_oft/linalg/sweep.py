@@ -10,9 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.products import apply_matrix, matmul
 from jax_oft.linalg.nine_point import NinePoint, tridiagonal, tridiagonal_product
 
@@ -65,6 +68,24 @@ def _sweep(matrix: NinePoint) -> Chain:
         return tridiagonal(row.center, row.along_y), tridiagonal(row.along_x, row.across), 0.0
 
     return _eliminate(blocks, matrix, jnp.zeros((matrix.center.shape[1],) * 2, matrix.center.dtype))
+
+
+def _sweep_on_host(matrix: NinePoint) -> Chain:
+    """The same in NumPy, where a product with a coupling can use that it is tridiagonal."""
+    rows, columns = matrix.center.shape
+    inverses, transfers = np.empty((2, rows, columns, columns), matrix.center.dtype)
+    factor, invert = scipy.linalg.get_lapack_funcs(("getrf", "getri"), [inverses])
+    here, block = np.arange(columns), np.zeros_like(inverses[0])
+    onward = np.roll(here, -1)
+    for i in range(rows):
+        block[here, here] += matrix.center[i]
+        block[here, onward] += matrix.along_y[i]
+        block[onward, here] += matrix.along_y[i]
+        inverses[i] = invert(*factor(block)[:2], lwork=64 * columns)[0]
+        coupling = matrix.along_x[i], matrix.across[i]
+        transfers[i] = tridiagonal_product(*coupling, inverses[i])
+        block = -tridiagonal_product(*coupling, transfers[i].T).T
+    return Chain(inverses, transfers)
 
 
 def _faces(slab: Chain) -> Complex[Array, "2 y 2 y"]:
@@ -185,7 +206,9 @@ def _slabs(matrix: NinePoint, width: int) -> Slabs:
 
 def factorise(matrix: NinePoint, width: int) -> Chain | Slabs:
     """With slabs of `width` rows, which needs no wrapping along y, or if that is 0 by the plain sweep."""
-    return _slabs(matrix, width) if width else _sweep(matrix)
+    if width:
+        return _slabs(matrix, width)
+    return _sweep(matrix) if namespace(matrix) is jnp else _sweep_on_host(matrix)
 
 
 @jax.custom_batching.custom_vmap

@@ -1,7 +1,6 @@
 """Factor once: each further source, and each adjoint, then costs a few matrix products."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,28 +11,38 @@ from jaxtyping import Array
 from jax_oft import memory
 from jax_oft.arrays.arguments import as_count, as_tolerance
 from jax_oft.arrays.batching import map_chunks, scan_chunks
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import frozen, traced_once
 from jax_oft.arrays.dtypes import is_double, to_single
-from jax_oft.linalg.iterative_refinement import Solved, polish, refine
-from jax_oft.linalg.krylov import Goal, preconditioned
+from jax_oft.linalg.iterative_refinement import History, Solved, refine, refine_exact
+from jax_oft.linalg.krylov import Operator, StoppingRule, preconditioned_bicgstab
 from jax_oft.linalg.nine_point import Taps
 from jax_oft.linalg.progress import Progress
 from jax_oft.lowrank.cross import default_rtol
-from jax_oft.methods.batch import Solver, solve_each, with_derivatives
+from jax_oft.methods.batch import Solver, allowed_steps, solve_each, with_derivatives
 from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.methods.method import Method, Outcome, Settings
 from jax_oft.methods.precision import SINGLE_GAIN, factor_dtype
 from jax_oft.methods.resolvent_bounded import with_resonance
-from jax_oft.methods.resolvent_free_space import transposed_solver
+from jax_oft.methods.resolvent_free_space import basis_length, restarted_gmres
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.factored import Factored, Layout
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.operators.scatterer import Scatterer
-from jax_oft.operators.stencil import is_exact, scheme_for
+from jax_oft.operators.stencil import Scheme, is_exact, scheme_for
 
+# The default limit, far above the hundred steps that a hard problem takes.
 _MOST_STEPS = 2000
-# Sources go through the factors together up to this many samples in all, and at least `_FEWEST` of them.
-_CHUNK_SAMPLES, _FEWEST = {"cpu": 2**21, "other": 2**25}, 16
+# Sources go through the factors together up to this many samples in all.
+_CHUNK_SAMPLES = {"cpu": 2**21, "other": 2**25}
+# With fewer sources than this at a time, reading the factors takes longer than using them.
+_LEAST_CHUNK = 16
+# In `FreeSpace`, the preconditioned GMRES keeps this many bytes in each basis, or this many vectors if more.
+_BASIS_BYTES = 2**24
+_LEAST_BASIS = 16
+# For fewer sources than this, a plain sweep's larger factors cost little in the solves.
+FEW_SOURCES = 8
+# Outside jit, a plain sweep of up to this many seconds is not worth compiling the slabs for.
+_BRIEF = 0.2
 
 
 class Direct(eqx.Module):
@@ -52,7 +61,7 @@ class Direct(eqx.Module):
         self.max_steps = None if max_steps is None else as_count(max_steps, "max_steps")
 
 
-def layout_for(operator: BoundedOperator, rtol: float, exact: bool) -> Layout | None:
+def layout_for(operator: BoundedOperator, rtol: float, *, exact: bool) -> Layout | None:
     return Layout.of(
         operator.domain, factor_dtype(operator.domain, operator.m.dtype, rtol if exact else None)
     )
@@ -71,29 +80,34 @@ def _peak_bytes(layout: Layout, settings: Settings) -> float:
 def factored_chunk(layout: Layout, settings: Settings) -> int:
     samples = _CHUNK_SAMPLES["cpu" if jax.default_backend() == "cpu" else "other"]
     return min(
-        settings.given_chunk or max(samples // (layout.rows * layout.columns), _FEWEST), settings.sources
+        settings.given_chunk or max(samples // (layout.rows * layout.columns), _LEAST_CHUNK), settings.sources
     )
 
 
-def _refining(
-    operator: Any,
-    evaluate: Callable[[Array], tuple[Array, Array]],
-    precondition: Callable[[Array], Array],
-    layout: Layout,
-    rtol: float,
+def _preconditioned(
+    system: BoundedOperator | Taps, precondition: Operator, layout: Layout, rtol: float
 ) -> Solver:
     """The steps run in the precision of the factors, and the residual in that of the problem."""
 
-    def correct(r: Array, goal: Goal, *_: Array) -> tuple[Array, Array]:
+    def correct(r: Array, rule: StoppingRule, history: History) -> tuple[Array, Array]:
         if not is_double(r.dtype) or is_double(layout.dtype):
-            return preconditioned(operator.apply, precondition, r, goal)
-        goal = goal._replace(target=jnp.maximum(goal.target, SINGLE_GAIN / 2))
-        z, steps = preconditioned(to_single(operator).apply, precondition, to_single(r), goal)
+            return preconditioned_bicgstab(system.apply, precondition, r, rule)
+        rule = rule._replace(tolerance=jnp.maximum(rule.tolerance, SINGLE_GAIN / 2))
+        z, steps = preconditioned_bicgstab(to_single(system).apply, precondition, to_single(r), rule)
         return z.astype(r.dtype), steps
 
-    return lambda b, initial, max_steps, progress: refine(
-        evaluate, correct, b, initial, rtol, max_steps, progress
-    )
+    def solve(b: Array, initial: Array | None, max_steps: Array, progress: Progress | None) -> Solved:
+        return refine(
+            lambda v: (system.apply(v), v),
+            correct,
+            b,
+            rtol=rtol,
+            max_steps=max_steps,
+            initial=initial,
+            progress=progress,
+        )
+
+    return solve
 
 
 def bounded_solver(
@@ -101,25 +115,25 @@ def bounded_solver(
 ) -> Solver:
     """For A, or with `matrix` for the P of its scheme."""
     if matrix is not None and not operator.domain.closed:
-        return lambda b, _, max_steps, progress: polish(
-            matrix.apply, factored.solve, b, rtol, max_steps, progress
+        return lambda b, _, max_steps, progress: refine_exact(
+            matrix.apply, factored.solve, b, rtol=rtol, max_steps=max_steps, progress=progress
         )
     system, precondition = (operator, factored.approximate) if matrix is None else (matrix, factored.solve)
-    inner = _refining(system, lambda v: (system.apply(v), v), precondition, factored.layout, rtol)
+    inner = _preconditioned(system, precondition, factored.layout, rtol)
     if not operator.domain.closed:
         return inner
 
     def solve(b: Array, initial: Array | None, max_steps: Array, progress: Progress | None) -> Solved:
         g = b if matrix is None else b / factored.scheme.step_squared
         return with_resonance(
-            operator, g.astype(b.dtype), inner(b, initial, max_steps, progress), fair_try=20
+            operator, g.astype(b.dtype), inner(b, initial, max_steps, progress), least_steps=20
         )
 
     return solve
 
 
-def scattering_solver(scatterer: Scatterer, factored: Factored, rtol: float) -> Solver:
-    """`(I + V·L⁻¹)⁻¹ = I - V·A⁻¹`."""
+def scattering_solver(scatterer: Scatterer, factored: Factored, rtol: float, chunk: int) -> Solver:
+    """Preconditioned by `(I + V·L⁻¹)⁻¹ = I - V·A⁻¹`, for `chunk` sources at a time."""
     assert scatterer.enclosed is not None
     margins = [(low + 1, high + 1) for low, high in (axis.padding for axis in scatterer.enclosed.domain.axes)]
     inside = tuple(slice(low, -high) for low, high in margins)
@@ -127,7 +141,17 @@ def scattering_solver(scatterer: Scatterer, factored: Factored, rtol: float) -> 
     def precondition(r: Array) -> Array:
         return r - scatterer.contrast.astype(r.dtype) * factored.approximate(jnp.pad(r, margins))[inside]
 
-    return _refining(scatterer, scatterer.evaluate, precondition, factored.layout, rtol)
+    length = max(basis_length(_BASIS_BYTES, chunk * scatterer.contrast.nbytes), _LEAST_BASIS)
+    return restarted_gmres(scatterer, rtol, length, precondition=precondition)
+
+
+class _Prepared(NamedTuple):
+    """What the forward solve shares with those for its derivatives."""
+
+    operator: BoundedOperator | Scatterer
+    factored: Factored
+    # The nine-point matrix, if that is the system to solve.
+    matrix: Taps | None = None
 
 
 class DirectMethod(Method):
@@ -145,72 +169,72 @@ class DirectMethod(Method):
         return self.options.rtol or default_rtol(settings.dtype)
 
     def factor(
-        self, operator: BoundedOperator, exact: bool, settings: Settings, scheme: Any = None
+        self, operator: BoundedOperator, settings: Settings, *, exact: bool, scheme: Scheme | None = None
     ) -> Factored:
         if settings.factored is not None:
             return frozen(settings.factored)
-        layout = layout_for(operator, self._rtol(settings), exact)
+        layout = layout_for(operator, self._rtol(settings), exact=exact)
         assert layout is not None
+        if settings.eager and settings.sources < FEW_SOURCES and layout.plain.factor_seconds < _BRIEF:
+            layout = layout.plain
         memory.require(
             _peak_bytes(layout, settings),
             f"Factoring {layout.rows} × {layout.columns} samples at {settings.frequencies} frequencies",
             'Use a smaller grid or fewer frequencies at a time, or Resolvent() with laplacian="spectral".',
             on_device=True,
         )
-        return Factored(operator, layout, scheme)
+        return Factored.of(operator, layout, scheme, may_call_back=settings.throw)
 
-    def _batch_solver(
+    def _solve(
         self,
-        system: Any,
-        prepared: tuple,
-        solver: Callable[[tuple, bool], Solver],
-        symmetric: bool,
-        sound: Array,
+        system: BoundedOperator | Taps | Scatterer,
+        prepared: _Prepared,
+        b: Array,
+        initial: Array | None,
+        valid: Array,
         settings: Settings,
-    ) -> Callable[[Array, Array | None], Outcome]:
-        limit, chunk = self.options.max_steps or _MOST_STEPS, factored_chunk(prepared[1].layout, settings)
+    ) -> Outcome:
+        limit, rtol = self.options.max_steps or _MOST_STEPS, self._rtol(settings)
+        chunk = factored_chunk(prepared.factored.layout, settings)
 
-        def again(prepared: tuple, b: Array, transposed: bool) -> Solved:
-            return solve_each(solver(prepared, transposed), b, None, limit, chunk)
+        @traced_once
+        def solve(
+            prepared: _Prepared, b: Array, initial: Array | None, max_steps: Array, progress: Progress | None
+        ) -> Solved:
+            operator, factored, matrix = prepared
+            if isinstance(operator, Scatterer):
+                solver = scattering_solver(operator, factored, rtol, chunk)
+            else:
+                solver = bounded_solver(operator, factored, rtol, matrix)
+            return solve_each(solver, b, initial=initial, max_steps=max_steps, chunk=chunk, progress=progress)
 
-        def solve(b: Array, initial: Array | None) -> Outcome:
-            solved = solve_each(solver(prepared, False), b, initial, limit * sound, chunk, settings.progress)
-            return with_derivatives(
-                system, b, solved, prepared, again, symmetric, settings.chunk, settings.throw
-            )
+        def solve_again(prepared: _Prepared, b: Array) -> Solved:
+            return solve(prepared, b, None, allowed_steps(limit), None)
 
-        return solve
+        solved = solve(prepared, *frozen((b, initial)), allowed_steps(limit, valid), settings.progress)
+        return with_derivatives(system, b, solved, prepared, solve_again, settings)
 
     def bounded(
-        self, operator: BoundedOperator, g: Array, initial: Array | None, sound: Array, settings: Settings
+        self, operator: BoundedOperator, g: Array, initial: Array | None, valid: Array, settings: Settings
     ) -> Outcome:
-        rtol, scheme = self._rtol(settings), scheme_for(operator) if is_exact(operator) else None
-        factored = self.factor(operator, scheme is not None, settings, scheme)
-        taps = scheme.matrix.taps() if scheme else None
-        prepared = frozen((operator, factored, taps))
-
-        def solver(prepared: tuple, _: bool) -> Solver:
-            return bounded_solver(prepared[0], prepared[1], rtol, prepared[2])
-
-        solve = self._batch_solver(taps or operator, prepared, solver, True, sound, settings)
-        if scheme is None:
-            return solve(g, initial)
+        if not is_exact(operator):
+            prepared = _Prepared(frozen(operator), self.factor(operator, settings, exact=False))
+            return self._solve(operator, prepared, g, initial, valid, settings)
+        scheme = scheme_for(operator)
+        matrix, factored = scheme.matrix.taps(), self.factor(operator, settings, exact=True, scheme=scheme)
+        prepared = frozen(_Prepared(operator, factored, matrix))
 
         def fields(_: None, g: Array) -> tuple[None, Outcome]:
-            outcome = solve(scheme.right_hand_side(g), None)
-            v = map_chunks(lambda pair: scheme.field(pair[0], pair[1]), (outcome.state, g), settings.chunk)
+            outcome = self._solve(matrix, prepared, scheme.right_hand_side(g), None, valid, settings)
+            v = map_chunks(lambda pair: scheme.field(*pair), (outcome.state, g), settings.chunk)
             return None, outcome._replace(state=v)
 
-        return scan_chunks(fields, None, g, factored_chunk(factored.layout, settings))[1]
+        _, outcome = scan_chunks(fields, None, g, factored_chunk(factored.layout, settings))
+        return outcome
 
     def free_space(
-        self, scatterer: Scatterer, b: Array, initial: Array | None, sound: Array, settings: Settings
+        self, scatterer: Scatterer, b: Array, initial: Array | None, valid: Array, settings: Settings
     ) -> Outcome:
         assert scatterer.enclosed is not None
-        prepared = frozen(scatterer), self.factor(scatterer.enclosed, False, settings)
-
-        def solver(prepared: tuple, transposed: bool) -> Solver:
-            forward = scattering_solver(prepared[0], prepared[1], self._rtol(settings))
-            return transposed_solver(prepared[0], forward) if transposed else forward
-
-        return self._batch_solver(scatterer, prepared, solver, False, sound, settings)(b, initial)
+        prepared = _Prepared(frozen(scatterer), self.factor(scatterer.enclosed, settings, exact=False))
+        return self._solve(scatterer, prepared, b, initial, valid, settings)

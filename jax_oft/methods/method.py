@@ -40,8 +40,8 @@ class Settings(eqx.Module):
     # Whether a failed solve for a derivative raises. Otherwise it gives NaN.
     throw: bool = eqx.field(static=True)
     progress: Progress | None = eqx.field(static=True)
-    # Outside jit a slow iteration may just stop, and a second program take over: it is compiled only then.
-    may_stop: bool = eqx.field(static=True, default=False)
+    # Whether it runs outside jit. A slow iteration may then just stop, and a second program take over.
+    eager: bool = eqx.field(static=True, default=False)
     # This frequency's factors, if they were made beforehand.
     factored: Factored | None = None
 
@@ -49,7 +49,7 @@ class Settings(eqx.Module):
 class Method(eqx.Module):
     """How A is inverted, for each kind of field. It sees one frequency and a flat batch of sources.
 
-    Where the input is not `sound` the result is discarded, so a method does as little as it can.
+    Where the input is not `valid` the result is discarded, so a method does as little as it can.
     """
 
     # Whether it can start from an earlier solution.
@@ -63,12 +63,12 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def bounded(
-        self, operator: BoundedOperator, g: Array, initial: Array | None, sound: Array, settings: Settings
+        self, operator: BoundedOperator, g: Array, initial: Array | None, valid: Array, settings: Settings
     ) -> Outcome:
         """The fields on the whole domain, with their derivatives."""
 
     def free_space(
-        self, scatterer: Scatterer, b: Array, initial: Array | None, sound: Array, settings: Settings
+        self, scatterer: Scatterer, b: Array, initial: Array | None, valid: Array, settings: Settings
     ) -> Outcome:
         """The unknowns of the Lippmann–Schwinger equation, with their derivatives."""
         raise NotImplementedError
@@ -79,7 +79,7 @@ class Method(eqx.Module):
         g: LowRank,
         scale: Array,
         compression: CrossDEIM,
-        sound: Array,
+        valid: Array,
         settings: Settings,
     ) -> Outcome:
         """The field of one source that was divided by `scale`, with no derivative."""

@@ -47,14 +47,14 @@ def factor_dtype(domain: Domain, dtype: np.dtype, rtol: float | None) -> np.dtyp
     return np.dtype(dtype if needs_double else np.complex64)
 
 
-def single_steps(parts: Split, rtol: float) -> Array | bool:
+def single_steps(parts: Split, rtol: float) -> Array | None:
     """Whether a solve in double precision tries steps in single, which take half the time.
 
     Far more of them are needed in a closed box, and after the first round with a PML axis. The
-    eigenvectors of two such axes leave them no digits. It is `False` itself where the shapes rule them out.
+    eigenvectors of two such axes leave them no digits. It is None where the shapes rule them out.
     """
     inverses = [modes.inverse for modes in parts.modes if modes is not None]
     most_pml_axes = 1 if rtol >= SINGLE_GAIN else 0
     if not is_double(parts.symbol.dtype) or parts.operator.domain.closed or len(inverses) > most_pml_axes:
-        return False
-    return not inverses or norm(inverses[0]) < _SINGLE_CONDITION
+        return None
+    return norm(inverses[0]) < _SINGLE_CONDITION if inverses else jnp.ones((), bool)

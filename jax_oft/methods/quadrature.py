@@ -81,7 +81,7 @@ class QuadratureMethod(Method):
             raise ValueError("summed=True needs constant m in a closed box. Leave it out, or use Resolvent.")
 
     def bounded(
-        self, operator: BoundedOperator, g: Array, initial: Array | None, sound: Array, settings: Settings
+        self, operator: BoundedOperator, g: Array, initial: Array | None, valid: Array, settings: Settings
     ) -> Outcome:
         storage, constant = DenseStorage(operator, operator.eigenvalues()), operator.is_constant
 
@@ -104,7 +104,7 @@ class QuadratureMethod(Method):
         g: LowRank,
         scale: Array,
         compression: CrossDEIM,
-        sound: Array,
+        valid: Array,
         settings: Settings,
     ) -> Outcome:
         rtol = self.compression_rtol(compression, settings.dtype)

@@ -1,6 +1,7 @@
 """The summed quadrature: with uniform steps, `A⁻¹ = -i∫exp(itA)dt` is a geometric series."""
 
 import dataclasses
+import functools
 from typing import ClassVar
 
 import equinox as eqx
@@ -9,6 +10,7 @@ from jaxtyping import Array
 
 from jax_oft.arrays.arguments import as_count, as_positive, as_tolerance
 from jax_oft.arrays.derivatives import frozen
+from jax_oft.linalg.iterative_refinement import RateTest
 from jax_oft.lowrank.cross import default_rtol
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods import direct
@@ -18,9 +20,9 @@ from jax_oft.methods.low_rank_storage import CrossDEIM, LowRankStorage
 from jax_oft.methods.method import Method, Outcome, Settings, require_basis
 from jax_oft.methods.precision import check_precision
 from jax_oft.methods.resolvent_bounded import bounded_solver, prepare
-from jax_oft.methods.resolvent_free_space import basis_length, scattering_solver, transposed_solver
-from jax_oft.methods.resolvent_low_rank import SKETCH, closed_form, iterate
-from jax_oft.methods.switching import Ways, iterate_or_switch, weigh
+from jax_oft.methods.resolvent_free_space import basis_length, gmres_then_short_recurrence, restarted_gmres
+from jax_oft.methods.resolvent_low_rank import SKETCH, closed_form, iterate_low_rank
+from jax_oft.methods.switching import Choice, Solvers, iterate, iterate_or_switch, weigh_factors
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.operators.scatterer import Scatterer
@@ -73,49 +75,54 @@ class ResolventMethod(Method):
     def _limits(self, settings: Settings) -> tuple[float, int]:
         return self.options.rtol or default_rtol(settings.dtype), self.options.max_steps or _DENSE_STEPS
 
-    def bounded(
-        self, operator: BoundedOperator, g: Array, initial: Array | None, sound: Array, settings: Settings
-    ) -> Outcome:
+    def _choice(
+        self, operator: BoundedOperator | None, settings: Settings, *, free_space: bool
+    ) -> Choice | None:
+        """None if it should only iterate."""
+        if not self.options.factor or operator is None or operator.is_constant:
+            return None
         rtol, limit = self._limits(settings)
-        choice = (
-            weigh(operator, False, rtol, settings)
-            if self.options.factor and not operator.is_constant
-            else None
+        choice = weigh_factors(operator, rtol, settings, free_space=free_space)
+        never_tested = choice is not None and choice.rate_test is not None and limit <= choice.rate_test.start
+        return None if never_tested else choice
+
+    def bounded(
+        self, operator: BoundedOperator, g: Array, initial: Array | None, valid: Array, settings: Settings
+    ) -> Outcome:
+        (rtol, limit), choice = self._limits(settings), self._choice(operator, settings, free_space=False)
+        if operator.laplacian == "compact" or (choice is not None and choice.rate_test is None):
+            return self.after_stopping().bounded(operator, g, initial, valid, settings)
+        solvers = Solvers(
+            iterative=lambda parts, rate_test: bounded_solver(parts, rtol, rate_test),
+            preconditioned=lambda parts, factored, _: direct.bounded_solver(parts.operator, factored, rtol),
+            to_factor=lambda parts: parts.operator,
         )
-        if operator.laplacian == "compact" or (choice is not None and choice.pace is None):
-            return self.after_stopping().bounded(operator, g, initial, sound, settings)
-        ways = Ways(
-            lambda prepared, pace, _: bounded_solver(prepared, rtol, pace),
-            lambda parts, factored, _: direct.bounded_solver(parts.operator, factored, rtol),
-            lambda parts: parts.operator,
-            symmetric=True,
-        )
-        return iterate_or_switch(
-            operator, prepare(frozen(operator)), ways, choice, g, initial, limit, sound, settings
-        )
+        run = iterate if choice is None else functools.partial(iterate_or_switch, choice=choice)
+        prepared = prepare(frozen(operator))
+        return run(operator, prepared, solvers, g, initial, limit=limit, valid=valid, settings=settings)
 
     def free_space(
-        self, scatterer: Scatterer, b: Array, initial: Array | None, sound: Array, settings: Settings
+        self, scatterer: Scatterer, b: Array, initial: Array | None, valid: Array, settings: Settings
     ) -> Outcome:
-        (rtol, limit), enclosed = self._limits(settings), scatterer.enclosed
-        length = basis_length(self.options.memory, settings.chunk * b[0].nbytes)
-        choice = (
-            weigh(enclosed, True, rtol, settings) if self.options.factor and enclosed is not None else None
-        )
+        rtol, limit = self._limits(settings)
+        length = basis_length(self.options.memory, settings.chunk * scatterer.contrast.nbytes)
 
-        def turned(scatterer: Scatterer, forward: Solver, transposed: bool) -> Solver:
-            return transposed_solver(scatterer, forward) if transposed else forward
+        def iterative(scatterer: Scatterer, rate_test: RateTest | None) -> Solver:
+            if rate_test is None:
+                return gmres_then_short_recurrence(scatterer, rtol, length)
+            return restarted_gmres(scatterer, rtol, length, rate_test=rate_test)
 
-        ways = Ways(
-            lambda x, pace, transposed: turned(x, scattering_solver(x, rtol, length, pace), transposed),
-            lambda x, factored, transposed: turned(
-                x, direct.scattering_solver(x, factored, rtol), transposed
+        solvers = Solvers(
+            iterative=iterative,
+            preconditioned=lambda scatterer, factored, chunk: direct.scattering_solver(
+                scatterer, factored, rtol, chunk
             ),
-            lambda x: x.enclosed,
-            symmetric=False,
+            to_factor=lambda scatterer: scatterer.enclosed,
         )
-        return iterate_or_switch(
-            scatterer, frozen(scatterer), ways, choice, b, initial, limit, sound, settings
+        choice = self._choice(scatterer.enclosed, settings, free_space=True)
+        run = iterate if choice is None else functools.partial(iterate_or_switch, choice=choice)
+        return run(
+            scatterer, frozen(scatterer), solvers, b, initial, limit=limit, valid=valid, settings=settings
         )
 
     def low_rank(
@@ -124,7 +131,7 @@ class ResolventMethod(Method):
         g: LowRank,
         scale: Array,
         compression: CrossDEIM,
-        sound: Array,
+        valid: Array,
         settings: Settings,
     ) -> Outcome:
         rtol, least = (
@@ -137,7 +144,7 @@ class ResolventMethod(Method):
         if operator.is_constant:
             return closed_form(storage, g)
         limit = self.options.max_steps or _LOW_RANK_STEPS
-        return iterate(storage, g, self.options.rtol or rtol, limit, sound, settings.progress)
+        return iterate_low_rank(storage, g, self.options.rtol or rtol, limit, valid, settings.progress)
 
     def compression_rtol(self, compression: CrossDEIM, dtype: np.dtype) -> float:
         """It cannot be more accurate than its compression, so the tighter of the two tolerances counts."""

@@ -6,8 +6,8 @@ from jaxtyping import Array
 from jax_oft.arrays.arithmetic import divide, magnitude, norm, ratio, reciprocal, squared
 from jax_oft.arrays.dtypes import epsilon, to_single
 from jax_oft.arrays.products import outer_sum
-from jax_oft.linalg.iterative_refinement import Pace, Solved, refine
-from jax_oft.linalg.krylov import Goal, System, bicgstab
+from jax_oft.linalg.iterative_refinement import History, RateTest, Solved, refine
+from jax_oft.linalg.krylov import StoppingRule, System, bicgstab
 from jax_oft.linalg.progress import Progress
 from jax_oft.methods.batch import Solver
 from jax_oft.methods.precision import SINGLE_GAIN, single_steps
@@ -21,11 +21,13 @@ def prepare(operator: BoundedOperator) -> BoundedOperator | Split:
     return operator if operator.is_constant else split(operator)
 
 
-def bounded_solver(prepared: BoundedOperator | Split, rtol: float, pace: Pace | None = None) -> Solver:
+def bounded_solver(
+    prepared: BoundedOperator | Split, rtol: float, rate_test: RateTest | None = None
+) -> Solver:
     return (
         _closed_form(prepared)
         if isinstance(prepared, BoundedOperator)
-        else _split_rotation(prepared, rtol, pace)
+        else _split_rotation(prepared, rtol, rate_test)
     )
 
 
@@ -44,14 +46,14 @@ def _closed_form(operator: BoundedOperator) -> Solver:
     return solve
 
 
-def with_resonance(operator: BoundedOperator, g: Array, solved: Solved, fair_try: int) -> Solved:
-    # A residual that rounding cannot explain, after a fair try, points to a resonance.
+def with_resonance(operator: BoundedOperator, g: Array, solved: Solved, least_steps: int) -> Solved:
+    """A residual that rounding cannot explain, after `least_steps`, points to a resonance."""
     lossless = operator.domain.closed & (jnp.max(operator.m.imag) <= 0)
-    resonant = lossless & (solved.residual > epsilon(g.dtype) ** 0.5) & (solved.steps > fair_try)
+    resonant = lossless & (solved.residual > epsilon(g.dtype) ** 0.5) & (solved.steps > least_steps)
     unfinished = (solved.status == Status.max_steps) | (solved.status == Status.stalled)
     # A field this large is decided by the last digits of m, however small its residual.
     blown_up = is_singular(ratio(norm(g), norm(solved.field)), magnitude(operator.m)) & solved.field.any()
-    status = first_failure((blown_up | (unfinished & resonant), Status.singular), (True, solved.status))
+    status = first_failure((blown_up | (unfinished & resonant), Status.singular), otherwise=solved.status)
     return solved._replace(status=status)
 
 
@@ -59,23 +61,24 @@ def _system(parts: Split, c_l: Array, diagonal: Array, weights: Array) -> System
     return System(diagonal, lambda z: parts.multiply(c_l, z), weights)
 
 
-def _split_rotation(parts: Split, rtol: float, pace: Pace | None) -> Solver:
+def _split_rotation(parts: Split, rtol: float, rate_test: RateTest | None) -> Solver:
     """With `z = (ie + L)v`, the equation is `(I - C_V·C_L) z = (I + C_V) g`, exactly, for every e."""
     operator, has_pml = parts.operator, parts.operator.domain.has_pml
     shift = Shift.for_contrast(parts.contrast, has_pml)
     resolvent, source_factor = shift.resolvent(parts.symbol), shift.one_plus_rotation(parts.contrast)
     pieces = parts, shift.rotation(parts.symbol), -shift.rotation(parts.contrast), 1 / squared(source_factor)
-    shortcut = single_steps(parts, rtol)
-    system, cheap = _system(*pieces), _system(*to_single(pieces))
+    low_precision = single_steps(parts, rtol)
+    system = _system(*pieces)
 
-    def correct(r: Array, goal: Goal, _: Array, strikes: Array) -> tuple[Array, Array]:
-        r = source_factor * r
-        z, steps = bicgstab(system, r, goal._replace(budget=goal.budget * (strikes >= 0)), strikes > 0)
-        if shortcut is not False:
-            target, budget = jnp.maximum(goal.target, SINGLE_GAIN), goal.budget * (strikes < 0)
-            rough, more = bicgstab(
-                cheap, to_single(r), goal._replace(target=target, budget=budget), jnp.array(False)
-            )
+    def correct(r: Array, rule: StoppingRule, history: History) -> tuple[Array, Array]:
+        r, in_single = source_factor * r, history.low_precision
+        relaxed = history.stagnant > 0
+        z, steps = bicgstab(
+            system, r, rule if in_single is None else rule.only_if(~in_single), relaxed=relaxed
+        )
+        if in_single is not None:
+            rule = rule._replace(tolerance=jnp.maximum(rule.tolerance, SINGLE_GAIN)).only_if(in_single)
+            rough, more = bicgstab(_system(*to_single(pieces)), to_single(r), rule)
             z, steps = z + rough, steps + more
         return (parts.multiply(resolvent, z), steps) if has_pml else (z, steps)
 
@@ -90,7 +93,17 @@ def _split_rotation(parts: Split, rtol: float, pace: Pace | None) -> Solver:
     def solve(g: Array, initial: Array | None, max_steps: Array, progress: Progress | None) -> Solved:
         if initial is not None and not has_pml:
             initial = parts.multiply(parts.symbol + 1j * shift.e, initial)
-        solved = refine(evaluate, correct, g, initial, rtol, max_steps, progress, shortcut, pace)
-        return with_resonance(operator, g, solved, fair_try=300)._replace(unknown=solved.field)
+        solved = refine(
+            evaluate,
+            correct,
+            g,
+            rtol=rtol,
+            max_steps=max_steps,
+            initial=initial,
+            progress=progress,
+            low_precision=low_precision,
+            rate_test=rate_test,
+        )
+        return with_resonance(operator, g, solved, least_steps=300)._replace(unknown=solved.field)
 
     return solve

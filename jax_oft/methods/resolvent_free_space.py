@@ -1,6 +1,4 @@
-"""`Resolvent` in `FreeSpace`: Krylov methods on the Lippmann–Schwinger equation."""
-
-import functools
+"""Krylov methods on the Lippmann–Schwinger equation of `FreeSpace`."""
 
 import jax.numpy as jnp
 from jax import lax
@@ -8,53 +6,75 @@ from jaxtyping import Array
 
 from jax_oft.arrays.batching import any_member
 from jax_oft.arrays.dtypes import is_double
-from jax_oft.linalg.iterative_refinement import Pace, Solved, refine
-from jax_oft.linalg.krylov import BLOCK, Goal, System, bicgstab, cocg, gmres
+from jax_oft.linalg.gmres import BLOCK, gmres
+from jax_oft.linalg.iterative_refinement import Correction, History, RateTest, Solved, refine
+from jax_oft.linalg.krylov import Operator, StoppingRule, System, bicgstab, cocg
 from jax_oft.linalg.progress import Progress
 from jax_oft.methods.batch import Solver
 from jax_oft.operators.scatterer import Scatterer
 
+# Beyond this many vectors, orthogonalising costs more than the steps that it saves.
 _LONGEST_BASIS = 64
-# To clear a basis of more bytes than this takes as long as a weak medium's solve, so a few steps go first.
-_LARGE_BASIS, _PROBE = 2**23, 10
+# To clear a basis of more bytes than this takes as long as a weak medium's solve.
+_LARGE_BASIS = 2**23
+# So this many steps of the short recurrence go first, where it is compiled anyway.
+_FIRST_STEPS = 10
 
 
 def basis_length(memory: float, vector_bytes: int) -> int:
     return max(min(_LONGEST_BASIS, int(memory / vector_bytes)) // BLOCK, 1) * BLOCK
 
 
-def scattering_solver(scatterer: Scatterer, rtol: float, length: int, pace: Pace | None = None) -> Solver:
-    """GMRES while its basis is short. Then a short recurrence, and where that stalls, GMRES again.
+def _refining(scatterer: Scatterer, correct: Correction, rtol: float, rate_test: RateTest | None) -> Solver:
+    def solve(b: Array, initial: Array | None, max_steps: Array, progress: Progress | None) -> Solved:
+        return refine(
+            scatterer.evaluate,
+            correct,
+            b,
+            rtol=rtol,
+            max_steps=max_steps,
+            initial=initial,
+            progress=progress,
+            rate_test=rate_test,
+        )
+
+    return solve
+
+
+def restarted_gmres(
+    scatterer: Scatterer,
+    rtol: float,
+    length: int,
+    *,
+    rate_test: RateTest | None = None,
+    precondition: Operator | None = None,
+) -> Solver:
+    """XLA compiles equal kernels once, so a second copy with a preconditioner adds little compilation."""
+
+    def correct(r: Array, rule: StoppingRule, history: History) -> tuple[Array, Array]:
+        return gmres(scatterer.apply, r, rule, length, precondition)
+
+    return _refining(scatterer, correct, rtol, rate_test)
+
+
+def gmres_then_short_recurrence(scatterer: Scatterer, rtol: float, length: int) -> Solver:
+    """Where no factors can take over: one cycle of GMRES, a short recurrence, and GMRES where that stagnates.
 
     On strong scatterers COCG takes half the steps of BiCGStab, but in single precision it does not converge.
     """
     system = System(scatterer.contrast, scatterer.radiate)
-    short = (
-        cocg if is_double(scatterer.contrast.dtype) else functools.partial(bicgstab, relaxed=jnp.array(False))
-    )
+    short_recurrence = cocg if is_double(scatterer.contrast.dtype) else bicgstab
 
-    def correct(r: Array, goal: Goal, steps: Array, strikes: Array) -> tuple[Array, Array]:
-        probing = (steps < _PROBE // 2) & (length * r.nbytes > _LARGE_BASIS)
-        optimal = ((steps < length) | (strikes > 0)) & ~probing & (goal.budget > 0)
-        first, count = lax.cond(
-            any_member(optimal),
-            lambda: gmres(system, r, goal._replace(budget=goal.budget * optimal), length),
+    def correct(r: Array, rule: StoppingRule, history: History) -> tuple[Array, Array]:
+        first_try = (history.steps < _FIRST_STEPS // 2) & (length * r.nbytes > _LARGE_BASIS)
+        use_gmres = ((history.steps < length) | (history.stagnant > 0)) & ~first_try & (rule.max_steps > 0)
+        x, steps = lax.cond(
+            any_member(use_gmres),
+            lambda: gmres(system.apply, r, rule.only_if(use_gmres), length),
             lambda: (jnp.zeros_like(r), jnp.int32(0)),
         )
-        budget = jnp.where(probing, jnp.minimum(goal.budget, _PROBE), goal.budget * ~optimal)
-        second, more = short(system, r, goal._replace(budget=budget))
-        return first + second, count + more
+        limit = jnp.where(first_try, jnp.minimum(rule.max_steps, _FIRST_STEPS), rule.max_steps)
+        y, more = short_recurrence(system, r, rule._replace(max_steps=limit).only_if(~use_gmres))
+        return x + y, steps + more
 
-    return lambda b, initial, max_steps, progress: refine(
-        scatterer.evaluate, correct, b, initial, rtol, max_steps, progress, pace=pace
-    )
-
-
-def transposed_solver(scatterer: Scatterer, forward: Solver) -> Solver:
-    """`(I + L⁻¹V) y = c` has the solution `c - L⁻¹u`, where u solves the forward equation for `V·c`."""
-
-    def solve(c: Array, initial: Array | None, max_steps: Array, progress: Progress | None) -> Solved:
-        solved = forward(scatterer.contrast * c, initial, max_steps, progress)
-        return solved._replace(unknown=c - solved.field)
-
-    return solve
+    return _refining(scatterer, correct, rtol, None)

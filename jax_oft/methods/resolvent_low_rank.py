@@ -132,8 +132,8 @@ def _accelerated(storage: LowRankStorage, state: _State, image: Tracked) -> _Sta
     return _State(y, lefts, rights, changes, residual, best, best_step, steps, ranks)
 
 
-def iterate(
-    storage: LowRankStorage, g: LowRank, rtol: float, max_steps: int, sound: Array, progress: Progress | None
+def iterate_low_rank(
+    storage: LowRankStorage, g: LowRank, rtol: float, max_steps: int, valid: Array, progress: Progress | None
 ) -> Outcome:
     """Solve `(I - C_L·C_V) y = (I + C_L) g` in the basis. Then `v = y/(V + ie)`."""
     m, spectrum = storage.operator.m, storage.operator.transform(g)
@@ -144,7 +144,7 @@ def iterate(
 
     def is_active(state: _State) -> Array:
         hopeful = state.steps < state.best_step + jnp.where(state.y.converged, _PATIENCE, _PATIENCE // 6)
-        return sound & hopeful & ((state.residual > rtol) | ~state.y.converged) & (state.steps < max_steps)
+        return valid & hopeful & ((state.residual > rtol) | ~state.y.converged) & (state.steps < max_steps)
 
     def step(state: _State) -> _State:
         loose = _loosened(storage, state.residual)

@@ -3,29 +3,34 @@
 Costs are rough seconds on two cores. Only their ratios matter.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays.batching import any_member, map_chunks, scan_chunks
-from jax_oft.arrays.derivatives import frozen
-from jax_oft.linalg.iterative_refinement import Pace, Solved
-from jax_oft.methods.batch import Solver, solve_each, with_derivatives
-from jax_oft.methods.direct import factored_chunk, fits, layout_for
+from jax_oft.arrays.batching import any_member, scan_chunks
+from jax_oft.arrays.derivatives import frozen, traced_once
+from jax_oft.linalg.iterative_refinement import RateTest, Solved
+from jax_oft.linalg.progress import Progress
+from jax_oft.methods.batch import Solver, allowed_steps, solve_each, with_derivatives
+from jax_oft.methods.direct import FEW_SOURCES, factored_chunk, fits, layout_for
 from jax_oft.methods.method import Outcome, Settings
 from jax_oft.operators.bounded import BoundedOperator, is_mirrored
 from jax_oft.operators.factored import Factored, Layout
+from jax_oft.operators.scatterer import Scatterer
 from jax_oft.space.boundaries import PML
 from jax_oft.status import Status
 
+Prepared = TypeVar("Prepared")
+
 # An iteration on fewer samples than this ends sooner than the factors would compile.
 _SMALL = 1024
+# The same in free space, where the count includes the layer around the factored grid.
+_SMALL_ENCLOSED = 2524
 # Slabs compile for about this much longer than the plain sweep.
 _SLAB_COMPILATION = 1.0
 
@@ -33,14 +38,20 @@ _SLAB_COMPILATION = 1.0
 class Choice(NamedTuple):
     layout: Layout
     # None if the factors pay from the start.
-    pace: Pace | None
+    rate_test: RateTest | None
 
 
-def weigh(operator: BoundedOperator, free_space: bool, rtol: float, settings: Settings) -> Choice | None:
+def weigh_factors(
+    operator: BoundedOperator, rtol: float, settings: Settings, *, free_space: bool
+) -> Choice | None:
     """None if there are no factors, or no room for them. In free space, `operator` is the enclosed one."""
     layout, domain, count = layout_for(operator, rtol, exact=False), operator.domain, settings.sources
     size = math.prod(domain.shape)
-    if layout is None or size < _SMALL + 1500 * free_space or not fits(layout, settings, share=0.5):
+    if (
+        layout is None
+        or size < (_SMALL_ENCLOSED if free_space else _SMALL)
+        or not fits(layout, settings, share=0.5)
+    ):
         return None
     lengths = [
         (axis.total // 2, 2) if is_mirrored(domain, a) else (axis.total, 1)
@@ -57,88 +68,140 @@ def weigh(operator: BoundedOperator, free_space: bool, rtol: float, settings: Se
     # Layers make even a uniform medium take some steps for each digit.
     if lengths and seconds(layout) < setup + count * step * 12 * digits * len(lengths):
         return Choice(layout, None)
-    plain = dataclasses.replace(layout, width=0)
-    if count < 8 and seconds(plain) < seconds(layout) + _SLAB_COMPILATION:
-        layout = plain
-    worth = seconds(layout) / (count * step)
+    if count < FEW_SOURCES and seconds(layout.plain) < seconds(layout) + _SLAB_COMPILATION:
+        layout = layout.plain
+    break_even = seconds(layout) / (count * step)
     # A hard problem's first digits come fastest, so a long wait has to promise more than breaking even.
-    return Choice(layout, Pace(int(min(worth / 2, 48)), min(worth, 100 + worth / 4)))
+    return Choice(
+        layout, RateTest(start=int(min(break_even / 2, 48)), horizon=min(break_even, 100 + break_even / 4))
+    )
 
 
-class Ways(NamedTuple):
-    """Both ways to solve, each built from what was prepared, and for the operator or its transpose."""
+class Solvers(NamedTuple, Generic[Prepared]):
+    """Both ways to solve one right-hand side, each built from what was prepared for all of them."""
 
-    iterating: Callable[[Any, Pace | None, bool], Solver]
-    factored: Callable[[Any, Factored, bool], Solver]
-    # The operator whose scheme is factored.
-    nearby: Callable[[Any], BoundedOperator]
-    symmetric: bool
+    iterative: Callable[[Prepared, RateTest | None], Solver]
+    # It also takes the number of sources that go through the factors together.
+    preconditioned: Callable[[Prepared, Factored, int], Solver]
+    # The operator whose nine-point scheme is factored.
+    to_factor: Callable[[Prepared], BoundedOperator]
+
+
+class _Forward(NamedTuple, Generic[Prepared]):
+    """What the forward solve leaves for those of its derivatives."""
+
+    prepared: Prepared
+    switched: Array
+    # The factors if it switched, and otherwise zeros. None where they are not kept.
+    factored: Factored | None
+
+
+def iterate(
+    operator: BoundedOperator | Scatterer,
+    prepared: Prepared,
+    solvers: Solvers[Prepared],
+    b: Array,
+    initial: Array | None,
+    *,
+    limit: int,
+    valid: Array,
+    settings: Settings,
+) -> Outcome:
+    """With no factors to turn to."""
+
+    @traced_once
+    def solve(
+        prepared: Prepared, b: Array, initial: Array | None, max_steps: Array, progress: Progress | None
+    ) -> Solved:
+        solver = solvers.iterative(prepared, None)
+        return solve_each(
+            solver, b, initial=initial, max_steps=max_steps, chunk=settings.chunk, progress=progress
+        )
+
+    def solve_again(prepared: Prepared, b: Array) -> Solved:
+        return solve(prepared, b, None, allowed_steps(limit), None)
+
+    solved = solve(prepared, *frozen((b, initial)), allowed_steps(limit, valid), settings.progress)
+    return with_derivatives(operator, b, solved, prepared, solve_again, settings)
 
 
 def iterate_or_switch(
-    operator: Any,
-    prepared: Any,
-    ways: Ways,
-    choice: Choice | None,
+    operator: BoundedOperator | Scatterer,
+    prepared: Prepared,
+    solvers: Solvers[Prepared],
     b: Array,
     initial: Array | None,
+    *,
+    choice: Choice,
     limit: int,
-    sound: Array,
+    valid: Array,
     settings: Settings,
 ) -> Outcome:
-    def iterate(prepared: Any, b: Array, transposed: bool) -> Solved:
-        return solve_each(ways.iterating(prepared, None, transposed), b, None, limit, settings.chunk)
+    """The forward and the adjoint solve call the same jitted functions, so each is traced once."""
+    layout, chunk = choice.layout, factored_chunk(choice.layout, settings)
 
-    if choice is None or choice.pace is None or limit <= choice.pace.grace:
-        solved = solve_each(
-            ways.iterating(prepared, None, False),
-            b,
-            initial,
-            limit * sound,
-            settings.chunk,
-            settings.progress,
-        )
-        return with_derivatives(
-            operator, b, solved, prepared, iterate, ways.symmetric, settings.chunk, settings.throw
-        )
+    @traced_once
+    def factorise(prepared: Prepared) -> Factored:
+        return Factored.of(solvers.to_factor(prepared), layout, may_call_back=settings.throw)
 
-    layout, paced = choice.layout, ways.iterating(prepared, choice.pace, False)
-    chunk, members = factored_chunk(layout, settings), frozen((b, initial))
+    @traced_once
+    def try_iterating(
+        prepared: Prepared, b: Array, initial: Array | None, max_steps: Array, progress: Progress | None
+    ) -> tuple[Array, Solved]:
+        """Whether it was too slow, and how far it got. The sources after a slow one are skipped."""
+        solver = solvers.iterative(prepared, choice.rate_test)
 
-    def attempt(slow: Array, part: Any) -> tuple[Array, Solved]:
-        allowed = jnp.int32(limit) * (sound & ~slow)
-        solved = map_chunks(
-            lambda member: paced(member[0], member[1], allowed, settings.progress), part, settings.chunk
-        )
-        return slow | (solved.status == Status.stalled).any(), solved
+        def attempt(slow: Array, part: tuple[Array, Array | None]) -> tuple[Array, Solved]:
+            (b, initial), steps = part, allowed_steps(max_steps, ~slow)
+            solved = solve_each(
+                solver, b, initial=initial, max_steps=steps, chunk=settings.chunk, progress=progress
+            )
+            return slow | (solved.status == Status.stalled).any(), solved
 
-    slow, tried = scan_chunks(attempt, jnp.array(False), members, settings.chunk)
-    if settings.may_stop:
-        return Outcome(tried.unknown, *tried[2:], stopped=jnp.full(len(b), slow))
-    slow = any_member(slow)
+        return scan_chunks(attempt, jnp.zeros((), bool), (b, initial), settings.chunk)
+
+    @traced_once
+    def precondition(
+        prepared: Prepared,
+        factored: Factored,
+        b: Array,
+        initial: Array | None,
+        max_steps: Array,
+        progress: Progress | None,
+    ) -> Solved:
+        solver = solvers.preconditioned(prepared, factored, chunk)
+        return solve_each(solver, b, initial=initial, max_steps=max_steps, chunk=chunk, progress=progress)
+
+    def solve_again(forward: _Forward[Prepared], b: Array) -> Solved:
+        prepared, switched, kept = forward
+        slow, tried = try_iterating(prepared, b, None, allowed_steps(limit, ~switched), None)
+
+        def switch() -> Solved:
+            factored = (
+                factorise(prepared)
+                if kept is None
+                else lax.cond(switched, lambda: kept, lambda: factorise(prepared))
+            )
+            return precondition(prepared, factored, b, None, allowed_steps(limit), None)
+
+        return lax.cond(any_member(switched | slow), switch, lambda: tried)
+
+    members = frozen((b, initial))
+    slow, tried = try_iterating(prepared, *members, allowed_steps(limit, valid), settings.progress)
+    if settings.eager:
+        outcome = with_derivatives(operator, b, tried, _Forward(prepared, slow, None), solve_again, settings)
+        return outcome._replace(stopped=jnp.full(len(b), slow))
+    # A plain sweep is not kept for the adjoint: a weak medium would spend its time on filling it with zeros.
+    keep, slow = layout.width > 0, any_member(slow)
 
     def switch() -> tuple[Solved, Factored | None]:
-        factored = Factored(ways.nearby(prepared), layout)
-        left = limit * sound - jnp.max(tried.steps)
-        solved = solve_each(
-            ways.factored(prepared, factored, False), *members, left, chunk, settings.progress
-        )
-        # A plain sweep is not kept for the adjoint: a weak medium would have to fill it with zeros.
-        return solved._replace(steps=solved.steps + tried.steps), factored if layout.width else None
+        factored, left = factorise(prepared), allowed_steps(limit - jnp.max(tried.steps), valid)
+        solved = precondition(prepared, factored, *members, left, settings.progress)
+        return solved._replace(steps=solved.steps + tried.steps), factored if keep else None
 
-    switch = jax.jit(switch)
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), switch.eval_shape()[1])
-    solved, kept = lax.cond(slow, switch, lambda: (tried, blank))
+    def stay() -> tuple[Solved, Factored | None]:
+        shapes = jax.eval_shape(factorise, prepared) if keep else None
+        return tried, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
-    def again(state: tuple[Any, Factored | None, Array], b: Array, transposed: bool) -> Solved:
-        prepared, kept, slow = state
-
-        def by_factors() -> Solved:
-            factored = Factored(ways.nearby(prepared), layout) if kept is None else kept
-            return solve_each(ways.factored(prepared, factored, transposed), b, None, limit, chunk)
-
-        return lax.cond(slow, by_factors, lambda: iterate(prepared, b, transposed))
-
-    return with_derivatives(
-        operator, b, solved, (prepared, kept, slow), again, ways.symmetric, settings.chunk, settings.throw
-    )
+    solved, kept = lax.cond(slow, switch, stay)
+    return with_derivatives(operator, b, solved, _Forward(prepared, slow, kept), solve_again, settings)

@@ -4,23 +4,28 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays.arithmetic import ratio, squared
-from jax_oft.arrays.products import outer_sum
+from jax_oft.arrays.arithmetic import as_complex, ratio, squared
+from jax_oft.arrays.constants import namespace
+from jax_oft.arrays.products import index_along, outer_sum
 from jax_oft.operators.layers import PML_STRETCH, pml_decay
 from jax_oft.space.bases import Laplacian, discrete_wavenumber
 from jax_oft.space.boundaries import Absorbing, FreeSpace, Sides
 from jax_oft.space.domain import Domain, domain_of
 from jax_oft.space.grid import Grid, edge_values
 
+# Below these points per wavelength, each Laplacian's error grows quickly.
 _FEWEST_POINTS = {"spectral": 3.0, "fd2": 10.0, "compact": 3.5}
+# An `Absorbing` layer of fewer wavelengths reflects more than about a thousandth.
 _FEWEST_WAVELENGTHS = 4.5
+# The share of a grazing wave that a layer may return.
 _MOST_REFLECTION = 0.004
+# A shorter axis has too few samples to tell ringing from a shape.
+_SHORTEST_LINE = 12
 
-# In the order of `assess`. Each may quote its figure.
-TEXTS = (
+# In the order of `cautions`. Each may quote its figure.
+_TEXTS = (
     "The grid is coarse for this medium: {:.2g} points per shortest wavelength, counting the decay in a "
     "lossy medium. Use 4 or more, and far more than 10 with fd2.",
     "The Absorbing layer is thin: {:.1f} of the longest wavelengths at its edge, so it reflects. Use "
@@ -39,150 +44,220 @@ TEXTS = (
 )
 
 
+class Setting(NamedTuple):
+    """A problem's values, with one leading axis on m and on kappa."""
+
+    grid: Grid
+    m: Array
+    kappa: Array
+    boundary: Sides | FreeSpace
+    laplacian: Laplacian
+    density: Array | None
+
+
 class Caution(NamedTuple):
     flag: Array | bool
     figure: Array | float = 0.0
 
 
+_NONE = Caution(flag=False)
+
+
 def _wavenumbers(m: Array, kappa: Array) -> Array:
     """With Im k ≥ 0, and the frequency axis first."""
-    root = jnp.sqrt(m + 0j)
-    return kappa.reshape(-1, *[1] * (m.ndim - 1)) * lax.complex(root.real, jnp.abs(root.imag))
+    xp = namespace(m, kappa)
+    root = xp.sqrt(m + 0j)
+    return kappa.reshape(-1, *[1] * (m.ndim - 1)) * as_complex(root.real, xp.abs(root.imag))
 
 
 def is_opaque(m: Array, step: Array) -> Array:
     """Whether a wave falls by over 1/e within a cell, for `step` = κh. Then it hardly enters."""
-    return (jnp.abs(m) - m.real) * step**2 > 2
+    return (abs(m) - m.real) * step**2 > 2
 
 
 def _coarse(grid: Grid, m: Array, kappa: Array, outside: Array | None, laplacian: Laplacian) -> Caution:
     """An opaque region need not be resolved, as long as there is some other medium for waves to be in."""
+    xp = namespace(m)
     m, step = m.reshape(len(m), -1), kappa[:, None] * max(grid.spacing)
     if outside is not None:
-        m = jnp.concatenate([m, jnp.full((len(m), 1), outside)], 1)
-    size = jnp.abs(m)
-    waves = jnp.max(jnp.where(is_opaque(m, step), 0, (size + m.real) / 2), 1)
-    points = jnp.min(2 * np.pi / (step[:, 0] * jnp.sqrt(jnp.maximum(waves, jnp.min(size, 1)))))
+        m = xp.concatenate([m, xp.full((len(m), 1), outside)], 1)
+    size = xp.abs(m)
+    waves = xp.max(xp.where(is_opaque(m, step), 0, (size + m.real) / 2), 1)
+    points = xp.min(2 * np.pi / (step[:, 0] * xp.sqrt(xp.maximum(waves, xp.min(size, 1)))))
     return Caution(points < _FEWEST_POINTS[laplacian], points)
 
 
 def _thin(grid: Grid, m: Array, kappa: Array, sides: Sides) -> Caution:
-    cycles = jnp.array(jnp.inf, kappa.dtype)
+    xp = namespace(m)
+    cycles = xp.array(xp.inf, kappa.dtype)
     for a, pair in enumerate(sides):
         for end, side in zip((0, -1), pair, strict=True):
             if isinstance(side, Absorbing):
-                least = jnp.min(jnp.abs(lax.index_in_dim(m, end, a + 1)).reshape(len(m), -1), 1)
-                cycles = jnp.minimum(
-                    cycles, jnp.min(kappa * jnp.sqrt(least)) * side.cells * grid.spacing[a] / (2 * np.pi)
+                least = xp.min(xp.abs(index_along(m, a + 1, end)).reshape(len(m), -1), 1)
+                cycles = xp.minimum(
+                    cycles, xp.min(kappa * xp.sqrt(least)) * side.cells * grid.spacing[a] / (2 * np.pi)
                 )
     return Caution(cycles < _FEWEST_WAVELENGTHS, cycles)
 
 
 def _reflection(domain: Domain, a: int, face: Array, kappa: Array, cells: int, laplacian: Laplacian) -> Array:
     """The most that one layer returns of a wave which the shape of the domain forces on it."""
+    xp = namespace(face)
     axis, others = domain.axes[a], [other for b, other in enumerate(domain.axes) if b != a]
     face, thickness = face.reshape(len(face), -1), cells * axis.spacing
-    mean = jnp.mean(face, 1)
+    mean = xp.mean(face, 1)
     k = _wavenumbers(mean, kappa)[:, None]
     if all(other.layer is None for other in others):
         kind = "fd2" if laplacian == "fd2" else "spectral"
         orders = [
-            discrete_wavenumber(other.basis.angles(kappa.dtype)[:4096], kind) / other.spacing
+            discrete_wavenumber(other.basis.angles(kappa.dtype, xp)[:4096], kind) / other.spacing
             for other in others
         ]
-        normal = jnp.sqrt(k**2 - outer_sum([order**2 for order in orders]).ravel())
-        normal = lax.complex(normal.real, jnp.abs(normal.imag))
-        known = jnp.max(jnp.abs(face - mean[:, None]), 1) <= 0.02 * jnp.abs(mean)
+        normal = xp.sqrt(k**2 - outer_sum([order**2 for order in orders]).ravel())
+        normal = as_complex(normal.real, xp.abs(normal.imag))
+        known = xp.max(xp.abs(face - mean[:, None]), 1) <= 0.02 * xp.abs(mean)
     elif axis.layer is Absorbing:
         across = axis.size * axis.spacing + thickness
         normal, known = k * float(across / np.hypot(across, max(x.size * x.spacing for x in others))), True
     else:
-        return jnp.zeros((), kappa.dtype)
+        return xp.zeros((), kappa.dtype)
     if axis.layer is Absorbing:
         # The onset of the cubic ramp, to first order.
-        returned = 7.5 * jnp.abs(k) / (thickness**4 * jnp.abs(normal) ** 5) * jnp.exp(-k.imag * thickness)
+        returned = 7.5 * xp.abs(k) / (thickness**4 * xp.abs(normal) ** 5) * xp.exp(-k.imag * thickness)
     else:
-        depth = thickness + PML_STRETCH * pml_decay(domain, a, kappa[0]).min() / jnp.abs(k)
-        returned = jnp.exp(-2 * (normal * depth).imag)
-    return jnp.max(jnp.where(known, jnp.max(returned, 1), 0))
+        depth = thickness + PML_STRETCH * pml_decay(domain, a, kappa[0]).min() / xp.abs(k)
+        returned = xp.exp(-2 * (normal * depth).imag)
+    return xp.max(xp.where(known, xp.max(returned, 1), 0))
 
 
 def _grazing(grid: Grid, m: Array, kappa: Array, sides: Sides, laplacian: Laplacian) -> Caution:
-    domain, worst = domain_of(grid, sides), jnp.zeros((), kappa.dtype)
-    for a, axis in enumerate(domain.axes * (grid.ndim > 1)):
+    xp = namespace(m)
+    domain, worst = domain_of(grid, sides), xp.zeros((), kappa.dtype)
+    if grid.ndim == 1:
+        return _NONE
+    for a, axis in enumerate(domain.axes):
         for end, cells in zip((0, -1), axis.padding, strict=True):
             if cells:
-                face = lax.index_in_dim(m, end, a + 1)
-                worst = jnp.maximum(worst, _reflection(domain, a, face, kappa, cells, laplacian))
-    return Caution(worst > _MOST_REFLECTION, jnp.minimum(worst, 1))
+                face = index_along(m, a + 1, end)
+                worst = xp.maximum(worst, _reflection(domain, a, face, kappa, cells, laplacian))
+    return Caution(worst > _MOST_REFLECTION, xp.minimum(worst, 1))
+
+
+def _edges(m: Array) -> Array:
+    """On all faces, the mean of the two outer samples, which has no ringing."""
+    ends = slice(2), slice(-2, None)
+    return namespace(m).concatenate(
+        [index_along(m, a, end).mean(a).ravel() for a in range(m.ndim) for end in ends]
+    )
+
+
+def _matters(offset: Array, kappa: Array, width: float, outside: Array) -> Array:
+    """Whether an offset in m shifts the phase across the grid by a two-hundredth of a radian."""
+    return offset * kappa * width > 0.01 * abs(outside) ** 0.5
 
 
 def _wrong_background(grid: Grid, m: Array, kappa: Array, outside: Array) -> Caution:
     """The edges are uniform and apart from it by enough to matter, or each is far from it on average."""
-    # The mean of the two outer samples has no ringing.
-    faces = [
-        jnp.moveaxis(m, a, 0)[end].mean(0).ravel()
-        for a in range(m.ndim)
-        for end in (slice(2), slice(-2, None))
-    ]
-    edges = jnp.concatenate(faces) - outside
-    offset, width = jnp.abs(jnp.mean(edges)), max(np.multiply(grid.shape, grid.spacing).tolist())
-    uniform = (offset > 3 * jnp.std(edges)) & (offset * kappa * width > 0.01 * jnp.abs(outside) ** 0.5)
-    means = [
-        jnp.mean(jnp.abs(lax.index_in_dim(m, end, a) - outside)) for a in range(m.ndim) for end in (0, -1)
-    ]
-    return Caution(uniform | (jnp.min(jnp.stack(means)) > 0.5 * jnp.max(jnp.abs(m - outside))))
+    contrast, width = m - outside, max(np.multiply(grid.shape, grid.spacing).tolist())
+    edges = _edges(contrast)
+    offset = abs(edges.mean())
+    uniform = (offset > 3 * edges.std()) & _matters(offset, kappa, width, outside)
+    least = min(abs(index_along(contrast, a, end)).mean() for a in range(m.ndim) for end in (0, -1))
+    return Caution(uniform | (least > 0.5 * abs(contrast).max()))
+
+
+def _strong(contrast: Array, host: Array, step: Array) -> Array:
+    """Whether ringing scatters at this contrast, for `step` = κh."""
+    return contrast**2 * step**3 > 480 * abs(host) ** 0.5
+
+
+def _exposed(k: Array, decay: Array, spacing: float, cells: int) -> Array:
+    """Ringing this many cells upstream gets more of the wave than the shape, and less host hides it."""
+    return k * spacing * namespace(k).exp(2 * decay * cells * spacing) > 3 * cells
 
 
 def _ringing(grid: Grid, m: Array, kappa: Array) -> Caution:
     """Along the lines through the largest contrast. Both measures were calibrated against the Mie series."""
-    host, flag = m.ravel()[0], jnp.array(False)
-    peak = jnp.unravel_index(jnp.argmax(squared(m - host)), m.shape)
-    k = _wavenumbers(host, kappa)[0]
-    for a, h in [(a, h) for a, h in enumerate(grid.spacing) if m.shape[a] >= 12]:
-        line = m[(*peak[:a], slice(None), *peak[a + 1 :])] - host
-        contrast = jnp.max(jnp.abs(line))
-        inside = jnp.abs(line) > contrast / 2
-        cells = jnp.maximum(jnp.maximum(jnp.argmax(inside), jnp.argmax(inside[::-1])), 1)
-        strong = contrast**2 * (kappa * h) ** 3 > 480 * jnp.abs(host) ** 0.5
-        # Ringing upstream is lit more strongly than the shape, and is seen through less of the host.
-        exposed = jnp.abs(k) * h * jnp.exp(2 * k.imag * cells * h) > 3 * cells
+    host = m.ravel()[0]
+    peak, k = np.unravel_index(np.argmax(squared(m - host)), m.shape), _wavenumbers(host, kappa)[0]
+    for a, h in enumerate(grid.spacing):
+        if m.shape[a] < _SHORTEST_LINE:
+            continue
+        line = abs(m[(*peak[:a], slice(None), *peak[a + 1 :])] - host)
+        contrast = line.max()
+        inside = line > contrast / 2
+        cells = int(max(np.argmax(inside), np.argmax(inside[::-1]), 1))
         # Over half of a ringing medium alternates so from sample to sample, and a third of white noise.
         few = m[tuple(slice(None, None, 1 if b == a else 1 + n // 32) for b, n in enumerate(m.shape))]
-        bend = jnp.diff(jnp.moveaxis(few, a, 0), 2, 0)
-        sizes = squared(bend[1:])
-        alternates = (4 * squared(bend[1:] + bend[:-1]) < sizes) & (sizes > (1e-6 * contrast) ** 2)
-        flag |= (jnp.mean(alternates) > 0.46) & (strong | exposed)
-    return Caution(flag)
+        bend = np.diff(np.moveaxis(few, a, 0), 2, 0)
+        sizes = np.abs(bend[1:]) ** 2
+        alternates = (4 * np.abs(bend[1:] + bend[:-1]) ** 2 < sizes) & (sizes > (1e-6 * contrast) ** 2)
+        if alternates.mean() > 0.46 and (
+            _strong(contrast, host, kappa * h) or _exposed(abs(k), k.imag, h, cells)
+        ):
+            return Caution(flag=True)
+    return _NONE
 
 
-def _uneven_density(density: Array) -> Caution:
-    edges = edge_values(density)
-    spread = ratio(jnp.std(edges), jnp.abs(jnp.mean(edges)))
+def _uneven_density(grid: Grid, density: Array | None) -> Caution:
+    if density is None or not density.ndim:
+        return _NONE
+    xp, edges = namespace(density), edge_values(density.reshape(-1, *grid.shape)[0])
+    spread = ratio(xp.std(edges), xp.abs(xp.mean(edges)))
     return Caution(spread > 0.05, spread)
 
 
-def assess(
-    grid: Grid,
-    m: Array,
-    kappa: Array,
-    boundary: Sides | FreeSpace,
-    laplacian: Laplacian,
-    density: Array | None,
-) -> tuple[Array, Array]:
-    """A flag and a figure for each of `TEXTS`."""
-    none, highest = Caution(False), jnp.argmax(kappa)
-    top = m[highest if len(m) > 1 else 0]
-    thin = grazing = background = uneven = none
+def _of_layers(
+    grid: Grid, m: Array, kappa: Array, sides: Sides, laplacian: Laplacian
+) -> tuple[Caution, Caution]:
+    thin, grazing = _thin(grid, m, kappa, sides), _grazing(grid, m, kappa, sides, laplacian)
+    return thin, grazing._replace(flag=grazing.flag & ~thin.flag)
+
+
+def cautions(setting: Setting) -> list[str]:
+    """The warnings that are due. It runs on the host."""
+    grid, m, kappa, boundary, laplacian, density = setting
+    highest = np.argmax(kappa)
+    top, outside = m[highest if len(m) > 1 else 0], None
+    thin = grazing = background = uneven = _NONE
     if isinstance(boundary, FreeSpace):
         outside = boundary.background
-        background = _wrong_background(grid, top, kappa[highest], outside)
-        if density is not None and density.ndim:
-            uneven = _uneven_density(density.reshape(-1, *grid.shape)[0])
+        background, uneven = (
+            _wrong_background(grid, top, kappa[highest], outside),
+            _uneven_density(grid, density),
+        )
     else:
-        outside, thin = None, _thin(grid, m, kappa, boundary)
-        grazing = _grazing(grid, m, kappa, boundary, laplacian)
-        grazing = grazing._replace(flag=grazing.flag & ~jnp.asarray(thin.flag))
-    ringing = _ringing(grid, top, kappa[highest]) if top.shape == grid.shape else none
+        thin, grazing = _of_layers(grid, m, kappa, boundary, laplacian)
+    ringing = _ringing(grid, top, kappa[highest]) if top.shape == grid.shape else _NONE
     found = _coarse(grid, m, kappa, outside, laplacian), thin, grazing, background, ringing, uneven
-    return jnp.array([one.flag for one in found]), jnp.array([one.figure for one in found], kappa.dtype)
+    return [text.format(one.figure) for text, one in zip(_TEXTS, found, strict=True) if one.flag]
+
+
+def may_need_caution(setting: Setting) -> Array:
+    """True wherever `cautions` would find one, and seldom otherwise, for a fraction of its compilation.
+
+    Bounds from a few sums over m stand in for the tests of the grid, the background and ringing.
+    """
+    grid, m, kappa, boundary, laplacian, density = setting
+    free, highest = isinstance(boundary, FreeSpace), jnp.max(kappa)
+    outside = boundary.background if isinstance(boundary, FreeSpace) else m[(0,) * m.ndim]
+    step, width = highest * max(grid.spacing), max(np.multiply(grid.shape, grid.spacing).tolist())
+    hosts = m[(slice(None), *[slice(1)] * grid.ndim)]
+    largest, contrast = jnp.sqrt(jnp.max(jnp.stack([squared(m), squared(m - hosts)]).reshape(2, -1), 1))
+    suspect = (2 * np.pi / step) ** 2 < _FEWEST_POINTS[laplacian] ** 2 * jnp.maximum(
+        largest, jnp.abs(outside)
+    )
+    size = jnp.sqrt(squared(hosts))
+    k, decay = highest * jnp.sqrt(size), highest * jnp.sqrt(jnp.maximum(size - hosts.real, 0) / 2)
+    # `_exposed` is convex in the distance, so it is greatest at one end.
+    exposed = _exposed(k, decay, max(grid.spacing), 1) | _exposed(
+        k, decay, max(grid.spacing), max(grid.shape)
+    )
+    suspect |= jnp.any(_strong(contrast, size, step) | exposed)
+    if not free:
+        thin, grazing = _of_layers(grid, m, kappa, boundary, laplacian)
+        return suspect | thin.flag | grazing.flag
+    top = m[jnp.argmax(kappa) if len(m) > 1 else 0] - outside
+    offset, edges = jnp.abs(jnp.mean(_edges(top))), jnp.mean(jnp.abs(edge_values(top)))
+    suspect |= _matters(offset, highest, width, outside) | (edges > jnp.max(jnp.abs(top)) / 2)
+    return suspect | _uneven_density(grid, density).flag

@@ -1,4 +1,4 @@
-"""Checks on the values of a problem. They run compiled, so traced and concrete inputs get the same ones."""
+"""Checks on the values of a problem. Traced and known values get the same ones."""
 
 import warnings
 from typing import NamedTuple
@@ -11,22 +11,24 @@ from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays.batching import any_member
-from jax_oft.arrays.constants import is_traced
+from jax_oft.arrays.constants import is_traced, namespace, on_host_when_run, to_host, under_jit
 from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.products import index_along
 from jax_oft.lowrank.matrix import LowRank, coarse
-from jax_oft.operators.cautions import TEXTS, assess
-from jax_oft.space.bases import Laplacian
-from jax_oft.space.boundaries import FreeSpace, Sides
+from jax_oft.operators.cautions import Setting, cautions, may_need_caution
+from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import Grid
 from jax_oft.status import AccuracyWarning, Status, first_failure
+
+# NumPy checks a medium of this many samples in a few hundredths of a second.
+_HOST_SAMPLES = 2**18
 
 
 class Findings(NamedTuple):
     status: Array
     points_per_wavelength: Array
-    # For each of the cautions, whether it applies, and the figure that it quotes.
-    cautions: Array
-    figures: Array
+    # Whether `cautions` has to be asked.
+    suspect: Array | bool
 
 
 def _samples(m: Array | LowRank, ndim: int) -> Array:
@@ -39,79 +41,102 @@ def _samples(m: Array | LowRank, ndim: int) -> Array:
 
 def _has_gain(m: Array) -> Array:
     """Im m < 0 beyond the ringing of a band-limited lossy shape, which smoothing removes."""
-    if not jnp.iscomplexobj(m):
-        return jnp.array(False)
+    xp = namespace(m)
+    if not xp.iscomplexobj(m):
+        return xp.zeros((), bool)
     smooth = m.imag
     for axis in [axis for axis in range(1, m.ndim) if m.shape[axis] > 2]:
         for _ in range(2):
-            smooth = (
-                lax.slice_in_dim(smooth, 1, None, 1, axis) + lax.slice_in_dim(smooth, 0, -1, 1, axis)
-            ) / 2
-    peak, rounding = jnp.max(m.imag), 100 * jnp.finfo(m.dtype).eps * jnp.max(jnp.abs(m.real))
-    return (jnp.min(m.imag) < -peak / 3 - rounding) | (jnp.min(smooth) < -peak / 50 - rounding)
+            smooth = (index_along(smooth, axis, slice(1, None)) + index_along(smooth, axis, slice(-1))) / 2
+    peak, rounding = xp.max(m.imag), 100 * xp.finfo(m.dtype).eps * xp.max(xp.abs(m.real))
+    return (xp.min(m.imag) < -peak / 3 - rounding) | (xp.min(smooth) < -peak / 50 - rounding)
 
 
-@eqx.filter_jit
-def inspect(
-    grid: Grid,
-    m: Array | LowRank,
-    kappa: Array,
-    boundary: Sides | FreeSpace,
-    laplacian: Laplacian,
-    density: Array | None,
-) -> Findings:
-    m, kappa, boundary, density = frozen((m, kappa, boundary, density))
-    m, kappa = _samples(m, grid.ndim), kappa.reshape(-1)
-    outside = boundary.background if isinstance(boundary, FreeSpace) else m.ravel()[0]
-    space = tuple(range(1, m.ndim))
-    largest = jnp.maximum(jnp.max(m.real, axis=space), jnp.maximum(outside.real, 0))
-    points = jnp.min(2 * np.pi / (kappa * max(grid.spacing) * jnp.sqrt(largest)))
+def _with_leading_axes(setting: Setting) -> Setting:
+    return setting._replace(m=_samples(setting.m, setting.grid.ndim), kappa=setting.kappa.reshape(-1))
+
+
+def _inspect(setting: Setting) -> Findings:
+    setting = _with_leading_axes(setting)
+    grid, m, kappa, boundary, _, density = setting
+    xp = namespace(m)
+    outside = boundary.background if isinstance(boundary, FreeSpace) else m[(0,) * m.ndim]
+    # 0·m is NaN unless m is finite, so one pass finds that too.
+    largest = xp.max(m.real + 0 * m.real + 0 * m.imag, axis=tuple(range(1, m.ndim)))
+    finite = xp.isfinite(largest).all() & xp.isfinite(outside)
+    largest = xp.maximum(largest, xp.maximum(outside.real, 0))
+    points = xp.min(2 * np.pi / (kappa * max(grid.spacing) * xp.sqrt(largest)))
 
     gain = _has_gain(m)
     if isinstance(boundary, FreeSpace):
         gain |= outside.imag < 0
     status = first_failure(
-        (~(jnp.isfinite(m).all() & jnp.isfinite(outside)), Status.nonfinite_medium),
-        (~(jnp.isfinite(kappa) & (kappa > 0)).all(), Status.bad_kappa),
-        (density is not None and ~(jnp.isfinite(density) & (density.real > 0)).all(), Status.bad_density),
+        (~finite, Status.nonfinite_medium),
+        (~(xp.isfinite(kappa) & (kappa > 0)).all(), Status.bad_kappa),
+        (density is not None and ~(xp.isfinite(density) & (density.real > 0)).all(), Status.bad_density),
         (gain, Status.gain),
         (points < 2, Status.undersampled),
     )
-    cautions, figures = assess(grid, m, kappa, boundary, laplacian, density)
-    return Findings(status, points, cautions & (status == 0), figures)
+    return Findings(status, points, (status == 0) & (xp is np or may_need_caution(setting)))
 
 
-def _warn(findings: Findings) -> np.int32:
-    for flagged, figure, text in zip(
-        np.asarray(findings.cautions), np.asarray(findings.figures), TEXTS, strict=True
-    ):
-        if flagged:
-            warnings.warn(text.format(figure), AccuracyWarning, stacklevel=2)
+_inspect_compiled = eqx.filter_jit(_inspect)
+
+
+def inspect(setting: Setting) -> Findings:
+    """m may be a `LowRank` here, and m and kappa have no leading axis unless the user gave one."""
+    setting = frozen(setting)
+    if is_traced(setting) or isinstance(setting.m, LowRank) or setting.m.size > _HOST_SAMPLES:
+        return _inspect_compiled(setting)
+    with np.errstate(all="ignore"):
+        return _inspect(to_host(setting))
+
+
+def _warn(setting: Setting) -> np.int32:
+    with np.errstate(all="ignore"):
+        # Under `vmap` every member comes here, and one with bad values is an error rather than a caution.
+        texts = [] if _inspect(setting).status else cautions(_with_leading_axes(setting))
+    for text in texts:
+        warnings.warn(text, AccuracyWarning, stacklevel=4)
     return np.int32(0)
 
 
-def complain(findings: Findings) -> None:
-    """Raise and warn now, if the findings are known now."""
-    if is_traced(findings):
+def _dense(setting: Setting) -> Setting:
+    return (
+        setting._replace(m=_samples(setting.m, setting.grid.ndim))
+        if isinstance(setting.m, LowRank)
+        else setting
+    )
+
+
+def complain(setting: Setting) -> None:
+    """Raise and warn now, if the values are known now."""
+    if is_traced(setting := frozen(setting)) or is_traced(findings := inspect(setting)):
         return
-    status = Status(int(findings.status))
+    # Under jit, a bad value becomes the status of the solve even if it is known.
+    status = Status.success if under_jit() else Status(int(findings.status))
     if status == Status.undersampled:
         raise ValueError(f"{status.message} It has {float(findings.points_per_wavelength):.2g}.")
     if status:
         raise ValueError(status.message)
-    _warn(findings)
+    if findings.suspect:
+        _warn(to_host(_dense(setting)))
 
 
-def warn_when_run(findings: Findings) -> Array:
-    """The status, but compiled code that uses it also gives the warnings."""
-    zero = jnp.int32(0)
-    return findings.status + lax.cond(
-        any_member(findings.cautions.any()),
-        lambda: jax.pure_callback(
-            _warn, jax.ShapeDtypeStruct((), zero.dtype), findings, vmap_method="sequential"
-        ),
-        lambda: zero,
-    )
+def status_with_warnings(setting: Setting) -> Array:
+    """The status. If the values are traced, compiled code that uses it also gives the warnings."""
+    setting = frozen(setting)
+    findings = inspect(setting)
+    if not is_traced(setting):
+        return findings.status
+    arrays, rest = eqx.partition(_dense(setting), eqx.is_array)
+    zero = np.int32(0)
+
+    def warn() -> Array:
+        shape = jax.ShapeDtypeStruct((), zero.dtype)
+        return on_host_when_run(lambda arrays: _warn(eqx.combine(arrays, rest)), shape, arrays)
+
+    return findings.status + lax.cond(any_member(findings.suspect), warn, lambda: zero)
 
 
 def warn_of_buried_sources(grid: Grid, m: Array | LowRank, kappa: Array, positions: Array) -> None:

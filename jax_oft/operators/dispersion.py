@@ -11,12 +11,11 @@ where S² is the slope of K across the circle, and D is a second stencil for wha
 import functools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jax_oft.arrays.arithmetic import reciprocal, squared
-from jax_oft.arrays.constants import opaque
+from jax_oft.arrays.constants import namespace, opaque
 
 _DEGREE = 7
 # D's couplings change little with q, and are taken at 5 points per wavelength.
@@ -102,12 +101,13 @@ def coefficients(q: Array, ratios: tuple[float, float]) -> Coefficients:
 
     The polynomials correct Numerov's scheme, and fade out where |q| is too large for a wave, as in a metal.
     """
-    share = opaque(1 / (1 + jnp.minimum(squared(q - 3) / 64, 100) ** 6))
+    xp = namespace(q)
+    share = opaque(1 / (1 + xp.minimum(squared(q - 3) / 64, 100) ** 6))
     t = opaque(q * share)
-    terms = jnp.asarray(_polynomials(ratios).T, share.dtype).reshape(_DEGREE + 1, -1, *[1] * q.ndim)
+    terms = xp.asarray(_polynomials(ratios).T, share.dtype).reshape(_DEGREE + 1, -1, *[1] * q.ndim)
     f, s, gamma, alpha, center = opaque(functools.reduce(lambda total, c: total * (t / 4) + c, terms))
     # The pole at q = -12 cancels between S, f and D, but not in rounding.
-    q = jnp.where(squared(q + 12) < 0.04, q.real + 0.2j, q)
+    q = xp.where(squared(q + 12) < 0.04, q.real + 0.2j, q)
     pade = reciprocal(1 + q / 12)
     stencil = Weights(q * pade * (1 + t * f), 1 + t * gamma, 1 - t * gamma, alpha)
     local = Weights(0.0, *np.real(_exact(_TYPICAL, ratios)[5:]).tolist())

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jax_oft.arrays.constants import on_host_when_run
 from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.dtypes import epsilon, real_dtype
 from jax_oft.linalg.nine_point import NinePoint
@@ -44,7 +45,7 @@ class Layout:
             # Unless a sweep starts in a layer, what it has covered is a closed box, and may resonate.
             slabs = y.total > _SHORT_ROW and not y.wraps and (y.layer is not None or domain.closed)
             flips = tuple(a for a, axis in enumerate((x, y)) if axis.padding[1] and not axis.padding[0])
-            width = 4 * max(round(math.sqrt(y.total) / 5.5), 1) * slabs
+            width = 4 * max(round(math.sqrt(y.total) / 5.5), 1) if slabs else 0
             return cls(transposed, flips, x.total, y.total, width, dtype)
 
         options = [turned(bool(a)) for a, axis in enumerate(domain.axes) if not axis.wraps]
@@ -63,8 +64,13 @@ class Layout:
     # Rough seconds on two cores. Only their ratios to other such figures matter.
     @property
     def factor_seconds(self) -> float:
-        slabs = self.rows * self.columns * (0.8e-6 + 8e-9 * self.columns) * (self.width > 0)
+        slabs = self.rows * self.columns * (0.8e-6 + 8e-9 * self.columns) if self.width else 0
         return (self._block_entries * (40e-9 + 0.4e-9 * self.columns) + slabs) * self.dtype.itemsize / 8
+
+    @property
+    def plain(self) -> "Layout":
+        """The same with no slabs, which is slower to run and much faster to compile."""
+        return dataclasses.replace(self, width=0)
 
     def solve_seconds(self, sources: int) -> float:
         """For each source. A few cannot hide the time that it takes to read the factors."""
@@ -79,19 +85,22 @@ class Factored(eqx.Module):
     scheme: Scheme
     layout: Layout = eqx.field(static=True)
 
-    def __init__(self, operator: BoundedOperator, layout: Layout, scheme: Scheme | None = None) -> None:
-        if operator.domain.closed:
-            # A part of a closed box can resonate where the whole does not. Refinement undoes this loss.
-            scheme = scheme_for(frozen(operator), 0.1 * epsilon(layout.dtype) ** (1 / 3))
-        scheme = frozen(scheme or scheme_for(frozen(operator)))
-        self.scheme, self.layout = (
-            jax.tree.map(
-                lambda x: x.astype(layout.dtype if jnp.iscomplexobj(x) else real_dtype(layout.dtype)), scheme
-            ),
-            layout,
-        )
-        matrix = self.scheme.matrix.transposed() if layout.transposed else self.scheme.matrix
-        self.factors = factorise(functools.reduce(NinePoint.flipped, layout.flips, matrix), layout.width)
+    @classmethod
+    def of(
+        cls, operator: BoundedOperator, layout: Layout, scheme: Scheme | None = None, *, may_call_back: bool
+    ) -> "Factored":
+        """`scheme` is the operator's own, if that is at hand.
+
+        On a CPU a plain sweep is LAPACK's work either way, so where the program may call back it is left to
+        NumPy, which saves a second of compilation.
+        """
+        operator, scheme = frozen((operator, None if operator.domain.closed else scheme))
+        if not may_call_back or layout.width or jax.default_backend() != "cpu":
+            return _factored(operator, scheme, layout)
+        blocks = jax.ShapeDtypeStruct((layout.rows, layout.columns, layout.columns), layout.dtype)
+        rounded = jax.eval_shape(functools.partial(_rounded_scheme, layout=layout), operator, scheme)
+        shapes = Factored(Chain(blocks, blocks), rounded, layout)
+        return on_host_when_run(functools.partial(_factored, layout=layout), shapes, operator, scheme)
 
     def solve(self, b: Array) -> Array:
         """P⁻¹b."""
@@ -103,3 +112,21 @@ class Factored(eqx.Module):
     def approximate(self, g: Array) -> Array:
         """Nearly A⁻¹g."""
         return self.scheme.field(self.solve(self.scheme.right_hand_side(g)), g).astype(g.dtype)
+
+
+def _rounded_scheme(operator: BoundedOperator, scheme: Scheme | None, layout: Layout) -> Scheme:
+    if scheme is None:
+        # A part of a closed box can resonate where the whole does not. Refinement undoes this loss.
+        scheme = scheme_for(
+            operator, 0.1 * epsilon(layout.dtype) ** (1 / 3) if operator.domain.closed else 0.0
+        )
+    return jax.tree.map(
+        lambda x: x.astype(layout.dtype if np.iscomplexobj(x) else real_dtype(layout.dtype)), scheme
+    )
+
+
+def _factored(operator: BoundedOperator, scheme: Scheme | None, layout: Layout) -> Factored:
+    scheme = _rounded_scheme(operator, scheme, layout)
+    matrix = scheme.matrix.transposed() if layout.transposed else scheme.matrix
+    factors = factorise(functools.reduce(NinePoint.flipped, layout.flips, matrix), layout.width)
+    return Factored(factors, scheme, layout)

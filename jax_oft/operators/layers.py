@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays.arithmetic import squared
-from jax_oft.arrays.constants import table
+from jax_oft.arrays.constants import namespace, table
 from jax_oft.arrays.products import along, apply_matrix
 from jax_oft.lowrank.factors import block
 from jax_oft.lowrank.matrix import LowRank
@@ -74,12 +74,13 @@ def pml_decay(domain: Domain, a: int, wavenumber: Array) -> Array:
     A wave that runs a length L along a face meets it almost edge on, and returns as exp(-2·decay²/kL).
     Between walls or periodic sides there is no such limit to the angle.
     """
+    xp = namespace(wavenumber)
     others = [axis for b, axis in enumerate(domain.axes) if b != a]
     length = math.hypot(*[axis.size * axis.spacing for axis in others])
-    decay = jnp.sqrt(_PML_DECAY**2 + 2.5 * wavenumber * length)
+    decay = xp.sqrt(_PML_DECAY**2 + 2.5 * wavenumber * length)
     if any(axis.layer is None for axis in others):
-        decay = jnp.full_like(decay, _PML_GUIDED)
-    return decay * jnp.asarray(np.sqrt(np.maximum(domain.axes[a].cells, 1) / _PML_CELLS), decay.dtype)
+        decay = xp.full_like(decay, _PML_GUIDED)
+    return decay * xp.asarray(np.sqrt(np.maximum(domain.axes[a].cells, 1) / _PML_CELLS), decay.dtype)
 
 
 def stretch(domain: Domain, a: int, m: Array, kappa: Array, alike: bool) -> tuple[Array, Array]:

@@ -5,11 +5,12 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jax_oft.arrays.arguments import as_inexact
 from jax_oft.lowrank.matrix import LowRank
-from jax_oft.operators.checks import Findings, complain, inspect
+from jax_oft.operators.cautions import Setting
+from jax_oft.operators.checks import complain
 from jax_oft.space.bases import Laplacian
 from jax_oft.space.boundaries import Boundary, Dirichlet, FreeSpace, Sides, per_side
 from jax_oft.space.domain import Domain, domain_of
@@ -52,7 +53,7 @@ class Helmholtz(eqx.Module):
         if laplacian not in ("spectral", "fd2", "compact"):
             raise ValueError(f'laplacian must be "spectral", "fd2" or "compact", not {laplacian!r}.')
         self.grid, self.laplacian = grid, laplacian
-        self.kappa = as_inexact(kappa, "kappa", real=True)
+        self.kappa = as_inexact(kappa, "kappa", real=True, known=True)
         if self.kappa.ndim > 1 or self.kappa.size == 0:
             raise ValueError(f"kappa must be a number or a vector, but its shape is {self.kappa.shape}.")
         self.m = _medium(m, "m", grid, self.kappa.shape)
@@ -68,13 +69,12 @@ class Helmholtz(eqx.Module):
             )
         if laplacian == "compact":
             _check_compact(self)
-        complain(findings_for(self))
+        complain(setting_of(self))
 
 
-def findings_for(problem: Helmholtz) -> Findings:
-    return inspect(
-        problem.grid, problem.m, problem.kappa, problem.boundary, problem.laplacian, problem.density
-    )
+def setting_of(problem: Helmholtz) -> Setting:
+    m: PyTree = problem.m
+    return Setting(problem.grid, m, problem.kappa, problem.boundary, problem.laplacian, problem.density)
 
 
 def domain_for(problem: Helmholtz) -> Domain:

@@ -15,13 +15,14 @@ from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays.batching import any_member, map_chunks
+from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import matmul, outer_product, outer_sum
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.space.boundaries import Dirichlet, FreeSpace, per_side
 from jax_oft.space.domain import Domain, domain_of
 from jax_oft.space.green import convolve, far_field_factor, green, kernel, spectrum
-from jax_oft.space.grid import Grid
+from jax_oft.space.grid import Grid, axes_of
 from jax_oft.space.interpolation import HALF_WIDTH, deltas, sample
 from jax_oft.space.sources import Emitters, Source
 
@@ -30,42 +31,46 @@ _MARGIN = _NEAR + HALF_WIDTH
 _TABLE_ENTRIES = 2**22
 
 
-def _where_any(flags: Array, compute: Callable[[], Array]) -> Array:
-    """`compute()`, or zeros if no flag is set, in which case it does not run."""
-    compute = jax.jit(compute)
-    result = jax.eval_shape(compute)
-    return lax.cond(any_member(flags.any()), compute, lambda: jnp.zeros(result.shape, result.dtype))
+def _where_any(flags: Array, compute: Callable[[], Array], zero: Array) -> Array:
+    """`compute()`, or `zero` if no flag is set, in which case it does not run."""
+    if namespace(flags) is np:
+        return compute() if flags.any() else zero
+    return lax.cond(any_member(flags.any()), compute, lambda: zero)
 
 
 def _superpose(field: Callable[[Array], Array], emitters: Emitters, zero: Array) -> Array:
     def add(total: Array, one: Emitters) -> tuple[Array, None]:
         return total + one.amplitudes.astype(zero.dtype) * field(one.vectors), None
 
-    return lax.scan(add, zero, emitters)[0] if len(emitters.amplitudes) else zero
+    if namespace(zero) is jnp and len(emitters.amplitudes) > 1:
+        return lax.scan(add, zero, emitters)[0]
+    for index in range(len(emitters.amplitudes)):
+        zero, _ = add(zero, Emitters(emitters.vectors[index], emitters.amplitudes[index]))
+    return zero
 
 
 class Radiation(eqx.Module):
+    """One frequency's Green's function. It holds NumPy arrays where it is worked out on the host."""
+
     grid: Grid
     background: Array
     kappa: Array
     k: Array
     weights: Array
+    # L⁻¹ for `convolve`, from the grid to itself.
+    multiplier: Array
 
-    def __init__(self, problem: Helmholtz, dtype: np.dtype) -> None:
+    @classmethod
+    def of(cls, problem: Helmholtz, dtype: np.dtype) -> "Radiation":
         assert isinstance(problem.boundary, FreeSpace)
         background, real = problem.boundary.background, real_dtype(dtype)
         # A real background keeps the Hankel functions real in their argument, which is far cheaper.
-        self.grid, self.background = (
-            problem.grid,
-            background.astype(dtype if jnp.iscomplexobj(background) else real),
-        )
-        self.kappa = problem.kappa.astype(real)
-        self.k = self.kappa * jnp.sqrt(self.background)
-        self.weights = kernel(self.grid, self.k, _MARGIN) * -((self.kappa * self.grid.spacing[0]) ** 2)
+        background = background.astype(dtype if jnp.iscomplexobj(background) else real)
+        return _compiled_radiation(problem.grid, problem.kappa.astype(real), background)
 
-    def multiplier(self, margin: int = 0) -> Array:
-        """L⁻¹ for `convolve`, between the grid and the grid with a margin."""
-        return spectrum(self.weights, [n + margin for n in self.grid.shape])
+    def _wide_multiplier(self) -> Array:
+        """The same between the grid and the grid with a margin."""
+        return spectrum(self.weights, [n + _MARGIN for n in self.grid.shape])
 
     @property
     def _wide(self) -> Domain:
@@ -76,31 +81,38 @@ class Radiation(eqx.Module):
             per_side(Dirichlet(), grid.ndim),
         )
 
-    def _near(self, points: Array) -> tuple[Array, Array]:
+    def near(self, points: Array) -> tuple[Array, Array]:
         """Which points are next to the grid, and the points with the others moved onto it."""
-        origin = jnp.asarray(self.grid.origin, points.dtype)
-        cells = (points - origin) / jnp.asarray(self.grid.spacing, points.dtype)
+        xp = namespace(self.k)
+        origin = xp.asarray(self.grid.origin, points.dtype)
+        cells = (points - origin) / xp.asarray(self.grid.spacing, points.dtype)
         near = ((cells > -_NEAR) & (cells < np.array(self.grid.shape) - 1 + _NEAR)).all(axis=-1)
-        return near, jnp.where(near[..., None], points, origin)
+        return near, xp.where(near[..., None], points, origin)
 
     def _point_field(self, position: Array, points: Array | None = None) -> Array:
+        xp = namespace(self.k)
         if points is None:
-            offsets = [(x - position[a]).astype(self.kappa.dtype) for a, x in enumerate(self.grid.axes)]
+            offsets = [
+                (x - position[a]).astype(self.kappa.dtype) for a, x in enumerate(axes_of(self.grid, xp))
+            ]
             squares = outer_sum([offset**2 for offset in offsets])
         else:
-            squares = jnp.sum((points - position).astype(self.kappa.dtype) ** 2, axis=-1)
+            squares = xp.sum((points - position).astype(self.kappa.dtype) ** 2, axis=-1)
         return green(self.grid, self.k, squares) * -(self.kappa**2)
 
     def _wave(self, direction: Array, points: Array | None = None) -> Array:
+        xp = namespace(self.k)
+
         def wave(distance: Array) -> Array:
-            return jnp.exp(1j * self.k * distance.astype(self.kappa.dtype))
+            return xp.exp(1j * self.k * distance.astype(self.kappa.dtype))
 
         if points is None:
-            return outer_product([wave(x * direction[a]) for a, x in enumerate(self.grid.axes)])
-        return wave(jnp.sum(points * direction, axis=-1))
+            return outer_product([wave(x * direction[a]) for a, x in enumerate(axes_of(self.grid, xp))])
+        return wave(xp.sum(points * direction, axis=-1))
 
     def _zeros(self, points: Array | None = None) -> Array:
-        return jnp.zeros(self.grid.shape if points is None else len(points), jnp.result_type(self.kappa, 1j))
+        xp = namespace(self.k)
+        return xp.zeros(self.grid.shape if points is None else len(points), self.multiplier.dtype)
 
     def incident(self, source: Source, points: Array | None = None) -> Array:
         """The analytic field of one source, at the points or on the grid."""
@@ -115,17 +127,19 @@ class Radiation(eqx.Module):
         positions, amplitudes, _ = source.points
         if not len(amplitudes):
             return total
-        near, moved = self._near(positions)
+        near, moved = self.near(positions)
 
         def band_limited() -> Array:
             wide = deltas(self._wide, moved, (amplitudes * near).astype(total.dtype))
-            return convolve(self.multiplier(_MARGIN), wide, wide.shape)[
+            return convolve(self._wide_multiplier(), wide, wide.shape)[
                 (slice(_MARGIN, -_MARGIN),) * wide.ndim
             ]
 
         distant = Emitters(positions, amplitudes * ~near)
-        total += _where_any(~near, lambda: _superpose(self._point_field, distant, self._zeros()))
-        return total + _where_any(near, band_limited)
+        total += _where_any(
+            ~near, lambda: _superpose(self._point_field, distant, self._zeros()), self._zeros()
+        )
+        return total + _where_any(near, band_limited, self._zeros())
 
     def _integrate(self, field: Callable[[Array], Array], vectors: Array, w: Array) -> Array:
         """∫ field(vector)·w for each vector and each w. A large table is made in pieces, and never kept."""
@@ -138,18 +152,19 @@ class Radiation(eqx.Module):
 
     def received(self, w: Array, points: Array, chunk: int) -> Array:
         """L⁻¹w at the points."""
-        near, moved = self._near(points)
+        near, moved = self.near(points)
 
         def band_limited() -> Array:
-            multiplier, wide = self.multiplier(_MARGIN), self._wide
+            multiplier, wide = self._wide_multiplier(), self._wide
 
             def one(w: Array) -> Array:
                 return sample(wide, convolve(multiplier, jnp.pad(w, _MARGIN), wide.shape)[None], moved)[0]
 
             return map_chunks(one, w, chunk)
 
-        distant = _where_any(~near, lambda: self._integrate(self._point_field, points, w))
-        return jnp.where(near, _where_any(near, band_limited), distant)
+        zero = jnp.zeros((len(w), len(points)), w.dtype)
+        distant = _where_any(~near, lambda: self._integrate(self._point_field, points, w), zero)
+        return jnp.where(near, _where_any(near, band_limited, zero), distant)
 
     def far_field(self, w: Array, directions: Array) -> Array:
         factor = far_field_factor(self.grid.ndim, self.k) * -(self.kappa**2)
@@ -159,3 +174,12 @@ class Radiation(eqx.Module):
         waves = jax.vmap(lambda direction: self._wave(-direction, points.vectors), out_axes=-1)(directions)
         factor = far_field_factor(self.grid.ndim, self.k) * -(self.kappa**2)
         return factor * jnp.sum(points.amplitudes[..., None].astype(waves.dtype) * waves, axis=-2)
+
+
+def radiation_at(grid: Grid, kappa: Array, background: Array) -> Radiation:
+    k = kappa * namespace(background).sqrt(background)
+    weights = kernel(grid, k, _MARGIN) * -((kappa * grid.spacing[0]) ** 2)
+    return Radiation(grid, background, kappa, k, weights, spectrum(weights, grid.shape))
+
+
+_compiled_radiation = eqx.filter_jit(radiation_at)

@@ -4,6 +4,8 @@ The unknown is `w = L·v` on the grid, less the point sources and plane waves, w
 It solves `(I + V·L⁻¹) w = g - V·v_incident`, and L⁻¹ is convolution with the Green's function.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -40,7 +42,7 @@ class Scatterer(eqx.Module):
 def enclose(problem: Helmholtz, contrast: Array, background: Array) -> BoundedOperator | None:
     if problem.grid.ndim != 2:
         return None
-    m = jnp.pad(contrast, 1) + background
-    sides = per_side(PML(_LAYER), 2)
-    domain = domain_of(Grid(m.shape, problem.grid.spacing), sides)
-    return frozen(BoundedOperator.on(domain, m, problem.kappa, "compact", contrast.dtype))
+    contrast, background, kappa = frozen((contrast, background, problem.kappa))
+    domain = domain_of(Grid([n + 2 for n in contrast.shape], problem.grid.spacing), per_side(PML(_LAYER), 2))
+    empty = BoundedOperator.on(domain, background, kappa, "compact", contrast.dtype)
+    return dataclasses.replace(empty, m=empty.m + domain.pad(jnp.pad(contrast, 1)))

@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays.arithmetic import reciprocal
-from jax_oft.arrays.constants import opaque
-from jax_oft.arrays.products import along
+from jax_oft.arrays.constants import namespace, opaque
+from jax_oft.arrays.products import along, index_along
 from jax_oft.linalg.nine_point import NinePoint
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.dispersion import Weights, coefficients
@@ -79,26 +79,28 @@ class _Line(NamedTuple):
     wraps: bool
 
 
-def _line(axis: Axis, stretch: tuple[Array, Array] | None, ratio: float, dtype: np.dtype) -> _Line:
+def _line(axis: Axis, stretch: tuple[Array, Array] | None, ratio: float, m: Array) -> _Line:
+    xp, dtype = namespace(m), m.dtype
     edges, onward = np.full(axis.total + 1, ratio), np.ones(axis.total)
     onward[-1] = axis.wraps
     if isinstance(axis.basis, Standing):
         edges[[0, -1]] *= axis.basis.dirichlet
-    r, edges = jnp.ones(axis.total, dtype), jnp.asarray(edges, dtype)
+    r, edges = xp.ones(axis.total, dtype), xp.asarray(edges, dtype)
     if stretch is not None:
-        r, edges = lax.optimization_barrier((lax.rsqrt(stretch[0]), edges * reciprocal(stretch[1])))
-    return _Line(r, edges, r * jnp.roll(r, -1) * jnp.asarray(onward, dtype), axis.wraps)
+        r, edges = opaque(reciprocal(xp.sqrt(stretch[0]))), opaque(edges * reciprocal(stretch[1]))
+    return _Line(r, edges, r * xp.roll(r, -1) * xp.asarray(onward, dtype), axis.wraps)
 
 
 def _assemble(weights: Weights, x: _Line, y: _Line) -> NinePoint:
     """Each weight sits between its two differences, which keeps the matrix symmetric."""
+    xp = namespace(x.r)
 
     def between(values: Array, axis: int) -> Array:
         widths = [(1, 1) if a == axis else (0, 0) for a in range(2)]
-        wide = jnp.pad(values, widths, "wrap" if (x, y)[axis].wraps else "edge")
-        return (lax.slice_in_dim(wide, 1, None, 1, axis) + lax.slice_in_dim(wide, 0, -1, 1, axis)) * 0.5
+        wide = xp.pad(values, widths, "wrap" if (x, y)[axis].wraps else "edge")
+        return (index_along(wide, axis, slice(1, None)) + index_along(wide, axis, slice(-1))) * 0.5
 
-    center, *rest = (jnp.broadcast_to(w, (len(x.r), len(y.r))) for w in weights)
+    center, *rest = (xp.broadcast_to(w, (len(x.r), len(y.r))) for w in weights)
     rx, ry = x.r[:, None] ** 2, y.r**2
     cells = opaque(between(between(rest[2], 0), 1) * x.edges[:, None] * y.edges)
     plain_x, plain_y = between(rest[0], 0) * x.edges[:, None], between(rest[1], 1) * y.edges
@@ -114,13 +116,14 @@ def _assemble(weights: Weights, x: _Line, y: _Line) -> NinePoint:
 
 def scheme_for(operator: BoundedOperator, damping: float = 0.0) -> Scheme:
     """`damping` adds that share of |m| to Im m."""
-    axes, m = operator.domain.axes, jnp.broadcast_to(operator.m, operator.domain.shape)
+    xp = namespace(operator.m)
+    axes, m = operator.domain.axes, xp.broadcast_to(operator.m, operator.domain.shape)
     h = max(axis.spacing for axis in axes)
     ratios, step_squared = ((h / axes[0].spacing) ** 2, (h / axes[1].spacing) ** 2), (operator.kappa * h) ** 2
-    lines = [_line(*parts, m.dtype) for parts in zip(axes, operator.stretches, ratios, strict=True)]
-    q = step_squared * (m + 1j * damping * jnp.abs(m) if damping else m)
+    lines = [_line(*parts, m) for parts in zip(axes, operator.stretches, ratios, strict=True)]
+    q = step_squared * (m + 1j * damping * xp.abs(m) if damping else m)
     if operator.laplacian == "fd2":
-        one = jnp.ones((), m.dtype)
+        one = xp.ones((), m.dtype)
         return Scheme(_assemble(Weights(q, one, one, 0 * one), *lines), one, None, step_squared)
     found = coefficients(q, ratios)
     differences = [_second_difference(axis, ratio) for axis, ratio in zip(axes, ratios, strict=True)]

@@ -1,7 +1,6 @@
 """Solves on a bounded domain with the whole field in memory."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +11,7 @@ from jax_oft.methods.method import Outcome
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.density import Density
 from jax_oft.operators.problem import Helmholtz, domain_for
-from jax_oft.solvers.route import Route, Sources
+from jax_oft.solvers.route import Given, Route, Sources
 from jax_oft.space.domain import Domain
 from jax_oft.space.interpolation import deltas, sample
 from jax_oft.space.sources import Source, weighted
@@ -27,27 +26,28 @@ def _on_domain(domain: Domain, g: Sources, dtype: np.dtype) -> Array:
 class BoundedRoute(Route):
     """The state is the field on the whole domain."""
 
-    def to_factor(self, problem: Helmholtz) -> tuple[BoundedOperator, bool]:
+    def to_factor(self, problem: Helmholtz) -> BoundedOperator:
         operator = BoundedOperator.of(problem, as_dense(problem.m), self.settings.dtype)
         if density := Density.of(problem, self.settings.dtype):
             operator = dataclasses.replace(operator, m=operator.m + density.potential(problem))
-        return operator, True
+        return operator
 
-    def run(self, problem: Helmholtz, g: Sources, initial: Any, sound: Array) -> Outcome:
-        dtype, domain, (operator, _) = self.settings.dtype, domain_for(problem), self.to_factor(problem)
+    def run(self, problem: Helmholtz, g: Sources, given: Given, valid: Array) -> Outcome:
+        dtype, domain, initial = self.settings.dtype, domain_for(problem), given.initial
+        operator = self.to_factor(problem)
         if (density := Density.of(problem, dtype)) is None:
-            return self.method.bounded(operator, _on_domain(domain, g, dtype), initial, sound, self.settings)
+            return self.method.bounded(operator, _on_domain(domain, g, dtype), initial, valid, self.settings)
         if isinstance(g, Source):
             # Across an interface v is continuous and w is not, so a point is spread as it would sample v.
             b = _on_domain(domain, weighted(g, density.at(g.points.vectors) ** 2), dtype) / density.u
         else:
             b = _on_domain(domain, g, dtype) * density.u
         start = None if initial is None else initial * density.u
-        outcome = self.method.bounded(operator, b, start, sound, self.settings)
+        outcome = self.method.bounded(operator, b, start, valid, self.settings)
         return outcome._replace(state=outcome.state / density.u)
 
-    def dense(self, problem: Helmholtz, g: Sources, state: Array) -> Array:
+    def dense(self, problem: Helmholtz, g: Sources, given: Given, state: Array) -> Array:
         return domain_for(problem).crop(state)
 
-    def at(self, problem: Helmholtz, g: Sources, state: Array, points: Array) -> Array:
+    def at(self, problem: Helmholtz, g: Sources, given: Given, state: Array, points: Array) -> Array:
         return sample(domain_for(problem), state, points)

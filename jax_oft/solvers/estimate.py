@@ -20,7 +20,7 @@ from jax_oft.methods.direct import Direct
 from jax_oft.methods.precision import working_dtype
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.problem import Helmholtz, domain_for
-from jax_oft.solvers.solution import Solution
+from jax_oft.solvers.solution import Solution, record_of
 from jax_oft.solvers.solve import solve
 from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic
 from jax_oft.space.domain import mirrored
@@ -100,9 +100,9 @@ def _refined(problem: Helmholtz, g: Any, factor: float) -> tuple[Helmholtz, Any]
 
 def _on_grid(solution: Solution, grid: Grid, scattered: bool) -> Array:
     """With walls or layers the field is interpolated. In free space the finer grid holds every sample."""
-    problem = solution.problem
+    problem, record = solution.problem, record_of(solution)
     if not isinstance(problem.boundary, FreeSpace):
-        return resample(domain_for(problem), solution._shaped(solution._outcome.state), grid)
+        return resample(domain_for(problem), record.shaped(record.outcome.state), grid)
     return solution.dense(scattered)[(..., *[slice(None, None, 2)] * grid.ndim)]
 
 

@@ -16,9 +16,10 @@ from jax_oft.operators.factored import Factored
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.operators.stencil import is_exact
 from jax_oft.solvers.choice import choose_route
+from jax_oft.solvers.running import Options, run_method, settings_for
 from jax_oft.solvers.sharding import as_devices, map_solves
 from jax_oft.solvers.solution import Solution
-from jax_oft.solvers.solve import run_method, settings_for
+from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.sources import Source
 
 
@@ -40,10 +41,8 @@ class Factors(eqx.Module):
         devices: Sequence[Any] | Mesh | None = None,
     ) -> Solution:
         """As `solve(problem, g, Direct())`, derivatives included, but without factoring again."""
-        method, devices = DirectMethod(self._options), as_devices(devices)
-        return run_method(
-            self.problem, g, method, None, throw, None, progress, chunk, devices, self._factored
-        )
+        options = Options(throw=throw, progress=progress, chunk=chunk, devices=as_devices(devices))
+        return run_method(self.problem, g, DirectMethod(self._options), options, factored=self._factored)
 
 
 def factor(problem: Helmholtz, method: Direct = Direct()) -> Factors:
@@ -61,11 +60,12 @@ def factor(problem: Helmholtz, method: Direct = Direct()) -> Factors:
 
 @eqx.filter_jit
 def _factor(problem: Helmholtz, method: DirectMethod) -> Factored:
-    settings = settings_for(problem, working_dtype(problem, None), 1, None, True, None)
+    settings = settings_for(problem, working_dtype(problem, None), 1, Options(throw=False))
     route = choose_route(problem, method, None, settings)
 
     def one(problem: Helmholtz, *_: None) -> Factored:
-        operator, whole = route.to_factor(problem)
-        return method.factor(operator, whole and is_exact(operator), settings)
+        operator = route.to_factor(problem)
+        exact = is_exact(operator) and not isinstance(problem.boundary, FreeSpace)
+        return method.factor(operator, settings, exact=exact)
 
-    return map_solves(one, problem, None, None, None, None)
+    return map_solves(one, problem)

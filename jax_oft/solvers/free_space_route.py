@@ -1,13 +1,12 @@
 """Fields in `FreeSpace`. The state is the unknown of the Lippmann–Schwinger equation."""
 
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jax_oft.arrays.batching import map_chunks
+from jax_oft.arrays.products import matmul
 from jax_oft.lowrank.matrix import as_dense
 from jax_oft.methods.method import Outcome
 from jax_oft.operators.bounded import BoundedOperator
@@ -15,7 +14,7 @@ from jax_oft.operators.density import Density
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.operators.radiation import Radiation
 from jax_oft.operators.scatterer import Scatterer, enclose
-from jax_oft.solvers.route import Route, Sources
+from jax_oft.solvers.route import Given, Route, Sources
 from jax_oft.space.green import convolve
 from jax_oft.space.sources import Source, weighted
 
@@ -30,36 +29,42 @@ def _reduced(g: Sources, density: Density | None) -> Sources:
 
 
 class FreeSpaceRoute(Route):
+    def _radiation(self, problem: Helmholtz, given: Given) -> Radiation:
+        return Radiation.of(problem, self.settings.dtype) if given.radiation is None else given.radiation
+
     def _scatterer(self, problem: Helmholtz, radiation: Radiation) -> Scatterer:
         m = as_dense(problem.m).astype(self.settings.dtype)
         if density := Density.of(problem, self.settings.dtype):
             m += density.potential(problem)
         contrast = jnp.broadcast_to(m - radiation.background, problem.grid.shape)
-        return Scatterer(contrast, radiation.multiplier(), enclose(problem, contrast, radiation.background))
+        return Scatterer(contrast, radiation.multiplier, enclose(problem, contrast, radiation.background))
 
-    def to_factor(self, problem: Helmholtz) -> tuple[BoundedOperator, bool]:
-        enclosed = self._scatterer(problem, Radiation(problem, self.settings.dtype)).enclosed
+    def to_factor(self, problem: Helmholtz) -> BoundedOperator:
+        enclosed = self._scatterer(problem, Radiation.of(problem, self.settings.dtype)).enclosed
         assert enclosed is not None
-        return enclosed, False
+        return enclosed
 
-    def run(self, problem: Helmholtz, g: Sources, initial: Any, sound: Array) -> Outcome:
-        dtype, radiation = self.settings.dtype, Radiation(problem, self.settings.dtype)
+    def run(self, problem: Helmholtz, g: Sources, given: Given, valid: Array) -> Outcome:
+        dtype, radiation = self.settings.dtype, self._radiation(problem, given)
         scatterer, g = self._scatterer(problem, radiation), _reduced(g, Density.of(problem, dtype))
-        if isinstance(g, Source):
+        if given.incident is not None:
+            b = -scatterer.contrast * given.incident
+        elif isinstance(g, Source):
             b = -scatterer.contrast * map_chunks(radiation.exciting, g, self.settings.chunk)
         else:
             b = as_dense(g).astype(dtype)
-        return self.method.free_space(scatterer, b, initial, sound, self.settings)
+        return self.method.free_space(scatterer, b, given.initial, valid, self.settings)
 
     def _read(
         self,
         problem: Helmholtz,
         g: Sources,
         state: Array,
+        *,
         scattered: bool,
-        radiate: Callable,
-        incident: Callable,
-        u: Callable,
+        radiate: Callable[[Array], Array],
+        incident: Callable[[Sources], Array],
+        u: Callable[[Density], Array | float],
     ) -> Array:
         """`radiate` gives the field of samples and `incident` that of a `Source`. `u` reads a density."""
         density = Density.of(problem, self.settings.dtype)
@@ -74,32 +79,61 @@ class FreeSpaceRoute(Route):
         direct = incident(_reduced(g, density)) / local
         return v + (direct - incident(g) if scattered else direct)
 
-    def dense(self, problem: Helmholtz, g: Sources, state: Array, scattered: bool = False) -> Array:
-        radiation, chunk = Radiation(problem, self.settings.dtype), self.settings.chunk
-        multiplier = radiation.multiplier()
+    def dense(
+        self, problem: Helmholtz, g: Sources, given: Given, state: Array, scattered: bool = False
+    ) -> Array:
+        radiation, chunk = self._radiation(problem, given), self.settings.chunk
         return self._read(
-            *(problem, g, state, scattered),
-            lambda w: map_chunks(lambda w: convolve(multiplier, w, w.shape), w, chunk),
-            lambda g: map_chunks(radiation.incident, g, chunk),
-            lambda density: density.u,
+            problem,
+            g,
+            state,
+            scattered=scattered,
+            radiate=lambda w: map_chunks(lambda w: convolve(radiation.multiplier, w, w.shape), w, chunk),
+            incident=lambda g: map_chunks(radiation.incident, g, chunk),
+            u=lambda density: density.u,
         )
 
     def at(
-        self, problem: Helmholtz, g: Sources, state: Array, points: Array, scattered: bool = False
+        self,
+        problem: Helmholtz,
+        g: Sources,
+        given: Given,
+        state: Array,
+        points: Array,
+        scattered: bool = False,
     ) -> Array:
-        radiation = Radiation(problem, self.settings.dtype)
+        radiation = self._radiation(problem, given)
+
+        def radiate(w: Array) -> Array:
+            if given.receivers is None:
+                return radiation.received(w, points, self.settings.chunk)
+            return matmul(w.reshape(len(w), -1), given.receivers.reshape(len(points), -1).T)
+
         return self._read(
-            *(problem, g, state, scattered),
-            lambda w: radiation.received(w, points, self.settings.chunk),
-            jax.vmap(lambda g: radiation.incident(g, points)),
-            lambda density: density.at(points),
+            problem,
+            g,
+            state,
+            scattered=scattered,
+            radiate=radiate,
+            incident=lambda g: map_chunks(lambda one: radiation.incident(one, points), g, len(state)),
+            u=lambda density: density.at(points),
         )
 
-    def far_field(self, problem: Helmholtz, g: Sources, state: Array, directions: Array) -> Array:
-        radiation = Radiation(problem, self.settings.dtype)
+    def far_field(
+        self, problem: Helmholtz, g: Sources, given: Given, state: Array, directions: Array
+    ) -> Array:
+        radiation = self._radiation(problem, given)
+
+        def incident(g: Sources) -> Array:
+            assert isinstance(g, Source)
+            return radiation.far_field_of_points(g.points, directions)
+
         return self._read(
-            *(problem, g, state, True),
-            lambda w: radiation.far_field(w, directions),
-            lambda g: radiation.far_field_of_points(g.points, directions),
-            lambda _: 1,
+            problem,
+            g,
+            state,
+            scattered=True,
+            radiate=lambda w: radiation.far_field(w, directions),
+            incident=incident,
+            u=lambda _: 1.0,
         )

@@ -27,7 +27,7 @@ from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.compressor import Compressor, Inputs
 from jax_oft.solvers.route import Sources
 from jax_oft.space.interpolation import delta_factors, sample_factors
-from jax_oft.status import Status, vouch
+from jax_oft.status import Status, checked_for_derivative
 
 # The factors of κ²m, and of κ²g for each source.
 Terms = tuple[Factors, Factors]
@@ -105,7 +105,7 @@ class _Linearised(eqx.Module):
         first = read(self._solver(self.compressor.compression.budget)[0])
         values, status = lax.cond(any_member(first[1] == Status.budget), lambda: read(solve), lambda: first)
         status = jnp.where(jnp.max(lost) > storage.rtol, Status.budget.value, status)
-        return vouch(values, status, self.compressor.settings.throw)
+        return checked_for_derivative(values, status, throw=self.compressor.settings.throw)
 
     def adjoint(self, v: LowRank, terms: Terms, cotangent: Array) -> Terms:
         """Receivers fire together while the budget holds their field, and otherwise in smaller groups."""
@@ -139,7 +139,7 @@ class _Linearised(eqx.Module):
 
         start = jax.tree.map(jnp.zeros_like, terms), jnp.int32(0), jnp.int32(count), jnp.int32(0)
         total, *_, status = lax.while_loop(lambda state: (state[1] < count) & (state[3] == 0), advance, start)
-        trust = vouch(jnp.ones((), v.dtype), status, self.compressor.settings.throw)
+        trust = checked_for_derivative(jnp.ones((), v.dtype), status, throw=self.compressor.settings.throw)
         return jax.tree.map(lambda x: x * trust, total)
 
 

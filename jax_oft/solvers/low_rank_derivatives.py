@@ -24,9 +24,9 @@ from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.bounded_route import BoundedRoute
 from jax_oft.solvers.compressor import Compressor, Inputs
 from jax_oft.solvers.low_rank_adjoint import change_at
-from jax_oft.solvers.route import Sources
+from jax_oft.solvers.route import Given, Sources
 from jax_oft.space.interpolation import sample_factors
-from jax_oft.status import Status, first_failure, vouch
+from jax_oft.status import Status, checked_for_derivative, first_failure
 
 # Up to this many samples, a quadrature has the exact derivative of its own sum, from a dense march.
 _SMALL_GRID = 2**16
@@ -92,10 +92,16 @@ def _by_dense_solve(points: Array | None) -> Callable[..., Array]:
 
     def solve(compressor: Compressor, problem: Helmholtz, g: Sources) -> Array:
         dense = BoundedRoute(compressor.settings, compressor.method.within(compressor.rtol))
-        outcome = dense.run(problem, g, None, jnp.array(True))
+        outcome = dense.run(problem, g, Given(), valid=jnp.ones((), bool))
         state, status = outcome.state, jnp.where(outcome.status == Status.no_decay, 0, outcome.status)
-        value = dense.dense(problem, g, state) if points is None else dense.at(problem, g, state, points)
-        return value * vouch(jnp.ones((), value.dtype), status, compressor.settings.throw)
+        value = (
+            dense.dense(problem, g, Given(), state)
+            if points is None
+            else dense.at(problem, g, Given(), state, points)
+        )
+        return value * checked_for_derivative(
+            jnp.ones((), value.dtype), status, throw=compressor.settings.throw
+        )
 
     return solve
 
@@ -121,8 +127,8 @@ def _by_multipliers(inputs: Inputs, points: Array, changes: Inputs) -> Callable[
             lambda *at: multiplier(table(*at)) * block(spectrum, *at),
             Tolerance(storage.rtol, spend=0.01),
         )
-        return result.matrix * vouch(
-            scale, first_failure((~result.converged, Status.budget)), compressor.settings.throw
+        return result.matrix * checked_for_derivative(
+            scale, first_failure((~result.converged, Status.budget)), throw=compressor.settings.throw
         )
 
     def read(spectrum: LowRank) -> Array:

@@ -1,7 +1,5 @@
 """Solves in which no array of the grid's size exists."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -13,7 +11,7 @@ from jax_oft.methods.method import Outcome
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.solvers.compressor import Compressor
 from jax_oft.solvers.low_rank_derivatives import observe
-from jax_oft.solvers.route import Route, Sources
+from jax_oft.solvers.route import Given, Route, Sources
 from jax_oft.status import Status, first_failure
 
 
@@ -26,25 +24,25 @@ class LowRankRoute(Route):
     def compressor(self) -> Compressor:
         return Compressor(self.settings, self.method, self.compression)
 
-    def run(self, problem: Helmholtz, g: Sources, initial: Any, sound: Array) -> Outcome:
+    def run(self, problem: Helmholtz, g: Sources, given: Given, valid: Array) -> Outcome:
         route, problem, g = frozen((self, problem, g))
         operator, medium_failed = route.compressor.operator(problem)
 
         def one(g: Sources) -> Outcome:
             source, source_failed = route.compressor.source(problem, g)
             source, scale = normalised(source)
-            outcome = route.method.low_rank(operator, source, scale, route.compression, sound, route.settings)
+            outcome = route.method.low_rank(operator, source, scale, route.compression, valid, route.settings)
             status = first_failure(
                 (~jnp.isfinite(scale), Status.nonfinite_source),
                 (medium_failed | source_failed, Status.input_rank),
-                (True, outcome.status),
+                otherwise=outcome.status,
             )
             return outcome._replace(state=outcome.state * scale, status=status)
 
         return map_chunks(one, g)
 
-    def dense(self, problem: Helmholtz, g: Sources, state: LowRank) -> Array:
+    def dense(self, problem: Helmholtz, g: Sources, given: Given, state: LowRank) -> Array:
         return observe((self.compressor, problem, g), state, None)
 
-    def at(self, problem: Helmholtz, g: Sources, state: LowRank, points: Array) -> Array:
+    def at(self, problem: Helmholtz, g: Sources, given: Given, state: LowRank, points: Array) -> Array:
         return observe((self.compressor, problem, g), state, points)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jax_oft.arrays.arguments import all_positive
 from jax_oft.operators.problem import Helmholtz, domain_for
-from jax_oft.solvers.solve import require_memory
+from jax_oft.solvers.footprint import require_memory
 from jax_oft.space.boundaries import Boundary, FreeSpace
 from jax_oft.space.boundary_names import boundary_named
 from jax_oft.space.grid import Grid, coordinates

@@ -1,18 +1,30 @@
 """What each kind of field provides. A route sees one frequency and a flat batch of sources."""
 
 import abc
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.method import Method, Outcome, Settings
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.problem import Helmholtz
+from jax_oft.operators.radiation import Radiation
 from jax_oft.space.sources import Source
 
 Sources = Array | LowRank | Source
+
+
+class Given(NamedTuple):
+    """What a route may be handed in place of working it out. Each part is optional."""
+
+    # For each source: the state to start from, and the incident field on the grid.
+    initial: Array | None = None
+    incident: Array | None = None
+    # For the frequency: its Green's function, and for each receiver the weights that read it.
+    radiation: Radiation | None = None
+    receivers: Array | None = None
 
 
 class Route(eqx.Module):
@@ -20,15 +32,15 @@ class Route(eqx.Module):
     method: Method
 
     @abc.abstractmethod
-    def run(self, problem: Helmholtz, g: Sources, initial: Any, sound: Array) -> Outcome:
+    def run(self, problem: Helmholtz, g: Sources, given: Given, valid: Array) -> Outcome:
         """Build the operator and the right-hand sides, and hand them to the method."""
 
-    def to_factor(self, problem: Helmholtz) -> tuple[BoundedOperator, bool]:
-        """The operator whose factors serve, and whether it is the problem's own."""
+    def to_factor(self, problem: Helmholtz) -> BoundedOperator:
+        """The operator whose factors serve."""
         raise NotImplementedError
 
     @abc.abstractmethod
-    def dense(self, problem: Helmholtz, g: Sources, state: Any) -> Array: ...
+    def dense(self, problem: Helmholtz, g: Sources, given: Given, state: PyTree) -> Array: ...
 
     @abc.abstractmethod
-    def at(self, problem: Helmholtz, g: Sources, state: Any, points: Array) -> Array: ...
+    def at(self, problem: Helmholtz, g: Sources, given: Given, state: PyTree, points: Array) -> Array: ...

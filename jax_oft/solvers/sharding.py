@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.operators.problem import Helmholtz
@@ -35,7 +36,7 @@ def _mesh(devices: tuple[Any, ...], frequencies: int, sources: int) -> Mesh:
 def _filled(tree: T, axis: int, multiple: int) -> T:
     """Repeat the last member, so that every device has as many."""
 
-    def fill(x: Any) -> Any:
+    def fill(x: Array) -> Array:
         count = x.shape[axis]
         return (
             x.take(np.minimum(np.arange(count + -count % multiple), count - 1), axis)
@@ -47,16 +48,18 @@ def _filled(tree: T, axis: int, multiple: int) -> T:
 
 
 def map_solves(
-    function: Callable[[Helmholtz, Any, Any, Any], T],
+    function: Callable[[Helmholtz, PyTree, PyTree, PyTree], T],
     problem: Helmholtz,
-    sources: Any,
-    own: Any,
-    each: Any,
-    devices: Devices,
+    *,
+    by_source: PyTree = None,
+    by_solve: PyTree = None,
+    by_frequency: PyTree = None,
+    devices: Devices = None,
 ) -> T:
-    """`function(problem, sources, own, each)` at each frequency, with results (frequencies, sources, …).
+    """`function(problem, by_source, by_solve, by_frequency)` at each frequency.
 
-    `sources` has the leading axes (sources,), `own` (frequencies, sources), and `each` (frequencies,).
+    The arguments have the leading axes (sources,), (frequencies, sources) and (frequencies,). The results
+    have (frequencies, sources).
     """
     kappa = problem.kappa.reshape(-1)
     media = {"m": problem.m, "density": problem.density}
@@ -68,25 +71,25 @@ def map_solves(
 
     shared = replaced(problem, dict.fromkeys(swept, kappa[0]))
 
-    def local(shared: Helmholtz, by_frequency: Any, sources: Any, own: Any) -> T:
-        def one(member: Any) -> T:
-            (values, each), own = member
-            return function(replaced(shared, values), sources, own, each)
+    def local(shared: Helmholtz, by_frequency: PyTree, by_source: PyTree, by_solve: PyTree) -> T:
+        def one(member: PyTree) -> T:
+            (values, of_frequency), of_solves = member
+            return function(replaced(shared, values), by_source, of_solves, of_frequency)
 
-        return map_chunks(one, (by_frequency, own))
+        return map_chunks(one, (by_frequency, by_solve))
 
     if devices is None:
-        return local(shared, (swept, each), sources, own)
-    count = len(jax.tree.leaves(sources)[0])
+        return local(shared, (swept, by_frequency), by_source, by_solve)
+    count = len(jax.tree.leaves(by_source)[0])
     mesh = _mesh(devices, len(kappa), count)
     rows, columns = mesh.devices.shape
     both = PartitionSpec("frequency", "source")
     specs = PartitionSpec(), PartitionSpec("frequency"), PartitionSpec("source"), both
     results = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=both, check_vma=False)(
         shared,
-        _filled((swept, each), 0, rows),
-        _filled(sources, 0, columns),
-        _filled(_filled(own, 0, rows), 1, columns),
+        _filled((swept, by_frequency), 0, rows),
+        _filled(by_source, 0, columns),
+        _filled(_filled(by_solve, 0, rows), 1, columns),
     )
     return jax.tree.map(lambda x: x[: len(kappa), :count], results)
 

@@ -1,33 +1,58 @@
 """The result of a solve."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, ArrayLike, Complex, PyTree
 
 from jax_oft import memory
-from jax_oft.arrays.constants import is_traced
+from jax_oft.arrays.constants import is_traced, opaque, to_host
 from jax_oft.arrays.derivatives import forbid_derivative
 from jax_oft.lowrank.cross import suggested_budget
 from jax_oft.lowrank.factors import NO_DERIVATIVE
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.method import Outcome
 from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.operators.tabulated import tabulated_radiation, tabulated_receivers
 from jax_oft.solvers.frame import local_points, local_problem, require_near_origin
 from jax_oft.solvers.free_space_route import FreeSpaceRoute
 from jax_oft.solvers.low_rank_derivatives import cropped
 from jax_oft.solvers.low_rank_route import LowRankRoute
-from jax_oft.solvers.route import Route, Sources
+from jax_oft.solvers.route import Given, Route, Sources
 from jax_oft.solvers.sharding import Devices, gathered, map_solves
 from jax_oft.space.grid import as_points, rounding_of
 from jax_oft.space.interpolation import within
 from jax_oft.space.sources import Source, unit_vectors
 from jax_oft.status import Status, is_bad_input, raise_when_run
+
+
+class Record(eqx.Module):
+    """What a solve keeps so that its field can be read. Users do not see it."""
+
+    # With one batch axis.
+    g: Sources
+    route: Route
+    # Its arrays have the leading axes (frequencies, sources), after any that `vmap` added.
+    outcome: Outcome
+    # The user's axes of frequencies and sources.
+    batch: tuple[int, ...] = eqx.field(static=True)
+    devices: Devices = eqx.field(static=True)
+    throw: bool = eqx.field(static=True)
+
+    @property
+    def mapped(self) -> tuple[int, ...]:
+        """The axes that `vmap` added."""
+        return self.outcome.status.shape[:-2]
+
+    def shaped(self, x: Array) -> Array:
+        """With the user's axes in place of (frequencies, sources)."""
+        shape = self.mapped + self.batch + x.shape[len(self.mapped) + 2 :]
+        return x.reshape(shape)
 
 
 class Solution(eqx.Module):
@@ -38,25 +63,12 @@ class Solution(eqx.Module):
     """
 
     problem: Helmholtz
-    _g: Sources
-    _route: Route
-    # Its arrays have the leading axes (frequencies, sources), after any that `vmap` added.
-    _outcome: Outcome
-    _batch: tuple[int, ...] = eqx.field(static=True)
-    _devices: Devices = eqx.field(static=True)
-    _throw: bool = eqx.field(static=True)
-
-    @property
-    def _mapped(self) -> tuple[int, ...]:
-        return self._outcome.status.shape[:-2]
-
-    def _shaped(self, x: Array) -> Array:
-        return x.reshape(self._mapped + self._batch + x.shape[len(self._mapped) + 2 :])
+    _record: Record
 
     @property
     def status(self) -> Array:
         """A `Status` code for each solve."""
-        return self._shaped(self._outcome.status)
+        return self._record.shaped(self._record.outcome.status)
 
     @property
     def converged(self) -> Array:
@@ -65,29 +77,31 @@ class Solution(eqx.Module):
     @property
     def residual(self) -> Array:
         """`‖Av - g‖/‖g‖`. The manual's page on errors says what stands in where that has no meaning."""
-        return self._shaped(self._outcome.residual)
+        return self._record.shaped(self._record.outcome.residual)
 
     @property
     def steps(self) -> Array:
         """Applications of the operator, or time steps."""
-        return self._shaped(self._outcome.steps)
+        return self._record.shaped(self._record.outcome.steps)
 
     @property
     def ranks(self) -> Array | None:
         """The rank after each step, along the last axis, or None if dense. Under jit, zeros fill it up."""
-        if (ranks := self._outcome.ranks) is None:
+        if (ranks := self._record.outcome.ranks) is None:
             return None
-        return self._shaped(ranks if is_traced(ranks) else ranks[..., : max(np.max(self._outcome.steps), 1)])
+        return self._record.shaped(
+            ranks if is_traced(ranks) else ranks[..., : max(np.max(self._record.outcome.steps), 1)]
+        )
 
     @property
     def error(self) -> Array | None:
         """An estimate of the relative error that compression added, or None if dense."""
-        return None if self._outcome.error is None else self._shaped(self._outcome.error)
+        return None if self._record.outcome.error is None else self._record.shaped(self._record.outcome.error)
 
     @property
     def suggested_budget(self) -> Array | None:
         """A budget to try if this one was too small, or else this one. None if dense."""
-        route, error = self._route, self.error
+        route, error = self._record.route, self.error
         if not isinstance(route, LowRankRoute) or error is None:
             return None
         budget, most = route.compression.budget, min(domain_for(self.problem).shape)
@@ -121,114 +135,151 @@ class Solution(eqx.Module):
     @property
     def factors(self) -> LowRank:
         """The field of a low-rank solve, on the grid. Differentiating it raises: use `at` or `dense`."""
-        if not isinstance(self._route, LowRankRoute):
+        if not isinstance(self._record.route, LowRankRoute):
             raise ValueError("Only a solve with compression=CrossDEIM(...) has factors. Use dense().")
-        inputs = eqx.filter((self.problem, self._g, self._route), eqx.is_inexact_array)
-        state, _ = forbid_derivative((self._outcome.state, inputs), NO_DERIVATIVE)
-        return jax.tree.map(self._shaped, cropped(self.problem, state))
+        inputs = eqx.filter((self.problem, self._record.g, self._record.route), eqx.is_inexact_array)
+        state, _ = forbid_derivative((self._record.outcome.state, inputs), NO_DERIVATIVE)
+        return jax.tree.map(self._record.shaped, cropped(self.problem, state))
 
     def dense(self, scattered: bool = False) -> Complex[Array, "*batch x y"]:
         """The field on the grid, without absorbing layers. In `FreeSpace`, optionally the scattered one."""
-        if isinstance(self._route, LowRankRoute):
-            size = math.prod(self.problem.grid.shape) * self._outcome.status.size
+        if isinstance(self._record.route, LowRankRoute):
+            size = math.prod(self.problem.grid.shape) * self._record.outcome.status.size
             memory.require(
-                size * self._route.settings.dtype.itemsize,
+                size * self._record.route.settings.dtype.itemsize,
                 "This field",
                 "Use at() or factors.",
                 on_device=True,
             )
-        return _read(self, "dense", (), self._scattered(scattered))
+        return _read(self, "dense", None, scattered=scattered)
 
     def at(self, points: Any, scattered: bool = False) -> Complex[Array, "*batch points"]:
         """The band-limited field at points of shape (P, d), in physical units, on or off the samples."""
-        return self._at(as_points(points, self.problem.grid.ndim, "points"), rounding_of(points), scattered)
-
-    def _at(self, given: Array, rounding: Array | None, scattered: bool) -> Array:
-        points = local_points(self.problem, given, rounding)
-        if not isinstance(self._route, FreeSpaceRoute):
-            inside = within(domain_for(local_problem(self.problem)), points)
-            if not is_traced(inside) and not inside.all():
-                raise ValueError(
-                    f"points: {Status.outside.message} The first is {given[~inside][0].tolist()}."
-                )
-        return _read(self, "at", (points,), self._scattered(scattered))
-
-    def far_field(self, directions: Any) -> Complex[Array, "*batch directions"]:
-        """f such that the scattered field tends to `f·exp(ikr)/r^((d-1)/2)`, with k = κ√background."""
-        self._scattered(True)
-        require_near_origin(self.problem, "A far field")
-        return _read(
+        return field_at(
             self,
-            "far_field",
-            (unit_vectors(as_points(directions, self.problem.grid.ndim, "directions")),),
-            (),
+            as_points(points, self.problem.grid.ndim, "points"),
+            rounding_of(points),
+            scattered=scattered,
         )
 
-    def _radiating(self, waves: Source) -> Array:
-        """What radiates the scattered field of these plane waves, with the axes (frequencies, sources)."""
-        g, (state, status) = self._g, (self._outcome.state, self._outcome.status)
-        if (
-            not isinstance(g, Source)
-            or g.points.amplitudes.size
-            or g.waves.vectors.shape != waves.waves.vectors.shape
-        ):
-            raise ValueError("A detector records its own plane waves. Solve for detector.sources.")
-        require_near_origin(self.problem, "A detector")
-        same = jnp.all(jnp.abs(g.waves.vectors - waves.waves.vectors) < 1e-4)
-        if not is_traced(same) and not same:
-            raise ValueError("These plane waves are not the detector's views. Solve for detector.sources.")
-        space = (..., *[None] * self.problem.grid.ndim)
-        amplitudes = jnp.where(same, g.waves.amplitudes[:, 0], jnp.nan).astype(state.dtype)
-        return _trusted(state / amplitudes[space], status[space])
+    def far_field(self, directions: ArrayLike | Sequence) -> Complex[Array, "*batch directions"]:
+        """f such that the scattered field tends to `f·exp(ikr)/r^((d-1)/2)`, with k = κ√background."""
+        _require_free_space(self._record)
+        require_near_origin(self.problem, "A far field")
+        return _read(
+            self, "far_field", unit_vectors(as_points(directions, self.problem.grid.ndim, "directions"))
+        )
 
-    def _scattered(self, scattered: bool) -> tuple[bool, ...]:
-        if scattered and not isinstance(self._route, FreeSpaceRoute):
-            raise ValueError(
-                "Only FreeSpace has a scattered field and a far field. With another boundary, subtract a "
-                "solve in the background medium."
-            )
-        return (True,) if scattered else ()
+
+def record_of(solution: Solution) -> Record:
+    """For the rest of the package."""
+    return solution._record  # noqa: SLF001 (this module owns the class)
+
+
+def _require_free_space(record: Record) -> None:
+    if not isinstance(record.route, FreeSpaceRoute):
+        raise ValueError(
+            "Only FreeSpace has a scattered field and a far field. With another boundary, subtract a "
+            "solve in the background medium."
+        )
+
+
+def field_at(solution: Solution, points: Array, rounding: Array | None, *, scattered: bool) -> Array:
+    """`Solution.at`, for checked points and what they lost in rounding to single precision."""
+    local = local_points(solution.problem, points, rounding)
+    if not isinstance(record_of(solution).route, FreeSpaceRoute) and not is_traced(local):
+        inside = within(domain_for(local_problem(solution.problem)), to_host(local))
+        if not inside.all():
+            first = np.asarray(points)[~inside][0].tolist()
+            raise ValueError(f"points: {Status.outside.message} The first is {first}.")
+    return _read(solution, "at", local, scattered=scattered)
+
+
+def secondary_sources(solution: Solution, waves: Source) -> Array:
+    """What radiates the scattered field of these plane waves, with the axes (frequencies, sources)."""
+    g, outcome = record_of(solution).g, record_of(solution).outcome
+    if (
+        not isinstance(g, Source)
+        or g.points.amplitudes.size
+        or g.waves.vectors.shape != waves.waves.vectors.shape
+    ):
+        raise ValueError("A detector records its own plane waves. Solve for detector.sources.")
+    require_near_origin(solution.problem, "A detector")
+    same = jnp.all(jnp.abs(g.waves.vectors - waves.waves.vectors) < 1e-4)
+    if not is_traced(same) and not same:
+        raise ValueError("These plane waves are not the detector's views. Solve for detector.sources.")
+    space = (..., *[None] * solution.problem.grid.ndim)
+    amplitudes = jnp.where(same, g.waves.amplitudes[:, 0], jnp.nan).astype(outcome.state.dtype)
+    return _nan_where_failed(outcome.state / amplitudes[space], outcome.status[space])
 
 
 @jax.custom_jvp
-def _trusted(x: Array, status: Array) -> Array:
+def _nan_where_failed(x: Array, status: Array) -> Array:
     return x * jnp.where(is_bad_input(status), jnp.nan, 1).astype(x.real.dtype)
 
 
-@_trusted.defjvp
-def _trusted_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+@_nan_where_failed.defjvp
+def _nan_where_failed_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
     x, status = primals
     # A dense quadrature that was cut off early still has the exact derivative of its own sum.
     failed = (status != Status.success.value) & (status != Status.no_decay.value)
-    return _trusted(x, status), tangents[0] * jnp.where(failed, jnp.nan, 1).astype(x.real.dtype)
+    return _nan_where_failed(x, status), tangents[0] * jnp.where(failed, jnp.nan, 1).astype(x.real.dtype)
+
+
+def _read(solution: Solution, reader: str, vectors: Array | None, *, scattered: bool = False) -> Array:
+    """The route's method of that name, at all frequencies. `vectors` are its points or directions."""
+    record, problem = record_of(solution), local_problem(solution.problem)
+    if scattered:
+        _require_free_space(record)
+    dtype, receivers = record.route.settings.dtype, None
+    # Under `vmap` the problem has axes of its own, and its tables are compiled.
+    radiation = None if record.mapped else tabulated_radiation(problem, dtype)
+    if radiation is not None and vectors is not None and reader == "at":
+        receivers = tabulated_receivers(problem, vectors, dtype)
+    given = Given(radiation=radiation, receivers=receivers)
+    return _read_compiled(problem, record, given, reader, vectors, {"scattered": True} if scattered else {})
 
 
 @eqx.filter_jit
-def _read(solution: Solution, what: str, vectors: tuple[Array, ...], options: tuple[bool, ...]) -> Array:
-    if solution._mapped:
-        return eqx.filter_vmap(lambda member: _read(member, what, vectors, options))(solution)
-    reader: Callable[..., Array] = getattr(solution._route, what)
-    problem, outcome, devices = local_problem(solution.problem), solution._outcome, solution._devices
-    flat = [x.reshape(-1, x.shape[-1]) for x in vectors]
+def _read_compiled(
+    problem: Helmholtz,
+    record: Record,
+    given: Given,
+    reader: str,
+    vectors: Array | None,
+    options: dict[str, bool],
+) -> Array:
+    if record.mapped:
+        return eqx.filter_vmap(lambda *member: _read_compiled(*member, given, reader, vectors, options))(
+            problem, record
+        )
+    route, outcome = record.route, record.outcome
+    flat = [] if vectors is None else [vectors.reshape(-1, vectors.shape[-1])]
+
+    def read(problem: Helmholtz, g: Sources, state: PyTree, given: Given) -> Array:
+        return getattr(route, reader)(problem, g, given, state, *flat, **options)
+
     values = map_solves(
-        lambda *single: reader(*single[:3], *flat, *options),
+        read,
         problem,
-        solution._g,
-        outcome.state,
-        None,
-        devices,
+        by_source=record.g,
+        by_solve=outcome.state,
+        by_frequency=jax.tree.map(opaque, given),
+        devices=record.devices,
     )
     status = outcome.status.reshape(outcome.status.shape + (1,) * (values.ndim - 2))
-    if isinstance(solution._route, LowRankRoute):
+    if isinstance(route, LowRankRoute):
         status = jnp.where(status == Status.no_decay.value, Status.stalled.value, status)
-    if flat:
+    # Tabulated receivers were known, and so have been checked.
+    if flat and given.receivers is None:
+        [points] = flat
         inside = (
-            jnp.isfinite(flat[0]).all(-1)
-            if isinstance(solution._route, FreeSpaceRoute)
-            else within(domain_for(problem), flat[0])
+            jnp.isfinite(points).all(-1)
+            if isinstance(route, FreeSpaceRoute)
+            else within(domain_for(problem), points)
         )
         outside = jnp.where(inside, 0, Status.outside.value).astype(status.dtype)
-        outside = raise_when_run(outside, outside, "points: ") if solution._throw else outside
-        status, values = jnp.where(outside != 0, outside, status), gathered(values, devices)
-    values = _trusted(values, status)
-    return values.reshape(solution._batch + (vectors[0].shape[:-1] if vectors else problem.grid.shape))
+        outside = raise_when_run(outside, outside, "points: ") if record.throw else outside
+        status = jnp.where(outside != 0, outside, status)
+    values = _nan_where_failed(gathered(values, record.devices) if flat else values, status)
+    return values.reshape(record.batch + (problem.grid.shape if vectors is None else vectors.shape[:-1]))

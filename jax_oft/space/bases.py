@@ -2,25 +2,34 @@
 
 import dataclasses
 import functools
-from typing import Any, Literal
+from types import ModuleType
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jax_oft.arrays.constants import table
+from jax_oft.arrays.constants import namespace, table
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import along, apply_matrix
 
 Laplacian = Literal["spectral", "fd2", "compact"]
 
 
-def discrete_wavenumber(angles: Any, laplacian: Laplacian) -> Any:
+def has_factors_up_to(length: int, largest: int) -> bool:
+    """Whether no prime factor of `length` is above `largest`, so that its FFT is fast."""
+    for factor in range(2, largest + 1):
+        while length % factor == 0:
+            length //= factor
+    return length == 1
+
+
+def discrete_wavenumber(angles: Array | np.ndarray, laplacian: Laplacian) -> Array:
     """Its square is the eigenvalue of -h²·d²/dx². The sine form does not cancel on long axes."""
-    sin = np.sin if isinstance(angles, np.ndarray) else jnp.sin
-    return angles if laplacian == "spectral" else 2 * sin(angles / 2)
+    xp = namespace(angles)
+    return xp.asarray(angles) if laplacian == "spectral" else 2 * xp.sin(angles / 2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,8 +38,8 @@ class Fourier:
 
     size: int
 
-    def angles(self, dtype: Any) -> Array:
-        index = (jnp.arange(self.size) + self.size // 2) % self.size - self.size // 2
+    def angles(self, dtype: DTypeLike, xp: ModuleType = jnp) -> Array:
+        index = (xp.arange(self.size) + self.size // 2) % self.size - self.size // 2
         return index.astype(dtype) * (2 * np.pi / self.size)
 
     def forward(self, x: Array, axis: int) -> Array:
@@ -41,7 +50,7 @@ class Fourier:
 
     def fold(self, index: Array) -> tuple[Array, Array]:
         """The sample, and the sign, that an index beyond the ends stands for."""
-        return index % self.size, jnp.ones_like(index)
+        return index % self.size, namespace(index).ones_like(index)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,11 +86,11 @@ class Standing:
 
     @property
     def by_matrix(self) -> bool:
-        awkward = scipy.fft.next_fast_len(self.period) != self.period
+        awkward = not has_factors_up_to(self.period, 11)
         return self.size <= (1024 if awkward else 256)
 
-    def angles(self, dtype: Any) -> Array:
-        return (self._first + self._stride * jnp.arange(self.size, dtype=dtype)) * (2 * np.pi / self.period)
+    def angles(self, dtype: DTypeLike, xp: ModuleType = jnp) -> Array:
+        return (self._first + self._stride * xp.arange(self.size, dtype=dtype)) * (2 * np.pi / self.period)
 
     @functools.lru_cache(maxsize=32)  # noqa: B019
     def matrix(self, derivative: Laplacian | None = None) -> np.ndarray:
@@ -104,7 +113,7 @@ class Standing:
             return apply_matrix(table(self.matrix(), real_dtype(x.dtype)), x, axis)
         return self.inverse_fft(x, axis)
 
-    def _coefficients(self, dtype: Any) -> Array:
+    def _coefficients(self, dtype: DTypeLike) -> Array:
         """c_k such that mode k is `c_k·exp(-iθ_k·i)` plus its conjugate."""
         angles = self.angles(real_dtype(dtype))
         scale = jnp.sqrt(jnp.where(angles == 0, 1, 2) / self.length).astype(angles.dtype)
@@ -136,9 +145,13 @@ class Standing:
 
     def fold(self, index: Array) -> tuple[Array, Array]:
         """The sample, and the sign, that an index beyond the ends stands for, by reflection."""
+        # One period of the reflections, counted in half cells from the low wall.
         gap, length = round(2 * self.gap), round(2 * self.length)
-        crossings, rest = jnp.divmod(2 * index + gap, length)
-        sample = (jnp.where(crossings % 2 == 0, rest, length - rest) - gap) // 2
-        flips = crossings // 2 * self.dirichlet[0] + (crossings + 1) // 2 * self.dirichlet[1]
+        xp = namespace(index)
+        position = (2 * index + gap) % (4 * length)
+        crossings = position // length
+        rest = position - crossings * length
+        sample = (xp.where(crossings & 1, length - rest, rest) - gap) >> 1
+        flips = (crossings >> 1) * int(self.dirichlet[0]) + ((crossings + 1) >> 1) * int(self.dirichlet[1])
         on_wall = (sample < 0) | (sample >= self.size)
-        return jnp.clip(sample, 0, self.size - 1), jnp.where(on_wall, 0, 1 - 2 * (flips % 2))
+        return xp.clip(sample, 0, self.size - 1), xp.where(on_wall, 0, 1 - 2 * (flips & 1))

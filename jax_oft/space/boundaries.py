@@ -70,7 +70,7 @@ class FreeSpace(eqx.Module):
     background: Array
 
     def __init__(self, background: ArrayLike = 1.0) -> None:
-        self.background = as_inexact(background, "background")
+        self.background = as_inexact(background, "background", known=True)
         if self.background.ndim:
             raise ValueError(f"background must be a scalar, but its shape is {self.background.shape}.")
         if not is_traced(self.background):

@@ -2,15 +2,15 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import TypeVar
 
 import jax.numpy as jnp
-import scipy.fft
 from jaxtyping import Array
 
 from jax_oft.lowrank.matrix import LowRank
-from jax_oft.space.bases import Fourier, Standing
+from jax_oft.space.bases import Fourier, Standing, has_factors_up_to
 from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, Neumann, Periodic, Side, Sides
 from jax_oft.space.grid import Grid
 
@@ -19,8 +19,7 @@ Field = TypeVar("Field", Array, LowRank)
 
 def fast_length(least: int) -> int:
     """The first even length with no prime factor above 7."""
-    length = scipy.fft.next_fast_len(least) or least
-    return length if length % 2 == 0 and length % 11 else fast_length(length + 1)
+    return next(n for n in itertools.count(max(least + least % 2, 2), 2) if has_factors_up_to(n, 7))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,17 +8,16 @@ import functools
 import math
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays.arithmetic import sinc, squared
-from jax_oft.arrays.constants import opaque, table
+from jax_oft.arrays.arithmetic import as_complex, sinc, squared
+from jax_oft.arrays.constants import namespace, opaque, table
+from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.dtypes import real_dtype
-from jax_oft.arrays.products import apply_matrix, outer_product, outer_sum
+from jax_oft.arrays.products import apply_matrix, index_along, outer_product, outer_sum
 from jax_oft.space.domain import fast_length
 from jax_oft.space.grid import Grid
 from jax_oft.space.hankel import hankel
@@ -28,14 +27,17 @@ from jax_oft.space.hankel import hankel
 _CORE = {1: 1e-12, 2: 0.162, 3: 0.352}
 # The cut-off is blurred over a cell, and has faded to rounding error this many cells away.
 _CLEARANCE = 8
+# A transform of up to this many entries stays in cache.
+_WHOLE_FFT = 2**17
 
 
 def green(grid: Grid, k: Array, squared_distance: Array) -> Array:
+    xp = namespace(k, squared_distance)
     core = _CORE[grid.ndim] * min(grid.spacing)
-    distance = min(grid.spacing) * jnp.sqrt(jnp.maximum(squared_distance, core**2) / min(grid.spacing) ** 2)
+    distance = min(grid.spacing) * xp.sqrt(xp.maximum(squared_distance, core**2) / min(grid.spacing) ** 2)
     if grid.ndim == 2:
         return 0.25j * hankel(0, k * distance)
-    wave = jnp.exp(1j * k * distance)
+    wave = xp.exp(1j * k * distance)
     return wave * (0.5j / k) if grid.ndim == 1 else wave * (1 / (4 * np.pi * distance))
 
 
@@ -48,29 +50,32 @@ def far_field_factor(ndim: int, k: Array) -> Array | float:
 
 def _mean_wave(x: Array) -> Array:
     """The mean of exp(ixt) over 0 ≤ t ≤ 1."""
-    near = jnp.abs(x) < 1
-    small, large = jnp.where(near, x, 0), jnp.where(near, 1, x)
-    return jnp.where(near, jnp.exp(0.5j * small) * sinc(small / 2), (1 - jnp.exp(1j * large)) * (1j / large))
+    xp = namespace(x)
+    near = xp.abs(x) < 1
+    small, large = xp.where(near, x, 0), xp.where(near, 1, x)
+    return xp.where(near, xp.exp(0.5j * small) * sinc(small / 2), (1 - xp.exp(1j * large)) * (1j / large))
 
 
 def _symbol_2d(a: Array, b: np.ndarray) -> Array:
+    xp = namespace(a)
+
     def quotient(b: Array, j0: Array, b_j1: Array) -> Array:
         return (1 + 0.5j * np.pi * (b_j1 * h0 - j0 * (a * h1))) * (1 / ((b - a) * (b + a)))
 
     # The quotient is 0/0 at b = a. It is entire, so nodes on either side interpolate it there.
     offsets = 0.2 * np.r_[-6:0, 1:7]
-    center = lax.stop_gradient(jnp.maximum(a.real, 2))
-    nodes = center + jnp.asarray(offsets, center.dtype)
-    zeroth, first = (hankel(order, jnp.append(nodes, a)) for order in (0, 1))
+    center = frozen(xp.maximum(a.real, 2))
+    nodes = center + xp.asarray(offsets, center.dtype)
+    zeroth, first = (hankel(order, xp.append(nodes, a)) for order in (0, 1))
     h0, h1 = zeroth[-1], first[-1]
     values = quotient(nodes, zeroth[:-1].real, nodes * first[:-1].real)
-    fit = apply_matrix(jnp.asarray(np.linalg.inv(np.vander(offsets)), center.dtype), values, 0)
+    fit = apply_matrix(xp.asarray(np.linalg.inv(np.vander(offsets)), center.dtype), values, 0)
     tables = b, scipy.special.j0(b), b * scipy.special.j1(b)
-    radii, j0, b_j1 = (table(values, center.dtype) for values in tables)
-    near = jnp.abs(radii - a) < 0.1
-    x = jnp.where(near, radii - center, 0)
+    radii, j0, b_j1 = (table(values, center.dtype, xp) for values in tables)
+    near = xp.abs(radii - a) < 0.1
+    x = xp.where(near, radii - center, 0)
     parts = [functools.reduce(lambda total, c: total * x + c, list(part)) for part in (fit.real, fit.imag)]
-    return jnp.where(near, lax.complex(*parts), quotient(jnp.where(near, 0, radii), j0, b_j1))
+    return xp.where(near, as_complex(*parts), quotient(xp.where(near, 0, radii), j0, b_j1))
 
 
 def _blurred(symbol: Array, a: Array, squares: list[np.ndarray], width: float) -> Array:
@@ -78,21 +83,22 @@ def _blurred(symbol: Array, a: Array, squares: list[np.ndarray], width: float) -
 
     The symbol is `(1 + edge)/(b² - a²)`. This multiplies the edge by `exp(-x)`, which is 1 at the pole.
     """
-    parts = [table(square * (width**2 / 2), real_dtype(a.dtype)) for square in squares]
+    xp = namespace(a)
+    parts = [table(square * (width**2 / 2), real_dtype(a.dtype), xp) for square in squares]
     pole = a**2 * (width**2 / 2)
-    x, window = outer_sum(parts) - pole, outer_product([opaque(jnp.exp(-part)) for part in parts])
-    window, near = window * jnp.exp(pole), squared(x) < 0.01
-    small = jnp.where(near, x, 0)
+    x, window = outer_sum(parts) - pole, outer_product([opaque(xp.exp(-part)) for part in parts])
+    window, near = window * xp.exp(pole), squared(x) < 0.01
+    small = xp.where(near, x, 0)
     series = functools.reduce(lambda total, n: 1 - small * total * (1 / n), range(10, 1, -1), 1.0)
-    return window * symbol + jnp.where(near, series, (1 - window) / jnp.where(near, 1, x)) * (width**2 / 2)
+    return window * symbol + xp.where(near, series, (1 - window) / xp.where(near, 1, x)) * (width**2 / 2)
 
 
-@eqx.filter_jit
 def kernel(grid: Grid, k: Array, margin: int) -> Array:
     """The quadrature weights of the convolution, over the squared spacing of axis 0.
 
     Entry (i, j, …) is for that offset in cells, up to `margin` cells beyond the grid's own extent.
     """
+    xp = namespace(k)
     counts = [n + margin for n in grid.shape]
     spacing = [h / grid.spacing[0] for h in grid.spacing]
     blur = max(spacing)
@@ -106,43 +112,45 @@ def kernel(grid: Grid, k: Array, margin: int) -> Array:
     if grid.ndim == 2:
         weights = _symbol_2d(a, np.sqrt(np.add.outer(*squares)))
     else:
-        b = jnp.sqrt(outer_sum([table(square, real) for square in squares]))
+        b = xp.sqrt(outer_sum([table(square, real, xp) for square in squares]))
         fast, slow = _mean_wave(a + b), _mean_wave(a - b)
         weights = (fast + slow) * (0.5j / a) if grid.ndim == 1 else (slow - fast) * (0.5j / b)
     weights = _blurred(weights, a, squares, blur / radius)
     for axis, (count, angle) in enumerate(zip(counts, angles, strict=True)):
         if grid.ndim == 1:
             # The same cosine sum by FFT, since a long line's matrix would not fit.
-            twist = jnp.asarray(np.exp(-1j * angle[0] * np.arange(count)), weights.dtype)
-            weights = (
-                twist * jnp.fft.fft(jnp.concatenate([weights, weights[::-1]]))[:count] / (2 * len(angle))
-            )
+            twist = xp.asarray(np.exp(-1j * angle[0] * np.arange(count)), weights.dtype)
+            weights = twist * xp.fft.fft(xp.concatenate([weights, weights[::-1]]))[:count] / (2 * len(angle))
         else:
             cosines = np.cos(np.outer(np.arange(count), angle)) / len(angle)
-            weights = apply_matrix(table(cosines, real), weights, axis)
+            weights = apply_matrix(table(cosines, real, xp), weights, axis)
     return weights * radius**2
 
 
 def _is_small(multiplier: Array) -> bool:
     """In cache, one whole FFT beats a pruned one with its transposes."""
-    return multiplier.size * multiplier.dtype.itemsize <= 2**20
+    return multiplier.size <= _WHOLE_FFT
 
 
 def spectrum(weights: Array, counts: Sequence[int]) -> Array:
     """The multiplier with which `convolve` applies the weights for offsets below `counts`."""
+    xp = namespace(weights)
     for axis, count in enumerate(counts):
         period = fast_length(2 * count - 1)
-        half = lax.slice_in_dim(weights, 0, count, axis=axis)
-        gap = [(0, (period - 2 * count + 1) * (a == axis)) for a in range(half.ndim)]
-        mirrored = jnp.flip(lax.slice_in_dim(half, 1, count, axis=axis), axis)
-        weights = jnp.fft.fft(jnp.concatenate([jnp.pad(half, gap), mirrored], axis), axis=axis)
+        half = index_along(weights, axis, slice(count))
+        gap = [(0, period - 2 * count + 1 if a == axis else 0) for a in range(half.ndim)]
+        mirrored = xp.flip(index_along(half, axis, slice(1, count)), axis)
+        weights = xp.fft.fft(xp.concatenate([xp.pad(half, gap), mirrored], axis), axis=axis)
     return weights if _is_small(weights) else weights.T
 
 
 def convolve(multiplier: Array, x: Array, shape: Sequence[int]) -> Array:
     """The aperiodic convolution, cut to `shape`. Axis by axis, so no FFT runs on padding alone."""
+    xp = namespace(multiplier, x)
     if _is_small(multiplier):
-        return jnp.fft.ifftn(multiplier * jnp.fft.fftn(x, multiplier.shape))[tuple(slice(n) for n in shape)]
+        return xp.fft.ifftn(multiplier * xp.fft.fftn(x, multiplier.shape, range(x.ndim)))[
+            tuple(slice(n) for n in shape)
+        ]
     periods, ndim = multiplier.shape[::-1], x.ndim
     order = list(range(ndim))
     # Each axis is transformed while it is the last, and the multiplier is stored with its axes reversed.
@@ -153,8 +161,8 @@ def convolve(multiplier: Array, x: Array, shape: Sequence[int]) -> Array:
 
     current = order
     for layout in layouts:
-        x, current = jnp.fft.fft(arranged(x, current, layout), n=periods[layout[-1]]), layout
+        x, current = xp.fft.fft(arranged(x, current, layout), n=periods[layout[-1]]), layout
     x = x * multiplier
     for layout in reversed(layouts):
-        x, current = jnp.fft.ifft(arranged(x, current, layout))[..., : shape[layout[-1]]], layout
+        x, current = xp.fft.ifft(arranged(x, current, layout))[..., : shape[layout[-1]]], layout
     return x

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jax_oft.arrays.arguments import as_count, as_inexact, as_positive
-from jax_oft.arrays.constants import is_traced
+from jax_oft.arrays.constants import is_traced, namespace, to_device, under_jit
 from jax_oft.arrays.dtypes import is_double
 
 
@@ -81,12 +82,16 @@ class Grid(eqx.Module):
     @property
     def axes(self) -> tuple[Array, ...]:
         """The 1-D coordinates of each axis."""
-        sides = zip(self.shape, self.spacing, self.origin, strict=True)
-        return tuple(start + jnp.arange(n, dtype=float) * h for n, h, start in sides)
+        return axes_of(self, jnp) if under_jit() else to_device(axes_of(self, np))
+
+
+def axes_of(grid: Grid, xp: ModuleType) -> tuple[Array, ...]:
+    sides = zip(grid.shape, grid.spacing, grid.origin, strict=True)
+    return tuple(start + xp.arange(n, dtype=float) * h for n, h, start in sides)
 
 
 def as_points(points: Any, ndim: int, name: str) -> Float[Array, "*count ndim"]:
-    points = as_inexact(points, name, real=True)
+    points = as_inexact(points, name, real=True, known=True)
     if points.ndim == 0 or points.shape[-1] != ndim or points.size == 0:
         raise ValueError(f"{name} must have shape (count, {ndim}) on a {ndim}D grid, not {points.shape}.")
     if not is_traced(points) and not np.isfinite(points).all():
@@ -98,10 +103,11 @@ def coordinates(grid: Grid) -> dict[str, np.ndarray]:
     return {name: np.asarray(axis) for name, axis in zip("xyz", grid.axes, strict=False)}
 
 
-def edge_values(x: Any) -> Any:
+def edge_values(x: Array | np.ndarray) -> Array:
     """The samples on all faces of the grid."""
-    join = np.concatenate if isinstance(x, np.ndarray) else jnp.concatenate
-    return join([x.take(np.array([0, x.shape[axis] - 1]), axis).ravel() for axis in range(x.ndim)])
+    xp = namespace(x)
+    faces = [xp.take(x, np.array([0, x.shape[axis] - 1]), axis).ravel() for axis in range(x.ndim)]
+    return xp.concatenate(faces)
 
 
 def rounding_of(points: Any) -> Array | None:
@@ -109,7 +115,7 @@ def rounding_of(points: Any) -> Array | None:
     if is_traced(points) or isinstance(points, jax.Array) or is_double(jnp.result_type(float)):
         return None
     exact = np.asarray(points, float)
-    return jnp.asarray(exact - exact.astype(np.float32))
+    return to_device(exact - exact.astype(np.float32))
 
 
 def anchor_of(grid: Grid) -> np.ndarray | None:

@@ -10,6 +10,7 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array
 
+from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.dtypes import is_double
 
 # Power series serve below this modulus, and a polynomial in its ratio to z above.
@@ -49,15 +50,24 @@ def _near(order: int, z: Array) -> Array:
     return j + 1j * y
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-@functools.partial(jax.jit, static_argnums=0)
 def hankel(order: int, z: Array) -> Array:
     """H⁽¹⁾ of order 0 or 1. For real z, its real part is Bessel's J."""
+    if namespace(z) is jnp:
+        return _compiled(order, z)
+    if np.iscomplexobj(z):
+        return scipy.special.hankel1(order, z)
+    first, second = (scipy.special.j1, scipy.special.y1) if order else (scipy.special.j0, scipy.special.y0)
+    return first(z) + 1j * second(z)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(order: int, z: Array) -> Array:
     near = jnp.abs(z) < _SWITCH
     return jnp.where(near, _near(order, jnp.where(near, z, 1)), _far(order, jnp.where(near, _SWITCH, z)))
 
 
-@hankel.defjvp
+@_compiled.defjvp
 def _hankel_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (z,), (dz,) = primals, tangents
     value = hankel(order, z)

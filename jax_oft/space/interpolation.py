@@ -9,11 +9,12 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jax_oft.arrays.arithmetic import sinc
 from jax_oft.arrays.batching import map_chunks
+from jax_oft.arrays.constants import namespace, table
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import along, apply_matrix, einsum, outer_product
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.domain import Axis, Domain
-from jax_oft.space.grid import Grid
+from jax_oft.space.grid import Grid, axes_of
 
 # A windowed sinc of this half-width is accurate to about 1e-7 down to 4 points per wavelength.
 HALF_WIDTH = 10
@@ -25,27 +26,30 @@ def _cells(axis: Axis, x: Array) -> Array:
 
 
 def within(domain: Domain, points: Float[Array | np.ndarray, "*count d"]) -> Bool[Array, "*count"]:
-    inside = jnp.isfinite(points).all(axis=-1)
+    xp = namespace(points)
+    inside = xp.isfinite(points).all(axis=-1)
     for a, axis in enumerate(domain.axes):
-        cells = _cells(axis, jnp.asarray(points[..., a]))
+        cells = _cells(axis, xp.asarray(points[..., a]))
         inside &= (cells >= axis.reach[0] - 1e-3) & (cells <= axis.reach[1] + 1e-3)
     return inside
 
 
 def stencil(axis: Axis, x: Float[Array, "*count"], dtype: np.dtype) -> tuple[Array, Array]:
     """The indices and weights that interpolate at `x`, with those beyond an end folded back."""
+    xp = namespace(x)
     cells = (_cells(axis, x) + axis.padding[0])[..., None]
     # The compiler may evaluate the floor twice, and for a point on a sample round it two ways. So a sample
     # keeps its slot, index mod width, as the stencil moves: then only a slot of zero weight can differ.
     # The floor enters once, and the shift keeps the truncating division away from negative numbers.
     width, shift = 2 * HALF_WIDTH, 2**24
-    slots = jnp.arange(width, dtype=jnp.int32)
-    last = jnp.floor(cells).astype(jnp.int32) + (HALF_WIDTH + shift * width)
-    index = slots + width * (lax.div(last - slots, jnp.int32(width)) - shift)
+    slots = xp.arange(width, dtype=np.int32)
+    last = xp.floor(cells).astype(np.int32) + (HALF_WIDTH + shift * width)
+    turns = (last - slots) // width if xp is np else lax.div(last - slots, np.int32(width))
+    index = slots + width * (turns - shift)
     distance = cells - index
     # The square root has its zero just outside the stencil, which keeps its derivative finite. Ending the
     # window in a double zero keeps two derivatives of the weights continuous as a point crosses a sample.
-    window = jnp.exp(_WINDOW * (jnp.sqrt(1 - (distance / (HALF_WIDTH + 0.05)) ** 2) - 1))
+    window = xp.exp(_WINDOW * (xp.sqrt(1 - (distance / (HALF_WIDTH + 0.05)) ** 2) - 1))
     edge = math.exp(_WINDOW * (math.sqrt(1 - (HALF_WIDTH / (HALF_WIDTH + 0.05)) ** 2) - 1))
     window = (window - edge) ** 2 / (window * (1 - edge) ** 2)
     index, sign = axis.basis.fold(index)
@@ -61,7 +65,8 @@ def sample(domain: Domain, fields: Complex[Array, "b *shape"], points: Float[Arr
 
     def at(point: Array) -> Array:
         stencils = [stencil(axis, point[a], fields.dtype) for a, axis in enumerate(domain.axes)]
-        patch = fields[tuple(along(index, a, ndim) for a, (index, _) in enumerate(stencils))]
+        indices = tuple(along(index, a, ndim) for a, (index, _) in enumerate(stencils))
+        patch = fields.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
         weights = outer_product([weights for _, weights in stencils]).reshape(1, -1)
         return apply_matrix(weights, patch.reshape(weights.size, -1), 0)[0]
 
@@ -76,26 +81,28 @@ def sample_factors(domain: Domain, field: LowRank, points: Float[Array, "p 2"]) 
     return jnp.sum(rows[0] * rows[1], axis=-1)
 
 
+def _columns(axis: Axis, x: Float[Array, " count"], dtype: np.dtype) -> Float[Array, "samples count"]:
+    """For each point, its interpolation weights on the whole axis."""
+    index, weights = stencil(axis, x, dtype)
+    xp, place = namespace(x), (index, np.arange(len(x))[:, None])
+    columns = xp.zeros((axis.total, len(x)), weights.dtype)
+    if xp is jnp:
+        return columns.at[place].add(weights, wrap_negative_indices=False)
+    np.add.at(columns, place, weights)
+    return columns
+
+
 def delta_factors(domain: Domain, positions: Float[Array, "e d"], amplitudes: Array) -> list[Array]:
     """One factor per axis of Σ amplitude·δ(x - position), with a column for each position."""
-    factors = []
-    for a, axis in enumerate(domain.axes):
-        index, weights = stencil(axis, positions[:, a], amplitudes.dtype)
-        factor = jnp.zeros((axis.total, len(positions)), weights.dtype)
-        factors.append(factor.at[index, jnp.arange(len(positions))[:, None]].add(weights))
+    factors = [_columns(axis, positions[:, a], amplitudes.dtype) for a, axis in enumerate(domain.axes)]
     factors[0] = factors[0] * (amplitudes / math.prod(axis.spacing for axis in domain.axes))
     return factors
 
 
 def resample(domain: Domain, x: Array, grid: Grid) -> Array:
     """From the whole domain to the samples of another grid. Leading axes are a batch."""
-    for a, axis in enumerate(domain.axes):
-        index, weights = stencil(axis, grid.axes[a], x.dtype)
-        matrix = (
-            jnp.zeros((len(index), axis.total), weights.dtype)
-            .at[jnp.arange(len(index))[:, None], index]
-            .add(weights)
-        )
+    for a, (axis, positions) in enumerate(zip(domain.axes, axes_of(grid, np), strict=True)):
+        matrix = table(np.asarray(_columns(axis, positions, x.dtype)).T, real_dtype(x.dtype))
         x = apply_matrix(matrix, x, x.ndim - grid.ndim + a)
     return x
 
@@ -103,4 +110,5 @@ def resample(domain: Domain, x: Array, grid: Grid) -> Array:
 def deltas(domain: Domain, positions: Float[Array, "e d"], amplitudes: Array) -> Array:
     factors = delta_factors(domain, positions, amplitudes)
     operands = [item for a, factor in enumerate(factors) for item in (factor, (a + 1, 0))]
-    return einsum(*operands, tuple(range(1, len(factors) + 1)))
+    contract = einsum if namespace(factors) is jnp else namespace(factors).einsum
+    return contract(*operands, tuple(range(1, len(factors) + 1)))

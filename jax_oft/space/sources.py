@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jax_oft.arrays.arguments import as_inexact
-from jax_oft.arrays.constants import is_traced
+from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
 from jax_oft.space.grid import rounding_of
 
 
@@ -29,15 +29,13 @@ class Emitters(NamedTuple):
         return Emitters(vectors, amplitudes, rounding)
 
     def broadcast(self, batch: tuple[int, ...]) -> "Emitters":
-        return self._like(
-            jnp.broadcast_to(self.amplitudes, (*batch, self.vectors.shape[-2])), jnp.broadcast_to
-        )
+        broadcast = namespace(self).broadcast_to
+        return self._like(broadcast(self.amplitudes, (*batch, self.vectors.shape[-2])), broadcast)
 
     def reshape(self, batch: tuple[int, ...]) -> "Emitters":
         """Another batch shape. Members that it has no room for fire together."""
-        return self._like(
-            self.amplitudes.reshape(*batch, self.amplitudes.size // math.prod(batch)), jnp.reshape
-        )
+        amplitudes = self.amplitudes.reshape(*batch, self.amplitudes.size // math.prod(batch))
+        return self._like(amplitudes, namespace(self).reshape)
 
 
 def _batch(*shapes: tuple[int, ...]) -> tuple[int, ...]:
@@ -52,18 +50,23 @@ def _batch(*shapes: tuple[int, ...]) -> tuple[int, ...]:
 def _emitters(vectors: Any, amplitudes: ArrayLike, name: str) -> tuple[Emitters, Emitters]:
     """One emitter for each member of the batch, and the matching empty set."""
     given = vectors
-    vectors, amplitudes = as_inexact(vectors, name, real=True), as_inexact(amplitudes, "amplitudes")
+    vectors = as_inexact(vectors, name, real=True, known=True)
+    amplitudes = as_inexact(amplitudes, "amplitudes", known=True)
     if vectors.ndim == 0 or vectors.size == 0:
         raise ValueError(f"{name} must have shape (sources, d), not {vectors.shape}.")
     for label, values in ((name, vectors), ("amplitudes", amplitudes)):
         if not is_traced(values) and not np.isfinite(values).all():
             raise ValueError(f"{label} contain NaN or infinity.")
     rounding = rounding_of(given) if name == "positions" else None
+    if not is_traced(vectors, amplitudes):
+        vectors, amplitudes, rounding = to_host((vectors, amplitudes, rounding))
+    if name == "directions":
+        vectors = unit_vectors(vectors)
     one = Emitters(
         vectors[..., None, :], amplitudes[..., None], None if rounding is None else rounding[..., None, :]
     )
     one = one.broadcast(_batch(vectors.shape[:-1], amplitudes.shape))
-    return one, Emitters(one.vectors[..., :0, :], one.amplitudes[..., :0])
+    return to_device((one, Emitters(one.vectors[..., :0, :], one.amplitudes[..., :0])))
 
 
 class Source(eqx.Module):
@@ -131,14 +134,13 @@ class PlaneWave(Source):
     """The incident field `amplitude·exp(iκ√m₀ d·x)`, for `FreeSpace`. Directions (S, d) are normalised."""
 
     def __init__(self, directions: Any, amplitudes: ArrayLike = 1.0) -> None:
-        waves, self.points = _emitters(directions, amplitudes, "directions")
-        self.waves = Emitters(unit_vectors(waves.vectors), waves.amplitudes)
+        self.waves, self.points = _emitters(directions, amplitudes, "directions")
 
 
 def unit_vectors(directions: Array) -> Array:
     if not is_traced(directions) and not np.asarray(directions).any(axis=-1).all():
         raise ValueError("directions contain a zero vector, which points nowhere.")
-    return directions / jnp.linalg.norm(directions, axis=-1, keepdims=True)
+    return directions / namespace(directions).linalg.norm(directions, axis=-1, keepdims=True)
 
 
 def weighted(source: Source, factors: Array) -> Source:

@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 import jax_oft as oft
-from jax_oft.cli import cache
+from jax_oft import cache
 from jax_oft.cli.main import run
 from jax_oft.inverse.plans.layout import find_extent
 from tests.references import green, mie_disc, relative

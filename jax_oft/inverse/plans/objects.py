@@ -19,7 +19,7 @@ from jax_oft.inverse.plans.layout import (
 from jax_oft.inverse.plans.plan import FitPlan, Request
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.problem import Helmholtz
-from jax_oft.solvers.solve import require_memory
+from jax_oft.solvers.footprint import require_memory
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.boundary_names import boundary_named
 from jax_oft.space.grid import Grid
