@@ -90,8 +90,8 @@ def release() -> None:
         runs = [call(commit, "direct", "figures", name) for commit in commits]
         for commit, run in zip(commits, runs, strict=True):
             print(
-                f"{name if name in CASES else 'disc of m = ' + name}, {commit or 'now'}: {run['seconds']:.3g} s "
-                f"({run['seconds'] / runs[0]['seconds']:.3g}×), {run['steps']} steps, "
+                f"{name if name in CASES else 'disc of m = ' + name}, {commit or 'now'}: "
+                f"{run['seconds']:.3g} s ({run['seconds'] / runs[0]['seconds']:.3g}×), {run['steps']} steps, "
                 f"{oft.Status(run['status']).name}, compiles in {run['compile']:.1f} s"
             )
 

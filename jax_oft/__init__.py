@@ -28,26 +28,27 @@ if TYPE_CHECKING:
     from jax_oft import io
     from jax_oft.inverse.detector import Detector, unwrapped_log
     from jax_oft.inverse.experiment import Experiment
-    from jax_oft.inverse.fit import FitResult, fit
+    from jax_oft.inverse.fit import fit
     from jax_oft.inverse.loss import Loss
     from jax_oft.inverse.optimisers import GaussNewton
     from jax_oft.inverse.penalties import Smoothness, TotalVariation
-    from jax_oft.inverse.plans.choice import plan_fit
-    from jax_oft.inverse.plans.plan import FitPlan
+    from jax_oft.inverse.result import FitResult
+    from jax_oft.recordings.plan import FitPlan
+    from jax_oft.recordings.planning import plan_fit
 
 # Fitting and the readers bring in Optax and much of SciPy, so they load when they are first used.
 _DEFERRED = {
     "Detector": "jax_oft.inverse.detector",
     "unwrapped_log": "jax_oft.inverse.detector",
     "Experiment": "jax_oft.inverse.experiment",
-    "FitResult": "jax_oft.inverse.fit",
+    "FitResult": "jax_oft.inverse.result",
     "fit": "jax_oft.inverse.fit",
     "Loss": "jax_oft.inverse.loss",
     "GaussNewton": "jax_oft.inverse.optimisers",
     "Smoothness": "jax_oft.inverse.penalties",
     "TotalVariation": "jax_oft.inverse.penalties",
-    "plan_fit": "jax_oft.inverse.plans.choice",
-    "FitPlan": "jax_oft.inverse.plans.plan",
+    "plan_fit": "jax_oft.recordings.planning",
+    "FitPlan": "jax_oft.recordings.plan",
 }
 
 __all__ = [

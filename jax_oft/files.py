@@ -6,14 +6,16 @@ import secrets
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
+
+from jax_oft.arrays.arguments import Numbers
 
 PathLike = str | os.PathLike[str]
 FORMAT_VERSION = 1
 # Kinds that have moved on. Each reads all of its earlier versions.
-_VERSIONS = {"checkpoint": 2}
+_VERSIONS = {"checkpoint": 3}
 _unfinished: set[Path] = set()
 
 
@@ -59,7 +61,7 @@ def discard_unfinished() -> None:
         partial.unlink(missing_ok=True)
 
 
-def save(path: PathLike, kind: str, arrays: Mapping[str, Any]) -> None:
+def save(path: PathLike, kind: str, arrays: Mapping[str, Numbers]) -> None:
     with replacing(path) as stream:
         np.savez(
             stream,
@@ -70,9 +72,9 @@ def save(path: PathLike, kind: str, arrays: Mapping[str, Any]) -> None:
         )
 
 
-def check_version(path: PathLike, version: Any, kind: str = "") -> None:
+def check_version(path: PathLike, version: Numbers | None, kind: str = "") -> None:
     latest = _VERSIONS.get(kind, FORMAT_VERSION)
-    if np.ravel(version).tolist() not in [[known] for known in range(1, latest + 1)]:
+    if np.asarray(version).ravel().tolist() not in [[known] for known in range(1, latest + 1)]:
         raise ValueError(
             f"{path} has format version {version}, and this release reads up to {latest}. Upgrade jax_oft."
         )

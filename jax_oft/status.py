@@ -95,7 +95,7 @@ _MESSAGES = {
 }
 
 
-def is_bad_input(status: Any) -> Any:
+def is_bad_input(status: Array | np.ndarray | Status) -> Array | np.ndarray | bool:
     listed = (status >= Status.nonfinite_medium.value) & (status <= Status.outside.value)
     return listed | (status == Status.bad_density.value)
 

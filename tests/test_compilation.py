@@ -59,7 +59,8 @@ jax.numpy.ones(3) + 1
 oft.cache_compilations(%r)
 hits = []
 jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
-solve = jax.jit(lambda m: oft.solve(oft.Helmholtz(oft.Grid((12, 10), 0.1), m, 4.0), np.ones((12, 10))).dense())
+grid = oft.Grid((12, 10), 0.1)
+solve = jax.jit(lambda m: oft.solve(oft.Helmholtz(grid, m, 4.0), np.ones(grid.shape)).dense())
 field = np.asarray(solve(np.full((12, 10), 1 + 1j)))
 with warnings.catch_warnings(record=True) as caught:
     solve(np.full((12, 10), 35 + 1j)).block_until_ready()

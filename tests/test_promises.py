@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import inspect
+import json
 import shutil
 from pathlib import Path
 
@@ -13,6 +14,8 @@ import typer.main
 import jax_oft as oft
 from jax_oft import files
 from jax_oft.cli.main import app, run
+from jax_oft.recordings import stored_plan
+from jax_oft.recordings.plan import task_of
 from tests.problems import small_fit
 from tests.references import green, relative
 
@@ -141,3 +144,34 @@ def test_the_command_resumes_a_checkpoint_of_its_first_release(tmp_path):
     assert run(list(map(str, line))) == 0
     stored = files.load(STORED / "command_checkpoint_1.npz", "checkpoint")
     assert np.array_equal(np.load(out)["m"].real.ravel(), stored["parameters"][:121])
+
+
+PLANS = STORED / "plans_2"
+OPTIONS = json.loads((PLANS / "options.json").read_text("utf-8"))
+
+
+@pytest.mark.parametrize(
+    "kind", [kind if kind == "survey" else pytest.param(kind, marks=pytest.mark.slow) for kind in OPTIONS]
+)
+def test_each_kind_of_fit_that_release_0_2_began_ends_as_it_would_have(tmp_path, kind):
+    path, rows = shutil.copy(PLANS / f"{kind}_checkpoint.npz", tmp_path), []
+    measured = oft.io.read_measurements(PLANS / f"{kind}_data.npz")
+    assert files.load(path, "checkpoint")["format_version"] == 2
+    plan = oft.plan_fit(measured, **OPTIONS[kind], checkpoint=path)
+    result, expected = plan.run(checkpoint=path, progress=rows.append), np.load(PLANS / "results.npz")[kind]
+    assert rows[0]["step"] == 1 and relative(result.m, expected) < 1e-3
+    assert files.load(path, "checkpoint")["format_version"] == 3
+    again = oft.plan_fit(measured, **OPTIONS[kind], checkpoint=path).run(
+        checkpoint=path, progress=rows.append
+    )
+    assert np.array_equal(again.m, result.m)
+
+
+@pytest.mark.parametrize("kind", OPTIONS)
+def test_a_checkpoint_of_release_0_2_finds_its_plan_and_a_stored_plan_is_whole(kind):
+    measured, path = oft.io.read_measurements(PLANS / f"{kind}_data.npz"), PLANS / f"{kind}_checkpoint.npz"
+    plan = oft.plan_fit(measured, **OPTIONS[kind], checkpoint=path)
+    fields = {f.name: getattr(plan, f.name) for f in dataclasses.fields(plan) if not f.name.startswith("_")}
+    decoded = oft.FitPlan(**stored_plan.decode(stored_plan.encode(fields)))
+    assert "earlier release" in str(plan) and str(decoded) == str(plan)
+    assert task_of(decoded).fingerprint.matches(files.load(path, "checkpoint"))

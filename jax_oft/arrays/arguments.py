@@ -1,17 +1,22 @@
 """Checks that turn a user's arguments into numbers and arrays, or say what is wrong with them."""
 
 import operator
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing
 from jaxtyping import Array
 
 from jax_oft.arrays.constants import is_traced, to_device, under_jit
 
+T = TypeVar("T")
+# What a user may pass for an array: a number, an array, or nested lists of numbers.
+Numbers = numpy.typing.ArrayLike
 
-def as_inexact(value: Any, name: str, *, real: bool = False, known: bool = False) -> Array:
+
+def as_inexact(value: Numbers, name: str, *, real: bool = False, known: bool = False) -> Array:
     """`value` as a floating array. Plain numbers stay weakly typed, so they never raise the precision.
 
     With `known`, a value that is not traced stays so under jit.
@@ -34,7 +39,7 @@ def as_inexact(value: Any, name: str, *, real: bool = False, known: bool = False
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array * 1.0
 
 
-def as_count(value: Any, name: str, least: int = 1) -> int:
+def as_count(value: int, name: str, least: int = 1) -> int:
     try:
         count = operator.index(value)
     except TypeError as error:
@@ -44,7 +49,7 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     return count
 
 
-def as_positive(value: Any, name: str) -> float:
+def as_positive(value: float, name: str) -> float:
     if is_traced(value):
         raise TypeError(f"{name} fixes the compiled program, so it must be a plain number, not traced.")
     number = float(value)
@@ -53,14 +58,14 @@ def as_positive(value: Any, name: str) -> float:
     return number
 
 
-def as_tolerance(rtol: Any) -> float | None:
+def as_tolerance(rtol: float | None) -> float | None:
     if rtol is not None and as_positive(rtol, "rtol") >= 1:
         raise ValueError(f"rtol must be below 1, not {rtol}: a zero field would meet it.")
     return None if rtol is None else float(rtol)
 
 
-def all_positive(value: Any, name: str) -> Any:
+def all_positive(value: T, name: str) -> T:
     """`value`, which is None or plain positive numbers."""
-    if value is not None and not np.all((np.asarray(value) > 0) & np.isfinite(value)):
+    if value is not None and not np.all((np.asarray(value) > 0) & np.isfinite(np.asarray(value))):
         raise ValueError(f"{name} must be positive and finite, not {value}.")
     return value

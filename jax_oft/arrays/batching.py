@@ -1,13 +1,13 @@
 """Loops over a batch, with bounded memory."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 T = TypeVar("T")
 
@@ -27,7 +27,7 @@ def _any_member_batched(size: int, batched: Sequence[bool], flag: Array) -> tupl
     return any_member(jnp.any(flag)), False
 
 
-def map_chunks(function: Callable[[Any], T], members: Any, chunk: int = 1) -> T:
+def map_chunks(function: Callable[[PyTree], T], members: PyTree, chunk: int = 1) -> T:
     """Map over the leading axis, `chunk` members at a time, so that working memory stays bounded."""
     count = jax.tree.leaves(members)[0].shape[0]
     if count == 1:
@@ -40,8 +40,8 @@ def map_chunks(function: Callable[[Any], T], members: Any, chunk: int = 1) -> T:
 
 
 def scan_chunks(
-    function: Callable[[Any, Any], tuple[Any, T]], carry: Any, members: Any, chunk: int
-) -> tuple[Any, T]:
+    function: Callable[[PyTree, PyTree], tuple[PyTree, T]], carry: PyTree, members: PyTree, chunk: int
+) -> tuple[PyTree, T]:
     """As `lax.scan`, over up to `chunk` members at a time."""
     count = jax.tree.leaves(members)[0].shape[0]
     if chunk >= count:

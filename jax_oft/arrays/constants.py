@@ -57,7 +57,7 @@ def table(values: np.ndarray, dtype: DTypeLike, xp: ModuleType = jnp) -> Array:
     return opaque(xp.asarray(values, dtype))
 
 
-def on_host_when_run(function: Callable[..., T], shapes: T, *arguments: PyTree) -> T:
+def on_host_when_run(function: Callable[..., PyTree], shapes: PyTree, *arguments: PyTree) -> PyTree:
     """`function` of NumPy arrays, called back from a compiled program, so that it is never compiled.
 
     It must not use JAX, which could deadlock. `shapes` has the shapes and dtypes of its result.

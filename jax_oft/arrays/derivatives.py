@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ def frozen(tree: T) -> T:
     return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
-def keeping_rules(function: Callable[[Any], Array], x: Any, value: Array) -> Array:
+def keeping_rules(function: Callable[[PyTree], Array], x: PyTree, value: Array) -> Array:
     """`value`, which equals `function(x)`, with that function's custom derivative rules at the next order.
 
     JAX drops the rules in the body of a scan once it has differentiated it. They survive inside the operator
@@ -42,7 +42,7 @@ def forbid_derivative(tree: T, message: str) -> T:
         return x
 
     @identity.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
+    def _(primals: PyTree, tangents: PyTree) -> PyTree:
         raise TypeError(message)
 
     return identity(tree)

@@ -1,30 +1,42 @@
 """Questions about precision, and conversion to single precision."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, PyTree
+
+from jax_oft.arrays.constants import is_traced, to_device
 
 T = TypeVar("T")
 
 
-def is_key(x: Any) -> bool:
+def is_key(x: PyTree) -> bool:
     return eqx.is_array(x) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
-def real_dtype(dtype: Any) -> np.dtype:
+def real_dtype(dtype: DTypeLike) -> np.dtype:
     return np.dtype(jnp.finfo(dtype).dtype)
 
 
-def epsilon(dtype: Any) -> float:
+def epsilon(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
-def is_double(dtype: Any) -> bool:
+def is_double(dtype: DTypeLike) -> bool:
     return jnp.finfo(dtype).bits == 64
 
 
 def to_single(tree: T) -> T:
-    return jax.tree.map(lambda x: x.astype(jnp.complex64 if jnp.iscomplexobj(x) else jnp.float32), tree)
+    def single(x: Array) -> Array:
+        dtype = np.complex64 if np.iscomplexobj(x) else np.float32
+        return (
+            to_device(np.asarray(x, dtype))
+            if isinstance(x, jax.Array) and not is_traced(x)
+            else x.astype(dtype)
+        )
+
+    return jax.tree.map(single, tree)

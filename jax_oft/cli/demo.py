@@ -3,12 +3,13 @@
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
+from jaxtyping import PyTree
 from typer import Option
 
 import jax_oft as oft
@@ -16,8 +17,8 @@ from jax_oft.files import check_writable
 from jax_oft.io.plots import draw, fit_figure, panels, save_figure
 
 
-def _timed(run: Callable[[], Any]) -> tuple[Any, str]:
-    def once() -> tuple[Any, float]:
+def _timed(run: Callable[[], PyTree]) -> tuple[PyTree, str]:
+    def once() -> tuple[PyTree, float]:
         start = time.perf_counter()
         return jax.block_until_ready(run()), time.perf_counter() - start
 
@@ -25,7 +26,7 @@ def _timed(run: Callable[[], Any]) -> tuple[Any, str]:
     return result, f"{second:.3f} s ({first:.1f} s the first time, with compilation)"
 
 
-def _relative(x: Any, reference: Any) -> float:
+def _relative(x: PyTree, reference: PyTree) -> float:
     return float(np.linalg.norm(x - reference) / np.linalg.norm(reference))
 
 
@@ -55,7 +56,7 @@ def _lens(path: Path) -> None:
     x, y = (np.asarray(axis) for axis in grid.axes)
     lens = 1 + 0.25 * (1 - np.tanh(2 * (np.hypot(x[:, None], y) - 3.5)))
 
-    def intensity(m: jax.Array) -> tuple[jax.Array, Any]:
+    def intensity(m: jax.Array) -> tuple[jax.Array, PyTree]:
         problem = oft.Helmholtz(grid, m, 2 * np.pi, oft.Absorbing(48))
         solution = oft.solve(problem, oft.PointSource([-6.0, -1.0]), oft.Resolvent(1e-10), throw=False)
         return jnp.abs(solution.at(focus)[0]) ** 2, (solution.dense(), solution.steps, solution.residual)

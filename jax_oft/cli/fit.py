@@ -127,7 +127,8 @@ def fit(
         fixed_above=fixed_above,
         boundary=boundary,
         polarisation=polarisation,
-    ).resuming(checkpoint)
+        checkpoint=checkpoint,
+    )
     print(plan)
     _run(plan, checkpoint, out, picture, data.name, began)
 

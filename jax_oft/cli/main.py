@@ -20,7 +20,10 @@ from jax_oft.cli.solve import solve
 from jax_oft.files import discard_unfinished
 from jax_oft.status import SolveError
 
-BAD_INPUT, NO_CONVERGENCE, INTERRUPTED = 2, 3, 130
+# The exit codes.
+BAD_INPUT = 2
+NO_CONVERGENCE = 3
+INTERRUPTED = 130
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -70,7 +73,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _configure() -> None:
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", val=True)
     # Small LAPACK calls run many times slower when their threads compete with XLA's.
     threadpoolctl.threadpool_limits(1, "blas")
     # A home folder that is missing or read-only only costs time.

@@ -31,7 +31,7 @@ def numbers(text: str, option: str, *counts: int) -> list[float]:
     except ValueError:
         values = []
     if not values or not all(map(math.isfinite, values)) or (counts and len(values) not in counts):
-        wanted = " or ".join(map(str, sorted(set(counts)))) + " " * bool(counts)
+        wanted = " or ".join(map(str, sorted(set(counts)))) + " " if counts else ""
         raise ValueError(f"{option} needs {wanted}finite numbers with commas between them, not {text!r}.")
     return values
 
@@ -77,8 +77,8 @@ def own_grid(medium: Gridded, in_hertz: bool) -> Gridded:
         )
     medium, stated = medium.in_metres() if in_hertz else medium, medium.length_unit
     spacing, origin = (", ".join(f"{x:.6g}" for x in own or ()) for own in (medium.spacing, medium.origin))
-    unit = f", in {medium.length_unit}" * bool(stated) + f" (converted from {stated})" * (
-        stated != medium.length_unit
-    )
+    unit = f", in {medium.length_unit}" if stated else ""
+    if stated != medium.length_unit:
+        unit += f" (converted from {stated})"
     print(f"From the file's coordinates: spacing {spacing} and origin {origin}{unit}")
     return medium

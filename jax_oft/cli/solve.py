@@ -5,9 +5,10 @@ import math
 import time
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
+from jaxtyping import PyTree
 from typer import Argument, Option
 
 import jax_oft as oft
@@ -18,6 +19,7 @@ from jax_oft.io.plots import field_figure, save_figure
 from jax_oft.io.results import fitted_variable, write_field
 from jax_oft.meter import meter
 from jax_oft.space.boundary_names import BOUNDARY_HELP
+from jax_oft.space.sources import Source
 from jax_oft.status import is_bad_input
 
 # JAX does not cache a program that reports its residual, so only solves of this many samples in all do.
@@ -142,7 +144,7 @@ def solve(
 
 def _placed(
     stored: oft.io.Gridded, spacing: str | None, origin: str | None, in_hertz: bool
-) -> tuple[np.ndarray, Any, Any]:
+) -> tuple[np.ndarray, PyTree, PyTree]:
     """The values, the spacing and the origin. `--spacing` sets the file's coordinates aside."""
     ndim = stored.values.ndim
     if spacing is None:
@@ -170,7 +172,7 @@ def _placed(
     return stored.values, steps, first
 
 
-def _run(problem: oft.Helmholtz, sources: Any, method: oft.Resolvent) -> tuple[oft.Solution, np.ndarray]:
+def _run(problem: oft.Helmholtz, sources: Source, method: oft.Resolvent) -> tuple[oft.Solution, np.ndarray]:
     start, count = time.perf_counter(), problem.kappa.size * sources.shape[0]
     with meter("solve") as show:
         show(0, "compiling and solving")
@@ -184,7 +186,7 @@ def _run(problem: oft.Helmholtz, sources: Any, method: oft.Resolvent) -> tuple[o
             problem, sources, method, throw=False, progress=oft.Progress(5, report) if long else None
         )
         field = np.asarray(solution.dense())
-    if is_bad_input(np.asarray(solution.status)).any():
+    if np.any(is_bad_input(np.asarray(solution.status))):
         raise ValueError(solution.message)
     outcome = "Converged" if solution.converged.all() else "Stopped"
     print(

@@ -4,35 +4,64 @@ import dataclasses
 import hashlib
 import math
 import warnings
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from jax_oft import files
 from jax_oft.arrays.dtypes import is_key
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.objective import Point
+from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.boundaries import FreeSpace, per_side
 from jax_oft.space.sources import Source
 
 HISTORY = np.dtype([("stage", int), ("step", int), ("loss", float), ("misfit", float)])
 
 
+class Row(NamedTuple):
+    """One step of the history."""
+
+    stage: int
+    step: int
+    loss: float
+    misfit: float
+
+
 @dataclasses.dataclass
 class Position:
+    """The parameters `x`, the stage that is under way, and why each earlier one stopped."""
+
     x: np.ndarray
     stage: int = 0
-    history: list[tuple[int, int, float, float]] = dataclasses.field(default_factory=list)
+    history: list[Row] = dataclasses.field(default_factory=list)
     reasons: list[str] = dataclasses.field(default_factory=list)
     rejected: int = 0
     # Within a stage: the last point, and the optimiser's state. From disk, trees are lists of leaves.
     point: Point | None = None
-    state: Any = None
+    state: PyTree = None
     scales: np.ndarray | None = None
+
+
+def history_of(position: Position) -> np.ndarray:
+    return np.array([tuple(row) for row in position.history], HISTORY)
+
+
+def rounded_bytes(values: PyTree) -> bytes:
+    """Rounding to single precision lets a fit move to a machine whose last digits differ."""
+    with np.errstate(over="ignore"):
+        return (np.asarray(values, np.complex64) + 0).astype("<c8").tobytes()
+
+
+def source_arrays(sources: Source | LowRank | Array) -> list[Array]:
+    if isinstance(sources, Source):
+        return [x for part in (sources.points, sources.waves) for x in (part.vectors, part.amplitudes)]
+    return jax.tree.leaves(eqx.filter(sources, eqx.is_inexact_array))
 
 
 def identity(loss: Loss, stages: Sequence[Sequence[int]], *arrays: np.ndarray) -> np.ndarray:
@@ -41,15 +70,9 @@ def identity(loss: Loss, stages: Sequence[Sequence[int]], *arrays: np.ndarray) -
     penalties = [getattr(penalty, "weight", 0.0) for penalty in loss.penalties]
     options = [experiment.scattered, loss.unknown_amplitudes, loss.robust or 0, *penalties]
     measured = experiment.kappa, experiment.receivers, experiment.data, experiment.weights
-    sources = experiment.sources
-    if isinstance(sources, Source):
-        sources = sources.points[:2], sources.waves[:2]
-    sources = jax.tree.leaves(eqx.filter(sources, eqx.is_inexact_array))
+    sources = source_arrays(experiment.sources)
     parts = (grid.shape, grid.spacing, grid.origin, options, *stages, *measured, *sources, *arrays)
-    # Rounding to single precision lets a fit move to a machine whose last digits differ.
-    with np.errstate(over="ignore"):
-        content = b"".join((np.asarray(part, np.complex64) + 0).astype("<c8").tobytes() for part in parts)
-    return np.asarray(hashlib.sha256(content).hexdigest())
+    return np.asarray(hashlib.sha256(b"".join(map(rounded_bytes, parts))).hexdigest())
 
 
 class Fingerprint(NamedTuple):
@@ -61,7 +84,7 @@ class Fingerprint(NamedTuple):
 
     @classmethod
     def of(
-        cls, loss: Loss, medium: Any, stages: Sequence[Sequence[int] | Loss], *arrays: np.ndarray
+        cls, loss: Loss, medium: PyTree, stages: Sequence[Sequence[int] | Loss], *arrays: np.ndarray
     ) -> "Fingerprint":
         """A penalty may be any function, so it is known by its values on a fixed medium."""
         if isinstance(loss.boundary, FreeSpace):
@@ -78,7 +101,9 @@ class Fingerprint(NamedTuple):
                 1 + np.sin(np.arange(math.prod(loss.grid.shape)) ** 1.5).reshape(loss.grid.shape) / 2
             )
             values = [float(penalty(probe, loss.grid)) for penalty in loss.penalties]
-        model = f"{kind}, {boundary}, {loss.laplacian}, {loss.polarisation}" + ", logarithm" * loss.logarithm
+        model = f"{kind}, {boundary}, {loss.laplacian}, {loss.polarisation}"
+        if loss.logarithm:
+            model += ", logarithm"
         if (detector := loss.experiment.detector) is not None:
             model += f", aperture {detector.aperture:.5g}"
         own = [cls.of(stage, medium, []) for stage in stages if isinstance(stage, Loss)]
@@ -95,16 +120,20 @@ class Fingerprint(NamedTuple):
         )
 
 
-def _plain(leaf: Any) -> np.ndarray:
+def _plain(leaf: PyTree) -> np.ndarray:
     return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
 
 
-def write(path: files.PathLike, fingerprint: Fingerprint, position: Position) -> None:
+def write(
+    path: files.PathLike, fingerprint: Fingerprint, position: Position, plan: Mapping[str, np.ndarray]
+) -> None:
+    """`plan` holds the arrays that describe the fit, if a planner made it."""
     arrays = {
+        **plan,
         **fingerprint._asdict(),
         "parameters": position.x,
         "stage": position.stage,
-        "history": np.array(position.history, HISTORY),
+        "history": history_of(position),
         "reasons": np.array(position.reasons, str),
         "rejected": position.rejected,
     }
@@ -122,7 +151,7 @@ def read(path: files.PathLike, fingerprint: Fingerprint) -> Position:
             f"{path} is the checkpoint of another fit: its data, grid, boundary, Laplacian, start, bounds, "
             "stages or penalties differ. Delete it, or name another file."
         )
-    history, reasons = arrays["history"].tolist(), arrays["reasons"].tolist()
+    history, reasons = [Row(*row) for row in arrays["history"].tolist()], arrays["reasons"].tolist()
     position = Position(arrays["parameters"], int(arrays["stage"]), history, reasons, int(arrays["rejected"]))
     if "gradient" in arrays:
         warm, position.state = (
@@ -130,12 +159,11 @@ def read(path: files.PathLike, fingerprint: Fingerprint) -> Position:
             for name in ("warm", "optimiser")
         )
         position.scales = arrays.get("scales", np.ones_like(position.x))
-        *_, value, misfit = history[-1]
-        position.point = Point(position.x, value, misfit, arrays["gradient"], warm)
+        position.point = Point(position.x, history[-1].loss, history[-1].misfit, arrays["gradient"], warm)
     return position
 
 
-def restored(leaves: list[np.ndarray], fresh: Any, what: str) -> Any:
+def restored(leaves: list[np.ndarray], fresh: PyTree, what: str) -> PyTree:
     """The stored leaves in the structure of `fresh`. If they do not fit it, the medium is still kept."""
     expected, structure = jax.tree.flatten(fresh)
     if [(x.shape, x.dtype) for x in leaves] != [(x.shape, x.dtype) for x in map(_plain, expected)]:

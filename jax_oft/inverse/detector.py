@@ -1,7 +1,6 @@
 """A microscope's camera, which turns with each view and may be focused inside the object."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jax_oft.arrays.arguments import as_count, as_inexact, as_positive
+from jax_oft.arrays.arguments import Numbers, as_count, as_inexact, as_positive
 from jax_oft.arrays.arithmetic import squared
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.dtypes import real_dtype
@@ -42,7 +41,7 @@ class Detector(eqx.Module):
     aperture: float = eqx.field(static=True)
 
     def __init__(
-        self, angles: Any, shape: Any, pixel: float, distance: float = 0.0, aperture: float = 1.0
+        self, angles: Numbers, shape: Numbers, pixel: float, distance: float = 0.0, aperture: float = 1.0
     ) -> None:
         self.angles = as_inexact(angles, "angles", real=True).reshape(-1)
         self.shape = tuple(as_count(n, "Each entry of shape") for n in np.atleast_1d(shape).tolist())
@@ -138,7 +137,7 @@ def _refocus(detector: Detector, grid: Grid, k: Array, w: Array) -> Array:
     return jnp.moveaxis(apply_matrix(heights, rows, 0), 0, -1) * (factor * k * 0.125j / np.pi**2)
 
 
-def unwrapped_log(u: Any, axis: int = -1) -> Array:
+def unwrapped_log(u: Numbers, axis: int = -1) -> Array:
     """log u, whose phase runs on without jumps along `axis`, from the two ends where it is nearest 0.
 
     >>> round(float(unwrapped_log(np.exp(1j * np.array([0, 2, 4, 2, 0]))).imag[2]), 4)

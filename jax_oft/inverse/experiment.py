@@ -1,19 +1,16 @@
 """What was measured, and with what."""
 
-import dataclasses
+import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import scipy.ndimage
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
 
-from jax_oft.arrays.arguments import as_inexact
-from jax_oft.arrays.constants import is_traced
+from jax_oft.arrays.arguments import Numbers, as_inexact
+from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
 from jax_oft.inverse.detector import Detector, pixel_positions
-from jax_oft.inverse.traces import Traces
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.grid import rounding_of
 from jax_oft.space.sources import Source
@@ -40,45 +37,36 @@ class Experiment(eqx.Module):
     def __init__(
         self,
         sources: Source | LowRank | ArrayLike,
-        receivers: Any,
-        kappa: Any,
-        data: Any,
-        weights: Any = None,
+        receivers: Numbers | Detector,
+        kappa: Numbers,
+        data: Numbers,
+        weights: Numbers | None = None,
         scattered: bool = False,
     ) -> None:
         self.detector = receivers if isinstance(receivers, Detector) else None
-        if self.detector is not None:
+        if isinstance(receivers, Detector):
             if scattered:
                 raise ValueError("A detector's data are u/u_incident, so leave out scattered=True.")
-            receivers, data, weights = pixel_positions(self.detector), *_flat(self.detector, data, weights)
+            (data, weights), receivers = _flat(receivers, data, weights), pixel_positions(receivers)
         self.sources = sources if isinstance(sources, (Source, LowRank)) else as_inexact(sources, "sources")
         self.receivers, self.scattered = as_inexact(receivers, "receivers", real=True), bool(scattered)
         self._rounding = rounding_of(receivers)
-        kappa, data = as_inexact(kappa, "kappa", real=True), as_inexact(data, "data")
+        kappa = as_inexact(kappa, "kappa", real=True)
         if self.receivers.ndim != 2 or kappa.ndim > 1:
             raise ValueError(
-                "receivers must be (count, d) and kappa a vector, "
-                f"not {self.receivers.shape} and {kappa.shape}."
+                "receivers must be (count, d) and kappa a vector, not "
+                f"{self.receivers.shape} and {kappa.shape}."
             )
-        batch = (
-            self.sources.shape
-            if isinstance(self.sources, Source)
-            else self.sources.shape[: -self.receivers.shape[1]]
+        batch = self.sources.shape
+        if not isinstance(self.sources, Source):
+            batch = batch[: -self.receivers.shape[1]]
+        self.kappa = kappa.reshape(-1)
+        self.data, self.weights = _tables(
+            as_inexact(data, "data"),
+            as_inexact(1.0 if weights is None else weights, "weights", real=True),
+            given_shape=(*kappa.shape, *batch, len(self.receivers)),
+            shape=(kappa.size, math.prod(batch), len(self.receivers)),
         )
-        shape = (kappa.size, int(np.prod(batch)), len(self.receivers))
-        if data.shape not in (shape, kappa.shape + batch + shape[2:]) or data.size == 0:
-            raise ValueError(
-                f"data must have the shape (frequencies, sources, receivers) = {shape}, not {data.shape}."
-            )
-        weights = as_inexact(1.0 if weights is None else weights, "weights", real=True)
-        try:
-            weights = jnp.broadcast_to(weights, data.shape).reshape(shape)
-        except ValueError as error:
-            raise ValueError(
-                f"weights of shape {weights.shape} do not broadcast to the data's {data.shape}."
-            ) from error
-        self.kappa, self.weights = kappa.reshape(-1), weights.astype(data.real.dtype)
-        self.data = jnp.where(weights == 0, 0, data.reshape(shape)) + 0j
         if not is_traced(self.data, self.weights, self.kappa, self.receivers):
             _check(*(np.asarray(x) for x in (self.data, self.weights, self.kappa, self.receivers)))
 
@@ -93,7 +81,8 @@ class Experiment(eqx.Module):
             raise ValueError(
                 f"Frequencies are chosen by indices from 0 to {len(self.kappa) - 1}, not {frequencies}."
             )
-        parts = self.kappa[index], self.data[index], self.weights[index]
+        parts = self.kappa, self.data, self.weights
+        parts = tuple(x[index] if is_traced(x) else to_device(np.asarray(x)[index]) for x in parts)
         return eqx.tree_at(lambda e: (e.kappa, e.data, e.weights), self, parts)
 
     def outliers(self) -> np.ndarray:
@@ -114,37 +103,50 @@ class Experiment(eqx.Module):
         return flags
 
 
-@dataclasses.dataclass(frozen=True)
-class Measurements:
-    """An experiment, with what its file says about the scene.
-
-    `background` is m around the object, or None if the medium reaches the edges. `extent` is a (low, high)
-    pair per axis that holds the object, and `least_m` a bound on Re m, if known. `lines` has the shape of the
-    data, and gives each datum's line in a text file. `polarisation` is "tm" or "te", "unstated" for
-    electromagnetic data that do not say, or None if the file has nothing on it. `speed` is the wave speed
-    where m = 1, if known, and `quantity` what the file's user thinks in: "m", "permittivity", "index" or
-    "speed".
-    """
-
-    experiment: Experiment
-    background: complex | float | None = 1.0
-    extent: np.ndarray | None = None
-    least_m: float | None = None
-    lines: np.ndarray | None = None
-    polarisation: str | None = None
-    speed: float | None = None
-    quantity: str = "m"
-    _traces: Traces | None = None
-    # Whether the user chose the frequencies of the traces.
-    _chosen: bool = False
+def with_data(
+    experiment: Experiment,
+    data: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    scattered: bool | None = None,
+) -> Experiment:
+    """The same antennas with other values. What is left out stays as it is."""
+    return Experiment(
+        experiment.sources,
+        experiment.detector or experiment.receivers,
+        experiment.kappa,
+        data,
+        experiment.weights if weights is None else weights,
+        experiment.scattered if scattered is None else scattered,
+    )
 
 
-def transformed(traces: Traces, frequencies: Any, speed: float) -> Experiment:
-    sources, data, present = traces.spectra(frequencies)
-    return Experiment(sources, traces.receivers, 2 * np.pi * np.ravel(frequencies) / speed, data, present)
+def rounding_of_receivers(experiment: Experiment) -> Array | None:
+    """What their positions lost in rounding to single precision."""
+    return experiment._rounding  # noqa: SLF001 (this module owns the class)
 
 
-def _flat(detector: Detector, *images: Any) -> list[Any]:
+def _tables(
+    data: Array, weights: Array, *, given_shape: tuple[int, ...], shape: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """The data and the weights with three axes, and with missing data as 0."""
+    if data.shape not in (shape, given_shape) or data.size == 0:
+        raise ValueError(
+            f"data must have the shape (frequencies, sources, receivers) = {shape}, not {data.shape}."
+        )
+    if not is_traced(data, weights):
+        data, weights = to_host((data, weights))
+    xp = namespace(data, weights)
+    try:
+        weights = xp.broadcast_to(weights, data.shape).reshape(shape)
+    except ValueError as error:
+        raise ValueError(
+            f"weights of shape {weights.shape} do not broadcast to the data's {data.shape}."
+        ) from error
+    return to_device((xp.where(weights == 0, 0, data.reshape(shape)) + 0j, weights.astype(data.real.dtype)))
+
+
+def _flat(detector: Detector, *images: PyTree) -> list[PyTree]:
     """With one axis for the pixels."""
     count = len(detector.shape)
     return [
@@ -164,7 +166,8 @@ def _spikes(values: np.ndarray, used: np.ndarray) -> np.ndarray:
 
 def first_few(flags: np.ndarray) -> str:
     places = np.argwhere(flags).tolist()
-    return ", ".join(str(tuple(place)) for place in places[:5]) + " …" * (len(places) > 5)
+    listing = ", ".join(str(tuple(place)) for place in places[:5])
+    return f"{listing} …" if len(places) > 5 else listing
 
 
 def _check(data: np.ndarray, weights: np.ndarray, kappa: np.ndarray, receivers: np.ndarray) -> None:

@@ -3,19 +3,19 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, PyTree
 
 from jax_oft.arrays.arguments import as_positive
 from jax_oft.arrays.arithmetic import divide, ratio, squared
 from jax_oft.arrays.derivatives import frozen
-from jax_oft.inverse.detector import focused, unwrapped_log
-from jax_oft.inverse.experiment import Experiment
+from jax_oft.inverse.detector import Detector, focused, unwrapped_log
+from jax_oft.inverse.experiment import Experiment, rounding_of_receivers
 from jax_oft.lowrank.matrix import LowRank, as_dense
 from jax_oft.methods.direct import Direct
 from jax_oft.methods.low_rank_storage import CrossDEIM
@@ -23,7 +23,7 @@ from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.solvers.choice import choose_method
 from jax_oft.solvers.running import WarmStart
-from jax_oft.solvers.sharding import Devices, as_devices
+from jax_oft.solvers.sharding import Device, Devices, as_devices
 from jax_oft.solvers.solution import field_at
 from jax_oft.solvers.solve import solve
 from jax_oft.space.bases import Laplacian
@@ -48,11 +48,11 @@ class Evaluation(NamedTuple):
 class Samples(NamedTuple):
     """A medium on a grid. At the wavenumber κ, m gains `i·conductivity/κ`."""
 
-    m: Any
-    density: Any = None
-    conductivity: Any = None
+    m: Array | LowRank
+    density: Array | None = None
+    conductivity: Array | None = None
 
-    def at(self, kappa: Array) -> Any:
+    def at(self, kappa: Array) -> Array | LowRank:
         if self.conductivity is None:
             return self.m
         return self.m + 1j * self.conductivity / kappa.reshape(kappa.shape + (1,) * self.conductivity.ndim)
@@ -73,7 +73,7 @@ class Loss(eqx.Module):
 
     experiment: Experiment
     grid: Grid
-    boundary: Any
+    boundary: Boundary
     method: Resolvent | Direct
     compression: CrossDEIM | None
     penalties: tuple[Penalty, ...]
@@ -102,7 +102,7 @@ class Loss(eqx.Module):
         logarithm: bool = False,
         autofocus: bool = False,
         chunk: int | None = None,
-        devices: Sequence[Any] | Mesh | None = None,
+        devices: Sequence[Device] | Mesh | None = None,
     ) -> None:
         if not isinstance(experiment, Experiment) or not isinstance(grid, Grid):
             raise TypeError("Loss takes an Experiment and then a Grid.")
@@ -121,19 +121,21 @@ class Loss(eqx.Module):
         )
         self.laplacian, self.chunk, self.devices = laplacian, chunk, as_devices(devices)
 
-    def __call__(self, medium: Any) -> Array:
+    def __call__(self, medium: PyTree) -> Array:
         """A failed solve raises, under jit too."""
         evaluation = evaluate(self, medium, throw=True)
         return jnp.sum(evaluation.residual**2) + evaluation.penalty
 
-    def predict(self, medium: Any) -> Complex[Array, "f s r"]:
+    def predict(self, medium: PyTree) -> Complex[Array, "f s r"]:
         """The data that this medium would give, with fitted amplitudes if they are unknown."""
         return evaluate(self, medium, throw=True).prediction
 
 
-def sampled(medium: Any, grid: Grid) -> Samples:
-    m = medium(grid) if callable(medium) else medium
-    return m if isinstance(m, Samples) else Samples(m.m, m.density) if isinstance(m, Medium) else Samples(m)
+def sampled(medium: PyTree, grid: Grid) -> Samples:
+    m: PyTree = medium(grid) if callable(medium) else medium
+    if isinstance(m, Samples):
+        return m
+    return Samples(m.m, m.density) if isinstance(m, Medium) else Samples(m)
 
 
 def problem_for(loss: Loss, medium: Samples) -> Helmholtz:
@@ -163,57 +165,90 @@ def penalty_of(loss: Loss, medium: Samples) -> Array:
     return jnp.sum(jnp.stack([penalty(x, loss.grid) for penalty in loss.penalties for x in fields]))
 
 
-def evaluate(
-    loss: Loss, medium: Any, throw: bool, warm: WarmStart | None = None, lit: bool = False
-) -> Evaluation:
-    experiment, m = loss.experiment, sampled(medium, loss.grid)
-    problem = problem_for(loss, m)
-    options = {"throw": throw, "initial": warm, "chunk": loss.chunk, "devices": loss.devices}
-    solution = solve(problem, experiment.sources, loss.method, loss.compression, **options)
-    detector, measured, weights, image = experiment.detector, experiment.data, experiment.weights, None
-    if detector is None:
-        prediction = field_at(
-            solution, experiment.receivers, experiment._rounding, scattered=experiment.scattered
-        )
-    else:
-        prediction = detector(solution)
-    prediction = prediction.reshape(measured.shape)
-    if loss.logarithm and detector is not None:
-        image, rows = prediction, (-1, *detector.shape)
-        if loss.autofocus:
-            k = experiment.kappa * jnp.sqrt(jnp.abs(loss.boundary.background)).astype(experiment.kappa.dtype)
-            views = (x.reshape(len(x), *rows) for x in (image, measured, weights))
-            image = jax.vmap(functools.partial(focused, detector))(k, *views).reshape(image.shape)
-        measured, prediction = (unwrapped_log(x.reshape(rows), 1).reshape(x.shape) for x in (measured, image))
+class Comparison(NamedTuple):
+    """Measured and predicted values as the misfit takes them, with the axes of the data."""
 
-    present = jnp.where(weights > 0, jnp.abs(measured), jnp.nan)
-    scale = (
-        jnp.nanmedian(present, (1, 2), keepdims=True)
-        if loss.robust
-        else jnp.nanmax(present, (1, 2), keepdims=True)
-    )
-    scale = jnp.where(scale > 0, scale, jnp.nanmax(present, (1, 2), keepdims=True))
-    data, scaled = divide(measured, scale), divide(prediction, scale)
+    measured: Array
+    predicted: Array
 
-    def softened(x: Array) -> Array:
-        """The weights that turn |x|² into the pseudo-Huber function of it."""
-        return weights * 2 / (1 + jnp.sqrt(1 + squared(x) / loss.robust**2)) if loss.robust else weights
+
+def _logarithms(detector: Detector, measured: Array, predicted: Array) -> Comparison:
+    views = (-1, *detector.shape)
+    return Comparison(*(unwrapped_log(x.reshape(views), 1).reshape(x.shape) for x in (measured, predicted)))
+
+
+def _in_focus(loss: Loss, detector: Detector, images: Array) -> Array:
+    experiment = loss.experiment
+    assert isinstance(loss.boundary, FreeSpace)
+    k = experiment.kappa * jnp.sqrt(jnp.abs(loss.boundary.background)).astype(experiment.kappa.dtype)
+    views = (x.reshape(len(x), -1, *detector.shape) for x in (images, experiment.data, experiment.weights))
+    return jax.vmap(functools.partial(focused, detector))(k, *views).reshape(images.shape)
+
+
+def _residual(loss: Loss, comparison: Comparison) -> tuple[Array, Array]:
+    """The residual whose squares sum to the misfit, and the prediction with any fitted amplitudes."""
+    weights = loss.experiment.weights
+    sizes = jnp.where(weights > 0, jnp.abs(comparison.measured), 0)
+    scale = jnp.max(sizes, (1, 2), keepdims=True)
+    if loss.robust:
+        median = jnp.nanmedian(jnp.where(weights > 0, sizes, jnp.nan), (1, 2), keepdims=True)
+        scale = jnp.where(median > 0, median, scale)
+    data, predicted = (divide(x, scale) for x in comparison)
+
+    def softening(x: Array) -> Array | float:
+        """The factor that turns |x|² into the pseudo-Huber function of it."""
+        return 2 / (1 + jnp.sqrt(1 + squared(x) / loss.robust**2)) if loss.robust else 1.0
 
     if loss.unknown_amplitudes:
         # Variable projection. Squaring the softening leaves an outlier no pull on the amplitude.
-        trust = ratio(softened(data) ** 2, weights)
-        scaled *= ratio(*[jnp.sum(trust * scaled.conj() * x, -1, keepdims=True) for x in (data, scaled)])
-    total = jnp.sum(softened(data) * squared(data), (1, 2), keepdims=True) * len(data)
-    share = ratio(softened(scaled - data), weights)
-    residual = (scaled - data) * jnp.sqrt(jnp.where(weights > 0, share, 1)) * jnp.sqrt(weights / total)
-    can_restart = (
-        loss.compression is None and loss.laplacian != "compact" and choose_method(loss.method).restarts
+        trust = weights * softening(data) ** 2
+        predicted *= ratio(
+            *[jnp.sum(trust * predicted.conj() * x, -1, keepdims=True) for x in (data, predicted)]
+        )
+    total = jnp.sum(weights * softening(data) * squared(data), (1, 2), keepdims=True) * len(data)
+    difference = predicted - data
+    residual = difference * jnp.sqrt(softening(difference)) * jnp.sqrt(weights / total)
+    return jnp.stack([residual.real, residual.imag]), predicted * scale
+
+
+def restarts(loss: Loss) -> bool:
+    """Whether its solves can start from earlier fields."""
+    return loss.compression is None and loss.laplacian != "compact" and choose_method(loss.method).restarts
+
+
+def evaluate(
+    loss: Loss, medium: PyTree, *, throw: bool, warm: WarmStart | None = None, with_energy: bool = False
+) -> Evaluation:
+    experiment, samples = loss.experiment, sampled(medium, loss.grid)
+    solution = solve(
+        problem_for(loss, samples),
+        experiment.sources,
+        loss.method,
+        loss.compression,
+        throw=throw,
+        initial=warm,
+        chunk=loss.chunk,
+        devices=loss.devices,
     )
+    if (detector := experiment.detector) is None:
+        rounding = rounding_of_receivers(experiment)
+        prediction = field_at(solution, experiment.receivers, rounding, scattered=experiment.scattered)
+    else:
+        prediction = detector(solution)
+    prediction = prediction.reshape(experiment.data.shape)
+    if loss.logarithm and detector is not None:
+        prediction = _in_focus(loss, detector, prediction) if loss.autofocus else prediction
+        residual, _ = _residual(loss, _logarithms(detector, experiment.data, prediction))
+    else:
+        residual, prediction = _residual(loss, Comparison(experiment.data, prediction))
+    energy = None
+    if with_energy:
+        energy = jnp.sum(squared(frozen(solution).dense()).reshape(-1, *loss.grid.shape), 0)
     return Evaluation(
-        jnp.stack([residual.real, residual.imag]),
-        penalty_of(loss, m),
-        scaled * scale if image is None else image,
-        solution.status,
-        frozen(WarmStart.of(solution)) if can_restart else None,
-        jnp.sum(squared(frozen(solution.dense())).reshape(-1, *loss.grid.shape), 0) if lit else None,
+        residual=residual,
+        penalty=penalty_of(loss, samples),
+        prediction=prediction,
+        status=solution.status,
+        warm=frozen(WarmStart.of(solution)) if restarts(loss) else None,
+        energy=energy,
     )

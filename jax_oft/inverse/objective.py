@@ -2,18 +2,31 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from jax_oft.arrays.constants import to_device
 from jax_oft.arrays.products import matmul
-from jax_oft.inverse.loss import Loss, evaluate, penalty_of, sampled, select_frequencies
-from jax_oft.inverse.parameters import unflatten
+from jax_oft.inverse.loss import (
+    Evaluation,
+    Loss,
+    evaluate,
+    penalty_of,
+    problem_for,
+    restarts,
+    sampled,
+    select_frequencies,
+)
+from jax_oft.inverse.parameters import Limits, unflatten
+from jax_oft.inverse.penalties import AdaptivePenalty
+from jax_oft.methods.precision import working_dtype
+from jax_oft.operators.problem import domain_for
 from jax_oft.solvers.running import WarmStart
 from jax_oft.status import Status
 
@@ -25,7 +38,8 @@ class Point(NamedTuple):
     value: float
     misfit: float
     gradient: np.ndarray
-    warm: list[Any]
+    # For each part of the objective, the fields that its next solve starts from.
+    warm: list[PyTree]
     # A point from a checkpoint has neither.
     prediction: np.ndarray | None = None
     energy: np.ndarray | None = None
@@ -35,145 +49,176 @@ class FailedSolve(Exception):
     """There is no trustworthy value and gradient at these parameters."""
 
 
+class _Figures(NamedTuple):
+    """What one part of the objective gives at a point."""
+
+    value: Array
+    misfit: Array
+    gradient: Array
+    status: Array
+    prediction: Array
+    energy: Array | None
+    curvature: Array | None = None
+
+    @classmethod
+    def of(cls, evaluation: Evaluation, gradient: Array) -> "_Figures":
+        misfit = jnp.sum(evaluation.residual**2)
+        value = misfit + evaluation.penalty
+        return cls(value, misfit, gradient, evaluation.status, evaluation.prediction, evaluation.energy)
+
+
 @eqx.filter_jit
 def _value_and_gradient(
-    loss: Loss, template: Any, x: Array, warm: WarmStart | None, lit: bool
-) -> tuple[Any, Any]:
-    def value(x: Array) -> tuple[Array, Any]:
-        evaluation = evaluate(loss, unflatten(x, template), False, warm, lit)
-        misfit = jnp.sum(evaluation.residual**2)
-        return misfit + evaluation.penalty, (misfit, evaluation)
+    loss: Loss, template: PyTree, x: Array, warm: WarmStart | None, *, with_energy: bool
+) -> tuple[_Figures, WarmStart | None]:
+    def value(x: Array) -> tuple[Array, Evaluation]:
+        evaluation = evaluate(loss, unflatten(x, template), throw=False, warm=warm, with_energy=with_energy)
+        return jnp.sum(evaluation.residual**2) + evaluation.penalty, evaluation
 
-    (total, (misfit, evaluation)), gradient = jax.value_and_grad(value, has_aux=True)(x)
-    return (
-        total,
-        misfit,
-        gradient,
-        evaluation.status,
-        evaluation.prediction,
-        None,
-        evaluation.energy,
-    ), evaluation.warm
+    gradient, evaluation = jax.grad(value, has_aux=True)(x)
+    return _Figures.of(evaluation, gradient), evaluation.warm
 
 
 @eqx.filter_jit
 def _value_and_jacobian(
-    loss: Loss, template: Any, x: Array, warm: WarmStart | None, lit: bool
-) -> tuple[Any, Any]:
+    loss: Loss, template: PyTree, x: Array, warm: WarmStart | None, *, with_energy: bool
+) -> tuple[_Figures, WarmStart | None]:
     """The same by a tangent solve for each parameter, which also gives Gauss–Newton's curvature."""
 
-    def residual(x: Array) -> tuple[Array, Any]:
-        evaluation = evaluate(loss, unflatten(x, template), False, warm, lit)
+    def residual(x: Array) -> tuple[Array, Evaluation]:
+        evaluation = evaluate(loss, unflatten(x, template), throw=False, warm=warm, with_energy=with_energy)
         return evaluation.residual.ravel(), evaluation
 
     def penalty(x: Array) -> Array:
         return penalty_of(loss, sampled(unflatten(x, template), loss.grid))
 
     r, forward, evaluation = jax.linearize(residual, x, has_aux=True)
-    rows, misfit = lax.map(forward, jnp.eye(x.size, dtype=x.dtype)), jnp.sum(r**2)
+    rows = lax.map(forward, jnp.eye(x.size, dtype=x.dtype))
     gradient = (2 * matmul(rows, r) + jax.grad(penalty)(x)).astype(x.dtype)
     curvature = 2 * matmul(rows, rows.T) + jax.hessian(penalty)(x)
-    figures = (
-        misfit + evaluation.penalty,
-        misfit,
-        gradient,
-        evaluation.status,
-        evaluation.prediction,
-        curvature,
-        evaluation.energy,
-    )
-    return figures, evaluation.warm
+    return _Figures.of(evaluation, gradient)._replace(curvature=curvature), evaluation.warm
 
 
 @eqx.filter_jit
-def _value(loss: Loss, template: Any, x: Array) -> tuple[Array, Array, Array]:
-    evaluation = evaluate(loss, unflatten(x, template), False)
-    return jnp.sum(evaluation.residual**2), evaluation.prediction, evaluation.status
+def _forward(loss: Loss, template: PyTree, x: Array) -> _Figures:
+    return _Figures.of(evaluate(loss, unflatten(x, template), throw=False), gradient=jnp.zeros(()))
+
+
+def _fault(parts: Sequence[_Figures]) -> str | None:
+    if status := Status(max(int(np.max(part.status)) for part in parts)):
+        return status.message
+    if not all(np.isfinite(part.value) for part in parts):
+        return "The loss is NaN or infinite. Check that the receivers lie on the grid, and the penalties."
+    if not all(np.isfinite(part.gradient).all() for part in parts):
+        return (
+            "An adjoint solve did not converge, or the medium's own derivative is NaN. Raise max_steps or "
+            "the budget, or loosen rtol."
+        )
+    return None
 
 
 class Objective:
-    """On one device it takes a frequency at a time, so that every stage shares one compiled program."""
+    """On one device it takes a frequency at a time, so that every stage shares one compiled program.
+
+    `template` is the medium whose arrays the parameters replace. With `forward_mode` it forms the Jacobian.
+    """
 
     def __init__(
         self,
         loss: Loss,
-        template: Any,
-        stage: Sequence[int],
-        limits: tuple[np.ndarray, np.ndarray],
+        template: PyTree,
+        limits: Limits,
+        *,
         forward_mode: bool = False,
-        lit: bool = False,
+        with_energy: bool = False,
     ) -> None:
-        self.template, (self.lower, self.upper) = template, limits
-        self.forward_mode, self._curvature = forward_mode, (np.zeros(0), np.zeros(0))
-        self.whole = select_frequencies(loss, stage)
-        self.parts = [self.whole] if loss.devices else [select_frequencies(loss, [index]) for index in stage]
+        self.loss, self.template, self.limits = loss, template, limits
+        self.forward_mode, self.with_energy = forward_mode, with_energy
         # The optimisers measure each parameter in this unit.
-        self.scales = np.ones_like(self.lower)
+        self.scales = np.ones_like(limits.lower)
         self.failures: list[str] = []
-        self.lit = lit
         # A loss below this is the error of the solves.
-        self.floor = (getattr(loss.method, "rtol", None) or 0.0) ** 2
+        self.floor = (loss.method.rtol or 0.0) ** 2
+        self._curvature_at, self._curvature = np.zeros(0), np.zeros(0)
+        self.parts = self._split()
 
-    def cold(self) -> list[Any]:
+    def _split(self) -> list[Loss]:
+        if self.loss.devices:
+            return [self.loss]
+        return [select_frequencies(self.loss, [f]) for f in range(len(self.loss.experiment.kappa))]
+
+    def adapt(self, earlier_misfits: Sequence[float]) -> None:
+        """Tell the penalties that ask for it what the earlier stages reached."""
+        frequencies = len(self.loss.experiment.kappa)
+        penalties = tuple(
+            penalty.adapted(earlier_misfits, frequencies) if isinstance(penalty, AdaptivePenalty) else penalty
+            for penalty in self.loss.penalties
+        )
+        if penalties:
+            self.loss = eqx.tree_at(lambda loss: loss.penalties, self.loss, penalties)
+            self.parts = self._split()
+
+    def cold(self) -> list[PyTree]:
         """Zero fields. Across devices there are no warm starts, as no one process could checkpoint them."""
         part = self.parts[0]
-        if part.devices:
-            return [None]
-        shapes = eqx.filter_eval_shape(lambda medium: evaluate(part, medium, False).warm, self.template)
+        if part.devices or not restarts(part):
+            return [None for _ in self.parts]
+
+        def warm(medium: PyTree) -> WarmStart:
+            samples = sampled(medium, part.grid)
+            problem = problem_for(part, samples)
+            shape = (*part.experiment.data.shape[:2], *domain_for(problem).shape)
+            return WarmStart(jnp.zeros(shape, working_dtype(problem, part.experiment.sources)))
+
+        shapes = eqx.filter_eval_shape(warm, self.template)
         return [jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes) for _ in self.parts]
 
-    def at(self, x: np.ndarray, warm: list[Any]) -> Point:
+    def at(self, x: np.ndarray, warm: list[PyTree]) -> Point:
         compiled = _value_and_jacobian if self.forward_mode else _value_and_gradient
-        results = [
-            compiled(part, self.template, jnp.asarray(x), start, self.lit)
-            for part, start in zip(self.parts, warm, strict=True)
-        ]
-        values, misfits, gradients, statuses, predictions, curvatures, energies = zip(
-            *jax.device_get([r[0] for r in results]), strict=True
+        parts, fields = [], []
+        for part, start in zip(self.parts, warm, strict=True):
+            figures, field = compiled(part, self.template, to_device(x), start, with_energy=self.with_energy)
+            parts.append(figures)
+            fields.append(None if start is None else field)
+        parts = jax.device_get(parts)
+        if fault := _fault(parts):
+            self.failures.append(fault)
+            raise FailedSolve(fault)
+        if self.forward_mode:
+            self._curvature_at, self._curvature = x, np.mean([part.curvature for part in parts], axis=0)
+        return Point(
+            x=x,
+            value=float(np.mean([part.value for part in parts])),
+            misfit=float(np.mean([part.misfit for part in parts])),
+            gradient=np.mean([part.gradient for part in parts], axis=0),
+            warm=fields,
+            prediction=np.concatenate([part.prediction for part in parts]),
+            energy=np.sum([part.energy for part in parts], axis=0) if self.with_energy else None,
         )
-        gradient, status = np.mean(gradients, axis=0), Status(int(np.max(statuses)))
-        if status:
-            self.failures.append(status.message)
-        elif not np.isfinite(values).all():
-            self.failures.append(
-                "The loss is NaN or infinite. Check that the receivers lie on the grid, and the penalties."
-            )
-        elif not np.isfinite(gradient).all():
-            self.failures.append(
-                "An adjoint solve did not converge, or the medium's own derivative is NaN. "
-                "Raise max_steps or "
-                "the budget, or loosen rtol."
-            )
-        else:
-            if self.forward_mode:
-                self._curvature = x, np.mean(curvatures, axis=0)
-            warm = [old and new for old, (_, new) in zip(warm, results, strict=True)]
-            seen = np.concatenate(predictions), np.sum(energies, axis=0) if self.lit else None
-            return Point(x, float(np.mean(values)), float(np.mean(misfits)), gradient, warm, *seen)
-        raise FailedSolve(self.failures[-1])
 
-    def judged(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """The misfit and the prediction, with no adjoint."""
-        results = [_value(part, self.template, jnp.asarray(x)) for part in self.parts]
-        misfits, predictions, statuses = zip(*jax.device_get(results), strict=True)
-        if status := Status(int(np.max(statuses))):
-            raise FailedSolve(status.message)
-        return float(np.mean(misfits)), np.concatenate(predictions)
+    def predict(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The misfit and the prediction, by a program with no adjoint."""
+        parts = jax.device_get([_forward(part, self.template, to_device(x)) for part in self.parts])
+        if fault := _fault(parts):
+            raise FailedSolve(fault)
+        return float(np.mean([part.misfit for part in parts])), np.concatenate(
+            [part.prediction for part in parts]
+        )
 
     def curvature(self, point: Point) -> np.ndarray:
-        if not np.array_equal(self._curvature[0], point.x):
+        if not np.array_equal(self._curvature_at, point.x):
             self.at(point.x, point.warm)
-        return self._curvature[1]
+        return self._curvature
 
     @property
     def work(self) -> float:
         """In proportion to the time of a step."""
-        return math.prod(self.whole.grid.shape) * self.whole.experiment.data[..., 0].size
+        return math.prod(self.loss.grid.shape) * math.prod(self.loss.experiment.data.shape[:2])
 
     def clip(self, x: np.ndarray) -> np.ndarray:
-        return np.clip(x, self.lower, self.upper)
+        return np.clip(x, *self.limits)
 
     def free(self, point: Point) -> np.ndarray:
         """The parameters that no bound stops from moving downhill."""
-        x, gradient = point.x, point.gradient
-        return ~(((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0)))
+        x, gradient, (lower, upper) = point.x, point.gradient, self.limits
+        return ~(((x <= lower) & (gradient >= 0)) | ((x >= upper) & (gradient <= 0)))

@@ -1,6 +1,6 @@
 """Ways to take one step. Each keeps its state in arrays, so that a checkpoint can hold it."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import equinox as eqx
 import jax
@@ -8,22 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arguments import as_count
 from jax_oft.arrays.arithmetic import ratio
+from jax_oft.arrays.constants import to_device
 from jax_oft.arrays.dtypes import is_key
-from jax_oft.inverse.loss import Loss, evaluate
+from jax_oft.inverse.loss import Evaluation, Loss, evaluate
 from jax_oft.inverse.objective import FailedSolve, Objective, Point
-from jax_oft.inverse.parameters import flatten, unflatten
+from jax_oft.inverse.parameters import Limits, flatten, unflatten
 
+# A line search shortens its step this often at most, to a millionth or less.
 _TRIALS = 10
 
 
 class Optimiser(Protocol):
-    def start(self, objective: Objective, x: np.ndarray) -> Any: ...
+    def start(self, objective: Objective, x: np.ndarray) -> PyTree: ...
 
-    def step(self, objective: Objective, point: Point, state: Any) -> tuple[Point | None, Any]:
+    def step(self, objective: Objective, point: Point, state: PyTree) -> tuple[Point | None, PyTree]:
         """The next point, or None if no step lowers the loss."""
         ...
 
@@ -50,22 +52,23 @@ def _search(objective: Objective, point: Point, direction: np.ndarray, length: f
 
 
 _MEMORY = optax.scale_by_lbfgs(memory_size=20)
-_curved = jax.jit(_MEMORY.update)
+_quasi_newton_step = jax.jit(_MEMORY.update)
+_empty_memory = jax.jit(_MEMORY.init)
 
 
 class LBFGS:
     """Optax's L-BFGS on the free parameters, with a line search that knows of bounds and failed solves."""
 
-    def start(self, objective: Objective, x: np.ndarray) -> Any:
-        return _MEMORY.init(jnp.asarray(x))
+    def start(self, objective: Objective, x: np.ndarray) -> PyTree:
+        return _empty_memory(x)
 
-    def step(self, objective: Objective, point: Point, state: Any) -> tuple[Point | None, Any]:
+    def step(self, objective: Objective, point: Point, state: PyTree) -> tuple[Point | None, PyTree]:
         free = objective.free(point)
         gradient = point.gradient * free
         if not gradient.any():
             return None, state
         fresh = int(state.count) == 0
-        direction, state = _curved(gradient * objective.scales, state, point.x / objective.scales)
+        direction, state = _quasi_newton_step(gradient * objective.scales, state, point.x / objective.scales)
         direction = -np.asarray(direction) * free * objective.scales
         slope = float(np.vdot(gradient, direction))
         # With no curvature known, aim to halve the misfit.
@@ -81,13 +84,13 @@ class LBFGS:
 
 @eqx.filter_jit
 def _newton_direction(
-    loss: Loss, template: Any, x: Array, gradient: Array, scales: Array, steps: int
+    loss: Loss, template: PyTree, x: Array, gradient: Array, scales: Array, steps: int
 ) -> Array:
     """Conjugate gradients in units of `scales`, which are 0 for parameters that are held."""
     gradient = gradient * scales
 
-    def parts(x: Array) -> Any:
-        return evaluate(loss, unflatten(x, template), False)
+    def parts(x: Array) -> Evaluation:
+        return evaluate(loss, unflatten(x, template), throw=False)
 
     _, forward = jax.linearize(lambda x: parts(x).residual, x)
     backward = jax.linear_transpose(forward, x)
@@ -104,7 +107,8 @@ def _newton_direction(
         return step + alpha * p, new, new + ratio(jnp.vdot(new, new), jnp.vdot(r, r)) * p, count + 1
 
     def unfinished(state: tuple[Array, ...]) -> Array:
-        return (state[3] < steps) & (jnp.linalg.norm(state[1]) > 1e-4 * jnp.linalg.norm(gradient))
+        _, r, _, count = state
+        return (count < steps) & (jnp.linalg.norm(r) > 1e-4 * jnp.linalg.norm(gradient))
 
     return lax.while_loop(unfinished, iterate, (0 * x, -gradient, -gradient, jnp.int32(0)))[0] * scales
 
@@ -137,7 +141,7 @@ class Newton:
             return -np.linalg.lstsq(curvature, point.gradient * scales)[0] * scales
         x, gradient, scales = (jnp.asarray(x) for x in (point.x, point.gradient, scales))
         return np.asarray(
-            _newton_direction(objective.whole, objective.template, x, gradient, scales, self.steps)
+            _newton_direction(objective.loss, objective.template, x, gradient, scales, self.steps)
         )
 
     def step(self, objective: Objective, point: Point, state: None) -> tuple[Point | None, None]:
@@ -151,25 +155,25 @@ class Newton:
 
 @eqx.filter_jit
 def _optax_update(
-    transformation: Any,
+    transformation: optax.GradientTransformation,
     loss: Loss,
-    template: Any,
+    template: PyTree,
     x: Array,
     value: Array,
     gradient: Array,
-    state: Any,
-    box: tuple[Array, Array],
-) -> Any:
+    state: PyTree,
+    box: Limits,
+) -> PyTree:
     # The gradient in real and imaginary parts is the conjugate of JAX's, which is what Optax wants.
     params, slope = (
         eqx.filter(unflatten(vector, template), eqx.is_inexact_array) for vector in (x, gradient)
     )
 
-    def value_fn(params: Any) -> Array:
+    def value_fn(params: PyTree) -> Array:
         """Along the path that the bounds bend. A failed solve counts as a step too long."""
         trial = flatten(params)
-        trial = jnp.where(trial < box[0], box[0], jnp.where(trial > box[1], box[1], trial))
-        evaluation = evaluate(loss, unflatten(trial, template), False)
+        trial = jnp.where(trial < box.lower, box.lower, jnp.where(trial > box.upper, box.upper, trial))
+        evaluation = evaluate(loss, unflatten(trial, template), throw=False)
         total = jnp.sum(evaluation.residual**2) + evaluation.penalty
         return jnp.where(evaluation.status.any(), jnp.inf, total)
 
@@ -179,25 +183,25 @@ def _optax_update(
 
 
 class FromOptax:
-    """Any Optax optimiser, on the medium's own structure. Its steps are clipped to the bounds."""
+    """PyTree Optax optimiser, on the medium's own structure. Its steps are clipped to the bounds."""
 
     def __init__(self, transformation: optax.GradientTransformation) -> None:
         self.transformation = transformation
 
-    def start(self, objective: Objective, x: np.ndarray) -> Any:
+    def start(self, objective: Objective, x: np.ndarray) -> PyTree:
         state = self.transformation.init(
             eqx.filter(unflatten(jnp.asarray(x), objective.template), eqx.is_inexact_array)
         )
         return jax.tree.map(lambda leaf: leaf if is_key(leaf) else jnp.asarray(np.asarray(leaf)), state)
 
-    def step(self, objective: Objective, point: Point, state: Any) -> tuple[Point | None, Any]:
+    def step(self, objective: Objective, point: Point, state: PyTree) -> tuple[Point | None, PyTree]:
         x, value, gradient = (
             jnp.asarray(x, point.x.dtype)
             for x in (point.x, point.value, point.gradient * objective.free(point))
         )
-        box = jnp.asarray(objective.lower), jnp.asarray(objective.upper)
+        box = to_device(objective.limits)
         updates, state = _optax_update(
-            self.transformation, objective.whole, objective.template, x, value, gradient, state, box
+            self.transformation, objective.loss, objective.template, x, value, gradient, state, box
         )
         x = objective.clip(point.x + np.asarray(updates))
         return objective.at(x, point.warm), state

@@ -1,15 +1,16 @@
 """A medium as one real vector with bounds, which is all that the optimisers see."""
 
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arguments import as_inexact
+from jax_oft.arrays.arithmetic import as_complex
+from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
 from jax_oft.inverse.loss import Loss, Samples, sampled
 from jax_oft.lowrank.matrix import LowRank, coarse
 from jax_oft.space.grid import Grid
@@ -22,17 +23,25 @@ _LEAST_DENSITY = 0.05
 _DARKEST = 1e-3
 
 
-def flatten(tree: Any) -> Array:
+class Limits(NamedTuple):
+    """The least and the greatest value of each parameter."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def flatten(tree: PyTree) -> Array:
     """Every floating array, with real and imaginary parts apart."""
     leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
+    leaves = leaves if is_traced(leaves) else to_host(leaves)
     parts = [part for x in leaves for part in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
-    return jnp.concatenate([jnp.ravel(part) for part in parts])
+    return to_device(namespace(parts).concatenate([part.ravel() for part in parts]))
 
 
-def unflatten(x: Array, template: Any) -> Any:
+def unflatten(x: Array | np.ndarray, template: PyTree) -> PyTree:
     start = 0
 
-    def take(leaf: Any) -> Any:
+    def take(leaf: PyTree) -> PyTree:
         nonlocal start
         if not eqx.is_inexact_array(leaf):
             return leaf
@@ -41,7 +50,7 @@ def unflatten(x: Array, template: Any) -> Any:
             x[start : start + count * leaf.size].reshape(count, *leaf.shape),
             start + count * leaf.size,
         )
-        return (lax.complex(parts[0], parts[1]) if count == 2 else parts[0]).astype(leaf.dtype)
+        return to_device((as_complex(*parts) if count == 2 else parts[0]).astype(leaf.dtype))
 
     return jax.tree.map(take, template)
 
@@ -49,14 +58,14 @@ def unflatten(x: Array, template: Any) -> Any:
 class Regridded(eqx.Module):
     """Pixels as a stage on another grid sees them. The parameters stay the same, so no detail is lost."""
 
-    pixels: Any
+    pixels: PyTree
     grid: Grid = eqx.field(static=True)
 
-    def __call__(self, grid: Grid) -> Any:
+    def __call__(self, grid: Grid) -> PyTree:
         return jax.tree.map(lambda x: regrid(x, self.grid, grid), self.pixels)
 
 
-def seen_from(grid: Grid, medium: Any, own: Grid) -> Any:
+def on_grid(grid: Grid, medium: PyTree, own: Grid) -> PyTree:
     if grid == own or callable(medium):
         return medium
     if isinstance(medium, LowRank):
@@ -74,7 +83,7 @@ class Conductor(eqx.Module):
         return Samples(self.real, None, jnp.sinh(self.order) / max(grid.spacing))
 
 
-def as_medium(medium: Any, loss: Loss) -> Any:
+def as_medium(medium: PyTree, loss: Loss) -> PyTree:
     """A number or an array becomes pixels."""
     if callable(medium) or isinstance(medium, LowRank):
         if not jax.tree.leaves(eqx.filter(medium, eqx.is_inexact_array)):
@@ -92,10 +101,10 @@ def as_medium(medium: Any, loss: Loss) -> Any:
     return jnp.broadcast_to(m, loss.grid.shape).astype(m.dtype)
 
 
-def _like(value: Any, medium: Any, name: str) -> np.ndarray:
+def _like(value: PyTree, medium: PyTree, name: str) -> np.ndarray:
     """`value` for each parameter. It is a module of the medium's structure, or one value for all arrays."""
 
-    def spread(leaf: Any, value: Any) -> Any:
+    def spread(leaf: PyTree, value: PyTree) -> PyTree:
         if not eqx.is_inexact_array(leaf):
             return None
         value = np.broadcast_to(value, leaf.shape)
@@ -116,15 +125,13 @@ def greatest_m(loss: Loss) -> float:
     return 0.99 * (np.pi / (float(np.max(loss.experiment.kappa)) * max(loss.grid.spacing))) ** 2
 
 
-def limits(
-    medium: Any, loss: Loss, bounds: tuple[Any, Any] | None, fixed: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """The least and greatest value of each parameter. A real bound leaves imaginary parts alone."""
+def limits(medium: PyTree, loss: Loss, bounds: tuple[PyTree, PyTree] | None, fixed: PyTree) -> Limits:
+    """A real bound leaves imaginary parts alone."""
     start = np.asarray(flatten(medium))
     lower, upper = np.full(start.shape, -np.inf), np.full(start.shape, np.inf)
     if eqx.is_array(medium) or isinstance(medium, Medium):
         # Pixels stay passive and resolved.
-        least, most = _LEAST_DENSITY * (loss.polarisation == "te"), complex(greatest_m(loss), np.inf)
+        least, most = _LEAST_DENSITY if loss.polarisation == "te" else 0.0, complex(greatest_m(loss), np.inf)
         if isinstance(medium, Medium):
             least = Medium(least, _LEAST_DENSITY * float(np.min(medium.density.real)))
             most = Medium(most, complex(np.inf, np.inf))
@@ -135,7 +142,10 @@ def limits(
         zip(() if bounds is None else bounds, (lower, upper), strict=False)
     ):
         if bound is not None:
-            given = _like(jax.tree.map(lambda x: np.iscomplexobj(x) * 1j + 1, bound), medium, "bounds") > 0
+            given = (
+                _like(jax.tree.map(lambda x: 1 + 1j if np.iscomplexobj(x) else 1, bound), medium, "bounds")
+                > 0
+            )
             values = _like(bound, medium, "bounds")
             default[given] = np.minimum(values, default)[given] if side else values[given]
     if fixed is not None:
@@ -146,10 +156,10 @@ def limits(
             "The starting medium lies outside the bounds, contains NaN, or has fewer than two points per "
             "wavelength at the highest kappa. Change the start, the bounds or the grid."
         )
-    return lower.astype(start.dtype), upper.astype(start.dtype)
+    return Limits(lower.astype(start.dtype), upper.astype(start.dtype))
 
 
-def natural_scales(medium: Any, grid: Grid) -> np.ndarray:
+def natural_scales(medium: PyTree, grid: Grid) -> np.ndarray:
     """For each parameter, about the step that changes m by 1, so that a fit does not depend on its units."""
     x = np.asarray(flatten(medium))
     if isinstance(medium, Medium):
@@ -181,8 +191,8 @@ def natural_scales(medium: Any, grid: Grid) -> np.ndarray:
     return np.where(scales > 0, scales, scales[scales > 0].min(initial=1))
 
 
-def lit_scales(medium: Any, grid: Grid, energy: np.ndarray, solved_on: Grid) -> np.ndarray:
+def illumination_scales(medium: PyTree, grid: Grid, energy: np.ndarray, solved_on: Grid) -> np.ndarray:
     """Larger steps for pixels that the waves hardly reach, or they would never move."""
     energy = np.asarray(regrid(energy / np.mean(energy), solved_on, grid, "linear"))
-    scales = np.sqrt(np.abs(sampled(medium, grid).m) / (energy + _DARKEST) + _DARKEST)
+    scales = np.sqrt(np.abs(np.asarray(sampled(medium, grid).m)) / (energy + _DARKEST) + _DARKEST)
     return _like(scales * (1 + 1j), medium, "")

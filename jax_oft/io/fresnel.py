@@ -9,10 +9,11 @@ import re
 import numpy as np
 import scipy.special
 
-from jax_oft.inverse.experiment import Experiment, Measurements
-from jax_oft.inverse.preparation import conjugate_fits_better
+from jax_oft.inverse.checks import conjugate_fits_better
+from jax_oft.inverse.experiment import Experiment
 from jax_oft.io.records import pivot
 from jax_oft.io.text import Table
+from jax_oft.recordings.measurements import Measurements
 from jax_oft.space.media import LIGHT_SPEED
 from jax_oft.space.sources import PointSource
 
@@ -97,11 +98,11 @@ def read_fresnel(table: Table) -> Measurements:
     extent = np.array([[-_HALF_WIDTH, _HALF_WIDTH]] * 2)
     return Measurements(
         experiment,
-        1.0,
-        extent,
-        1.0,
-        np.array(table.lines)[rows] * present,
-        _polarisation(table),
-        LIGHT_SPEED,
-        "permittivity",
+        background=1.0,
+        extent=extent,
+        least_m=1.0,
+        lines=np.where(present, np.array(table.lines)[rows], 0),
+        polarisation=_polarisation(table),
+        speed=LIGHT_SPEED,
+        quantity="permittivity",
     )

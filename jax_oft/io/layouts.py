@@ -1,16 +1,18 @@
 """Measurements as named arrays: fields at frequencies, traces in time, or a sinogram."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jax_oft.inverse.detector import Detector
-from jax_oft.inverse.experiment import Experiment, Measurements, transformed
-from jax_oft.inverse.traces import Traces, ladder
+from jax_oft.inverse.experiment import Experiment
 from jax_oft.io.formats.containers import Container, check_ours
 from jax_oft.io.formats.reading import listed, remark
 from jax_oft.io.units import FREQUENCIES, LENGTHS, SPEEDS, TIMES, size_of
 from jax_oft.io.variables import unit_of
+from jax_oft.recordings.measurements import Measurements, TimeRecords, transformed
+from jax_oft.recordings.traces import Traces, ladder
 from jax_oft.space.media import LIGHT_SPEED
 from jax_oft.space.sources import PlaneWave, PointSource
 
@@ -104,22 +106,25 @@ def quantity_for(speed: float | None) -> str:
 
 
 def from_traces(
-    traces: Traces, speed: float | None, frequencies: Any, background: Any = None, extent: Any = None
+    traces: Traces,
+    speed: float | None,
+    frequencies: Sequence[float] | None,
+    background: complex | float | None = None,
+    extent: np.ndarray | None = None,
 ) -> Measurements:
-    speed, chosen = speed or _WATER, frequencies is not None
-    experiment = transformed(traces, frequencies if chosen else ladder(*traces.band()), speed)
-    return Measurements(
-        experiment,
-        background,
-        extent,
+    speed, chosen = speed or _WATER, None if frequencies is None else np.asarray(frequencies, float)
+    return TimeRecords(
+        experiment=transformed(traces, ladder(*traces.band()) if chosen is None else chosen, speed),
+        background=background,
+        extent=extent,
         speed=speed,
         quantity=quantity_for(speed),
-        _traces=traces,
-        _chosen=chosen,
+        traces=traces,
+        frequencies=chosen,
     )
 
 
-def _traces(arrays: _Arrays, speed: float | None, frequencies: Any) -> Measurements:
+def _traces(arrays: _Arrays, speed: float | None, frequencies: Sequence[float] | None) -> Measurements:
     samples, sources, receivers = arrays.get("traces"), arrays.get("sources"), arrays.get("receivers")
     times, step, delay = arrays.get("time", "times", "t"), arrays.scalar("dt"), arrays.scalar("t0", 0.0)
     if samples is None or sources is None or receivers is None or (times is None and step is None):
@@ -174,7 +179,9 @@ def _sinogram(arrays: _Arrays) -> Measurements:
     return Measurements(experiment, index**2, arrays.scene(images.ndim)[1], quantity="index")
 
 
-def from_arrays(container: Container, speed: float | None, frequencies: Any) -> Measurements:
+def from_arrays(
+    container: Container, speed: float | None, frequencies: Sequence[float] | None
+) -> Measurements:
     ours, arrays = check_ours(container), _Arrays(container)
     if "traces" in arrays.names:
         measured = _traces(arrays, speed, frequencies)

@@ -115,7 +115,7 @@ def _cornered(table: Table) -> Labelled | None:
     table.remark_unused(range(table.width))
     if counts(above):
         return Labelled(values)
-    return Labelled(values, [Axis(name * named, rows, unit), Axis(other, columns, other_unit)])
+    return Labelled(values, [Axis(name if named else "", rows, unit), Axis(other, columns, other_unit)])
 
 
 def _refuse_counting(table: Table, values: np.ndarray) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jax_oft.files import PathLike
-from jax_oft.inverse.experiment import Experiment, Measurements
+from jax_oft.inverse.experiment import Experiment
 from jax_oft.io.formats.containers import kind_of, opened
 from jax_oft.io.formats.reading import listed, remark, unpacked
 from jax_oft.io.formats.segy import SEGY_SUFFIXES, read_shots
@@ -16,6 +16,7 @@ from jax_oft.io.points import RECEIVERS, SOURCES, coordinate_columns
 from jax_oft.io.records import pivot
 from jax_oft.io.text import Table, read_table
 from jax_oft.io.units import FREQUENCIES, WAVENUMBERS, length_factors, size_of
+from jax_oft.recordings.measurements import Measurements, TimeRecords
 from jax_oft.space.media import LIGHT_SPEED
 from jax_oft.space.sources import PlaneWave, PointSource
 
@@ -95,9 +96,14 @@ def _from_table(table: Table, speed: float | None) -> Measurements:
     (kappa, vectors, points), rows = pivot(table, [kappa, vectors, points])
     sources = PointSource(vectors) if positions else PlaneWave(vectors)
     scattered = bool(prefix) or ("scattered" in names and _is_scattered(table))
-    experiment = Experiment(sources, points, kappa, values[rows], weights[rows] * (rows >= 0), scattered)
+    experiment = Experiment(
+        sources, points, kappa, values[rows], np.where(rows >= 0, weights[rows], 0), scattered
+    )
     return Measurements(
-        experiment, lines=np.array(table.lines)[rows] * (rows >= 0), speed=speed, quantity=quantity_for(speed)
+        experiment,
+        lines=np.where(rows >= 0, np.array(table.lines)[rows], 0),
+        speed=speed,
+        quantity=quantity_for(speed),
     )
 
 
@@ -119,7 +125,7 @@ def read_measurements(
             measured = from_traces(read_shots(plain), speed, frequencies)
         else:
             measured = _from_table(read_table(plain), speed)
-    if frequencies is not None and measured._traces is None:
+    if frequencies is not None and not isinstance(measured, TimeRecords):
         raise ValueError(
             f"{path} has no time traces, so leave out frequencies. experiment.select picks among its own."
         )

@@ -18,7 +18,7 @@ def decimal_mark(cell: str) -> str:
         if grouped[1] in ".,":
             return "?" if cell.count(".") + cell.count(",") == 1 else ".,"[grouped[1] == "."]
         cell = cell.replace(grouped[1], "")
-    return "," if "," in cell else "." * ("." in cell)
+    return "," if "," in cell else "." if "." in cell else ""
 
 
 def ungrouped(cell: str, mark: str) -> str:

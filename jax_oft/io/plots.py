@@ -8,17 +8,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jax_oft.arrays.arguments import Numbers
 from jax_oft.files import FORMAT_VERSION, PathLike, replacing
 from jax_oft.inverse.detector import unwrapped_log
-from jax_oft.inverse.fit import FitResult
 from jax_oft.inverse.loss import Loss
-from jax_oft.inverse.plans.plan import FitPlan
+from jax_oft.inverse.result import FitResult
+from jax_oft.recordings.plan import FitPlan
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import Grid
 
 
 def draw(
-    axes: Axes, grid: Grid, values: Any, label: str, *, wave: bool = False, y_down: bool = False
+    axes: Axes, grid: Grid, values: Numbers, label: str, *, wave: bool = False, y_down: bool = False
 ) -> None:
     """A line in 1D, an image in 2D, and the slice through the middle of z in 3D."""
     values, coordinates = np.asarray(values), [np.asarray(x) for x in grid.axes]
@@ -75,7 +76,9 @@ def save_figure(figure: Figure, path: PathLike) -> None:
         )
 
 
-def field_figure(grid: Grid, medium: Any, label: str, field: Any, title: str, y_down: bool = False) -> Figure:
+def field_figure(
+    grid: Grid, medium: Numbers, label: str, field: Numbers, title: str, y_down: bool = False
+) -> Figure:
     figure, (first, second) = panels(grid, 2, title)
     draw(first, grid, np.real(medium), label, y_down=y_down)
     draw(second, grid, np.real(field), "Re v", wave=True, y_down=y_down)

@@ -14,7 +14,8 @@ from jax_oft.io.text import Table, counts, read_table
 from jax_oft.io.units import length_factors
 from jax_oft.io.variables import picked
 
-RECEIVERS, SOURCES = ("receiver", "rx", "rec", "group", "r", "g"), ("source", "tx", "src", "s")
+RECEIVERS = ("receiver", "rx", "rec", "group", "r", "g")
+SOURCES = ("source", "tx", "src", "s")
 _AXIS = "(x|y|z|depth|easting|northing)"
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from jax_oft import files
-from jax_oft.inverse.fit import FitResult
-from jax_oft.inverse.plans.plan import FitPlan
+from jax_oft.inverse.result import FitResult
+from jax_oft.recordings.plan import FitPlan
 from jax_oft.solvers.planning import SolvePlan
 from jax_oft.solvers.solution import Solution
 from jax_oft.space.boundaries import FreeSpace

@@ -216,7 +216,7 @@ def _header(lines: list[str], delimiter: str, width: int) -> tuple[list[str] | N
 
     def titles(line: str) -> list[str] | None:
         bare = line.lstrip("#%/! ")
-        aligned = [re.split(r"\s{2,}", bare.strip())] * (delimiter == " ")
+        aligned = [re.split(r"\s{2,}", bare.strip())] if delimiter == " " else []
         for mark, cells in [(" ", cells) for cells in aligned] + [
             (mark, _split(re.sub(r"\s+(?=[(\[])", "", bare), mark))
             for mark in (delimiter, ",", ";", "\t", " ")

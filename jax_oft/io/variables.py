@@ -127,7 +127,9 @@ def picked(container: Container, variable: str | None, usual: str = "") -> Label
         found = iter(beside.axes([n for n in entry.shape if n > 1]))
         axes = [next(found) if n > 1 else Axis() for n in entry.shape]
     used = beside.used
-    others = [own for own in container.entries if own not in {name, *used, *hidden}] * (variable is None)
+    others = (
+        [own for own in container.entries if own not in {name, *used, *hidden}] if variable is None else []
+    )
     said = [
         f"{key}={value}"
         for key, value in entry.attributes.items()

@@ -28,7 +28,7 @@ class _Arnoldi(NamedTuple):
     steps: Array
     active: Array
     # The steps of the loop, which goes on while any member of a batch is active.
-    index: Array
+    size: Array
 
 
 def _stored(rows: Array, row: Array, index: Array) -> Array:
@@ -75,7 +75,7 @@ def gmres(
     """The iterate after at most `length` steps from 0, and their number. `b` must have norm 1."""
 
     def step(state: _Arnoldi) -> _Arnoldi:
-        j, direction, directions = state.index, state.newest, state.directions
+        j, direction, directions = state.size, state.newest, state.directions
         basis = _stored(state.basis, state.newest, j)
         if precondition is not None and directions is not None:
             direction = precondition(state.newest)
@@ -97,7 +97,7 @@ def gmres(
             null=jnp.where(is_next, entry, state.null),
             steps=steps,
             active=state.active & unfinished & rule.fast_enough(steps, residual),
-            index=j + 1,
+            size=j + 1,
         )
 
     empty = jnp.zeros((length, *b.shape), b.dtype)
@@ -109,11 +109,9 @@ def gmres(
         null=jnp.asarray(np.eye(1, length + 1)[0], b.dtype),
         steps=jnp.int32(0),
         active=rule.max_steps > 0,
-        index=jnp.int32(0),
+        size=jnp.int32(0),
     )
-    end = lax.while_loop(lambda state: any_member(state.active) & (state.index < length), step, start)
+    end = lax.while_loop(lambda state: any_member(state.active) & (state.size < length), step, start)
     weights, directions = _least_squares(end), end.basis if end.directions is None else end.directions
-    x = lax.fori_loop(
-        0, end.index, lambda i, x: x + _row(weights, i) * _row(directions, i), jnp.zeros_like(b)
-    )
+    x = lax.fori_loop(0, end.size, lambda i, x: x + _row(weights, i) * _row(directions, i), jnp.zeros_like(b))
     return x, end.steps

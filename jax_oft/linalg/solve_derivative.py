@@ -1,14 +1,13 @@
 """Derivatives of a linear solve, at the cost of one more solve and no memory for the steps."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.derivatives import keeping_rules
@@ -16,14 +15,14 @@ from jax_oft.arrays.derivatives import keeping_rules
 
 @eqx.filter_custom_jvp
 def solution_of(
-    operator: Any,
+    operator: PyTree,
     b: Array,
     x: Array,
-    prepared: Any,
+    prepared: PyTree,
     *,
     chunk: int,
-    solve: Callable[[Any, Array], Array],
-    solve_transposed: Callable[[Any, Array], Array] | None,
+    solve: Callable[[PyTree, Array], Array],
+    solve_transposed: Callable[[PyTree, Array], Array] | None,
 ) -> Array:
     """`x`, which solves `operator.apply(x) = b` for each leading index, with the derivatives of that fact.
 
@@ -34,7 +33,7 @@ def solution_of(
 
 @solution_of.def_jvp
 def _solution_jvp(
-    primals: tuple, tangents: tuple, *, chunk: int, solve: Any, solve_transposed: Any
+    primals: tuple, tangents: tuple, *, chunk: int, solve: PyTree, solve_transposed: PyTree
 ) -> tuple[Array, Array]:
     operator, b, _, prepared = primals
     x = keeping_rules(
@@ -53,7 +52,7 @@ def _solution_jvp(
 
 
 def linear_map(
-    forward: Callable[[Any], Array], transposed: Callable[[Array], Any], x: Any, count: int
+    forward: Callable[[PyTree], Array], transposed: Callable[[Array], PyTree], x: PyTree, count: int
 ) -> Array:
     """`forward(x)`, a vector of `count` entries that is linear in x though JAX cannot see so.
 
@@ -62,10 +61,10 @@ def linear_map(
     """
     flat, unravel = ravel_pytree(x)
 
-    def lower(_: Any, b: Array) -> Array:
+    def lower(_: PyTree, b: Array) -> Array:
         return b.at[-count:].add(forward(unravel(b[:-count])))
 
-    def upper(_: Any, b: Array) -> Array:
+    def upper(_: PyTree, b: Array) -> Array:
         return b.at[:-count].add(ravel_pytree(transposed(b[-count:]))[0])
 
     return lax.custom_linear_solve(lambda b: b, jnp.pad(flat, (0, count)), lower, upper)[-count:]

@@ -6,14 +6,14 @@ Martinsson, 2024). All that is stored is inverses, so a solve is matrix products
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, PyTree
 
 from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.products import apply_matrix, matmul
@@ -28,11 +28,13 @@ class Chain(NamedTuple):
 
     def solve(self, b: Complex[Array, "s x y"]) -> Array:
         def down(carried: Array, x: tuple[Array, Array]) -> tuple[Array, Array]:
-            y = x[0] - carried
-            return matmul(y, x[1]), y
+            row, transfer = x
+            y = row - carried
+            return matmul(y, transfer), y
 
         def up(later: Array, x: tuple[Array, Chain]) -> tuple[Array, Array]:
-            solved = matmul(x[0], x[1].inverses) - matmul(later, x[1].transfers.T)
+            y, block = x
+            solved = matmul(y, block.inverses) - matmul(later, block.transfers.T)
             return solved, solved
 
         zero = jnp.zeros_like(b[:, 0])
@@ -51,10 +53,10 @@ def _product(a: Array, b: Array) -> Array:
     return apply_matrix(a, b, 0) if len(a) > 256 else matmul(a, b)
 
 
-def _eliminate(blocks: Callable[[Any], tuple[Array, Array, Any]], xs: Any, start: Array) -> Chain:
+def _eliminate(blocks: Callable[[PyTree], tuple[Array, Array, PyTree]], xs: PyTree, start: Array) -> Chain:
     """`blocks(x)` gives a diagonal block, its coupling to the next, and what to add to the next."""
 
-    def step(carried: Array, x: Any) -> tuple[Array, Chain]:
+    def step(carried: Array, x: PyTree) -> tuple[Array, Chain]:
         diagonal, coupling, later = blocks(x)
         inverse = jnp.linalg.inv(diagonal + carried)
         transfer = _product(inverse, coupling)
@@ -64,7 +66,7 @@ def _eliminate(blocks: Callable[[Any], tuple[Array, Array, Any]], xs: Any, start
 
 
 def _sweep(matrix: NinePoint) -> Chain:
-    def blocks(row: NinePoint) -> tuple[Array, Array, Any]:
+    def blocks(row: NinePoint) -> tuple[Array, Array, PyTree]:
         return tridiagonal(row.center, row.along_y), tridiagonal(row.along_x, row.across), 0.0
 
     return _eliminate(blocks, matrix, jnp.zeros((matrix.center.shape[1],) * 2, matrix.center.dtype))
@@ -73,7 +75,7 @@ def _sweep(matrix: NinePoint) -> Chain:
 def _sweep_on_host(matrix: NinePoint) -> Chain:
     """The same in NumPy, where a product with a coupling can use that it is tridiagonal."""
     rows, columns = matrix.center.shape
-    inverses, transfers = np.empty((2, rows, columns, columns), matrix.center.dtype)
+    inverses, transfers = namespace(matrix).empty((2, rows, columns, columns), matrix.center.dtype)
     factor, invert = scipy.linalg.get_lapack_funcs(("getrf", "getri"), [inverses])
     here, block = np.arange(columns), np.zeros_like(inverses[0])
     onward = np.roll(here, -1)
@@ -126,26 +128,30 @@ class Slabs(NamedTuple):
     before: tuple[Array, Array]
     after: tuple[Array, Array]
 
-    def _inside(self, rows: Callable[[Any], Array], xs: Any, keep: Callable[[Array, Any], Any]) -> Any:
+    def _inside(
+        self, rows: Callable[[PyTree], Array], xs: PyTree, keep: Callable[[Array, PyTree], PyTree]
+    ) -> PyTree:
         """Solve all slabs, whose right-hand sides at each y are `rows(x)`, and `keep` some of the answer.
 
         Whatever can is done within a step, while its data are in cache.
         """
 
-        def down(carried: Array, x: tuple[Array, Any]) -> tuple[Array, Array]:
-            b = rows(x[1])
+        def down(carried: Array, x: tuple[Array, PyTree]) -> tuple[Array, Array]:
+            lower, own = x
+            b = rows(own)
             y = jnp.concatenate([b.real, b.imag], 1) - carried
-            return matmul(x[0], y), y
+            return matmul(lower, y), y
 
-        def up(later: Array, x: tuple[Array, Array, Array, Any]) -> tuple[Array, Any]:
-            solved = matmul(x[0], x[2]) - matmul(x[1], later)
-            return solved, keep(lax.complex(*jnp.split(solved, 2, 1)), x[3])
+        def up(later: Array, x: tuple[Array, Array, Array, PyTree]) -> tuple[Array, PyTree]:
+            inverse, upper, y, own = x
+            solved = matmul(inverse, y) - matmul(upper, later)
+            return solved, keep(lax.complex(*jnp.split(solved, 2, 1)), own)
 
         lower, inverses, upper = self.blocks
         zero = jnp.zeros((*lower.shape[1:3], jax.tree.leaves(xs)[0].shape[-1]), lower.dtype)
-        return lax.scan(up, zero, (inverses, upper, lax.scan(down, zero, (lower, xs))[1], xs), reverse=True)[
-            1
-        ]
+        _, eliminated = lax.scan(down, zero, (lower, xs))
+        _, kept = lax.scan(up, zero, (inverses, upper, eliminated, xs), reverse=True)
+        return kept
 
     def solve(self, b: Complex[Array, "s x y"]) -> Array:
         sources, rows, columns = b.shape
@@ -163,10 +169,19 @@ class Slabs(NamedTuple):
         first = tridiagonal_product(*self.before, between)
         last = tridiagonal_product(*self.after, jnp.roll(between, -1, 1))
         row = jnp.arange(width)[:, None]
+
+        def less_separators(x: tuple[Array, ...]) -> Array:
+            group, before, after, _ = x
+            return group[:, 1:] - jnp.where(row == 0, before, 0) - jnp.where(row == width - 1, after, 0)
+
+        def with_separator(solved: Array, x: tuple[Array, ...]) -> Array:
+            *_, separator = x
+            return jnp.concatenate([separator, solved], 1)
+
         x = self._inside(
-            lambda x: x[0][:, 1:] - jnp.where(row == 0, x[1], 0) - jnp.where(row == width - 1, x[2], 0),
+            less_separators,
             (groups, *[part.T[:, :, None] for part in (first, last, between)]),
-            lambda solved, x: jnp.concatenate([x[3], solved], 1),
+            with_separator,
         )
         return x.reshape(columns, -1, sources).T[:, :rows]
 
@@ -218,7 +233,7 @@ def substitute(factors: Chain | Slabs, b: Complex[Array, "s x y"]) -> Array:
 
 
 @substitute.def_vmap
-def _substitute_batched(size: int, batched: Any, factors: Chain | Slabs, b: Array) -> tuple[Array, bool]:
+def _substitute_batched(size: int, batched: PyTree, factors: Chain | Slabs, b: Array) -> tuple[Array, bool]:
     if any(jax.tree.leaves(batched[0])):
         axes = tuple(jax.tree.map(lambda flag: 0 if flag else None, list(batched)))
         return jax.vmap(lambda factors, b: factors.solve(b), axes)(factors, b), True

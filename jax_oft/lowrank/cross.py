@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from jax_oft.arrays.arguments import as_count, as_positive
@@ -60,12 +61,12 @@ class Tolerance(NamedTuple):
     oversampled: bool = False
 
 
-def default_rtol(dtype: Any) -> float:
+def default_rtol(dtype: DTypeLike) -> float:
     return 1e-8 if is_double(dtype) else 1e-4
 
 
 def draw_noise(
-    key: PRNGKeyArray | None, shape: tuple[int, int], widths: tuple[int, int], dtype: Any
+    key: PRNGKeyArray | None, shape: tuple[int, int], widths: tuple[int, int], dtype: DTypeLike
 ) -> tuple[Array, Array]:
     """Noise of unit variance for each side of a matrix. It pads bases, starts sweeps and sketches sums."""
     size = (max(shape), max(widths))
@@ -174,7 +175,7 @@ def approximate(
         return Cross(matrix, rank, error, converged, columns), done + 1
 
     empty = Factors(jnp.zeros((shape[0], width), dtype), jnp.zeros((shape[1], width), dtype))
-    start = Cross(empty, jnp.int32(0), jnp.zeros((), real), jnp.array(False), columns.astype(jnp.int32))
+    start = Cross(empty, jnp.int32(0), jnp.zeros((), real), jnp.zeros((), bool), columns.astype(jnp.int32))
     return lax.while_loop(
         lambda state: any_member(~state[0].converged & (state[1] < sweeps)), sweep, (start, jnp.int32(0))
     )[0]

@@ -1,7 +1,7 @@
 """A matrix kept as two thin factors."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -93,7 +93,7 @@ class LowRank(eqx.Module):
         return self.left.shape[-1]
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return jnp.result_type(self.left, self.right)
 
     def dense(self) -> Inexact[Array, "rows columns"]:

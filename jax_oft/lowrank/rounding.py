@@ -22,7 +22,7 @@ def rounded_sum(terms: Sequence[LowRank], max_rank: int, rtol: ArrayLike) -> tup
     size = norm(s)
     keep = jnp.arange(len(s)) < jnp.minimum(truncation(s, rtol * size)[0], max_rank)
     rounded = LowRank(matmul(q_left, (u * (s * keep))[:, :max_rank]), matmul(q_right, vh[:max_rank].T))
-    return rounded, norm(s * ~keep) / jnp.where(size == 0, 1, size)
+    return rounded, norm(jnp.where(keep, 0, s)) / jnp.where(size == 0, 1, size)
 
 
 def compress_dense(x: Array, max_rank: int, noise: Array) -> tuple[LowRank, Array]:

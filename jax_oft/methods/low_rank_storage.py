@@ -114,7 +114,7 @@ class LowRankStorage(eqx.Module):
             on_grid = deim(jnp.pad(features, ((0, 0), (0, self.width - features.shape[1]))), noise).indices
         zero = LowRank(*[jnp.zeros((n, self.width), self.dtype) for n in g.shape])
         error = jnp.zeros((), real_dtype(self.dtype))
-        return Tracked(zero, (on_grid, in_basis), jnp.int32(0), error, jnp.array(True), jnp.int32(0))
+        return Tracked(zero, (on_grid, in_basis), jnp.int32(0), error, jnp.ones((), bool), jnp.int32(0))
 
     def cross(
         self, u: Tracked, where: int, sample: Sampler, tolerance: Tolerance, sweeps: int = MAX_SWEEPS

@@ -1,12 +1,12 @@
 """March the Schrödinger equation `u' = iAu`, and sum the steps with weights."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arithmetic import ratio, squared
 from jax_oft.arrays.derivatives import frozen
@@ -107,14 +107,14 @@ def _tail(storage: Storage[Field, Sum], schedule: Schedule, first: Field, last: 
 
 def march(
     storage: Storage[Field, Sum], g: Field, schedule: Schedule, progress: Progress | None
-) -> tuple[Field, Tail, Any]:
+) -> tuple[Field, Tail, PyTree]:
     """The result, its tail, and what the storage recorded. With constant m, fields are in the basis."""
     steps, weights = schedule.arrays(storage.dtype)
 
-    def one_pass(first: Field, index: Array) -> tuple[Field, tuple[Tail, Any]]:
+    def one_pass(first: Field, index: Array) -> tuple[Field, tuple[Tail, PyTree]]:
         size = storage.norm(first)
 
-        def step(carry: tuple[Field, Sum], x: tuple[Array, ...]) -> tuple[tuple[Field, Sum], Any]:
+        def step(carry: tuple[Field, Sum], x: tuple[Array, ...]) -> tuple[tuple[Field, Sum], PyTree]:
             dt, weight, count = x
             u = time_step(storage, carry[0], dt, schedule.shift)
             if progress is not None:

@@ -1,14 +1,14 @@
 """The march in low rank, and how much its compression costs the answer."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arithmetic import norm, ratio, squared
 from jax_oft.arrays.batching import any_member
@@ -111,8 +111,8 @@ class MarchStorage(eqx.Module):
     def record(self, u: Marched) -> Array:
         return u.field.rank
 
-    def scan(self, step: Callable, carry: Any, xs: tuple[Array, ...]) -> tuple[Any, Any]:
-        def afresh(carry: tuple[Marched, Total], x: tuple[Array, ...]) -> Any:
+    def scan(self, step: Callable, carry: PyTree, xs: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
+        def afresh(carry: tuple[Marched, Total], x: tuple[Array, ...]) -> PyTree:
             return step((carry[0]._replace(loss=jnp.zeros_like(carry[0].loss)), carry[1]), x)
 
         return lax.scan(afresh, carry, xs)

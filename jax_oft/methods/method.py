@@ -1,11 +1,11 @@
 """What every method provides."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arithmetic import reciprocal
 from jax_oft.linalg.progress import Progress
@@ -20,7 +20,7 @@ from jax_oft.space.boundaries import FreeSpace
 
 
 class Outcome(NamedTuple):
-    state: Any
+    state: PyTree
     status: Array
     residual: Array
     steps: Array

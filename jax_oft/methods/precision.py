@@ -1,7 +1,5 @@
 """Which precision a solve runs in, and where its steps may be taken in a lower one."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +11,7 @@ from jax_oft.lowrank.matrix import LowRank
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.operators.splitting import Split
 from jax_oft.space.domain import Domain
+from jax_oft.space.sources import Source
 
 # A round in single precision lowers the residual by this factor at most.
 SINGLE_GAIN = 1e-4
@@ -20,7 +19,7 @@ SINGLE_GAIN = 1e-4
 _SINGLE_CONDITION = 1e6
 
 
-def working_dtype(problem: Helmholtz, g: Any) -> np.dtype:
+def working_dtype(problem: Helmholtz, g: Array | LowRank | Source | None) -> np.dtype:
     """The widest of m, kappa, the density and a sampled g. Positions and amplitudes do not count."""
     arrays = []
     for x in (problem.m, problem.kappa, problem.density, g):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from operator import attrgetter
 from typing import ClassVar
 
 import equinox as eqx
@@ -117,7 +118,7 @@ class ResolventMethod(Method):
             preconditioned=lambda scatterer, factored, chunk: direct.scattering_solver(
                 scatterer, factored, rtol, chunk
             ),
-            to_factor=lambda scatterer: scatterer.enclosed,
+            to_factor=attrgetter("enclosed"),
         )
         choice = self._choice(scatterer.enclosed, settings, free_space=True)
         run = iterate if choice is None else functools.partial(iterate_or_switch, choice=choice)

@@ -17,8 +17,8 @@ from jax_oft.operators.scatterer import Scatterer
 _LONGEST_BASIS = 64
 # To clear a basis of more bytes than this takes as long as a weak medium's solve.
 _LARGE_BASIS = 2**23
-# So this many steps of the short recurrence go first, where it is compiled anyway.
-_FIRST_STEPS = 10
+# So this many steps that need no such basis go first.
+_FIRST_STEPS = 12
 
 
 def basis_length(memory: float, vector_bytes: int) -> int:
@@ -52,7 +52,14 @@ def restarted_gmres(
     """XLA compiles equal kernels once, so a second copy with a preconditioner adds little compilation."""
 
     def correct(r: Array, rule: StoppingRule, history: History) -> tuple[Array, Array]:
-        return gmres(scatterer.apply, r, rule, length, precondition)
+        def cycle(length: int) -> tuple[Array, Array]:
+            return gmres(scatterer.apply, r, rule, length, precondition)
+
+        if precondition is not None or length <= _FIRST_STEPS or length * r.nbytes <= _LARGE_BASIS:
+            return cycle(length)
+        return lax.cond(
+            any_member(history.steps >= _FIRST_STEPS), lambda: cycle(length), lambda: cycle(_FIRST_STEPS)
+        )
 
     return _refining(scatterer, correct, rtol, rate_test)
 

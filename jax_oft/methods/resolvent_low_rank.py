@@ -21,11 +21,15 @@ from jax_oft.operators.bounded import is_singular
 from jax_oft.operators.splitting import Shift, middle
 from jax_oft.status import Status, first_failure
 
+# Anderson's acceleration mixes this many iterates.
 _DEPTH = 6
+# The share of each full step that is taken. Below 1, it also damps what a contraction only turns.
 _RELAXATION = 0.7
 # Iterates are compressed to this share of the residual, which keeps their ranks near the solution's.
 _SLACK = 0.1
+# The iteration has stagnated after this many steps with no gain of a tenth.
 _PATIENCE = 60
+# A matrix is sketched by this many random vectors on each side.
 SKETCH = 32
 
 
@@ -143,12 +147,14 @@ def iterate_low_rank(
     shift = Shift.for_contrast(samples - background)
 
     def is_active(state: _State) -> Array:
-        hopeful = state.steps < state.best_step + jnp.where(state.y.converged, _PATIENCE, _PATIENCE // 6)
-        return valid & hopeful & ((state.residual > rtol) | ~state.y.converged) & (state.steps < max_steps)
+        stagnation = state.steps >= state.best_step + jnp.where(state.y.converged, _PATIENCE, _PATIENCE // 6)
+        return (
+            valid & ~stagnation & ((state.residual > rtol) | ~state.y.converged) & (state.steps < max_steps)
+        )
 
     def step(state: _State) -> _State:
         loose = _loosened(storage, state.residual)
-        y = state.y._replace(error=jnp.zeros_like(state.y.error), converged=jnp.array(True))
+        y = state.y._replace(error=jnp.zeros_like(state.y.error), converged=jnp.ones((), bool))
         state = _accelerated(loose, state, _relaxed(loose, y, spectrum, background, shift))
         report(progress, state.steps, state.residual)
         return state
@@ -157,7 +163,17 @@ def iterate_low_rank(
     lefts, rights = (jnp.zeros((n, _DEPTH * storage.width), storage.dtype) for n in g.shape)
     changes = jnp.zeros((_DEPTH, SKETCH**2), storage.dtype)
     one, zero = jnp.ones_like(y.error), jnp.int32(0)
-    state = _State(y, lefts, rights, changes, one, one, zero, zero, jnp.zeros(max_steps, jnp.int32))
+    state = _State(
+        y,
+        lefts,
+        rights,
+        changes,
+        residual=one,
+        best=one,
+        best_step=zero,
+        steps=zero,
+        ranks=jnp.zeros(max_steps, jnp.int32),
+    )
     state = lax.while_loop(is_active, step, state)
     tolerance, y = _tight(_loosened(storage, state.residual)), storage.transform(state.y, inverse=True)
     v = storage.multiply(y, GRID, lambda m: shift.resolvent(m - background), tolerance)
@@ -170,5 +186,5 @@ def iterate_low_rank(
         (failed & storage.operator.domain.closed & (jnp.max(samples.imag) <= 0), Status.singular),
         (failed, Status.stalled),
     )
-    error = jnp.hypot(v.error, state.residual * ~failed)
+    error = jnp.hypot(v.error, jnp.where(failed, 0, state.residual))
     return Outcome(v.matrix, status, state.residual, state.steps, state.ranks, error)

@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arithmetic import norm
 from jax_oft.arrays.products import outer_sum
 from jax_oft.operators.bounded import BoundedOperator
 
 # Where a multiplier acts. On the grid it is a function of m, and in the basis one of Δ/κ².
-GRID, BASIS = 0, 1
+GRID = 0
+BASIS = 1
 Multiplier = Callable[[Array], Array]
 
 Field = TypeVar("Field")
@@ -60,7 +61,7 @@ class Storage(Protocol[Field, Sum]):
         """What to keep of each step."""
         ...
 
-    def scan(self, step: Callable, carry: Any, xs: tuple[Array, ...]) -> tuple[Any, Any]:
+    def scan(self, step: Callable, carry: PyTree, xs: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
         """As `lax.scan`. It may add steps in which all of `xs` are 0."""
         ...
 
@@ -98,7 +99,7 @@ class DenseStorage(eqx.Module):
     def record(self, u: Array) -> None:
         return None
 
-    def scan(self, step: Callable, carry: Any, xs: tuple[Array, ...]) -> tuple[Any, None]:
+    def scan(self, step: Callable, carry: PyTree, xs: tuple[Array, ...]) -> tuple[PyTree, None]:
         """In blocks, so that its gradient keeps about 2√N fields."""
         size = math.isqrt(len(xs[0]) - 1) + 1
         blocks = tuple(jnp.pad(x, (0, -len(x) % size)).reshape(-1, size) for x in xs)

@@ -58,8 +58,10 @@ def weigh_factors(
         for a, axis in enumerate(domain.axes)
         if axis.layer is PML and not free_space
     ]
+    # For each PML axis: its eigenvectors once, and their products in each step, beside the transforms.
     setup = sum(10e-9 * n**3 * parts for n, parts in lengths)
     step = size * (40e-9 if free_space else 20e-9) + size * sum(0.2e-9 * n for n, _ in lengths)
+    # With the factors a solve takes two steps, and one and a half for each digit.
     digits = -math.log10(rtol)
 
     def seconds(layout: Layout) -> float:

@@ -1,13 +1,11 @@
 """The operator on a bounded domain, and the product basis in which its Laplacian is diagonal."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arithmetic import ratio
 from jax_oft.arrays.dtypes import epsilon, real_dtype
@@ -41,7 +39,7 @@ class BoundedOperator(eqx.Module):
     The compact Laplacian has no basis, and is applied through its `Scheme`.
     """
 
-    m: Any
+    m: PyTree
     kappa: Array
     # For each PML axis, its stretch at the samples and between them, and the matrix of its Laplacian over κ².
     stretches: tuple[tuple[Array, Array] | None, ...]
@@ -50,12 +48,12 @@ class BoundedOperator(eqx.Module):
     laplacian: Laplacian = eqx.field(static=True)
 
     @classmethod
-    def of(cls, problem: Helmholtz, m: Any, dtype: np.dtype) -> "BoundedOperator":
+    def of(cls, problem: Helmholtz, m: PyTree, dtype: np.dtype) -> "BoundedOperator":
         return cls.on(domain_for(problem), m, problem.kappa, problem.laplacian, dtype)
 
     @classmethod
     def on(
-        cls, domain: Domain, m: Any, kappa: Array, laplacian: Laplacian, dtype: np.dtype
+        cls, domain: Domain, m: PyTree, kappa: Array, laplacian: Laplacian, dtype: np.dtype
     ) -> "BoundedOperator":
         kappa, m = kappa.astype(real_dtype(dtype)), cast(m, dtype)
         stretches = [

@@ -189,7 +189,7 @@ def _ringing(grid: Grid, m: Array, kappa: Array) -> Caution:
         cells = int(max(np.argmax(inside), np.argmax(inside[::-1]), 1))
         # Over half of a ringing medium alternates so from sample to sample, and a third of white noise.
         few = m[tuple(slice(None, None, 1 if b == a else 1 + n // 32) for b, n in enumerate(m.shape))]
-        bend = np.diff(np.moveaxis(few, a, 0), 2, 0)
+        bend = np.diff(np.moveaxis(np.asarray(few), a, 0), 2, 0)
         sizes = np.abs(bend[1:]) ** 2
         alternates = (4 * np.abs(bend[1:] + bend[:-1]) ** 2 < sizes) & (sizes > (1e-6 * contrast) ** 2)
         if alternates.mean() > 0.46 and (
@@ -239,7 +239,7 @@ def may_need_caution(setting: Setting) -> Array:
     Bounds from a few sums over m stand in for the tests of the grid, the background and ringing.
     """
     grid, m, kappa, boundary, laplacian, density = setting
-    free, highest = isinstance(boundary, FreeSpace), jnp.max(kappa)
+    highest = jnp.max(kappa)
     outside = boundary.background if isinstance(boundary, FreeSpace) else m[(0,) * m.ndim]
     step, width = highest * max(grid.spacing), max(np.multiply(grid.shape, grid.spacing).tolist())
     hosts = m[(slice(None), *[slice(1)] * grid.ndim)]
@@ -254,7 +254,7 @@ def may_need_caution(setting: Setting) -> Array:
         k, decay, max(grid.spacing), max(grid.shape)
     )
     suspect |= jnp.any(_strong(contrast, size, step) | exposed)
-    if not free:
+    if not isinstance(boundary, FreeSpace):
         thin, grazing = _of_layers(grid, m, kappa, boundary, laplacian)
         return suspect | thin.flag | grazing.flag
     top = m[jnp.argmax(kappa) if len(m) > 1 else 0] - outside

@@ -62,4 +62,6 @@ class Density(eqx.Module):
         moved = jnp.where(
             inside[:, None], flat, jnp.array([axis.origin for axis in self.domain.axes], flat.dtype)
         )
-        return 1 + (sample(self.domain, self.u[None] - 1, moved)[0] * inside).reshape(points.shape[:-1])
+        return 1 + jnp.where(inside, sample(self.domain, self.u[None] - 1, moved)[0], 0).reshape(
+            points.shape[:-1]
+        )

@@ -9,11 +9,12 @@ where S² is the slope of K across the circle, and D is a second stencil for wha
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
+from jax_oft.arrays.arguments import Numbers
 from jax_oft.arrays.arithmetic import reciprocal, squared
 from jax_oft.arrays.constants import namespace, opaque
 
@@ -25,10 +26,10 @@ _TYPICAL = 1.5
 class Weights(NamedTuple):
     """The symbol `center - x·a - y·b + mixed·ab`."""
 
-    center: Any
-    x: Any
-    y: Any
-    mixed: Any
+    center: Numbers
+    x: Array | float
+    y: Array | float
+    mixed: Array | float
 
 
 class Coefficients(NamedTuple):

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.constants import on_host_when_run
 from jax_oft.arrays.derivatives import frozen
@@ -97,7 +97,7 @@ class Factored(eqx.Module):
         operator, scheme = frozen((operator, None if operator.domain.closed else scheme))
         if not may_call_back or layout.width or jax.default_backend() != "cpu":
             return _factored(operator, scheme, layout)
-        blocks = jax.ShapeDtypeStruct((layout.rows, layout.columns, layout.columns), layout.dtype)
+        blocks: PyTree = jax.ShapeDtypeStruct((layout.rows, layout.columns, layout.columns), layout.dtype)
         rounded = jax.eval_shape(functools.partial(_rounded_scheme, layout=layout), operator, scheme)
         shapes = Factored(Chain(blocks, blocks), rounded, layout)
         return on_host_when_run(functools.partial(_factored, layout=layout), shapes, operator, scheme)

@@ -18,9 +18,14 @@ from jax_oft.space.domain import Axis, Domain
 
 # A wave that crosses an absorbing layer twice, head on, falls by the exponential of this.
 _RAMP_DECAY = 10.0
+# A cubic profile starts smoothly enough to reflect little, and leaves most of the layer to absorb.
 _POWER = 3
-# How much a wave decays, head on and one way, in a PML of the default thickness: at least, and if guided.
-_PML_DECAY, _PML_GUIDED, _PML_CELLS = 9.0, 36.0, 16
+# A wave decays by at least the exponential of this, head on and one way, in a PML of the default thickness.
+_PML_DECAY = 9.0
+# The same between walls or periodic sides, where a wave may meet the layer at any angle.
+_PML_GUIDED = 36.0
+# That default thickness.
+_PML_CELLS = 16
 # A larger real part would shorten waves beyond what the grid resolves.
 PML_STRETCH = 0.5 + 1j
 
@@ -30,7 +35,7 @@ def _profiles(axis: Axis, positions: np.ndarray) -> np.ndarray:
     depths = axis.padding[0] - positions, positions - (axis.padding[0] + axis.size - 1)
     return np.stack(
         [
-            (_POWER + 1) * (np.maximum(depth, 0) / max(width, 1)) ** _POWER * (width > 0) / max(width, 1)
+            (_POWER + 1) * (np.maximum(depth, 0) / width) ** _POWER / width if width else np.zeros(len(depth))
             for depth, width in zip(depths, axis.padding, strict=True)
         ]
     )
@@ -83,7 +88,7 @@ def pml_decay(domain: Domain, a: int, wavenumber: Array) -> Array:
     return decay * xp.asarray(np.sqrt(np.maximum(domain.axes[a].cells, 1) / _PML_CELLS), decay.dtype)
 
 
-def stretch(domain: Domain, a: int, m: Array, kappa: Array, alike: bool) -> tuple[Array, Array]:
+def stretch(domain: Domain, a: int, m: Array, kappa: Array, symmetric: bool) -> tuple[Array, Array]:
     """The factor s by which a `PML` stretches an axis, at the samples and at the midpoints -½ … size-½.
 
     Its real part moves the far wall away, which steepens grazing waves and damps evanescent ones.
@@ -92,7 +97,7 @@ def stretch(domain: Domain, a: int, m: Array, kappa: Array, alike: bool) -> tupl
     faces = (
         jnp.stack([lax.index_in_dim(m, end, a).ravel() for end in (0, -1)]) if m.ndim else jnp.full((2, 1), m)
     )
-    wavenumber = kappa * jnp.broadcast_to(fastest_index(faces.ravel() if alike else faces), 2)
+    wavenumber = kappa * jnp.broadcast_to(fastest_index(faces.ravel() if symmetric else faces), 2)
     strength = PML_STRETCH * pml_decay(domain, a, wavenumber) / (wavenumber * axis.spacing)
     nodes, midpoints = (
         1 + jnp.sum(strength[:, None] * jnp.asarray(_profiles(axis, x), kappa.dtype), 0)

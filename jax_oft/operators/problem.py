@@ -1,13 +1,11 @@
 """The equation to solve."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, PyTree
 
-from jax_oft.arrays.arguments import as_inexact
+from jax_oft.arrays.arguments import Numbers, as_inexact
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.operators.cautions import Setting
 from jax_oft.operators.checks import complain
@@ -42,11 +40,11 @@ class Helmholtz(eqx.Module):
     def __init__(
         self,
         grid: Grid,
-        m: ArrayLike | LowRank,
-        kappa: Any,
+        m: Numbers | LowRank,
+        kappa: Numbers,
         boundary: Boundary = Dirichlet(),
         laplacian: Laplacian = "spectral",
-        density: ArrayLike | None = None,
+        density: Numbers | None = None,
     ) -> None:
         if not isinstance(grid, Grid):
             raise TypeError(f"grid must be a Grid, not {grid!r:.60}.")
@@ -93,7 +91,7 @@ def _check_compact(problem: Helmholtz) -> None:
         raise ValueError(f'laplacian="compact" cannot take Periodic() on both axes. {remedy}')
 
 
-def _medium(m: ArrayLike | LowRank, name: str, grid: Grid, frequencies: tuple[int, ...]) -> Array | LowRank:
+def _medium(m: Numbers | LowRank, name: str, grid: Grid, frequencies: tuple[int, ...]) -> Array | LowRank:
     if not isinstance(m, LowRank):
         # A plain number is always complex, so that adding loss to it does not recompile.
         m = as_inexact(complex(m) if isinstance(m, (int, float, np.integer)) else m, name)
@@ -102,7 +100,8 @@ def _medium(m: ArrayLike | LowRank, name: str, grid: Grid, frequencies: tuple[in
             m = jnp.broadcast_to(m.reshape(uniform), frequencies + grid.shape)
     if m.shape not in ((), grid.shape, frequencies + grid.shape):
         hint = " Array axis 0 is x: transpose it." if m.shape == grid.shape[::-1] else ""
-        hint += f" With one for each kappa, its shape is {frequencies + grid.shape}." * bool(frequencies)
+        if frequencies:
+            hint += f" With one for each kappa, its shape is {frequencies + grid.shape}."
         raise ValueError(
             f"{name} must be a scalar or have the grid's shape {grid.shape}, not {m.shape}.{hint}"
         )

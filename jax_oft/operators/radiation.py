@@ -26,8 +26,11 @@ from jax_oft.space.grid import Grid, axes_of
 from jax_oft.space.interpolation import HALF_WIDTH, deltas, sample
 from jax_oft.space.sources import Emitters, Source
 
+# A point within this many cells of the grid is next to it.
 _NEAR = 3
+# So its band-limited spread reaches this far beyond the grid.
 _MARGIN = _NEAR + HALF_WIDTH
+# The Green's function to distant receivers is formed this many entries at a time.
 _TABLE_ENTRIES = 2**22
 
 
@@ -130,12 +133,12 @@ class Radiation(eqx.Module):
         near, moved = self.near(positions)
 
         def band_limited() -> Array:
-            wide = deltas(self._wide, moved, (amplitudes * near).astype(total.dtype))
+            wide = deltas(self._wide, moved, namespace(near).where(near, amplitudes, 0).astype(total.dtype))
             return convolve(self._wide_multiplier(), wide, wide.shape)[
                 (slice(_MARGIN, -_MARGIN),) * wide.ndim
             ]
 
-        distant = Emitters(positions, amplitudes * ~near)
+        distant = Emitters(positions, namespace(near).where(near, 0, amplitudes))
         total += _where_any(
             ~near, lambda: _superpose(self._point_field, distant, self._zeros()), self._zeros()
         )

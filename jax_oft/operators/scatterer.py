@@ -18,6 +18,7 @@ from jax_oft.space.domain import domain_of
 from jax_oft.space.green import convolve
 from jax_oft.space.grid import Grid
 
+# The cells of the PML around the preconditioner, whose reflections only add steps.
 _LAYER = 10
 
 

@@ -100,10 +100,10 @@ def _assemble(weights: Weights, x: _Line, y: _Line) -> NinePoint:
         wide = xp.pad(values, widths, "wrap" if (x, y)[axis].wraps else "edge")
         return (index_along(wide, axis, slice(1, None)) + index_along(wide, axis, slice(-1))) * 0.5
 
-    center, *rest = (xp.broadcast_to(w, (len(x.r), len(y.r))) for w in weights)
+    center, along_x, along_y, mixed = (xp.broadcast_to(w, (len(x.r), len(y.r))) for w in weights)
     rx, ry = x.r[:, None] ** 2, y.r**2
-    cells = opaque(between(between(rest[2], 0), 1) * x.edges[:, None] * y.edges)
-    plain_x, plain_y = between(rest[0], 0) * x.edges[:, None], between(rest[1], 1) * y.edges
+    cells = opaque(between(between(mixed, 0), 1) * x.edges[:, None] * y.edges)
+    plain_x, plain_y = between(along_x, 0) * x.edges[:, None], between(along_y, 1) * y.edges
     on_x, on_y = plain_x - ry * (cells[:, 1:] + cells[:, :-1]), plain_y - rx * (cells[1:] + cells[:-1])
     return NinePoint(
         center - rx * (on_x[1:] + on_x[:-1]) - ry * (plain_y[:, 1:] + plain_y[:, :-1]),

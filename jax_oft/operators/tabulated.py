@@ -43,7 +43,7 @@ def _known_waves(problem: Helmholtz) -> tuple[tuple[float, ...], complex] | None
 @functools.lru_cache(maxsize=4, typed=True)
 def _radiations(grid: Grid, kappa: tuple[float, ...], background: complex) -> list[Radiation]:
     with np.errstate(all="ignore"):
-        return [radiation_at(grid, *to_host((np.float64(one), np.asarray(background)))) for one in kappa]
+        return [radiation_at(grid, *map(namespace().asarray, (one, background))) for one in kappa]
 
 
 def _on_host(problem: Helmholtz) -> list[Radiation] | None:

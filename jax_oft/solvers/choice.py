@@ -1,7 +1,6 @@
 """Which method and which route solve a problem."""
 
 from collections.abc import Callable
-from typing import Any
 
 from jax_oft.methods.direct import Direct, DirectMethod
 from jax_oft.methods.low_rank_storage import CrossDEIM
@@ -11,19 +10,19 @@ from jax_oft.methods.resolvent import Resolvent, ResolventMethod
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.solvers.bounded_route import BoundedRoute
 from jax_oft.solvers.free_space_route import FreeSpaceRoute
-from jax_oft.solvers.low_rank_route import LowRankRoute
+from jax_oft.solvers.low_rank.route import LowRankRoute
 from jax_oft.solvers.route import Route
 from jax_oft.space.boundaries import FreeSpace
 
 # What users pass as `method`, and what runs it.
-_METHODS: dict[type, Callable[[Any], Method]] = {
+_METHODS: dict[type, Callable[..., Method]] = {
     Resolvent: ResolventMethod,
     Direct: DirectMethod,
     Quadrature: QuadratureMethod.inverse,
 }
 
 
-def choose_method(options: Any) -> Method:
+def choose_method(options: object) -> Method:
     for kind, build in _METHODS.items():
         if isinstance(options, kind):
             return build(options)

@@ -3,13 +3,12 @@
 import dataclasses
 import math
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jax_oft.arrays.arguments import as_inexact
+from jax_oft.arrays.arguments import Numbers, as_inexact
 from jax_oft.arrays.arithmetic import norm, ratio
 from jax_oft.arrays.constants import is_traced
 from jax_oft.arrays.derivatives import frozen
@@ -20,9 +19,10 @@ from jax_oft.methods.direct import Direct
 from jax_oft.methods.precision import working_dtype
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.solvers.route import Sources
 from jax_oft.solvers.solution import Solution, record_of
 from jax_oft.solvers.solve import solve
-from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic
+from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic, Side, Sides
 from jax_oft.space.domain import mirrored
 from jax_oft.space.grid import Grid
 from jax_oft.space.interpolation import resample
@@ -56,12 +56,14 @@ class ErrorEstimate(float):
         )
 
 
-def _scaled_layers(boundary: Any, factor: float) -> Any:
-    def scaled(side: Any) -> Any:
+def _scaled_layers(boundary: Sides | FreeSpace, factor: float) -> Sides | FreeSpace:
+    def scaled(side: Side) -> Side:
         return type(side)(math.ceil(side.cells * factor)) if isinstance(side, (PML, Absorbing)) else side
 
     return (
-        boundary if isinstance(boundary, FreeSpace) else tuple(tuple(map(scaled, pair)) for pair in boundary)
+        boundary
+        if isinstance(boundary, FreeSpace)
+        else tuple((scaled(low), scaled(high)) for low, high in boundary)
     )
 
 
@@ -79,7 +81,7 @@ def _finer(problem: Helmholtz, factor: float) -> Grid:
     return Grid(shape, spacing, origin)
 
 
-def _refined(problem: Helmholtz, g: Any, factor: float) -> tuple[Helmholtz, Any]:
+def _refined(problem: Helmholtz, g: Sources, factor: float) -> tuple[Helmholtz, Sources]:
     domain, grid = domain_for(problem), _finer(problem, factor)
 
     def medium(x: Array) -> Array:
@@ -106,7 +108,7 @@ def _on_grid(solution: Solution, grid: Grid, scattered: bool) -> Array:
     return solution.dense(scattered)[(..., *[slice(None, None, 2)] * grid.ndim)]
 
 
-def _clear_of_sources(grid: Grid, g: Any) -> Array | float:
+def _clear_of_sources(grid: Grid, g: Sources) -> Array | float:
     if not isinstance(g, Source) or not g.points.amplitudes.size:
         return 1.0
 
@@ -122,8 +124,12 @@ def _clear_of_sources(grid: Grid, g: Any) -> Array | float:
 
 
 def estimate_error(
-    problem: Helmholtz, g: ArrayLike | LowRank | Source, points: Any = None, *, scattered: bool = False
-) -> Any:
+    problem: Helmholtz,
+    g: ArrayLike | LowRank | Source,
+    points: Numbers | None = None,
+    *,
+    scattered: bool = False,
+) -> ErrorEstimate | Array:
     """The relative error that the grid and the layers add to the field, at `points` or on the grid.
 
     It solves as given, with layers twice as thick, and with those on a finer grid with the spectral
@@ -138,13 +144,13 @@ def estimate_error(
     """
     if not isinstance(problem, Helmholtz):
         raise TypeError(f"problem must be a Helmholtz, not {problem!r:.60}.")
-    problem, g = frozen((problem, g if isinstance(g, (Source, LowRank)) else as_inexact(g, "g")))
+    problem, g = frozen(problem), frozen(g if isinstance(g, (Source, LowRank)) else as_inexact(g, "g"))
     double = is_double(working_dtype(problem, g))
     method = (
         Direct() if problem.laplacian == "compact" and not double else Resolvent(1e-7 if double else None)
     )
 
-    def field(other: Helmholtz, source: Any) -> Array:
+    def field(other: Helmholtz, source: Sources) -> Array:
         solution = solve(other, source, method, throw=False)
         if not is_traced(solution.status) and not solution.converged.all():
             raise SolveError(f"A solve for the estimate failed. {solution.message}", solution)

@@ -1,7 +1,6 @@
 """`factor`: a problem's factors, kept for sources that are not yet known."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 from jax.sharding import Mesh
@@ -17,7 +16,7 @@ from jax_oft.operators.problem import Helmholtz
 from jax_oft.operators.stencil import is_exact
 from jax_oft.solvers.choice import choose_route
 from jax_oft.solvers.running import Options, run_method, settings_for
-from jax_oft.solvers.sharding import as_devices, map_solves
+from jax_oft.solvers.sharding import Device, as_devices, map_solves
 from jax_oft.solvers.solution import Solution
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.sources import Source
@@ -38,7 +37,7 @@ class Factors(eqx.Module):
         throw: bool = True,
         progress: Progress | None = None,
         chunk: int | None = None,
-        devices: Sequence[Any] | Mesh | None = None,
+        devices: Sequence[Device] | Mesh | None = None,
     ) -> Solution:
         """As `solve(problem, g, Direct())`, derivatives included, but without factoring again."""
         options = Options(throw=throw, progress=progress, chunk=chunk, devices=as_devices(devices))

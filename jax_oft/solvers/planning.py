@@ -2,11 +2,10 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from jax_oft.arrays.arguments import all_positive
+from jax_oft.arrays.arguments import Numbers, all_positive
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.footprint import require_memory
 from jax_oft.space.boundaries import Boundary, FreeSpace
@@ -36,7 +35,9 @@ class SolvePlan:
         return f"{unit}{points:.3g} points per shortest wavelength. Boundary: {kinds}"
 
 
-def _wavenumbers(kappa: Any, wavelength: Any, frequency: Any, speed: float) -> np.ndarray:
+def _wavenumbers(
+    kappa: Numbers | None, wavelength: Numbers | None, frequency: Numbers | None, speed: float
+) -> np.ndarray:
     waves = {"--kappa": kappa, "--wavelength": wavelength, "--frequency": frequency}
     given = [(name, value) for name, value in waves.items() if value is not None and np.size(value)]
     if len(given) != 1:
@@ -48,7 +49,7 @@ def _wavenumbers(kappa: Any, wavelength: Any, frequency: Any, speed: float) -> n
     ]
 
 
-def _check_inside(problem: Helmholtz, positions: Any, name: str) -> None:
+def _check_inside(problem: Helmholtz, positions: Numbers | None, name: str) -> None:
     if positions is None or isinstance(problem.boundary, FreeSpace):
         return
     positions = np.atleast_2d(np.asarray(positions, float))
@@ -65,20 +66,20 @@ def _check_inside(problem: Helmholtz, positions: Any, name: str) -> None:
 
 
 def plan_solve(
-    values: Any,
+    values: Numbers,
     quantity: str,
     spacing: float | Sequence[float],
     *,
-    kappa: Any = None,
-    wavelength: Any = None,
-    frequency: Any = None,
-    sources: Any = None,
-    plane_waves: Any = None,
-    receivers: Any = None,
+    kappa: Numbers | None = None,
+    wavelength: Numbers | None = None,
+    frequency: Numbers | None = None,
+    sources: Numbers | None = None,
+    plane_waves: Numbers | None = None,
+    receivers: Numbers | None = None,
     boundary: str | Boundary = "auto",
     origin: float | Sequence[float] = 0.0,
     reference_speed: float | None = None,
-    density: Any = None,
+    density: Numbers | None = None,
     polarisation: str = "tm",
 ) -> SolvePlan:
     """Set up what `jax-oft solve` does, whose options these are. Call it outside jit.
@@ -99,7 +100,11 @@ def plan_solve(
     grid = Grid(m.shape, spacing, origin)
     if (sources is None) == (plane_waves is None):
         raise ValueError("Give --source or --plane-wave, once or more, but not both.")
-    g = PlaneWave(np.atleast_2d(plane_waves)) if sources is None else PointSource(np.atleast_2d(sources))
+    g = (
+        PlaneWave(np.atleast_2d(np.asarray(plane_waves)))
+        if sources is None
+        else PointSource(np.atleast_2d(sources))
+    )
     if isinstance(boundary, str):
         boundary = boundary_named(boundary, grid, m, kappas.min(), prefer_free=sources is None)
     if as_polarisation(polarisation) == "te":

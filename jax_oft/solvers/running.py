@@ -5,7 +5,7 @@ import functools
 import math
 import operator
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,7 +28,7 @@ from jax_oft.operators.tabulated import tabulated_incident, tabulated_radiation
 from jax_oft.solvers.choice import choose_route
 from jax_oft.solvers.footprint import require_memory
 from jax_oft.solvers.frame import local_problem, local_source
-from jax_oft.solvers.low_rank_route import LowRankRoute
+from jax_oft.solvers.low_rank.route import LowRankRoute
 from jax_oft.solvers.route import Given, Route, Sources
 from jax_oft.solvers.sharding import Devices, gathered, map_solves
 from jax_oft.solvers.solution import Record, Solution, record_of
@@ -64,7 +64,7 @@ class WarmStart(NamedTuple):
         return cls(record_of(solution).outcome.state)
 
 
-def _source(problem: Helmholtz, g: Any) -> tuple[Sources, tuple[int, ...]]:
+def _source(problem: Helmholtz, g: ArrayLike | LowRank | Source) -> tuple[Sources, tuple[int, ...]]:
     """The source, checked, and its batch shape."""
     grid = problem.grid
     if isinstance(g, Source):
@@ -235,7 +235,7 @@ def _warm_start(initial: Solution | WarmStart | None, route: Route, shape: tuple
 
 def _report(solution: Solution) -> None:
     status, tail = np.asarray(record_of(solution).outcome.status), record_of(solution).outcome.tail
-    if is_bad_input(status).any():
+    if np.any(is_bad_input(status)):
         raise ValueError(solution.message)
     if status.any():
         raise SolveError(solution.message, solution)

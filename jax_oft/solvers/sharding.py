@@ -14,10 +14,12 @@ from jax_oft.arrays.batching import map_chunks
 from jax_oft.operators.problem import Helmholtz
 
 T = TypeVar("T")
-Devices = tuple[Any, ...] | None
+# JAX gives its class of devices no public type.
+Device = Any
+Devices = tuple[Device, ...] | None
 
 
-def as_devices(devices: Sequence[Any] | Mesh | None) -> Devices:
+def as_devices(devices: Sequence[Device] | Mesh | None) -> Devices:
     if devices is None:
         return None
     flat = tuple(devices.devices.flat if isinstance(devices, Mesh) else devices)
@@ -26,7 +28,7 @@ def as_devices(devices: Sequence[Any] | Mesh | None) -> Devices:
     return flat
 
 
-def _mesh(devices: tuple[Any, ...], frequencies: int, sources: int) -> Mesh:
+def _mesh(devices: tuple[Device, ...], frequencies: int, sources: int) -> Mesh:
     """The split that leaves the busiest device least to do. Among equals, frequencies go apart."""
     splits = [(n, len(devices) // n) for n in range(len(devices), 0, -1) if len(devices) % n == 0]
     shape = min(splits, key=lambda s: math.ceil(frequencies / s[0]) * math.ceil(sources / s[1]))
@@ -66,7 +68,7 @@ def map_solves(
     swept = {name: x for name, x in media.items() if x is not None and len(x.shape) > problem.grid.ndim}
     swept["kappa"] = kappa
 
-    def replaced(problem: Helmholtz, values: dict[str, Any]) -> Helmholtz:
+    def replaced(problem: Helmholtz, values: dict[str, Array]) -> Helmholtz:
         return eqx.tree_at(lambda p: [getattr(p, name) for name in values], problem, list(values.values()))
 
     shared = replaced(problem, dict.fromkeys(swept, kappa[0]))

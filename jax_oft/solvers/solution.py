@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, PyTree
 
 from jax_oft import memory
+from jax_oft.arrays.arguments import Numbers
 from jax_oft.arrays.constants import is_traced, opaque, to_host
 from jax_oft.arrays.derivatives import forbid_derivative
 from jax_oft.lowrank.cross import suggested_budget
@@ -21,8 +21,8 @@ from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.operators.tabulated import tabulated_radiation, tabulated_receivers
 from jax_oft.solvers.frame import local_points, local_problem, require_near_origin
 from jax_oft.solvers.free_space_route import FreeSpaceRoute
-from jax_oft.solvers.low_rank_derivatives import cropped
-from jax_oft.solvers.low_rank_route import LowRankRoute
+from jax_oft.solvers.low_rank.derivatives import cropped
+from jax_oft.solvers.low_rank.route import LowRankRoute
 from jax_oft.solvers.route import Given, Route, Sources
 from jax_oft.solvers.sharding import Devices, gathered, map_solves
 from jax_oft.space.grid import as_points, rounding_of
@@ -153,7 +153,7 @@ class Solution(eqx.Module):
             )
         return _read(self, "dense", None, scattered=scattered)
 
-    def at(self, points: Any, scattered: bool = False) -> Complex[Array, "*batch points"]:
+    def at(self, points: Numbers, scattered: bool = False) -> Complex[Array, "*batch points"]:
         """The band-limited field at points of shape (P, d), in physical units, on or off the samples."""
         return field_at(
             self,
@@ -219,7 +219,9 @@ def _nan_where_failed(x: Array, status: Array) -> Array:
 
 
 @_nan_where_failed.defjvp
-def _nan_where_failed_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+def _nan_where_failed_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, PyTree]
+) -> tuple[Array, Array]:
     x, status = primals
     # A dense quadrature that was cut off early still has the exact derivative of its own sum.
     failed = (status != Status.success.value) & (status != Status.no_decay.value)
@@ -250,9 +252,9 @@ def _read_compiled(
     options: dict[str, bool],
 ) -> Array:
     if record.mapped:
-        return eqx.filter_vmap(lambda *member: _read_compiled(*member, given, reader, vectors, options))(
-            problem, record
-        )
+        return eqx.filter_vmap(
+            lambda problem, record: _read_compiled(problem, record, given, reader, vectors, options)
+        )(problem, record)
     route, outcome = record.route, record.outcome
     flat = [] if vectors is None else [vectors.reshape(-1, vectors.shape[-1])]
 

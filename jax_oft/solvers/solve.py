@@ -1,7 +1,6 @@
 """`solve` and `apply`, as users call them."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike
@@ -16,7 +15,7 @@ from jax_oft.methods.weights import Kernel, Power
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.solvers.choice import choose_method
 from jax_oft.solvers.running import Options, WarmStart, run_method
-from jax_oft.solvers.sharding import as_devices
+from jax_oft.solvers.sharding import Device, as_devices
 from jax_oft.solvers.solution import Solution
 from jax_oft.space.sources import Source
 
@@ -31,7 +30,7 @@ def solve(
     initial: Solution | WarmStart | None = None,
     progress: Progress | None = None,
     chunk: int | None = None,
-    devices: Sequence[Any] | Mesh | None = None,
+    devices: Sequence[Device] | Mesh | None = None,
 ) -> Solution:
     """Solve `m·v + Δv/κ² = g`.
 
@@ -63,7 +62,7 @@ def apply(
     throw: bool = True,
     progress: Progress | None = None,
     chunk: int | None = None,
-    devices: Sequence[Any] | Mesh | None = None,
+    devices: Sequence[Device] | Mesh | None = None,
 ) -> Solution:
     """`function(A)·g` by the Operator Fourier Transform. The other arguments are those of `solve`."""
     if not isinstance(function, (Power, Kernel)):

@@ -1,7 +1,6 @@
 """What lies beyond each side of the grid."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -87,7 +86,7 @@ Sides = tuple[tuple[Side, Side], ...]
 Boundary = Side | FreeSpace | Sequence[Side | Sequence[Side]]
 
 
-def per_side(boundary: Any, ndim: int) -> Sides:
+def per_side(boundary: Boundary, ndim: int) -> Sides:
     """One (low, high) pair per axis, or an error that names a combination that can be served."""
     entries = list(boundary) if isinstance(boundary, (tuple, list)) else [boundary] * ndim
     if len(entries) != ndim:
@@ -95,7 +94,9 @@ def per_side(boundary: Any, ndim: int) -> Sides:
             f"boundary needs one entry per axis ({ndim}), not {len(entries)}. An entry is a boundary or a "
             "(low, high) pair."
         )
-    pairs = [tuple(entry) if isinstance(entry, (tuple, list)) else (entry, entry) for entry in entries]
+    pairs: list[tuple] = [
+        tuple(entry) if isinstance(entry, (tuple, list)) else (entry, entry) for entry in entries
+    ]
     for axis, pair in enumerate(pairs):
         kinds = {type(side) for side in pair}
         if FreeSpace in kinds:

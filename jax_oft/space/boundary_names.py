@@ -1,11 +1,10 @@
 """Boundaries by name, and the one that suits a medium."""
 
 import re
-from typing import Any
 
 import numpy as np
 
-from jax_oft.space.boundaries import PML, Absorbing, Boundary, Dirichlet, FreeSpace, Neumann, Periodic
+from jax_oft.space.boundaries import PML, Absorbing, Boundary, Dirichlet, FreeSpace, Neumann, Periodic, Side
 from jax_oft.space.grid import Grid, edge_values
 
 BOUNDARY_HELP = (
@@ -30,7 +29,7 @@ def boundary_named(text: str, grid: Grid, m: np.ndarray, kappa: float, prefer_fr
         background = complex(np.median(np.real(edges)), max(np.median(np.imag(edges)), 0))
         return FreeSpace(background if background.imag else background.real)
 
-    def side(name: str) -> Any:
+    def side(name: str) -> Side:
         if name not in (*_SIDES, "absorbing"):
             raise ValueError(f"--boundary does not know {name!r} there. Choose {BOUNDARY_HELP}")
         return Absorbing.sized_for(grid, m, kappa) if name == "absorbing" else _SIDES[name]()

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,12 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jax_oft.arrays.arguments import as_count, as_inexact, as_positive
+from jax_oft.arrays.arguments import Numbers, as_count, as_inexact, as_positive
 from jax_oft.arrays.constants import is_traced, namespace, to_device, under_jit
 from jax_oft.arrays.dtypes import is_double
 
 
-def _per_axis(value: Any, ndim: int, name: str) -> tuple[float, ...]:
+def _per_axis(value: Numbers, ndim: int, name: str) -> tuple[float, ...]:
     if is_traced(value):
         raise TypeError(f"{name} fixes the compiled program, so it must be plain numbers, not traced.")
     values = np.asarray(value, float)
@@ -90,7 +89,7 @@ def axes_of(grid: Grid, xp: ModuleType) -> tuple[Array, ...]:
     return tuple(start + xp.arange(n, dtype=float) * h for n, h, start in sides)
 
 
-def as_points(points: Any, ndim: int, name: str) -> Float[Array, "*count ndim"]:
+def as_points(points: Numbers, ndim: int, name: str) -> Float[Array, "*count ndim"]:
     points = as_inexact(points, name, real=True, known=True)
     if points.ndim == 0 or points.shape[-1] != ndim or points.size == 0:
         raise ValueError(f"{name} must have shape (count, {ndim}) on a {ndim}D grid, not {points.shape}.")
@@ -110,7 +109,7 @@ def edge_values(x: Array | np.ndarray) -> Array:
     return xp.concatenate(faces)
 
 
-def rounding_of(points: Any) -> Array | None:
+def rounding_of(points: Numbers) -> Array | None:
     """What positions in double precision lose when JAX, without 64-bit, rounds them to single."""
     if is_traced(points) or isinstance(points, jax.Array) or is_double(jnp.result_type(float)):
         return None

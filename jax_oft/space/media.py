@@ -1,12 +1,11 @@
 """From the quantities that people measure to `m` and `kappa`."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jax_oft.arrays.arguments import as_inexact
 from jax_oft.arrays.constants import is_traced
@@ -101,8 +100,8 @@ def from_speed(
 class Medium(eqx.Module):
     """m with a density. `fit` and `Loss` take it as pixels, or from a module's `__call__`."""
 
-    m: Any
-    density: Any
+    m: PyTree
+    density: PyTree
 
 
 def mix(shape: ArrayLike, inside: Medium, outside: Medium) -> Medium:

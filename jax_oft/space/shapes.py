@@ -7,14 +7,14 @@ it. Times a metal's contrast, or in a lossy host, the ringing itself scatters: t
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jax_oft.arrays.arguments import as_inexact
+from jax_oft.arrays.arguments import Numbers, as_inexact
 from jax_oft.arrays.arithmetic import sinc
 from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
 from jax_oft.arrays.products import along, apply_matrix, outer_product
@@ -29,7 +29,7 @@ Wrap = bool | Sequence[bool]
 _HOST_SAMPLES = 2**20
 
 
-def _vector(value: Any, grid: Grid, name: str, positive: bool = False) -> Array:
+def _vector(value: Numbers, grid: Grid, name: str, positive: bool = False) -> Array:
     """One number for each axis, in NumPy unless it is traced."""
     vector = as_inexact(value, name, real=True, known=True)
     if vector.shape not in ((), (grid.ndim,)):
@@ -169,7 +169,7 @@ def _span(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return (shape - 1) * spacing / 2, shape * spacing
 
 
-def _place(grid: Grid, center: Any, wrap: Wrap) -> tuple[Array, tuple[bool, ...]]:
+def _place(grid: Grid, center: Numbers, wrap: Wrap) -> tuple[Array, tuple[bool, ...]]:
     if np.shape(wrap) not in ((), (grid.ndim,)):
         raise ValueError(f"wrap must be True, False, or one of those for each axis, not {wrap}.")
     # Map coordinates lose their last digits in single precision, so the origin is taken off first.
@@ -179,8 +179,8 @@ def _place(grid: Grid, center: Any, wrap: Wrap) -> tuple[Array, tuple[bool, ...]
 
 def ellipse(
     grid: Grid,
-    center: Any,
-    radii: Any,
+    center: Numbers,
+    radii: Numbers,
     angle: ArrayLike | None = None,
     *,
     edge: Edge = "band-limited",
@@ -191,12 +191,12 @@ def ellipse(
     `edge` is "band-limited", or "area": the share of each cell, which suits metals and lossy hosts. With
     `wrap`, for all axes or for each, what leaves one side of a periodic grid enters on the other.
     """
-    center, wraps = _place(grid, center, wrap)
-    return _shape(grid, _unit_ball, center, _vector(radii, grid, "radii", positive=True), angle, edge, wraps)
+    middle, wraps = _place(grid, center, wrap)
+    return _shape(grid, _unit_ball, middle, _vector(radii, grid, "radii", positive=True), angle, edge, wraps)
 
 
 def disc(
-    grid: Grid, center: Any, radius: ArrayLike, *, edge: Edge = "band-limited", wrap: Wrap = False
+    grid: Grid, center: Numbers, radius: ArrayLike, *, edge: Edge = "band-limited", wrap: Wrap = False
 ) -> Array:
     """A disc in 2D, a ball in 3D, an interval in 1D. Differentiable in `center` and `radius`. See `ellipse`.
 
@@ -208,7 +208,7 @@ def disc(
 
 
 def ball(
-    grid: Grid, center: Any, radius: ArrayLike, *, edge: Edge = "band-limited", wrap: Wrap = False
+    grid: Grid, center: Numbers, radius: ArrayLike, *, edge: Edge = "band-limited", wrap: Wrap = False
 ) -> Array:
     """`disc`, under the name that it has in 3D."""
     return disc(grid, center, radius, edge=edge, wrap=wrap)
@@ -216,22 +216,20 @@ def ball(
 
 def box(
     grid: Grid,
-    center: Any,
-    size: Any,
+    center: Numbers,
+    size: Numbers,
     angle: ArrayLike | None = None,
     *,
     edge: Edge = "band-limited",
     wrap: Wrap = False,
 ) -> Array:
     """A box with these full side lengths, turned by `angle`. With no angle it may reach far off the grid."""
-    (center, wraps), half = _place(grid, center, wrap), _vector(size, grid, "size", positive=True) / 2
+    (place, wraps), half = _place(grid, center, wrap), _vector(size, grid, "size", positive=True) / 2
     if angle is None:
-        xp = namespace(center, half)
-        middle, width = _span(grid)
-        low, high = (xp.clip(center + sign * half, middle - width, middle + width) for sign in (-1, 1))
-        cut = ~np.array(wraps)
-        center, half = (
-            xp.where(cut, (low + high) / 2, center),
+        xp, (middle, width), cut = namespace(place, half), _span(grid), ~np.array(wraps)
+        low, high = (xp.clip(place + sign * half, middle - width, middle + width) for sign in (-1, 1))
+        place, half = (
+            xp.where(cut, (low + high) / 2, place),
             xp.where(cut, (high - low) / 2, xp.minimum(half, width / 2)),
         )
-    return _shape(grid, _unit_cube, center, half, angle, edge, wraps)
+    return _shape(grid, _unit_cube, place, half, angle, edge, wraps)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from jax_oft.arrays.arguments import as_inexact
+from jax_oft.arrays.arguments import Numbers, as_inexact
 from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
 from jax_oft.space.grid import rounding_of
 
@@ -47,7 +47,7 @@ def _batch(*shapes: tuple[int, ...]) -> tuple[int, ...]:
         ) from error
 
 
-def _emitters(vectors: Any, amplitudes: ArrayLike, name: str) -> tuple[Emitters, Emitters]:
+def _emitters(vectors: Numbers, amplitudes: ArrayLike, name: str) -> tuple[Emitters, Emitters]:
     """One emitter for each member of the batch, and the matching empty set."""
     given = vectors
     vectors = as_inexact(vectors, name, real=True, known=True)
@@ -126,14 +126,14 @@ class Source(eqx.Module):
 class PointSource(Source):
     """`g = amplitude·δ(x - position)`, whatever the spacing. Positions (S, d) are a batch of S sources."""
 
-    def __init__(self, positions: Any, amplitudes: ArrayLike = 1.0) -> None:
+    def __init__(self, positions: Numbers, amplitudes: ArrayLike = 1.0) -> None:
         self.points, self.waves = _emitters(positions, amplitudes, "positions")
 
 
 class PlaneWave(Source):
     """The incident field `amplitude·exp(iκ√m₀ d·x)`, for `FreeSpace`. Directions (S, d) are normalised."""
 
-    def __init__(self, directions: Any, amplitudes: ArrayLike = 1.0) -> None:
+    def __init__(self, directions: Numbers, amplitudes: ArrayLike = 1.0) -> None:
         self.waves, self.points = _emitters(directions, amplitudes, "directions")
 
 

@@ -11,7 +11,7 @@ from PIL import Image
 import jax_oft as oft
 from jax_oft import cache
 from jax_oft.cli.main import run
-from jax_oft.inverse.plans.layout import find_extent
+from jax_oft.recordings.geometry import find_extent
 from tests.references import green, mie_disc, relative
 
 SLOW = pytest.mark.slow

@@ -47,7 +47,7 @@ def _members(name: str, body: memoryview, order: str) -> Iterator[tuple[str, Ent
     flags = int(numbers(parts[0])[0]) if parts else 0
     if flags & 0xFF in _NUMBERS:
         shape, values = tuple(numbers(parts[1]).tolist()), [numbers(part) for part in parts[3:]]
-        if [x.size for x in values] != [math.prod(shape)] * (1 + bool(flags & _COMPLEX_FLAG)):
+        if [x.size for x in values] != [math.prod(shape)] * (2 if flags & _COMPLEX_FLAG else 1):
             raise ValueError(f"the values of {name} do not match its shape")
         array = values[0] if len(values) == 1 else values[0] + 1j * values[1]
         yield name, Entry(shape, lambda: array.reshape(shape, order="F"))
@@ -113,6 +113,6 @@ def octave_entries(path: Path, _: contextlib.ExitStack) -> dict[str, Entry | Non
     entries: dict[str, Entry | None] = {}
     for block in re.split(r"(?m)^(?=# name: )", path.read_text("utf-8", "replace"))[1:]:
         fields = dict(re.findall(r"(?m)^# (\w+): (.*\S)", block))
-        name = fields["name"] + f"_{len(entries)}" * (fields["name"] in entries)
+        name = f"{fields['name']}_{len(entries)}" if fields["name"] in entries else fields["name"]
         entries[name] = _octave_entry(fields, re.sub(r"(?m)^#.*", "", block))
     return entries

@@ -50,7 +50,7 @@ def remark(path: Path, text: str) -> None:
 
 def listed(names: Any) -> str:
     names = [f"{name!s:.60}" for name in names]
-    return ", ".join(names[:12]) + f" and {len(names) - 12} more" * (len(names) > 12)
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
 @contextlib.contextmanager

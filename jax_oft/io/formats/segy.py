@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jax_oft.inverse.traces import Traces
 from jax_oft.io.formats.reading import extra, parsing, require_room
+from jax_oft.recordings.traces import Traces
 
 SEGY_SUFFIXES = {".segy", ".sgy"}
 _FORMATS = {1, 2, 3, 5, 6, 8, 9, 10, 11, 12, 16}

@@ -19,7 +19,7 @@ def is_spreadsheet(path: Path) -> bool:
 def _text(cell: Any) -> str:
     # With an exponent, no number can be taken for one with a thousands separator.
     if isinstance(cell, float):
-        return str(int(cell)) if cell.is_integer() else repr(cell) + "e0" * ("e" not in repr(cell))
+        return str(int(cell)) if cell.is_integer() else repr(cell) if "e" in repr(cell) else f"{cell!r}e0"
     return " ".join(str(cell).replace('"', "").split())
 
 

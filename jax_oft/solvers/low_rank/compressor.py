@@ -39,7 +39,7 @@ class Compressor(eqx.Module):
 
     def operator(self, problem: Helmholtz) -> tuple[BoundedOperator, Array]:
         """The operator, and whether a dense m failed to compress."""
-        m, failed = problem.m, jnp.array(False)
+        m, failed = problem.m, jnp.zeros((), bool)
         if not isinstance(m, LowRank) and m.ndim:
             m, failed = self._compress(m.astype(self.settings.dtype))
         elif not isinstance(m, LowRank) and not domain_for(problem).closed:
@@ -50,7 +50,7 @@ class Compressor(eqx.Module):
 
     def source(self, problem: Helmholtz, g: Sources) -> tuple[LowRank, Array]:
         """One source on the whole domain, and whether it failed to compress."""
-        dtype, failed = self.settings.dtype, jnp.array(False)
+        dtype, failed = self.settings.dtype, jnp.zeros((), bool)
         if isinstance(g, Source):
             factors = delta_factors(domain_for(problem), g.points.vectors, g.points.amplitudes.astype(dtype))
             return cast(LowRank(*factors), dtype), failed

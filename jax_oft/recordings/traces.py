@@ -9,10 +9,13 @@ import numpy as np
 from jax_oft import memory
 from jax_oft.space.sources import PointSource
 
-# The share of a record's end that is tapered, and of the spectrum's peak that counts as signal.
-_TAPER, _SIGNAL = 1 / 16, 1 / 3
+# The share of a record's end that is tapered, so that cutting it off does not ring.
+_TAPER = 1 / 16
+# The share of the spectrum's peak that counts as signal.
+_SIGNAL = 1 / 3
 # From one frequency to the next, a fit stays within half a cycle if they differ by less than this factor.
 _RATIO = 1.3
+# Traces are transformed this many at a time, which bounds the memory.
 _ROWS = 4096
 
 

@@ -7,17 +7,22 @@ from jax_oft.inverse.detector import Detector, pixel_axes, unwrapped_log
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.penalties import TotalVariation
-from jax_oft.inverse.plans.layout import plan_grid, samples_of, spanning
-from jax_oft.inverse.plans.plan import FitPlan, Request
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.problem import Helmholtz
+from jax_oft.recordings.conditioning import Recording
+from jax_oft.recordings.geometry import plan_grid, samples_of, spanning
+from jax_oft.recordings.kinds.kind import Kind
+from jax_oft.recordings.plan import FitPlan
+from jax_oft.recordings.request import Request
 from jax_oft.solvers.footprint import require_memory
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import Grid
 from jax_oft.space.regrid import regrid
 
 # By the number of axes: points per wavelength in the object, steps, and the solves' tolerance.
-_POINTS, _STEPS, _RTOL = {2: 4.5, 3: 3.1}, {2: 80, 3: 12}, {2: 1e-4, 3: 2e-3}
+_POINTS = {2: 4.5, 3: 3.1}
+_STEPS = {2: 80, 3: 12}
+_RTOL = {2: 1e-4, 3: 2e-3}
 # A pixel is in the object's shadow where |log u| is above this share of its peak.
 _SHADOW = 0.1
 # The weight of total variation, for a contrast of 1.
@@ -61,14 +66,15 @@ def _box(shadows: np.ndarray, detector: Detector, margin: float) -> np.ndarray:
     return np.array([*np.c_[found.min(0), found.max(0)], *height])
 
 
-def plan_sinogram(experiment: Experiment, request: Request) -> FitPlan:
+def _plan(recording: Recording, request: Request) -> FitPlan:
+    experiment = recording.experiment
     detector, around = experiment.detector, request.background
     assert detector is not None and around is not None
     if request.unknown_amplitudes or not (request.boundary or "free").lower().startswith("free"):
         raise ValueError(
             "A sinogram is u/u_incident in free space. Leave out --unknown-amplitudes and --boundary."
         )
-    data = np.asarray(experiment.data).conj() if request.conjugate else np.asarray(experiment.data)
+    data = np.asarray(experiment.data)
     images, kappa = data[-1].reshape(-1, *detector.shape), float(experiment.kappa[-1])
     logarithm, ndim = np.asarray(unwrapped_log(images, 1)), len(detector.shape) + 1
     if np.abs(logarithm).max() < 1e-6:
@@ -142,3 +148,6 @@ def plan_sinogram(experiment: Experiment, request: Request) -> FitPlan:
         doubts,
         tolerance=0.003,
     )
+
+
+KIND = Kind(suits=lambda recording, request: recording.experiment.detector is not None, plan=_plan)

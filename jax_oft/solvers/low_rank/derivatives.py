@@ -6,12 +6,11 @@ the observed values. They are first order: differentiating twice raises.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.derivatives import forbid_derivative, keeping_rules
@@ -22,8 +21,8 @@ from jax_oft.methods.low_rank_storage import LowRankStorage
 from jax_oft.methods.storage import BASIS
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.bounded_route import BoundedRoute
-from jax_oft.solvers.compressor import Compressor, Inputs
-from jax_oft.solvers.low_rank_adjoint import change_at
+from jax_oft.solvers.low_rank.adjoint import change_at
+from jax_oft.solvers.low_rank.compressor import Compressor, Inputs
 from jax_oft.solvers.route import Given, Sources
 from jax_oft.space.interpolation import sample_factors
 from jax_oft.status import Status, checked_for_derivative, first_failure
@@ -53,7 +52,7 @@ def observe(inputs: Inputs, state: LowRank, points: Array | None) -> Array:
     return _read(inputs[1], state, points)
 
 
-def _moves(tangents: Any) -> bool:
+def _moves(tangents: PyTree) -> bool:
     return bool(jax.tree.leaves(tangents))
 
 

@@ -1,18 +1,30 @@
 """Regions, grids and schedules, from where the antennas stand and what they measured."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.spatial
 
 from jax_oft.inverse.experiment import Experiment
+from jax_oft.inverse.task import alone_then_together
+from jax_oft.recordings.request import Request
+from jax_oft.space.boundaries import Dirichlet, Neumann, Periodic, Sides
 from jax_oft.space.grid import Grid
 from jax_oft.space.sources import Source
 
 # Points per background wavelength, which leaves 4 where m is four times the background.
 _POINTS = 8
+# By the number of axes: with fewer samples a side an image is blocky, and with more a fit takes minutes.
 _FEWEST_SAMPLES = {1: 64, 2: 48, 3: 16}
 _MOST_SAMPLES = {1: 2048, 2: 128, 3: 48}
+# An object's fit climbs through this many frequencies. More add time and little else.
 _STAGES = 4
+# With antennas in the medium: points per shortest wavelength, and the largest grid, by the number of axes.
+SURVEY_POINTS = 5.0
+_MOST_SURVEY_SAMPLES = {1: 20_000, 2: 400_000, 3: 250_000}
+# How far a wall lies beyond the end sample, in cells.
+_GAPS = {Dirichlet: 1.0, Neumann: 0.5, Periodic: 0.5}
 
 
 def find_extent(experiment: Experiment, index: float) -> np.ndarray:
@@ -78,7 +90,7 @@ def plan_stages(wavenumbers: np.ndarray) -> list[list[int]]:
     """A few wavenumbers spread from the lowest to the highest, each alone, and then all of those together."""
     targets = np.linspace(wavenumbers.min(), wavenumbers.max(), _STAGES)
     chosen = list(dict.fromkeys(int(np.abs(wavenumbers - target).argmin()) for target in targets))
-    return [[index] for index in chosen] + [chosen] * (len(chosen) > 1)
+    return alone_then_together(chosen)
 
 
 def spanning(box: np.ndarray, shape: tuple[int, ...]) -> Grid:
@@ -117,3 +129,80 @@ def chosen_frequencies(numbers: Sequence[int], count: int) -> list[int]:
             f"--frequencies counts from 1 to {count}, the number of usable frequencies, not {numbers}."
         )
     return [n - 1 for n in numbers]
+
+
+def wall_gaps(sides: Sides) -> np.ndarray:
+    """For each side, the cells from the end sample to its wall, or 0 if it is open."""
+    return np.array([[_GAPS.get(type(side), 0.0) for side in pair] for pair in sides])
+
+
+def grid_over(box: np.ndarray, spacing: float, sides: Sides) -> Grid:
+    """Walls lie on the box, whatever the spacing. An open end may overhang it."""
+    (low, high), widths = wall_gaps(sides).T, np.ptp(box, axis=1)
+    counts = np.maximum(np.ceil(widths / spacing + 1 - low - high - 1e-6), 2)
+    steps = np.where((low > 0) & (high > 0), widths / (counts - 1 + low + high), spacing)
+    origin = np.where(high > 0, box[:, 1] - (counts - 1 + high) * steps, box[:, 0] + low * steps)
+    return Grid(counts.astype(int).tolist(), steps.tolist(), origin.tolist())
+
+
+def outside_ring(
+    antennas: np.ndarray, grid: Grid, wavelength: float, extent: np.ndarray | None
+) -> np.ndarray:
+    samples, faces = samples_of(grid), scipy.spatial.ConvexHull(antennas).equations
+    clearance = min(2 * wavelength, 0.05 * np.ptp(antennas, axis=0).min())
+    outside = np.zeros(grid.shape, bool)
+    for *normal, offset in faces:
+        outside |= samples @ normal + offset > -clearance
+    return (
+        outside if extent is None else outside | ((samples < extent[:, 0]) | (samples > extent[:, 1])).any(-1)
+    )
+
+
+def rim(shape: tuple[int, ...]) -> np.ndarray:
+    """Flags for the outermost samples."""
+    return ~np.pad(np.ones(np.subtract(shape, 2), bool), 1)
+
+
+def has_point_sources(experiment: Experiment) -> bool:
+    """Whether each source is a single point."""
+    sources = experiment.sources
+    return (
+        isinstance(sources, Source)
+        and sources.points.amplitudes.shape[-1] == 1
+        and not sources.waves.amplitudes.size
+    )
+
+
+def around_ring(antennas: np.ndarray) -> np.ndarray:
+    """A box just larger than the antennas."""
+    margin = 0.02 * np.ptp(antennas, axis=0).max()
+    return np.c_[antennas.min(0) - margin, antennas.max(0) + margin]
+
+
+def survey_region(antennas: np.ndarray, request: Request) -> np.ndarray:
+    """The extent, which must hold the antennas."""
+    if request.extent is None:
+        raise ValueError("Give the region that the medium spans (--extent).")
+    outside = ((antennas < request.extent[:, 0]) | (antennas > request.extent[:, 1])).any(1)
+    if outside.any():
+        raise ValueError(
+            f"{outside.sum()} sources and receivers lie outside --extent, such as "
+            f"{antennas[outside][0].tolist()}. They span {np.c_[antennas.min(0), antennas.max(0)].tolist()}. "
+            "Check the units, and widen it."
+        )
+    return request.extent
+
+
+def highest_wavenumber(box: np.ndarray, request: Request) -> float:
+    """With antennas in the medium: the greatest κ that the spacing, or an affordable one, resolves."""
+    widths = np.ptp(box, axis=1)
+    finest = request.spacing or (np.prod(widths) / _MOST_SURVEY_SAMPLES[len(widths)]) ** (1 / len(widths))
+    return 2 * np.pi / (SURVEY_POINTS * finest * request.greatest_index)
+
+
+def warn_of_unresolved(usable: int, count: int, remedy: str) -> None:
+    if not usable:
+        raise ValueError("The grid is too coarse for every frequency. Give a smaller --spacing or --extent.")
+    if usable < count:
+        text = f"The grid is too coarse for the {count - usable} highest frequencies, which are left out."
+        warnings.warn(f"{text} A smaller {remedy} takes them in.", stacklevel=5)

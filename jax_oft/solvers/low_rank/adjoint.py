@@ -5,13 +5,12 @@ With B = κ²A = κ²m + Δ, the field changes by `B⁻¹(d(κ²g) - d(κ²m)⊙
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.batching import any_member, map_chunks
 from jax_oft.arrays.derivatives import frozen
@@ -24,7 +23,7 @@ from jax_oft.methods.low_rank_storage import LowRankStorage
 from jax_oft.methods.resolvent import Resolvent, ResolventMethod
 from jax_oft.methods.resolvent_low_rank import background_rank
 from jax_oft.operators.problem import Helmholtz, domain_for
-from jax_oft.solvers.compressor import Compressor, Inputs
+from jax_oft.solvers.low_rank.compressor import Compressor, Inputs
 from jax_oft.solvers.route import Sources
 from jax_oft.space.interpolation import delta_factors, sample_factors
 from jax_oft.status import Status, checked_for_derivative
@@ -40,7 +39,7 @@ def _terms(compressor: Compressor, problem: Helmholtz, g: Sources) -> Terms:
     return m, source
 
 
-def _pair(a: Any, b: Any) -> Array:
+def _pair(a: PyTree, b: PyTree) -> Array:
     """Σ a⊙b, from the factors."""
     return jnp.sum(matmul(a.left.T, b.left) * matmul(a.right.T, b.right))
 
@@ -73,7 +72,7 @@ class _Linearised(eqx.Module):
 
         def solve(b: LowRank) -> tuple[LowRank, Array]:
             b, scale = normalised(b)
-            solved = method.low_rank(operator, b, scale, compression, jnp.array(True), quiet)
+            solved = method.low_rank(operator, b, scale, compression, jnp.ones((), bool), quiet)
             return solved.state * (scale / operator.kappa**2), solved.status
 
         return solve, LowRankStorage.of(operator, compression, rtol)
@@ -102,8 +101,9 @@ class _Linearised(eqx.Module):
             return sample_factors(domain_for(self.problem), field, self.points), status
 
         # A tangent is seldom of higher rank than the field, so the field's own budget has the first try.
-        first = read(self._solver(self.compressor.compression.budget)[0])
-        values, status = lax.cond(any_member(first[1] == Status.budget), lambda: read(solve), lambda: first)
+        cheap_solve, _ = self._solver(self.compressor.compression.budget)
+        _, status = first = read(cheap_solve)
+        values, status = lax.cond(any_member(status == Status.budget), lambda: read(solve), lambda: first)
         status = jnp.where(jnp.max(lost) > storage.rtol, Status.budget.value, status)
         return checked_for_derivative(values, status, throw=self.compressor.settings.throw)
 
@@ -124,21 +124,26 @@ class _Linearised(eqx.Module):
             total, first, size, worst = state
             b = LowRank(left * ((index >= first) & (index < first + size)), right)
             # The field in the mean medium costs one cross, and foretells the rank.
-            hopeful = (size == 1) | (background_rank(storage, b) <= 3 * storage.width // 4)
-            hopeful |= storage.width == min(v.shape)
+            may_fit = (size == 1) | (background_rank(storage, b) <= 3 * storage.width // 4)
+            may_fit |= storage.width == min(v.shape)
             skipped = jax.tree.map(jnp.zeros_like, terms), jnp.int32(Status.budget)
-            part, status = lax.cond(any_member(hopeful), attempt, lambda _: skipped, b)
+            part, status = lax.cond(any_member(may_fit), attempt, lambda _: skipped, b)
             done = (size == 1) | (status != Status.budget)
             total = jax.tree.map(lambda x, y: jnp.where(done, x + y, x), total, part)
             return (
                 total,
-                first + size * done,
+                jnp.where(done, first + size, first),
                 jnp.where(done, size, (size + 1) // 2),
                 jnp.where(done, status, worst),
             )
 
         start = jax.tree.map(jnp.zeros_like, terms), jnp.int32(0), jnp.int32(count), jnp.int32(0)
-        total, *_, status = lax.while_loop(lambda state: (state[1] < count) & (state[3] == 0), advance, start)
+
+        def unfinished(state: tuple[Terms, Array, Array, Array]) -> Array:
+            _, first, _, status = state
+            return (first < count) & (status == Status.success)
+
+        total, *_, status = lax.while_loop(unfinished, advance, start)
         trust = checked_for_derivative(jnp.ones((), v.dtype), status, throw=self.compressor.settings.throw)
         return jax.tree.map(lambda x: x * trust, total)
 

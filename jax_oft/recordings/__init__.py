@@ -1,0 +1,1 @@
+"""From a recording to an image: read → condition → candidates → trials → fit → verdict."""

@@ -1,0 +1,48 @@
+"""The incident field of an object in a uniform background, and the sources' gains."""
+
+import numpy as np
+
+from jax_oft.inverse.experiment import Experiment, with_data
+from jax_oft.operators.problem import Helmholtz
+from jax_oft.solvers.solve import solve
+from jax_oft.space.boundaries import FreeSpace
+from jax_oft.space.grid import Grid
+
+
+def incident_field(experiment: Experiment, background: complex | float) -> np.ndarray:
+    """What the receivers would record with no object."""
+    data, ndim = np.asarray(experiment.data), experiment.receivers.shape[1]
+    point = Grid((2,) * ndim, 0.1 / float(np.max(experiment.kappa) * abs(background) ** 0.5))
+    empty = Helmholtz(point, background, experiment.kappa, FreeSpace(background))
+    incident = np.asarray(solve(empty, experiment.sources).at(experiment.receivers)).reshape(data.shape)
+    return incident
+
+
+def gains(experiment: Experiment, incident: np.ndarray) -> np.ndarray:
+    """For each frequency and source, the factor on the incident field that is nearest to the data."""
+    # Dividing by the incident field's size keeps a receiver next to the source from deciding it alone.
+    weights, data = np.asarray(experiment.weights), np.asarray(experiment.data, complex)
+    total = weights.sum(-1, keepdims=True)
+    return np.sum(weights * data / incident, -1, keepdims=True) / np.where(total > 0, total, np.inf)
+
+
+def uncalibrated(experiment: Experiment, incident: np.ndarray) -> bool:
+    """An object weakens and delays the incident field. It neither strengthens it nor turns each source."""
+    found = gains(experiment, incident)[..., 0]
+    present = np.asarray(experiment.weights) > 0
+    ratios = np.asarray(experiment.data) / incident
+    # Behind a thick object any ratio is possible, so each source is judged by its least disturbed receivers.
+    least = np.nanquantile(np.where(present, np.abs(ratios - 1), np.nan)[present.any(-1)], 0.2, axis=-1)
+    size, phases = np.median(np.abs(ratios)[present]), np.angle(found[found != 0])
+    odd = not 0.5 < size < 1.5 or np.mean(np.cos(phases)) < 0.7 or np.mean(np.abs(found) > 1.25) > 0.2
+    return bool(odd and np.mean(least > 0.2) > 0.2)
+
+
+def scattered_part(
+    experiment: Experiment, incident: np.ndarray, factors: np.ndarray | float = 1.0
+) -> Experiment:
+    """The data less the incident field, which would otherwise hide the object in the misfit."""
+    values = np.asarray(experiment.data) / np.where(factors == 0, 1, factors) - incident
+    if np.abs(values * (experiment.weights > 0)).max() <= 1e-10 * np.abs(incident).max():
+        raise ValueError("The data are the incident field alone, so there is no object to fit.")
+    return with_data(experiment, values, scattered=True)

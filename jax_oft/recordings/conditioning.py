@@ -1,0 +1,145 @@
+"""The first stage of planning: the data at the frequencies to fit, without what no medium could explain."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+
+from jax_oft.inverse.checks import WRONG_CONVENTION, conjugate_fits_better
+from jax_oft.inverse.experiment import Experiment, with_data
+from jax_oft.recordings.calibration import gains, incident_field, scattered_part, uncalibrated
+from jax_oft.recordings.geometry import (
+    antennas_of,
+    around_ring,
+    highest_wavenumber,
+    spanning,
+    surrounds,
+    survey_region,
+)
+from jax_oft.recordings.measurements import Measurements, TimeRecords, transformed
+from jax_oft.recordings.request import Request
+from jax_oft.recordings.traces import Traces, ladder
+from jax_oft.space.media import LIGHT_SPEED
+
+# A warning lists this many outliers at most.
+_MOST_LISTED = 100
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Recording:
+    """Data that are ready to be planned for, in our time convention."""
+
+    experiment: Experiment
+    # Whether they were recorded in time.
+    timed: bool = False
+    unknown_amplitudes: bool = False
+    # For an object in a uniform background: the data less the incident field.
+    scattered: Experiment | None = None
+
+
+def _index_at(antennas: np.ndarray, request: Request) -> float:
+    """The start's usual index at the antennas, which the direct wave feels."""
+    if request.start is None or request.extent is None:
+        return abs(request.background or 1) ** 0.5
+    grid = spanning(request.extent, request.start.shape)
+    cells = np.rint((antennas - grid.origin) / grid.spacing).clip(0, np.array(grid.shape) - 1).astype(int)
+    return float(np.median(np.abs(request.start[tuple(cells.T)])) ** 0.5)
+
+
+def _complete_traces(experiment: Experiment, traces: Traces, speed: float) -> Experiment:
+    """Without the traces that end before the direct wave has passed, whose spectra no medium explains."""
+    late = traces.cut_short(speed)
+    if late.sum() == np.count_nonzero(np.asarray(experiment.weights)[0]):
+        raise ValueError(
+            f"The traces end after {traces.duration:g} s, before a wave of speed {speed:.4g} reaches any "
+            "receiver. Check the units of the coordinates, the time step and the speeds."
+        )
+    if late.any():
+        warnings.warn(
+            f"{late.sum()} traces end before the direct wave has passed, and are left out.", stacklevel=5
+        )
+    return with_data(experiment, experiment.data, np.where(late, 0, np.asarray(experiment.weights)))
+
+
+def _within_band(experiment: Experiment, request: Request) -> Experiment:
+    if request.band is None:
+        return experiment
+    (low, high), hertz = (
+        request.band,
+        np.asarray(experiment.kappa) * (request.speed or LIGHT_SPEED) / (2 * np.pi),
+    )
+    inside = (hertz >= low * (1 - 1e-6)) & (hertz <= high * (1 + 1e-6))
+    if not inside.any():
+        raise ValueError(
+            f"--band holds none of the frequencies, which are {hertz.min():g} to {hertz.max():g} Hz."
+        )
+    return experiment.select(np.flatnonzero(inside).tolist())
+
+
+def _spectra(measured: TimeRecords, request: Request) -> Experiment:
+    """At the user's frequencies, or else from the band's low end up to what a grid can afford."""
+    traces, speed = measured.traces, request.speed or LIGHT_SPEED
+    antennas = np.vstack([traces.sources, traces.receivers])
+    if measured.frequencies is not None:
+        experiment = _within_band(transformed(traces, measured.frequencies, speed), request)
+    else:
+        low, high = request.band or traces.band()
+        ring = request.background is not None and surrounds(antennas)
+        if request.band is None and (ring or request.extent is not None):
+            box = around_ring(antennas) if ring else survey_region(antennas, request)
+            high = max(min(high, highest_wavenumber(box, request) * speed / (2 * np.pi)), low)
+        experiment = transformed(traces, ladder(low, high), speed)
+    return _complete_traces(experiment, traces, speed / _index_at(antennas, request))
+
+
+def _without_outliers(experiment: Experiment, lines: np.ndarray | None) -> Experiment:
+    """`lines` gives each datum's line in a text file, for the warning."""
+    outliers, sizes = experiment.outliers(), np.abs(np.asarray(experiment.data))
+    if not outliers.any():
+        return experiment
+    excess = sizes / np.quantile(sizes, 0.95, axis=(1, 2), keepdims=True).clip(1e-300)
+    places = (np.argwhere(outliers) if lines is None else lines[outliers])[
+        np.argsort(-excess[outliers])
+    ].tolist()
+    where = "lines" if len(places) > 1 else "line"
+    listing = ", ".join(map(str, places[:_MOST_LISTED])) + (" …" if len(places) > _MOST_LISTED else "")
+    warnings.warn(
+        f"{len(places)} gross outliers are left out of the fit. Worst first, they are at "
+        f"{'(frequency, source, receiver)' if lines is None else where} {listing}.",
+        stacklevel=4,
+    )
+    return with_data(experiment, experiment.data, np.where(outliers, 0, np.asarray(experiment.weights)))
+
+
+def _calibrated(recording: Recording, background: complex | float) -> Recording:
+    """Total fields around an object, with their scattered part."""
+    experiment, unknown = recording.experiment, recording.unknown_amplitudes
+    incident = incident_field(experiment, background)
+    if conjugate_fits_better(np.asarray(experiment.data), incident, np.asarray(experiment.weights)):
+        raise ValueError(f"{WRONG_CONVENTION} Here, pass --conjugate.")
+    if not unknown and uncalibrated(experiment, incident):
+        warnings.warn(
+            "The data do not follow the field of unit sources, so the sources' gains are taken as unknown, "
+            "as with --unknown-amplitudes. If they are calibrated, check the wave speed and the units.",
+            stacklevel=4,
+        )
+        unknown = True
+    scattered = scattered_part(experiment, incident, gains(experiment, incident) if unknown else 1.0)
+    return dataclasses.replace(recording, unknown_amplitudes=unknown, scattered=scattered)
+
+
+def condition(measured: Measurements, request: Request) -> Recording:
+    timed = isinstance(measured, TimeRecords)
+    experiment = _spectra(measured, request) if timed else _within_band(measured.experiment, request)
+    if experiment.detector is None:
+        whole = experiment.data.shape == measured.experiment.data.shape
+        experiment = _without_outliers(experiment, measured.lines if whole else None)
+    if request.conjugate:
+        experiment = with_data(experiment, np.conj(np.asarray(experiment.data)))
+    recording = Recording(experiment=experiment, timed=timed, unknown_amplitudes=request.unknown_amplitudes)
+    if experiment.scattered:
+        return dataclasses.replace(recording, scattered=experiment)
+    if experiment.detector is not None or request.background is None or not request.in_free_space:
+        return recording
+    layered = request.start is not None and timed and not surrounds(antennas_of(experiment))
+    return recording if layered else _calibrated(recording, request.background)

@@ -1,0 +1,182 @@
+"""What surveys and rings share: antennas that stand on the grid, and one frequency after another."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jax_oft.arrays.constants import to_host
+from jax_oft.arrays.dtypes import to_single
+from jax_oft.inverse.experiment import Experiment
+from jax_oft.inverse.loss import Loss
+from jax_oft.inverse.penalties import TotalVariation
+from jax_oft.methods.direct import Direct
+from jax_oft.methods.resolvent import Resolvent
+from jax_oft.operators.problem import Helmholtz
+from jax_oft.recordings.conditioning import Recording
+from jax_oft.recordings.geometry import (
+    SURVEY_POINTS,
+    antennas_of,
+    chosen_frequencies,
+    grid_over,
+    highest_wavenumber,
+    outside_ring,
+    spanning,
+    warn_of_unresolved,
+)
+from jax_oft.recordings.plan import FitPlan
+from jax_oft.recordings.request import Request
+from jax_oft.solvers.footprint import require_memory
+from jax_oft.space.boundaries import PML, Sides
+from jax_oft.space.grid import Grid
+from jax_oft.space.regrid import regrid
+from jax_oft.space.sources import PointSource, Source
+
+# A frequency with fewer points per shortest wavelength of the start is left out.
+_FEWEST_POINTS = 4.0
+# The coarsest grid of a stage keeps this many samples on its shortest side, and the result's this many.
+_FEWEST_STAGE_SAMPLES = 24
+_FEWEST_SAMPLES = 16
+# Within this many cells of a source the field depends on the grid.
+_NEAR_SOURCE = 12
+# A stage takes about this many sources. More than that add little but time.
+_SOURCES = 64
+# With few frequencies the highest is repeated with other sources, up to this many stages in all.
+_MOST_REPEATS = 4
+_STEPS = 20
+# A stage ends once five steps gain less than this share.
+_TOLERANCE = 0.01
+# This layer returns about a thousandth, which is below the stencil's own error.
+OPEN = PML(12)
+
+
+class Space(NamedTuple):
+    """The result's grid, and the box from wall to wall that a coarser grid has to fill."""
+
+    grid: Grid
+    box: np.ndarray
+    sides: Sides
+
+
+def wanted_spacing(box: np.ndarray, kappa: ArrayLike, request: Request) -> float:
+    highest = min(np.max(np.asarray(kappa)), highest_wavenumber(box, request))
+    resolving = 2 * np.pi / (SURVEY_POINTS * request.greatest_index * highest)
+    return min(resolving, np.ptp(box, axis=1).min() / _FEWEST_SAMPLES)
+
+
+def grid_of_start(request: Request) -> Grid | None:
+    if request.start is None:
+        return None
+    if request.extent is None:
+        raise ValueError("Give the region that --start spans (--extent).")
+    return spanning(request.extent, request.start.shape)
+
+
+def space_over(box: np.ndarray, wanted: float, sides: Sides, request: Request) -> Space:
+    """Where it can, the grid shares samples with the start."""
+    own = grid_of_start(request)
+    if own is not None and wanted > min(own.spacing):
+        shared = min(own.spacing) * math.floor(wanted / min(own.spacing) + 1e-9)
+        wanted = shared if shared > 0.85 * wanted else wanted
+    return Space(grid_over(box, request.spacing or wanted, sides), box, sides)
+
+
+def _is_compact(grid: Grid) -> bool:
+    return grid.ndim == 2 and max(grid.spacing) <= 1.01 * min(grid.spacing)
+
+
+def _loss(
+    recording: Recording,
+    request: Request,
+    grid: Grid,
+    sides: Sides,
+    frequencies: list[int],
+    shots: np.ndarray,
+) -> Loss:
+    """In 2D, the compact stencil's factors in single precision serve all sources at once."""
+    experiment = to_host(recording.experiment.select(frequencies))
+    assert isinstance(experiment.sources, Source)
+    points = experiment.sources.points.reshape(experiment.data.shape[1:2])
+    positions, compact = points.vectors[shots, 0], _is_compact(grid)
+    offsets = np.linalg.norm(positions[:, None] - experiment.receivers, axis=-1)
+    clear = offsets > min(_NEAR_SOURCE * max(grid.spacing), np.quantile(offsets, 0.3))
+    data, weights = experiment.data[:, shots], np.where(clear, experiment.weights[:, shots], 0)
+    if compact and recording.unknown_amplitudes:
+        data = (data / np.abs(data).max()).astype(np.complex64)
+    kappa = np.asarray(experiment.kappa, np.float32 if compact else float)
+    return Loss(
+        Experiment(
+            PointSource(positions, points.amplitudes[shots, 0]), experiment.receivers, kappa, data, weights
+        ),
+        grid,
+        sides,
+        penalties=[TotalVariation(request.tv, smoothing=0.1)] if request.tv else [],
+        unknown_amplitudes=recording.unknown_amplitudes,
+        robust=request.robust,
+        polarisation=request.polarisation,
+        laplacian="compact" if compact else "spectral",
+        method=Direct(1e-3) if compact else Resolvent(1e-4),
+    )
+
+
+def _start_on(grid: Grid, request: Request) -> np.ndarray:
+    own = grid_of_start(request)
+    if own is None or request.start is None:
+        m = np.full(grid.shape, request.background)
+    else:
+        m = np.asarray(regrid(request.start, own, grid))
+    m = m if np.imag(m).any() and not request.lossless else np.real(m)
+    return to_single(m) if _is_compact(grid) else m
+
+
+def _coarsest(space: Space, points: float, fewest: float) -> Grid:
+    """The grid, halved for as long as a frequency with these points per wavelength keeps the fewest."""
+    grid = space.grid
+    halvings = int(min(math.log2(points / fewest), math.log2(min(grid.shape) / _FEWEST_STAGE_SAMPLES)))
+    return grid if halvings < 1 else grid_over(space.box, max(grid.spacing) * 2**halvings, space.sides)
+
+
+def plan_in_medium(recording: Recording, request: Request, space: Space, *, ring: bool) -> FitPlan:
+    """One frequency after another, each on the coarsest grid that resolves it."""
+    grid, kappa, index = space.grid, np.asarray(recording.experiment.kappa), request.greatest_index
+    points = 2 * np.pi / (kappa * index * max(grid.spacing))
+    usable = [int(f) for f in np.argsort(kappa) if points[f] >= _FEWEST_POINTS * (1 - 1e-9)]
+    warn_of_unresolved(len(usable), len(kappa), "--spacing")
+    order = usable
+    if request.frequencies is not None:
+        order = [usable[n] for n in chosen_frequencies(request.frequencies, len(usable))]
+    count = recording.experiment.data.shape[1]
+    require_memory(Helmholtz(grid, 0.0, 1.0), 4 * count, 8)
+
+    # The stages take turns among `stride` interleaved sets of sources, even ones first.
+    stride = max(round(count / _SOURCES), 1)
+    turns, repeats = np.r_[0:stride:2, 1:stride:2], max(min(stride, _MOST_REPEATS) - len(order), 0)
+    stages = []
+    for number, f in enumerate(order + order[-1:] * repeats):
+        coarse = _coarsest(space, points[f], SURVEY_POINTS if f == order[-1] else _FEWEST_POINTS)
+        shots = np.arange(count // stride) * stride + turns[number % stride]
+        stages.append(_loss(recording, request, coarse, space.sides, [f], shots))
+
+    start, notes, fixed = _start_on(grid, request), [], None
+    if ring:
+        wavelength = 2 * np.pi / (kappa[usable[-1]] * index)
+        fixed = outside_ring(antennas_of(recording.experiment), grid, wavelength, request.extent)
+        notes.append("Region: inside the ring of antennas")
+    if stride > 1:
+        notes.append(f"Each stage takes one source in {stride}")
+    if not np.iscomplexobj(start) and not request.lossless:
+        notes.append("The medium is taken as lossless, unless --start has loss")
+    # The fastest part may double its m's inverse, and the slowest keeps three points per wavelength.
+    least, greatest = float(np.real(start).min()), np.real(start).max()
+    return FitPlan(
+        loss=_loss(recording, request, grid, space.sides, usable, np.arange(count)),
+        start=start,
+        stages=stages,
+        steps=request.steps or (_STEPS // 2 if repeats else _STEPS),
+        bounds=request.bounds(least / 2, max((points[usable[-1]] * index / 3) ** 2, greatest)),
+        fixed=fixed,
+        notes=tuple(notes),
+        illumination=not ring,
+        tolerance=_TOLERANCE,
+    )

@@ -1,0 +1,48 @@
+"""Sources and receivers in a medium that reaches the edges, as in a seismic survey."""
+
+import numpy as np
+
+from jax_oft.recordings.conditioning import Recording
+from jax_oft.recordings.geometry import antennas_of, grid_over, has_point_sources, survey_region, wall_gaps
+from jax_oft.recordings.kinds.in_medium import (
+    OPEN,
+    Space,
+    grid_of_start,
+    plan_in_medium,
+    space_over,
+    wanted_spacing,
+)
+from jax_oft.recordings.kinds.kind import Kind
+from jax_oft.recordings.plan import FitPlan
+from jax_oft.recordings.request import Request
+from jax_oft.space.boundaries import Sides, per_side
+from jax_oft.space.boundary_names import boundary_named
+
+
+def _suits(recording: Recording, request: Request) -> bool:
+    in_own_units = recording.timed or request.start_in_speeds or request.spacing is not None
+    return recording.scattered is None and has_point_sources(recording.experiment) and in_own_units
+
+
+def _sides(box: np.ndarray, spacing: float, recording: Recording, request: Request) -> Sides:
+    sides = per_side(OPEN, len(box))
+    if not request.boundary:
+        return sides
+    m = np.atleast_1d(np.asarray(request.background if request.start is None else request.start))
+    lowest = float(np.min(np.asarray(recording.experiment.kappa)))
+    return per_side(boundary_named(request.boundary, grid_over(box, spacing, sides), m, lowest), len(box))
+
+
+def _plan(recording: Recording, request: Request) -> FitPlan:
+    box = survey_region(antennas_of(recording.experiment), request)
+    wanted, own = wanted_spacing(box, recording.experiment.kappa, request), grid_of_start(request)
+    sides = _sides(box, wanted, recording, request)
+    if own is not None and not recording.timed and request.spacing is None:
+        # Fields at frequencies most likely come from a solve on the start's own grid, walls and all.
+        space = Space(own, box + wall_gaps(sides) * np.outer(own.spacing, [-1, 1]), sides)
+    else:
+        space = space_over(box, wanted, sides, request)
+    return plan_in_medium(recording, request, space, ring=False)
+
+
+KIND = Kind(suits=_suits, plan=_plan)

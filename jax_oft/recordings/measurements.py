@@ -1,0 +1,46 @@
+"""What a reader makes of a file of measurements."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jax_oft.inverse.experiment import Experiment
+from jax_oft.recordings.traces import Traces
+
+
+@dataclasses.dataclass(frozen=True)
+class Measurements:
+    """An experiment, with what its file says about the scene.
+
+    `background` is m around the object, or None if the medium reaches the edges. `extent` is a (low, high)
+    pair per axis that holds the object, and `least_m` a bound on Re m, if known. `lines` has the shape of the
+    data, and gives each datum's line in a text file. `polarisation` is "tm" or "te", "unstated" for
+    electromagnetic data that do not say, or None if the file has nothing on it. `speed` is the wave speed
+    where m = 1, if known, and `quantity` what the file's user thinks in: "m", "permittivity", "index" or
+    "speed".
+    """
+
+    experiment: Experiment
+    background: complex | float | None = 1.0
+    extent: np.ndarray | None = None
+    least_m: float | None = None
+    lines: np.ndarray | None = None
+    polarisation: str | None = None
+    speed: float | None = None
+    quantity: str = "m"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TimeRecords(Measurements):
+    """Measurements that were recorded in time, so that a plan may transform them at other frequencies."""
+
+    traces: Traces
+    # In Hz, if the user chose them.
+    frequencies: np.ndarray | None = None
+
+
+def transformed(traces: Traces, frequencies: Sequence[float] | np.ndarray, speed: float) -> Experiment:
+    """The traces at these frequencies in Hz, where `speed` is that of m = 1."""
+    sources, data, present = traces.spectra(frequencies)
+    return Experiment(sources, traces.receivers, 2 * np.pi * np.ravel(frequencies) / speed, data, present)

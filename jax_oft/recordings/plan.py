@@ -1,0 +1,136 @@
+"""A complete description of a fit, and how it runs and resumes."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jax_oft import files
+from jax_oft.inverse.loop import Reporter, run_task
+from jax_oft.inverse.loss import Loss, sampled
+from jax_oft.inverse.result import FitResult
+from jax_oft.inverse.task import Stage, Task
+from jax_oft.recordings import stored_plan
+from jax_oft.recordings.geometry import samples_of
+from jax_oft.recordings.request import Request
+from jax_oft.space.grid import Grid
+
+# Above this misfit, the plan's doubts are worth a warning.
+_DOUBTFUL_MISFIT = 0.06
+
+
+@dataclasses.dataclass(frozen=True)
+class FitPlan:
+    """The arguments of `fit` that were chosen. Print it to see them, and `run` it."""
+
+    loss: Loss
+    start: PyTree
+    stages: Sequence[Stage]
+    steps: int
+    bounds: tuple[PyTree, PyTree]
+    fixed: np.ndarray | None = None
+    # What was chosen or assumed, and what to try if the fit is poor.
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    illumination: bool = False
+    # Measured data have a floor of noise. A stage ends once five steps gain less than this share.
+    tolerance: float = 0.04
+    quantity: str = "m"
+    speed: float | None = None
+    _origin: "Origin | None" = None
+
+    @property
+    def grid(self) -> Grid:
+        return self.loss.grid
+
+    def values(self, m: PyTree = None) -> np.ndarray:
+        """m, or by default the start, in the user's `quantity`. Speeds leave out any loss."""
+        m = np.asarray(sampled(self.start, self.grid).m if m is None else m)
+        if self.quantity == "speed":
+            with np.errstate(divide="ignore"):
+                return self.speed / np.sqrt(m + 0j).real
+        return np.sqrt(m) if self.quantity == "index" else m
+
+    def __str__(self) -> str:
+        def words(stage: Stage) -> str:
+            own, chosen = (stage, slice(None)) if isinstance(stage, Loss) else (self.loss, list(stage))
+            kappa = np.asarray(own.experiment.kappa)[chosen]
+            numbers = kappa * self.speed / (2 * np.pi) if self.speed else kappa
+            coarse = "" if own.grid == self.grid else f" ({max(own.grid.spacing):.3g} apart)"
+            return " + ".join(f"{x:.3g}" for x in numbers) + coarse
+
+        return (
+            f"Grid: {' × '.join(map(str, self.grid.shape))} samples, {max(self.grid.spacing):.3g} apart. "
+            f"Stages, by {'frequency in Hz' if self.speed else 'kappa'}: {', '.join(map(words, self.stages))}"
+        ) + "".join(f"\n{note}" for note in self.notes)
+
+    def resuming(self, checkpoint: files.PathLike | None) -> "FitPlan":
+        """This plan, or the one that `checkpoint` was begun with, if that had the same data and options."""
+        if checkpoint is None or self._origin is None or not os.path.exists(checkpoint):
+            return self
+        stored, own = files.load(checkpoint, "checkpoint"), task_of(self).fingerprint
+        # A plan that the user has changed is no longer what was asked for.
+        if own.matches(stored) or not own.matches(task_of(self._origin.planned).fingerprint._asdict()):
+            return self
+        return self._origin.begun_with(stored) or self
+
+    def _stored(self) -> dict[str, np.ndarray]:
+        """Nothing where the user has put in something of their own. Their program then rebuilds the plan."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        origin = fields.pop("_origin")
+        if origin is None:
+            return {}
+        try:
+            return stored_plan.encode(fields) | {"request": np.asarray(origin.digest)}
+        except stored_plan.NotStorable:
+            return {}
+
+    def run(self, *, checkpoint: files.PathLike | None = None, progress: Reporter = True) -> FitResult:
+        if (plan := self.resuming(checkpoint)) is not self:
+            return plan.run(checkpoint=checkpoint, progress=progress)
+        stored = None if checkpoint is None else self._stored()
+        result = run_task(task_of(self), checkpoint=checkpoint, progress=progress, plan=stored)
+        if self.doubts and result.misfit > _DOUBTFUL_MISFIT:
+            warnings.warn(
+                f"The fit is poor (misfit {result.misfit:.2g}). {' '.join(self.doubts)}", stacklevel=2
+            )
+        return result
+
+
+class Origin(NamedTuple):
+    """Where a plan came from, by which it knows the checkpoints of the same command."""
+
+    # Of the data and the options.
+    digest: str
+    # The plan before any change by the user.
+    planned: FitPlan
+    # Takes a checkpoint's arrays, and gives its plan if it has this origin.
+    begun_with: Callable[[dict[str, np.ndarray]], FitPlan | None]
+
+
+def task_of(plan: FitPlan) -> Task:
+    return Task(
+        loss=plan.loss,
+        start=plan.start,
+        stages=plan.stages,
+        steps=plan.steps,
+        tolerance=plan.tolerance,
+        bounds=plan.bounds,
+        fixed=plan.fixed,
+        illumination=plan.illumination,
+    )
+
+
+def in_users_terms(plan: FitPlan, request: Request) -> FitPlan:
+    """With what every kind of plan takes from the request: the quantity to show, and a layer to hold."""
+    fixed = plan.fixed
+    if (depth := request.fixed_above) is not None:
+        above = samples_of(plan.grid)[..., -1] < depth - 1e-9 * plan.grid.spacing[-1]
+        if above.all() or not np.isfinite(depth):
+            raise ValueError(f"--fixed-above {depth:g} would hold the whole medium.")
+        fixed = above if fixed is None else above | fixed
+    return dataclasses.replace(plan, fixed=fixed, quantity=request.quantity, speed=request.speed)

@@ -1,0 +1,1 @@
+"""Solves in which no array of the grid's size exists, and their derivatives."""
