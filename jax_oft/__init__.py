@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from jax_oft.inverse.fit import fit
     from jax_oft.inverse.loss import Loss
     from jax_oft.inverse.optimisers import GaussNewton
-    from jax_oft.inverse.penalties import Smoothness, TotalVariation
+    from jax_oft.inverse.penalties import Smoothness, Tikhonov, TotalVariation
     from jax_oft.inverse.result import FitResult
     from jax_oft.recordings.plan import FitPlan
     from jax_oft.recordings.planning import plan_fit
@@ -46,6 +46,7 @@ _DEFERRED = {
     "Loss": "jax_oft.inverse.loss",
     "GaussNewton": "jax_oft.inverse.optimisers",
     "Smoothness": "jax_oft.inverse.penalties",
+    "Tikhonov": "jax_oft.inverse.penalties",
     "TotalVariation": "jax_oft.inverse.penalties",
     "plan_fit": "jax_oft.recordings.planning",
     "FitPlan": "jax_oft.recordings.plan",
@@ -85,6 +86,7 @@ __all__ = [
     "SolveError",
     "SolvePlan",
     "Status",
+    "Tikhonov",
     "TotalVariation",
     "apply",
     "ball",

@@ -117,3 +117,46 @@ def refocused_disc(across, distance, kappa, radius, m, host):
     pattern = mie_disc(far * np.c_[np.cos(angles), np.sin(angles)], kappa, radius, m, host=host)
     waves = np.exp(1j * k * (np.outer(across, np.sin(angles)) + distance * (np.cos(angles) - 1)))
     return 1 + waves @ (weights * pattern) / (2 * special.hankel1(0, k * far))
+
+
+def circle(count):
+    angles = 2 * np.pi * np.arange(count) / count
+    return np.c_[np.cos(angles), np.sin(angles)]
+
+
+def ring_data(count, stride, frequency, speed, radius=0.025):
+    """The arrays of a ring of radius 40 mm around a disc in water, where one transducer in `stride` fires."""
+    ring, k, n = 0.04 * circle(count), 2 * np.pi * frequency / 1500, np.arange(-70, 71)
+    x, index = k * radius, 1500 / speed
+    inner, slope = special.jv(n, index * x), index * special.jvp(n, index * x)
+    a = (slope * special.jv(n, x) - inner * special.jvp(n, x)) / (
+        inner * special.h1vp(n, x) - slope * special.hankel1(n, x)
+    )
+    angles = 2 * np.pi * np.arange(count) / count
+    turns, distances = angles[::stride, None] - angles, np.linalg.norm(ring[::stride, None] - ring, axis=-1)
+    scattered = -0.25j * k**2 * np.exp(1j * turns[..., None] * n) @ (a * special.hankel1(n, k * 0.04) ** 2)
+    data = green(distances + 1e-12, k, 2) + scattered
+    return dict(
+        data=data,
+        sources=ring[::stride],
+        receivers=ring,
+        frequency=frequency,
+        speed=1500,
+        mask=distances > 0.02,
+    )
+
+
+def scattered_by_disc(kappa, sources, receivers, m, center, density=1.0):
+    """The arrays of plane waves on a disc of radius 1, recorded on a circle of radius 40."""
+    directions, points = circle(sources), 40 * circle(receivers)
+    data = [
+        [
+            mie_disc((points - center) @ [[c, -s], [s, c]], k, 1.0, m, density)
+            * np.exp(1j * k * np.dot(center, [c, s]))
+            for c, s in directions
+        ]
+        for k in kappa
+    ]
+    return dict(
+        data=np.array(data), directions=directions, receivers=points, kappa=np.array(kappa), scattered=True
+    )

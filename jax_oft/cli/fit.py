@@ -9,8 +9,10 @@ from typer import Argument, Option
 
 import jax_oft as oft
 from jax_oft.cli import options
+from jax_oft.inverse.result import verdict_of
 from jax_oft.io.plots import fit_figure, save_figure
 from jax_oft.io.results import fitted_variable, write_fit
+from jax_oft.recordings.measurements import TimeRecords
 
 
 def fit(
@@ -84,7 +86,32 @@ def fit(
         Option(help="As for solve. By default free, or pml if the data have no uniform background."),
     ] = None,
     polarisation: Annotated[
-        str | None, Option(metavar="tm|te", help="For electromagnetic data. By default the file's, or tm.")
+        str | None,
+        Option(metavar="tm|te", help="For electromagnetic data. By default the file's, or by trial."),
+    ] = None,
+    time_convention: Annotated[
+        str | None,
+        Option(
+            metavar="physics|engineering",
+            help="exp(-iωt) or exp(+iωt). By default the format's, or by trial.",
+        ),
+    ] = None,
+    material: Annotated[
+        str | None,
+        Option(metavar="dielectric|conductor", help="What a small object is made of. By default by trial."),
+    ] = None,
+    free_surface: Annotated[
+        bool | None, Option(help="Whether the field vanishes at the top of the extent. By default by trial.")
+    ] = None,
+    spreading: Annotated[
+        str | None,
+        Option(metavar="2d|3d", help="Whether a 2D survey has line or point sources. By default by trial."),
+    ] = None,
+    smoothing: Annotated[
+        float | None, Option(help="The weight against a rough change from the start. By default by trial.")
+    ] = None,
+    elevations: Annotated[
+        str | None, Option(metavar="up|down", help="Which way the elevations in SEG-Y headers count.")
     ] = None,
     checkpoint: Annotated[
         Path | None, Option(help="A file to save progress in, and to resume from if it exists.")
@@ -93,11 +120,11 @@ def fit(
     """Fit a medium to measurements, and draw it."""
     began = time.perf_counter()
     out, picture = options.outputs(out, data, start, checkpoint)
-    measured = oft.io.read_measurements(data, speed=reference_speed)
-    experiment, ndim = measured.experiment, measured.experiment.receivers.shape[1]
-    counts = "{} frequencies, {} sources and {} receivers".format(*experiment.data.shape)
-    print(f"Read {data}: {np.count_nonzero(experiment.weights)} values from {counts}")
-    box = None if extent is None else np.reshape(options.numbers(extent, "--extent", 2 * ndim), (-1, 2))
+    measured = oft.io.read_measurements(data, speed=reference_speed, elevations=elevations)
+    print(f"Read {data}: {_contents(measured)}")
+    ndim = measured.experiment.receivers.shape[1]
+    counts = {4, 2 * ndim} if isinstance(measured, TimeRecords) and ndim == 3 else {2 * ndim}
+    box = None if extent is None else np.reshape(options.numbers(extent, "--extent", *counts), (-1, 2))
     medium = start and oft.io.read_medium(
         start,
         variable=variable or fitted_variable(start, quantity),
@@ -107,6 +134,7 @@ def fit(
     )
     if medium and medium.extent is not None and box is None:
         medium = options.own_grid(medium, measured.speed is not None)
+    print("Planning. What the data do not say is tried in short fits.")
     plan = oft.plan_fit(
         measured,
         extent=medium.extent if medium and box is None else box,
@@ -127,10 +155,23 @@ def fit(
         fixed_above=fixed_above,
         boundary=boundary,
         polarisation=polarisation,
+        time_convention=time_convention,
+        material=material,
+        free_surface=free_surface,
+        spreading=spreading,
+        smoothing=smoothing,
         checkpoint=checkpoint,
     )
     print(plan)
     _run(plan, checkpoint, out, picture, data.name, began)
+
+
+def _contents(measured: oft.io.Measurements) -> str:
+    frequencies, sources, receivers = measured.experiment.data.shape
+    if isinstance(measured, TimeRecords):
+        return f"{len(measured.traces.samples)} traces from {sources} sources and {receivers} receivers"
+    values = np.count_nonzero(np.asarray(measured.experiment.weights))
+    return f"{values} values from {frequencies} frequencies, {sources} sources and {receivers} receivers"
 
 
 def _run(
@@ -145,8 +186,6 @@ def _run(
         ) from None
     write_fit(out, plan, result)
     save_figure(fit_figure(plan, result, title), picture)
-    print(
-        f"Squared relative misfit {result.misfit:.3g}, averaged over all {len(plan.loss.experiment.kappa)} "
-        f"frequencies, in {time.perf_counter() - began:.0f} s"
-    )
+    print(f"Squared relative misfit {result.misfit:.3g}, in {time.perf_counter() - began:.0f} s")
+    print(verdict_of(result))
     print(f"The stages stopped with: {', '.join(result.reasons)}. Wrote {out} and {picture}")

@@ -17,6 +17,7 @@ from jax_oft import files
 from jax_oft.arrays.dtypes import is_key
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.objective import Point
+from jax_oft.inverse.validation import Evidence
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.boundaries import FreeSpace, per_side
 from jax_oft.space.sources import Source
@@ -46,6 +47,8 @@ class Position:
     point: Point | None = None
     state: PyTree = None
     scales: np.ndarray | None = None
+    # Once the stages that hold data out are done.
+    evidence: Evidence | None = None
 
 
 def history_of(position: Position) -> np.ndarray:
@@ -137,6 +140,8 @@ def write(
         "reasons": np.array(position.reasons, str),
         "rejected": position.rejected,
     }
+    if position.evidence is not None:
+        arrays["evidence"] = np.array(position.evidence)
     if position.point is not None:
         arrays |= {"gradient": position.point.gradient, "scales": position.scales}
         for name, tree in (("warm", position.point.warm), ("optimiser", position.state)):
@@ -153,6 +158,8 @@ def read(path: files.PathLike, fingerprint: Fingerprint) -> Position:
         )
     history, reasons = [Row(*row) for row in arrays["history"].tolist()], arrays["reasons"].tolist()
     position = Position(arrays["parameters"], int(arrays["stage"]), history, reasons, int(arrays["rejected"]))
+    if "evidence" in arrays:
+        position.evidence = Evidence(*arrays["evidence"].tolist())
     if "gradient" in arrays:
         warm, position.state = (
             [arrays[f"{name}_{i}"] for i in range(sum(key.startswith(f"{name}_") for key in arrays))]

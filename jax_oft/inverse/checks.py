@@ -14,8 +14,11 @@ from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.interpolation import within
 from jax_oft.status import AccuracyWarning, Status
 
-# A fit that leaves more of the data than this has failed, whatever the noise.
-_POOR_MISFIT = 0.5
+_USUAL_CAUSES = (
+    "Check the time convention (ours is exp(-iωt)), the units, the positions, the source amplitudes, and "
+    "that "
+    "the grid covers the object. Or take more steps, or start from lower frequencies."
+)
 
 WRONG_CONVENTION = (
     "The data match the starting model far better when conjugated, so they probably use the time convention "
@@ -65,16 +68,14 @@ def check_first_prediction(experiment: Experiment, prediction: np.ndarray) -> No
         raise ValueError(WRONG_CONVENTION)
 
 
-def check_result(loss: Loss, medium: PyTree, misfit: float, failures: Sequence[str]) -> None:
+def check_result(
+    loss: Loss, medium: PyTree, *, failures: Sequence[str], objection: str | None, causes: Sequence[str]
+) -> None:
+    """`causes` are the likely reasons for an objection, if a planner knows of some."""
     problem_for(loss, sampled(medium, loss.grid))
     if failures:
         text = f"{len(failures)} trial steps were shortened because a solve failed. The last: {failures[-1]}"
         warnings.warn(text, AccuracyWarning, stacklevel=4)
-    if misfit > _POOR_MISFIT:
-        warnings.warn(
-            f"The fitted medium explains little of the data (misfit {misfit:.2g}). Check the time convention "
-            "(ours is exp(-iωt)), the units, the source amplitudes, and that the grid covers the object. Or "
-            "take more steps, or start from lower frequencies.",
-            AccuracyWarning,
-            stacklevel=4,
-        )
+    if objection is not None:
+        text = f"The fitted medium is not trusted. {objection} {' '.join(causes) or _USUAL_CAUSES}"
+        warnings.warn(text, AccuracyWarning, stacklevel=4)

@@ -11,6 +11,8 @@ from jaxtyping import Array, Complex, Float
 from jax_oft.arrays.arguments import Numbers, as_count, as_inexact, as_positive
 from jax_oft.arrays.arithmetic import squared
 from jax_oft.arrays.batching import map_chunks
+from jax_oft.arrays.constants import namespace
+from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import apply_matrix
 from jax_oft.solvers.solution import Solution, secondary_sources
@@ -143,12 +145,17 @@ def unwrapped_log(u: Numbers, axis: int = -1) -> Array:
     >>> round(float(unwrapped_log(np.exp(1j * np.array([0, 2, 4, 2, 0]))).imag[2]), 4)
     4.0
     """
-    u = as_inexact(u, "u") + 0j
-    logarithm = jnp.log(jnp.where(u == 0, 1, u))
-    phase = jax.lax.stop_gradient(logarithm.imag)
-    turns = jnp.unwrap(phase, axis=axis) - phase
-    ends = jnp.take(phase + turns, jnp.array([0, u.shape[axis] - 1]), axis).mean(axis, keepdims=True)
-    return logarithm + 1j * (turns - 2 * np.pi * jnp.round(ends / (2 * np.pi)))
+    return unwrapped(as_inexact(u, "u"), axis)
+
+
+def unwrapped(u: Array, axis: int) -> Array:
+    """`unwrapped_log`, in NumPy too."""
+    xp = namespace(u)
+    logarithm = xp.log(xp.where(u == 0, 1, u) + 0j)
+    phase = frozen(logarithm.imag)
+    turns = xp.unwrap(phase, axis=axis) - phase
+    ends = xp.take(phase + turns, np.array([0, u.shape[axis] - 1]), axis).mean(axis, keepdims=True)
+    return logarithm + 1j * (turns - 2 * np.pi * xp.round(ends / (2 * np.pi)))
 
 
 def focused(detector: Detector, k: Array, images: Array, measured: Array, weights: Array) -> Array:

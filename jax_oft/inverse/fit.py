@@ -7,11 +7,13 @@ import optax
 from jaxtyping import PyTree
 
 from jax_oft import files
+from jax_oft.arrays.arguments import Numbers
 from jax_oft.inverse.loop import Reporter, run_task
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.optimisers import GaussNewton
 from jax_oft.inverse.result import FitResult
 from jax_oft.inverse.task import Stage, Task, alone_then_together
+from jax_oft.inverse.validation import flags_for, hold_out
 
 
 def fit(
@@ -25,6 +27,7 @@ def fit(
     bounds: tuple[PyTree, PyTree] | None = None,
     fixed: PyTree = None,
     illumination: bool = False,
+    held_out: Numbers | None = None,
     checkpoint: files.PathLike | None = None,
     progress: Reporter = True,
 ) -> FitResult:
@@ -39,12 +42,25 @@ def fit(
     medium. A `checkpoint` file is written at every step, and resumed if it exists. `progress` may be a
     function of each row of the history.
 
+    `held_out` is a share of the receivers, or flags that broadcast to the data. They are left out of the fit,
+    and judge it: see `FitResult`. Compare `held_out_misfit` between fits to choose a penalty or a model.
+
     If a solve fails where no shorter step helps, `SolveError.solution` holds the `FitResult` so far.
     """
     if not isinstance(loss, Loss):
         raise TypeError("fit takes a Loss(experiment, grid, ...) and then the starting medium.")
     if stages is None:
         stages = alone_then_together(np.argsort(np.asarray(loss.experiment.kappa)).tolist())
+    if held_out is not None:
+        flags = np.asarray(held_out)
+        held_out = (
+            hold_out(loss.experiment, float(flags)) if flags.ndim == 0 else np.array(flags, bool, ndmin=3)
+        )
+        if (
+            held_out is None
+            or not (flags_for(loss, held_out) & (np.asarray(loss.experiment.weights) > 0)).any()
+        ):
+            raise ValueError("held_out has no data: a share needs three receivers, and flags need a True.")
     task = Task(
         loss=loss,
         start=medium,
@@ -55,5 +71,6 @@ def fit(
         bounds=bounds,
         fixed=fixed,
         illumination=illumination,
+        held_out=held_out,
     )
     return run_task(task, checkpoint=checkpoint, progress=progress)

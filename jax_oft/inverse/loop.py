@@ -1,6 +1,7 @@
 """The loop of a fit: its stages, the steps within each, and the reasons to stop."""
 
 import contextlib
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
@@ -13,11 +14,13 @@ from jax_oft import files
 from jax_oft.inverse import checkpoint as checkpoints
 from jax_oft.inverse.checkpoint import HISTORY, Position, Row, history_of, restored
 from jax_oft.inverse.checks import check_first_prediction, check_inputs, check_result
-from jax_oft.inverse.loss import Loss, sampled
+from jax_oft.inverse.loss import Loss, residual_of, sampled
 from jax_oft.inverse.objective import FailedSolve, Objective, Point
 from jax_oft.inverse.optimisers import as_optimiser
 from jax_oft.inverse.result import FitResult
-from jax_oft.inverse.task import Task
+from jax_oft.inverse.task import Stage, Task
+from jax_oft.inverse.validation import Evidence, noise_misfit, objection, score
+from jax_oft.lowrank.matrix import LowRank
 from jax_oft.meter import meter
 from jax_oft.status import SolveError
 
@@ -86,34 +89,91 @@ class _Run:
         self.save()
         return point
 
-    def result(self, *, misfit: float, prediction: np.ndarray | None, failed: bool = False) -> FitResult:
+    def result(self, end: Point | None) -> FitResult:
+        """`end` is the last point over all frequencies, or None after a failed solve."""
         position, loss = self.position, self.task.loss
-        medium = self.task.medium_at(position.x)
-        samples = sampled(medium, loss.grid)
+        medium, evidence = self.task.medium_at(position.x), position.evidence or Evidence()
+        samples, prediction = sampled(medium, loss.grid), None if end is None else end.prediction
+        misfit = math.nan if prediction is None else float(np.sum(np.abs(residual_of(loss, prediction)) ** 2))
+        energy = None if end is None else end.energy
         return FitResult(
             medium=medium,
             m=samples.at(jnp.min(loss.experiment.kappa)),
             misfit=misfit,
             history=history_of(position),
-            reasons=(*position.reasons, "solve_failed") if failed else tuple(position.reasons),
+            reasons=(*position.reasons, "solve_failed") if end is None else tuple(position.reasons),
             rejected=position.rejected,
             density=samples.density,
             prediction=prediction,
+            held_out_misfit=evidence.fitted,
+            start_misfit=evidence.start,
+            noise=evidence.noise,
+            trusted=end is not None and objection(evidence, misfit) is None,
+            coverage=None if energy is None else energy / np.quantile(energy, 0.9),
         )
 
 
-def _on_all_data(task: Task, last: Objective, x: np.ndarray, point: Point | None) -> tuple[float, np.ndarray]:
-    """The misfit and prediction at all frequencies. `point` is the last stage's, if that has just run."""
-    stage, frequencies = task.stages[-1], list(range(len(task.loss.experiment.kappa)))
-    whole = not isinstance(stage, Loss) and sorted(stage) == frequencies
-    if whole and point is not None and point.prediction is not None:
-        return point.misfit, point.prediction[np.argsort(np.asarray(stage))]
-    everything = task.objective(frequencies)
-    if len({(o.loss.grid, o.loss.experiment.data.shape[1:]) for o in (everything, last)}) > 1:
-        return everything.predict(x)
-    # A needless adjoint costs less than a new program, so the last stage's serves if its shapes fit.
-    point = everything.at(x, everything.cold())
-    return point.misfit, np.asarray(point.prediction)
+class _Predictor:
+    """Predictions at any of the loss's frequencies, by whichever program is compiled already."""
+
+    def __init__(self, task: Task, last: Objective) -> None:
+        self.task, self.last = task, last
+        self.frequencies = list(range(len(task.loss.experiment.kappa)))
+
+    def at(self, x: np.ndarray, frequencies: list[int], *, all_data: bool = False) -> Point:
+        objective = self.task.objective(frequencies, all_data=all_data)
+        # A needless adjoint costs less than a new program, so the last stage's serves if its shapes fit.
+        shapes = {(o.loss.grid, o.loss.experiment.data.shape[1:]) for o in (objective, self.last)}
+        return objective.at(x, objective.cold()) if len(shapes) == 1 else objective.predict(x)
+
+    def everywhere(self, x: np.ndarray, stage: Stage, known: Point | None, *, all_data: bool) -> Point:
+        """`known` is where that stage ended, if it has just run."""
+        if (
+            known is None
+            or known.prediction is None
+            or isinstance(stage, Loss)
+            or sorted(stage) != self.frequencies
+        ):
+            return self.at(x, self.frequencies, all_data=all_data)
+        return known._replace(prediction=known.prediction[np.argsort(np.asarray(stage))])
+
+    def evidence(self, end: Point) -> Evidence:
+        task, used = self.task, self.task.frequencies
+        loss, held_out = task.loss_of(used), task.held_out_of(used)
+        if held_out is None:
+            return Evidence()
+        prediction = np.asarray(end.prediction)[used]
+        start = score(loss, held_out, np.asarray(self.at(task.parameters, used).prediction))
+        fitted, m = score(loss, held_out, prediction), sampled(task.medium, loss.grid).m
+        # A medium in low rank may be too large to form.
+        noise = (
+            math.nan if isinstance(m, LowRank) else noise_misfit(loss, held_out, np.asarray(m), prediction)
+        )
+        return Evidence(start.misfit, fitted.misfit, noise, fitted.gain_over(start))
+
+
+def _all_stages(run: _Run, objectives: Sequence[Objective]) -> Point:
+    """Those that hold data out, the evidence of those data, and any refit. It gives the end's prediction."""
+    task, position, point = run.task, run.position, None
+    predictor = _Predictor(task, objectives[len(task.stages) - 1])
+    for objective in objectives[position.stage : len(task.stages)]:
+        point = run.stage(objective)
+    if position.evidence is None:
+        end = predictor.everywhere(position.x, task.stages[-1], point, all_data=False)
+        position.evidence = predictor.evidence(end)
+        run.save()
+        if not task.refit:
+            return end
+    for objective in objectives[position.stage :]:
+        point = run.stage(objective)
+    return predictor.everywhere(position.x, [*task.stages, *task.refit][-1], point, all_data=bool(task.refit))
+
+
+def first_stage(task: Task) -> tuple[float, Point]:
+    """For a trial: the start's misfit in the first stage, and where that ends. Raises `FailedSolve`."""
+    run = _Run(task, Position(task.parameters), save=lambda: None, report=lambda: None)
+    end = run.stage(task.objective(task.stages[0]))
+    return run.position.history[0].misfit, end
 
 
 @contextlib.contextmanager
@@ -141,11 +201,17 @@ def run_task(
     checkpoint: files.PathLike | None = None,
     progress: Reporter = False,
     plan: Mapping[str, np.ndarray] | None = None,
+    causes: Sequence[str] = (),
 ) -> FitResult:
-    """`plan` holds arrays for the checkpoint to keep, from which a planner can rebuild the task."""
+    """`plan` holds arrays for the checkpoint to keep, from which a planner can rebuild the task.
+
+    `causes` are what to check if the result is not trusted.
+    """
     task.check()
     check_inputs(task.loss, task.medium)
-    objectives, position = [task.objective(stage) for stage in task.stages], Position(task.parameters)
+    objectives = [task.objective(stage) for stage in task.stages]
+    objectives += [task.objective(stage, all_data=True) for stage in task.refit]
+    position = Position(task.parameters)
     if checkpoint is not None:
         files.check_writable(checkpoint)
         if os.path.exists(checkpoint):
@@ -156,19 +222,21 @@ def run_task(
             checkpoints.write(checkpoint, task.fingerprint, position, plan or {})
 
     with _reporting(progress, position, [objective.work for objective in objectives], task.steps) as report:
-        run, point = _Run(task, position, save, report), None
+        run = _Run(task, position, save, report)
         try:
-            for objective in objectives[position.stage :]:
-                point = run.stage(objective)
-            misfit, prediction = _on_all_data(task, objectives[-1], position.x, point)
+            result = run.result(_all_stages(run, objectives))
         except FailedSolve as failure:
             where = (
                 f"in stage {position.stage + 1}"
                 if position.stage < len(objectives)
                 else "for the final misfit"
             )
-            so_far = run.result(misfit=np.nan, prediction=None, failed=True)
-            raise SolveError(f"A solve failed {where}. {failure}", so_far) from None
-    result = run.result(misfit=misfit, prediction=prediction)
-    check_result(task.loss, result.medium, misfit, [text for o in objectives for text in o.failures])
+            raise SolveError(f"A solve failed {where}. {failure}", run.result(None)) from None
+    check_result(
+        task.loss,
+        result.medium,
+        failures=[text for objective in objectives for text in objective.failures],
+        objection=objection(position.evidence or Evidence(), result.misfit),
+        causes=causes,
+    )
     return result

@@ -8,14 +8,17 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Complex, PyTree
 
 from jax_oft.arrays.arguments import as_positive
 from jax_oft.arrays.arithmetic import divide, ratio, squared
+from jax_oft.arrays.constants import namespace, to_host
 from jax_oft.arrays.derivatives import frozen
-from jax_oft.inverse.detector import Detector, focused, unwrapped_log
+from jax_oft.inverse.detector import Detector, focused, unwrapped
 from jax_oft.inverse.experiment import Experiment, rounding_of_receivers
+from jax_oft.inverse.penalties import Tikhonov
 from jax_oft.lowrank.matrix import LowRank, as_dense
 from jax_oft.methods.direct import Direct
 from jax_oft.methods.low_rank_storage import CrossDEIM
@@ -162,7 +165,12 @@ def penalty_of(loss: Loss, medium: Samples) -> Array:
     if medium.conductivity is not None:
         fields.append(jnp.arcsinh(medium.conductivity * max(loss.grid.spacing)))
     fields = [jnp.broadcast_to(x, loss.grid.shape) for x in fields]
-    return jnp.sum(jnp.stack([penalty(x, loss.grid) for penalty in loss.penalties for x in fields]))
+    terms = [
+        penalty(x, loss.grid)
+        for penalty in loss.penalties
+        for x in (fields[:1] if isinstance(penalty, Tikhonov) else fields)
+    ]
+    return jnp.sum(jnp.stack(terms))
 
 
 class Comparison(NamedTuple):
@@ -174,7 +182,7 @@ class Comparison(NamedTuple):
 
 def _logarithms(detector: Detector, measured: Array, predicted: Array) -> Comparison:
     views = (-1, *detector.shape)
-    return Comparison(*(unwrapped_log(x.reshape(views), 1).reshape(x.shape) for x in (measured, predicted)))
+    return Comparison(*(unwrapped(x.reshape(views), 1).reshape(x.shape) for x in (measured, predicted)))
 
 
 def _in_focus(loss: Loss, detector: Detector, images: Array) -> Array:
@@ -185,30 +193,45 @@ def _in_focus(loss: Loss, detector: Detector, images: Array) -> Array:
     return jax.vmap(functools.partial(focused, detector))(k, *views).reshape(images.shape)
 
 
-def _residual(loss: Loss, comparison: Comparison) -> tuple[Array, Array]:
-    """The residual whose squares sum to the misfit, and the prediction with any fitted amplitudes."""
-    weights = loss.experiment.weights
-    sizes = jnp.where(weights > 0, jnp.abs(comparison.measured), 0)
-    scale = jnp.max(sizes, (1, 2), keepdims=True)
+def _residual(loss: Loss, comparison: Comparison, *, fit_amplitudes: bool) -> tuple[Array, Array]:
+    """The residual whose squared sizes sum to the misfit, and the prediction with any fitted amplitudes."""
+    xp, weights = namespace(comparison), loss.experiment.weights
+    sizes = xp.where(weights > 0, xp.abs(comparison.measured), 0)
+    scale = xp.max(sizes, (1, 2), keepdims=True)
     if loss.robust:
-        median = jnp.nanmedian(jnp.where(weights > 0, sizes, jnp.nan), (1, 2), keepdims=True)
-        scale = jnp.where(median > 0, median, scale)
+        median = xp.nanmedian(xp.where(weights > 0, sizes, np.nan), (1, 2), keepdims=True)
+        scale = xp.where(median > 0, median, scale)
     data, predicted = (divide(x, scale) for x in comparison)
 
     def softening(x: Array) -> Array | float:
         """The factor that turns |x|² into the pseudo-Huber function of it."""
-        return 2 / (1 + jnp.sqrt(1 + squared(x) / loss.robust**2)) if loss.robust else 1.0
+        return 2 / (1 + xp.sqrt(1 + squared(x) / loss.robust**2)) if loss.robust else 1.0
 
-    if loss.unknown_amplitudes:
+    if fit_amplitudes:
         # Variable projection. Squaring the softening leaves an outlier no pull on the amplitude.
         trust = weights * softening(data) ** 2
         predicted *= ratio(
-            *[jnp.sum(trust * predicted.conj() * x, -1, keepdims=True) for x in (data, predicted)]
+            *[xp.sum(trust * predicted.conj() * x, -1, keepdims=True) for x in (data, predicted)]
         )
-    total = jnp.sum(weights * softening(data) * squared(data), (1, 2), keepdims=True) * len(data)
+    total = xp.sum(weights * softening(data) * squared(data), (1, 2), keepdims=True) * len(data)
     difference = predicted - data
-    residual = difference * jnp.sqrt(softening(difference)) * jnp.sqrt(weights / total)
-    return jnp.stack([residual.real, residual.imag]), predicted * scale
+    return difference * xp.sqrt(softening(difference)) * xp.sqrt(weights / total), predicted * scale
+
+
+def _compared(loss: Loss, prediction: Array) -> Comparison:
+    detector, measured = loss.experiment.detector, loss.experiment.data
+    if not loss.logarithm or detector is None:
+        return Comparison(measured, prediction)
+    return _logarithms(detector, measured, prediction)
+
+
+def residual_of(loss: Loss, prediction: np.ndarray) -> np.ndarray:
+    """For each datum, on the host. Its squared sizes sum to the misfit of a prediction from `evaluate`."""
+    loss = to_host(loss)
+    residual, _ = _residual(
+        loss, _compared(loss, namespace(prediction).asarray(prediction)), fit_amplitudes=False
+    )
+    return np.asarray(residual)
 
 
 def restarts(loss: Loss) -> bool:
@@ -236,18 +259,16 @@ def evaluate(
     else:
         prediction = detector(solution)
     prediction = prediction.reshape(experiment.data.shape)
-    if loss.logarithm and detector is not None:
-        prediction = _in_focus(loss, detector, prediction) if loss.autofocus else prediction
-        residual, _ = _residual(loss, _logarithms(detector, experiment.data, prediction))
-    else:
-        residual, prediction = _residual(loss, Comparison(experiment.data, prediction))
+    if loss.autofocus and detector is not None:
+        prediction = _in_focus(loss, detector, prediction)
+    residual, scaled = _residual(loss, _compared(loss, prediction), fit_amplitudes=loss.unknown_amplitudes)
     energy = None
     if with_energy:
         energy = jnp.sum(squared(frozen(solution).dense()).reshape(-1, *loss.grid.shape), 0)
     return Evaluation(
-        residual=residual,
+        residual=jnp.stack([residual.real, residual.imag]),
         penalty=penalty_of(loss, samples),
-        prediction=prediction,
+        prediction=scaled if loss.unknown_amplitudes else prediction,
         status=solution.status,
         warm=frozen(WarmStart.of(solution)) if restarts(loss) else None,
         energy=energy,

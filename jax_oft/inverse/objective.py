@@ -100,8 +100,9 @@ def _value_and_jacobian(
 
 
 @eqx.filter_jit
-def _forward(loss: Loss, template: PyTree, x: Array) -> _Figures:
-    return _Figures.of(evaluate(loss, unflatten(x, template), throw=False), gradient=jnp.zeros(()))
+def _forward(loss: Loss, template: PyTree, x: Array, *, with_energy: bool) -> _Figures:
+    evaluation = evaluate(loss, unflatten(x, template), throw=False, with_energy=with_energy)
+    return _Figures.of(evaluation, gradient=jnp.zeros(()))
 
 
 def _fault(parts: Sequence[_Figures]) -> str | None:
@@ -180,30 +181,33 @@ class Objective:
             figures, field = compiled(part, self.template, to_device(x), start, with_energy=self.with_energy)
             parts.append(figures)
             fields.append(None if start is None else field)
-        parts = jax.device_get(parts)
+        return self._joined(x, jax.device_get(parts), fields)
+
+    def _joined(self, x: np.ndarray, parts: Sequence[_Figures], warm: list[PyTree]) -> Point:
         if fault := _fault(parts):
             self.failures.append(fault)
             raise FailedSolve(fault)
-        if self.forward_mode:
-            self._curvature_at, self._curvature = x, np.mean([part.curvature for part in parts], axis=0)
+        if parts[0].curvature is not None:
+            self._curvature_at, self._curvature = (
+                x,
+                np.mean([np.asarray(part.curvature) for part in parts], axis=0),
+            )
         return Point(
             x=x,
             value=float(np.mean([part.value for part in parts])),
             misfit=float(np.mean([part.misfit for part in parts])),
             gradient=np.mean([part.gradient for part in parts], axis=0),
-            warm=fields,
+            warm=warm,
             prediction=np.concatenate([part.prediction for part in parts]),
-            energy=np.sum([part.energy for part in parts], axis=0) if self.with_energy else None,
+            energy=np.sum([np.asarray(part.energy) for part in parts], axis=0) if self.with_energy else None,
         )
 
-    def predict(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """The misfit and the prediction, by a program with no adjoint."""
-        parts = jax.device_get([_forward(part, self.template, to_device(x)) for part in self.parts])
-        if fault := _fault(parts):
-            raise FailedSolve(fault)
-        return float(np.mean([part.misfit for part in parts])), np.concatenate(
-            [part.prediction for part in parts]
-        )
+    def predict(self, x: np.ndarray) -> Point:
+        """A point with no gradient, by a program with no adjoint."""
+        parts = [
+            _forward(part, self.template, to_device(x), with_energy=self.with_energy) for part in self.parts
+        ]
+        return self._joined(x, jax.device_get(parts), warm=[])
 
     def curvature(self, point: Point) -> np.ndarray:
         if not np.array_equal(self._curvature_at, point.x):

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jax_oft.arrays.arguments import as_positive
+from jax_oft.arrays.arguments import Numbers, all_positive, as_inexact, as_positive
 from jax_oft.arrays.arithmetic import squared
+from jax_oft.arrays.constants import is_traced
 from jax_oft.space.grid import Grid
 
 
@@ -48,6 +50,48 @@ class Smoothness(eqx.Module):
 
     def __call__(self, m: Array, grid: Grid) -> Array:
         return self.weight * jnp.mean(_squared_slope(m, grid))
+
+
+class Tikhonov(eqx.Module):
+    """`weight·mean(|length²·Δd|² + damping·|d|²)`, for the relative change `d = m/reference - 1`.
+
+    It keeps a fit near a reference medium where the data say little, and leaves the reference's own gradients
+    and edges alone. `length` defaults to the spacing. It does not act on a density.
+
+    >>> reference = jnp.arange(1.0, 5.0)
+    >>> [round(float(Tikhonov(2.0, reference)(x * reference, Grid(4, 1.0))), 4) for x in (1.0, 1.1)]
+    [0.0, 0.001]
+    """
+
+    weight: Array
+    reference: Array
+    length: Array | None
+    damping: float = eqx.field(static=True)
+
+    def __init__(
+        self, weight: Numbers, reference: Numbers, length: Numbers | None = None, damping: float = 0.05
+    ) -> None:
+        self.weight, self.reference = (
+            as_inexact(weight, "weight", real=True),
+            as_inexact(reference, "reference"),
+        )
+        self.length = None if length is None else as_inexact(length, "length", real=True)
+        self.damping = _weight(damping)
+        if not is_traced(self.weight, self.reference):
+            _weight(float(self.weight))
+            all_positive(np.abs(np.asarray(self.reference)).min(), "|reference|")
+
+    def __call__(self, m: Array, grid: Grid) -> Array:
+        if self.reference.shape not in ((), m.shape):
+            raise ValueError(
+                f"reference must be a number or have the shape {m.shape}, not {self.reference.shape}."
+            )
+        change, length = m / self.reference - 1, max(grid.spacing) if self.length is None else self.length
+        curvature = 0
+        for a, h in enumerate(grid.spacing):
+            wide = jnp.pad(change, [(1, 1) if b == a else (0, 0) for b in range(m.ndim)], "edge")
+            curvature += jnp.diff(wide, 2, a) * (length / h) ** 2
+        return self.weight * jnp.mean(squared(curvature) + self.damping * squared(change))
 
 
 class AdaptivePenalty(eqx.Module):

@@ -1,6 +1,7 @@
 """What a fit returns."""
 
 import dataclasses
+import math
 
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -16,6 +17,12 @@ class FitResult:
     loss and misfit. `reasons` says why each stage stopped: "converged", "max_steps" or "no_descent".
     `rejected` counts trial steps that were shortened because a solve failed. `prediction` is the data that
     the medium gives.
+
+    Where data were held out, `held_out_misfit` is the misfit on those, `start_misfit` is the start's, and
+    `noise` is what noise alone would give. Each is NaN where it is not known. `trusted` is False if they do
+    not support the image, and a warning then says why. With no data held out, only a misfit above 0.5 counts
+    against it. With `illumination`, `coverage` is the waves' energy in each pixel, relative to its usual
+    size.
     """
 
     medium: PyTree
@@ -26,8 +33,25 @@ class FitResult:
     rejected: int
     density: Array | None = None
     prediction: np.ndarray | None = None
+    held_out_misfit: float = math.nan
+    start_misfit: float = math.nan
+    noise: float = math.nan
+    trusted: bool = False
+    coverage: np.ndarray | None = None
 
     @property
     def reason(self) -> str:
         """Why the last stage stopped."""
         return self.reasons[-1]
+
+
+def verdict_of(result: FitResult) -> str:
+    """One line for the command and the picture."""
+    verdict = "Trusted" if result.trusted else "NOT TRUSTED"
+    if math.isnan(result.held_out_misfit):
+        return "No data were held out, so the fit is not checked" if result.trusted else verdict
+    noise = "is unknown" if math.isnan(result.noise) else f"gives {result.noise:.2g}"
+    return (
+        f"{verdict}: held-out misfit {result.held_out_misfit:.2g}. The start has "
+        f"{result.start_misfit:.2g}, and noise {noise}"
+    )

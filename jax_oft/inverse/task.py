@@ -24,6 +24,7 @@ from jax_oft.inverse.parameters import (
     on_grid,
     unflatten,
 )
+from jax_oft.inverse.validation import for_training
 
 # Indices of the loss's frequencies, or a loss of its own.
 Stage = Sequence[int] | Loss
@@ -48,6 +49,9 @@ class Task:
     bounds: tuple[PyTree, PyTree] | None = None
     fixed: PyTree = None
     illumination: bool = False
+    held_out: np.ndarray | None = None
+    # Stages on all the data, which follow once the held-out data have judged the fit.
+    refit: Sequence[Stage] = ()
 
     def check(self) -> None:
         as_count(self.steps, "steps")
@@ -73,10 +77,29 @@ class Task:
 
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:
-        return Fingerprint.of(self.loss, self.medium, self.stages, self.parameters, *self.limits)
+        flags = [] if self.held_out is None else [self.held_out]
+        return Fingerprint.of(
+            self.loss, self.medium, [*self.stages, *self.refit], self.parameters, *self.limits, *flags
+        )
 
-    def objective(self, stage: Stage) -> Objective:
-        loss = stage if isinstance(stage, Loss) else select_frequencies(self.loss, list(stage))
+    @functools.cached_property
+    def frequencies(self) -> list[int]:
+        """The indices of the loss's frequencies that the stages use, or of all if the stages have others."""
+        kappa = np.asarray(self.loss.experiment.kappa)
+        used = np.concatenate([np.asarray(self.loss_of(stage).experiment.kappa) for stage in self.stages])
+        return np.flatnonzero(np.isclose(kappa[:, None], used, atol=0).any(1)).tolist() or list(
+            range(len(kappa))
+        )
+
+    def loss_of(self, stage: Stage) -> Loss:
+        return stage if isinstance(stage, Loss) else select_frequencies(self.loss, list(stage))
+
+    def held_out_of(self, stage: Stage) -> np.ndarray | None:
+        by_frequency = self.held_out is not None and len(self.held_out) > 1 and not isinstance(stage, Loss)
+        return np.asarray(self.held_out)[np.asarray(stage)] if by_frequency else self.held_out
+
+    def objective(self, stage: Stage, *, all_data: bool = False) -> Objective:
+        loss = for_training(self.loss_of(stage), None if all_data else self.held_out_of(stage))
         few = isinstance(self.optimizer, GaussNewton) and self.parameters.size <= self.optimizer.inner_steps
         template = on_grid(loss.grid, self.medium, self.loss.grid)
         return Objective(loss, template, self.limits, forward_mode=few, with_energy=self.illumination)

@@ -12,6 +12,7 @@ from jax_oft.io.formats.reading import listed, remark
 from jax_oft.io.units import FREQUENCIES, LENGTHS, SPEEDS, TIMES, size_of
 from jax_oft.io.variables import unit_of
 from jax_oft.recordings.measurements import Measurements, TimeRecords, transformed
+from jax_oft.recordings.trace_editing import without_offset
 from jax_oft.recordings.traces import Traces, ladder
 from jax_oft.space.media import LIGHT_SPEED
 from jax_oft.space.sources import PlaneWave, PointSource
@@ -114,7 +115,9 @@ def from_traces(
 ) -> Measurements:
     speed, chosen = speed or _WATER, None if frequencies is None else np.asarray(frequencies, float)
     return TimeRecords(
-        experiment=transformed(traces, ladder(*traces.band()) if chosen is None else chosen, speed),
+        experiment=transformed(
+            without_offset(traces), ladder(*traces.band()) if chosen is None else chosen, speed
+        ),
         background=background,
         extent=extent,
         speed=speed,

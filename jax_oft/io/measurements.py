@@ -17,6 +17,7 @@ from jax_oft.io.records import pivot
 from jax_oft.io.text import Table, read_table
 from jax_oft.io.units import FREQUENCIES, WAVENUMBERS, length_factors, size_of
 from jax_oft.recordings.measurements import Measurements, TimeRecords
+from jax_oft.recordings.request import one_of
 from jax_oft.space.media import LIGHT_SPEED
 from jax_oft.space.sources import PlaneWave, PointSource
 
@@ -108,21 +109,29 @@ def _from_table(table: Table, speed: float | None) -> Measurements:
 
 
 def read_measurements(
-    path: PathLike, *, speed: float | None = None, frequencies: Sequence[float] | None = None
+    path: PathLike,
+    *,
+    speed: float | None = None,
+    frequencies: Sequence[float] | None = None,
+    elevations: str | None = None,
 ) -> Measurements:
     """Read fields, time traces or a sinogram as named arrays, SEG-Y shot records, a table, or a Fresnel file.
 
     `speed` is the wave speed where m = 1. It defaults to the file's, or else to that of light, or for time
     traces to 1500. Traces are transformed at `frequencies` in Hz, by default where they have signal.
+    `elevations` says whether those in SEG-Y headers count "up", as the standard has it, or "down".
     """
     if speed is not None and not 0 < speed < np.inf:
         raise ValueError(f"speed must be positive and finite, not {speed}.")
+    elevations = one_of(elevations, "--elevations", "up", "down")
     with unpacked(path) as plain:
+        if elevations is not None and plain.suffix.lower() not in SEGY_SUFFIXES:
+            raise ValueError(f"--elevations is for SEG-Y headers, which {path} does not have. Leave it out.")
         if (kind := kind_of(plain)) is not None:
             with opened(plain, kind) as container:
                 measured = from_arrays(container, speed, frequencies)
         elif plain.suffix.lower() in SEGY_SUFFIXES:
-            measured = from_traces(read_shots(plain), speed, frequencies)
+            measured = from_traces(read_shots(plain, elevations), speed, frequencies)
         else:
             measured = _from_table(read_table(plain), speed)
     if frequencies is not None and not isinstance(measured, TimeRecords):

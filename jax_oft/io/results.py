@@ -40,6 +40,9 @@ def write_field(path: files.PathLike, plan: SolvePlan, solution: Solution, field
 def write_fit(path: files.PathLike, plan: FitPlan, result: FitResult) -> None:
     m = np.asarray(result.m) * np.float64(1)
     arrays = {"m": m, "misfit": result.misfit, "history": result.history, "reasons": result.reasons}
+    arrays |= {
+        name: getattr(result, name) for name in ("held_out_misfit", "start_misfit", "noise", "trusted")
+    }
     if plan.quantity in ("speed", "index"):
         arrays[plan.quantity] = plan.values(m)
     files.save(

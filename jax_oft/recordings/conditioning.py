@@ -11,6 +11,7 @@ from jax_oft.recordings.calibration import gains, incident_field, scattered_part
 from jax_oft.recordings.geometry import (
     antennas_of,
     around_ring,
+    has_point_sources,
     highest_wavenumber,
     spanning,
     surrounds,
@@ -18,7 +19,9 @@ from jax_oft.recordings.geometry import (
 )
 from jax_oft.recordings.measurements import Measurements, TimeRecords, transformed
 from jax_oft.recordings.request import Request
+from jax_oft.recordings.trace_editing import edited, placed
 from jax_oft.recordings.traces import Traces, ladder
+from jax_oft.space.grid import edge_values
 from jax_oft.space.media import LIGHT_SPEED
 
 # A warning lists this many outliers at most.
@@ -27,7 +30,7 @@ _MOST_LISTED = 100
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Recording:
-    """Data that are ready to be planned for, in our time convention."""
+    """Data that are ready to be planned for."""
 
     experiment: Experiment
     # Whether they were recorded in time.
@@ -35,6 +38,11 @@ class Recording:
     unknown_amplitudes: bool = False
     # For an object in a uniform background: the data less the incident field.
     scattered: Experiment | None = None
+    # Whether they are surely in our time convention. Otherwise they are as they came, and a trial decides.
+    convention_known: bool = True
+    # Whether the file leaves the polarisation open, for waves that have one.
+    polarised: bool = False
+    notes: tuple[str, ...] = ()
 
 
 def _index_at(antennas: np.ndarray, request: Request) -> float:
@@ -76,15 +84,23 @@ def _within_band(experiment: Experiment, request: Request) -> Experiment:
     return experiment.select(np.flatnonzero(inside).tolist())
 
 
+def _in_layers(antennas: np.ndarray, request: Request) -> bool:
+    """Whether the start reaches the antennas, and is no object in the uniform background."""
+    if request.start is None or request.extent is None:
+        return False
+    covered = ((antennas >= request.extent[:, 0]) & (antennas <= request.extent[:, 1])).all()
+    return bool(covered and not np.allclose(edge_values(request.start), request.background or 0, rtol=1e-3))
+
+
 def _spectra(measured: TimeRecords, request: Request) -> Experiment:
     """At the user's frequencies, or else from the band's low end up to what a grid can afford."""
-    traces, speed = measured.traces, request.speed or LIGHT_SPEED
+    traces, speed = edited(placed(measured.traces, request.extent)), request.speed or LIGHT_SPEED
     antennas = np.vstack([traces.sources, traces.receivers])
     if measured.frequencies is not None:
         experiment = _within_band(transformed(traces, measured.frequencies, speed), request)
     else:
         low, high = request.band or traces.band()
-        ring = request.background is not None and surrounds(antennas)
+        ring = request.background is not None and surrounds(antennas) and not _in_layers(antennas, request)
         if request.band is None and (ring or request.extent is not None):
             box = around_ring(antennas) if ring else survey_region(antennas, request)
             high = max(min(high, highest_wavenumber(box, request) * speed / (2 * np.pi)), low)
@@ -116,7 +132,11 @@ def _calibrated(recording: Recording, background: complex | float) -> Recording:
     experiment, unknown = recording.experiment, recording.unknown_amplitudes
     incident = incident_field(experiment, background)
     if conjugate_fits_better(np.asarray(experiment.data), incident, np.asarray(experiment.weights)):
-        raise ValueError(f"{WRONG_CONVENTION} Here, pass --conjugate.")
+        if recording.convention_known:
+            raise ValueError(f"{WRONG_CONVENTION} Here, change --conjugate or --time-convention.")
+        experiment = with_data(experiment, np.conj(np.asarray(experiment.data)))
+        note = "Time convention: exp(+iωt), which the incident field shows. --time-convention sets it"
+        recording = dataclasses.replace(recording, experiment=experiment, notes=(*recording.notes, note))
     if not unknown and uncalibrated(experiment, incident):
         warnings.warn(
             "The data do not follow the field of unit sources, so the sources' gains are taken as unknown, "
@@ -125,7 +145,9 @@ def _calibrated(recording: Recording, background: complex | float) -> Recording:
         )
         unknown = True
     scattered = scattered_part(experiment, incident, gains(experiment, incident) if unknown else 1.0)
-    return dataclasses.replace(recording, unknown_amplitudes=unknown, scattered=scattered)
+    return dataclasses.replace(
+        recording, unknown_amplitudes=unknown, scattered=scattered, convention_known=True
+    )
 
 
 def condition(measured: Measurements, request: Request) -> Recording:
@@ -136,10 +158,22 @@ def condition(measured: Measurements, request: Request) -> Recording:
         experiment = _without_outliers(experiment, measured.lines if whole else None)
     if request.conjugate:
         experiment = with_data(experiment, np.conj(np.asarray(experiment.data)))
-    recording = Recording(experiment=experiment, timed=timed, unknown_amplitudes=request.unknown_amplitudes)
+    recording = Recording(
+        experiment=experiment,
+        timed=timed,
+        unknown_amplitudes=request.unknown_amplitudes,
+        # The formats that give a polarisation, or lack one, also fix the time convention.
+        convention_known=timed or request.conjugate is not None or measured.polarisation is not None,
+        polarised=experiment.receivers.shape[1] == 2 and measured.quantity != "speed",
+    )
     if experiment.scattered:
         return dataclasses.replace(recording, scattered=experiment)
     if experiment.detector is not None or request.background is None or not request.in_free_space:
         return recording
-    layered = request.start is not None and timed and not surrounds(antennas_of(experiment))
+    antennas = antennas_of(experiment)
+    if request.start is not None and timed and not surrounds(antennas):
+        return recording
+    layered = (
+        has_point_sources(experiment) and _in_layers(antennas, request) and (timed or request.start_in_speeds)
+    )
     return recording if layered else _calibrated(recording, request.background)

@@ -141,7 +141,7 @@ def plan_object(experiment: Experiment, request: Request) -> FitPlan:
         penalties=[TotalVariation(_TV if request.tv is None else request.tv)],
         unknown_amplitudes=request.unknown_amplitudes,
         robust=request.robust,
-        polarisation=request.polarisation,
+        polarisation=request.polarisation or "tm",
         method=Resolvent(_RTOL if experiment.scattered else _RTOL / 10),
     )
     return FitPlan(loss, m, stages, request.steps or _STEPS, request.bounds(), rim)
@@ -296,7 +296,7 @@ def _loss(
         penalties=[TotalVariation(tv, smoothing=0.1)] if tv > 0 else [],
         unknown_amplitudes=request.unknown_amplitudes,
         robust=request.robust,
-        polarisation=request.polarisation,
+        polarisation=request.polarisation or "tm",
         laplacian="compact" if compact else "spectral",
         method=Direct(1e-3) if compact else Resolvent(1e-4),
     )
@@ -470,7 +470,7 @@ def plan_sinogram(experiment: Experiment, request: Request) -> FitPlan:
         FreeSpace(around),
         penalties=[TotalVariation((_VIEW_TV if request.tv is None else request.tv) / contrast, contrast / 2)],
         robust=request.robust,
-        polarisation=request.polarisation,
+        polarisation=request.polarisation or "tm",
         logarithm=True,
         # From one side alone, a change of focus looks like a move of the object.
         autofocus=bool(abs(np.exp(1j * np.asarray(detector.angles)).mean()) < 0.3),
@@ -578,7 +578,7 @@ def plan_of_0_2(measured: Measurements, request: Request) -> FitPlan:
     experiment, timed = _at_frequencies(measured, request), isinstance(measured, TimeRecords)
     if experiment.detector is not None:
         return plan_sinogram(experiment, request)
-    experiment = cleaned(experiment, request.conjugate)
+    experiment = cleaned(experiment, bool(request.conjugate))
     if experiment.scattered:
         return plan_material(experiment, request)
     layered = request.start is not None and timed and not surrounds(antennas_of(experiment))
@@ -590,7 +590,7 @@ def plan_of_0_2(measured: Measurements, request: Request) -> FitPlan:
 
 
 def plan_of_0_1(measured: Measurements, request: Request) -> FitPlan:
-    experiment = cleaned(measured.experiment, request.conjugate)
+    experiment = cleaned(measured.experiment, bool(request.conjugate))
     if is_free(request) and not experiment.scattered and not request.unknown_amplitudes:
         assert request.background is not None
         experiment = scattered_part(experiment, incident_field(experiment, request.background))

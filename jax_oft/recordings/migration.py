@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from jax_oft.inverse.checkpoint import rounded_bytes, source_arrays
 from jax_oft.recordings import legacy, stored_plan
 from jax_oft.recordings.measurements import Measurements, TimeRecords
-from jax_oft.recordings.plan import FitPlan, in_users_terms, task_of
+from jax_oft.recordings.plan import FitPlan, in_users_terms, task_of, with_notes
 from jax_oft.recordings.request import Request
 
 
@@ -42,7 +42,7 @@ def request_digest(measured: Measurements, options: Mapping[str, PyTree]) -> str
     named = dict(options) | {f"file {name}": value for name, value in scene.items()}
     digest = hashlib.sha256(b"".join(map(rounded_bytes, data)))
     for name, value in sorted(named.items()):
-        if value is not None and value is not False and name != "steps":
+        if value is not None and name != "steps" and (value is not False or name == "free_surface"):
             digest.update(
                 name.encode() + (value.encode() if isinstance(value, str) else rounded_bytes(value))
             )
@@ -65,7 +65,7 @@ def _of_versions_1_and_2(
             plan = in_users_terms(planner(measured, request), request)
             if task_of(plan).fingerprint.matches(stored):
                 note = "The checkpoint is of an earlier release, and goes on with that release's plan"
-                return dataclasses.replace(plan, notes=(*plan.notes, note))
+                return with_notes(plan, note)
     return None
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -19,8 +18,12 @@ from jax_oft.recordings.geometry import samples_of
 from jax_oft.recordings.request import Request
 from jax_oft.space.grid import Grid
 
-# Above this misfit, the plan's doubts are worth a warning.
-_DOUBTFUL_MISFIT = 0.06
+
+def _hertz(kappa: float, speed: float) -> tuple[str, float]:
+    """The words for a unit of frequency that suits this wavenumber, and the wavenumber of one such unit."""
+    prefixes = ["", "k", "M", "G", "T", "P"]
+    power = int(np.clip(np.log10(kappa * speed / (2 * np.pi)) // 3, 0, len(prefixes) - 1))
+    return f"frequency in {prefixes[power]}Hz", 1e3**power * 2 * np.pi / speed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +44,9 @@ class FitPlan:
     tolerance: float = 0.04
     quantity: str = "m"
     speed: float | None = None
+    # Flags for the data that judge the fit, and stages that then take them in.
+    held_out: np.ndarray | None = None
+    refit: Sequence[Stage] = ()
     _origin: "Origin | None" = None
 
     @property
@@ -56,17 +62,24 @@ class FitPlan:
         return np.sqrt(m) if self.quantity == "index" else m
 
     def __str__(self) -> str:
-        def words(stage: Stage) -> str:
-            own, chosen = (stage, slice(None)) if isinstance(stage, Loss) else (self.loss, list(stage))
-            kappa = np.asarray(own.experiment.kappa)[chosen]
-            numbers = kappa * self.speed / (2 * np.pi) if self.speed else kappa
-            coarse = "" if own.grid == self.grid else f" ({max(own.grid.spacing):.3g} apart)"
-            return " + ".join(f"{x:.3g}" for x in numbers) + coarse
+        task = task_of(self)
+        highest = float(np.max(np.asarray(self.loss.experiment.kappa)))
+        unit, size = ("kappa", 1.0) if not self.speed else _hertz(highest, self.speed)
 
-        return (
-            f"Grid: {' × '.join(map(str, self.grid.shape))} samples, {max(self.grid.spacing):.3g} apart. "
-            f"Stages, by {'frequency in Hz' if self.speed else 'kappa'}: {', '.join(map(words, self.stages))}"
-        ) + "".join(f"\n{note}" for note in self.notes)
+        def words(stage: Stage) -> str:
+            loss = task.loss_of(stage)
+            coarse = "" if loss.grid == self.grid else f" ({max(loss.grid.spacing):.3g} apart)"
+            return " + ".join(f"{kappa / size:.3g}" for kappa in np.asarray(loss.experiment.kappa)) + coarse
+
+        count = len(task.frequencies)
+        return "\n".join(
+            [
+                f"Grid: {' × '.join(map(str, self.grid.shape))} samples, {max(self.grid.spacing):.3g} apart. "
+                f"{count} {'frequencies' if count > 1 else 'frequency'}. "
+                f"Stages, by {unit}: {', '.join(map(words, self.stages))}",
+                *self.notes,
+            ]
+        )
 
     def resuming(self, checkpoint: files.PathLike | None) -> "FitPlan":
         """This plan, or the one that `checkpoint` was begun with, if that had the same data and options."""
@@ -93,12 +106,9 @@ class FitPlan:
         if (plan := self.resuming(checkpoint)) is not self:
             return plan.run(checkpoint=checkpoint, progress=progress)
         stored = None if checkpoint is None else self._stored()
-        result = run_task(task_of(self), checkpoint=checkpoint, progress=progress, plan=stored)
-        if self.doubts and result.misfit > _DOUBTFUL_MISFIT:
-            warnings.warn(
-                f"The fit is poor (misfit {result.misfit:.2g}). {' '.join(self.doubts)}", stacklevel=2
-            )
-        return result
+        return run_task(
+            task_of(self), checkpoint=checkpoint, progress=progress, plan=stored, causes=self.doubts
+        )
 
 
 class Origin(NamedTuple):
@@ -122,6 +132,8 @@ def task_of(plan: FitPlan) -> Task:
         bounds=plan.bounds,
         fixed=plan.fixed,
         illumination=plan.illumination,
+        held_out=plan.held_out,
+        refit=plan.refit,
     )
 
 
@@ -134,3 +146,7 @@ def in_users_terms(plan: FitPlan, request: Request) -> FitPlan:
             raise ValueError(f"--fixed-above {depth:g} would hold the whole medium.")
         fixed = above if fixed is None else above | fixed
     return dataclasses.replace(plan, fixed=fixed, quantity=request.quantity, speed=request.speed)
+
+
+def with_notes(plan: FitPlan, *notes: str) -> FitPlan:
+    return dataclasses.replace(plan, notes=(*plan.notes, *notes))

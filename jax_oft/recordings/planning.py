@@ -14,28 +14,40 @@ from jax_oft.recordings.choice import kind_of_recording
 from jax_oft.recordings.conditioning import condition
 from jax_oft.recordings.measurements import Measurements, TimeRecords
 from jax_oft.recordings.migration import plan_of_checkpoint, request_digest
-from jax_oft.recordings.plan import FitPlan, Origin, in_users_terms
-from jax_oft.recordings.request import Request, result_quantity, rising_pairs, start_as_m
+from jax_oft.recordings.plan import FitPlan, Origin, with_notes
+from jax_oft.recordings.request import Request, one_of, result_quantity, rising_pairs, start_as_m
+from jax_oft.recordings.trials import best_candidate
 from jax_oft.space.media import as_polarisation
 
 
-def _polarisation(stated: str | None, given: str | None) -> tuple[str, tuple[str, ...], tuple[str, ...]]:
-    """The one to use, with a note and a doubt where they are due."""
-    chosen = as_polarisation(given or (stated if stated in ("tm", "te") else "tm"))
-    if stated in ("tm", "te") and chosen != stated:
-        warnings.warn(f"The file says {stated.upper()}, but --polarisation {chosen} is used.", stacklevel=3)
-    if given is None and stated == "unstated":
-        doubt = "The file does not state its polarisation: try --polarisation te."
-        return chosen, ("Polarisation: TM is assumed, as the file does not say (--polarisation)",), (doubt,)
-    return chosen, (f"Polarisation: {chosen.upper()}",) if given or stated else (), ()
+def _polarisation(stated: str | None, given: str | None) -> str | None:
+    """None if neither the user nor the file says."""
+    stated = stated if stated in ("tm", "te") else None
+    chosen = stated if given is None else as_polarisation(given)
+    if stated is not None and chosen != stated:
+        warnings.warn(f"The file says {stated.upper()}, but --polarisation {given} is used.", stacklevel=3)
+    return chosen
+
+
+def _conjugated(time_convention: str | None, *, conjugate: bool) -> bool | None:
+    """None if the user does not say."""
+    named = one_of(time_convention, "--time-convention", "physics", "engineering")
+    if conjugate and named == "physics":
+        raise ValueError("--conjugate means --time-convention engineering. Give only one of them.")
+    if conjugate or named is not None:
+        return named != "physics"
+    return None
 
 
 def _planned(measured: Measurements, request: Request) -> FitPlan:
     recording = condition(measured, request)
-    plan = in_users_terms(kind_of_recording(recording, request).plan(recording, request), request)
+    plan = with_notes(
+        best_candidate(kind_of_recording(recording, request), recording, request), *recording.notes
+    )
     if plan.loss.unknown_amplitudes:
-        note = "Each source's amplitude and phase are fitted at each frequency"
-        return dataclasses.replace(plan, notes=(*plan.notes, note))
+        plan = with_notes(plan, "Each source's amplitude and phase are fitted at each frequency")
+    if request.polarisation is not None:
+        plan = with_notes(plan, f"Polarisation: {request.polarisation.upper()}")
     return plan
 
 
@@ -60,11 +72,17 @@ def plan_fit(
     fixed_above: float | None = None,
     boundary: str | None = None,
     polarisation: str | None = None,
+    time_convention: str | None = None,
+    material: str | None = None,
+    free_surface: bool | None = None,
+    spreading: str | None = None,
+    smoothing: float | None = None,
     checkpoint: files.PathLike | None = None,
 ) -> FitPlan:
     """Set up what `jax-oft fit` does, whose options these are: outliers, region, grid, stages and pixels.
 
     `start` holds samples of the `quantity` ("m", "index" or "speed") that span `extent`. `band` is in Hz.
+    What neither the file nor an option says is chosen by short trial fits, so planning takes some seconds.
     If `checkpoint` exists and has the same data and options, its plan is returned and nothing is planned.
     """
     options = {name: value for name, value in locals().items() if name not in ("measured", "checkpoint")}
@@ -74,8 +92,11 @@ def plan_fit(
             "The data come from a medium with no uniform background. Give a starting medium (--start), "
             "or --background."
         )
-    chosen, notes, doubts = _polarisation(measured.polarisation, polarisation)
+    if free_surface is not None and boundary is not None:
+        raise ValueError("--boundary says whether there is a free surface. Give only one of them.")
     box, ndim = measured.extent if extent is None else extent, measured.experiment.receivers.shape[1]
+    # A crooked line of traces has three coordinates, and may be fitted in a section that has two.
+    ndim = 2 if isinstance(measured, TimeRecords) and ndim == 3 and np.size(np.asarray(box)) == 4 else ndim
     shown = result_quantity(measured, quantity)
     request = Request(
         extent=None if box is None else rising_pairs(box, "--extent", (ndim, 2)),
@@ -90,13 +111,17 @@ def plan_fit(
         min_m=measured.least_m if min_m is None else min_m,
         max_m=max_m,
         unknown_amplitudes=unknown_amplitudes or isinstance(measured, TimeRecords),
-        conjugate=conjugate,
         background=around,
         start=start_as_m(start, quantity or "m", measured.speed),
         start_in_speeds=start is not None and shown == "speed",
         fixed_above=fixed_above,
         boundary=boundary,
-        polarisation=chosen,
+        polarisation=_polarisation(measured.polarisation, polarisation),
+        conjugate=_conjugated(time_convention, conjugate=conjugate),
+        material=one_of(material, "--material", "dielectric", "conductor"),
+        free_surface=free_surface,
+        spreading=one_of(spreading, "--spreading", "2d", "3d"),
+        smoothing=all_positive(smoothing, "--smoothing") if smoothing else smoothing,
         quantity=shown,
         speed=measured.speed,
     )
@@ -115,5 +140,4 @@ def plan_fit(
         and (plan := begun_with(files.load(checkpoint, "checkpoint")))
     ):
         return plan
-    plan = _planned(measured, request)
-    return with_origin(dataclasses.replace(plan, notes=plan.notes + notes, doubts=plan.doubts + doubts))
+    return with_origin(_planned(measured, request))

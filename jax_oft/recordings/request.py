@@ -30,7 +30,6 @@ class Request:
     min_m: float | None
     max_m: float | None
     unknown_amplitudes: bool
-    conjugate: bool
     # m around the object, or None if the medium reaches the edges.
     background: complex | float | None
     # Samples of m that span the extent.
@@ -38,7 +37,13 @@ class Request:
     start_in_speeds: bool
     fixed_above: float | None
     boundary: str | None
-    polarisation: str
+    # The open questions. Each is None until an option, the file or a trial has answered it.
+    polarisation: str | None
+    conjugate: bool | None
+    material: str | None
+    free_surface: bool | None
+    spreading: str | None
+    smoothing: float | None
     # What the result is shown as, and the wave speed where m = 1.
     quantity: str
     speed: float | None
@@ -60,6 +65,12 @@ class Request:
         return float(
             np.sqrt(np.max(np.abs(np.asarray(self.background if self.start is None else self.start))))
         )
+
+
+def one_of(value: str | None, name: str, *choices: str) -> str | None:
+    if value is not None and str(value).lower() not in choices:
+        raise ValueError(f"{name} must be {' or '.join(choices)}, not {value!r}.")
+    return None if value is None else str(value).lower()
 
 
 def start_as_m(start: ArrayLike | None, quantity: str, speed: float | None) -> np.ndarray | None:

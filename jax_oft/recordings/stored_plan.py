@@ -18,7 +18,7 @@ from jax_oft.inverse.detector import Detector
 from jax_oft.inverse.experiment import Experiment, rounding_of_receivers
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.parameters import Conductor
-from jax_oft.inverse.penalties import Smoothness, TotalVariation
+from jax_oft.inverse.penalties import Smoothness, Tikhonov, TotalVariation
 from jax_oft.methods.direct import Direct
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.recordings.priors import NoisePrior
@@ -30,7 +30,7 @@ _CLASSES = {
     kind.__name__: kind
     for kind in (
         *(Loss, Experiment, Detector, Source, Emitters, Grid, Resolvent, Direct, Conductor),
-        *(TotalVariation, Smoothness, NoisePrior),
+        *(TotalVariation, Smoothness, Tikhonov, NoisePrior),
         *(FreeSpace, PML, Absorbing, Dirichlet, Neumann, Periodic),
     )
 }

@@ -29,6 +29,8 @@ class Traces:
     sources: np.ndarray
     receivers: np.ndarray
     pairs: np.ndarray
+    # Whether the file gives level heights that were taken as depths, and may be elevations.
+    depths_in_doubt: bool = False
 
     @classmethod
     def gather(
@@ -59,6 +61,11 @@ class Traces:
     @property
     def duration(self) -> float:
         return self.step * self.samples.shape[1]
+
+    def select(self, rows: np.ndarray) -> "Traces":
+        return dataclasses.replace(
+            self, samples=self.samples[rows], delays=self.delays[rows], pairs=self.pairs[rows]
+        )
 
     def _taper(self) -> np.ndarray:
         left = np.linspace(1, 0, self.samples.shape[1])

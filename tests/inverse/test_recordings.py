@@ -4,19 +4,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special
 
 import jax_oft as oft
 from jax_oft.cli.main import run
 from tests.io.samples import write_shots
-from tests.references import central, green, mie_ball, mie_disc, refocused_disc, relative, shot_records
+from tests.references import (
+    central,
+    mie_ball,
+    refocused_disc,
+    relative,
+    ring_data,
+    scattered_by_disc,
+    shot_records,
+)
 
 SLOW = pytest.mark.slow
-
-
-def circle(count):
-    angles = 2 * np.pi * np.arange(count) / count
-    return np.c_[np.cos(angles), np.sin(angles)]
 
 
 def radii(plan, center=(0, 0)):
@@ -80,29 +82,11 @@ def test_a_sinogram_whose_phase_wraps(tmp_path, unit, index, defocus):
     assert np.abs(result["index"][r > 2.3] - 1.34).mean() < 0.002
 
 
-def ring_scan(path, gains, speed=1540.0):
+def ring_scan(path, gains):
     """Line sources around a disc of radius 25 mm in water, by the series."""
-    ring, k, n = 0.04 * circle(64), 2 * np.pi * 4e5 / 1500, np.arange(-70, 71)
-    x, index = k * 0.025, 1500 / speed
-    inner, slope = special.jv(n, index * x), index * special.jvp(n, index * x)
-    a = (slope * special.jv(n, x) - inner * special.jvp(n, x)) / (
-        inner * special.h1vp(n, x) - slope * special.hankel1(n, x)
-    )
-    turns, distances = (
-        np.subtract.outer(*[np.arange(64) * np.pi / 32] * 2),
-        np.linalg.norm(ring[:, None] - ring, axis=-1),
-    )
-    scattered = -0.25j * k**2 * np.exp(1j * turns[..., None] * n) @ (a * special.hankel1(n, k * 0.04) ** 2)
-    data = (green(distances + 1e-12, k, 2) + scattered) * gains[:, None]
-    np.savez(
-        path,
-        data=data,
-        sources=np.add(ring, [0.5, 0.1]),
-        receivers=np.add(ring, [0.5, 0.1]),
-        frequency=4e5,
-        speed=1500,
-        mask=distances > 0.02,
-    )
+    arrays = ring_data(64, 1, 4e5, 1540.0)
+    places = {name: arrays[name] + [0.5, 0.1] for name in ("sources", "receivers")}
+    np.savez(path, **arrays | places | {"data": arrays["data"] * gains[:, None]})
     return oft.io.read_measurements(path)
 
 
@@ -127,20 +111,11 @@ def test_metal_is_told_from_a_dielectric(m, metal):
     assert ("metal" in str(oft.plan_fit(rod(m)))) == metal
 
 
-def rod(m, center=(2.0, -1.0)):
+def rod(m):
     """Of radius 1, off the centre."""
-    kappa, directions, receivers = np.array([0.4, 1.0, 1.8, 2.6]), circle(12), 40 * circle(48)
-    data = [
-        [
-            mie_disc((receivers - center) @ [[c, -s], [s, c]], k, 1.0, m)
-            * np.exp(1j * k * np.dot(center, [c, s]))
-            for c, s in directions
-        ]
-        for k in kappa
-    ]
-    return oft.io.Measurements(
-        oft.Experiment(oft.PlaneWave(directions), receivers, kappa, np.array(data), scattered=True)
-    )
+    arrays = scattered_by_disc([0.4, 1.0, 1.8, 2.6], 12, 48, m, (2.0, -1.0))
+    sources = oft.PlaneWave(arrays.pop("directions"))
+    return oft.io.Measurements(oft.Experiment(sources, **arrays))
 
 
 @SLOW

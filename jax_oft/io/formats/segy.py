@@ -1,5 +1,6 @@
 """SEG-Y: a medium with a trace for each x, or shot records with their geometry in the trace headers."""
 
+import dataclasses
 import struct
 import warnings
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jax_oft.io.formats.reading import extra, parsing, require_room
+from jax_oft.recordings.trace_editing import along_line
 from jax_oft.recordings.traces import Traces
 
 SEGY_SUFFIXES = {".segy", ".sgy"}
@@ -84,27 +86,31 @@ def _scaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
     return values * np.maximum(scalar, 1) / np.maximum(-scalar, 1)
 
 
-def _depths(path: Path, words: dict[str, np.ndarray]) -> np.ndarray:
-    """Of the sources and the receivers, with the axes (2, traces)."""
+def _depths(path: Path, words: dict[str, np.ndarray], elevations: str | None) -> tuple[np.ndarray, bool]:
+    """Of the sources and the receivers, with the axes (2, traces), and whether their sign is in doubt."""
     below, surface, receivers = (
         _scaled(words[name], words["ElevationScalar"])
         for name in ("SourceDepth", "SourceSurfaceElevation", "ReceiverGroupElevation")
     )
     heights = np.stack([surface - below, receivers])
+    if elevations is not None:
+        return -heights if elevations == "up" else np.stack([surface + below, receivers]), False
     if not heights.any():
         warnings.warn(f"{path} has no SourceDepth or elevations, so all depths are taken as 0.", stacklevel=2)
     elif heights.min() >= 0 and not below.any() and not np.ptp(heights, axis=1).any():
         warnings.warn(
             f"{path} has level, positive elevations ({heights[0, 0]:g} for sources, {heights[1, 0]:g} for "
-            "receivers), which are taken as depths.",
+            "receivers), which are taken as depths. If they are heights, give --elevations up.",
             stacklevel=2,
         )
-        return heights
+        return heights, True
     elif heights.max() > 0:
         warnings.warn(
-            f"{path} has elevations up to {heights.max():g}, which become negative depths.", stacklevel=2
+            f"{path} has elevations up to {heights.max():g}, which become negative depths. If they are "
+            "depths, give --elevations down.",
+            stacklevel=2,
         )
-    return -heights
+    return -heights, False
 
 
 def _horizontal(path: Path, words: dict[str, np.ndarray]) -> np.ndarray:
@@ -128,20 +134,11 @@ def _horizontal(path: Path, words: dict[str, np.ndarray]) -> np.ndarray:
                 "coordinates into the headers, or save the traces as arrays with sources and receivers."
             )
     points = np.moveaxis(places, 1, -1)
-    offsets = points.reshape(-1, 2) - points.mean((0, 1))
-    along, across = (offsets @ (axes := np.linalg.eigh(offsets.T @ offsets)[1])[:, ::-1]).T
-    if np.ptp(across) > 0.01 * np.ptp(along):
-        return points
-    for axis in (0, 1):
-        if np.ptp(points[..., 1 - axis]) <= 0.01 * np.ptp(points[..., axis]):
-            return points[..., axis, None]
-    along *= np.sign(axes[0, 1])
-    first = points.reshape(-1, 2)[along.argmin()].tolist()
-    warnings.warn(f"{path} is a slanted line, so x is the distance along it from {first}.", stacklevel=2)
-    return (along - along.min()).reshape(2, -1, 1)
+    line = along_line(points[0], points[1])
+    return points if line is None else np.stack(line)[..., None]
 
 
-def read_shots(path: Path) -> Traces:
+def read_shots(path: Path, elevations: str | None = None) -> Traces:
     samples, words = _read(path)
     if (auxiliary := np.isin(words["TraceIdentificationCode"], _AUXILIARY)).any():
         warnings.warn(f"{auxiliary.sum()} auxiliary traces of {path} are left out.", stacklevel=2)
@@ -159,9 +156,11 @@ def read_shots(path: Path) -> Traces:
         raise ValueError(
             f"{path} needs one positive sample interval, but its headers have {intervals.tolist()}."
         )
-    points = np.concatenate([_horizontal(path, words), _depths(path, words)[..., None]], -1)
+    depths, in_doubt = _depths(path, words, elevations)
+    points = np.concatenate([_horizontal(path, words), depths[..., None]], -1)
     if words["MeasurementSystem"] == _FEET:
         warnings.warn(f"{path} is in feet, which are converted to metres.", stacklevel=2)
         points *= _FOOT
     delays = _scaled(words["DelayRecordingTime"], words["ScalarTraceHeader"]) * 1e-3
-    return Traces.gather(samples, float(intervals[0]) * 1e-6, delays, points[0], points[1])
+    traces = Traces.gather(samples, float(intervals[0]) * 1e-6, delays, points[0], points[1])
+    return dataclasses.replace(traces, depths_in_doubt=in_doubt)

@@ -1,5 +1,6 @@
 """What surveys and rings share: antennas that stand on the grid, and one frequency after another."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -9,8 +10,8 @@ from jaxtyping import ArrayLike
 from jax_oft.arrays.constants import to_host
 from jax_oft.arrays.dtypes import to_single
 from jax_oft.inverse.experiment import Experiment
-from jax_oft.inverse.loss import Loss
-from jax_oft.inverse.penalties import TotalVariation
+from jax_oft.inverse.loss import Loss, Penalty
+from jax_oft.inverse.penalties import Tikhonov, TotalVariation
 from jax_oft.methods.direct import Direct
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.problem import Helmholtz
@@ -25,6 +26,7 @@ from jax_oft.recordings.geometry import (
     spanning,
     warn_of_unresolved,
 )
+from jax_oft.recordings.kinds.kind import TIME_CONVENTION, Question, oriented
 from jax_oft.recordings.plan import FitPlan
 from jax_oft.recordings.request import Request
 from jax_oft.solvers.footprint import require_memory
@@ -49,6 +51,16 @@ _STEPS = 20
 _TOLERANCE = 0.01
 # This layer returns about a thousandth, which is below the stencil's own error.
 OPEN = PML(12)
+# From this weight of the penalty on, noise matters, and a last stage averages it over all frequencies.
+_NOISY = 0.1
+_DOUBTS = (
+    "Likely causes: a start that is more than half a cycle off at the lowest frequency (lower --band, or "
+    "improve --start), wrong positions or clocks, gains that differ between receivers, waves that are not "
+    "acoustic, more noise than signal, or too few --steps."
+)
+_SPREADING = Question(
+    "spreading", "Spreading", {"2d": "that of a line source", "3d": "that of a point source"}, "--spreading"
+)
 
 
 class Space(NamedTuple):
@@ -86,35 +98,61 @@ def _is_compact(grid: Grid) -> bool:
     return grid.ndim == 2 and max(grid.spacing) <= 1.01 * min(grid.spacing)
 
 
-def _loss(
-    recording: Recording,
-    request: Request,
-    grid: Grid,
-    sides: Sides,
-    frequencies: list[int],
-    shots: np.ndarray,
-) -> Loss:
-    """In 2D, the compact stencil's factors in single precision serve all sources at once."""
-    experiment = to_host(recording.experiment.select(frequencies))
+def _penalties(
+    request: Request, start: np.ndarray, result_grid: Grid, grid: Grid, kappa: np.ndarray
+) -> list[Penalty]:
+    """Roughness is measured on the scale that the stage's waves resolve, so one weight serves all stages."""
+    length = 2 * np.pi / (SURVEY_POINTS * request.greatest_index * kappa.max())
+    reference = np.asarray(regrid(start, result_grid, grid))
+    # Each frequency is more evidence against the same prior.
+    weight, length = np.array([(request.smoothing or 0) / len(kappa), length], reference.real.dtype)
+    tikhonov = Tikhonov(weight, np.where(reference == 0, 1, reference), length)
+    return [tikhonov, TotalVariation(request.tv, smoothing=0.1)] if request.tv else [tikhonov]
+
+
+def _experiment(
+    recording: Recording, request: Request, grid: Grid, frequencies: list[int], shots: np.ndarray
+) -> Experiment:
+    experiment = to_host(oriented(recording.experiment.select(frequencies), recording, request))
     assert isinstance(experiment.sources, Source)
     points = experiment.sources.points.reshape(experiment.data.shape[1:2])
     positions, compact = points.vectors[shots, 0], _is_compact(grid)
     offsets = np.linalg.norm(positions[:, None] - experiment.receivers, axis=-1)
     clear = offsets > min(_NEAR_SOURCE * max(grid.spacing), np.quantile(offsets, 0.3))
     data, weights = experiment.data[:, shots], np.where(clear, experiment.weights[:, shots], 0)
+    if request.spreading == "3d":
+        # A point source's waves are weaker than a line's by √offset. The weights keep the misfit
+        # that of the data as they were recorded, whose noise is even.
+        gain = np.where(clear, offsets / offsets.max(), 1)
+        data, weights = data * np.sqrt(gain), weights / gain
     if compact and recording.unknown_amplitudes:
         data = (data / np.abs(data).max()).astype(np.complex64)
     kappa = np.asarray(experiment.kappa, np.float32 if compact else float)
+    return Experiment(
+        PointSource(positions, points.amplitudes[shots, 0]), experiment.receivers, kappa, data, weights
+    )
+
+
+def _loss(
+    recording: Recording,
+    request: Request,
+    space: Space,
+    grid: Grid,
+    *,
+    start: np.ndarray,
+    frequencies: list[int],
+    shots: np.ndarray,
+) -> Loss:
+    """In 2D, the compact stencil's factors in single precision serve all sources at once."""
+    experiment, compact = _experiment(recording, request, grid, frequencies, shots), _is_compact(grid)
     return Loss(
-        Experiment(
-            PointSource(positions, points.amplitudes[shots, 0]), experiment.receivers, kappa, data, weights
-        ),
+        experiment,
         grid,
-        sides,
-        penalties=[TotalVariation(request.tv, smoothing=0.1)] if request.tv else [],
+        space.sides,
+        penalties=_penalties(request, start, space.grid, grid, np.asarray(experiment.kappa)),
         unknown_amplitudes=recording.unknown_amplitudes,
         robust=request.robust,
-        polarisation=request.polarisation,
+        polarisation=request.polarisation or "tm",
         laplacian="compact" if compact else "spectral",
         method=Direct(1e-3) if compact else Resolvent(1e-4),
     )
@@ -149,16 +187,18 @@ def plan_in_medium(recording: Recording, request: Request, space: Space, *, ring
     count = recording.experiment.data.shape[1]
     require_memory(Helmholtz(grid, 0.0, 1.0), 4 * count, 8)
 
+    start, notes, fixed = _start_on(grid, request), [], None
+    loss_on = functools.partial(_loss, recording, request, space, start=start)
     # The stages take turns among `stride` interleaved sets of sources, even ones first.
     stride = max(round(count / _SOURCES), 1)
-    turns, repeats = np.r_[0:stride:2, 1:stride:2], max(min(stride, _MOST_REPEATS) - len(order), 0)
+    turns, repeats = np.r_[0:stride:2, 1:stride:2], max(_MOST_REPEATS - len(order), 0) if stride > 1 else 0
     stages = []
     for number, f in enumerate(order + order[-1:] * repeats):
         coarse = _coarsest(space, points[f], SURVEY_POINTS if f == order[-1] else _FEWEST_POINTS)
         shots = np.arange(count // stride) * stride + turns[number % stride]
-        stages.append(_loss(recording, request, coarse, space.sides, [f], shots))
-
-    start, notes, fixed = _start_on(grid, request), [], None
+        stages.append(loss_on(coarse, frequencies=[f], shots=shots))
+    if len(order) > 1 and (request.smoothing or 0) >= _NOISY:
+        stages.append(loss_on(grid, frequencies=order, shots=np.arange(count // stride) * stride))
     if ring:
         wavelength = 2 * np.pi / (kappa[usable[-1]] * index)
         fixed = outside_ring(antennas_of(recording.experiment), grid, wavelength, request.extent)
@@ -170,13 +210,21 @@ def plan_in_medium(recording: Recording, request: Request, space: Space, *, ring
     # The fastest part may double its m's inverse, and the slowest keeps three points per wavelength.
     least, greatest = float(np.real(start).min()), np.real(start).max()
     return FitPlan(
-        loss=_loss(recording, request, grid, space.sides, usable, np.arange(count)),
+        loss=loss_on(grid, frequencies=usable, shots=np.arange(count)),
         start=start,
         stages=stages,
-        steps=request.steps or (_STEPS // 2 if repeats else _STEPS),
+        steps=request.steps or (_STEPS // 2 if repeats else _STEPS * max(3 - len(order), 1)),
         bounds=request.bounds(least / 2, max((points[usable[-1]] * index / 3) ** 2, greatest)),
         fixed=fixed,
         notes=tuple(notes),
+        doubts=(_DOUBTS,),
         illumination=not ring,
         tolerance=_TOLERANCE,
     )
+
+
+def questions_in_medium(recording: Recording, request: Request) -> list[Question]:
+    questions = [] if recording.convention_known else [TIME_CONVENTION]
+    # Only a 2D fit can stand for 3D, and only unknown amplitudes can take up the change of scale.
+    flat = recording.experiment.receivers.shape[1] == 2 and recording.unknown_amplitudes
+    return [*questions, _SPREADING] if flat else questions

@@ -1,15 +1,49 @@
 """What each kind of recording provides."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from typing import NamedTuple
 
+import numpy as np
+
+from jax_oft.inverse.experiment import Experiment, with_data
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.plan import FitPlan
 from jax_oft.recordings.request import Request
 
 
+class Question(NamedTuple):
+    """A choice that the data do not state, and that a trial can make."""
+
+    # The field of `Request` that holds the answer.
+    name: str
+    # For the printed plan: the question, the words for each answer, and the option that skips the trial.
+    title: str
+    # The first answer stands unless another is significantly better.
+    answers: Mapping[Hashable, str]
+    option: str
+    # The first answer stands untried if the start leaves a misfit below this, beyond the noise.
+    needless_below: float = 0.0
+
+
 class Kind(NamedTuple):
     # Whether a recording is of this kind, given that it is of none that comes before it.
     suits: Callable[[Recording, Request], bool]
-    # A complete plan.
+    # A complete plan. An open question takes its first answer.
     plan: Callable[[Recording, Request], FitPlan]
+    # What is in doubt. Those that the request answers are not tried.
+    questions: Callable[[Recording, Request], list[Question]]
+    # Whether its plans take their weight against roughness from the noise. The others have their own.
+    smooths: bool = False
+
+
+TIME_CONVENTION = Question(
+    "conjugate", "Time convention", {False: "exp(-iωt)", True: "exp(+iωt)"}, "--time-convention"
+)
+POLARISATION = Question("polarisation", "Polarisation", {"tm": "TM", "te": "TE"}, "--polarisation")
+
+
+def oriented(experiment: Experiment, recording: Recording, request: Request) -> Experiment:
+    """In our time convention, where conditioning had to leave that to a trial."""
+    if recording.convention_known or not request.conjugate:
+        return experiment
+    return with_data(experiment, np.conj(np.asarray(experiment.data)))

@@ -4,7 +4,13 @@ import numpy as np
 
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.geometry import antennas_of, around_ring, has_point_sources, surrounds
-from jax_oft.recordings.kinds.in_medium import OPEN, plan_in_medium, space_over, wanted_spacing
+from jax_oft.recordings.kinds.in_medium import (
+    OPEN,
+    plan_in_medium,
+    questions_in_medium,
+    space_over,
+    wanted_spacing,
+)
 from jax_oft.recordings.kinds.kind import Kind
 from jax_oft.recordings.kinds.objects import region_of_object
 from jax_oft.recordings.plan import FitPlan
@@ -37,4 +43,4 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     return plan_in_medium(recording, request, space, ring=True)
 
 
-KIND = Kind(suits=_suits, plan=_plan)
+KIND = Kind(suits=_suits, plan=_plan, questions=questions_in_medium, smooths=True)

@@ -120,7 +120,7 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
         FreeSpace(around),
         penalties=[TotalVariation((_TV if request.tv is None else request.tv) / contrast, contrast / 2)],
         robust=request.robust,
-        polarisation=request.polarisation,
+        polarisation=request.polarisation or "tm",
         logarithm=True,
         # From one side alone, a change of focus looks like a move of the object.
         autofocus=bool(abs(np.exp(1j * np.asarray(detector.angles)).mean()) < 0.3),
@@ -150,4 +150,8 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     )
 
 
-KIND = Kind(suits=lambda recording, request: recording.experiment.detector is not None, plan=_plan)
+KIND = Kind(
+    suits=lambda recording, request: recording.experiment.detector is not None,
+    plan=_plan,
+    questions=lambda recording, request: [],
+)

@@ -9,14 +9,25 @@ from jax_oft.recordings.kinds.in_medium import (
     Space,
     grid_of_start,
     plan_in_medium,
+    questions_in_medium,
     space_over,
     wanted_spacing,
 )
-from jax_oft.recordings.kinds.kind import Kind
+from jax_oft.recordings.kinds.kind import Kind, Question
 from jax_oft.recordings.plan import FitPlan
 from jax_oft.recordings.request import Request
-from jax_oft.space.boundaries import Sides, per_side
+from jax_oft.space.boundaries import Dirichlet, Sides, per_side
 from jax_oft.space.boundary_names import boundary_named
+
+# A free surface needs a program of its own. Its ghosts change every trace wholly, so an open top that
+# explains 98% of the data rules it out.
+_FREE_SURFACE = Question(
+    "free_surface",
+    "The top",
+    {False: "open", True: "a free surface"},
+    "--[no-]free-surface",
+    needless_below=0.02,
+)
 
 
 def _suits(recording: Recording, request: Request) -> bool:
@@ -26,6 +37,8 @@ def _suits(recording: Recording, request: Request) -> bool:
 
 def _sides(box: np.ndarray, spacing: float, recording: Recording, request: Request) -> Sides:
     sides = per_side(OPEN, len(box))
+    if request.free_surface:
+        return (*sides[:-1], (Dirichlet(), OPEN))
     if not request.boundary:
         return sides
     m = np.atleast_1d(np.asarray(request.background if request.start is None else request.start))
@@ -45,4 +58,11 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     return plan_in_medium(recording, request, space, ring=False)
 
 
-KIND = Kind(suits=_suits, plan=_plan)
+def _questions(recording: Recording, request: Request) -> list[Question]:
+    questions, antennas = questions_in_medium(recording, request), antennas_of(recording.experiment)
+    # An antenna on a free surface would record nothing.
+    submerged = antennas[:, -1].min() > survey_region(antennas, request)[-1, 0]
+    return [*questions, _FREE_SURFACE] if submerged and not request.boundary else questions
+
+
+KIND = Kind(suits=_suits, plan=_plan, questions=_questions, smooths=True)

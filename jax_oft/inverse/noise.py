@@ -1,0 +1,126 @@
+"""Noise, measured where no wave can be.
+
+A wave's values at the receivers lie in a subspace, since it can vary only so fast between them. What the
+residual has outside that subspace is noise, whatever the medium. Noise that is independent from one receiver
+to the next has the same share in every direction, so the rest follows. Faults of single receivers, such as
+their gains, count as noise too. Receivers more than half a wavelength apart leave no such subspace.
+Where they also serve as sources, as in a ring, what breaks reciprocity is the noise.
+"""
+
+import numpy as np
+import scipy.spatial
+import scipy.special
+from scipy.spatial.distance import cdist
+
+from jax_oft.arrays.constants import to_host
+from jax_oft.inverse.detector import Detector
+from jax_oft.inverse.experiment import Experiment
+from jax_oft.inverse.loss import Loss, residual_of
+from jax_oft.space.boundaries import FreeSpace
+from jax_oft.space.grid import axes_of, edge_values
+from jax_oft.space.sources import Source
+
+# A direction carries no wave if its eigenvalue is below this share of the greatest.
+_NO_WAVE = 1e-4
+# The estimate needs this many such directions for a source.
+_FEWEST_DIRECTIONS = 3
+# It takes at most this many sources, and this many receivers of each, which bounds the time to seconds.
+_MOST_SOURCES = 48
+_MOST_RECEIVERS = 400
+# Reciprocity needs this many pairs for each source, as its unknown factor uses one up.
+_FEWEST_PAIRS = 8
+
+
+def _covariance(loss: Loss, m: np.ndarray, kappa: float, receivers: np.ndarray) -> np.ndarray:
+    """Between the receivers, of random waves that could reach them."""
+    grid = loss.grid
+    cells = np.rint((receivers - grid.origin) / grid.spacing).astype(int)
+    on_grid = ((cells >= 0) & (cells < grid.shape)).all(1)
+    if isinstance(loss.boundary, FreeSpace) and not on_grid.any():
+        # By Huygens's principle, sources on the grid's faces make every field that comes from within.
+        samples = np.meshgrid(*axes_of(grid, np), indexing="ij")
+        faces = np.stack([np.asarray(edge_values(x)) for x in samples], -1)
+        k = kappa * abs(complex(loss.boundary.background)) ** 0.5
+        distances = cdist(receivers, faces)
+        fields = np.exp(1j * k * distances) / distances ** ((grid.ndim - 1) / 2)
+        return fields @ fields.conj().T
+    local = m[tuple(cells.clip(0, np.array(grid.shape) - 1).T)]
+    phases = kappa * np.abs(local).max() ** 0.5 * cdist(receivers, receivers)
+    return scipy.special.j0(phases) if grid.ndim < 3 else np.sinc(phases / np.pi)
+
+
+def _at_receivers(
+    loss: Loss, m: np.ndarray, kappa: float, residual: np.ndarray, present: np.ndarray
+) -> np.ndarray:
+    noise, receivers = np.full(residual.shape, np.nan), np.asarray(loss.experiment.receivers, float)
+    for source in np.unique(np.linspace(0, len(residual) - 1, _MOST_SOURCES).round().astype(int)):
+        own = np.flatnonzero(present[source])[:_MOST_RECEIVERS]
+        if len(own) <= _FEWEST_DIRECTIONS:
+            continue
+        values, vectors = np.linalg.eigh(_covariance(loss, m, kappa, receivers[own]))
+        silent = vectors[:, values < _NO_WAVE * values.max()]
+        if silent.shape[1] >= _FEWEST_DIRECTIONS:
+            # Each receiver has this share of its noise in those directions.
+            shares = np.sum(np.abs(silent) ** 2, 1)
+            outside = silent @ (silent.conj().T @ residual[source, own])
+            noise[source, own] = np.abs(outside) ** 2 / shares.mean()
+    return noise
+
+
+def _against_reciprocity(experiment: Experiment, data: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """The squared noise of each datum whose source and receiver were also exchanged, and NaN for the rest."""
+    noise, sources = np.full(data.shape, np.nan), experiment.sources
+    if not isinstance(sources, Source) or sources.points.amplitudes.size != len(data):
+        return noise
+    distances = cdist(np.reshape(sources.points.vectors, (len(data), -1)), experiment.receivers)
+    shots, twins = np.nonzero(distances < 1e-5 * np.ptp(experiment.receivers, axis=0).max())
+    pairs = np.ix_(shots, twins)
+    both = present[pairs] & present[pairs].T & (data[pairs] != 0) & (data[pairs].T != 0)
+    if both.sum() < _FEWEST_PAIRS * max(len(shots), 1):
+        return noise
+    # With a factor a for each source, d/dᵀ = aᵢ/aⱼ. Its phases have rank one, and its sizes are differences.
+    values = np.where(both, data[pairs], 1)
+    quotients = np.where(both, values / values.T, 0)
+    phases = np.angle(np.linalg.eigh(np.where(both, np.exp(1j * np.angle(quotients)), 0))[1][:, -1])
+    graph = np.diag(both.sum(1)) - both
+    sizes = np.linalg.lstsq(graph, np.log(np.abs(np.where(both, quotients, 1))).sum(1))[0]
+    factors = np.exp(sizes + 1j * phases)[:, None]
+    mirrored = np.abs(factors / factors.T) ** 2
+    noise[pairs] = np.where(
+        both, np.abs(values - factors * (values / factors).T) ** 2 / (1 + mirrored), np.nan
+    )
+    return noise
+
+
+def _in_images(detector: Detector, k: float, residual: np.ndarray) -> np.ndarray:
+    images, axes = residual.reshape(-1, *detector.shape), tuple(range(1, len(detector.shape) + 1))
+    across = np.sqrt(
+        sum(x**2 for x in np.ix_(*[2 * np.pi * np.fft.fftfreq(n, detector.pixel) for n in detector.shape]))
+    )
+    # The logarithm of an image has twice its bandwidth.
+    silent = across > 2 * k * detector.aperture
+    if silent.sum() < _FEWEST_DIRECTIONS:
+        return np.full(residual.shape, np.nan)
+    power = np.abs(np.fft.fftn(images, axes=axes, norm="ortho")[:, silent]) ** 2
+    return np.broadcast_to(power.mean(1, keepdims=True), residual.shape)
+
+
+def noise_in(loss: Loss, m: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """For each datum, an estimate of what noise adds to the misfit. NaN where that cannot be told."""
+    experiment = to_host(loss.experiment)
+    if experiment.detector is not None:
+        index = abs(complex(loss.boundary.background)) ** 0.5 if isinstance(loss.boundary, FreeSpace) else 1.0
+        pairs = zip(experiment.kappa.tolist(), residual, strict=True)
+        return np.stack([_in_images(experiment.detector, kappa * index, own) for kappa, own in pairs])
+    m, present = np.broadcast_to(m, loss.grid.shape), np.asarray(experiment.weights) > 0
+    noise = np.stack(
+        [
+            _at_receivers(loss, m, *part)
+            for part in zip(experiment.kappa.tolist(), residual, present, strict=True)
+        ]
+    )
+    for f in np.flatnonzero(np.isnan(noise).all((1, 2))):
+        # The data's own sizes in the residual's units, with their phases.
+        data = residual_of(loss, np.zeros_like(residual))[f]
+        noise[f] = _against_reciprocity(experiment, data, present[f])
+    return noise

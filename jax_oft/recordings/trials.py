@@ -1,0 +1,163 @@
+"""Choosing between candidates: each fits its first stage, and is scored on data that it has not seen."""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import math
+import warnings
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+
+from jax_oft.inverse.loop import first_stage
+from jax_oft.inverse.loss import Loss, sampled
+from jax_oft.inverse.objective import FailedSolve
+from jax_oft.inverse.parameters import on_grid
+from jax_oft.inverse.task import Task
+from jax_oft.inverse.validation import SIGNIFICANT, Score, hold_out, noise_misfit, score
+from jax_oft.recordings.conditioning import Recording
+from jax_oft.recordings.kinds.kind import Kind, Question
+from jax_oft.recordings.plan import FitPlan, in_users_terms, task_of, with_notes
+from jax_oft.recordings.request import Request
+
+# The share of the receivers that is held out. It is enough to judge by, and its loss hardly shows.
+_HELD_OUT = 0.1
+# A trial takes this many steps at most, by which the candidates have long parted.
+_MOST_STEPS = 12
+# On a large grid it takes fewer, so that it solves for about this many samples in all, or some seconds.
+_WORK = 1e7
+# By Bayes's rule a penalty's weight is the noise, times the pixels for each datum, over the variance that is
+# expected of what it penalises. The first guess at that variance lets the curvature be a tenth.
+_VARIANCE = 0.01
+# The multiples of that first weight which are tried.
+_MULTIPLES = (1.0, 0.1, 0.01, 10.0)
+# A weight below this changes nothing that shows.
+_LEAST_WEIGHT = 0.02
+
+Answers = Mapping[str, Hashable]
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """A candidate after its first stage."""
+
+    task: Task
+    start_misfit: float
+    prediction: np.ndarray
+
+    @classmethod
+    def of(cls, plan: FitPlan) -> "Trial":
+        task = task_of(plan)
+        steps = int(np.clip(_WORK / task.objective(task.stages[0]).work, 2, _MOST_STEPS))
+        task = dataclasses.replace(task, steps=min(plan.steps, steps))
+        start_misfit, end = first_stage(task)
+        return cls(task, start_misfit, np.asarray(end.prediction))
+
+    @functools.cached_property
+    def loss(self) -> Loss:
+        return self.task.loss_of(self.task.stages[0])
+
+    @functools.cached_property
+    def score(self) -> Score:
+        return score(self.loss, np.asarray(self.task.held_out), self.prediction)
+
+    @functools.cached_property
+    def noise(self) -> float:
+        """Its misfit, or 0 if that cannot be told."""
+        m = sampled(on_grid(self.loss.grid, self.task.medium, self.task.loss.grid), self.loss.grid).m
+        everything = np.ones((1, 1, 1), bool)
+        return float(np.nan_to_num(noise_misfit(self.loss, everything, np.asarray(m), self.prediction)))
+
+    def beats(self, other: "Trial") -> bool:
+        if self.score.parts.shape != other.score.parts.shape:
+            return self.score.misfit < other.score.misfit
+        return self.score.gain_over(other.score) > SIGNIFICANT
+
+
+class _Contest:
+    """The candidates for one recording, each tried at most once."""
+
+    def __init__(self, kind: Kind, recording: Recording, request: Request) -> None:
+        self.kind, self.recording, self.request = kind, recording, request
+        self.held_out = hold_out(recording.experiment, _HELD_OUT)
+        self._trials: dict[frozenset, Trial | None] = {}
+
+    def candidate(self, answers: Answers) -> FitPlan:
+        plan = self.kind.plan(self.recording, dataclasses.replace(self.request, **answers))
+        return in_users_terms(dataclasses.replace(plan, held_out=self.held_out), self.request)
+
+    def trial(self, answers: Answers) -> Trial | None:
+        """None where the answers do not go together, or a solve fails."""
+        if (key := frozenset(answers.items())) not in self._trials:
+            self._trials[key] = None
+            # The winner gives its warnings and errors when it is planned again.
+            with warnings.catch_warnings(), contextlib.suppress(ValueError, FailedSolve):
+                warnings.simplefilter("ignore")
+                self._trials[key] = Trial.of(self.candidate(answers))
+        return self._trials[key]
+
+    def decide(self, question: Question, answers: Answers) -> tuple[Hashable, str]:
+        """The best answer while the others stand, and a line that says by how much."""
+        best, standing = answers[question.name], self.trial(answers)
+        is_first = best == next(iter(question.answers))
+        if (
+            is_first
+            and standing
+            and question.needless_below > 0
+            and standing.start_misfit - standing.noise < question.needless_below
+        ):
+            reason = f"as the start explains the data (misfit {standing.start_misfit:.2g})"
+            return best, f"{question.title}: {question.answers[best]}, {reason}. {question.option} sets it"
+        tried = {answer: self.trial({**answers, question.name: answer}) for answer in question.answers}
+        trials = {answer: trial for answer, trial in tried.items() if trial is not None}
+        for answer, trial in trials.items():
+            if best not in trials or trial.beats(trials[best]):
+                best = answer
+        figures = {answer: f"{trial.score.misfit:.3g}" for answer, trial in trials.items()}
+        own, others = figures.pop(best, None), [f"{x} for {question.answers[a]}" for a, x in figures.items()]
+        reason = (
+            f"by trial (held-out misfit {own}, against {', '.join(others)})" if others else "as no other fits"
+        )
+        return best, f"{question.title}: {question.answers[best]}, {reason}. {question.option} sets it"
+
+
+def _smoothing(contest: _Contest, answers: Answers) -> tuple[float, str]:
+    """The weight against roughness that the noise calls for, or a multiple of it that proves better."""
+    trial = contest.trial(answers)
+    if trial is None:
+        return 0.0, "Weight against roughness: 0, as no trial ended. --smoothing sets it"
+    last = trial.task.loss_of(trial.task.stages[-1])
+    data = np.count_nonzero(np.asarray(last.experiment.weights)) / len(last.experiment.kappa)
+    weight = trial.noise * math.prod(last.grid.shape) / data / _VARIANCE
+    # A few steps cannot overfit, so they cannot judge a weight.
+    if weight < _LEAST_WEIGHT or trial.task.steps < _MOST_STEPS // 2:
+        weight = weight if weight >= _LEAST_WEIGHT else 0.0
+        return (
+            weight,
+            f"Weight against roughness: {weight:.2g}, for noise of {trial.noise:.2g}. --smoothing sets it",
+        )
+    weights = {weight * multiple: f"{weight * multiple:.2g}" for multiple in _MULTIPLES}
+    question = Question("smoothing", "Weight against roughness", weights, "--smoothing")
+    best, note = contest.decide(question, {**answers, "smoothing": weight})
+    assert isinstance(best, float)
+    return best, note
+
+
+def best_candidate(kind: Kind, recording: Recording, request: Request) -> FitPlan:
+    """One question after another, and round again until no answer changes, since they can interact."""
+    contest = _Contest(kind, recording, request)
+    questions = [q for q in kind.questions(recording, request) if getattr(request, q.name) is None]
+    answers = {question.name: next(iter(question.answers)) for question in questions}
+    if contest.held_out is None:
+        note = "There are too few receivers to hold any out, so nothing is tried, and the fit is not judged"
+        return with_notes(contest.candidate(answers), note)
+    notes, settled = {}, 0
+    for question in itertools.islice(itertools.cycle(questions), 3 * len(questions)):
+        best, notes[question.name] = contest.decide(question, answers)
+        settled, answers[question.name] = settled + 1 if best == answers[question.name] else 1, best
+        if settled == len(questions):
+            break
+    if kind.smooths and request.smoothing is None:
+        answers["smoothing"], notes["smoothing"] = _smoothing(contest, answers)
+    return with_notes(contest.candidate(answers), *notes.values())
