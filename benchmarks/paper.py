@@ -11,13 +11,13 @@ import jax_oft as oft
 from benchmarks import RESULTS
 from benchmarks.examples import Bump, example, sine_solve
 from benchmarks.measure import relative
-from jax_oft.io.plots import draw, save_figure
+from jax_oft.io.pictures.fields import draw, save_figure
 from jax_oft.lowrank.factors import truncation
 from jax_oft.lowrank.rounding import RunningSum
 from jax_oft.methods.low_rank_storage import LowRankStorage
-from jax_oft.methods.march import march
-from jax_oft.methods.march_low_rank import Marched, MarchStorage
-from jax_oft.methods.quadrature import QuadratureMethod
+from jax_oft.methods.quadrature.march import march
+from jax_oft.methods.quadrature.march_low_rank import Marched, MarchStorage
+from jax_oft.methods.quadrature.method import QuadratureMethod
 from jax_oft.operators.bounded import BoundedOperator
 
 PAPER = oft.CrossDEIM(24, paper_tolerance=True)

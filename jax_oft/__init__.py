@@ -8,9 +8,10 @@ from jax_oft.linalg.progress import Progress
 from jax_oft.lowrank.matrix import LowRank, cross_deim
 from jax_oft.methods.direct import Direct
 from jax_oft.methods.low_rank_storage import CrossDEIM
-from jax_oft.methods.quadrature import Quadrature
+from jax_oft.methods.one_way import OneWay
+from jax_oft.methods.quadrature.method import Quadrature
+from jax_oft.methods.quadrature.weights import InverseSqrt, Kernel, Power
 from jax_oft.methods.resolvent import Resolvent
-from jax_oft.methods.weights import InverseSqrt, Kernel, Power
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.solvers.estimate import estimate_error
 from jax_oft.solvers.factors import Factors, factor
@@ -26,9 +27,10 @@ from jax_oft.status import AccuracyWarning, SolveError, Status
 
 if TYPE_CHECKING:
     from jax_oft import io
-    from jax_oft.inverse.detector import Detector, unwrapped_log
     from jax_oft.inverse.experiment import Experiment
     from jax_oft.inverse.fit import fit
+    from jax_oft.inverse.images.detector import Detector
+    from jax_oft.inverse.images.phase import unwrapped_log
     from jax_oft.inverse.loss import Loss
     from jax_oft.inverse.optimisers import GaussNewton
     from jax_oft.inverse.penalties import Smoothness, Tikhonov, TotalVariation
@@ -38,8 +40,8 @@ if TYPE_CHECKING:
 
 # Fitting and the readers bring in Optax and much of SciPy, so they load when they are first used.
 _DEFERRED = {
-    "Detector": "jax_oft.inverse.detector",
-    "unwrapped_log": "jax_oft.inverse.detector",
+    "Detector": "jax_oft.inverse.images.detector",
+    "unwrapped_log": "jax_oft.inverse.images.phase",
     "Experiment": "jax_oft.inverse.experiment",
     "FitResult": "jax_oft.inverse.result",
     "fit": "jax_oft.inverse.fit",
@@ -74,6 +76,7 @@ __all__ = [
     "LowRank",
     "Medium",
     "Neumann",
+    "OneWay",
     "Periodic",
     "PlaneWave",
     "PointSource",

@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     outside = 12
     overflow = 13
     bad_density = 14
+    not_forward = 15
 
     @property
     def message(self) -> str:
@@ -86,6 +87,10 @@ _MESSAGES = {
     Status.outside: (
         "A position lies outside the grid. Move it, enlarge the grid, or use FreeSpace, where sources and "
         "receivers may lie anywhere."
+    ),
+    Status.not_forward: (
+        "The residual of the one-way sweep is above rtol: the object reflects, or scatters at wide angles. "
+        "Use Resolvent(), which is exact."
     ),
     Status.overflow: "The field overflowed the precision. Scale g down, or use 64-bit inputs.",
     Status.bad_density: (

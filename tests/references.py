@@ -160,3 +160,53 @@ def scattered_by_disc(kappa, sources, receivers, m, center, density=1.0):
     return dict(
         data=np.array(data), directions=directions, receivers=points, kappa=np.array(kappa), scattered=True
     )
+
+
+def bead_images(index, radius, center, directions, points, aperture, host=1.333):
+    """u/u_incident of a disc or a ball, at a wavelength of 1, for a camera that looks along the last axis."""
+    k, ndim, m = 2 * np.pi * host, len(center), (index / host) ** 2
+    (nodes, weights), widest, far = np.polynomial.legendre.leggauss(160), np.arcsin(aperture), 1e7
+    cosines = np.cos(np.linspace(np.pi, 0, 4001))
+    around = far * np.c_[cosines, np.sqrt(1 - cosines**2), 0 * cosines][:, :ndim]
+    if ndim == 2:
+        pattern = mie_disc(around, k, radius, m) / (np.pi * special.hankel1(0, k * far))
+        rays, weights = np.c_[np.sin(widest * nodes), np.cos(widest * nodes)], widest * weights
+    else:
+        pattern = mie_ball(around, k, radius, m) * far * np.exp(-1j * k * far) * 0.5j * k / np.pi
+        nodes, weights = np.polynomial.legendre.leggauss(64)
+        polar, turn = np.repeat(widest * (nodes + 1) / 2, 160), np.tile(circle(160), (64, 1))
+        rays = np.c_[np.sin(polar)[:, None] * turn, np.cos(polar)]
+        weights = np.repeat(weights, 160) * widest / 2 * np.sin(polar) * 2 * np.pi / 160
+    amplitudes = np.interp(rays @ directions.T, cosines, pattern) * weights[:, None]
+    parts = np.array_split(points - center, 1 + len(points) // 256)
+    scattered = np.concatenate([np.exp(1j * k * part @ rays.T) @ amplitudes for part in parts])
+    return 1 + (scattered * np.exp(-1j * k * (points - center) @ directions.T)).T
+
+
+def scanned_bead(index, radius, center, views=24, pixels=64, pixel=0.25, aperture=0.85):
+    """The arrays of a fixed camera, with the light scanned up to a sine of 0.7."""
+    sines = np.linspace(-0.7, 0.7, views)[:, None]
+    if len(center) == 3:
+        turns = 2.39996 * np.arange(views)
+        sines = 0.7 * np.sqrt(np.linspace(0, 1, views))[:, None] * np.c_[np.cos(turns), np.sin(turns)]
+    axes = [pixel * (np.arange(pixels) - (pixels - 1) / 2)] * sines.shape[1]
+    points = np.stack(np.meshgrid(*axes, [0.0], indexing="ij"), -1)
+    directions = np.c_[sines, np.sqrt(1 - np.sum(sines**2, 1))]
+    images = bead_images(
+        index, radius, np.array(center), directions, points.reshape(-1, len(center)), aperture
+    )
+    optics = dict(pixel=pixel, distance=0.0, wavelength=1.0, medium_index=1.333, aperture=aperture)
+    return dict(sinogram=images.reshape(views, *points.shape[:-2]), illumination=sines, **optics)
+
+
+def turning_cylinder(index, radius, center, angles, pixels=96, pixel=0.25, offset=0.0, distance=0.0):
+    """The arrays of a sinogram at a wavelength of 1. The axis is `offset` pixels off the images' centre."""
+    across = pixel * (np.arange(pixels) - (pixels - 1) / 2 - offset)
+    places = [
+        (np.dot(center, [np.cos(a), np.sin(a)]), np.dot(center, [-np.sin(a), np.cos(a)])) for a in angles
+    ]
+    views = [
+        refocused_disc(across - t, distance - s, 2 * np.pi, radius, index**2, 1.333**2) for t, s in places
+    ]
+    optics = dict(pixel=pixel, distance=distance, wavelength=1.0, medium_index=1.333)
+    return dict(sinogram=np.array(views), angles=np.array(angles), **optics)

@@ -1,10 +1,15 @@
 """Norms, sums and quotients that are safe from overflow and from division by zero."""
 
+import functools
+import math
+
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays.constants import namespace
+from jax_oft.arrays.dtypes import is_double
 
 
 def squared(x: Array) -> Array:
@@ -66,3 +71,19 @@ def sinc(x: Array) -> Array:
 
 def as_complex(real: Array, imaginary: Array) -> Array:
     return lax.complex(real, imaginary) if namespace(real, imaginary) is jnp else real + 1j * imaginary
+
+
+def cos_and_sin(x: Array) -> tuple[Array, Array]:
+    """Of real x. In single precision they are polynomials, which run far faster on a CPU than XLA's own."""
+    if is_double(x.dtype):
+        return jnp.cos(x), jnp.sin(x)
+    turns = x * (0.5 / np.pi)
+    turns -= lax.round(lax.stop_gradient(turns), lax.RoundingMethod.TO_NEAREST_EVEN)
+    square = turns * turns
+
+    def series(first: int) -> Array:
+        """Taylor's series is within rounding on half a turn after these terms."""
+        terms = [(-1) ** n * (2 * np.pi) ** (2 * n + first) / math.factorial(2 * n + first) for n in range(9)]
+        return functools.reduce(lambda total, term: total * square + term, terms[-2::-1], terms[-1])
+
+    return series(0), turns * series(1)

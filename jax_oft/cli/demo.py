@@ -14,7 +14,8 @@ from typer import Option
 
 import jax_oft as oft
 from jax_oft.files import check_writable
-from jax_oft.io.plots import draw, fit_figure, panels, save_figure
+from jax_oft.io.pictures.fields import draw, panels, save_figure
+from jax_oft.io.pictures.fits import fit_figure
 
 
 def _timed(run: Callable[[], PyTree]) -> tuple[PyTree, str]:

@@ -10,7 +10,8 @@ from typer import Argument, Option
 import jax_oft as oft
 from jax_oft.cli import options
 from jax_oft.inverse.result import verdict_of
-from jax_oft.io.plots import fit_figure, save_figure
+from jax_oft.io.pictures.fields import save_figure
+from jax_oft.io.pictures.fits import fit_figure
 from jax_oft.io.results import fitted_variable, write_fit
 from jax_oft.recordings.measurements import TimeRecords
 
@@ -40,7 +41,8 @@ def fit(
         ),
     ] = None,
     steps: Annotated[
-        int | None, Option(help="The most steps in each stage. By default 20, but for sinograms.")
+        int | None,
+        Option(help="The most steps in each stage. By default 20. For a sinogram, passes over the views."),
     ] = None,
     tv: Annotated[
         float | None, Option(help="The weight of total variation. By default what suits the data.")

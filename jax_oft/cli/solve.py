@@ -15,7 +15,7 @@ import jax_oft as oft
 from jax_oft.cli import options
 from jax_oft.cli.options import Quantity
 from jax_oft.io.images import IMAGE_SUFFIXES
-from jax_oft.io.plots import field_figure, save_figure
+from jax_oft.io.pictures.fields import field_figure, save_figure
 from jax_oft.io.results import fitted_variable, write_field
 from jax_oft.meter import meter
 from jax_oft.space.boundary_names import BOUNDARY_HELP
@@ -136,7 +136,9 @@ def solve(
         )
     write_field(out, plan, solution, field)
     y_down = ndim == 2 and (quantity == Quantity.SPEED or medium.suffix.lower() in IMAGE_SUFFIXES)
-    save_figure(field_figure(plan.problem.grid, values, quantity, field[0, 0], medium.name, y_down), picture)
+    save_figure(
+        field_figure(plan.problem.grid, values, quantity, field[0, 0], medium.name, y_down=y_down), picture
+    )
     print(f"Wrote {out} and {picture}")
     if check:
         print(oft.estimate_error(plan.problem, plan.sources, plan.receivers))

@@ -17,7 +17,7 @@ from jax_oft import files
 from jax_oft.arrays.dtypes import is_key
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.objective import Point
-from jax_oft.inverse.validation import Evidence
+from jax_oft.inverse.verdict.validation import Evidence
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.boundaries import FreeSpace, per_side
 from jax_oft.space.sources import Source
@@ -107,6 +107,8 @@ class Fingerprint(NamedTuple):
         model = f"{kind}, {boundary}, {loss.laplacian}, {loss.polarisation}"
         if loss.logarithm:
             model += ", logarithm"
+        if loss.phase_only or not loss.unwrap:
+            model += f", unwrap {loss.unwrap}, phase only {loss.phase_only}"
         if (detector := loss.experiment.detector) is not None:
             model += f", aperture {detector.aperture:.5g}"
         own = [cls.of(stage, medium, []) for stage in stages if isinstance(stage, Loss)]

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
 
 from jax_oft.arrays.arguments import Numbers, as_inexact
 from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
-from jax_oft.inverse.detector import Detector, pixel_positions
+from jax_oft.inverse.images.detector import Detector, pixel_positions
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.grid import rounding_of
 from jax_oft.space.sources import Source

@@ -13,7 +13,7 @@ from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.optimisers import GaussNewton
 from jax_oft.inverse.result import FitResult
 from jax_oft.inverse.task import Stage, Task, alone_then_together
-from jax_oft.inverse.validation import flags_for, hold_out
+from jax_oft.inverse.verdict.validation import flags_for, hold_out
 
 
 def fit(

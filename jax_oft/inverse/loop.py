@@ -1,6 +1,7 @@
 """The loop of a fit: its stages, the steps within each, and the reasons to stop."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,13 +14,15 @@ from jaxtyping import PyTree
 from jax_oft import files
 from jax_oft.inverse import checkpoint as checkpoints
 from jax_oft.inverse.checkpoint import HISTORY, Position, Row, history_of, restored
-from jax_oft.inverse.checks import check_first_prediction, check_inputs, check_result
 from jax_oft.inverse.loss import Loss, residual_of, sampled
 from jax_oft.inverse.objective import FailedSolve, Objective, Point
-from jax_oft.inverse.optimisers import as_optimiser
+from jax_oft.inverse.optimisers import Optimiser, as_optimiser
 from jax_oft.inverse.result import FitResult
 from jax_oft.inverse.task import Stage, Task
-from jax_oft.inverse.validation import Evidence, noise_misfit, objection, score
+from jax_oft.inverse.verdict.checks import check_first_prediction, check_inputs, check_result
+from jax_oft.inverse.verdict.validation import Evidence, noise_misfit, objection, score
+from jax_oft.inverse.view_loop import ViewFit
+from jax_oft.inverse.view_steps import ViewSteps
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.meter import meter
 from jax_oft.status import SolveError
@@ -46,7 +49,11 @@ class _Run:
         self, task: Task, position: Position, save: Callable[[], None], report: Callable[[], None]
     ) -> None:
         self.task, self.position, self.save, self.report = task, position, save, report
-        self.optimiser = as_optimiser(task.optimizer)
+
+    @functools.cached_property
+    def optimiser(self) -> Optimiser:
+        assert not isinstance(self.task.optimizer, ViewSteps)
+        return as_optimiser(self.task.optimizer)
 
     def _begin(self, objective: Objective) -> tuple[Point, PyTree]:
         """The first point of the stage and the optimiser's state, or those of the checkpoint."""
@@ -108,7 +115,7 @@ class _Run:
             held_out_misfit=evidence.fitted,
             start_misfit=evidence.start,
             noise=evidence.noise,
-            trusted=end is not None and objection(evidence, misfit) is None,
+            trusted=end is not None and objection(loss, evidence, misfit) is None,
             coverage=None if energy is None else energy / np.quantile(energy, 0.9),
         )
 
@@ -120,13 +127,13 @@ class _Predictor:
         self.task, self.last = task, last
         self.frequencies = list(range(len(task.loss.experiment.kappa)))
 
-    def at(self, x: np.ndarray, frequencies: list[int], *, all_data: bool = False) -> Point:
-        objective = self.task.objective(frequencies, all_data=all_data)
+    def at(self, x: np.ndarray, frequencies: list[int]) -> Point:
+        objective = self.task.objective(frequencies)
         # A needless adjoint costs less than a new program, so the last stage's serves if its shapes fit.
         shapes = {(o.loss.grid, o.loss.experiment.data.shape[1:]) for o in (objective, self.last)}
         return objective.at(x, objective.cold()) if len(shapes) == 1 else objective.predict(x)
 
-    def everywhere(self, x: np.ndarray, stage: Stage, known: Point | None, *, all_data: bool) -> Point:
+    def everywhere(self, x: np.ndarray, stage: Stage, known: Point | None) -> Point:
         """`known` is where that stage ended, if it has just run."""
         if (
             known is None
@@ -134,7 +141,7 @@ class _Predictor:
             or isinstance(stage, Loss)
             or sorted(stage) != self.frequencies
         ):
-            return self.at(x, self.frequencies, all_data=all_data)
+            return self.at(x, self.frequencies)
         return known._replace(prediction=known.prediction[np.argsort(np.asarray(stage))])
 
     def evidence(self, end: Point) -> Evidence:
@@ -153,32 +160,37 @@ class _Predictor:
 
 
 def _all_stages(run: _Run, objectives: Sequence[Objective]) -> Point:
-    """Those that hold data out, the evidence of those data, and any refit. It gives the end's prediction."""
+    """Take them, and weigh the evidence of the held-out data. It gives the end's prediction."""
     task, position, point = run.task, run.position, None
-    predictor = _Predictor(task, objectives[len(task.stages) - 1])
-    for objective in objectives[position.stage : len(task.stages)]:
-        point = run.stage(objective)
-    if position.evidence is None:
-        end = predictor.everywhere(position.x, task.stages[-1], point, all_data=False)
-        position.evidence = predictor.evidence(end)
-        run.save()
-        if not task.refit:
-            return end
     for objective in objectives[position.stage :]:
         point = run.stage(objective)
-    return predictor.everywhere(position.x, [*task.stages, *task.refit][-1], point, all_data=bool(task.refit))
+    predictor = _Predictor(task, objectives[-1])
+    end = predictor.everywhere(position.x, task.stages[-1], point)
+    position.evidence = predictor.evidence(end)
+    return end
 
 
-def first_stage(task: Task) -> tuple[float, Point]:
-    """For a trial: the start's misfit in the first stage, and where that ends. Raises `FailedSolve`."""
-    run = _Run(task, Position(task.parameters), save=lambda: None, report=lambda: None)
-    end = run.stage(task.objective(task.stages[0]))
-    return run.position.history[0].misfit, end
+def trial_fit(task: Task) -> tuple[float, list[tuple[Loss, np.ndarray]]]:
+    """The start's misfit, and for each stage its loss and what the last one's medium predicts for it.
+
+    It checks nothing, and raises `FailedSolve`.
+    """
+    position = Position(task.parameters)
+    if isinstance(task.optimizer, ViewSteps):
+        return 1.0, [(task.loss, ViewFit(task, position, save=lambda: None, report=lambda: None).trial())]
+    run, objectives = (
+        _Run(task, position, save=lambda: None, report=lambda: None),
+        list(map(task.objective, task.stages)),
+    )
+    *_, end = map(run.stage, objectives)
+    points = [objective.at(end.x, objective.cold()) for objective in objectives[:-1]]
+    predictions = [np.asarray(point.prediction) for point in (*points, end)]
+    return position.history[0].misfit, list(zip(map(task.loss_of, task.stages), predictions, strict=True))
 
 
 @contextlib.contextmanager
 def _reporting(
-    progress: Reporter, position: Position, work: list[float], steps: int
+    progress: Reporter, task: Task, position: Position, work: list[float]
 ) -> Iterator[Callable[[], None]]:
     if callable(progress):
         yield lambda: progress(np.array([tuple(position.history[-1])], HISTORY)[0])
@@ -189,8 +201,12 @@ def _reporting(
 
             def report() -> None:
                 stage, step, _, misfit = position.history[-1]
-                done = (sum(work[:stage]) + work[stage] * step / steps) / sum(work)
-                show(done, f"stage {stage + 1} of {len(work)}, step {step}, misfit {misfit:.3g}")
+                if isinstance(task.optimizer, ViewSteps):
+                    passes = len(position.history)
+                    show(min(passes / task.steps, 1), f"pass {passes} over the views, misfit {misfit:.3g}")
+                else:
+                    done = (sum(work[:stage]) + work[stage] * step / task.steps) / sum(work)
+                    show(done, f"stage {stage + 1} of {len(work)}, step {step}, misfit {misfit:.3g}")
 
             yield report
 
@@ -210,7 +226,6 @@ def run_task(
     task.check()
     check_inputs(task.loss, task.medium)
     objectives = [task.objective(stage) for stage in task.stages]
-    objectives += [task.objective(stage, all_data=True) for stage in task.refit]
     position = Position(task.parameters)
     if checkpoint is not None:
         files.check_writable(checkpoint)
@@ -221,10 +236,12 @@ def run_task(
         if checkpoint is not None and jax.process_index() == 0:
             checkpoints.write(checkpoint, task.fingerprint, position, plan or {})
 
-    with _reporting(progress, position, [objective.work for objective in objectives], task.steps) as report:
+    with _reporting(progress, task, position, [objective.work for objective in objectives]) as report:
         run = _Run(task, position, save, report)
         try:
-            result = run.result(_all_stages(run, objectives))
+            by_views = isinstance(task.optimizer, ViewSteps)
+            end = ViewFit(task, position, save, report).run() if by_views else _all_stages(run, objectives)
+            result = run.result(end)
         except FailedSolve as failure:
             where = (
                 f"in stage {position.stage + 1}"
@@ -236,7 +253,7 @@ def run_task(
         task.loss,
         result.medium,
         failures=[text for objective in objectives for text in objective.failures],
-        objection=objection(position.evidence or Evidence(), result.misfit),
+        objection=objection(task.loss, position.evidence or Evidence(), result.misfit),
         causes=causes,
     )
     return result

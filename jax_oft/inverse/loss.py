@@ -1,5 +1,6 @@
 """The misfit of a medium to an experiment."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -16,12 +17,14 @@ from jax_oft.arrays.arguments import as_positive
 from jax_oft.arrays.arithmetic import divide, ratio, squared
 from jax_oft.arrays.constants import namespace, to_host
 from jax_oft.arrays.derivatives import frozen
-from jax_oft.inverse.detector import Detector, focused, unwrapped
 from jax_oft.inverse.experiment import Experiment, rounding_of_receivers
+from jax_oft.inverse.images.detector import Detector, focused
+from jax_oft.inverse.images.phase import unwrapped_images
 from jax_oft.inverse.penalties import Tikhonov
 from jax_oft.lowrank.matrix import LowRank, as_dense
 from jax_oft.methods.direct import Direct
 from jax_oft.methods.low_rank_storage import CrossDEIM
+from jax_oft.methods.one_way import OneWay
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.solvers.choice import choose_method
@@ -70,20 +73,26 @@ class Loss(eqx.Module):
     `unknown_amplitudes` scales each source at each frequency to fit best. With `robust`, residuals above that
     multiple of the median datum count linearly rather than squared. `logarithm` compares log u with its phase
     unwrapped along the receivers, which suits a `Detector`'s images of a thick object. `autofocus` also lets
-    their plane move by up to two wavelengths. A penalty is a function of `(m, grid)`. The rest goes to
+    their plane move by up to two wavelengths. `unwrap=False` compares the fields themselves on the same
+    scale, which vortices do not upset, but which needs a start within half a cycle. `phase_only` ignores the
+    amplitude.
+
+    A penalty is a function of `(m, grid)`. The rest goes to
     `Helmholtz` and `solve`. `method` defaults to `Resolvent(rtol=1e-5)`.
     """
 
     experiment: Experiment
     grid: Grid
     boundary: Boundary
-    method: Resolvent | Direct
+    method: Resolvent | Direct | OneWay
     compression: CrossDEIM | None
     penalties: tuple[Penalty, ...]
     unknown_amplitudes: bool = eqx.field(static=True)
     robust: float | None = eqx.field(static=True)
     logarithm: bool = eqx.field(static=True)
     autofocus: bool = eqx.field(static=True)
+    unwrap: bool = eqx.field(static=True)
+    phase_only: bool = eqx.field(static=True)
     laplacian: Laplacian = eqx.field(static=True)
     polarisation: str = eqx.field(static=True)
     chunk: int | None = eqx.field(static=True)
@@ -98,12 +107,14 @@ class Loss(eqx.Module):
         penalties: Sequence[Penalty] = (),
         unknown_amplitudes: bool = False,
         robust: float | None = None,
-        method: Resolvent | Direct = Resolvent(rtol=1e-5),
+        method: Resolvent | Direct | OneWay = Resolvent(rtol=1e-5),
         compression: CrossDEIM | None = None,
         laplacian: Laplacian = "spectral",
         polarisation: str = "tm",
         logarithm: bool = False,
         autofocus: bool = False,
+        unwrap: bool = True,
+        phase_only: bool = False,
         chunk: int | None = None,
         devices: Sequence[Device] | Mesh | None = None,
     ) -> None:
@@ -113,9 +124,9 @@ class Loss(eqx.Module):
         self.polarisation, self.logarithm = as_polarisation(polarisation), bool(logarithm)
         if logarithm and (unknown_amplitudes or experiment.detector is None):
             raise ValueError("logarithm=True needs a Detector's images, and known amplitudes.")
-        self.autofocus = bool(autofocus)
-        if autofocus and not logarithm:
-            raise ValueError("autofocus=True needs logarithm=True.")
+        self.autofocus, self.unwrap, self.phase_only = bool(autofocus), bool(unwrap), bool(phase_only)
+        if (autofocus or phase_only) and not logarithm:
+            raise ValueError("autofocus=True and phase_only=True need logarithm=True.")
         self.boundary = FreeSpace() if boundary is None else boundary
         self.penalties = (penalties,) if callable(penalties) else tuple(penalties)
         self.unknown_amplitudes, self.robust = (
@@ -150,6 +161,11 @@ def problem_for(loss: Loss, medium: Samples) -> Helmholtz:
     return Helmholtz(loss.grid, m, kappa, loss.boundary, loss.laplacian, density)
 
 
+def with_unwrap(loss: Loss, *, unwrap: bool) -> Loss:
+    arguments = {field.name: getattr(loss, field.name) for field in dataclasses.fields(loss)}
+    return Loss(**arguments | {"unwrap": unwrap})
+
+
 def select_frequencies(loss: Loss, frequencies: Sequence[int]) -> Loss:
     return eqx.tree_at(lambda loss: loss.experiment, loss, loss.experiment.select(frequencies))
 
@@ -178,11 +194,6 @@ class Comparison(NamedTuple):
 
     measured: Array
     predicted: Array
-
-
-def _logarithms(detector: Detector, measured: Array, predicted: Array) -> Comparison:
-    views = (-1, *detector.shape)
-    return Comparison(*(unwrapped(x.reshape(views), 1).reshape(x.shape) for x in (measured, predicted)))
 
 
 def _in_focus(loss: Loss, detector: Detector, images: Array) -> Array:
@@ -219,10 +230,35 @@ def _residual(loss: Loss, comparison: Comparison, *, fit_amplitudes: bool) -> tu
 
 
 def _compared(loss: Loss, prediction: Array) -> Comparison:
-    detector, measured = loss.experiment.detector, loss.experiment.data
-    if not loss.logarithm or detector is None:
-        return Comparison(measured, prediction)
-    return _logarithms(detector, measured, prediction)
+    experiment, xp = loss.experiment, namespace(prediction)
+    if not loss.logarithm or experiment.detector is None:
+        return Comparison(experiment.data, prediction)
+    views = (-1, *experiment.detector.shape)
+    measured, predicted, present = (
+        x.reshape(views) for x in (experiment.data, prediction, experiment.weights > 0)
+    )
+    logarithm = unwrapped_images(measured, present)
+    if loss.unwrap:
+        pair = logarithm, unwrapped_images(predicted, present)
+    elif loss.phase_only:
+        pair = logarithm, logarithm + 1j * xp.angle(xp.where(present, predicted * measured.conj(), 1))
+    else:
+        # To first order this is the logarithm's difference, times the amplitude, which silences dark pixels.
+        pair = logarithm, logarithm + (predicted - measured) * xp.exp(-1j * logarithm.imag)
+    return Comparison(*((1j * x.imag if loss.phase_only else x).reshape(prediction.shape) for x in pair))
+
+
+def misfit_of(loss: Loss, prediction: Array) -> Array:
+    return jnp.sum(squared(_residual(loss, _compared(loss, prediction), fit_amplitudes=False)[0]))
+
+
+def energy_of(loss: Loss) -> np.ndarray:
+    """For each datum, on the host: its share of what the misfit is relative to."""
+    loss = to_host(loss)
+    measured = _compared(loss, loss.experiment.data).measured
+    return (
+        np.abs(np.asarray(_residual(loss, Comparison(measured, 0 * measured), fit_amplitudes=False)[0])) ** 2
+    )
 
 
 def residual_of(loss: Loss, prediction: np.ndarray) -> np.ndarray:

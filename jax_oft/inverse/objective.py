@@ -25,6 +25,7 @@ from jax_oft.inverse.loss import (
 )
 from jax_oft.inverse.parameters import Limits, unflatten
 from jax_oft.inverse.penalties import AdaptivePenalty
+from jax_oft.methods.one_way import OneWay
 from jax_oft.methods.precision import working_dtype
 from jax_oft.operators.problem import domain_for
 from jax_oft.solvers.running import WarmStart
@@ -139,7 +140,7 @@ class Objective:
         self.scales = np.ones_like(limits.lower)
         self.failures: list[str] = []
         # A loss below this is the error of the solves.
-        self.floor = (loss.method.rtol or 0.0) ** 2
+        self.floor = 0.0 if isinstance(loss.method, OneWay) else (loss.method.rtol or 0.0) ** 2
         self._curvature_at, self._curvature = np.zeros(0), np.zeros(0)
         self.parts = self._split()
 

@@ -24,7 +24,8 @@ from jax_oft.inverse.parameters import (
     on_grid,
     unflatten,
 )
-from jax_oft.inverse.validation import for_training
+from jax_oft.inverse.verdict.validation import for_training
+from jax_oft.inverse.view_steps import ViewSteps
 
 # Indices of the loss's frequencies, or a loss of its own.
 Stage = Sequence[int] | Loss
@@ -45,13 +46,11 @@ class Task:
     stages: Sequence[Stage]
     steps: int
     tolerance: float
-    optimizer: optax.GradientTransformation | GaussNewton | None = None
+    optimizer: optax.GradientTransformation | GaussNewton | ViewSteps | None = None
     bounds: tuple[PyTree, PyTree] | None = None
     fixed: PyTree = None
     illumination: bool = False
     held_out: np.ndarray | None = None
-    # Stages on all the data, which follow once the held-out data have judged the fit.
-    refit: Sequence[Stage] = ()
 
     def check(self) -> None:
         as_count(self.steps, "steps")
@@ -78,9 +77,7 @@ class Task:
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:
         flags = [] if self.held_out is None else [self.held_out]
-        return Fingerprint.of(
-            self.loss, self.medium, [*self.stages, *self.refit], self.parameters, *self.limits, *flags
-        )
+        return Fingerprint.of(self.loss, self.medium, self.stages, self.parameters, *self.limits, *flags)
 
     @functools.cached_property
     def frequencies(self) -> list[int]:
@@ -98,8 +95,8 @@ class Task:
         by_frequency = self.held_out is not None and len(self.held_out) > 1 and not isinstance(stage, Loss)
         return np.asarray(self.held_out)[np.asarray(stage)] if by_frequency else self.held_out
 
-    def objective(self, stage: Stage, *, all_data: bool = False) -> Objective:
-        loss = for_training(self.loss_of(stage), None if all_data else self.held_out_of(stage))
+    def objective(self, stage: Stage) -> Objective:
+        loss = for_training(self.loss_of(stage), self.held_out_of(stage))
         few = isinstance(self.optimizer, GaussNewton) and self.parameters.size <= self.optimizer.inner_steps
         template = on_grid(loss.grid, self.medium, self.loss.grid)
         return Objective(loss, template, self.limits, forward_mode=few, with_energy=self.illumination)

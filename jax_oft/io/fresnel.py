@@ -9,8 +9,8 @@ import re
 import numpy as np
 import scipy.special
 
-from jax_oft.inverse.checks import conjugate_fits_better
 from jax_oft.inverse.experiment import Experiment
+from jax_oft.inverse.verdict.checks import conjugate_fits_better
 from jax_oft.io.records import pivot
 from jax_oft.io.text import Table
 from jax_oft.recordings.measurements import Measurements

@@ -1,18 +1,19 @@
 """Measurements as named arrays: fields at frequencies, traces in time, or a sinogram."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jax_oft.inverse.detector import Detector
 from jax_oft.inverse.experiment import Experiment
+from jax_oft.inverse.images.detector import Detector
 from jax_oft.io.formats.containers import Container, check_ours
 from jax_oft.io.formats.reading import listed, remark
 from jax_oft.io.units import FREQUENCIES, LENGTHS, SPEEDS, TIMES, size_of
 from jax_oft.io.variables import unit_of
-from jax_oft.recordings.measurements import Measurements, TimeRecords, transformed
-from jax_oft.recordings.trace_editing import without_offset
+from jax_oft.recordings.editing.traces import without_offset
+from jax_oft.recordings.measurements import Measurements, PhaseImages, TimeRecords, transformed
 from jax_oft.recordings.traces import Traces, ladder
 from jax_oft.space.media import LIGHT_SPEED
 from jax_oft.space.sources import PlaneWave, PointSource
@@ -49,7 +50,7 @@ class _Arrays:
             if factor != 1:
                 remark(self.path, f"{found} is converted from {unit} to {next(iter(_UNITS[found]))}.")
             return values * factor
-        if unit.startswith("deg") and found == "angles":
+        if unit.startswith("deg") and found in ("angles", "phase"):
             return np.radians(values)
         if unit:
             remark(self.path, f"{found} is in {unit}, and is taken as it stands.")
@@ -157,29 +158,51 @@ def _traces(arrays: _Arrays, speed: float | None, frequencies: Sequence[float] |
     return from_traces(traces, speed or arrays.scalar("speed"), frequencies, *arrays.scene(ndim))
 
 
+def _check_radians(path: Path, angles: np.ndarray) -> None:
+    """Many turns are fine, as with the golden angle, unless the numbers look like degrees."""
+    span, steps = np.ptp(angles), np.abs(np.diff(np.sort(angles.ravel())))
+    golden = np.pi * np.array([3 - np.sqrt(5), np.sqrt(5) - 1, (np.sqrt(5) - 1) / 2])
+    if span < 4 * np.pi or np.isclose(np.median(steps), golden, 1e-5, 0).any():
+        return
+    turn = np.isclose(span + np.array([[0], [np.median(steps)]]), [180, 360], 0.03).any()
+    if turn or np.allclose(np.round(angles, 2), angles, 0, 1e-4):
+        raise ValueError(f"{path}: angles span {span:g}, and look like degrees, not radians. Convert them.")
+    remark(path, f"angles span {span:g}, and are taken as radians: {span / (2 * np.pi):.1f} turns.")
+
+
 def _sinogram(arrays: _Arrays) -> Measurements:
-    images, angles = arrays.get("sinogram"), arrays.get("angles")
+    phase_only = "sinogram" not in arrays.names
+    images, angles, sines = arrays.get("sinogram", "phase"), arrays.get("angles"), arrays.get("illumination")
     pixel, wavelength, index = (arrays.scalar(name) for name in ("pixel", "wavelength", "medium_index"))
     distance = arrays.scalar("distance")
-    if images is None or angles is None or None in (pixel, wavelength, index, distance):
-        raise arrays.lacks("sinogram, angles, pixel, distance, wavelength and medium_index")
-    if images.ndim not in (2, 3) or len(images) != angles.size or not np.iscomplexobj(images):
-        raise ValueError(
-            f"{arrays.path}: sinogram must be the complex u/u_incident, "
-            f"with a row or an image for each of the "
-            f"{angles.size} angles. It is {images.dtype} of shape {images.shape}."
+    if images is None or (angles is None and sines is None) or None in (pixel, wavelength, index, distance):
+        raise arrays.lacks(
+            "sinogram or phase, angles or illumination, pixel, distance, wavelength and medium_index"
         )
-    if not np.ptp(angles) < 4 * np.pi:
-        raise ValueError(
-            f"{arrays.path}: angles span {np.ptp(angles):g}, so they are not radians. Convert them."
+    if images.ndim == 2 and sines is not None:
+        sines = sines.reshape(-1, 1)
+    views = len(np.asarray(sines)) if angles is None else angles.size
+    if images.ndim not in (2, 3) or len(images) != views or np.iscomplexobj(images) == phase_only:
+        wanted = (
+            "phase must be real, in radians" if phase_only else "sinogram must be the complex u/u_incident"
         )
+        raise ValueError(
+            f"{arrays.path}: {wanted}, with a row or an image for each of the {views} views. "
+            f"It is {images.dtype} of shape {images.shape}."
+        )
+    if angles is not None:
+        _check_radians(arrays.path, angles)
     if not (wavelength > 0 and np.real(index) > 0):
         raise ValueError(f"{arrays.path}: wavelength and medium_index must be positive.")
-    detector = Detector(angles, images.shape[1:], pixel, distance, arrays.scalar("aperture", 1.0))
-    experiment = Experiment(
-        detector.sources, detector, 2 * np.pi / wavelength, images, arrays.get("weights", "mask")
-    )
-    return Measurements(experiment, index**2, arrays.scene(images.ndim)[1], quantity="index")
+    if phase_only and (steep := np.mean(np.abs(np.diff(images, axis=1)) > np.pi)) > 0:
+        remark(
+            arrays.path, f"phase steps by more than π at {steep:.2%} of its pixels, which are taken as wraps."
+        )
+    detector = Detector(angles, images.shape[1:], pixel, distance, arrays.scalar("aperture", 1.0), sines)
+    fields, weights = np.exp(1j * images) if phase_only else images, arrays.get("weights", "mask")
+    experiment = Experiment(detector.sources, detector, 2 * np.pi / wavelength, fields, weights)
+    _, extent = arrays.scene(images.ndim)
+    return (PhaseImages if phase_only else Measurements)(experiment, index**2, extent, quantity="index")
 
 
 def from_arrays(
@@ -189,7 +212,8 @@ def from_arrays(
     if "traces" in arrays.names:
         measured = _traces(arrays, speed, frequencies)
     else:
-        measured = _sinogram(arrays) if "sinogram" in arrays.names else _fields(arrays, speed)
+        images = "sinogram" in arrays.names or ("phase" in arrays.names and "data" not in arrays.names)
+        measured = _sinogram(arrays) if images else _fields(arrays, speed)
     if not ours and (unused := sorted(arrays.names.keys() - arrays.used - {"speed"})):
         remark(container.path, f"it also holds {listed(unused)}, which a fit does not use.")
     return measured

@@ -15,8 +15,10 @@ from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.factored import Factored
 from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.operators.radiation import Radiation
 from jax_oft.operators.scatterer import Scatterer
 from jax_oft.space.boundaries import FreeSpace
+from jax_oft.space.sources import Emitters, Source
 
 
 class Outcome(NamedTuple):
@@ -61,6 +63,9 @@ class Method(eqx.Module):
     def check(self, problem: Helmholtz, compression: CrossDEIM | None, dtype: np.dtype) -> None:
         """Refuse a problem that this method cannot solve. The routes then call only what it has."""
 
+    def check_sources(self, g: Array | LowRank | Source) -> None:
+        """Likewise for the sources. Most methods take any."""
+
     @abc.abstractmethod
     def bounded(
         self, operator: BoundedOperator, g: Array, initial: Array | None, valid: Array, settings: Settings
@@ -72,6 +77,19 @@ class Method(eqx.Module):
     ) -> Outcome:
         """The unknowns of the Lippmann–Schwinger equation, with their derivatives."""
         raise NotImplementedError
+
+    def plane_waves(
+        self,
+        scatterer: Scatterer,
+        radiation: Radiation,
+        waves: Emitters,
+        b: Array,
+        initial: Array | None,
+        valid: Array,
+        settings: Settings,
+    ) -> Outcome:
+        """The same where b comes from these plane waves alone, for a method that can use their directions."""
+        return self.free_space(scatterer, b, initial, valid, settings)
 
     def low_rank(
         self,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from operator import attrgetter
 from typing import ClassVar
 
@@ -19,6 +20,7 @@ from jax_oft.methods.batch import Solver
 from jax_oft.methods.direct import Direct, DirectMethod
 from jax_oft.methods.low_rank_storage import CrossDEIM, LowRankStorage
 from jax_oft.methods.method import Method, Outcome, Settings, require_basis
+from jax_oft.methods.one_way import swept
 from jax_oft.methods.precision import check_precision
 from jax_oft.methods.resolvent_bounded import bounded_solver, prepare
 from jax_oft.methods.resolvent_free_space import basis_length, gmres_then_short_recurrence, restarted_gmres
@@ -26,10 +28,15 @@ from jax_oft.methods.resolvent_low_rank import SKETCH, closed_form, iterate_low_
 from jax_oft.methods.switching import Choice, Solvers, iterate, iterate_or_switch, weigh_factors
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.problem import Helmholtz
+from jax_oft.operators.radiation import Radiation
 from jax_oft.operators.scatterer import Scatterer
+from jax_oft.space.sources import Emitters
 
+# The default limits. A resonant object that only iterates can take 30,000 steps.
 _DENSE_STEPS = 50_000
 _LOW_RANK_STEPS = 500
+# From this many samples in all, the steps that a one-way sweep saves outweigh its compilation.
+_WORTH_A_SWEEP = 2**21
 
 
 class Resolvent(eqx.Module):
@@ -125,6 +132,22 @@ class ResolventMethod(Method):
         return run(
             scatterer, frozen(scatterer), solvers, b, initial, limit=limit, valid=valid, settings=settings
         )
+
+    def plane_waves(
+        self,
+        scatterer: Scatterer,
+        radiation: Radiation,
+        waves: Emitters,
+        b: Array,
+        initial: Array | None,
+        valid: Array,
+        settings: Settings,
+    ) -> Outcome:
+        """A sweep is the start, unless it is worse than none."""
+        grid = radiation.grid
+        if initial is None and grid.ndim == 3 and settings.sources * math.prod(grid.shape) >= _WORTH_A_SWEEP:
+            initial = swept(*frozen((scatterer, radiation, waves)))
+        return self.free_space(scatterer, b, initial, valid, settings)
 
     def low_rank(
         self,

@@ -163,7 +163,8 @@ def _wrong_background(grid: Grid, m: Array, kappa: Array, outside: Array) -> Cau
     offset = abs(edges.mean())
     uniform = (offset > 3 * edges.std()) & _matters(offset, kappa, width, outside)
     least = min(abs(index_along(contrast, a, end)).mean() for a in range(m.ndim) for end in (0, -1))
-    return Caution(uniform | (least > 0.5 * abs(contrast).max()))
+    # m may be the background, rounded to single precision.
+    return Caution(uniform | (least > max(0.5 * abs(contrast).max(), 1e-6 * abs(outside))))
 
 
 def _strong(contrast: Array, host: Array, step: Array) -> Array:

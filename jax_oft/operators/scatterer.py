@@ -8,12 +8,15 @@ import dataclasses
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jax_oft.arrays.derivatives import frozen
+from jax_oft.lowrank.matrix import as_dense
 from jax_oft.operators.bounded import BoundedOperator
+from jax_oft.operators.density import Density
 from jax_oft.operators.problem import Helmholtz
-from jax_oft.space.boundaries import PML, per_side
+from jax_oft.space.boundaries import PML, FreeSpace, per_side
 from jax_oft.space.domain import domain_of
 from jax_oft.space.green import convolve
 from jax_oft.space.grid import Grid
@@ -47,3 +50,12 @@ def enclose(problem: Helmholtz, contrast: Array, background: Array) -> BoundedOp
     domain = domain_of(Grid([n + 2 for n in contrast.shape], problem.grid.spacing), per_side(PML(_LAYER), 2))
     empty = BoundedOperator.on(domain, background, kappa, "compact", contrast.dtype)
     return dataclasses.replace(empty, m=empty.m + domain.pad(jnp.pad(contrast, 1)))
+
+
+def contrast_of(problem: Helmholtz, dtype: np.dtype) -> Array:
+    """V on the grid, with what a density adds."""
+    assert isinstance(problem.boundary, FreeSpace)
+    m = as_dense(problem.m).astype(dtype)
+    if density := Density.of(problem, dtype):
+        m += density.potential(problem)
+    return jnp.broadcast_to(m - problem.boundary.background.astype(dtype), problem.grid.shape)

@@ -5,9 +5,11 @@ import warnings
 
 import numpy as np
 
-from jax_oft.inverse.checks import WRONG_CONVENTION, conjugate_fits_better
 from jax_oft.inverse.experiment import Experiment, with_data
+from jax_oft.inverse.verdict.checks import WRONG_CONVENTION, conjugate_fits_better
 from jax_oft.recordings.calibration import gains, incident_field, scattered_part, uncalibrated
+from jax_oft.recordings.editing.images import centred, flattened
+from jax_oft.recordings.editing.traces import edited, placed
 from jax_oft.recordings.geometry import (
     antennas_of,
     around_ring,
@@ -17,9 +19,8 @@ from jax_oft.recordings.geometry import (
     surrounds,
     survey_region,
 )
-from jax_oft.recordings.measurements import Measurements, TimeRecords, transformed
+from jax_oft.recordings.measurements import Measurements, PhaseImages, TimeRecords, transformed
 from jax_oft.recordings.request import Request
-from jax_oft.recordings.trace_editing import edited, placed
 from jax_oft.recordings.traces import Traces, ladder
 from jax_oft.space.grid import edge_values
 from jax_oft.space.media import LIGHT_SPEED
@@ -42,6 +43,8 @@ class Recording:
     convention_known: bool = True
     # Whether the file leaves the polarisation open, for waves that have one.
     polarised: bool = False
+    # For a sinogram whose amplitude is unknown.
+    phase_only: bool = False
     notes: tuple[str, ...] = ()
 
 
@@ -150,6 +153,22 @@ def _calibrated(recording: Recording, background: complex | float) -> Recording:
     )
 
 
+def _aligned(recording: Recording, *, phase_only: bool) -> Recording:
+    experiment, tilted = flattened(recording.experiment)
+    notes, detector = [], (experiment := centred(experiment)).detector
+    if tilted:
+        notes.append("Each view's phase offset, tilt and gain are taken from its borders, and removed")
+    if detector is not None and detector.offset:
+        notes.append(
+            f"The axis of rotation is fitted {detector.offset / detector.pixel:+.2f} pixels off the centre"
+        )
+    # A phase alone cannot tell the conventions apart, and a delay is positive wherever phases are given so.
+    known = recording.convention_known or phase_only
+    return dataclasses.replace(
+        recording, experiment=experiment, phase_only=phase_only, convention_known=known, notes=tuple(notes)
+    )
+
+
 def condition(measured: Measurements, request: Request) -> Recording:
     timed = isinstance(measured, TimeRecords)
     experiment = _spectra(measured, request) if timed else _within_band(measured.experiment, request)
@@ -168,7 +187,9 @@ def condition(measured: Measurements, request: Request) -> Recording:
     )
     if experiment.scattered:
         return dataclasses.replace(recording, scattered=experiment)
-    if experiment.detector is not None or request.background is None or not request.in_free_space:
+    if experiment.detector is not None:
+        return _aligned(recording, phase_only=isinstance(measured, PhaseImages))
+    if request.background is None or not request.in_free_space:
         return recording
     antennas = antennas_of(experiment)
     if request.start is not None and timed and not surrounds(antennas):

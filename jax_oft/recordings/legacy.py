@@ -17,8 +17,9 @@ import scipy.special
 from jaxtyping import ArrayLike
 
 from jax_oft.arrays.dtypes import to_single
-from jax_oft.inverse.detector import Detector, pixel_axes, unwrapped_log
 from jax_oft.inverse.experiment import Experiment, with_data
+from jax_oft.inverse.images.detector import Detector, pixel_axes
+from jax_oft.inverse.images.phase import unwrapped_log
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.parameters import Conductor, greatest_m
 from jax_oft.inverse.penalties import TotalVariation
@@ -420,6 +421,8 @@ def _box(shadows: np.ndarray, detector: Detector, margin: float) -> np.ndarray:
 def plan_sinogram(experiment: Experiment, request: Request) -> FitPlan:
     detector, around = experiment.detector, request.background
     assert detector is not None and around is not None
+    if detector.illumination is not None:
+        raise ValueError("Those releases had no illumination.")
     if request.unknown_amplitudes or not (request.boundary or "free").lower().startswith("free"):
         raise ValueError(
             "A sinogram is u/u_incident in free space. Leave out --unknown-amplitudes and --boundary."

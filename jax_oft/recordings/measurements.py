@@ -40,6 +40,11 @@ class TimeRecords(Measurements):
     frequencies: np.ndarray | None = None
 
 
+@dataclasses.dataclass(frozen=True)
+class PhaseImages(Measurements):
+    """A sinogram whose amplitude is unknown, and stands as 1."""
+
+
 def transformed(traces: Traces, frequencies: Sequence[float] | np.ndarray, speed: float) -> Experiment:
     """The traces at these frequencies in Hz, where `speed` is that of m = 1."""
     sources, data, present = traces.spectra(frequencies)

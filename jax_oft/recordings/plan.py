@@ -13,6 +13,7 @@ from jax_oft.inverse.loop import Reporter, run_task
 from jax_oft.inverse.loss import Loss, sampled
 from jax_oft.inverse.result import FitResult
 from jax_oft.inverse.task import Stage, Task
+from jax_oft.inverse.view_steps import ViewSteps
 from jax_oft.recordings import stored_plan
 from jax_oft.recordings.geometry import samples_of
 from jax_oft.recordings.request import Request
@@ -44,9 +45,10 @@ class FitPlan:
     tolerance: float = 0.04
     quantity: str = "m"
     speed: float | None = None
-    # Flags for the data that judge the fit, and stages that then take them in.
+    # Flags for the data that judge the fit.
     held_out: np.ndarray | None = None
-    refit: Sequence[Stage] = ()
+    # Whether it takes steps on a few views at a time. Then `steps` counts passes over all views.
+    by_views: bool = False
     _origin: "Origin | None" = None
 
     @property
@@ -133,7 +135,7 @@ def task_of(plan: FitPlan) -> Task:
         fixed=plan.fixed,
         illumination=plan.illumination,
         held_out=plan.held_out,
-        refit=plan.refit,
+        optimizer=ViewSteps() if plan.by_views else None,
     )
 
 

@@ -14,12 +14,13 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jax_oft.arrays.constants import to_device
-from jax_oft.inverse.detector import Detector
 from jax_oft.inverse.experiment import Experiment, rounding_of_receivers
+from jax_oft.inverse.images.detector import Detector
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.parameters import Conductor
 from jax_oft.inverse.penalties import Smoothness, Tikhonov, TotalVariation
 from jax_oft.methods.direct import Direct
+from jax_oft.methods.one_way import OneWay
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.recordings.priors import NoisePrior
 from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic
@@ -29,7 +30,7 @@ from jax_oft.space.sources import Emitters, Source
 _CLASSES = {
     kind.__name__: kind
     for kind in (
-        *(Loss, Experiment, Detector, Source, Emitters, Grid, Resolvent, Direct, Conductor),
+        *(Loss, Experiment, Detector, Source, Emitters, Grid, Resolvent, Direct, OneWay, Conductor),
         *(TotalVariation, Smoothness, Tikhonov, NoisePrior),
         *(FreeSpace, PML, Absorbing, Dirichlet, Neumann, Periodic),
     )

@@ -1,4 +1,4 @@
-"""Choosing between candidates: each fits its first stage, and is scored on data that it has not seen."""
+"""Choosing between candidates: each is fitted briefly, and is scored on data that it has not seen."""
 
 import contextlib
 import dataclasses
@@ -10,12 +10,12 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 
-from jax_oft.inverse.loop import first_stage
+from jax_oft.inverse.loop import trial_fit
 from jax_oft.inverse.loss import Loss, sampled
 from jax_oft.inverse.objective import FailedSolve
 from jax_oft.inverse.parameters import on_grid
 from jax_oft.inverse.task import Task
-from jax_oft.inverse.validation import SIGNIFICANT, Score, hold_out, noise_misfit, score
+from jax_oft.inverse.verdict.validation import SIGNIFICANT, Score, hold_out, noise_misfit, score
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.kinds.kind import Kind, Question
 from jax_oft.recordings.plan import FitPlan, in_users_terms, task_of, with_notes
@@ -31,7 +31,7 @@ _WORK = 1e7
 # expected of what it penalises. The first guess at that variance lets the curvature be a tenth.
 _VARIANCE = 0.01
 # The multiples of that first weight which are tried.
-_MULTIPLES = (1.0, 0.1, 0.01, 10.0)
+_MULTIPLES = (1.0, 0.1, 10.0)
 # A weight below this changes nothing that shows.
 _LEAST_WEIGHT = 0.02
 
@@ -40,39 +40,48 @@ Answers = Mapping[str, Hashable]
 
 @dataclasses.dataclass(frozen=True)
 class Trial:
-    """A candidate after its first stage."""
+    """A candidate after a short fit."""
 
     task: Task
     start_misfit: float
-    prediction: np.ndarray
+    # Each stage's loss, with what the trial's medium predicts.
+    predictions: list[tuple[Loss, np.ndarray]]
 
     @classmethod
     def of(cls, plan: FitPlan) -> "Trial":
+        """Of the first stage, and of the next ones that have their own losses on its grid, as work allows."""
         task = task_of(plan)
-        steps = int(np.clip(_WORK / task.objective(task.stages[0]).work, 2, _MOST_STEPS))
-        task = dataclasses.replace(task, steps=min(plan.steps, steps))
-        start_misfit, end = first_stage(task)
-        return cls(task, start_misfit, np.asarray(end.prediction))
-
-    @functools.cached_property
-    def loss(self) -> Loss:
-        return self.task.loss_of(self.task.stages[0])
+        first, work = task.stages[0], task.objective(task.stages[0]).work
+        alike = [
+            stage
+            for stage in task.stages[1:]
+            if isinstance(stage, Loss) and isinstance(first, Loss) and stage.grid == first.grid
+            if stage.experiment.data.shape == first.experiment.data.shape
+        ]
+        stages = [first, *alike][: max(int(_WORK / (work * _MOST_STEPS)), 1)]
+        steps = np.clip(
+            _WORK / work, 1 if plan.by_views else 2, _MOST_STEPS if len(stages) == 1 else _MOST_STEPS // 2
+        )
+        task = dataclasses.replace(task, stages=stages, steps=min(plan.steps, int(steps)))
+        return cls(task, *trial_fit(task))
 
     @functools.cached_property
     def score(self) -> Score:
-        return score(self.loss, np.asarray(self.task.held_out), self.prediction)
+        held_out = np.asarray(self.task.held_out)
+        return Score(
+            np.mean([score(loss, held_out, prediction).parts for loss, prediction in self.predictions], 0)
+        )
 
     @functools.cached_property
-    def noise(self) -> float:
-        """Its misfit, or 0 if that cannot be told."""
-        m = sampled(on_grid(self.loss.grid, self.task.medium, self.task.loss.grid), self.loss.grid).m
-        everything = np.ones((1, 1, 1), bool)
-        return float(np.nan_to_num(noise_misfit(self.loss, everything, np.asarray(m), self.prediction)))
+    def noises(self) -> list[float]:
+        """The misfit of the noise in each stage, or 0 if that cannot be told."""
+        grid, everything = self.predictions[0][0].grid, np.ones((1, 1, 1), bool)
+        m = np.asarray(sampled(on_grid(grid, self.task.medium, self.task.loss.grid), grid).m)
+        return [float(np.nan_to_num(noise_misfit(loss, everything, m, x))) for loss, x in self.predictions]
 
-    def beats(self, other: "Trial") -> bool:
-        if self.score.parts.shape != other.score.parts.shape:
-            return self.score.misfit < other.score.misfit
-        return self.score.gain_over(other.score) > SIGNIFICANT
+    def beats(self, other: "Trial", question: Question) -> bool:
+        significant = self.score.gain_over(other.score) > question.standard_errors
+        return significant and self.score.misfit < question.margin * other.score.misfit
 
 
 class _Contest:
@@ -105,14 +114,14 @@ class _Contest:
             is_first
             and standing
             and question.needless_below > 0
-            and standing.start_misfit - standing.noise < question.needless_below
+            and standing.start_misfit - standing.noises[0] < question.needless_below
         ):
             reason = f"as the start explains the data (misfit {standing.start_misfit:.2g})"
             return best, f"{question.title}: {question.answers[best]}, {reason}. {question.option} sets it"
         tried = {answer: self.trial({**answers, question.name: answer}) for answer in question.answers}
         trials = {answer: trial for answer, trial in tried.items() if trial is not None}
         for answer, trial in trials.items():
-            if best not in trials or trial.beats(trials[best]):
+            if best not in trials or trial.beats(trials[best], question):
                 best = answer
         figures = {answer: f"{trial.score.misfit:.3g}" for answer, trial in trials.items()}
         own, others = figures.pop(best, None), [f"{x} for {question.answers[a]}" for a, x in figures.items()]
@@ -129,16 +138,19 @@ def _smoothing(contest: _Contest, answers: Answers) -> tuple[float, str]:
         return 0.0, "Weight against roughness: 0, as no trial ended. --smoothing sets it"
     last = trial.task.loss_of(trial.task.stages[-1])
     data = np.count_nonzero(np.asarray(last.experiment.weights)) / len(last.experiment.kappa)
-    weight = trial.noise * math.prod(last.grid.shape) / data / _VARIANCE
+    noise = float(np.mean(trial.noises))
+    weight = noise * math.prod(last.grid.shape) / data / _VARIANCE
     # A few steps cannot overfit, so they cannot judge a weight.
     if weight < _LEAST_WEIGHT or trial.task.steps < _MOST_STEPS // 2:
         weight = weight if weight >= _LEAST_WEIGHT else 0.0
         return (
             weight,
-            f"Weight against roughness: {weight:.2g}, for noise of {trial.noise:.2g}. --smoothing sets it",
+            f"Weight against roughness: {weight:.2g}, for noise of {noise:.2g}. --smoothing sets it",
         )
     weights = {weight * multiple: f"{weight * multiple:.2g}" for multiple in _MULTIPLES}
-    question = Question("smoothing", "Weight against roughness", weights, "--smoothing")
+    question = Question(
+        "smoothing", "Weight against roughness", weights, "--smoothing", standard_errors=SIGNIFICANT
+    )
     best, note = contest.decide(question, {**answers, "smoothing": weight})
     assert isinstance(best, float)
     return best, note

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from jax_oft.methods.direct import Direct, DirectMethod
 from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.methods.method import Method, Settings
-from jax_oft.methods.quadrature import Quadrature, QuadratureMethod
+from jax_oft.methods.one_way import OneWay, OneWayMethod
+from jax_oft.methods.quadrature.method import Quadrature, QuadratureMethod
 from jax_oft.methods.resolvent import Resolvent, ResolventMethod
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.solvers.bounded_route import BoundedRoute
@@ -18,6 +19,7 @@ from jax_oft.space.boundaries import FreeSpace
 _METHODS: dict[type, Callable[..., Method]] = {
     Resolvent: ResolventMethod,
     Direct: DirectMethod,
+    OneWay: OneWayMethod,
     Quadrature: QuadratureMethod.inverse,
 }
 

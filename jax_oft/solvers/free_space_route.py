@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from jax_oft.arrays.batching import map_chunks
@@ -13,10 +12,10 @@ from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.density import Density
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.operators.radiation import Radiation
-from jax_oft.operators.scatterer import Scatterer, enclose
+from jax_oft.operators.scatterer import Scatterer, contrast_of, enclose
 from jax_oft.solvers.route import Given, Route, Sources
 from jax_oft.space.green import convolve
-from jax_oft.space.sources import Source, weighted
+from jax_oft.space.sources import Source, is_plane_waves, weighted
 
 
 def _reduced(g: Sources, density: Density | None) -> Sources:
@@ -33,10 +32,7 @@ class FreeSpaceRoute(Route):
         return Radiation.of(problem, self.settings.dtype) if given.radiation is None else given.radiation
 
     def _scatterer(self, problem: Helmholtz, radiation: Radiation) -> Scatterer:
-        m = as_dense(problem.m).astype(self.settings.dtype)
-        if density := Density.of(problem, self.settings.dtype):
-            m += density.potential(problem)
-        contrast = jnp.broadcast_to(m - radiation.background, problem.grid.shape)
+        contrast = contrast_of(problem, self.settings.dtype)
         return Scatterer(contrast, radiation.multiplier, enclose(problem, contrast, radiation.background))
 
     def to_factor(self, problem: Helmholtz) -> BoundedOperator:
@@ -53,6 +49,10 @@ class FreeSpaceRoute(Route):
             b = -scatterer.contrast * map_chunks(radiation.exciting, g, self.settings.chunk)
         else:
             b = as_dense(g).astype(dtype)
+        if isinstance(g, Source) and is_plane_waves(g):
+            return self.method.plane_waves(
+                scatterer, radiation, g.waves, b, given.initial, valid, self.settings
+            )
         return self.method.free_space(scatterer, b, given.initial, valid, self.settings)
 
     def _read(

@@ -182,6 +182,7 @@ def run_method(
         raise TypeError(f"progress must be Progress(...) or None, not {options.progress!r:.60}.")
     sources, batch = _source(problem, g)
     local, sources = local_problem(problem), local_source(problem, sources)
+    method.check_sources(sources)
     compression, devices, throw = options.compression, options.devices, options.throw
     settings = settings_for(local, working_dtype(local, sources), math.prod(batch), options)
     inputs = local, sources, method, initial, factored

@@ -9,9 +9,10 @@ from jax_oft.linalg.progress import Progress
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.direct import Direct
 from jax_oft.methods.low_rank_storage import CrossDEIM
-from jax_oft.methods.quadrature import Quadrature, QuadratureMethod
+from jax_oft.methods.one_way import OneWay
+from jax_oft.methods.quadrature.method import Quadrature, QuadratureMethod
+from jax_oft.methods.quadrature.weights import Kernel, Power
 from jax_oft.methods.resolvent import Resolvent
-from jax_oft.methods.weights import Kernel, Power
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.solvers.choice import choose_method
 from jax_oft.solvers.running import Options, WarmStart, run_method
@@ -23,7 +24,7 @@ from jax_oft.space.sources import Source
 def solve(
     problem: Helmholtz,
     g: ArrayLike | LowRank | Source,
-    method: Resolvent | Direct | Quadrature = Resolvent(),
+    method: Resolvent | Direct | OneWay | Quadrature = Resolvent(),
     compression: CrossDEIM | None = None,
     *,
     throw: bool = True,

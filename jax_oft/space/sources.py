@@ -146,3 +146,7 @@ def unit_vectors(directions: Array) -> Array:
 def weighted(source: Source, factors: Array) -> Source:
     """With a factor on the amplitude of each point."""
     return Source(source.points._replace(amplitudes=source.points.amplitudes * factors), source.waves)
+
+
+def is_plane_waves(g: object) -> bool:
+    return isinstance(g, Source) and not g.points.amplitudes.size

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jax_oft.io.formats.reading import extra, parsing, require_room
-from jax_oft.recordings.trace_editing import along_line
+from jax_oft.recordings.editing.traces import along_line
 from jax_oft.recordings.traces import Traces
 
 SEGY_SUFFIXES = {".segy", ".sgy"}

@@ -23,6 +23,9 @@ class Question(NamedTuple):
     option: str
     # The first answer stands untried if the start leaves a misfit below this, beyond the noise.
     needless_below: float = 0.0
+    # Another answer must lower the misfit by this many standard errors, and to below this share.
+    standard_errors: float = 1.0
+    margin: float = 1.0
 
 
 class Kind(NamedTuple):

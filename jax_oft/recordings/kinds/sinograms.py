@@ -1,38 +1,52 @@
-"""A plan for diffraction tomography: images of a weak, thick object from several sides."""
+"""Diffraction tomography: images of a thick, weak object that turns, or is lit from several sides."""
+
+import math
 
 import numpy as np
 import scipy.ndimage
 
-from jax_oft.inverse.detector import Detector, pixel_axes, unwrapped_log
+from jax_oft.arrays.dtypes import to_single
 from jax_oft.inverse.experiment import Experiment
+from jax_oft.inverse.images.detector import Detector, frame_axes, pixel_axes, views_of
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.penalties import TotalVariation
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.recordings.conditioning import Recording
-from jax_oft.recordings.geometry import plan_grid, samples_of, spanning
-from jax_oft.recordings.kinds.kind import Kind
+from jax_oft.recordings.editing.images import logarithms_of, refocused
+from jax_oft.recordings.geometry import plan_grid, rim, spanning
+from jax_oft.recordings.kinds.kind import TIME_CONVENTION, Kind, Question, oriented
 from jax_oft.recordings.plan import FitPlan
 from jax_oft.recordings.request import Request
 from jax_oft.solvers.footprint import require_memory
 from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.grid import Grid
+from jax_oft.space.grid import Grid, axes_of
 from jax_oft.space.regrid import regrid
 
-# By the number of axes: points per wavelength in the object, steps, and the solves' tolerance.
+# By the number of axes: the points per wavelength in the object, below which the error grows quickly.
 _POINTS = {2: 4.5, 3: 3.1}
-_STEPS = {2: 80, 3: 12}
-_RTOL = {2: 1e-4, 3: 2e-3}
+# And the fewest samples a side, so that a small object is not blocky.
+_FEWEST_SAMPLES = {2: 64, 3: 32}
+# A fit sweeps about this many samples in all, which takes some seconds, within these passes over the views.
+_WORK = 2e7
+_FEWEST_PASSES = 3
+_MOST_PASSES = 120
 # A pixel is in the object's shadow where |log u| is above this share of its peak.
 _SHADOW = 0.1
 # The weight of total variation, for a contrast of 1.
-_TV = 4e-4
+_TV = 2e-4
+# From this many wavelengths off the object's middle, the phase is unwrapped after refocusing.
+_FAR = 2.0
+_DOUBTS = (
+    "Likely causes: wrong angles, distance, pixel or wavelength, an object that moves or reaches beyond the "
+    "images, a phase that cannot be unwrapped, too few views, or too few --steps."
+)
 
 
-def _shadows(logarithm: np.ndarray, detector: Detector, wavelength: float) -> np.ndarray:
-    """For each view and each of the detector's axes, the (low, high) ends of the object's shadow."""
+def _shadows(logarithms: np.ndarray, detector: Detector, wavelength: float) -> np.ndarray:
+    """For each view and each of the camera's axes, the (low, high) ends of the object's shadow."""
     blur = [0] + [wavelength / detector.pixel / 2] * len(detector.shape)
-    size = np.abs(scipy.ndimage.gaussian_filter(logarithm, blur))
+    size = np.abs(scipy.ndimage.gaussian_filter(logarithms, blur))
     dark = size >= _SHADOW * size.max(tuple(range(1, size.ndim)), keepdims=True)
     axes = pixel_axes(detector)
     return np.array(
@@ -40,118 +54,146 @@ def _shadows(logarithm: np.ndarray, detector: Detector, wavelength: float) -> np
     )
 
 
-def _within(shadows: np.ndarray, angles: np.ndarray, samples: np.ndarray, margin: float) -> np.ndarray:
-    inside = np.ones(samples.shape[:-1], bool)
-    for ends, angle in zip(shadows, angles, strict=True):
-        across = samples[..., :2] @ [np.cos(angle), np.sin(angle)]
-        for (low, high), x in zip(ends, (across, samples[..., -1]), strict=False):
-            inside &= (x >= low - margin) & (x <= high + margin)
+def _in_every_shadow(shadows: np.ndarray, detector: Detector, grid: Grid, margin: float) -> np.ndarray:
+    """Flags for the samples whose ray meets the camera within the shadow, in every view."""
+    axes = np.meshgrid(*axes_of(grid, np), indexing="ij", sparse=True)
+    x, y, *up = (axes[a] for a in frame_axes(detector))
+    inside = np.ones(grid.shape, bool)
+    for ends, angle, sines in zip(shadows, *map(np.asarray, views_of(detector)), strict=True):
+        across, along = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+        for (low, high), place, tangent in zip(
+            ends, (across, *up), sines / np.sqrt(1 - sines @ sines), strict=True
+        ):
+            place = place + tangent * (detector.distance - along) if tangent else place
+            inside &= (place >= low - margin) & (place <= high + margin)
     return inside
 
 
-def _box(shadows: np.ndarray, detector: Detector, margin: float) -> np.ndarray:
+def _region(shadows: np.ndarray, detector: Detector, margin: float) -> np.ndarray:
     """Around what lies in every shadow. Where the views do not bound it, the detector's width does."""
-    half = pixel_axes(detector)[0][-1] + margin
-    samples = samples_of(Grid.centered((200, 200), half / 100))
-    found = samples[_within(shadows[:, :1], np.asarray(detector.angles), samples, margin)]
+    ndim = len(detector.shape) + 1
+    half, count = max(np.abs(axis).max() for axis in pixel_axes(detector)) + margin, 200 if ndim == 2 else 100
+    origin = np.full(ndim, -half)
+    origin[-1] += detector.distance if detector.angles is None else 0
+    grid = Grid((count,) * ndim, 2 * half / (count - 1), origin.tolist())
+    found = np.argwhere(_in_every_shadow(shadows, detector, grid, margin))
     if not len(found):
         raise ValueError(
             "The views' shadows share no region. Check that the angles are in radians, or give --extent."
         )
-    height = (
-        [[shadows[:, 1, 0].min() - margin, shadows[:, 1, 1].max() + margin]]
-        if len(detector.shape) > 1
-        else []
+    return origin[:, None] + np.c_[found.min(0), found.max(0)] * grid.spacing[0]
+
+
+def _in_focus(experiment: Experiment, index: float, request: Request) -> Experiment:
+    """At the object's middle, if the camera's plane is far from there."""
+    detector = experiment.detector
+    assert detector is not None
+    middle = 0.0
+    if detector.angles is None:
+        middle = detector.distance if request.extent is None else request.extent[-1].mean()
+    wavelength = 2 * np.pi / (np.max(np.asarray(experiment.kappa)) * index)
+    return (
+        experiment
+        if abs(detector.distance - middle) < _FAR * wavelength
+        else refocused(experiment, index, middle)
     )
-    return np.array([*np.c_[found.min(0), found.max(0)], *height])
+
+
+def _bounds(
+    phases: np.ndarray, start: np.ndarray, request: Request
+) -> tuple[tuple[float | None, float | None], list[str]]:
+    """Where the phase is of one sign, so is the contrast. That bound makes up for missing views."""
+    low, high = np.quantile(phases, [0.002, 0.998])
+    level = float(np.float32(np.real(request.background or 1)))
+    note = "Bound: the object's index is {} the medium's (--min-m, --max-m)"
+    if high > -3 * low:
+        return request.bounds(lower=min(level, start.real.min())), [note.format("above")]
+    if -low > 3 * high:
+        return request.bounds(upper=max(level, start.real.max())), [note.format("below")]
+    return request.bounds(), []
 
 
 def _plan(recording: Recording, request: Request) -> FitPlan:
-    experiment = recording.experiment
-    detector, around = experiment.detector, request.background
-    assert detector is not None and around is not None
-    if request.unknown_amplitudes or not (request.boundary or "free").lower().startswith("free"):
+    around = request.background
+    if around is None or request.unknown_amplitudes or not request.in_free_space:
         raise ValueError(
             "A sinogram is u/u_incident in free space. Leave out --unknown-amplitudes and --boundary."
         )
-    data = np.asarray(experiment.data)
-    images, kappa = data[-1].reshape(-1, *detector.shape), float(experiment.kappa[-1])
-    logarithm, ndim = np.asarray(unwrapped_log(images, 1)), len(detector.shape) + 1
-    if np.abs(logarithm).max() < 1e-6:
+    experiment, index = to_single(oriented(recording.experiment, recording, request)), abs(around) ** 0.5
+    sharp = _in_focus(experiment, index, request)
+    detector, logarithms, kappa = sharp.detector, logarithms_of(sharp), float(np.max(np.asarray(sharp.kappa)))
+    assert detector is not None
+    if np.abs(logarithms).max() < 1e-6:
         raise ValueError("The sinogram is 1 throughout, so there is no object to fit.")
-    index = abs(around) ** 0.5
-    wavelength = 2 * np.pi / (kappa * index)
-    shadows = _shadows(logarithm, detector, wavelength)
-    box = _box(shadows, detector, wavelength) if request.extent is None else request.extent
+    ndim, wavelength = len(detector.shape) + 1, 2 * np.pi / (kappa * index)
+    shadows = _shadows(logarithms, detector, wavelength)
+    region = _region(shadows, detector, wavelength) if request.extent is None else request.extent
     # A wave that crosses a thickness L is delayed by κ·L·Δm/2n.
-    contrast = (
-        2
-        * index
-        * np.quantile(np.abs(logarithm), 0.999)
-        / (kappa * np.ptp(shadows[:, 0], axis=1).mean().clip(wavelength))
-    )
-    spacing = 2 * np.pi / (kappa * (index**2 + 1.5 * contrast) ** 0.5 * _POINTS[ndim])
-    grid = plan_grid(
-        box, kappa * index, request.spacing or min(spacing, np.ptp(box, axis=1).max() / 2 ** (8 - ndim))
-    )
-    require_memory(Helmholtz(grid, around, kappa, FreeSpace(around)), 4 * len(images), 8)
+    thickness = np.ptp(shadows[:, 0], axis=1).mean().clip(wavelength)
+    contrast = float(2 * index * np.quantile(np.abs(logarithms), 0.999) / (kappa * thickness))
+    resolving = 2 * np.pi / (kappa * (index**2 + 1.5 * contrast) ** 0.5 * _POINTS[ndim])
+    spacing = request.spacing or min(resolving, np.ptp(region, axis=1).max() / _FEWEST_SAMPLES[ndim])
+    grid = plan_grid(region, kappa * index, spacing)
+    require_memory(Helmholtz(grid, around, kappa, FreeSpace(around)), 1, 8)
 
-    delay, lost = np.imag(logarithm).mean(), np.mean(1 - np.abs(images) ** 2) / 2
-    absorbs = not request.lossless and lost > 0.05 * abs(delay)
-    m = (
-        np.full(grid.shape, around)
-        if request.start is None
-        else np.asarray(regrid(request.start, spanning(box, request.start.shape), grid))
+    lost = np.mean(1 - np.exp(2 * logarithms.real)) / 2
+    absorbs = not request.lossless and not recording.phase_only and lost > 0.05 * abs(logarithms.imag.mean())
+    start = np.full(grid.shape, around)
+    if request.start is not None:
+        start = np.asarray(regrid(request.start, spanning(region, request.start.shape), grid))
+    start = start.astype(np.complex64) if absorbs else np.real(start).astype(np.float32)
+    smooth = scipy.ndimage.gaussian_filter(
+        logarithms.imag, [0] + [wavelength / detector.pixel / 2] * (ndim - 1)
     )
-    m = m.astype(np.complex64) if absorbs else np.real(m).astype(np.float32)
-    # Where the phase is of one sign, so is the contrast. That bound makes up for missing views.
-    low, high = np.quantile(np.imag(logarithm), [0.002, 0.998])
-    denser, lighter, level = high > -5 * low, -low > 5 * high, float(np.float32(np.real(around)))
-    bounds = request.bounds(
-        min(level, m.real.min()) if denser else None, max(level, m.real.max()) if lighter else None
-    )
-    fixed = ~np.pad(np.ones(np.subtract(grid.shape, 2), bool), 1)
+    bounds, notes = _bounds(smooth, start, request)
+    fixed = rim(grid.shape)
     if request.extent is None:
-        fixed |= ~_within(shadows, np.asarray(detector.angles), samples_of(grid), wavelength)
-    single = data.astype(np.complex64), np.asarray(experiment.kappa, np.float32)
-    loss = Loss(
-        Experiment(experiment.sources, detector, single[1], single[0], experiment.weights),
-        grid,
-        FreeSpace(around),
-        penalties=[TotalVariation((_TV if request.tv is None else request.tv) / contrast, contrast / 2)],
-        robust=request.robust,
-        polarisation=request.polarisation or "tm",
-        logarithm=True,
-        # From one side alone, a change of focus looks like a move of the object.
-        autofocus=bool(abs(np.exp(1j * np.asarray(detector.angles)).mean()) < 0.3),
-        method=Resolvent(_RTOL[ndim], factor=False),
-    )
-    notes = [
-        f"Misfit: on the unwrapped phase, which reaches {max(high, -low):.2g} radians, "
-        f"and the log of the amplitude"
-    ]
-    notes += [
-        f"Bound: the object's index is {'above' if denser else 'below'} the medium's (--min-m, --max-m)"
-    ] * bool(denser or lighter)
-    notes += [f"The object {'absorbs' if absorbs else 'is taken as lossless'}"]
-    notes += ["The focus is fitted too, within two wavelengths of the stated distance"] * loss.autofocus
-    doubts = ("If the phase's sign is reversed, pass --conjugate. Check the angles and the distance too.",)
-    stages = [list(range(len(experiment.kappa)))]
+        fixed |= ~_in_every_shadow(shadows, detector, grid, wavelength)
+    # From one side alone, a change of focus looks like a move of the object.
+    autofocus = detector.angles is not None and abs(np.exp(1j * np.asarray(detector.angles)).mean()) < 0.3
+
+    def loss_of(experiment: Experiment) -> Loss:
+        return Loss(
+            experiment,
+            grid,
+            FreeSpace(around),
+            penalties=[TotalVariation((_TV if request.tv is None else request.tv) / contrast, contrast / 2)],
+            robust=request.robust,
+            polarisation=request.polarisation or "tm",
+            logarithm=True,
+            autofocus=autofocus,
+            unwrap=False,
+            phase_only=recording.phase_only,
+            method=Resolvent(1e-4, factor=False),
+        )
+
+    measured = "the phase" if recording.phase_only else "the fields, on the scale of their phase"
+    notes.append(f"Misfit: on {measured}, which reaches {np.abs(smooth).max():.2g} radians")
+    notes.append(f"The object {'absorbs' if absorbs else 'is taken as lossless'}")
+    if autofocus:
+        notes.append("The focus is fitted too, within two wavelengths of the stated distance")
+    work = math.prod(grid.shape) * math.prod(experiment.data.shape[:2])
     return FitPlan(
-        loss,
-        m,
-        stages,
-        request.steps or _STEPS[ndim],
-        bounds,
-        fixed,
-        tuple(notes),
-        doubts,
-        tolerance=0.003,
+        loss=loss_of(experiment),
+        start=start,
+        stages=[list(range(len(experiment.kappa))) if sharp is experiment else loss_of(sharp)],
+        steps=request.steps or int(np.clip(_WORK / work, _FEWEST_PASSES, _MOST_PASSES)),
+        bounds=bounds,
+        fixed=fixed,
+        notes=tuple(notes),
+        doubts=(_DOUBTS,),
+        by_views=True,
     )
+
+
+def _questions(recording: Recording, request: Request) -> list[Question]:
+    # With the wrong sign, a weak object of the opposite contrast fits nearly as well, so the evidence must be
+    # clear.
+    return [] if recording.convention_known else [TIME_CONVENTION._replace(margin=0.8)]
 
 
 KIND = Kind(
     suits=lambda recording, request: recording.experiment.detector is not None,
     plan=_plan,
-    questions=lambda recording, request: [],
+    questions=_questions,
 )

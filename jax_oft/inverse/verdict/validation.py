@@ -5,16 +5,26 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from jax_oft.arrays.constants import to_device
 from jax_oft.inverse.experiment import Experiment
-from jax_oft.inverse.loss import Loss, residual_of
-from jax_oft.inverse.noise import noise_in
+from jax_oft.inverse.loss import Loss, energy_of, residual_of
+from jax_oft.inverse.verdict.noise import noise_in
+from jax_oft.space.boundaries import FreeSpace
 
 # A difference between two fits counts as real at this many standard errors.
 SIGNIFICANT = 2.0
 # A fit is trusted if it leaves at most this share of what the start left, both less the noise.
 _MOST_UNEXPLAINED = 0.25
+# Where the antennas stand in the medium, the direct wave is most of the data, and a wrong medium can explain
+# much of the rest. So a misfit above this, beyond the noise, must be a still smaller share.
+_LARGE_REMAINDER = 0.01
+_MOST_UNEXPLAINED_IN_MEDIUM = 0.1
+# The estimate of the noise may be low by this share.
+_NOISE_ERROR = 0.1
+# A spread needs this many groups.
+_FEWEST_GROUPS = 4
 # With no data left out, only a misfit above this shows that a fit has failed.
 _POOR_MISFIT = 0.5
 
@@ -57,37 +67,41 @@ def for_training(loss: Loss, held_out: np.ndarray | None) -> Loss:
 
 
 class Score(NamedTuple):
-    """A misfit on held-out data, as the parts of groups that can be taken as independent."""
+    """A misfit on held-out data, as the part of each source and receiver."""
 
-    parts: np.ndarray
+    parts: Float[np.ndarray, "sources receivers"]
 
     @property
     def misfit(self) -> float:
         return float(self.parts.sum())
 
     def gain_over(self, other: "Score") -> float:
-        """By how many standard errors it is the smaller. The noise that both have in common cancels."""
-        differences = other.parts - self.parts
-        spread = differences.std() * math.sqrt(len(differences) ** 2 / max(len(differences) - 1, 1))
-        return float(differences.sum() / max(spread, 1e-300))
+        """By how many standard errors it is the smaller. The noise that both have in common cancels.
+
+        Errors may be shared within a source or within a receiver, so the larger of their spreads counts.
+        """
+        differences, counted = other.parts - self.parts, (self.parts != 0) | (other.parts != 0)
+        by_axis = [differences.sum(axis)[counted.any(axis)] for axis in (0, 1)]
+        groupings = [sums for sums in by_axis if len(sums) >= _FEWEST_GROUPS] or [differences[counted]]
+        error = max(
+            sums.std() * len(sums) / math.sqrt(max(len(sums) - 1, 1)) if len(sums) else 0
+            for sums in groupings
+        )
+        return float(differences.sum() / max(error, 1e-300))
 
 
 def _on_held_out(loss: Loss, held_out: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Each datum's part of the misfit over all data, as its part of that over the held-out data alone."""
     flags = flags_for(loss, held_out)
-    nothing = np.full(flags.shape, 1.0 if loss.logarithm else 0.0, complex)
-    energy = np.sum(np.where(flags, np.abs(residual_of(loss, nothing)) ** 2, 0), (1, 2), keepdims=True)
+    energy = np.sum(np.where(flags, energy_of(loss), 0), (1, 2), keepdims=True)
     return np.where(
         flags, values / (np.where(energy > 0, energy, np.inf) * max(np.count_nonzero(energy), 1)), 0
     )
 
 
 def score(loss: Loss, held_out: np.ndarray, prediction: np.ndarray) -> Score:
-    """`loss` has all its weights. A group is a source, or with few sources a datum."""
-    parts = _on_held_out(loss, held_out, np.abs(residual_of(loss, prediction)) ** 2)
-    counted = flags_for(loss, held_out) & (np.asarray(loss.experiment.weights) > 0)
-    sources = counted.any((0, 2))
-    return Score(parts.sum((0, 2))[sources] if sources.sum() >= 8 else parts[counted])
+    """`loss` has all its weights."""
+    return Score(_on_held_out(loss, held_out, np.abs(residual_of(loss, prediction)) ** 2).sum(0))
 
 
 def noise_misfit(loss: Loss, held_out: np.ndarray, m: np.ndarray, prediction: np.ndarray) -> float:
@@ -109,13 +123,19 @@ class Evidence(NamedTuple):
     gain: float = math.nan
 
     @property
+    def remainder(self) -> float:
+        """The fit's misfit that cannot be noise."""
+        return (
+            self.fitted if math.isnan(self.noise) else max(self.fitted - (1 + _NOISE_ERROR) * self.noise, 0)
+        )
+
+    @property
     def unexplained(self) -> float:
-        """The share of the start's misfit that is left, both less the noise."""
-        noise = 0.0 if math.isnan(self.noise) else min(self.noise, self.fitted)
-        return (self.fitted - noise) / max(self.start - noise, 1e-300)
+        """That as a share of what the start left."""
+        return self.remainder / max(self.start - self.fitted + self.remainder, 1e-300)
 
 
-def objection(evidence: Evidence, misfit: float) -> str | None:
+def objection(loss: Loss, evidence: Evidence, misfit: float) -> str | None:
     """Why the image should not be trusted, or None."""
     start, fitted, noise, gain = evidence
     if math.isnan(fitted):
@@ -125,7 +145,8 @@ def objection(evidence: Evidence, misfit: float) -> str | None:
     )
     if gain < SIGNIFICANT:
         return f"It predicts held-out data no better than the start does (misfit {figures})."
-    if evidence.unexplained > _MOST_UNEXPLAINED:
+    strict = not isinstance(loss.boundary, FreeSpace) and evidence.remainder > _LARGE_REMAINDER
+    if evidence.unexplained > (_MOST_UNEXPLAINED_IN_MEDIUM if strict else _MOST_UNEXPLAINED):
         return (
             f"It leaves {evidence.unexplained:.0%} of what the start did not explain (held-out misfit "
             f"{figures})."

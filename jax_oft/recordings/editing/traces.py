@@ -16,8 +16,7 @@ _NEIGHBOURS = 3
 
 
 def along_line(sources: np.ndarray, receivers: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """From the map coordinates (x, y) of each trace's two ends to the distance along the line, with a
-    warning.
+    """From the map coordinates (x, y) of each trace's two ends to distances along the line.
 
     None if they are no line. Where it runs along x or y, that coordinate is kept.
     """

@@ -13,11 +13,11 @@ from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.dtypes import epsilon
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.low_rank_storage import CrossDEIM
-from jax_oft.methods.march import Schedule, Tail, march
-from jax_oft.methods.march_low_rank import integrate_low_rank
 from jax_oft.methods.method import Method, Outcome, Settings, require_basis
+from jax_oft.methods.quadrature.march import Schedule, Tail, march
+from jax_oft.methods.quadrature.march_low_rank import integrate_low_rank
+from jax_oft.methods.quadrature.weights import InverseSqrt, Kernel, Power
 from jax_oft.methods.storage import DenseStorage
-from jax_oft.methods.weights import InverseSqrt, Kernel, Power
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.status import Status, first_failure

@@ -19,7 +19,7 @@ from jax_oft.lowrank.matrix import LowRank
 from jax_oft.lowrank.rounding import RunningSum, rounded_sum
 from jax_oft.lowrank.selection import Probes
 from jax_oft.methods.low_rank_storage import CrossDEIM, LowRankStorage, Tracked
-from jax_oft.methods.march import Schedule, Tail, march, mode_gain
+from jax_oft.methods.quadrature.march import Schedule, Tail, march, mode_gain
 from jax_oft.methods.storage import BASIS, DenseStorage, Multiplier
 from jax_oft.operators.bounded import BoundedOperator
 

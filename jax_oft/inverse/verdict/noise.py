@@ -13,8 +13,8 @@ import scipy.special
 from scipy.spatial.distance import cdist
 
 from jax_oft.arrays.constants import to_host
-from jax_oft.inverse.detector import Detector
 from jax_oft.inverse.experiment import Experiment
+from jax_oft.inverse.images.detector import Detector
 from jax_oft.inverse.loss import Loss, residual_of
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import axes_of, edge_values

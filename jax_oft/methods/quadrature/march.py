@@ -13,8 +13,8 @@ from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.linalg.progress import Progress, report
 from jax_oft.lowrank.matrix import LowRank, coarse
+from jax_oft.methods.quadrature.weights import Kernel, Power, kernel_weights, power_weights
 from jax_oft.methods.storage import BASIS, GRID, Field, Multiplier, Storage, Sum
-from jax_oft.methods.weights import Kernel, Power, kernel_weights, power_weights
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.splitting import rotation
 

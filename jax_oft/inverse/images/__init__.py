@@ -1,0 +1,1 @@
+"""A microscope's images: how a field makes them, and their phase."""

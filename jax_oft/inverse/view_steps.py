@@ -1,0 +1,247 @@
+"""Steps on a few views at a time, by the one-way sweep: ordered subsets with momentum and a proximal step.
+
+One view's operator has nearly the same gain at every spatial frequency, so a plain gradient step fits that
+view almost wholly, and a few passes over the views do what takes L-BFGS dozens. Memory is that of one view.
+"""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jax_oft.arrays.arithmetic import ratio
+from jax_oft.arrays.constants import opaque
+from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.arrays.products import index_along, outer_sum
+from jax_oft.inverse.images.detector import Detector, Views, directions_of, image_of, layout_of, views_of
+from jax_oft.inverse.images.refocusing import Layout
+from jax_oft.inverse.loss import Loss, misfit_of, with_unwrap
+from jax_oft.methods.resolvent import Resolvent
+from jax_oft.operators.forward_sweep import forward_scattering
+from jax_oft.operators.problem import Helmholtz
+from jax_oft.operators.scatterer import contrast_of
+from jax_oft.solvers.solution import record_of
+from jax_oft.solvers.solve import solve
+from jax_oft.space.boundaries import FreeSpace
+from jax_oft.space.sources import PlaneWave
+
+# The views whose gradients are averaged in one step.
+_VIEWS = 2
+# Dual steps for total variation in each proximal step. They go on from where the last one ended.
+_DUAL_STEPS = 2
+# The focus may move by this many wavelengths.
+_MOST_DEFOCUS = 2.0
+
+
+class ViewSteps(eqx.Module):
+    """The optimiser of a plan for a sinogram. A step of the fit is a pass over the views."""
+
+
+class State(NamedTuple):
+    """The pixels have the axes (parts, *grid), where the parts are Re m and perhaps Im m."""
+
+    x: Array
+    # The last change of the pixels.
+    velocity: Array
+    # Of total variation, with one more axis in front.
+    dual: Array
+    defocus: Array
+
+
+class Pass(NamedTuple):
+    """What one pass does. Views are numbered through all frequencies."""
+
+    # The first `count` are taken, in this order.
+    order: Array
+    count: Array
+    # The share of the longest stable step. With 0 the pass only predicts.
+    relaxation: Array
+    momentum: Array
+    unwrap: Array
+    # The share of its Gauss–Newton step that the focus takes.
+    focusing: Array
+
+
+class Constants(NamedTuple):
+    lower: Array
+    upper: Array
+    # For each view: its weighted sum of squares, which its misfit is relative to, and its misfit's curvature
+    # in the focus. Both are over the mean view's sum.
+    energies: Array
+    focus_curvatures: Array
+    # The longest stable step for the misfit of a mean view.
+    step: Array
+    # The weight of Σ|∇m|, with differences between neighbours.
+    variation: Array
+    # For each view and pixel: what the exact solver adds to the sweep's image.
+    corrections: Array
+
+
+class Model(NamedTuple):
+    """What fixes the compiled program."""
+
+    layout: Layout
+    # The axes that some view is nearest to.
+    axes: tuple[int, ...]
+
+    @classmethod
+    def of(cls, loss: Loss) -> "Model":
+        detector = detector_of(loss)
+        assert isinstance(loss.boundary, FreeSpace)
+        nearest = np.abs(np.asarray(directions_of(detector, views_of(detector)))).argmax(1)
+        layout = layout_of(detector, loss.grid, loss.experiment.kappa, loss.boundary.background)
+        return cls(layout, tuple(np.unique(nearest).tolist()))
+
+
+def detector_of(loss: Loss) -> Detector:
+    assert loss.experiment.detector is not None
+    return loss.experiment.detector
+
+
+def one_view(loss: Loss, number: Array) -> tuple[Loss, Views]:
+    """The loss with the data of this view alone, and where its camera stands."""
+    whole = loss.experiment
+    frequency, view = jnp.divmod(number, whole.data.shape[1])
+    data, weights = (x[frequency, view].reshape(1, 1, -1) for x in (whole.data, whole.weights))
+    own = eqx.tree_at(
+        lambda e: (e.kappa, e.data, e.weights), whole, (whole.kappa[frequency, None], data, weights)
+    )
+    camera = jax.tree.map(lambda x: jnp.asarray(x)[view], views_of(detector_of(loss)))
+    return eqx.tree_at(lambda x: x.experiment, loss, own), camera
+
+
+def problem_of(loss: Loss, x: Array) -> Helmholtz:
+    """For a loss with one frequency."""
+    m = lax.complex(x[0], x[1]) if len(x) == 2 else x[0]
+    density = m if loss.polarisation == "te" else None
+    return Helmholtz(loss.grid, m, loss.experiment.kappa[0], loss.boundary, density=density)
+
+
+def _swept_image(loss: Loss, model: Model, view: Views, x: Array, defocus: Array) -> Array:
+    problem, detector, dtype = problem_of(loss, x), detector_of(loss), jnp.result_type(x, 1j)
+    assert isinstance(problem.boundary, FreeSpace)
+    kappa, background = problem.kappa.astype(x.dtype), problem.boundary.background
+    background = background.astype(dtype if jnp.iscomplexobj(background) else x.dtype)
+    direction = directions_of(detector, view)
+    w = forward_scattering(loss.grid, contrast_of(problem, dtype), kappa, background, direction, model.axes)
+    return image_of(detector, model.layout, kappa, background, view, w, defocus).ravel()
+
+
+def _levelled(loss: Loss, view: Views, slopes: Array) -> Array:
+    """An image responds to a wave at the angle θ with the gain 1/cos θ. This evens that out."""
+    detector = detector_of(loss)
+    assert isinstance(loss.boundary, FreeSpace)
+    k, real = loss.experiment.kappa[0] * jnp.sqrt(jnp.abs(loss.boundary.background)), real_dtype(slopes.dtype)
+    # A gradient in JAX is conjugated, so its waves have the opposite tilt.
+    sines = [
+        jnp.asarray(2 * np.pi * np.fft.fftfreq(n, detector.pixel), real) / k - view.sines[a]
+        for a, n in enumerate(detector.shape)
+    ]
+    share = jnp.clip((1 - outer_sum([x**2 for x in sines])) / (1 - jnp.sum(view.sines**2)), 0, 1)
+    return jnp.fft.ifftn(jnp.fft.fftn(slopes.reshape(detector.shape)) * share.astype(real)).ravel()
+
+
+def _differences(x: Array) -> Array:
+    def difference(axis: int) -> Array:
+        return jnp.pad(jnp.diff(x, axis=axis), [(0, 1 if a == axis else 0) for a in range(x.ndim)])
+
+    return jnp.stack([difference(axis) for axis in range(1, x.ndim)])
+
+
+def _divergence(dual: Array) -> Array:
+    """Minus the transpose of `_differences`, for a dual whose last entry along each axis is 0."""
+    total = jnp.zeros_like(dual[0])
+    for axis, part in enumerate(dual, 1):
+        before = jnp.pad(
+            index_along(part, axis, slice(-1)), [(1 if a == axis else 0, 0) for a in range(part.ndim)]
+        )
+        total += part - before
+    return total
+
+
+def _proximal(target: Array, dual: Array, weight: Array, constants: Constants) -> tuple[Array, Array]:
+    """The least of ½‖x - target‖² + weight·Σ|∇x| within the bounds, by Beck and Teboulle's dual steps."""
+
+    def primal(dual: Array) -> Array:
+        return jnp.clip(target + weight * _divergence(dual), constants.lower, constants.upper)
+
+    def step(_: Array, dual: Array) -> Array:
+        dual += _differences(opaque(primal(dual))) / (4 * len(dual) * jnp.maximum(weight, 1e-20))
+        return dual * lax.rsqrt(jnp.maximum(jnp.sum(jnp.clip(dual, -1e15, 1e15) ** 2, 0), 1))
+
+    dual = lax.fori_loop(0, _DUAL_STEPS, step, dual)
+    return primal(dual), dual
+
+
+@eqx.filter_jit
+def take_pass(
+    loss: Loss, model: Model, constants: Constants, state: State, todo: Pass
+) -> tuple[State, Array]:
+    """The state after it, and each view's image as it was when its turn came. Other views have 1."""
+    wavelength = 2 * np.pi / jnp.max(loss.experiment.kappa)
+
+    def view_gradient(x: Array, defocus: Array, number: Array) -> tuple[Array, Array, Array]:
+        own, view = one_view(loss, number)
+        image, backwards = jax.vjp(functools.partial(_swept_image, own, model, view), x, defocus)
+        image += constants.corrections[number]
+
+        def gradients() -> tuple[Array, Array]:
+            def slope(*, unwrap: bool) -> Array:
+                return jax.grad(lambda u: misfit_of(with_unwrap(own, unwrap=unwrap), u[None, None]))(image)
+
+            slopes = lax.cond(todo.unwrap, lambda: slope(unwrap=True), lambda: slope(unwrap=False))
+            return backwards(_levelled(own, view, slopes) * constants.energies[number])
+
+        return image, *lax.cond(
+            todo.relaxation > 0, gradients, lambda: (jnp.zeros_like(x), jnp.zeros_like(defocus))
+        )
+
+    def step(group: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, images = carry
+        ahead, first = state.x + todo.momentum * state.velocity, group * _VIEWS
+        last = jnp.minimum(first + _VIEWS, todo.count)
+
+        def add(turn: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            (gradient, shift, images), number = sums, todo.order[turn]
+            image, slope, focus_slope = view_gradient(ahead, state.defocus, number)
+            shift += ratio(focus_slope, constants.focus_curvatures[number])
+            return gradient + slope, shift, images.at[number].set(image)
+
+        start = jnp.zeros_like(ahead), jnp.zeros_like(state.defocus), images
+        gradient, shift, images = lax.fori_loop(first, last, add, start)
+
+        def moved() -> State:
+            length = todo.relaxation * constants.step
+            x, dual = _proximal(
+                ahead - length * gradient / _VIEWS, state.dual, length * constants.variation, constants
+            )
+            reach = (_MOST_DEFOCUS * wavelength).astype(x.dtype)
+            return State(
+                x, x - state.x, dual, jnp.clip(state.defocus - todo.focusing * shift / _VIEWS, -reach, reach)
+            )
+
+        return lax.cond(todo.relaxation > 0, moved, lambda: state), images
+
+    groups = (todo.count + _VIEWS - 1) // _VIEWS
+    return lax.fori_loop(0, groups, step, (state, jnp.ones_like(constants.corrections)))
+
+
+@eqx.filter_jit
+def exact_image(loss: Loss, model: Model, state: State, number: Array, rtol: float) -> tuple[Array, Array]:
+    """One view's image by `Resolvent`, and the status of that solve."""
+    own, view = one_view(loss, number)
+    problem, detector = problem_of(own, state.x), detector_of(loss)
+    assert isinstance(problem.boundary, FreeSpace)
+    solution = solve(
+        problem, PlaneWave(directions_of(detector, view)), Resolvent(rtol, factor=False), throw=False
+    )
+    w = record_of(solution).outcome.state[0, 0]
+    image = image_of(
+        detector, model.layout, problem.kappa, problem.boundary.background, view, w, state.defocus
+    )
+    return image.ravel(), solution.status

@@ -1,0 +1,1 @@
+"""Pictures. They need no display, and leave the state of Matplotlib alone."""

@@ -1,0 +1,95 @@
+"""`OneWay`: one sweep of forward scattering, judged by its true residual."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jax_oft.arrays.arguments import as_tolerance
+from jax_oft.arrays.arithmetic import norm, ratio
+from jax_oft.arrays.batching import map_chunks
+from jax_oft.arrays.derivatives import frozen
+from jax_oft.lowrank.matrix import LowRank
+from jax_oft.methods.low_rank_storage import CrossDEIM
+from jax_oft.methods.method import Method, Outcome, Settings
+from jax_oft.operators.bounded import BoundedOperator
+from jax_oft.operators.forward_sweep import forward_scattering
+from jax_oft.operators.problem import Helmholtz
+from jax_oft.operators.radiation import Radiation
+from jax_oft.operators.scatterer import Scatterer
+from jax_oft.space.boundaries import FreeSpace
+from jax_oft.space.sources import Emitters, Source, is_plane_waves
+from jax_oft.status import Status, first_failure
+
+
+class OneWay(eqx.Module):
+    """Forward scattering alone, for plane waves on a thick, weak object in `FreeSpace`, in 2D or 3D.
+
+    It costs less than one step of `Resolvent`, and is an approximation: it leaves out reflections and waves
+    that turn by more than about 70°. `Solution.residual` is the true `‖Av - g‖/‖g‖`, and above `rtol` the
+    solve fails. Derivatives are those of the sweep itself.
+
+    >>> from jax_oft import Grid, PlaneWave, disc, solve
+    >>> grid = Grid.centered((48, 48), 0.2)
+    >>> problem = Helmholtz(grid, 1 + 0.03 * disc(grid, 0, 4.0), 6.28, FreeSpace())
+    >>> bool(solve(problem, PlaneWave([1.0, 0.3]), OneWay()).residual < 0.03)
+    True
+    """
+
+    rtol: float = eqx.field(static=True)
+
+    def __init__(self, rtol: float = 0.1) -> None:
+        self.rtol = as_tolerance(rtol) or 0.1
+
+
+def swept(scatterer: Scatterer, radiation: Radiation, waves: Emitters) -> Array:
+    """For each source of a flat batch, the sum of the sweeps of its plane waves."""
+
+    def wave(one: Emitters) -> Array:
+        grid, contrast = radiation.grid, scatterer.contrast
+        unknown = forward_scattering(grid, contrast, radiation.kappa, radiation.background, one.vectors)
+        return one.amplitudes.astype(unknown.dtype) * unknown
+
+    # One at a time, since a batch would sweep along every axis.
+    return map_chunks(lambda source: jnp.sum(map_chunks(wave, source), 0), waves)
+
+
+class OneWayMethod(Method):
+    options: OneWay
+
+    def check(self, problem: Helmholtz, compression: CrossDEIM | None, dtype: np.dtype) -> None:
+        if not isinstance(problem.boundary, FreeSpace) or problem.grid.ndim == 1 or compression is not None:
+            raise ValueError(
+                "OneWay needs FreeSpace() on a 2D or 3D grid, and no compression. Use Resolvent()."
+            )
+
+    def check_sources(self, g: Array | LowRank | Source) -> None:
+        if not is_plane_waves(g):
+            raise ValueError(
+                "OneWay takes only PlaneWave sources, whose direction it follows. Use Resolvent()."
+            )
+
+    def bounded(
+        self, operator: BoundedOperator, g: Array, initial: Array | None, valid: Array, settings: Settings
+    ) -> Outcome:
+        raise NotImplementedError
+
+    def plane_waves(
+        self,
+        scatterer: Scatterer,
+        radiation: Radiation,
+        waves: Emitters,
+        b: Array,
+        initial: Array | None,
+        valid: Array,
+        settings: Settings,
+    ) -> Outcome:
+        unknown, fixed = swept(scatterer, radiation, waves), frozen(scatterer)
+
+        def residual(member: tuple[Array, Array]) -> Array:
+            w, b = member
+            return ratio(norm(fixed.apply(w) - b), norm(b))
+
+        residuals = map_chunks(residual, frozen((unknown, b)), settings.chunk)
+        status = first_failure((~(residuals <= self.options.rtol), Status.not_forward))
+        return Outcome(unknown, status, residuals, jnp.ones(len(b), jnp.int32))

@@ -1,0 +1,1 @@
+"""The paper's method: a march in time, and the weights that sum it."""

@@ -1,0 +1,1 @@
+"""Mending what an instrument does to its data, before any fit."""

@@ -1,0 +1,130 @@
+"""What is done to a sinogram before it is planned for: each view's background, the axis, and the focus."""
+
+import dataclasses
+
+import numpy as np
+
+from jax_oft.arrays.arguments import Numbers
+from jax_oft.arrays.constants import to_host
+from jax_oft.inverse.experiment import Experiment, with_data
+from jax_oft.inverse.images.detector import Detector, pixel_axes, views_of
+from jax_oft.inverse.images.phase import filled, unwrapped_images
+
+# The share of each side of an image that is taken as background.
+_BORDER = 0.1
+# A background is removed once its logarithm is this far from 0. Less may be the object's own diffraction.
+_FLAT = 0.03
+# The axis is moved once it is this many pixels off.
+_CENTRED = 0.25
+
+
+def logarithms_of(experiment: Experiment) -> np.ndarray:
+    """Of the images at the highest frequency, with the views along axis 0."""
+    experiment, detector = to_host(experiment), experiment.detector
+    assert detector is not None
+    f, shape = np.argmax(experiment.kappa), (-1, *detector.shape)
+    return np.asarray(
+        unwrapped_images(experiment.data[f].reshape(shape), experiment.weights[f].reshape(shape) > 0)
+    )
+
+
+def _background(image: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """The logarithm of a plane wave of any amplitude that fits the usable pixels, however its phase wraps."""
+    indices, slopes = (
+        np.indices(image.shape) - (np.reshape(image.shape, (-1,) + (1,) * image.ndim) - 1) / 2,
+        [],
+    )
+    for axis in range(image.ndim):
+        first, second = (
+            tuple(part if a == axis else slice(None) for a in range(image.ndim))
+            for part in (slice(-1), slice(1, None))
+        )
+        slopes.append(np.angle(np.sum((image[second] * image[first].conj())[usable[first] & usable[second]])))
+    rough = np.tensordot(slopes, indices, 1)
+    rough += np.angle(np.sum((image * np.exp(-1j * rough))[usable]))
+    values = np.log((image * np.exp(-1j * rough))[usable])
+    design, weights = np.c_[np.ones(len(values)), indices[:, usable].T], np.ones(len(values))
+    for _ in range(4):
+        # Reweighting by the residual keeps out a corner of the object.
+        fit = np.linalg.lstsq(design * weights[:, None], values.imag * weights)[0]
+        residual = np.abs(values.imag - design @ fit)
+        weights = 1 / np.sqrt(1 + (residual / (3 * np.median(residual) + 1e-9)) ** 2)
+    return np.median(values.real) + 1j * (rough + fit[0] + np.tensordot(fit[1:], indices, 1))
+
+
+def flattened(experiment: Experiment) -> tuple[Experiment, bool]:
+    """Without each view's phase offset, tilt and gain, and whether they were there."""
+    detector, data = experiment.detector, np.asarray(experiment.data)
+    assert detector is not None
+    images, present = (np.asarray(x).reshape(-1, *detector.shape) for x in (data, experiment.weights))
+    widths = [max(round(_BORDER * n), 1) for n in detector.shape]
+    border = np.ones(detector.shape, bool)
+    border[tuple(slice(width, -width) for width in widths)] = False
+    usable = border & (present > 0) & (images != 0)
+    backgrounds = np.array(
+        [
+            _background(image, own) if own.sum() > 4 else np.zeros(image.shape)
+            for image, own in zip(images, usable, strict=True)
+        ]
+    )
+    # What the borders have beside a plane is the object's diffraction, or noise, and limits what they can
+    # tell.
+    rest = np.median(np.abs(images * np.exp(-backgrounds) - 1)[usable]) if usable.any() else 0
+    if np.sqrt(np.mean(np.abs(backgrounds) ** 2)) < max(_FLAT, rest):
+        return experiment, False
+    return with_data(experiment, data * np.exp(-backgrounds).reshape(data.shape).astype(data.dtype)), True
+
+
+def with_detector(experiment: Experiment, data: Numbers, **changes: float) -> Experiment:
+    assert experiment.detector is not None
+    fields = dataclasses.fields(experiment.detector)
+    detector = Detector(
+        **{field.name: getattr(experiment.detector, field.name) for field in fields} | changes
+    )
+    return Experiment(experiment.sources, detector, experiment.kappa, data, experiment.weights)
+
+
+def centred(experiment: Experiment) -> Experiment:
+    """With the axis of rotation where it is. The centre of an object's phase circles round it."""
+    detector = experiment.detector
+    assert detector is not None
+    if detector.angles is None or detector.illumination is not None or detector.offset:
+        return experiment
+    phases = logarithms_of(experiment).imag
+    profiles, angles = phases.reshape(*phases.shape[:2], -1).sum(2), np.asarray(detector.angles)
+    totals = profiles.sum(1)
+    sound = np.abs(totals - np.median(totals)) < 0.2 * np.abs(np.median(totals))
+    design = np.c_[np.ones(len(angles)), np.cos(angles), np.sin(angles)][sound]
+    if len(design) < 5 or np.linalg.cond(design) > 10:
+        return experiment
+    centres = profiles[sound] @ pixel_axes(detector)[0] / totals[sound]
+    fit = np.linalg.lstsq(design, centres)[0]
+    error = np.std(centres - design @ fit) * np.sqrt(np.linalg.inv(design.T @ design)[0, 0])
+    if abs(fit[0]) < max(_CENTRED * detector.pixel, 3 * error):
+        return experiment
+    return with_detector(experiment, experiment.data, offset=float(fit[0]))
+
+
+def refocused(experiment: Experiment, index: float, distance: float) -> Experiment:
+    """Roughly the images at another distance. Next to the object their phase has no vortices."""
+    experiment, detector = to_host(experiment), experiment.detector
+    assert detector is not None
+    shape, sines = (*experiment.data.shape[:2], *detector.shape), np.asarray(views_of(detector).sines)
+    present = (experiment.weights > 0).reshape(shape)
+    scattered, padded = (
+        np.asarray(filled(experiment.data.reshape(shape), present, 2)) - 1,
+        [2 * n for n in detector.shape],
+    )
+    frequencies, inside = (
+        np.ix_(*[2 * np.pi * np.fft.fftfreq(n, detector.pixel) for n in padded]),
+        tuple(map(slice, detector.shape)),
+    )
+    for f, view in np.ndindex(shape[:2]):
+        k = float(experiment.kappa[f]) * index
+        squares = k**2 - sum((x + k * sine) ** 2 for x, sine in zip(frequencies, sines[view], strict=True))
+        rates = np.sqrt(np.abs(squares)) - k * np.sqrt(1 - np.sum(sines[view] ** 2))
+        transfer = np.where(squares > 0, np.exp(1j * rates * (distance - detector.distance)), 0)
+        scattered[f, view] = np.fft.ifftn(
+            np.fft.fftn(scattered[f, view], padded, range(len(padded))) * transfer
+        )[inside]
+    return with_detector(experiment, (1 + scattered).reshape(experiment.data.shape), distance=distance)
