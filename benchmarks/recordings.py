@@ -1,4 +1,7 @@
-"""`jax-oft fit` on public recordings, scored against their truths. Name cases to run only those."""
+"""`jax-oft fit` on public recordings, scored against their truths.
+
+Name cases to run only those. `--released` runs release 0.2 beside each, and `--alone` leaves the peers out.
+"""
 
 import itertools
 import os
@@ -15,6 +18,7 @@ from matplotlib.figure import Figure
 
 from benchmarks import RESULTS
 from benchmarks.peers import interpreter
+from benchmarks.releases import RELEASED, environment
 
 DATA = Path(os.environ.get("JAX_OFT_DATA", "."))
 SMOOTH = DATA / "marmousi2/marmousi_vp_smooth_20m_176x851.bin"
@@ -54,6 +58,11 @@ def cell(result: dict) -> str:
     return f"error in the contrast {np.linalg.norm(errors) / np.linalg.norm(truth['index'] - 1.333):.3f}"
 
 
+def dry_mass(result: dict) -> str:
+    volume = np.prod([result[axis][1] - result[axis][0] for axis in "xyz"])
+    return f"∫(n - 1.335) dV = {np.sum(result['index'].real - 1.335) * volume:.1f} µm³"
+
+
 def bar(result: dict) -> str:
     contrast = np.abs(result["m"] - 1)
     inside = np.nonzero(contrast > contrast.max() / 10)
@@ -70,6 +79,13 @@ def cylinders(*discs: tuple[float, float, float]) -> Callable[[dict], str]:
         return f"mean m {means}, greatest Im m {result['m'].imag.max():.2f}"
 
     return score
+
+
+def every_second_source() -> Path:
+    arrays = dict(np.load(DATA / "ultrasound/ring.npz"))
+    halved = {name: arrays[name][..., ::2, :] for name in ("data", "sources", "weights")}
+    np.savez(path := RESULTS / "half_ring.npz", **arrays | halved)
+    return path
 
 
 def every_tenth_view() -> Path:
@@ -92,32 +108,38 @@ CASES = {
         marmousi,
     ),
     "ring": ("ultrasound/ring.npz", ["--unknown-amplitudes"], ring),
+    "ring_half": (every_second_source, ["--unknown-amplitudes"], ring),
     "cell_10": (every_tenth_view, [], cell),
     "cell_2d": ("optics/cell_2d.npz", [], cell),
     "cell_3d": ("optics/cell_3d.npz", [], cell),
+    "hl60": ("optics/hl60.npz", [], dry_mass),
     "metal": ("fresnel/rectTM_dece.txt", [], bar),
+    "metal_centred": ("fresnel/rectTM_cent.txt", [], bar),
     "cylinder": ("fresnel/dielTM_dec8f.txt", [], cylinders((0.0014, 0.0261, 0.015))),
     "foam": ("fresnel/FoamDielExtTM.exp", [], FOAM),
     "foam_te": ("fresnel/FoamDielExtTE.exp", [], FOAM),
 }
 
 
-def run(name: str) -> None:
+def run(name: str, commit: str | None = None) -> None:
     """In a new process with no cache, so that the time includes start-up and compilation."""
     source, options, score = CASES[name]
-    path, out = source() if callable(source) else DATA / source, RESULTS / f"fit_{name}.npz"
-    line, began = [sys.executable, "-m", "jax_oft", "fit", path, *options, "--out", out], time.perf_counter()
+    path, out = source() if callable(source) else DATA / source, RESULTS / f"fit_{name}{commit or ''}.npz"
+    line = [sys.executable, "-P", "-m", "jax_oft", "fit", path, *options, "--out", out]
+    settings, began = environment(commit, JAX_COMPILATION_CACHE_DIR=""), time.perf_counter()
     with out.with_suffix(".log").open("w") as log:
-        process = subprocess.Popen(
-            line, stdout=log, stderr=log, env={"JAX_COMPILATION_CACHE_DIR": ""} | dict(os.environ)
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-    seconds = time.perf_counter() - began
+        _, status, usage = os.wait4(subprocess.Popen(line, stdout=log, stderr=log, env=settings).pid, 0)
+    seconds, label = time.perf_counter() - began, name if commit is None else f"  at {commit}"
     if status:
-        sys.exit(f"{name} failed: {out.with_suffix('.log').read_text()[-1500:]}")
-    result = dict(np.load(out))
+        print(f"{label} failed: {out.with_suffix('.log').read_text()[-300:]}", flush=True)
+        return
+    result, verdict = dict(np.load(out)), ""
+    if "trusted" in result:
+        verdict = (
+            f", held out {result['held_out_misfit']:.2g}, {'trusted' if result['trusted'] else 'NOT trusted'}"
+        )
     print(
-        f"{name}: {score(result)}, misfit {result['misfit']:.2g}, {seconds:.0f} s, "
+        f"{label}: {score(result)}, misfit {result['misfit']:.2g}{verdict}, {seconds:.0f} s, "
         f"{usage.ru_maxrss / 2**20:.1f} GiB",
         flush=True,
     )
@@ -179,8 +201,11 @@ def draw() -> None:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or CASES:
+    for name in [name for name in sys.argv[1:] if not name.startswith("--")] or CASES:
         run(name)
-        run_peer(name)
-    if all((RESULTS / f"fit_{name}.npz").exists() for name in ("marmousi", "cell_10")):
+        if "--released" in sys.argv:
+            run(name, RELEASED)
+        if "--alone" not in sys.argv:
+            run_peer(name)
+    if all((RESULTS / f"fit_{name}.npz").exists() for name in ("marmousi", "cell_10", "hl60")):
         draw()

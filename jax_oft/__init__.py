@@ -23,6 +23,7 @@ from jax_oft.space.grid import Grid
 from jax_oft.space.media import Medium, from_index, from_speed, mix
 from jax_oft.space.shapes import ball, box, disc, ellipse
 from jax_oft.space.sources import PlaneWave, PointSource
+from jax_oft.space.transducers import Bowl, Piston
 from jax_oft.status import AccuracyWarning, SolveError, Status
 
 if TYPE_CHECKING:
@@ -58,6 +59,7 @@ __all__ = [
     "PML",
     "Absorbing",
     "AccuracyWarning",
+    "Bowl",
     "CrossDEIM",
     "Detector",
     "Direct",
@@ -78,6 +80,7 @@ __all__ = [
     "Neumann",
     "OneWay",
     "Periodic",
+    "Piston",
     "PlaneWave",
     "PointSource",
     "Power",

@@ -165,7 +165,7 @@ def scattered_by_disc(kappa, sources, receivers, m, center, density=1.0):
 def bead_images(index, radius, center, directions, points, aperture, host=1.333):
     """u/u_incident of a disc or a ball, at a wavelength of 1, for a camera that looks along the last axis."""
     k, ndim, m = 2 * np.pi * host, len(center), (index / host) ** 2
-    (nodes, weights), widest, far = np.polynomial.legendre.leggauss(160), np.arcsin(aperture), 1e7
+    (nodes, weights), widest, far = np.polynomial.legendre.leggauss(600), np.arcsin(aperture), 1e7
     cosines = np.cos(np.linspace(np.pi, 0, 4001))
     around = far * np.c_[cosines, np.sqrt(1 - cosines**2), 0 * cosines][:, :ndim]
     if ndim == 2:
@@ -210,3 +210,30 @@ def turning_cylinder(index, radius, center, angles, pixels=96, pixel=0.25, offse
     ]
     optics = dict(pixel=pixel, distance=distance, wavelength=1.0, medium_index=1.333)
     return dict(sinogram=np.array(views), angles=np.array(angles), **optics)
+
+
+def through_layers(offsets, depths, frequency, layers, diameter, curvature):
+    """The field of a bowl of unit pressure, or with no curvature a piston, in the last of some flat layers.
+
+    Each layer is (top, speed, density, nepers per length), and the first holds the transducer's apex at 0.
+    The result has the axes (offsets from the beam, depths).
+    """
+    tops, speeds, densities, losses = np.transpose(layers)
+    k, (nodes, weights) = 2 * np.pi * frequency / speeds + 1j * losses, special.roots_legendre(1500)
+    t, dt = (nodes + 1) / 2, weights / 2
+    # Sommerfeld's integral, over the waves that travel and then over those that fade.
+    q = k[0].real * np.r_[np.sin(np.pi / 2 * t), np.cosh(t)]
+    measure = k[0].real * np.r_[np.pi / 2 * np.sin(np.pi / 2 * t) * dt, -1j * np.cosh(t) * dt]
+    normal, radii = np.sqrt(k[:, None] ** 2 - q**2 + 0j), diameter / 2 * t
+    cosines = np.sqrt(1 - (curvature * radii) ** 2)
+    heights, areas = curvature * radii**2 / (1 + cosines), np.pi * diameter * radii * dt / cosines
+    rings = special.j0(np.outer(q, radii)) * np.exp(1j * np.outer(normal[0], tops[1] - heights))
+    pressure, velocity = np.ones(len(q)), normal[-1] / densities[-1]
+    for n in range(len(layers) - 2, 0, -1):
+        phase, admittance = normal[n] * (tops[n + 1] - tops[n]), normal[n] / densities[n]
+        pressure, velocity = (
+            pressure * np.cos(phase) - 1j * velocity / admittance * np.sin(phase),
+            velocity * np.cos(phase) - 1j * pressure * admittance * np.sin(phase),
+        )
+    spectrum = k[0] / np.pi * measure * (rings @ areas) / (pressure + velocity * densities[0] / normal[0])
+    return special.j0(np.outer(offsets, q)) * spectrum @ np.exp(1j * np.outer(normal[-1], depths - tops[-1]))

@@ -12,18 +12,21 @@ from jaxtyping import PyTree
 from typer import Argument, Option
 
 import jax_oft as oft
-from jax_oft.cli import options
+from jax_oft.arrays.dtypes import is_double
+from jax_oft.cli import acoustics, options
 from jax_oft.cli.options import Quantity
 from jax_oft.io.images import IMAGE_SUFFIXES
+from jax_oft.io.materials import Materials
 from jax_oft.io.pictures.fields import field_figure, save_figure
 from jax_oft.io.results import fitted_variable, write_field
 from jax_oft.meter import meter
 from jax_oft.space.boundary_names import BOUNDARY_HELP
-from jax_oft.space.sources import Source
 from jax_oft.status import is_bad_input
 
 # JAX does not cache a program that reports its residual, so only solves of this many samples in all do.
 _REPORTING_SAMPLES = 200_000
+# Single precision does not surely reach a smaller residual.
+_LEAST_SINGLE_RTOL = 1e-5
 
 
 def solve(
@@ -31,8 +34,9 @@ def solve(
         Path, Argument(help="NumPy, MATLAB, HDF5, NetCDF, NIfTI, SEG-Y, raw binary, a table or an image.")
     ],
     quantity: Annotated[
-        Quantity, Option(case_sensitive=False, help="What the file holds. m is the index squared.")
-    ],
+        Quantity | None,
+        Option(case_sensitive=False, help="What the file holds, unless --materials. m is the index squared."),
+    ] = None,
     spacing: Annotated[
         str | None,
         Option(
@@ -52,6 +56,34 @@ def solve(
     ] = None,
     plane_wave: Annotated[
         list[str] | None, Option(metavar="DX,DY", help="A plane wave's direction. Repeatable.")
+    ] = None,
+    bowl: Annotated[
+        list[str] | None,
+        Option(metavar=acoustics.BOWL, help="A focused transducer, as 0,0,0:0,0,0.064:0.064. Repeatable."),
+    ] = None,
+    piston: Annotated[
+        list[str] | None,
+        Option(metavar=acoustics.PISTON, help="A flat transducer, as 0,0,0:0,0,1:0.02. Repeatable."),
+    ] = None,
+    pressure: Annotated[
+        float | None, Option(help="A transducer's surface pressure in Pa. By default 1.")
+    ] = None,
+    attenuation: Annotated[
+        str | None,
+        Option(metavar="NUMBER|FILE", help="In dB/cm at the frequency, unless it states another unit."),
+    ] = None,
+    attenuation_unit: Annotated[str | None, Option(help="Such as dB/cm, dB/cm/MHz or Np/m.")] = None,
+    attenuation_variable: Annotated[str | None, Option(help="Which array of that file to read.")] = None,
+    materials: Annotated[
+        Path | None,
+        Option(help="A table of label, speed, density and attenuation. The medium then holds labels."),
+    ] = None,
+    focus_mask: Annotated[
+        str | None,
+        Option(
+            metavar="FILE|VARIABLE",
+            help="Where to seek the focus. By default in the tissue that the beam is aimed at.",
+        ),
     ] = None,
     receivers: Annotated[
         Path | None, Option(help="Positions to record at. The result then serves `jax-oft fit`.")
@@ -74,7 +106,16 @@ def solve(
     polarisation: Annotated[
         str, Option(metavar="tm|te", help="In 2D, tm solves for the electric field and te for the magnetic.")
     ] = "tm",
-    rtol: Annotated[float, Option(help="The relative residual to reach.")] = 1e-6,
+    rtol: Annotated[
+        float | None, Option(help="The relative residual to reach: 1e-6, or in single precision 1e-4.")
+    ] = None,
+    precision: Annotated[
+        str | None,
+        Option(
+            metavar="single|double",
+            help="By default single from a million samples on, unless --rtol or pml needs double.",
+        ),
+    ] = None,
     check: Annotated[
         bool,
         Option(
@@ -92,7 +133,12 @@ def solve(
     transpose: options.Transpose = False,
 ) -> None:
     """Solve for the field in a medium, and draw it."""
-    out, picture = options.outputs(out, medium, receivers, density)
+    named = [Path(text) for text in (attenuation, focus_mask) if text]
+    out, picture = options.outputs(out, medium, receivers, density, materials, *named)
+    if materials is None and quantity is None:
+        raise ValueError(
+            "Give --quantity, to say what the medium's file holds, or --materials for its labels."
+        )
     read = functools.partial(
         oft.io.read_medium,
         shape=options.whole_numbers(shape, "--shape") if shape else None,
@@ -104,12 +150,24 @@ def solve(
         variable=variable or fitted_variable(medium, quantity),
         value_range=options.numbers(value_range, "--range", 2) if value_range else None,
     )
-    values, steps, first = _placed(stored, spacing, origin, bool(frequency))
+    values, steps, first = _placed(stored, spacing, origin, in_hertz=bool(frequency))
+    loss, unit = acoustics.attenuation_of(attenuation, functools.partial(read, variable=attenuation_variable))
+    tissue = Materials(values, density and read(density, variable=density_variable).values, loss, unit)
+    if materials is not None:
+        tissue, quantity = acoustics.from_table(materials, tissue, quantity), Quantity.SPEED
+    assert quantity is not None
+    values, ndim = tissue.speed, values.ndim
     print(
         f"Read {medium}: {options.describe(values.shape)} samples, "
         f"{quantity} from {np.nanmin(np.real(values)):.6g} to {np.nanmax(np.real(values)):.6g}"
     )
-    ndim = values.ndim
+    points, surfaces = (
+        options.vectors(source, "--source", ndim),
+        acoustics.transducers(bowl, piston, pressure, ndim),
+    )
+    if points is not None and surfaces is not None:
+        raise ValueError("Give --source or a transducer, not both.")
+    mask = acoustics.focus_mask(focus_mask, medium, read, values.shape)
     plan = oft.plan_solve(
         values,
         quantity,
@@ -117,27 +175,28 @@ def solve(
         kappa=kappa,
         wavelength=wavelength,
         frequency=frequency,
-        sources=options.vectors(source, "--source", ndim),
+        sources=points if surfaces is None else surfaces,
         plane_waves=options.vectors(plane_wave, "--plane-wave", ndim),
         receivers=None if receivers is None else oft.io.read_points(receivers, ndim),
         boundary=boundary,
         origin=first,
         reference_speed=reference_speed,
-        density=density and read(density, variable=density_variable).values,
+        density=tissue.density,
         polarisation=polarisation,
+        attenuation=tissue.attenuation,
+        attenuation_unit=acoustics.attenuation_unit(tissue, attenuation_unit),
+        precision="double" if precision is None and rtol and rtol < _LEAST_SINGLE_RTOL else precision,
     )
     print(plan)
-    solution, field = _run(plan.problem, plan.sources, oft.Resolvent(rtol, max_steps))
-    if not solution.converged.all():
-        write_field(partial := out.with_suffix(".unconverged.npz"), plan, solution, field)
-        raise oft.SolveError(
-            f"{solution.message} Here those are --max-steps, --rtol and --boundary. "
-            f"The field so far is in {partial}."
-        )
-    write_field(out, plan, solution, field)
+    solution, field = _run(plan, rtol, max_steps, out)
+    foci = acoustics.find_foci(plan, field, mask)
+    write_field(out, plan, solution, field, foci)
+    for focus in foci:
+        print(acoustics.describe(focus, in_metres=bool(frequency)))
     y_down = ndim == 2 and (quantity == Quantity.SPEED or medium.suffix.lower() in IMAGE_SUFFIXES)
+    grid, through = plan.problem.grid, foci[0].sample if foci else None
     save_figure(
-        field_figure(plan.problem.grid, values, quantity, field[0, 0], medium.name, y_down=y_down), picture
+        field_figure(grid, values, quantity, field[0, 0], medium.name, y_down=y_down, focus=through), picture
     )
     print(f"Wrote {out} and {picture}")
     if check:
@@ -145,7 +204,7 @@ def solve(
 
 
 def _placed(
-    stored: oft.io.Gridded, spacing: str | None, origin: str | None, in_hertz: bool
+    stored: oft.io.Gridded, spacing: str | None, origin: str | None, *, in_hertz: bool
 ) -> tuple[np.ndarray, PyTree, PyTree]:
     """The values, the spacing and the origin. `--spacing` sets the file's coordinates aside."""
     ndim = stored.values.ndim
@@ -174,13 +233,18 @@ def _placed(
     return stored.values, steps, first
 
 
-def _run(problem: oft.Helmholtz, sources: Source, method: oft.Resolvent) -> tuple[oft.Solution, np.ndarray]:
+def _run(
+    plan: oft.SolvePlan, rtol: float | None, max_steps: int | None, out: Path
+) -> tuple[oft.Solution, np.ndarray]:
+    problem, sources = plan.problem, plan.sources
+    usual = 1e-6 if is_double(problem.kappa.dtype) else 1e-4
+    method = oft.Resolvent(usual if rtol is None else rtol, max_steps)
     start, count = time.perf_counter(), problem.kappa.size * sources.shape[0]
     with meter("solve") as show:
         show(0, "compiling and solving")
 
         def report(step: int, residual: float) -> None:
-            share = math.log(residual or 1) / math.log(method.rtol or 1e-6)
+            share = math.log(residual or 1) / math.log(method.rtol or usual)
             show(min(max(share, 0), 1), f"step {step}, residual {residual:.1e}")
 
         long = count * math.prod(problem.grid.shape) > _REPORTING_SAMPLES
@@ -195,4 +259,10 @@ def _run(problem: oft.Helmholtz, sources: Source, method: oft.Resolvent) -> tupl
         f"{outcome} after {solution.steps.max()} steps, at residual {solution.residual.max():.1e}, "
         f"in {time.perf_counter() - start:.1f} s with compilation"
     )
+    if not solution.converged.all():
+        write_field(partial := out.with_suffix(".unconverged.npz"), plan, solution, field)
+        raise oft.SolveError(
+            f"{solution.message} Here those are --max-steps, --rtol, --precision and --boundary. "
+            f"The field so far is in {partial}."
+        )
     return solution, field

@@ -20,7 +20,7 @@ from jax_oft.inverse.objective import Point
 from jax_oft.inverse.verdict.validation import Evidence
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.boundaries import FreeSpace, per_side
-from jax_oft.space.sources import Source
+from jax_oft.space.sources import Source, surfaces_of
 
 HISTORY = np.dtype([("stage", int), ("step", int), ("loss", float), ("misfit", float)])
 
@@ -63,7 +63,8 @@ def rounded_bytes(values: PyTree) -> bytes:
 
 def source_arrays(sources: Source | LowRank | Array) -> list[Array]:
     if isinstance(sources, Source):
-        return [x for part in (sources.points, sources.waves) for x in (part.vectors, part.amplitudes)]
+        parts = sources.points, sources.waves, *(group.caps for group in surfaces_of(sources))
+        return [x for part in parts for x in (part.vectors, part.amplitudes)]
     return jax.tree.leaves(eqx.filter(sources, eqx.is_inexact_array))
 
 

@@ -17,6 +17,7 @@ from jax_oft.arrays.arguments import as_positive
 from jax_oft.arrays.arithmetic import divide, ratio, squared
 from jax_oft.arrays.constants import namespace, to_host
 from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.slabs import Device
 from jax_oft.inverse.experiment import Experiment, rounding_of_receivers
 from jax_oft.inverse.images.detector import Detector, focused
 from jax_oft.inverse.images.phase import unwrapped_images
@@ -29,7 +30,7 @@ from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.solvers.choice import choose_method
 from jax_oft.solvers.running import WarmStart
-from jax_oft.solvers.sharding import Device, Devices, as_devices
+from jax_oft.solvers.sharding import Devices, as_devices
 from jax_oft.solvers.solution import field_at
 from jax_oft.solvers.solve import solve
 from jax_oft.space.bases import Laplacian

@@ -1,5 +1,6 @@
 """The files that the commands write."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -7,25 +8,38 @@ import numpy as np
 from jax_oft import files
 from jax_oft.inverse.result import FitResult
 from jax_oft.recordings.plan import FitPlan
+from jax_oft.solvers.focus import Focus
 from jax_oft.solvers.planning import SolvePlan
 from jax_oft.solvers.solution import Solution
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import coordinates
+from jax_oft.space.sources import surfaces_of
 
 
-def write_field(path: files.PathLike, plan: SolvePlan, solution: Solution, field: np.ndarray) -> None:
-    """With receivers, the file also has the layout of measurements."""
-    problem, (points, waves) = plan.problem, (plan.sources.points, plan.sources.waves)
-    name, emitters = ("sources", points) if points.amplitudes.size else ("directions", waves)
+def write_field(
+    path: files.PathLike, plan: SolvePlan, solution: Solution, field: np.ndarray, foci: Sequence[Focus] = ()
+) -> None:
+    """With receivers and no transducer, the file also has the layout of measurements."""
+    problem, sources = plan.problem, plan.sources
     axes, boundary = coordinates(problem.grid), problem.boundary
+    batch = [n for n in field.shape[:2] if n > 1]
+    if surfaces_of(sources):
+        name, emitters = "transducers", surfaces_of(sources)[0].caps
+    else:
+        name, emitters = (
+            ("sources", sources.points) if sources.points.amplitudes.size else ("directions", sources.waves)
+        )
     arrays = {
-        "field": field.reshape(*[n for n in field.shape[:2] if n > 1], *problem.grid.shape),
+        "field": field.reshape(*batch, *problem.grid.shape),
         **axes,
         "kappa": np.asarray(problem.kappa),
         name: np.asarray(emitters.vectors[:, 0]),
         "residual": np.asarray(solution.residual),
         "converged": np.asarray(solution.converged),
     }
+    for part in ("amplitude", "position", "widths") if foci else ():
+        values = np.array([getattr(focus, part) for focus in foci])
+        arrays[f"focus_{part}"] = values.reshape((*batch, *values.shape[1:]))
     if plan.receivers is not None:
         arrays |= {
             "receivers": plan.receivers,

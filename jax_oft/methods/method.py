@@ -44,6 +44,8 @@ class Settings(eqx.Module):
     progress: Progress | None = eqx.field(static=True)
     # Whether it runs outside jit. A slow iteration may then just stop, and a second program take over.
     eager: bool = eqx.field(static=True, default=False)
+    # For many points that fire together in `FreeSpace`: the cells along each axis that hold them, if known.
+    span: tuple[int, ...] | None = eqx.field(static=True, default=None)
     # This frequency's factors, if they were made beforehand.
     factored: Factored | None = None
 

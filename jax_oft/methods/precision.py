@@ -31,8 +31,8 @@ def check_precision(problem: Helmholtz, dtype: np.dtype) -> None:
     if domain_for(problem).has_pml and not is_double(dtype):
         raise ValueError(
             'Resolvent with PML needs 64-bit: call jax.config.update("jax_enable_x64", True) first, and pass '
-            "m, kappa or g in double precision. In single precision, use Absorbing() or FreeSpace(), or in "
-            '2D method=Direct() or laplacian="compact".'
+            "m, kappa or g in double precision. In single precision, use Absorbing() or FreeSpace(), in "
+            '3D Absorbing.thin(grid, m, kappa), or in 2D method=Direct() or laplacian="compact".'
         )
 
 

@@ -30,6 +30,7 @@ from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.operators.radiation import Radiation
 from jax_oft.operators.scatterer import Scatterer
+from jax_oft.space.grid import slabs_of
 from jax_oft.space.sources import Emitters
 
 # The default limits. A resonant object that only iterates can take 30,000 steps.
@@ -87,7 +88,7 @@ class ResolventMethod(Method):
         self, operator: BoundedOperator | None, settings: Settings, *, free_space: bool
     ) -> Choice | None:
         """None if it should only iterate."""
-        if not self.options.factor or operator is None or operator.is_constant:
+        if not self.options.factor or operator is None or operator.is_constant or operator.domain.slabs:
             return None
         rtol, limit = self._limits(settings)
         choice = weigh_factors(operator, rtol, settings, free_space=free_space)
@@ -145,7 +146,8 @@ class ResolventMethod(Method):
     ) -> Outcome:
         """A sweep is the start, unless it is worse than none."""
         grid = radiation.grid
-        if initial is None and grid.ndim == 3 and settings.sources * math.prod(grid.shape) >= _WORTH_A_SWEEP:
+        large = grid.ndim == 3 and settings.sources * math.prod(grid.shape) >= _WORTH_A_SWEEP
+        if initial is None and large and slabs_of(grid) is None:
             initial = swept(*frozen((scatterer, radiation, waves)))
         return self.free_space(scatterer, b, initial, valid, settings)
 

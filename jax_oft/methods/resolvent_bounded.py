@@ -39,7 +39,7 @@ def _closed_form(operator: BoundedOperator) -> Solver:
     def solve(g: Array, initial: Array | None, max_steps: Array, progress: Progress | None) -> Solved:
         scale = magnitude(g)
         g = divide(g, scale)
-        v = operator.transform(operator.transform(g) * reciprocal(symbol), inverse=True)
+        v = operator.multiply(reciprocal(symbol), g)
         status = first_failure((~jnp.isfinite(scale), Status.nonfinite_source), (singular, Status.singular))
         return Solved(v * scale, v * scale, status, ratio(norm(operator.apply(v) - g), norm(g)), jnp.int32(1))
 

@@ -1,5 +1,7 @@
 """The operator on a bounded domain, and the product basis in which its Laplacian is diagonal."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -105,6 +107,20 @@ class BoundedOperator(eqx.Module):
             return lax.map(lambda x: lax.cond(x.any(), lambda: change(x, 0), lambda: x), factor.T).T
         return change(factor, 0)
 
+    def multiply(self, multiplier: Array, x: Array) -> Array:
+        """Apply an operator that is diagonal in the basis."""
+        slabs, axes = self.domain.slabs, self.domain.axes
+        if slabs is None:
+            return self.transform(multiplier * self.transform(x), inverse=True)
+
+        def change(x: Array, a: int, *, inverse: bool) -> Array:
+            if isinstance(basis := axes[a].basis, Fourier):
+                return (jnp.fft.ifft if inverse else jnp.fft.fft)(x, axis=a)
+            return basis.inverse(x, a) if inverse else basis.forward(x, a)
+
+        forward, inverse = (functools.partial(change, inverse=flag) for flag in (False, True))
+        return slabs.filtered(forward, multiplier, inverse, x)
+
     def apply(self, v: Array) -> Array:
         pairs = list(enumerate(zip(self.stretched, self.eigenvalues(), strict=True)))
         result = self.m * v
@@ -113,7 +129,7 @@ class BoundedOperator(eqx.Module):
                 result += apply_matrix(matrix, v, a)
         symbols = [along(values, a, v.ndim) for a, (matrix, values) in pairs if matrix is None]
         if symbols:
-            result += self.transform(sum(symbols[1:], symbols[0]) * self.transform(v), inverse=True)
+            result += self.multiply(sum(symbols[1:], symbols[0]), v)
         return result
 
     def low_rank_residual(self, v: LowRank, g: LowRank) -> Array:

@@ -11,7 +11,7 @@ from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.products import index_along, outer_sum
 from jax_oft.operators.layers import PML_STRETCH, pml_decay
 from jax_oft.space.bases import Laplacian, discrete_wavenumber
-from jax_oft.space.boundaries import Absorbing, FreeSpace, Sides
+from jax_oft.space.boundaries import Absorbing, FreeSpace, Sides, usual_index
 from jax_oft.space.domain import Domain, domain_of
 from jax_oft.space.grid import Grid, edge_values
 
@@ -19,8 +19,11 @@ from jax_oft.space.grid import Grid, edge_values
 _FEWEST_POINTS = {"spectral": 3.0, "fd2": 10.0, "compact": 3.5}
 # An `Absorbing` layer of fewer wavelengths reflects more than about a thousandth.
 _FEWEST_WAVELENGTHS = 4.5
+# In 3D that would be most of the work. There a face's mean wavelength counts, and the bar is a hundredth.
+_FEWEST_WAVELENGTHS_3D = 2.4
 # The share of a grazing wave that a layer may return.
 _MOST_REFLECTION = 0.004
+_MOST_REFLECTION_3D = 0.02
 # A shorter axis has too few samples to tell ringing from a shape.
 _SHORTEST_LINE = 12
 
@@ -28,8 +31,8 @@ _SHORTEST_LINE = 12
 _TEXTS = (
     "The grid is coarse for this medium: {:.2g} points per shortest wavelength, counting the decay in a "
     "lossy medium. Use 4 or more, and far more than 10 with fd2.",
-    "The Absorbing layer is thin: {:.1f} of the longest wavelengths at its edge, so it reflects. Use "
-    "Absorbing.sized_for(grid, m, kappa), more cells, or PML().",
+    "The Absorbing layer is thin: {:.1f} of the wavelengths at its edge, so it reflects. Use "
+    "Absorbing.sized_for(grid, m, kappa), in 3D Absorbing.thin(grid, m, kappa), more cells, or PML().",
     "Waves meet a layer almost edge on, along a long side or as an order near its cut-off, and about {:.1%} "
     "of them would return. Use PML(), with more cells if it is one already, or move kappa away from the "
     "cut-off.",
@@ -93,11 +96,16 @@ def _thin(grid: Grid, m: Array, kappa: Array, sides: Sides) -> Caution:
     for a, pair in enumerate(sides):
         for end, side in zip((0, -1), pair, strict=True):
             if isinstance(side, Absorbing):
-                least = xp.min(xp.abs(index_along(m, a + 1, end)).reshape(len(m), -1), 1)
-                cycles = xp.minimum(
-                    cycles, xp.min(kappa * xp.sqrt(least)) * side.cells * grid.spacing[a] / (2 * np.pi)
+                face = index_along(m, a + 1, end)
+                index = (
+                    usual_index(face)
+                    if grid.ndim == 3
+                    else xp.sqrt(xp.min(xp.abs(face).reshape(len(m), -1), 1))
                 )
-    return Caution(cycles < _FEWEST_WAVELENGTHS, cycles)
+                cycles = xp.minimum(
+                    cycles, xp.min(kappa * index) * side.cells * grid.spacing[a] / (2 * np.pi)
+                )
+    return Caution(cycles < (_FEWEST_WAVELENGTHS_3D if grid.ndim == 3 else _FEWEST_WAVELENGTHS), cycles)
 
 
 def _reflection(domain: Domain, a: int, face: Array, kappa: Array, cells: int, laplacian: Laplacian) -> Array:
@@ -140,7 +148,9 @@ def _grazing(grid: Grid, m: Array, kappa: Array, sides: Sides, laplacian: Laplac
             if cells:
                 face = index_along(m, a + 1, end)
                 worst = xp.maximum(worst, _reflection(domain, a, face, kappa, cells, laplacian))
-    return Caution(worst > _MOST_REFLECTION, xp.minimum(worst, 1))
+    # In a guide every wave meets the layer at the same angle. With open sides, few are as flat as the worst.
+    all_open = grid.ndim == 3 and all(axis.layer is not None for axis in domain.axes)
+    return Caution(worst > (_MOST_REFLECTION_3D if all_open else _MOST_REFLECTION), xp.minimum(worst, 1))
 
 
 def _edges(m: Array) -> Array:
@@ -203,7 +213,7 @@ def _ringing(grid: Grid, m: Array, kappa: Array) -> Caution:
 def _uneven_density(grid: Grid, density: Array | None) -> Caution:
     if density is None or not density.ndim:
         return _NONE
-    xp, edges = namespace(density), edge_values(density.reshape(-1, *grid.shape)[0])
+    xp, edges = namespace(density), edge_values(density[0] if density.ndim > grid.ndim else density)
     spread = ratio(xp.std(edges), xp.abs(xp.mean(edges)))
     return Caution(spread > 0.05, spread)
 

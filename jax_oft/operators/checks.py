@@ -1,5 +1,6 @@
 """Checks on the values of a problem. Traced and known values get the same ones."""
 
+import functools
 import warnings
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jax_oft.arrays.batching import any_member
@@ -17,11 +19,13 @@ from jax_oft.arrays.products import index_along
 from jax_oft.lowrank.matrix import LowRank, coarse
 from jax_oft.operators.cautions import Setting, cautions, may_need_caution
 from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.grid import Grid
+from jax_oft.space.grid import Grid, slabs_of
 from jax_oft.status import AccuracyWarning, Status, first_failure
 
 # NumPy checks a medium of this many samples in a few hundredths of a second.
 _HOST_SAMPLES = 2**18
+# The cautions see this many samples along each axis of a medium that lies on several devices.
+_THINNED = 33
 
 
 class Findings(NamedTuple):
@@ -77,7 +81,12 @@ def _inspect(setting: Setting) -> Findings:
         (gain, Status.gain),
         (points < 2, Status.undersampled),
     )
-    return Findings(status, points, (status == 0) & (xp is np or may_need_caution(setting)))
+    return Findings(
+        status,
+        points,
+        (status == 0)
+        & (xp is np or may_need_caution(setting if slabs_of(grid) is None else _for_host(setting))),
+    )
 
 
 _inspect_compiled = eqx.filter_jit(_inspect)
@@ -86,7 +95,12 @@ _inspect_compiled = eqx.filter_jit(_inspect)
 def inspect(setting: Setting) -> Findings:
     """m may be a `LowRank` here, and m and kappa have no leading axis unless the user gave one."""
     setting = frozen(setting)
-    if is_traced(setting) or isinstance(setting.m, LowRank) or setting.m.size > _HOST_SAMPLES:
+    if (
+        is_traced(setting)
+        or isinstance(setting.m, LowRank)
+        or setting.m.size > _HOST_SAMPLES
+        or _is_split(setting)
+    ):
         return _inspect_compiled(setting)
     with np.errstate(all="ignore"):
         return _inspect(to_host(setting))
@@ -101,12 +115,38 @@ def _warn(setting: Setting) -> np.int32:
     return np.int32(0)
 
 
-def _dense(setting: Setting) -> Setting:
-    return (
-        setting._replace(m=_samples(setting.m, setting.grid.ndim))
-        if isinstance(setting.m, LowRank)
-        else setting
-    )
+def _is_split(setting: Setting) -> bool:
+    arrays = [x for x in (setting.m, setting.density) if isinstance(x, jax.Array) and not is_traced(x)]
+    return slabs_of(setting.grid) is not None or any(not x.is_fully_replicated for x in arrays)
+
+
+@functools.partial(jax.jit, static_argnames="ndim")
+def _thinned(x: Array, ndim: int) -> Array:
+    """On an even sub-grid that includes the edges. The split axis goes last, when little is left to send."""
+    for axis in reversed(range(max(x.ndim - ndim, 0), x.ndim)):
+        x = x.take(
+            np.linspace(0, x.shape[axis] - 1, min(x.shape[axis], _THINNED)).astype(np.int32),
+            axis,
+            mode="clip",
+        )
+    return x
+
+
+def _for_host(setting: Setting) -> Setting:
+    """A medium in low rank or in slabs is never made whole, so the cautions see a part of it."""
+    if isinstance(setting.m, LowRank):
+        return setting._replace(m=_samples(setting.m, setting.grid.ndim))
+    if not _is_split(setting):
+        return setting
+
+    def part(x: Array) -> Array:
+        thin = _thinned(x, setting.grid.ndim)
+        if is_traced(thin) or thin.is_fully_addressable:
+            return thin
+        return jax.jit(lambda x: x, out_shardings=NamedSharding(thin.sharding.mesh, PartitionSpec()))(thin)  # pyright: ignore[reportAttributeAccessIssue]
+
+    m, density = jax.tree.map(part, (setting.m, setting.density))
+    return setting._replace(m=m, density=density)
 
 
 def complain(setting: Setting) -> None:
@@ -120,7 +160,7 @@ def complain(setting: Setting) -> None:
     if status:
         raise ValueError(status.message)
     if findings.suspect:
-        _warn(to_host(_dense(setting)))
+        _warn(to_host(_for_host(setting)))
 
 
 def status_with_warnings(setting: Setting) -> Array:
@@ -129,7 +169,7 @@ def status_with_warnings(setting: Setting) -> Array:
     findings = inspect(setting)
     if not is_traced(setting):
         return findings.status
-    arrays, rest = eqx.partition(_dense(setting), eqx.is_array)
+    arrays, rest = eqx.partition(_for_host(setting), eqx.is_array)
     zero = np.int32(0)
 
     def warn() -> Array:

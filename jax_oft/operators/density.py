@@ -11,13 +11,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jax_oft.arrays.constants import table
 from jax_oft.arrays.dtypes import real_dtype
-from jax_oft.arrays.products import outer_product, outer_sum
+from jax_oft.arrays.products import apply_matrix, outer_product, outer_sum
+from jax_oft.arrays.slabs import on_lines
 from jax_oft.operators.problem import Helmholtz, domain_for
-from jax_oft.space.bases import discrete_wavenumber
+from jax_oft.space.bases import Fourier, discrete_wavenumber
 from jax_oft.space.domain import Domain, mirrored
 from jax_oft.space.grid import edge_values
 from jax_oft.space.interpolation import sample, within
+
+# Up to this length, a matrix differentiates an axis faster than transforms, and with less memory.
+_LONGEST_MATRIX = 768
 
 
 class Density(eqx.Module):
@@ -37,8 +42,26 @@ class Density(eqx.Module):
         domain = mirrored(domain_for(problem))
         return cls(domain.pad(u / jnp.mean(edge_values(u)), "edge"), domain)
 
+    def _curvature(self, problem: Helmholtz, a: int) -> Array:
+        """-∂²u/∂x² along an axis, by one real product."""
+        axis = self.domain.axes[a]
+        squares = (discrete_wavenumber(axis.basis.angles(float, np), problem.laplacian) / axis.spacing) ** 2
+        if isinstance(axis.basis, Fourier):
+            matrix = np.fft.ifft(squares[:, None] * np.fft.fft(np.eye(axis.total), axis=0), axis=0).real
+        else:
+            matrix = axis.basis.matrix() * squares @ axis.basis.matrix().T
+        real = real_dtype(self.u.dtype)
+        return on_lines(
+            self.domain.slabs, lambda x, a: apply_matrix(table(matrix, real), x, a), self.u - 1, [a]
+        )
+
     def potential(self, problem: Helmholtz) -> Array:
         """What the change of variable adds to m."""
+        if problem.laplacian != "compact" and max(self.domain.shape) <= _LONGEST_MATRIX:
+            curvatures = [self._curvature(problem, a) for a in range(self.u.ndim)]
+            return sum(curvatures[1:], curvatures[0]) / (
+                problem.kappa.astype(real_dtype(self.u.dtype)) ** 2 * self.u
+            )
         axes, x = self.domain.axes, self.u - 1 + 0j
         real = real_dtype(x.dtype)
         squares = [discrete_wavenumber(axis.basis.angles(real), problem.laplacian) ** 2 for axis in axes]
@@ -48,11 +71,8 @@ class Density(eqx.Module):
             # Numerov's form of the Laplacian, which that stencil corrects.
             mixed = outer_product(squares) / 6
             symbol = (symbol - mixed / (steps[0] * steps[1])) / (1 - (outer_sum(squares) - mixed) / 12)
-        for a, axis in enumerate(axes):
-            x = axis.basis.forward(x, a)
-        x *= symbol
-        for a, axis in enumerate(axes):
-            x = axis.basis.inverse(x, a)
+        x = on_lines(self.domain.slabs, lambda x, a: axes[a].basis.forward(x, a), x) * symbol
+        x = on_lines(self.domain.slabs, lambda x, a: axes[a].basis.inverse(x, a), x)
         return (x if jnp.iscomplexobj(self.u) else x.real) / self.u
 
     def at(self, points: Array) -> Array:

@@ -4,8 +4,9 @@ A point next to the grid is band-limited, and a distant one goes through the Gre
 receivers are treated alike, so reciprocity is exact.
 """
 
+import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -18,12 +19,14 @@ from jax_oft.arrays.batching import any_member, map_chunks
 from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import matmul, outer_product, outer_sum
+from jax_oft.arrays.slabs import DeviceSlabs, resized
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.space.boundaries import Dirichlet, FreeSpace, per_side
 from jax_oft.space.domain import Domain, domain_of
-from jax_oft.space.green import convolve, far_field_factor, green, kernel, spectrum
-from jax_oft.space.grid import Grid, axes_of
-from jax_oft.space.interpolation import HALF_WIDTH, deltas, sample
+from jax_oft.space.green import convolve, far_field_factor, green, kernel, shifted_spectrum, spectrum
+from jax_oft.space.grid import Grid, axes_of, slabs_of
+from jax_oft.space.interpolation import MANY_POINTS, deltas, sample
+from jax_oft.space.sinc import HALF_WIDTH
 from jax_oft.space.sources import Emitters, Source
 
 # A point within this many cells of the grid is next to it.
@@ -32,6 +35,16 @@ _NEAR = 3
 _MARGIN = _NEAR + HALF_WIDTH
 # The Green's function to distant receivers is formed this many entries at a time.
 _TABLE_ENTRIES = 2**22
+# Points are summed one by one while that takes fewer entries than this, which is about a second's work.
+_FEW_ENTRIES = 2**26
+# Beyond that they are spread on a box of their own. Its convolution costs this many entries for each of its
+# own.
+_BOX_COST = 8
+# And it may have this many times the samples of the grid's own convolution.
+_LARGEST_BOX = 4
+
+# The cells along each axis that hold a set of points, if that is known.
+Span = tuple[int, ...] | None
 
 
 def _where_any(flags: Array, compute: Callable[[], Array], zero: Array) -> Array:
@@ -73,16 +86,53 @@ class Radiation(eqx.Module):
 
     def _wide_multiplier(self) -> Array:
         """The same between the grid and the grid with a margin."""
-        return spectrum(self.weights, [n + _MARGIN for n in self.grid.shape])
+        return spectrum(self.weights, [n + _MARGIN for n in self.grid.shape], self._slabs)
+
+    @property
+    def _slabs(self) -> DeviceSlabs | None:
+        return slabs_of(self.grid)
+
+    def _with_margin(self, shape: Sequence[int], origin: Sequence[float]) -> Domain:
+        spacing = self.grid.spacing
+        first = [start - _MARGIN * h for start, h in zip(origin, spacing, strict=True)]
+        domain = domain_of(
+            Grid([n + 2 * _MARGIN for n in shape], spacing, first), per_side(Dirichlet(), len(shape))
+        )
+        return dataclasses.replace(domain, slabs=self._slabs)
 
     @property
     def _wide(self) -> Domain:
-        grid = self.grid
-        origin = [start - _MARGIN * h for start, h in zip(grid.origin, grid.spacing, strict=True)]
-        return domain_of(
-            Grid([n + 2 * _MARGIN for n in grid.shape], grid.spacing, origin),
-            per_side(Dirichlet(), grid.ndim),
-        )
+        return self._with_margin(self.grid.shape, self.grid.origin)
+
+    def _box_for(self, count: int, span: Span) -> Domain | None:
+        """A box for that many points, with its origin at 0, if it saves work."""
+        volume = math.prod(self.grid.shape)
+        if span is None or count * volume < _FEW_ENTRIES:
+            return None
+        box = self._with_margin(span, [0.0] * len(span))
+        entries = math.prod(a + b for a, b in zip(self.grid.shape, box.shape, strict=True))
+        fits = entries < max(_LARGEST_BOX * self.multiplier.size, _FEW_ENTRIES / 2)
+        return box if fits and _BOX_COST * entries < count * volume else None
+
+    def _boxed(self, points: Array) -> tuple[Array, Array]:
+        """The points in their box, and the cells from the grid's first sample to the box's."""
+        origin, spacing = (jnp.asarray(x, points.dtype) for x in (self.grid.origin, self.grid.spacing))
+        # The minimum is a reduction, so it is stored, and cannot be rounded two ways.
+        corner = jnp.min(jnp.floor((lax.stop_gradient(points) - origin) / spacing), 0)
+        return points - origin - corner * spacing, corner - _MARGIN
+
+    def _across(self, x: Array, shift: Array, shape: Sequence[int]) -> Array:
+        """L⁻¹x on another box of that shape, whose first sample is `shift` cells further on."""
+
+        def far(squares: Array) -> Array:
+            return green(self.grid, self.k, squares) * -(self.kappa**2 * self.grid.cell_volume)
+
+        multiplier = shifted_spectrum(self.grid, self.weights, far, shift, (x.shape, shape))
+        return convolve(multiplier, x, shape, self._slabs)
+
+    def radiate(self, w: Array) -> Array:
+        """L⁻¹w on the grid."""
+        return convolve(self.multiplier, w, w.shape, self._slabs)
 
     def near(self, points: Array) -> tuple[Array, Array]:
         """Which points are next to the grid, and the points with the others moved onto it."""
@@ -124,19 +174,31 @@ class Radiation(eqx.Module):
         )
         return _superpose(lambda direction: self._wave(direction, points), source.waves, total)
 
-    def exciting(self, source: Source) -> Array:
+    def on_grid(self, source: Source, span: Span) -> Array:
+        """The incident field. That of many points is band-limited, which differs only next to them."""
+        return (
+            self.incident(source)
+            if len(source.points.amplitudes) < MANY_POINTS
+            else self.exciting(source, span)
+        )
+
+    def exciting(self, source: Source, span: Span = None) -> Array:
         """The incident field on the grid, without the singularities of point sources that lie there."""
         total = _superpose(self._wave, source.waves, self._zeros())
         positions, amplitudes, _ = source.points
         if not len(amplitudes):
             return total
+        if (box := self._box_for(len(amplitudes), span)) is not None:
+            inside, shift = self._boxed(positions)
+            return total + self._across(
+                deltas(box, inside, amplitudes.astype(total.dtype)), -shift, self.grid.shape
+            )
         near, moved = self.near(positions)
 
         def band_limited() -> Array:
             wide = deltas(self._wide, moved, namespace(near).where(near, amplitudes, 0).astype(total.dtype))
-            return convolve(self._wide_multiplier(), wide, wide.shape)[
-                (slice(_MARGIN, -_MARGIN),) * wide.ndim
-            ]
+            field = convolve(self._wide_multiplier(), wide, wide.shape, self._slabs)
+            return resized(self._slabs, field, [(-_MARGIN, -_MARGIN)] * wide.ndim)
 
         distant = Emitters(positions, namespace(near).where(near, 0, amplitudes))
         total += _where_any(
@@ -148,20 +210,31 @@ class Radiation(eqx.Module):
         """∫ field(vector)·w for each vector and each w. A large table is made in pieces, and never kept."""
 
         def one(vector: Array) -> Array:
+            if (slabs := self._slabs) is not None:
+                return (
+                    jnp.sum(w * slabs.placed(field(vector), 0), tuple(range(1, w.ndim)))
+                    * self.grid.cell_volume
+                )
             return matmul(w.reshape(len(w), -1), (field(vector) * self.grid.cell_volume).ravel())
 
-        chunk = max(1, _TABLE_ENTRIES // math.prod(self.grid.shape))
+        chunk = 1 if self._slabs else max(1, _TABLE_ENTRIES // math.prod(self.grid.shape))
         return map_chunks(one if chunk >= len(vectors) else jax.checkpoint(one), vectors, chunk).T  # pyright: ignore[reportPrivateImportUsage]
 
-    def received(self, w: Array, points: Array, chunk: int) -> Array:
+    def received(self, w: Array, points: Array, chunk: int, span: Span = None) -> Array:
         """L⁻¹w at the points."""
+        if (box := self._box_for(len(points), span)) is not None:
+            inside, shift = self._boxed(points)
+            return map_chunks(
+                lambda w: sample(box, self._across(w, shift, box.shape)[None], inside)[0], w, chunk
+            )
         near, moved = self.near(points)
 
         def band_limited() -> Array:
             multiplier, wide = self._wide_multiplier(), self._wide
 
             def one(w: Array) -> Array:
-                return sample(wide, convolve(multiplier, jnp.pad(w, _MARGIN), wide.shape)[None], moved)[0]
+                padded = resized(self._slabs, w, [(_MARGIN, _MARGIN)] * w.ndim)
+                return sample(wide, convolve(multiplier, padded, wide.shape, self._slabs)[None], moved)[0]
 
             return map_chunks(one, w, chunk)
 
@@ -182,7 +255,7 @@ class Radiation(eqx.Module):
 def radiation_at(grid: Grid, kappa: Array, background: Array) -> Radiation:
     k = kappa * namespace(background).sqrt(background)
     weights = kernel(grid, k, _MARGIN) * -((kappa * grid.spacing[0]) ** 2)
-    return Radiation(grid, background, kappa, k, weights, spectrum(weights, grid.shape))
+    return Radiation(grid, background, kappa, k, weights, spectrum(weights, grid.shape, slabs_of(grid)))
 
 
 _compiled_radiation = eqx.filter_jit(radiation_at)

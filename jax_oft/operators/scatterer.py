@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.slabs import DeviceSlabs
 from jax_oft.lowrank.matrix import as_dense
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.density import Density
@@ -19,7 +20,7 @@ from jax_oft.operators.problem import Helmholtz
 from jax_oft.space.boundaries import PML, FreeSpace, per_side
 from jax_oft.space.domain import domain_of
 from jax_oft.space.green import convolve
-from jax_oft.space.grid import Grid
+from jax_oft.space.grid import Grid, slabs_of
 
 # The cells of the PML around the preconditioner, whose reflections only add steps.
 _LAYER = 10
@@ -30,9 +31,10 @@ class Scatterer(eqx.Module):
     multiplier: Array
     # In 2D, the same medium inside a thin PML, whose factors can precondition.
     enclosed: BoundedOperator | None
+    slabs: DeviceSlabs | None = eqx.field(static=True, default=None)
 
     def radiate(self, w: Array) -> Array:
-        return convolve(self.multiplier, w, w.shape)
+        return convolve(self.multiplier, w, w.shape, self.slabs)
 
     def evaluate(self, w: Array) -> tuple[Array, Array]:
         """The left-hand side, and the field."""
@@ -44,7 +46,7 @@ class Scatterer(eqx.Module):
 
 
 def enclose(problem: Helmholtz, contrast: Array, background: Array) -> BoundedOperator | None:
-    if problem.grid.ndim != 2:
+    if problem.grid.ndim != 2 or slabs_of(problem.grid) is not None:
         return None
     contrast, background, kappa = frozen((contrast, background, problem.kappa))
     domain = domain_of(Grid([n + 2 for n in contrast.shape], problem.grid.spacing), per_side(PML(_LAYER), 2))

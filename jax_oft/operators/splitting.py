@@ -62,8 +62,10 @@ class Split(NamedTuple):
 
     def multiply(self, multiplier: Array, x: Array) -> Array:
         """Apply a function of L, given by its values at `symbol`."""
-        x = self.operator.transform(x)
         stretched = [(a, modes) for a, modes in enumerate(self.modes) if modes is not None]
+        if not stretched:
+            return self.operator.multiply(multiplier, x)
+        x = self.operator.transform(x)
         for a, modes in stretched:
             x = _product(modes.inverse, _fold(x, a) if modes.inverse.ndim == 3 else x, a)
         x = multiplier * x

@@ -17,7 +17,7 @@ from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.operators.radiation import Radiation, radiation_at
 from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.grid import Grid
+from jax_oft.space.grid import Grid, slabs_of
 from jax_oft.space.sources import Emitters, Source
 
 # NumPy evaluates this many entries of a table in about a tenth of a second.
@@ -28,7 +28,11 @@ _CONVOLUTION_COST = 4
 
 def _known_waves(problem: Helmholtz) -> tuple[tuple[float, ...], complex] | None:
     """The wavenumbers and the background, as plain numbers."""
-    if not isinstance(problem.boundary, FreeSpace) or is_traced(problem.kappa, problem.boundary):
+    if (
+        not isinstance(problem.boundary, FreeSpace)
+        or is_traced(problem.kappa, problem.boundary)
+        or slabs_of(problem.grid)
+    ):
         return None
     grid, kappa = problem.grid, np.asarray(problem.kappa).ravel()
     # The kernel's quadrature spans the grid's diameter along every axis.

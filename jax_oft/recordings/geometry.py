@@ -11,7 +11,7 @@ from jax_oft.inverse.task import alone_then_together
 from jax_oft.recordings.request import Request
 from jax_oft.space.boundaries import Dirichlet, Neumann, Periodic, Sides
 from jax_oft.space.grid import Grid
-from jax_oft.space.sources import Source
+from jax_oft.space.sources import Source, surfaces_of
 
 # Points per background wavelength, which leaves 4 where m is four times the background.
 _POINTS = 8
@@ -170,6 +170,7 @@ def has_point_sources(experiment: Experiment) -> bool:
         isinstance(sources, Source)
         and sources.points.amplitudes.shape[-1] == 1
         and not sources.waves.amplitudes.size
+        and not surfaces_of(sources)
     )
 
 

@@ -25,7 +25,7 @@ from jax_oft.methods.resolvent import Resolvent
 from jax_oft.recordings.priors import NoisePrior
 from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic
 from jax_oft.space.grid import Grid
-from jax_oft.space.sources import Emitters, Source
+from jax_oft.space.sources import Emitters, Source, surfaces_of
 
 _CLASSES = {
     kind.__name__: kind
@@ -42,7 +42,11 @@ class NotStorable(TypeError):
 
 
 def _arguments(value: PyTree, kind: type) -> dict[str, PyTree]:
-    arguments = {name: getattr(value, name) for name in inspect.signature(kind).parameters}
+    arguments = {
+        name: getattr(value, name) for name in inspect.signature(kind).parameters if name != "_surfaces"
+    }
+    if isinstance(value, Source) and surfaces_of(value):
+        raise NotStorable("transducers")
     if isinstance(value, Experiment):
         rounding = rounding_of_receivers(value)
         exact = np.asarray(value.receivers, float) + (0 if rounding is None else np.asarray(rounding))

@@ -2,10 +2,10 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
+from jax_oft.arrays.batching import map_chunks
 from jax_oft.lowrank.matrix import as_dense
 from jax_oft.methods.method import Outcome
 from jax_oft.operators.bounded import BoundedOperator
@@ -13,13 +13,19 @@ from jax_oft.operators.density import Density
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.route import Given, Route, Sources
 from jax_oft.space.domain import Domain
-from jax_oft.space.interpolation import deltas, sample
+from jax_oft.space.interpolation import MANY_POINTS, deltas, sample
 from jax_oft.space.sources import Source, weighted
 
 
 def _on_domain(domain: Domain, g: Sources, dtype: np.dtype) -> Array:
     if isinstance(g, Source):
-        return jax.vmap(lambda p: deltas(domain, p.vectors, p.amplitudes.astype(dtype)))(g.points)
+        # A batch of patches would be added one entry at a time.
+        few = domain.slabs is None and g.points.amplitudes.shape[-1] < MANY_POINTS
+        return map_chunks(
+            lambda p: deltas(domain, p.vectors, p.amplitudes.astype(dtype)),
+            g.points,
+            g.shape[0] if few else 1,
+        )
     return domain.pad(as_dense(g).astype(dtype))
 
 

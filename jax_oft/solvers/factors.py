@@ -7,6 +7,7 @@ from jax.sharding import Mesh
 from jaxtyping import ArrayLike
 
 from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.slabs import Device
 from jax_oft.linalg.progress import Progress
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.direct import Direct, DirectMethod
@@ -16,7 +17,7 @@ from jax_oft.operators.problem import Helmholtz
 from jax_oft.operators.stencil import is_exact
 from jax_oft.solvers.choice import choose_route
 from jax_oft.solvers.running import Options, run_method, settings_for
-from jax_oft.solvers.sharding import Device, as_devices, map_solves
+from jax_oft.solvers.sharding import as_devices, map_solves
 from jax_oft.solvers.solution import Solution
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.sources import Source

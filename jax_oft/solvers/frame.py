@@ -1,18 +1,21 @@
 """Map coordinates without 64-bit: a solve runs in a frame whose origin is the grid's."""
 
 import equinox as eqx
+import jax
 from jaxtyping import Array
 
+from jax_oft.arrays.slabs import DeviceSlabs
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.solvers.route import Sources
-from jax_oft.space.grid import Grid, anchor_of, from_anchor
-from jax_oft.space.sources import Emitters, Source
+from jax_oft.space.grid import Grid, SplitGrid, anchor_of, from_anchor
+from jax_oft.space.sources import Emitters, Source, each_part
 
 
-def local_problem(problem: Helmholtz) -> Helmholtz:
-    if anchor_of(grid := problem.grid) is None:
-        return problem
-    return eqx.tree_at(lambda p: p.grid, problem, Grid(grid.shape, grid.spacing))
+def local_problem(problem: Helmholtz, slabs: DeviceSlabs | None = None) -> Helmholtz:
+    """With the grid in that frame, and in slabs if it is split."""
+    grid = problem.grid if anchor_of(problem.grid) is None else Grid(problem.grid.shape, problem.grid.spacing)
+    grid = grid if slabs is None else SplitGrid(grid, slabs)
+    return problem if grid is problem.grid else eqx.tree_at(lambda p: p.grid, problem, grid)
 
 
 def local_points(problem: Helmholtz, points: Array, rounding: Array | None) -> Array:
@@ -25,9 +28,18 @@ def local_source(problem: Helmholtz, g: Sources) -> Sources:
         return g
     if g.waves.amplitudes.size:
         require_near_origin(problem, "A PlaneWave")
-    return Source(
-        Emitters(local_points(problem, g.points.vectors, g.points.rounding), g.points.amplitudes), g.waves
-    )
+    ndim = problem.grid.ndim
+
+    def moved(part: Emitters) -> Emitters:
+        """A transducer's vector goes on after its position."""
+        if anchor_of(problem.grid) is None or not part.amplitudes.size:
+            return Emitters(part.vectors, part.amplitudes)
+        positions, rounding = jax.tree.map(lambda x: x[..., :ndim], (part.vectors, part.rounding))
+        return Emitters(
+            part.vectors.at[..., :ndim].set(local_points(problem, positions, rounding)), part.amplitudes
+        )
+
+    return each_part(g, moved)
 
 
 def require_near_origin(problem: Helmholtz, what: str) -> None:

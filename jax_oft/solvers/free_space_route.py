@@ -11,10 +11,10 @@ from jax_oft.methods.method import Outcome
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.density import Density
 from jax_oft.operators.problem import Helmholtz
-from jax_oft.operators.radiation import Radiation
+from jax_oft.operators.radiation import Radiation, Span
 from jax_oft.operators.scatterer import Scatterer, contrast_of, enclose
 from jax_oft.solvers.route import Given, Route, Sources
-from jax_oft.space.green import convolve
+from jax_oft.space.grid import slabs_of
 from jax_oft.space.sources import Source, is_plane_waves, weighted
 
 
@@ -33,7 +33,8 @@ class FreeSpaceRoute(Route):
 
     def _scatterer(self, problem: Helmholtz, radiation: Radiation) -> Scatterer:
         contrast = contrast_of(problem, self.settings.dtype)
-        return Scatterer(contrast, radiation.multiplier, enclose(problem, contrast, radiation.background))
+        enclosed = enclose(problem, contrast, radiation.background)
+        return Scatterer(contrast, radiation.multiplier, enclosed, slabs_of(problem.grid))
 
     def to_factor(self, problem: Helmholtz) -> BoundedOperator:
         enclosed = self._scatterer(problem, Radiation.of(problem, self.settings.dtype)).enclosed
@@ -46,7 +47,9 @@ class FreeSpaceRoute(Route):
         if given.incident is not None:
             b = -scatterer.contrast * given.incident
         elif isinstance(g, Source):
-            b = -scatterer.contrast * map_chunks(radiation.exciting, g, self.settings.chunk)
+            b = -scatterer.contrast * map_chunks(
+                lambda one: radiation.exciting(one, self.settings.span), g, self.settings.chunk
+            )
         else:
             b = as_dense(g).astype(dtype)
         if isinstance(g, Source) and is_plane_waves(g):
@@ -88,8 +91,8 @@ class FreeSpaceRoute(Route):
             g,
             state,
             scattered=scattered,
-            radiate=lambda w: map_chunks(lambda w: convolve(radiation.multiplier, w, w.shape), w, chunk),
-            incident=lambda g: map_chunks(radiation.incident, g, chunk),
+            radiate=lambda w: map_chunks(radiation.radiate, w, chunk),
+            incident=lambda g: map_chunks(lambda one: radiation.on_grid(one, self.settings.span), g, chunk),
             u=lambda density: density.u,
         )
 
@@ -101,12 +104,13 @@ class FreeSpaceRoute(Route):
         state: Array,
         points: Array,
         scattered: bool = False,
+        span: Span = None,
     ) -> Array:
         radiation = self._radiation(problem, given)
 
         def radiate(w: Array) -> Array:
             if given.receivers is None:
-                return radiation.received(w, points, self.settings.chunk)
+                return radiation.received(w, points, self.settings.chunk, span)
             return matmul(w.reshape(len(w), -1), given.receivers.reshape(len(points), -1).T)
 
         return self._read(

@@ -1,19 +1,37 @@
 """From a medium in the user's own quantity and units to a problem that is ready to solve."""
 
 import dataclasses
+import math
+import re
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from jax_oft.arrays.arguments import Numbers, all_positive
+from jax_oft.arrays.constants import to_host
+from jax_oft.arrays.dtypes import to_single
+from jax_oft.methods.precision import working_dtype
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.footprint import require_memory
-from jax_oft.space.boundaries import Boundary, FreeSpace
+from jax_oft.space.boundaries import Boundary, FreeSpace, Neumann, per_side
 from jax_oft.space.boundary_names import boundary_named
-from jax_oft.space.grid import Grid, coordinates
+from jax_oft.space.domain import domain_of
+from jax_oft.space.grid import Grid, coordinates, edge_values
 from jax_oft.space.interpolation import within
 from jax_oft.space.media import LIGHT_SPEED, as_polarisation, medium_from
-from jax_oft.space.sources import PlaneWave, PointSource, Source
+from jax_oft.space.sources import PlaneWave, PointSource, Source, each_part, is_plane_waves, surfaces_of
+from jax_oft.space.transducers import positions_of
+
+# From this many samples on, the default precision is single, which halves the time and the memory.
+_LARGE = 2**20
+# Nepers per metre in each unit of attenuation, and the power of the frequency in MHz that it is for.
+ATTENUATIONS = {
+    f"{loss}/{length}{per}": (nepers / metres, power)
+    for loss, nepers in (("db", math.log(10) / 20), ("np", 1.0))
+    for length, metres in (("cm", 0.01), ("mm", 0.001), ("m", 1.0), ("km", 1e3))
+    for per, power in (("", 0), ("/mhz", 1))
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +50,12 @@ class SolvePlan:
         wavenumber = np.max(problem.kappa) * np.sqrt(np.abs(np.asarray(problem.m)).max() or 1)
         points = 2 * np.pi / wavenumber / max(problem.grid.spacing)
         unit = f"m = 1 stands for the speed {speed:.6g} (--reference-speed)\n" if speed else ""
-        return f"{unit}{points:.3g} points per shortest wavelength. Boundary: {kinds}"
+        single = (
+            ". Single precision"
+            if problem.kappa.dtype == np.float32 and jax.config.read("jax_enable_x64")
+            else ""
+        )
+        return f"{unit}{points:.3g} points per shortest wavelength. Boundary: {kinds}{single}"
 
 
 def _wavenumbers(
@@ -65,6 +88,64 @@ def _check_inside(problem: Helmholtz, positions: Numbers | None, name: str) -> N
         )
 
 
+def _with_loss(
+    m: np.ndarray, kappas: np.ndarray, frequency: Numbers | None, attenuation: Numbers, unit: str
+) -> np.ndarray:
+    """With a leading axis of frequencies, if there are several."""
+    if frequency is None:
+        raise ValueError(
+            "An attenuation needs --frequency, and lengths in metres. Otherwise give a complex medium."
+        )
+    if (
+        spelling := re.sub(r"[()\s]", "", re.sub(r"(?<=m)[\s*·.]+(?=mhz)", "/", unit.lower()))
+    ) not in ATTENUATIONS:
+        raise ValueError(f"The attenuation's unit must be like dB/cm, dB/cm/MHz or Np/m, not {unit!r}.")
+    (nepers, power), loss = ATTENUATIONS[spelling], np.asarray(attenuation)
+    if loss.shape not in ((), m.shape):
+        raise ValueError(
+            f"--attenuation must be a number or have the medium's shape {m.shape}, not {loss.shape}."
+        )
+    if np.iscomplexobj(loss) or not (np.isfinite(loss) & (loss >= 0)).all():
+        raise ValueError("--attenuation must be real, finite and not negative.")
+    rates = nepers * (np.atleast_1d(frequency) / 1e6) ** power / kappas
+    lossy = [(np.sqrt(m + 0j) + 1j * rate * loss) ** 2 for rate in rates]
+    return lossy[0] if len(lossy) == 1 else np.stack(lossy)
+
+
+def _source(sources: Numbers | Source | None, plane_waves: Numbers | None) -> Source:
+    """With one batch axis."""
+    if (sources is None) == (plane_waves is None):
+        raise ValueError("Give --source or --plane-wave, or else --bowl or --piston: one kind, once or more.")
+    if isinstance(sources, Source):
+        return each_part(sources, lambda part: part.reshape((math.prod(sources.shape),)))
+    return (
+        PlaneWave(np.atleast_2d(np.asarray(plane_waves)))
+        if sources is None
+        else PointSource(np.atleast_2d(sources))
+    )
+
+
+def _boundary(name: str, grid: Grid, m: np.ndarray, kappas: np.ndarray, g: Source, layers: str) -> Boundary:
+    """`layers` is what "auto" takes where free space does not serve, or for a transducer would cost more."""
+    media = m.reshape(-1, *grid.shape)
+    edges = [edge_values(one) for one in media]
+    one_background = np.allclose(edges, edges[0], rtol=1e-6, atol=0)
+    inside = within(domain_of(grid, per_side(Neumann(), grid.ndim)), positions_of(to_host(g), grid)).all()
+    if is_plane_waves(g):
+        uniform = varying = "free"
+    elif not one_background or (layers == "thin" and surfaces_of(g) and inside):
+        uniform = varying = layers
+    else:
+        uniform, varying = "free", layers
+    boundary = boundary_named(name, grid, media[0], kappas.min(), uniform=uniform, varying=varying)
+    if isinstance(boundary, FreeSpace) and not one_background:
+        raise ValueError(
+            "Free space has one background, but the loss at the edges differs by frequency. Solve for one "
+            "--frequency at a time."
+        )
+    return boundary
+
+
 def plan_solve(
     values: Numbers,
     quantity: str,
@@ -73,7 +154,7 @@ def plan_solve(
     kappa: Numbers | None = None,
     wavelength: Numbers | None = None,
     frequency: Numbers | None = None,
-    sources: Numbers | None = None,
+    sources: Numbers | Source | None = None,
     plane_waves: Numbers | None = None,
     receivers: Numbers | None = None,
     boundary: str | Boundary = "auto",
@@ -81,11 +162,16 @@ def plan_solve(
     reference_speed: float | None = None,
     density: Numbers | None = None,
     polarisation: str = "tm",
+    attenuation: Numbers | None = None,
+    attenuation_unit: str = "dB/cm",
+    precision: str | None = None,
 ) -> SolvePlan:
     """Set up what `jax-oft solve` does, whose options these are. Call it outside jit.
 
     `values` are samples of the `quantity`: "m", "index" or "speed". Give one of `kappa`, `wavelength` and
-    `frequency`, and either the positions of `sources` or the directions of `plane_waves`.
+    `frequency`, and either the positions of `sources` or the directions of `plane_waves`. `sources` may also
+    be transducers. `attenuation` needs a frequency, and lengths in metres. `precision` is "single" or "double".
+    By default it is single from a million samples on, unless there is a `PML`.
 
     >>> plan = plan_solve(np.full((40, 30), 1500.0), "speed", 25.0, frequency=10.0, sources=[[300.0, 50.0]])
     >>> print(plan)
@@ -98,24 +184,33 @@ def plan_solve(
     m, speed = medium_from(values, quantity, all_positive(reference_speed, "--reference-speed"))
     kappas = _wavenumbers(kappa, wavelength, frequency, speed or LIGHT_SPEED)
     grid = Grid(m.shape, spacing, origin)
-    if (sources is None) == (plane_waves is None):
-        raise ValueError("Give --source or --plane-wave, once or more, but not both.")
-    g = (
-        PlaneWave(np.atleast_2d(np.asarray(plane_waves)))
-        if sources is None
-        else PointSource(np.atleast_2d(sources))
-    )
+    g = _source(sources, plane_waves)
+    if (ndim := g.points.vectors.shape[-1]) != grid.ndim:
+        raise ValueError(f"The sources have {ndim} coordinates, but the medium is {grid.ndim}D.")
+    if precision not in (None, "single", "double"):
+        raise ValueError(f"--precision must be single or double, not {precision!r}.")
+    single = precision == "single" or (precision is None and m.size >= _LARGE)
+    if attenuation is not None:
+        m = _with_loss(m, kappas, frequency, attenuation, attenuation_unit)
     if isinstance(boundary, str):
-        boundary = boundary_named(boundary, grid, m, kappas.min(), prefer_free=sources is None)
+        layers = "absorbing" if precision == "single" else "pml"
+        if grid.ndim == 3 and (single or not jax.config.read("jax_enable_x64")):
+            layers = "thin"
+        boundary = _boundary(boundary, grid, m, kappas, g, layers)
     if as_polarisation(polarisation) == "te":
         if density is not None or quantity == "speed":
             raise ValueError(
                 "--polarisation te takes m as the density. It needs m or an index, and no --density."
             )
         density = m
+    has_pml = not isinstance(boundary, FreeSpace) and domain_of(grid, per_side(boundary, grid.ndim)).has_pml
+    if single and (precision or not has_pml):
+        m, kappas, density = to_single((m, kappas, None if density is None else np.asarray(density)))
     problem = Helmholtz(grid, m, kappas, boundary, density=density)
-    _check_inside(problem, sources, "--source")
+    if not is_plane_waves(g):
+        positions = positions_of(to_host(g), grid).reshape(-1, grid.ndim)
+        _check_inside(problem, positions, "A point of the transducer" if surfaces_of(g) else "--source")
     _check_inside(problem, receivers, "--receivers")
-    require_memory(problem, 2 * g.shape[0] * len(kappas), 16)
+    require_memory(problem, g.shape[0] * len(kappas), working_dtype(problem, g).itemsize)
     speed = (speed or LIGHT_SPEED) if quantity == "speed" or frequency is not None else None
     return SolvePlan(problem, g, None if receivers is None else np.asarray(receivers), speed)

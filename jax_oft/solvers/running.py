@@ -29,12 +29,22 @@ from jax_oft.solvers.choice import choose_route
 from jax_oft.solvers.footprint import require_memory
 from jax_oft.solvers.frame import local_problem, local_source
 from jax_oft.solvers.low_rank.route import LowRankRoute
+from jax_oft.solvers.point_sets import as_point_sources, span_of_sources
 from jax_oft.solvers.route import Given, Route, Sources
-from jax_oft.solvers.sharding import Devices, gathered, map_solves
+from jax_oft.solvers.sharding import (
+    Devices,
+    gathered,
+    map_solves,
+    slabs_for,
+    stored_shape,
+    without_spare_rows,
+)
 from jax_oft.solvers.solution import Record, Solution, record_of
 from jax_oft.space.boundaries import FreeSpace
+from jax_oft.space.grid import slabs_of
 from jax_oft.space.interpolation import within
-from jax_oft.space.sources import Source
+from jax_oft.space.sources import Source, each_part, surfaces_of
+from jax_oft.space.transducers import positions_of
 from jax_oft.status import AccuracyWarning, SolveError, Status, first_failure, is_bad_input, raise_when_run
 
 # Sources are solved together up to this many samples in all: on a CPU, what stays in cache.
@@ -52,6 +62,7 @@ class Options:
     progress: Progress | None = None
     chunk: int | None = None
     devices: Devices = None
+    split: str = "sources"
 
 
 class WarmStart(NamedTuple):
@@ -88,7 +99,9 @@ def settings_for(problem: Helmholtz, dtype: np.dtype, sources: int, options: Opt
         dtype=dtype,
         sources=sources,
         frequencies=problem.kappa.size,
-        chunk=min(given or max(samples // math.prod(domain_for(problem).shape), 1), sources),
+        chunk=1
+        if slabs_of(problem.grid)
+        else min(given or max(samples // math.prod(domain_for(problem).shape), 1), sources),
         given_chunk=given,
         # Compiled code cannot raise from inside a shard, so there a failed adjoint gives NaN.
         throw=options.throw and options.devices is None,
@@ -99,7 +112,7 @@ def settings_for(problem: Helmholtz, dtype: np.dtype, sources: int, options: Opt
 def _flat(g: Sources, problem: Helmholtz, count: int) -> Sources:
     """With one batch axis."""
     if isinstance(g, Source):
-        return Source(g.points.reshape((count,)), g.waves.reshape((count,)))
+        return each_part(g, lambda part: part.reshape((count,)))
     if isinstance(g, LowRank):
         return jax.tree.map(lambda x: x[None], g)
     return g.reshape(count, *problem.grid.shape)
@@ -108,7 +121,7 @@ def _flat(g: Sources, problem: Helmholtz, count: int) -> Sources:
 def _tabulated(problem: Helmholtz, g: Sources, settings: Settings) -> Given:
     """What NumPy can work out beforehand, so that it is not compiled."""
     incident = None
-    if isinstance(g, Source) and not is_traced(g) and problem.density is None:
+    if isinstance(g, Source) and not is_traced(g) and problem.density is None and not surfaces_of(g):
         flat = _flat(to_host(g), problem, settings.sources)
         assert isinstance(flat, Source)
         incident = tabulated_incident(problem, flat, settings.dtype)
@@ -123,7 +136,7 @@ def _status(problem: Helmholtz, g: Sources, outcome: Outcome, of_problem: Array)
 
     outside = False
     if isinstance(g, Source) and not isinstance(problem.boundary, FreeSpace):
-        outside = ~within(domain_for(problem), g.points.vectors).all(-1)
+        outside = ~within(domain_for(problem), positions_of(g, problem.grid)).all(-1)
     return first_failure(
         (of_problem != 0, of_problem),
         (~all_finite(g, 1), Status.nonfinite_source),
@@ -146,12 +159,16 @@ def _run(
     throw: bool,
 ) -> tuple[Sources, Outcome]:
     problem, g, given = jax.tree.map(opaque, (problem, g, given))
-    g = _flat(g, problem, route.settings.sources)
+    g, slabs = _flat(g, problem, route.settings.sources), slabs_of(problem.grid)
+    given = given._replace(
+        initial=None if given.initial is None else without_spare_rows(given.initial, problem)
+    )
 
     def run(problem: Helmholtz, g: Sources, by_solve: PyTree, by_frequency: PyTree) -> Outcome:
         (initial, incident), (radiation, factored) = by_solve, by_frequency
         ready = dataclasses.replace(route, settings=dataclasses.replace(route.settings, factored=factored))
-        return ready.run(problem, g, Given(initial, incident, radiation), valid=input_status == 0)
+        points = as_point_sources(problem, g)
+        return ready.run(problem, points, Given(initial, incident, radiation), valid=input_status == 0)
 
     outcome = map_solves(
         run,
@@ -164,7 +181,11 @@ def _run(
     figures = gathered(
         outcome._replace(state=None, status=_status(problem, g, outcome, input_status)), devices
     )
-    return g, (raise_when_run(figures, figures.status) if throw else figures)._replace(state=outcome.state)
+    state = outcome.state
+    if slabs is not None:
+        figures = jax.tree.map(lambda x: slabs.placed(x, None), figures)
+        state = slabs.placed(slabs.filled(state, 2), 2)
+    return g, (raise_when_run(figures, figures.status) if throw else figures)._replace(state=state)
 
 
 def run_method(
@@ -181,10 +202,13 @@ def run_method(
     if not isinstance(options.progress, Progress | None):
         raise TypeError(f"progress must be Progress(...) or None, not {options.progress!r:.60}.")
     sources, batch = _source(problem, g)
-    local, sources = local_problem(problem), local_source(problem, sources)
+    compression, throw = options.compression, options.throw
+    slabs = slabs_for(options.split, options.devices, problem, method, compression)
+    devices = options.devices if slabs is None else None
+    local, sources = local_problem(problem, slabs), local_source(problem, sources)
     method.check_sources(sources)
-    compression, devices, throw = options.compression, options.devices, options.throw
     settings = settings_for(local, working_dtype(local, sources), math.prod(batch), options)
+    settings = dataclasses.replace(settings, span=span_of_sources(local, sources))
     inputs = local, sources, method, initial, factored
     # Under grad alone the values are known, so a solve may stop and raise as it does outside.
     staged = under_jit() or is_traced(frozen(inputs))
@@ -196,7 +220,7 @@ def run_method(
         raise TypeError(
             "grow=True changes shapes, so it cannot be traced. Find the budget outside jit and grad."
         )
-    start = _warm_start(initial, route, (*solves, *domain_for(local).shape))
+    start = _warm_start(initial, route, (*solves, *stored_shape(local)))
     given = _tabulated(local, sources, settings)._replace(initial=start)
     status = status_with_warnings(setting_of(local)) if throw else inspect(setting_of(local)).status
     run = functools.partial(_run, problem=local, g=sources, given=given, input_status=status, devices=devices)
@@ -205,7 +229,9 @@ def run_method(
         route, spent = choose_route(local, method.after_stopping(), None, route.settings), outcome.steps
         flat, outcome = run(route, factored=None, throw=False)
         outcome = outcome._replace(steps=outcome.steps + spent)
-    record = Record(flat, route, outcome._replace(stopped=None), local.kappa.shape + batch, devices, throw)
+    record = Record(
+        flat, route, outcome._replace(stopped=None), local.kappa.shape + batch, devices, throw, slabs
+    )
     solution = Solution(problem, record)
 
     if compression is not None and compression.grow:
@@ -213,7 +239,7 @@ def run_method(
         if budget > compression.budget:
             larger = dataclasses.replace(options, compression=dataclasses.replace(compression, budget=budget))
             return run_method(problem, g, method, larger, initial=initial)
-    if throw and isinstance(sources, Source) and sources.points.amplitudes.size:
+    if throw and slabs is None and isinstance(sources, Source) and sources.points.amplitudes.size:
         warn_of_buried_sources(local.grid, local.m, local.kappa, sources.points.vectors)
     if throw and not staged:
         _report(frozen(solution))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -11,11 +11,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.batching import map_chunks
-from jax_oft.operators.problem import Helmholtz
+from jax_oft.arrays.slabs import Device, DeviceSlabs
+from jax_oft.lowrank.matrix import LowRank
+from jax_oft.methods.low_rank_storage import CrossDEIM
+from jax_oft.methods.method import Method
+from jax_oft.methods.resolvent import ResolventMethod
+from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.space.grid import slabs_of
 
 T = TypeVar("T")
-# JAX gives its class of devices no public type.
-Device = Any
 Devices = tuple[Device, ...] | None
 
 
@@ -103,3 +107,43 @@ def gathered(tree: T, devices: Devices) -> T:
     frequencies, sources = jax.tree.leaves(tree)[0].shape[:2]
     everywhere = NamedSharding(_mesh(devices, frequencies, sources), PartitionSpec())
     return jax.lax.with_sharding_constraint(tree, everywhere)
+
+
+def slabs_for(
+    split: str, devices: Devices, problem: Helmholtz, method: Method, compression: CrossDEIM | None
+) -> DeviceSlabs | None:
+    """None unless the grid is split. It refuses what cannot be."""
+    if split not in ("sources", "grid"):
+        raise ValueError(f'split must be "sources" or "grid", not {split!r}.')
+    if split == "sources":
+        return None
+    if devices is None:
+        raise ValueError('split="grid" needs devices, such as devices=jax.devices().')
+    refusals = {
+        "a 2D or 3D grid": problem.grid.ndim not in (2, 3),
+        "method=Resolvent(...)": not isinstance(method, ResolventMethod),
+        "a dense m, and no compression": compression is not None or isinstance(problem.m, LowRank),
+        'laplacian="spectral" or "fd2"': problem.laplacian == "compact",
+        "Absorbing layers or FreeSpace in place of PML": domain_for(problem).has_pml,
+    }
+    for need, refused in refusals.items():
+        if refused:
+            raise ValueError(f'split="grid" needs {need}. Otherwise use split="sources".')
+    return DeviceSlabs(devices)
+
+
+def stored_shape(problem: Helmholtz) -> tuple[int, ...]:
+    """Of a dense state. A program's results must split evenly, so one in slabs has spare rows at its end."""
+    (rows, *others), slabs = domain_for(problem).shape, slabs_of(problem.grid)
+    return (rows if slabs is None else rows + -rows % len(slabs.devices), *others)
+
+
+def without_spare_rows(state: PyTree, problem: Helmholtz) -> PyTree:
+    """For a state with the axes (frequencies, sources) in front."""
+    return state if slabs_of(problem.grid) is None else state[:, :, : domain_for(problem).shape[0]]
+
+
+def in_slabs(fields: Array, slabs: DeviceSlabs, ndim: int) -> Array:
+    """Split along the first axis of the grid that the devices divide. JAX has no uneven results."""
+    even = [a for a in range(fields.ndim - ndim, fields.ndim) if fields.shape[a] % len(slabs.devices) == 0]
+    return slabs.placed(fields, even[0] if even else None)

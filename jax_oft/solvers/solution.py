@@ -13,6 +13,7 @@ from jax_oft import memory
 from jax_oft.arrays.arguments import Numbers
 from jax_oft.arrays.constants import is_traced, opaque, to_host
 from jax_oft.arrays.derivatives import forbid_derivative
+from jax_oft.arrays.slabs import DeviceSlabs
 from jax_oft.lowrank.cross import suggested_budget
 from jax_oft.lowrank.factors import NO_DERIVATIVE
 from jax_oft.lowrank.matrix import LowRank
@@ -23,11 +24,12 @@ from jax_oft.solvers.frame import local_points, local_problem, require_near_orig
 from jax_oft.solvers.free_space_route import FreeSpaceRoute
 from jax_oft.solvers.low_rank.derivatives import cropped
 from jax_oft.solvers.low_rank.route import LowRankRoute
+from jax_oft.solvers.point_sets import as_point_sources, span_of
 from jax_oft.solvers.route import Given, Route, Sources
-from jax_oft.solvers.sharding import Devices, gathered, map_solves
+from jax_oft.solvers.sharding import Devices, gathered, in_slabs, map_solves, without_spare_rows
 from jax_oft.space.grid import as_points, rounding_of
-from jax_oft.space.interpolation import within
-from jax_oft.space.sources import Source, unit_vectors
+from jax_oft.space.interpolation import MANY_POINTS, within
+from jax_oft.space.sources import Source, is_plane_waves, unit_vectors
 from jax_oft.status import Status, is_bad_input, raise_when_run
 
 
@@ -43,6 +45,7 @@ class Record(eqx.Module):
     batch: tuple[int, ...] = eqx.field(static=True)
     devices: Devices = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
+    slabs: DeviceSlabs | None = eqx.field(static=True, default=None)
 
     @property
     def mapped(self) -> tuple[int, ...]:
@@ -200,10 +203,14 @@ def secondary_sources(solution: Solution, waves: Source) -> Array:
     g, outcome = record_of(solution).g, record_of(solution).outcome
     if (
         not isinstance(g, Source)
-        or g.points.amplitudes.size
+        or not is_plane_waves(g)
         or g.waves.vectors.shape != waves.waves.vectors.shape
     ):
         raise ValueError("A detector records its own plane waves. Solve for detector.sources.")
+    if record_of(solution).slabs is not None:
+        raise ValueError(
+            'A detector takes no split="grid". Share its views among the devices with split="sources".'
+        )
     require_near_origin(solution.problem, "A detector")
     same = jnp.all(jnp.abs(g.waves.vectors - waves.waves.vectors) < 1e-4)
     if not is_traced(same) and not same:
@@ -230,7 +237,8 @@ def _nan_where_failed_jvp(
 
 def _read(solution: Solution, reader: str, vectors: Array | None, *, scattered: bool = False) -> Array:
     """The route's method of that name, at all frequencies. `vectors` are its points or directions."""
-    record, problem = record_of(solution), local_problem(solution.problem)
+    record = record_of(solution)
+    problem = local_problem(solution.problem, record.slabs)
     if scattered:
         _require_free_space(record)
     dtype, receivers = record.route.settings.dtype, None
@@ -239,7 +247,11 @@ def _read(solution: Solution, reader: str, vectors: Array | None, *, scattered: 
     if radiation is not None and vectors is not None and reader == "at":
         receivers = tabulated_receivers(problem, vectors, dtype)
     given = Given(radiation=radiation, receivers=receivers)
-    return _read_compiled(problem, record, given, reader, vectors, {"scattered": True} if scattered else {})
+    options: dict[str, PyTree] = {"scattered": True} if scattered else {}
+    if isinstance(record.route, FreeSpaceRoute) and reader == "at" and vectors is not None:
+        points = vectors if is_traced(vectors) else to_host(vectors).reshape(-1, problem.grid.ndim)
+        options |= {"span": span_of(points, problem.grid)} if len(points) >= MANY_POINTS else {}
+    return _read_compiled(problem, record, given, reader, vectors, options)
 
 
 @eqx.filter_jit
@@ -249,7 +261,7 @@ def _read_compiled(
     given: Given,
     reader: str,
     vectors: Array | None,
-    options: dict[str, bool],
+    options: dict[str, PyTree],
 ) -> Array:
     if record.mapped:
         return eqx.filter_vmap(
@@ -259,13 +271,13 @@ def _read_compiled(
     flat = [] if vectors is None else [vectors.reshape(-1, vectors.shape[-1])]
 
     def read(problem: Helmholtz, g: Sources, state: PyTree, given: Given) -> Array:
-        return getattr(route, reader)(problem, g, given, state, *flat, **options)
+        return getattr(route, reader)(problem, as_point_sources(problem, g), given, state, *flat, **options)
 
     values = map_solves(
         read,
         problem,
         by_source=record.g,
-        by_solve=outcome.state,
+        by_solve=without_spare_rows(outcome.state, problem),
         by_frequency=jax.tree.map(opaque, given),
         devices=record.devices,
     )
@@ -284,4 +296,7 @@ def _read_compiled(
         outside = raise_when_run(outside, outside, "points: ") if record.throw else outside
         status = jnp.where(outside != 0, outside, status)
     values = _nan_where_failed(gathered(values, record.devices) if flat else values, status)
-    return values.reshape(record.batch + (problem.grid.shape if vectors is None else vectors.shape[:-1]))
+    values = values.reshape(record.batch + (problem.grid.shape if vectors is None else vectors.shape[:-1]))
+    if record.slabs is None:
+        return values
+    return record.slabs.placed(values, None) if flat else in_slabs(values, record.slabs, problem.grid.ndim)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike
 
+from jax_oft.arrays.slabs import Device
 from jax_oft.linalg.progress import Progress
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.direct import Direct
@@ -16,7 +17,7 @@ from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.solvers.choice import choose_method
 from jax_oft.solvers.running import Options, WarmStart, run_method
-from jax_oft.solvers.sharding import Device, as_devices
+from jax_oft.solvers.sharding import as_devices
 from jax_oft.solvers.solution import Solution
 from jax_oft.space.sources import Source
 
@@ -32,13 +33,15 @@ def solve(
     progress: Progress | None = None,
     chunk: int | None = None,
     devices: Sequence[Device] | Mesh | None = None,
+    split: str = "sources",
 ) -> Solution:
     """Solve `m·v + Δv/κ² = g`.
 
-    `g` is an array whose leading axes are a batch, a `LowRank`, or point sources and plane waves.
+    `g` is an array whose leading axes are a batch, a `LowRank`, or sources such as `PointSource`.
     `compression` keeps the field in low rank. With `throw`, a failure raises, under jit too; without, read
     `converged` and `message`. `initial` is an earlier dense `Resolvent` solution to start from. `chunk`
-    sources are in work at a time. Frequencies and sources are shared among `devices`.
+    sources are in work at a time. Frequencies and sources are shared among `devices`, or with `split="grid"`
+    each solve is, in slabs along the first axis.
 
     >>> from jax_oft import FreeSpace, Grid, PlaneWave, disc
     >>> grid = Grid.centered((32, 32), 0.1)
@@ -48,7 +51,12 @@ def solve(
     ((2, 32, 32), [True, True])
     """
     options = Options(
-        compression=compression, throw=throw, progress=progress, chunk=chunk, devices=as_devices(devices)
+        compression=compression,
+        throw=throw,
+        progress=progress,
+        chunk=chunk,
+        devices=as_devices(devices),
+        split=split,
     )
     return run_method(problem, g, choose_method(method), options, initial=initial)
 

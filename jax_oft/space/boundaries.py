@@ -7,8 +7,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jax_oft.arrays.arguments import as_count, as_inexact, as_positive
-from jax_oft.arrays.constants import is_traced
+from jax_oft.arrays.constants import is_traced, namespace
 from jax_oft.space.grid import Grid
+
+# Those of `Absorbing.thin`. Such a layer returns 0.03% of a wave head on, and 0.3% at 45°.
+_THIN_WAVELENGTHS = 2.6
+
+
+def usual_index(face: Array | np.ndarray) -> Array:
+    """For each frequency along axis 0, the index of the mean wavelength on a face."""
+    xp = namespace(face)
+    return 1 / xp.mean((xp.abs(face) + 1e-30) ** -0.5, tuple(range(1, face.ndim)))
 
 
 class Dirichlet(eqx.Module):
@@ -28,6 +37,7 @@ class Absorbing(eqx.Module):
 
     It continues the medium's edge values, and suits any medium and single precision. It has to be about
     six of the longest wavelengths at its edge thick, so the default serves up to 10 points per wavelength.
+    In 3D use `Absorbing.thin`.
     """
 
     cells: int = eqx.field(static=True)
@@ -45,6 +55,19 @@ class Absorbing(eqx.Module):
         wavenumber = as_positive(kappa, "kappa") * as_positive(least, "|m| at the edge") ** 0.5
         thickness = as_positive(wavelengths, "wavelengths") * 2 * np.pi / wavenumber
         return cls(int(np.ceil(thickness / min(grid.spacing))))
+
+    @classmethod
+    def thin(cls, grid: Grid, m: ArrayLike, kappa: float) -> "Absorbing":
+        """For 3D, where thickness is costly: it returns under 1% of a wave, up to 50° from the normal.
+
+        It goes by the mean wavelength on a face, so a little bone there does not thicken it. Call it outside jit.
+        """
+        if is_traced(m, kappa):
+            raise TypeError("A layer's width is a shape: call Absorbing.thin outside jit.")
+        values = np.broadcast_to(np.asarray(m), grid.shape)
+        faces = [(values.take([end], a)[None], h) for a, h in enumerate(grid.spacing) for end in (0, -1)]
+        fewest = min(float(usual_index(face)[0]) * h for face, h in faces) * as_positive(kappa, "kappa")
+        return cls(int(np.ceil(_THIN_WAVELENGTHS * 2 * np.pi / as_positive(fewest, "|m| at the edge"))))
 
 
 class PML(eqx.Module):

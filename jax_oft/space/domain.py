@@ -9,10 +9,11 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jax_oft.arrays.slabs import DeviceSlabs, resized
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.bases import Fourier, Standing, has_factors_up_to
 from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, Neumann, Periodic, Side, Sides
-from jax_oft.space.grid import Grid
+from jax_oft.space.grid import Grid, slabs_of
 
 Field = TypeVar("Field", Array, LowRank)
 
@@ -81,6 +82,7 @@ def _axis(size: int, spacing: float, origin: float, sides: tuple[Side, Side]) ->
 @dataclasses.dataclass(frozen=True)
 class Domain:
     axes: tuple[Axis, ...]
+    slabs: DeviceSlabs | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -100,14 +102,14 @@ class Domain:
         if isinstance(x, LowRank):
             factors = zip((x.left, x.right), widths, strict=True)
             return LowRank(*[jnp.pad(factor, (width, (0, 0)), mode) for factor, width in factors])
-        return jnp.pad(x, [(0, 0)] * (x.ndim - len(widths)) + widths, mode)
+        return resized(self.slabs, jnp.asarray(x), widths, mode)
 
     @property
     def interior(self) -> Sequence[slice]:
         return [slice(axis.padding[0], axis.padding[0] + axis.size) for axis in self.axes]
 
     def crop(self, x: Array) -> Array:
-        return x[(..., *self.interior)]
+        return resized(self.slabs, x, [(-axis.padding[0], -axis.padding[1]) for axis in self.axes])
 
 
 def mirrored(domain: Domain) -> Domain:
@@ -116,10 +118,11 @@ def mirrored(domain: Domain) -> Domain:
         tuple(
             axis if axis.wraps else dataclasses.replace(axis, basis=Standing(axis.total, (False, False)))
             for axis in domain.axes
-        )
+        ),
+        domain.slabs,
     )
 
 
 @functools.lru_cache(maxsize=64)
 def domain_of(grid: Grid, sides: Sides) -> Domain:
-    return Domain(tuple(map(_axis, grid.shape, grid.spacing, grid.origin, sides)))
+    return Domain(tuple(map(_axis, grid.shape, grid.spacing, grid.origin, sides)), slabs_of(grid))

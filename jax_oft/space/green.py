@@ -6,7 +6,7 @@ Green's function has a smooth, known transform, so the trapezoidal rule integrat
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,8 +18,9 @@ from jax_oft.arrays.constants import namespace, opaque, table
 from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import apply_matrix, index_along, outer_product, outer_sum
+from jax_oft.arrays.slabs import DeviceSlabs, on_lines
 from jax_oft.space.domain import fast_length
-from jax_oft.space.grid import Grid
+from jax_oft.space.grid import Grid, slabs_of
 from jax_oft.space.hankel import hankel
 
 # The field of a point source is capped inside this radius, in spacings, which makes its value at the
@@ -116,15 +117,17 @@ def kernel(grid: Grid, k: Array, margin: int) -> Array:
         fast, slow = _mean_wave(a + b), _mean_wave(a - b)
         weights = (fast + slow) * (0.5j / a) if grid.ndim == 1 else (slow - fast) * (0.5j / b)
     weights = _blurred(weights, a, squares, blur / radius)
-    for axis, (count, angle) in enumerate(zip(counts, angles, strict=True)):
+
+    def cosine_sum(weights: Array, axis: int) -> Array:
+        count, angle = counts[axis], angles[axis]
         if grid.ndim == 1:
-            # The same cosine sum by FFT, since a long line's matrix would not fit.
+            # By FFT, since a long line's matrix would not fit.
             twist = xp.asarray(np.exp(-1j * angle[0] * np.arange(count)), weights.dtype)
-            weights = twist * xp.fft.fft(xp.concatenate([weights, weights[::-1]]))[:count] / (2 * len(angle))
-        else:
-            cosines = np.cos(np.outer(np.arange(count), angle)) / len(angle)
-            weights = apply_matrix(table(cosines, real, xp), weights, axis)
-    return weights * radius**2
+            return twist * xp.fft.fft(xp.concatenate([weights, weights[::-1]]))[:count] / (2 * len(angle))
+        cosines = np.cos(np.outer(np.arange(count), angle)) / len(angle)
+        return apply_matrix(table(cosines, real, xp), weights, axis)
+
+    return on_lines(slabs_of(grid), cosine_sum, weights) * radius**2
 
 
 def _is_small(multiplier: Array) -> bool:
@@ -132,21 +135,58 @@ def _is_small(multiplier: Array) -> bool:
     return multiplier.size <= _WHOLE_FFT
 
 
-def spectrum(weights: Array, counts: Sequence[int]) -> Array:
+def _stored(multiplier: Array, slabs: DeviceSlabs | None) -> Array:
+    """As `convolve` reads it."""
+    if slabs is not None:
+        return slabs.placed(multiplier, 1)
+    return multiplier if _is_small(multiplier) else multiplier.T
+
+
+def spectrum(weights: Array, counts: Sequence[int], slabs: DeviceSlabs | None = None) -> Array:
     """The multiplier with which `convolve` applies the weights for offsets below `counts`."""
     xp = namespace(weights)
-    for axis, count in enumerate(counts):
+
+    def transform(weights: Array, axis: int) -> Array:
+        count = counts[axis]
         period = fast_length(2 * count - 1)
         half = index_along(weights, axis, slice(count))
         gap = [(0, period - 2 * count + 1 if a == axis else 0) for a in range(half.ndim)]
         mirrored = xp.flip(index_along(half, axis, slice(1, count)), axis)
-        weights = xp.fft.fft(xp.concatenate([xp.pad(half, gap), mirrored], axis), axis=axis)
-    return weights if _is_small(weights) else weights.T
+        return xp.fft.fft(xp.concatenate([xp.pad(half, gap), mirrored], axis), axis=axis)
+
+    return _stored(on_lines(slabs, transform, weights), slabs)
 
 
-def convolve(multiplier: Array, x: Array, shape: Sequence[int]) -> Array:
+def shifted_spectrum(
+    grid: Grid, weights: Array, far: Callable[[Array], Array], shift: Array, shapes: Sequence[Sequence[int]]
+) -> Array:
+    """The multiplier from one box of samples to another, whose first sample is `shift` cells further on.
+
+    `shapes` are those of the two. Beyond the offsets of `weights`, `far(distance²)` serves.
+    """
+    slabs, offsets = slabs_of(grid), []
+    for a, (before, after) in enumerate(zip(*shapes, strict=True)):
+        steps = np.arange(fast_length(before + after - 1))
+        offsets.append(jnp.abs(np.where(steps < after, steps, steps - len(steps)) + shift[a]))
+    near = on_lines(slabs, lambda x, a: jnp.take(x, offsets[a].astype(np.int32), a, mode="clip"), weights)
+    tabulated = outer_product([x < n for x, n in zip(offsets, weights.shape, strict=True)])
+    squares = outer_sum(
+        [(x * h).astype(real_dtype(weights.dtype)) ** 2 for x, h in zip(offsets, grid.spacing, strict=True)]
+    )
+    values = jnp.where(tabulated, near, far(squares))
+    return _stored(on_lines(slabs, lambda x, a: jnp.fft.fft(x, axis=a), values), slabs)
+
+
+def convolve(multiplier: Array, x: Array, shape: Sequence[int], slabs: DeviceSlabs | None = None) -> Array:
     """The aperiodic convolution, cut to `shape`. Axis by axis, so no FFT runs on padding alone."""
     xp = namespace(multiplier, x)
+    if slabs is not None:
+        return slabs.filtered(
+            lambda x, a: jnp.fft.fft(x, multiplier.shape[a], a),
+            multiplier,
+            lambda x, a: index_along(jnp.fft.ifft(x, axis=a), a, slice(shape[a])),
+            x,
+        )
     if _is_small(multiplier):
         return xp.fft.ifftn(multiplier * xp.fft.fftn(x, multiplier.shape, range(x.ndim)))[
             tuple(slice(n) for n in shape)

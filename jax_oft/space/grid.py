@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jax_oft.arrays.arguments import Numbers, as_count, as_inexact, as_positive
 from jax_oft.arrays.constants import is_traced, namespace, to_device, under_jit
 from jax_oft.arrays.dtypes import is_double
+from jax_oft.arrays.slabs import DeviceSlabs
 
 
 def _per_axis(value: Numbers, ndim: int, name: str) -> tuple[float, ...]:
@@ -128,3 +129,16 @@ def from_anchor(anchor: np.ndarray, points: Array, rounding: Array | None) -> Ar
     # The barrier stops the compiler from joining the two constants again.
     near = lax.optimization_barrier(points - high)
     return near + ((0 if rounding is None else rounding) - (anchor - high).astype(np.float32))
+
+
+class SplitGrid(Grid):
+    """A grid whose fields lie in slabs on several devices. Only a solve makes one."""
+
+    slabs: DeviceSlabs = eqx.field(static=True)
+
+    def __init__(self, grid: Grid, slabs: DeviceSlabs) -> None:
+        self.shape, self.spacing, self.origin, self.slabs = grid.shape, grid.spacing, grid.origin, slabs
+
+
+def slabs_of(grid: Grid) -> DeviceSlabs | None:
+    return grid.slabs if isinstance(grid, SplitGrid) else None

@@ -7,7 +7,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jax_oft.arrays.arithmetic import sinc
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.constants import namespace, table
 from jax_oft.arrays.dtypes import real_dtype
@@ -15,10 +14,11 @@ from jax_oft.arrays.products import along, apply_matrix, einsum, outer_product
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.domain import Axis, Domain
 from jax_oft.space.grid import Grid, axes_of
+from jax_oft.space.patches import add_patches, read_patches
+from jax_oft.space.sinc import HALF_WIDTH, windowed_sinc
 
-# A windowed sinc of this half-width is accurate to about 1e-7 down to 4 points per wavelength.
-HALF_WIDTH = 10
-_WINDOW = 15.0
+# From this many points on, each is handled in a patch of its own.
+MANY_POINTS = 64
 
 
 def _cells(axis: Axis, x: Array) -> Array:
@@ -46,20 +46,15 @@ def stencil(axis: Axis, x: Float[Array, "*count"], dtype: np.dtype) -> tuple[Arr
     last = xp.floor(cells).astype(np.int32) + (HALF_WIDTH + shift * width)
     turns = (last - slots) // width if xp is np else lax.div(last - slots, np.int32(width))
     index = slots + width * (turns - shift)
-    distance = cells - index
-    # The square root has its zero just outside the stencil, which keeps its derivative finite. Ending the
-    # window in a double zero keeps two derivatives of the weights continuous as a point crosses a sample.
-    window = xp.exp(_WINDOW * (xp.sqrt(1 - (distance / (HALF_WIDTH + 0.05)) ** 2) - 1))
-    edge = math.exp(_WINDOW * (math.sqrt(1 - (HALF_WIDTH / (HALF_WIDTH + 0.05)) ** 2) - 1))
-    window = (window - edge) ** 2 / (window * (1 - edge) ** 2)
-    index, sign = axis.basis.fold(index)
-    return index, (sinc(np.pi * distance) * window * sign).astype(real_dtype(dtype))
+    folded, sign = axis.basis.fold(index)
+    return folded, (windowed_sinc(cells - index) * sign).astype(real_dtype(dtype))
 
 
 def sample(domain: Domain, fields: Complex[Array, "b *shape"], points: Float[Array, "p d"]) -> Array:
     """The values of each field at the points, with shape (b, p)."""
     ndim = len(domain.axes)
-
+    if domain.slabs is not None or (ndim > 2 and len(points) >= MANY_POINTS):
+        return map_chunks(lambda field: read_patches(domain, field, points), fields)
     # With the fields on the last axis, each gathered entry is a contiguous run.
     fields = jnp.moveaxis(fields, 0, -1)
 
@@ -108,6 +103,11 @@ def resample(domain: Domain, x: Array, grid: Grid) -> Array:
 
 
 def deltas(domain: Domain, positions: Float[Array, "e d"], amplitudes: Array) -> Array:
+    """Σ amplitude·δ(x - position). A few take a product of whole axes, which compiles sooner than patches."""
+    if domain.slabs is not None or (
+        len(positions) >= MANY_POINTS and namespace(positions, amplitudes) is jnp
+    ):
+        return add_patches(domain, positions, amplitudes / math.prod(axis.spacing for axis in domain.axes))
     factors = delta_factors(domain, positions, amplitudes)
     operands = [item for a, factor in enumerate(factors) for item in (factor, (a + 1, 0))]
     contract = einsum if namespace(factors) is jnp else namespace(factors).einsum

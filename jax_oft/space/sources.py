@@ -1,5 +1,6 @@
-"""Point sources and plane waves, with amplitudes and in sums."""
+"""Sources in batches and in sums, and the two simplest: points and plane waves."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -38,7 +39,7 @@ class Emitters(NamedTuple):
         return self._like(amplitudes, namespace(self).reshape)
 
 
-def _batch(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+def common_batch(*shapes: tuple[int, ...]) -> tuple[int, ...]:
     try:
         return np.broadcast_shapes(*shapes)
     except ValueError as error:
@@ -47,7 +48,7 @@ def _batch(*shapes: tuple[int, ...]) -> tuple[int, ...]:
         ) from error
 
 
-def _emitters(vectors: Numbers, amplitudes: ArrayLike, name: str) -> tuple[Emitters, Emitters]:
+def emitters_at(vectors: Numbers, amplitudes: Numbers, name: str) -> tuple[Emitters, Emitters]:
     """One emitter for each member of the batch, and the matching empty set."""
     given = vectors
     vectors = as_inexact(vectors, name, real=True, known=True)
@@ -65,12 +66,20 @@ def _emitters(vectors: Numbers, amplitudes: ArrayLike, name: str) -> tuple[Emitt
     one = Emitters(
         vectors[..., None, :], amplitudes[..., None], None if rounding is None else rounding[..., None, :]
     )
-    one = one.broadcast(_batch(vectors.shape[:-1], amplitudes.shape))
+    one = one.broadcast(common_batch(vectors.shape[:-1], amplitudes.shape))
     return to_device((one, Emitters(one.vectors[..., :0, :], one.amplitudes[..., :0])))
 
 
+class Surfaces(eqx.Module):
+    """Spherical caps, or in 2D arcs. Each vector is an apex, a unit normal, a diameter and a curvature."""
+
+    caps: Emitters
+    # The greatest diameter, which fixes the number of points that stand for each.
+    widest: float = eqx.field(static=True)
+
+
 class Source(eqx.Module):
-    """A batch of sources, each a sum of point sources and plane waves.
+    """A batch of sources, each a sum of point sources, plane waves and transducers.
 
     `a + b` fires both together, `c * a` scales amplitudes, and `a.sum()` fires the members of the last
     batch axis together. Batch shapes broadcast.
@@ -83,6 +92,8 @@ class Source(eqx.Module):
 
     points: Emitters
     waves: Emitters
+    # Transducers, in groups of one size. They are kept out of the public fields.
+    _surfaces: tuple[Surfaces, ...] = ()
 
     __array_ufunc__ = None
 
@@ -92,14 +103,16 @@ class Source(eqx.Module):
         return self.points.amplitudes.shape[:-1]
 
     def sum(self) -> "Source":
-        return Source(self.points.reshape(self.shape[:-1]), self.waves.reshape(self.shape[:-1]))
+        return each_part(self, lambda part: part.reshape(self.shape[:-1]))
 
     def __add__(self, other: "Source") -> "Source":
         if not isinstance(other, Source):
-            raise TypeError("A source adds only to a PointSource or PlaneWave. Solve for an array apart.")
+            raise TypeError(
+                "A source adds only to a PointSource, PlaneWave, Bowl or Piston. Solve for an array apart."
+            )
         if self.points.vectors.shape[-1] != other.points.vectors.shape[-1]:
             raise ValueError("Sources that are added must have the same number of coordinates.")
-        batch = _batch(self.shape, other.shape)
+        batch = common_batch(self.shape, other.shape)
 
         def join(a: Emitters, b: Emitters) -> Emitters:
             pair = a.broadcast(batch), b.broadcast(batch)
@@ -107,14 +120,17 @@ class Source(eqx.Module):
                 pair = [x._replace(rounding=0 * x.vectors) if x.rounding is None else x for x in pair]
             return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=len(batch)), *pair)
 
-        return Source(join(self.points, other.points), join(self.waves, other.waves))
+        by_size: dict[float, list[Emitters]] = {}
+        for group in (*surfaces_of(self), *surfaces_of(other)):
+            by_size.setdefault(group.widest, []).append(group.caps.broadcast(batch))
+        surfaces = tuple(Surfaces(functools.reduce(join, caps), widest) for widest, caps in by_size.items())
+        return Source(join(self.points, other.points), join(self.waves, other.waves), surfaces)
 
     def __mul__(self, factor: ArrayLike) -> "Source":
         scale = as_inexact(factor, "amplitudes")
-        batch = _batch(self.shape, scale.shape)
-        parts = (self.points, self.waves)
-        return Source(
-            *[p._replace(amplitudes=p.amplitudes * scale[..., None]).broadcast(batch) for p in parts]
+        batch = common_batch(self.shape, scale.shape)
+        return each_part(
+            self, lambda p: p._replace(amplitudes=p.amplitudes * scale[..., None]).broadcast(batch)
         )
 
     __rmul__ = __mul__
@@ -127,14 +143,14 @@ class PointSource(Source):
     """`g = amplitude·δ(x - position)`, whatever the spacing. Positions (S, d) are a batch of S sources."""
 
     def __init__(self, positions: Numbers, amplitudes: ArrayLike = 1.0) -> None:
-        self.points, self.waves = _emitters(positions, amplitudes, "positions")
+        self.points, self.waves = emitters_at(positions, amplitudes, "positions")
 
 
 class PlaneWave(Source):
     """The incident field `amplitude·exp(iκ√m₀ d·x)`, for `FreeSpace`. Directions (S, d) are normalised."""
 
     def __init__(self, directions: Numbers, amplitudes: ArrayLike = 1.0) -> None:
-        self.waves, self.points = _emitters(directions, amplitudes, "directions")
+        self.waves, self.points = emitters_at(directions, amplitudes, "directions")
 
 
 def unit_vectors(directions: Array) -> Array:
@@ -149,4 +165,13 @@ def weighted(source: Source, factors: Array) -> Source:
 
 
 def is_plane_waves(g: object) -> bool:
-    return isinstance(g, Source) and not g.points.amplitudes.size
+    return isinstance(g, Source) and not g.points.amplitudes.size and not surfaces_of(g)
+
+
+def surfaces_of(source: Source) -> tuple[Surfaces, ...]:
+    return source._surfaces  # noqa: SLF001 (this module owns the class)
+
+
+def each_part(source: Source, change: Callable[[Emitters], Emitters]) -> Source:
+    surfaces = tuple(Surfaces(change(group.caps), group.widest) for group in surfaces_of(source))
+    return Source(change(source.points), change(source.waves), surfaces)

@@ -1,0 +1,76 @@
+"""Where a transducer's field peaks beyond whatever lies in its way, and how wide that peak is."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+from jax_oft.arrays.products import outer_sum
+from jax_oft.space.grid import Grid, axes_of
+
+# Samples whose index differs by less than this share are one tissue. Soft tissues then are, and bone is not.
+_SAME_TISSUE = 0.12
+# -6 dB, as a share of the amplitude.
+_HALF = 10 ** (-6 / 20)
+
+
+class Focus(NamedTuple):
+    amplitude: float
+    sample: tuple[int, ...]
+    position: tuple[float, ...]
+    # Along each axis, between the points at -6 dB. NaN where the grid ends first.
+    widths: tuple[float, ...]
+
+
+def behind_obstacles(
+    grid: Grid, index: np.ndarray, apex: np.ndarray, normal: np.ndarray, distance: float
+) -> np.ndarray:
+    """Flags for the tissue that the beam is aimed at. Standing waves in front of a skull outdo any focus.
+
+    It is the one that lies `distance` along the beam, or if that is off the grid the one with most of the beam.
+    """
+    steps = np.arange(
+        0,
+        math.hypot(*np.multiply(grid.shape, grid.spacing)) + math.dist(apex, grid.origin),
+        min(grid.spacing),
+    )
+    cells = np.rint((apex + steps[:, None] * normal - grid.origin) / grid.spacing).astype(int)
+    on_grid = ((cells >= 0) & (cells < grid.shape)).all(1)
+    if not on_grid.any():
+        return np.ones(grid.shape, bool)
+    steps, cells = steps[on_grid], cells[on_grid]
+    along = index[tuple(cells.T)]
+    aimed = int(np.abs(steps - distance).argmin()) if distance <= steps[-1] else None
+    usual = np.quantile(along, 0.5, method="lower") if aimed is None else along[aimed]
+    runs, _ = scipy.ndimage.label(np.abs(along - usual) <= _SAME_TISSUE * usual)  # pyright: ignore[reportGeneralTypeIssues]
+    run = 1 + np.bincount(runs)[1:].argmax() if aimed is None else runs[aimed]
+    first = int(np.argmax(runs == run))
+    regions, _ = scipy.ndimage.label(np.abs(index - usual) <= _SAME_TISSUE * usual)  # pyright: ignore[reportGeneralTypeIssues]
+    depths = outer_sum([(x - apex[a]) * normal[a] for a, x in enumerate(axes_of(grid, np))])
+    return (regions == regions[tuple(cells[first])]) & np.asarray(depths >= steps[first] - min(grid.spacing))
+
+
+def _width(line: np.ndarray, peak: int) -> float:
+    """In cells."""
+    level, total = _HALF * line[peak], 0.0
+    for side in (line[peak:], line[peak::-1]):
+        if not (side < level).any():
+            return math.nan
+        below = int(np.argmax(side < level))
+        total += below - (level - side[below]) / (side[below - 1] - side[below])
+    return float(total)
+
+
+def focus_of(grid: Grid, field: np.ndarray, region: np.ndarray) -> Focus:
+    amplitudes = np.abs(field)
+    sample = tuple(int(i) for i in np.unravel_index(np.argmax(np.where(region, amplitudes, -1)), grid.shape))
+    lines = (amplitudes[(*sample[:a], slice(None), *sample[a + 1 :])] for a in range(grid.ndim))
+    return Focus(
+        amplitude=float(amplitudes[sample]),
+        sample=sample,
+        position=tuple((np.round(np.divide(grid.origin, grid.spacing) + sample, 6) * grid.spacing).tolist()),
+        widths=tuple(
+            _width(line, peak) * h for line, peak, h in zip(lines, sample, grid.spacing, strict=True)
+        ),
+    )

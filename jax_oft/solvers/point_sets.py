@@ -1,0 +1,77 @@
+"""A source as the routes take it: transducers as point sources, and how far apart the points lie."""
+
+import math
+
+import jax.numpy as jnp
+import jax.scipy.ndimage
+import numpy as np
+from jaxtyping import Array
+
+from jax_oft.arrays.constants import is_traced, namespace, to_host
+from jax_oft.lowrank.matrix import LowRank
+from jax_oft.operators.problem import Helmholtz
+from jax_oft.solvers.route import Sources
+from jax_oft.space.boundaries import FreeSpace
+from jax_oft.space.grid import Grid
+from jax_oft.space.interpolation import MANY_POINTS
+from jax_oft.space.sources import Emitters, Source, each_part, surfaces_of
+from jax_oft.space.transducers import positions_of, surface_points
+
+# A bound on the span is rounded up to this many cells, so that a small move needs no new program.
+_SPAN_STEP = 8
+
+
+def _medium_at(problem: Helmholtz, points: Array) -> Array:
+    """m between the samples, linearly. Beyond the grid it is the edge's, or in `FreeSpace` the background."""
+    grid, m = problem.grid, problem.m
+    cells, last = (points - np.array(grid.origin)) / np.array(grid.spacing), np.array(grid.shape) - 1
+    if isinstance(m, LowRank):
+        nearest = jnp.clip(jnp.rint(cells), 0, last).astype(np.int32)
+        m = jnp.sum(m.left[nearest[..., 0]] * m.right[nearest[..., 1]], -1)
+    elif m.ndim:
+        m = jax.scipy.ndimage.map_coordinates(m, list(jnp.moveaxis(cells, -1, 0)), order=1, mode="nearest")
+    if isinstance(problem.boundary, FreeSpace):
+        return jnp.where(((cells >= 0) & (cells <= last)).all(-1), m, problem.boundary.background)
+    return m
+
+
+def as_point_sources(problem: Helmholtz, g: Sources) -> Sources:
+    """At one frequency. A surface of pressure p₀ is a layer of g with the strength 2ik·p₀/κ²."""
+    if not isinstance(g, Source) or not surfaces_of(g):
+        return g
+    parts = [Emitters(g.points.vectors, g.points.amplitudes)]
+    for group in surfaces_of(g):
+        points, pressures, _ = surface_points(group, problem.grid)
+        parts.append(
+            Emitters(points, pressures * jnp.sqrt(_medium_at(problem, points) + 0j) * (2j / problem.kappa))
+        )
+    return Source(jax.tree.map(lambda *x: jnp.concatenate(x, len(g.shape)), *parts), g.waves)
+
+
+def span_of(points: Array, grid: Grid) -> tuple[int, ...] | None:
+    """The cells along each axis that hold any one set of points (*sets, count, d), if they are known."""
+    if is_traced(points) or not points.size or not np.isfinite(points).all():
+        return None
+    return _in_cells(np.ptp(np.asarray(points, float), axis=-2).reshape(-1, grid.ndim).max(0), grid)
+
+
+def _in_cells(widths: np.ndarray | float, grid: Grid) -> tuple[int, ...]:
+    return tuple(
+        _SPAN_STEP * math.ceil(x / _SPAN_STEP + 1e-3) for x in np.divide(widths, grid.spacing).tolist()
+    )
+
+
+def span_of_sources(problem: Helmholtz, g: Sources) -> tuple[int, ...] | None:
+    """For `FreeSpace`, where that saves work. One transducer alone is bounded by its size, wherever it is."""
+    if not isinstance(g, Source) or not isinstance(problem.boundary, FreeSpace):
+        return None
+    groups = surfaces_of(g)
+    if not groups and g.points.amplitudes.shape[-1] < MANY_POINTS:
+        return None
+    if not is_traced(g.points.vectors, [group.caps.vectors for group in groups]):
+        places = each_part(
+            g, lambda part: Emitters(to_host(part.vectors), namespace().ones(part.amplitudes.shape))
+        )
+        return span_of(positions_of(places, problem.grid), problem.grid)
+    counts = [part.amplitudes.shape[-1] for part in (g.points, *(group.caps for group in groups))]
+    return _in_cells(groups[0].widest, problem.grid) if counts == [0, 1] else None

@@ -1,0 +1,123 @@
+"""Many points, each read from or added to the samples around it, at a cost that follows their count."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from jax_oft.arrays.constants import namespace
+from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.arrays.products import along
+from jax_oft.arrays.slabs import DeviceSlabs, on_lines
+from jax_oft.space.domain import Domain
+from jax_oft.space.sinc import HALF_WIDTH, windowed_sinc
+
+_WIDTH = 2 * HALF_WIDTH
+# The patches of one step of the loop have about this many entries, which stay in cache.
+_STEP_ENTRIES = 2**17
+
+
+def _margins(domain: Domain) -> list[int]:
+    """How far a patch can reach beyond each axis. Thick layers leave it no way out."""
+    return [0 if min(axis.padding) > HALF_WIDTH else HALF_WIDTH + 1 for axis in domain.axes]
+
+
+def _extended(domain: Domain, field: Array) -> Array:
+    """With its margins, in which it repeats or is reflected."""
+    margins = _margins(domain)
+
+    def extend(x: Array, a: int) -> Array:
+        axis = domain.axes[a]
+        index, sign = axis.basis.fold(namespace().arange(-margins[a], axis.total + margins[a]))
+        return jnp.take(x, index, a, mode="clip") * along(sign, a, x.ndim).astype(real_dtype(x.dtype))
+
+    return on_lines(domain.slabs, extend, field, [a for a, margin in enumerate(margins) if margin])
+
+
+def _cells(domain: Domain, points: Array) -> Array:
+    """From the first sample of the extended field."""
+    columns = []
+    for a, (axis, margin) in enumerate(zip(domain.axes, _margins(domain), strict=True)):
+        cells = (points[:, a].astype(float) - axis.origin) / axis.spacing
+        columns.append((cells % axis.size if axis.wraps else cells) + (axis.padding[0] + margin))
+    return jnp.stack(columns, -1)
+
+
+def _in_steps(x: Array, ndim: int) -> Array:
+    """Rows for the loop, filled with zeros. With one step, the compiler could round a floor two ways."""
+    steps = max(math.ceil(len(x) * _WIDTH**ndim / _STEP_ENTRIES), 2)
+    return jnp.pad(x, [(0, -len(x) % steps)] + [(0, 0)] * (x.ndim - 1)).reshape(steps, -1, *x.shape[1:])
+
+
+def _patches(cells: Array, dtype: np.dtype) -> tuple[Array, Array]:
+    """Each patch's first sample, and its weights along each axis."""
+    below = jnp.floor(cells)
+    distances = (cells - below)[..., None] + (HALF_WIDTH - 1 - np.arange(_WIDTH))
+    return below.astype(np.int32) - (HALF_WIDTH - 1), windowed_sinc(distances).astype(real_dtype(dtype))
+
+
+def _in_slab(slabs: DeviceSlabs | None, corners: Array, rows: int) -> Array:
+    """In a slab of that many rows between two patches of zeros, where other slabs' points go."""
+    if slabs is None:
+        return corners
+    first = jnp.clip(corners[:, 0] - slabs.number() * rows + _WIDTH, 0, rows + _WIDTH)
+    return corners.at[:, 0].set(first.astype(corners.dtype))
+
+
+def read_patches(domain: Domain, field: Complex[Array, "*shape"], points: Float[Array, "p d"]) -> Array:
+    ndim, slabs = field.ndim, domain.slabs
+    numbers = lax.GatherDimensionNumbers(tuple(range(1, ndim + 1)), (), tuple(range(ndim)))
+
+    def read(field: Array, cells: Array) -> Array:
+        rows = len(field)
+        field = field if slabs is None else jnp.pad(field, [(_WIDTH, _WIDTH)] + [(0, 0)] * (ndim - 1))
+
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def step(cells: Array) -> Array:
+            corners, weights = _patches(cells, field.dtype)
+            values = lax.gather(field, _in_slab(slabs, corners, rows), numbers, (_WIDTH,) * ndim, mode="clip")
+            for a in range(ndim):
+                values = jnp.sum(values * weights[:, a].reshape(len(cells), _WIDTH, *[1] * (ndim - 1 - a)), 1)
+            return values
+
+        values = lax.map(step, cells).ravel()
+        return values if slabs is None else slabs.total(values)
+
+    field, cells = _extended(domain, field), _in_steps(_cells(domain, points), ndim)
+    values = (
+        read(field, cells)
+        if slabs is None
+        else slabs.on_each(read, [0, None], None)(slabs.filled(field, 0), cells)
+    )
+    return values[: len(points)]
+
+
+def add_patches(domain: Domain, points: Float[Array, "p d"], values: Complex[Array, " p"]) -> Array:
+    """The transpose of `read_patches`."""
+    ndim, slabs = len(domain.axes), domain.slabs
+    numbers = lax.ScatterDimensionNumbers(tuple(range(1, ndim + 1)), (), tuple(range(ndim)))
+    shape = [n + 2 * margin for n, margin in zip(domain.shape, _margins(domain), strict=True)]
+    rows, spare = (shape[0], 0) if slabs is None else (math.ceil(shape[0] / len(slabs.devices)), _WIDTH)
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def step(total: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
+        cells, patches = part
+        corners, weights = _patches(cells, total.dtype)
+        for a in range(ndim):
+            patches = patches[..., None] * weights[:, a].reshape(len(cells), *[1] * a, _WIDTH)
+        return lax.scatter_add(total, _in_slab(slabs, corners, rows), patches, numbers, mode="clip"), None
+
+    def spread(cells: Array, values: Array) -> Array:
+        zeros = jnp.zeros((rows + 2 * spare, *shape[1:]), values.dtype)
+        return lax.scan(step, zeros, (cells, values))[0][spare : spare + rows]
+
+    parts = _in_steps(_cells(domain, points), ndim), _in_steps(values, ndim)
+    wide = spread(*parts) if slabs is None else slabs.on_each(spread, [None, None], 0)(*parts)[: shape[0]]
+    fold = jax.linear_transpose(
+        functools.partial(_extended, domain), jax.ShapeDtypeStruct(domain.shape, wide.dtype)
+    )
+    return fold(wide)[0]
