@@ -34,6 +34,13 @@ def _installed() -> float:
     return math.inf
 
 
+def _address_space() -> int:
+    """The bytes that the process has mapped already, where the system tells."""
+    with contextlib.suppress(OSError, ValueError, AttributeError):
+        return int(Path("/proc/self/statm").read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
+    return 0
+
+
 def available(on_device: bool = False) -> float:
     """In bytes: an accelerator's own, or the least of the machine's, the groups' and the process's."""
     if on_device and jax.default_backend() != "cpu":
@@ -42,7 +49,8 @@ def available(on_device: bool = False) -> float:
     with contextlib.suppress(ImportError):
         import resource
 
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            limits.append(max(cap - _address_space(), 1))
     return min(limit for limit in limits if limit > 0)
 
 

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jax_oft.arrays.batching import any_member
+from jax_oft.arrays.callbacks import has_cpu, notify
 from jax_oft.arrays.constants import namespace
 
 T = TypeVar("T")
@@ -130,13 +131,22 @@ def first_failure(
 
 def _error_if(tree: T, status: Array, prefix: str) -> T:
     worst = jnp.max(status)
+    if not has_cpu():
+        # Equinox's own error would then be about the missing device.
+        def fail(code: Array) -> None:
+            if code:
+                raise RuntimeError(prefix + Status(int(code)).message)
+
+        lax.cond(any_member(worst != 0), lambda: notify(fail, worst), lambda: None)
+        return tree
     return eqx.branched_error_if(tree, worst != 0, worst, [prefix + code.message for code in Status])
 
 
 def raise_when_run(tree: T, status: Array, prefix: str = "") -> T:
     """`tree`, but compiled code that uses it raises a `RuntimeError` unless every status is success."""
     # JAX's fast dispatch of a repeated call would make it a ValueError. An effect turns that off.
-    lax.cond(any_member(status.any()), lambda: jax.debug.callback(lambda: None), lambda: None)
+    if has_cpu():
+        lax.cond(any_member(status.any()), lambda: jax.debug.callback(lambda: None), lambda: None)
     return _error_if(tree, status, prefix)
 
 

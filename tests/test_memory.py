@@ -49,3 +49,9 @@ def test_the_matrices_of_a_long_pml_axis_count():
     problem = oft.Helmholtz(oft.Grid((10**6,), 0.1), 1.0, 1.0, oft.PML())
     with pytest.raises(MemoryError, match="long PML axis"):
         oft.solve(problem, oft.PointSource([1.0]))
+
+
+def test_the_address_space_in_use_counts_against_its_limit(monkeypatch):
+    resource = pytest.importorskip("resource")
+    monkeypatch.setattr(resource, "getrlimit", lambda _: (psutil.Process().memory_info().vms + 2**28, -1))
+    assert memory.available() == pytest.approx(2**28, rel=0.1)

@@ -5,7 +5,6 @@ known values, and is small, is worked out on the host. A function serves both wa
 library from its arguments, `xp = namespace(x)`: NumPy arrays go in and come out under the type `Array`.
 """
 
-from collections.abc import Callable
 from types import ModuleType
 from typing import TypeVar
 
@@ -55,20 +54,3 @@ def opaque(x: Array) -> Array:
 def table(values: np.ndarray, dtype: DTypeLike, xp: ModuleType = jnp) -> Array:
     """A constant of a program. The compiler would slowly evaluate all that follows from a large one."""
     return opaque(xp.asarray(values, dtype))
-
-
-def on_host_when_run(function: Callable[..., PyTree], shapes: PyTree, *arguments: PyTree) -> PyTree:
-    """`function` of NumPy arrays, called back from a compiled program, so that it is never compiled.
-
-    It must not use JAX, which could deadlock. `shapes` has the shapes and dtypes of its result.
-    """
-
-    def call(*arguments: PyTree) -> PyTree:
-        with np.errstate(all="ignore"):
-            results = jax.tree.leaves(function(*to_host(arguments)))
-        return [np.asarray(x, like.dtype) for x, like in zip(results, leaves, strict=True)]
-
-    leaves, structure = jax.tree.flatten(shapes)
-    return jax.tree.unflatten(
-        structure, jax.pure_callback(call, leaves, *arguments, vmap_method="sequential")
-    )

@@ -14,29 +14,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
 
-from jax_oft.arrays.constants import namespace
+from jax_oft.arrays.constants import is_traced, namespace
 
 # JAX gives its class of devices no public type.
 Device = Any
 # A linear map of every line of the given axis, which may change their length.
 LineMap = Callable[[Array, int], Array]
 
-_NAME = "slab"
-
 
 @dataclasses.dataclass(frozen=True)
 class DeviceSlabs:
-    devices: tuple[Device, ...]
+    # All its axes together count the slabs.
+    mesh: Mesh | AbstractMesh
+
+    @classmethod
+    def of(cls, devices: tuple[Device, ...], inputs: PyTree) -> "DeviceSlabs":
+        """A program can have only one mesh, so that of a sharded input is taken over."""
+        for x in jax.tree.leaves(inputs):
+            if isinstance(x, jax.Array) and (mesh := jax.typeof(x).sharding.mesh).size == len(devices) > 1:
+                return cls(mesh if is_traced(x) else getattr(x.sharding, "mesh", mesh))
+        return cls(Mesh(np.array(devices), ("slab",)))
 
     @property
-    def mesh(self) -> Mesh:
-        return Mesh(np.array(self.devices), (_NAME,))
+    def count(self) -> int:
+        return self.mesh.size
 
     def spec(self, axis: int | None) -> PartitionSpec:
-        return PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, _NAME)
+        return PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, self.mesh.axis_names)
 
     def placed(self, x: Array, axis: int | None) -> Array:
         """Split along that axis, or with None whole on every device."""
@@ -44,7 +51,7 @@ class DeviceSlabs:
 
     def filled(self, x: Array, axis: int) -> Array:
         """With zeros at the end of the axis, so that all devices have as much."""
-        spare = -x.shape[axis] % len(self.devices)
+        spare = -x.shape[axis] % self.count
         return jnp.pad(x, [(0, spare if a == axis else 0) for a in range(x.ndim)]) if spare else x
 
     def on_each(
@@ -58,15 +65,15 @@ class DeviceSlabs:
 
     def number(self) -> Array:
         """Within `on_each`: which slab this is."""
-        return lax.axis_index(_NAME)
+        return lax.axis_index(self.mesh.axis_names)
 
     def total(self, x: Array) -> Array:
         """Within `on_each`: the sum over the devices."""
-        return lax.psum(x, _NAME)
+        return lax.psum(x, self.mesh.axis_names)
 
     def _exchanged(self, x: Array, *, whole: int, length: int) -> Array:
         """Within `on_each`: axis 0 or 1 becomes whole, with that length, and the other is split."""
-        blocks = lax.all_to_all(self.filled(x, 1 - whole), _NAME, 1 - whole, whole, tiled=True)
+        blocks = lax.all_to_all(self.filled(x, 1 - whole), self.mesh.axis_names, 1 - whole, whole, tiled=True)
         return lax.slice_in_dim(blocks, 0, length, axis=whole)
 
     def mapped(self, forward: LineMap, x: Array, axes: Sequence[int]) -> Array:
@@ -95,6 +102,22 @@ class DeviceSlabs:
         return self.placed(
             self.on_each(local, [0, 1], 0)(self.filled(x, 0), self.filled(multiplier, 1))[:rows], 0
         )
+
+
+def freely_sharded(x: Array) -> Array:
+    """The same shards, but left to the compiler if they were explicit, as those of `jax.make_mesh` are."""
+    mesh = jax.typeof(x).sharding.mesh
+    if AxisType.Explicit not in mesh.axis_types:
+        return x
+    if (
+        not is_traced(x)
+        and isinstance(x.sharding, NamedSharding)
+        and isinstance(own := x.sharding.mesh, Mesh)
+    ):
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(x, NamedSharding(Mesh(own.devices, own.axis_names), x.sharding.spec))
+    with jax.sharding.use_abstract_mesh(mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))):
+        return jax.sharding.reshard(x, PartitionSpec())
 
 
 def on_lines(

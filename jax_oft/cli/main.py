@@ -25,6 +25,8 @@ BAD_INPUT = 2
 NO_CONVERGENCE = 3
 INTERRUPTED = 130
 
+_OUT_OF_MEMORY = "Out of memory. Use a smaller grid or file, or fewer sources at a time."
+
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
@@ -62,12 +64,13 @@ def run(arguments: Sequence[str]) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     except (SolveError, ValueError, OSError, MemoryError, ImportError) as error:
-        print(f"error: {error or type(error).__name__}", file=sys.stderr)
+        unsaid = _OUT_OF_MEMORY if isinstance(error, MemoryError) else type(error).__name__
+        print(f"error: {str(error) or unsaid}", file=sys.stderr)
         return NO_CONVERGENCE if isinstance(error, SolveError) else BAD_INPUT
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
             raise
-        print("error: Out of memory. Use a smaller grid, or fewer sources at a time.", file=sys.stderr)
+        print(f"error: {_OUT_OF_MEMORY}", file=sys.stderr)
         return BAD_INPUT
     return 0
 

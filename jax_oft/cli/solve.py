@@ -15,7 +15,7 @@ import jax_oft as oft
 from jax_oft.arrays.dtypes import is_double
 from jax_oft.cli import acoustics, options
 from jax_oft.cli.options import Quantity
-from jax_oft.io.images import IMAGE_SUFFIXES
+from jax_oft.io.images.pictures import IMAGE_SUFFIXES
 from jax_oft.io.materials import Materials
 from jax_oft.io.pictures.fields import field_figure, save_figure
 from jax_oft.io.results import fitted_variable, write_field

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,6 +10,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import PyTree
 
 from jax_oft import files
@@ -35,9 +37,12 @@ _WINDOW = 5
 
 
 def _reason_to_stop(task: Task, objective: Objective, losses: Sequence[float]) -> str | None:
-    recent, last = losses[-_WINDOW - 1 :], losses[-1]
-    level = len(losses) > _WINDOW and max(recent) - min(recent) <= task.tolerance * abs(last)
-    if level or 0 <= last <= objective.floor:
+    last, change, counted = losses[-1], task.tolerance * abs(losses[-1]), losses
+    if isinstance(task.optimizer, optax.GradientTransformation | optax.MultiSteps):
+        # It may wait between its steps, or warm up. So only steps that moved count, once the loss has fallen.
+        counted = [loss for loss, _ in itertools.groupby(losses)] if losses[0] - last > 10 * change else []
+    recent = counted[-_WINDOW - 1 :]
+    if (len(recent) > _WINDOW and max(recent) - min(recent) <= change) or 0 <= last <= objective.floor:
         return "converged"
     return "max_steps" if len(losses) > task.steps else None
 

@@ -183,7 +183,7 @@ def _optax_update(
 
 
 class FromOptax:
-    """PyTree Optax optimiser, on the medium's own structure. Its steps are clipped to the bounds."""
+    """Any Optax optimiser, on the medium's own structure. Its steps are clipped to the bounds."""
 
     def __init__(self, transformation: optax.GradientTransformation) -> None:
         self.transformation = transformation
@@ -204,7 +204,7 @@ class FromOptax:
             self.transformation, objective.loss, objective.template, x, value, gradient, state, box
         )
         x = objective.clip(point.x + np.asarray(updates))
-        return objective.at(x, point.warm), state
+        return point if np.array_equal(x, point.x) else objective.at(x, point.warm), state
 
 
 def as_optimiser(optimizer: optax.GradientTransformation | GaussNewton | None) -> Optimiser:
@@ -212,6 +212,8 @@ def as_optimiser(optimizer: optax.GradientTransformation | GaussNewton | None) -
         return LBFGS()
     if isinstance(optimizer, GaussNewton):
         return Newton(optimizer)
+    if isinstance(optimizer, optax.MultiSteps):
+        return FromOptax(optimizer.gradient_transformation())
     if isinstance(optimizer, optax.GradientTransformation):
         return FromOptax(optimizer)
     raise TypeError(f"optimizer must be an Optax optimiser, GaussNewton() or None, not {optimizer!r:.60}.")

@@ -76,7 +76,7 @@ class Labelled(NamedTuple):
     unit: str = ""
 
 
-def arranged(path: Path, stored: Labelled, transpose: bool) -> Gridded:
+def arranged(path: Path, stored: Labelled, *, transpose: bool) -> Gridded:
     """Without axes of length 1, with x first if the file names its axes, and with rising coordinates."""
     if stored.values.size == 0:
         raise ValueError(f"{path} holds an empty array.")
@@ -113,7 +113,13 @@ def arranged(path: Path, stored: Labelled, transpose: bool) -> Gridded:
         if steps:
             remark(path, "only some axes have even coordinates, so they do not set the spacing.")
         return Gridded(values, unit=stored.unit)
-    units = {axis.unit for axis in axes} - {""}
+    units = {axis.unit for axis in axes}
+    if len(units) > 1 and not units <= LENGTHS.keys():
+        said = listed(f"{axis.name or 'an axis'} in {axis.unit or 'no unit'}" for axis in axes)
+        if units != {"", "m"}:
+            remark(path, f"it has {said}, which are not all lengths, so they do not set the spacing.")
+            return Gridded(values, unit=stored.unit)
+        remark(path, f"it has {said}, and all are taken as metres.")
     factors = length_factors(path, [(axis.name, axis.unit) for axis in axes]) if len(units) > 1 else 1.0
     spacing, origin = (tuple(np.multiply(x, factors).tolist()) for x in (steps, firsts))
-    return Gridded(values, spacing, origin, "m" if len(units) > 1 else "".join(units), stored.unit)
+    return Gridded(values, spacing, origin, "m" if len(units) > 1 else units.pop(), stored.unit)

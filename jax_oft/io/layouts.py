@@ -44,6 +44,11 @@ class _Arrays:
             self.container.read(self.names[found]),
             unit_of(self.container.entries[self.names[found]]),
         )
+        entry = self.container.entries[self.names[found]]
+        if entry and (packing := sorted({"scale_factor", "add_offset"} & entry.attributes.keys())):
+            remark(
+                self.path, f"its {listed(packing)} is not an attribute of {found} itself, and is not applied."
+            )
         # Beside a kappa or a wavelength, lengths need only agree with each other.
         if found in _UNITS and not self.names.keys() & {"kappa", "wavelength"}:
             factor = size_of(self.path, found, unit, _UNITS[found])
@@ -211,6 +216,10 @@ def from_arrays(
     ours, arrays = check_ours(container), _Arrays(container)
     if "traces" in arrays.names:
         measured = _traces(arrays, speed, frequencies)
+    elif "transducers" in arrays.names and ours:
+        raise ValueError(
+            f"{container.path} is the field of a transducer. Fit it with Experiment and fit in Python."
+        )
     else:
         images = "sinogram" in arrays.names or ("phase" in arrays.names and "data" not in arrays.names)
         measured = _sinogram(arrays) if images else _fields(arrays, speed)

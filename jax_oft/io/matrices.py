@@ -130,6 +130,31 @@ def _refuse_counting(table: Table, values: np.ndarray) -> None:
             )
 
 
+def _is_ramp(line: np.ndarray) -> bool:
+    steps = np.diff(line)
+    return len(line) > 2 and steps[0] != 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
+
+
+def _warn_of_ramps(table: Table, values: np.ndarray) -> None:
+    """A medium that varies linearly has ramps too, but each is like the next."""
+    for lines, what in ((values, "row"), (values.T, "column")):
+        # Labels may have something else in their corner.
+        skip = next((n for n in (0, 1) if _is_ramp(lines[0, n:]) and lines.shape[1] > 2 + 2 * n), None)
+        if len(lines) < 2 or skip is None:
+            continue
+        first, second, *rest = lines[:3, skip:]
+        usual = np.abs(rest[0] - second).mean() if rest else np.abs(first[1] - first[0]) * len(first)
+        if np.abs(second - first).mean() > 3 * usual or np.abs(np.diff(second, 2)).mean() > 0.5 * abs(
+            first[1] - first[0]
+        ):
+            shown = ", ".join(f"{x:g}" for x in np.real(first[:3]))
+            remark(
+                table.path,
+                f"its first {what} ({shown}, …) is an exact ramp unlike the rest, and is kept as data. If "
+                f"it holds labels, remove it.",
+            )
+
+
 def _plain(table: Table) -> Labelled:
     if len(table.rows) > 1 and counts(table.rows[0], 0) and table.rows[0] != table.rows[1]:
         table = table.without_labels()
@@ -139,6 +164,8 @@ def _plain(table: Table) -> Labelled:
     skip = table.width > 1 and (named or words or (len(first) > 2 and counts(first, 0) and first != last))
     values = table.numbers(range(skip, table.width))
     _refuse_counting(table, values)
+    if values.shape[1] != 2:
+        _warn_of_ramps(table, values)
     if skip:
         remark(table.path, f"its first column ({listed(first[:3])}, …) is taken as the rows' labels.")
     if values.shape[1] == 2 and len(values) > 3 and step_of(values[:, 0]):

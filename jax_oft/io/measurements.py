@@ -9,7 +9,8 @@ from jax_oft.files import PathLike
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.io.formats.containers import kind_of, opened
 from jax_oft.io.formats.reading import listed, remark, unpacked
-from jax_oft.io.formats.segy import SEGY_SUFFIXES, read_shots
+from jax_oft.io.formats.segy import read_shots
+from jax_oft.io.formats.segy_file import SEGY_SUFFIXES
 from jax_oft.io.fresnel import read_fresnel
 from jax_oft.io.layouts import from_arrays, from_traces, quantity_for
 from jax_oft.io.points import RECEIVERS, SOURCES, coordinate_columns

@@ -9,10 +9,12 @@ from jax_oft.files import PathLike
 from jax_oft.io.formats.containers import kind_of, opened
 from jax_oft.io.formats.raw import RAW_SUFFIXES, read_raw
 from jax_oft.io.formats.reading import unpacked
-from jax_oft.io.formats.segy import SEGY_SUFFIXES, read_segy
+from jax_oft.io.formats.segy import read_segy
+from jax_oft.io.formats.segy_file import SEGY_SUFFIXES
 from jax_oft.io.formats.spreadsheets import is_spreadsheet
 from jax_oft.io.gridded import Gridded, Labelled, arranged
-from jax_oft.io.images import IMAGE_SUFFIXES, NIFTI_SUFFIXES, read_image, read_nifti
+from jax_oft.io.images.nifti import NIFTI_SUFFIXES, read_nifti
+from jax_oft.io.images.pictures import IMAGE_SUFFIXES, read_image
 from jax_oft.io.matrices import matrix_of
 from jax_oft.io.text import read_table
 from jax_oft.io.variables import picked
@@ -24,8 +26,12 @@ def _stored(
     shape: Sequence[int] | None,
     dtype: str | None,
     value_range: Sequence[float] | None,
+    *,
+    transpose: bool,
 ) -> Labelled:
     suffix, kind = path.suffix.lower(), kind_of(path)
+    # Beside a shape, these names are common for raw binary.
+    suffix = ".raw" if suffix in (".img", ".su", ".seg") and (shape or dtype) else suffix
     bare = kind is None and suffix in IMAGE_SUFFIXES | SEGY_SUFFIXES | NIFTI_SUFFIXES
     raw = kind is None and not bare and (shape or dtype or suffix in RAW_SUFFIXES)
     unused = {
@@ -38,7 +44,7 @@ def _stored(
             raise ValueError(f"{option} does not apply to a file such as {path}. Leave it out.")
     if kind is not None:
         with opened(path, kind) as container:
-            return picked(container, variable)
+            return picked(container, variable, transpose=transpose)
     if suffix in IMAGE_SUFFIXES:
         return read_image(path, value_range)
     if suffix in NIFTI_SUFFIXES:
@@ -60,8 +66,14 @@ def read_medium(
     transpose: bool = False,
 ) -> Gridded:
     """As `read_array`, with the spacing, origin and units that the file gives."""
+    if Path(path).name.lower().endswith((".hdr.gz", ".img.gz")) and not (
+        variable or shape or dtype or value_range
+    ):
+        # Each of the pair needs the other beside it.
+        return arranged(Path(path), read_nifti(Path(path)), transpose=transpose)
     with unpacked(path) as plain:
-        return arranged(plain, _stored(plain, variable, shape, dtype, value_range), transpose)
+        stored = _stored(plain, variable, shape, dtype, value_range, transpose=transpose)
+        return arranged(plain, stored, transpose=transpose)
 
 
 def read_array(

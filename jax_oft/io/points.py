@@ -16,13 +16,15 @@ from jax_oft.io.variables import picked
 
 RECEIVERS = ("receiver", "rx", "rec", "group", "r", "g")
 SOURCES = ("source", "tx", "src", "s")
+# What else may stand before or after the letter of an axis in a list of points.
+_PLACES = ("pos", "position", "coord", "coordinate", "loc", "location", "station", "sensor", "mic", "element")
 _AXIS = "(x|y|z|depth|easting|northing)"
 
 
 def coordinate_columns(table: Table, prefixes: Sequence[str]) -> list[int]:
     """The columns called x, y and z (or depth), with one of these prefixes. `x, z` makes a 2D point."""
     for prefix in prefixes:
-        pattern = re.compile(rf"{prefix}_?{_AXIS}|{_AXIS}_?{prefix}")
+        pattern = re.compile(rf"{prefix}_?{_AXIS}(?:_?pos|_position|_?coord)?|{_AXIS}_?{prefix}")
         found = {
             name: rank_of(match[1] or match[2]) or 0
             for name in table.names
@@ -48,7 +50,7 @@ def _from_table(table: Table) -> np.ndarray:
             remark(
                 table.path, f"line {table.lines[0]} is taken as a point. If it labels the columns, remove it."
             )
-    named = coordinate_columns(table, [*RECEIVERS, ""])
+    named = coordinate_columns(table, [*RECEIVERS, "", *_PLACES])
     columns = named or [c for c in range(table.width) if not table.is_index(c)]
     table.remark_unused(named)
     points = table.numbers(columns, real=True)

@@ -11,8 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jax_oft import memory
-from jax_oft.io.formats.reading import BYTES_PER_CHARACTER, listed, remark
+from jax_oft.io.formats.reading import listed, remark, require_room_for_text
 from jax_oft.io.formats.spreadsheets import is_spreadsheet, sheet_rows
 from jax_oft.io.numbers import decimal_mark, parse, ungrouped
 from jax_oft.io.units import is_unit, split_title
@@ -28,7 +27,7 @@ _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.I)
 
 
 def decode(path: Path) -> str:
-    memory.require(BYTES_PER_CHARACTER * path.stat().st_size, f"Reading {path} as text", "Save it as .npy.")
+    require_room_for_text(path, "Save it as .npy.")
     raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
     # UTF-16 with no mark shows as a zero in every other byte.

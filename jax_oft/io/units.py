@@ -26,7 +26,7 @@ _WORDS = {
     r"_?per_?": "/",
     r"\s": "",
 }
-LENGTHS = {f"{prefix}m": size for prefix, size in _PREFIXES.items()} | {"ft": 0.3048, "in": 0.0254}
+LENGTHS = {f"{prefix}m": size for prefix, size in _PREFIXES.items()} | {"Mm": 1e6, "ft": 0.3048, "in": 0.0254}
 TIMES = {f"{prefix}s": size for prefix, size in _PREFIXES.items()}
 SPEEDS = {f"{a}/{b}": x / y for a, x in LENGTHS.items() for b, y in TIMES.items()}
 FREQUENCIES = {f"{prefix}hz": 1e3**n for n, prefix in enumerate(["", "k", "m", "g", "t", "p"])}
@@ -41,6 +41,9 @@ def spelled(unit: object) -> str:
     text = str(unit or "").strip()
     if text == "mHz":
         return "millihz"
+    # Case tells mega from milli.
+    if re.match(r"Mm(?![A-Za-z])", text):
+        return "Mm" + spelled(text[2:])
     text = text.lower()
     for pattern, short in _WORDS.items():
         text = re.sub(pattern, short, text)

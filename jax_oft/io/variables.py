@@ -1,5 +1,6 @@
 """Which array of a file is meant, and what the arrays and attributes beside it say of its axes."""
 
+import itertools
 import re
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from jax_oft.io.formats.containers import Container, check_ours
 from jax_oft.io.formats.reading import Entry, listed, remark
 from jax_oft.io.gridded import Axis, Labelled, rank_of
-from jax_oft.io.units import spelled
+from jax_oft.io.units import LENGTHS, spelled
 
 _COMPLEX = re.compile(r"(?P<stem>.*?)(?:(?:^|[./_])(?P<a>r|re|real)|(?P<b>Re|Real))")
 _IMAGINARY = {"r": "i", "re": "im", "real": "imag", "Re": "Im", "Real": "Imag"}
@@ -71,6 +72,7 @@ class _Beside:
     def __init__(self, container: Container, name: str, entry: Entry) -> None:
         self.container, self.attributes, self.shapes = container, entry.attributes, _shapes(container)
         self.used: set[str] = set()
+        self.values_unit = unit_of(entry)
         self.names = {
             own.rpartition("/")[2].lower(): own
             for level in ("", name.rpartition("/")[0])
@@ -85,7 +87,25 @@ class _Beside:
         if not self.fits(label, size):
             return Axis(label)
         self.used.add(own := self.names[label.lower()])
-        return Axis(label, self.container.read(own).ravel(), unit_of(self.container.entries[own]))
+        entry = self.container.entries[own]
+        if entry and str(entry.attributes.get("positive", "")).lower() == "up":
+            remark(
+                self.container.path,
+                f'{label} has positive="up", so it is a height. Depth runs the other way.',
+            )
+        return Axis(label, self.container.read(own).ravel(), unit_of(entry))
+
+    def unit(self, label: str) -> str:
+        """Of a length that is an array or an attribute. The values of a medium are never lengths."""
+        if own := self.names.get(label):
+            stated = unit_of(self.container.entries[own])
+            if stated and stated != self.values_unit:
+                return stated
+        for name in (f"{label}_units", f"{label}_unit", "spacing_units", "length_units", "length_unit"):
+            if name in self.attributes:
+                self.used.add(name)
+                return spelled(self.attributes[name])
+        return self.values_unit if self.values_unit in LENGTHS else ""
 
     def stated(self, label: str) -> list[float]:
         own = self.names.get(label)
@@ -93,26 +113,78 @@ class _Beside:
         value = self.container.read(own) if own and small else np.asarray(self.attributes.get(label, ""))
         return value.ravel().tolist() if value.dtype.kind in "iuf" else []
 
-    def axes(self, sizes: list[int]) -> list[Axis]:
-        """From vectors x, y and z that match in either order, or else from a spacing."""
-        labels = sorted((x for x in self.names if rank_of(x) is not None), key=lambda x: rank_of(x) or 0)
-        for order in (labels, labels[::-1]):
-            if len(order) == len(sizes) and all(map(self.fits, order, sizes)):
-                return list(map(self.axis, order, sizes))
-        steps = self.stated("spacing") or [
-            step for label in ("dx", "dy", "dz") for step in self.stated(label)
+    def _of_vectors(
+        self, labels: list[str], sizes: list[int], *, transpose: bool, known_order: bool
+    ) -> list[Axis] | None:
+        """They may match the axes in any order, as MATLAB's meshgrid swaps the first two."""
+        orders = [labels[::-1], labels] if transpose else [labels, labels[::-1]]
+        orders += map(list, itertools.permutations(labels[:3]))
+        fitting = [
+            order for order in orders if len(order) == len(sizes) and all(map(self.fits, order, sizes))
         ]
+        if not known_order and any(order != fitting[0] for order in fitting):
+            remark(
+                self.container.path,
+                f"{listed(labels)} fit its axes in more than one order, and are taken as "
+                f"{listed(fitting[0])}. "
+                "MATLAB's meshgrid puts y first: then add --transpose, or in 3D permute the array.",
+            )
+        return list(map(self.axis, fitting[0], sizes)) if fitting else None
+
+    def _of_grids(self, labels: list[str], sizes: list[int]) -> list[Axis] | None:
+        """From arrays of the medium's own shape, each of which varies along one axis."""
+        found = {}
+        for label in labels:
+            own = self.names[label]
+            if [n for n in self.shapes[own] if n > 1] == sizes:
+                points = self.container.read(own).reshape(sizes)
+                varying = [a for a in range(len(sizes)) if np.diff(points, axis=a).any()]
+                if len(varying) == 1:
+                    line = np.moveaxis(points, varying[0], -1).reshape(-1, sizes[varying[0]])[0]
+                    found[varying[0]] = Axis(label, line, unit_of(self.container.entries[own]))
+        if len(found) < len(sizes):
+            return None
+        self.used |= {self.names[axis.name] for axis in found.values()}
+        return [found[a] for a in range(len(sizes))]
+
+    def _of_steps(self, sizes: list[int], *, transpose: bool) -> list[Axis] | None:
+        """`spacing` is in the stored order. dx, dy and dz are for the axes after any transposition."""
+        labels = ["spacing"] if self.stated("spacing") else [x for x in ("dx", "dy", "dz") if self.stated(x)]
+        steps = [(step, self.unit(label)) for label in labels for step in self.stated(label)]
         origin = self.stated("origin") or [0.0]
-        if {len(steps), len(origin)} - {1, len(sizes)} or min(steps) <= 0:
-            return [Axis()] * len(sizes)
-        self.used |= {self.names.get(label, label) for label in ("spacing", "dx", "dy", "dz", "origin")}
+        if {len(steps), len(origin)} - {1, len(sizes)} or min(steps)[0] <= 0:
+            return None
+        if len(steps) < len(sizes) and labels[0] not in ("spacing", "dx"):
+            return None
+        origin_unit = self.unit("origin") if self.stated("origin") else ""
+        if origin_unit and any(unit != origin_unit for _, unit in steps):
+            return None
+        if transpose and len(labels) > 1:
+            steps, origin = steps[::-1], origin[::-1]
+        self.used |= {self.names.get(label, label) for label in (*labels, "origin")}
         return [
-            Axis("", x + h * np.arange(n))
-            for x, h, n in zip(*np.broadcast_arrays(origin, steps, sizes), strict=True)
+            Axis(
+                "",
+                origin[a % len(origin)] + steps[a % len(steps)][0] * np.arange(n),
+                steps[a % len(steps)][1],
+            )
+            for a, n in enumerate(sizes)
         ]
 
+    def axes(self, sizes: list[int], *, transpose: bool, known_order: bool) -> list[Axis]:
+        """From the coordinates x, y and z, or else from a spacing."""
+        labels = sorted((x for x in self.names if rank_of(x) is not None), key=lambda x: rank_of(x) or 0)
+        return (
+            self._of_vectors(labels, sizes, transpose=transpose, known_order=known_order or transpose)
+            or self._of_grids(labels, sizes)
+            or self._of_steps(sizes, transpose=transpose)
+            or [Axis()] * len(sizes)
+        )
 
-def picked(container: Container, variable: str | None, usual: str = "") -> Labelled:
+
+def picked(
+    container: Container, variable: str | None, usual: str = "", *, transpose: bool = False
+) -> Labelled:
     """`usual` names the array to take if the file has it, and none is asked for."""
     ours, (container, parts) = check_ours(container), _with_pairs(container)
     hidden = set().union(*parts.values())
@@ -124,7 +196,7 @@ def picked(container: Container, variable: str | None, usual: str = "") -> Label
     if any(entry.axes):
         axes = list(map(beside.axis, entry.axes, entry.shape))
     else:
-        found = iter(beside.axes([n for n in entry.shape if n > 1]))
+        found = iter(beside.axes([n for n in entry.shape if n > 1], transpose=transpose, known_order=ours))
         axes = [next(found) if n > 1 else Axis() for n in entry.shape]
     used = beside.used
     others = (
@@ -137,4 +209,5 @@ def picked(container: Container, variable: str | None, usual: str = "") -> Label
     ]
     if (others or said) and not ours:
         remark(container.path, f"{name} is read. It also has {listed(others + said)}, which is not used.")
-    return Labelled(values, axes, unit_of(entry))
+    is_length = unit_of(entry) in LENGTHS and any(axis.unit == unit_of(entry) for axis in axes)
+    return Labelled(values, axes, "" if is_length and not usual else unit_of(entry))

@@ -4,12 +4,12 @@ import sys
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays.arguments import as_count
 from jax_oft.arrays.batching import any_member
+from jax_oft.arrays.callbacks import notify
 
 
 def _print_line(step: int, residual: float) -> None:
@@ -37,4 +37,4 @@ def report(progress: Progress | None, step: Array, residual: Array, stride: int 
         progress.callback(int(step), float(residual))
 
     due = any_member((step > 0) & (step % progress.every < stride))
-    lax.cond(due, lambda: jax.debug.callback(call, step, residual), lambda: None)
+    lax.cond(due, lambda: notify(call, step, residual), lambda: None)

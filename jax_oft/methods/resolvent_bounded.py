@@ -64,7 +64,7 @@ def _system(parts: Split, c_l: Array, diagonal: Array, weights: Array) -> System
 def _split_rotation(parts: Split, rtol: float, rate_test: RateTest | None) -> Solver:
     """With `z = (ie + L)v`, the equation is `(I - C_V·C_L) z = (I + C_V) g`, exactly, for every e."""
     operator, has_pml = parts.operator, parts.operator.domain.has_pml
-    shift = Shift.for_contrast(parts.contrast, has_pml)
+    shift = Shift.for_contrast(parts.contrast, operator.domain)
     resolvent, source_factor = shift.resolvent(parts.symbol), shift.one_plus_rotation(parts.contrast)
     pieces = parts, shift.rotation(parts.symbol), -shift.rotation(parts.contrast), 1 / squared(source_factor)
     low_precision = single_steps(parts, rtol)

@@ -24,6 +24,10 @@ _FEWEST_WAVELENGTHS_3D = 2.4
 # The share of a grazing wave that a layer may return.
 _MOST_REFLECTION = 0.004
 _MOST_REFLECTION_3D = 0.02
+# The greatest sharp jump in the density for which the change of variable has been shown to be accurate.
+_GREATEST_JUMP = 5.0
+# With this Im m·(κh)², a shape's edge reflects as a free surface in the same place would.
+_VANISHING = 30.0
 # A shorter axis has too few samples to tell ringing from a shape.
 _SHORTEST_LINE = 12
 
@@ -44,6 +48,10 @@ _TEXTS = (
     'Build the shape with edge="area".',
     "The density varies by {:.0%} along the edges of the grid, but FreeSpace has one density outside. "
     "Enlarge the grid, or use PML().",
+    "The density (in TE, m) jumps by over 5 times within three cells, so the field can be far off. Model a "
+    "gas, or any far lighter body, as a region where the field vanishes: give it the density around it and "
+    'm = {:.0f}j, on a shape with edge="area". Otherwise smooth the jump over more cells, or compare with a '
+    "grid twice as fine.",
 )
 
 
@@ -218,6 +226,20 @@ def _uneven_density(grid: Grid, density: Array | None) -> Caution:
     return Caution(spread > 0.05, spread)
 
 
+def _density_jump(grid: Grid, density: Array | None, kappa: Array) -> Caution:
+    if density is None or not density.ndim:
+        return _NONE
+    sizes, steepest = np.log(np.abs(density)), 0.0
+    for axis, count in enumerate(grid.shape, density.ndim - grid.ndim):
+        # Of a medium in slabs we see only every so many samples.
+        gap = min(max(3 * sizes.shape[axis] // count, 1), count - 1)
+        lines = np.moveaxis(sizes, axis, 0)
+        steepest = max(steepest, np.abs(lines[gap:] - lines[: len(lines) - gap]).max())
+    return Caution(
+        bool(steepest > np.log(_GREATEST_JUMP)), _VANISHING / (float(kappa.max()) * max(grid.spacing)) ** 2
+    )
+
+
 def _of_layers(
     grid: Grid, m: Array, kappa: Array, sides: Sides, laplacian: Laplacian
 ) -> tuple[Caution, Caution]:
@@ -240,7 +262,15 @@ def cautions(setting: Setting) -> list[str]:
     else:
         thin, grazing = _of_layers(grid, m, kappa, boundary, laplacian)
     ringing = _ringing(grid, top, kappa[highest]) if top.shape == grid.shape else _NONE
-    found = _coarse(grid, m, kappa, outside, laplacian), thin, grazing, background, ringing, uneven
+    found = (
+        _coarse(grid, m, kappa, outside, laplacian),
+        thin,
+        grazing,
+        background,
+        ringing,
+        uneven,
+        _density_jump(grid, density, kappa),
+    )
     return [text.format(one.figure) for text, one in zip(_TEXTS, found, strict=True) if one.flag]
 
 
@@ -265,6 +295,8 @@ def may_need_caution(setting: Setting) -> Array:
         k, decay, max(grid.spacing), max(grid.shape)
     )
     suspect |= jnp.any(_strong(contrast, size, step) | exposed)
+    if density is not None and density.ndim:
+        suspect |= jnp.max(squared(density)) > _GREATEST_JUMP**2 * jnp.min(squared(density))
     if not isinstance(boundary, FreeSpace):
         thin, grazing = _of_layers(grid, m, kappa, boundary, laplacian)
         return suspect | thin.flag | grazing.flag

@@ -13,7 +13,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jax_oft.arrays.batching import any_member
-from jax_oft.arrays.constants import is_traced, namespace, on_host_when_run, to_host, under_jit
+from jax_oft.arrays.callbacks import on_host_when_run
+from jax_oft.arrays.constants import is_traced, namespace, to_host, under_jit
 from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.products import index_along
 from jax_oft.lowrank.matrix import LowRank, coarse

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jax_oft.arrays.constants import on_host_when_run
+from jax_oft.arrays.callbacks import on_host_when_run
 from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.dtypes import epsilon, real_dtype
 from jax_oft.linalg.nine_point import NinePoint

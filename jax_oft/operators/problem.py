@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arguments import Numbers, as_inexact
+from jax_oft.arrays.slabs import freely_sharded
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.operators.cautions import Setting
 from jax_oft.operators.checks import complain
@@ -94,7 +95,7 @@ def _check_compact(problem: Helmholtz) -> None:
 def _medium(m: Numbers | LowRank, name: str, grid: Grid, frequencies: tuple[int, ...]) -> Array | LowRank:
     if not isinstance(m, LowRank):
         # A plain number is always complex, so that adding loss to it does not recompile.
-        m = as_inexact(complex(m) if isinstance(m, (int, float, np.integer)) else m, name)
+        m = freely_sharded(as_inexact(complex(m) if isinstance(m, (int, float, np.integer)) else m, name))
         uniform = frequencies + (1,) * grid.ndim
         if frequencies and m.shape != grid.shape and m.shape in (frequencies, uniform):
             m = jnp.broadcast_to(m.reshape(uniform), frequencies + grid.shape)

@@ -9,6 +9,12 @@ from jaxtyping import Array
 from jax_oft.arrays.arithmetic import reciprocal
 from jax_oft.arrays.products import along, apply_matrix, outer_sum
 from jax_oft.operators.bounded import BoundedOperator, is_mirrored
+from jax_oft.space.domain import Domain
+
+
+def _is_open_volume(domain: Domain) -> bool:
+    """In 3D with `Absorbing` layers, the extremes of m lie in corners and at interfaces, and say little."""
+    return len(domain.axes) == 3 and not domain.closed and not domain.has_pml
 
 
 def rotation(b: Array, dt: Array | float) -> Array:
@@ -30,10 +36,13 @@ class Shift(NamedTuple):
     e: Array
 
     @classmethod
-    def for_contrast(cls, contrast: Array, has_pml: bool = False) -> "Shift":
+    def for_contrast(cls, contrast: Array, domain: Domain | None = None) -> "Shift":
         """Any e gives the same answer. These shares gave the fewest steps on varied media."""
-        spread = (2.0 if has_pml else 1.1) * jnp.sqrt(jnp.mean(contrast.real**2))
-        return cls(jnp.maximum(jnp.hypot(spread, 0.13 * jnp.max(contrast.imag)), 1e-6))
+        of_spread, of_loss = (2.0 if domain and domain.has_pml else 1.1), 0.13
+        if domain and _is_open_volume(domain):
+            of_spread, of_loss = 2.2, 0.033
+        spread = of_spread * jnp.sqrt(jnp.mean(contrast.real**2))
+        return cls(jnp.maximum(jnp.hypot(spread, of_loss * jnp.max(contrast.imag)), 1e-6))
 
     def rotation(self, part: Array) -> Array:
         return rotation(part, 2 / self.e)
@@ -122,4 +131,6 @@ def split(operator: BoundedOperator) -> Split:
         eigenvalues[a] = values.ravel()
         modes.append(Modes(vectors, jnp.linalg.inv(vectors)))
     constant = middle(contrast)
+    if _is_open_volume(operator.domain):
+        constant = lax.complex(jnp.mean(contrast.real), constant.imag)
     return Split(operator, constant + outer_sum(eigenvalues), contrast - constant, tuple(modes[::-1]))

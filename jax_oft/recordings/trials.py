@@ -49,16 +49,20 @@ class Trial:
 
     @classmethod
     def of(cls, plan: FitPlan) -> "Trial":
-        """Of the first stage, and of the next ones that have their own losses on its grid, as work allows."""
+        """Of the first stage, and of the next ones that can share its program, as work allows.
+
+        One frequency alone may not tell metal from a lossy dielectric.
+        """
         task = task_of(plan)
-        first, work = task.stages[0], task.objective(task.stages[0]).work
+        first, work = task.loss_of(task.stages[0]), task.objective(task.stages[0]).work
         alike = [
             stage
             for stage in task.stages[1:]
-            if isinstance(stage, Loss) and isinstance(first, Loss) and stage.grid == first.grid
-            if stage.experiment.data.shape == first.experiment.data.shape
+            if (loss := task.loss_of(stage)).grid == first.grid
+            and loss.experiment.data.shape == first.experiment.data.shape
         ]
-        stages = [first, *alike][: max(int(_WORK / (work * _MOST_STEPS)), 1)]
+        most = len(task.stages) if isinstance(task.stages[0], Loss) else 2
+        stages = [task.stages[0], *alike][: min(max(int(_WORK / (work * _MOST_STEPS)), 1), most)]
         steps = np.clip(
             _WORK / work, 1 if plan.by_views else 2, _MOST_STEPS if len(stages) == 1 else _MOST_STEPS // 2
         )

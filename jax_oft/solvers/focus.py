@@ -28,7 +28,7 @@ def behind_obstacles(
 ) -> np.ndarray:
     """Flags for the tissue that the beam is aimed at. Standing waves in front of a skull outdo any focus.
 
-    It is the one that lies `distance` along the beam, or if that is off the grid the one with most of the beam.
+    It lies `distance` along the beam. If that is off the grid, it is the one that holds most of the beam.
     """
     steps = np.arange(
         0,

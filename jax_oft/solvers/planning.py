@@ -170,8 +170,8 @@ def plan_solve(
 
     `values` are samples of the `quantity`: "m", "index" or "speed". Give one of `kappa`, `wavelength` and
     `frequency`, and either the positions of `sources` or the directions of `plane_waves`. `sources` may also
-    be transducers. `attenuation` needs a frequency, and lengths in metres. `precision` is "single" or "double".
-    By default it is single from a million samples on, unless there is a `PML`.
+    be transducers. `attenuation` needs a frequency, and lengths in metres. `precision` is "single" or
+    "double". By default it is single from a million samples on, unless there is a `PML`.
 
     >>> plan = plan_solve(np.full((40, 30), 1500.0), "speed", 25.0, frequency=10.0, sources=[[300.0, 50.0]])
     >>> print(plan)

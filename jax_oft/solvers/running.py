@@ -16,6 +16,7 @@ from jax_oft.arrays.arguments import as_count, as_inexact
 from jax_oft.arrays.arithmetic import is_finite
 from jax_oft.arrays.constants import is_traced, opaque, to_host, under_jit
 from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.slabs import freely_sharded
 from jax_oft.linalg.progress import Progress
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.low_rank_storage import CrossDEIM
@@ -86,7 +87,7 @@ def _source(problem: Helmholtz, g: ArrayLike | LowRank | Source) -> tuple[Source
         if g.waves.amplitudes.size and not isinstance(problem.boundary, FreeSpace):
             raise ValueError("A PlaneWave needs boundary=FreeSpace(). Otherwise use a line of PointSource.")
         return g, g.shape
-    g = g if isinstance(g, LowRank) else as_inexact(g, "g")
+    g = g if isinstance(g, LowRank) else freely_sharded(as_inexact(g, "g"))
     if g.shape[-grid.ndim :] != grid.shape or 0 in g.shape:
         raise ValueError(f"g must have the grid's shape {grid.shape}, after any batch axes, not {g.shape}.")
     return g, g.shape[: -grid.ndim]
@@ -203,7 +204,7 @@ def run_method(
         raise TypeError(f"progress must be Progress(...) or None, not {options.progress!r:.60}.")
     sources, batch = _source(problem, g)
     compression, throw = options.compression, options.throw
-    slabs = slabs_for(options.split, options.devices, problem, method, compression)
+    slabs = slabs_for(options.split, options.devices, problem, sources, method, compression)
     devices = options.devices if slabs is None else None
     local, sources = local_problem(problem, slabs), local_source(problem, sources)
     method.check_sources(sources)

@@ -17,6 +17,7 @@ from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.methods.method import Method
 from jax_oft.methods.resolvent import ResolventMethod
 from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.solvers.route import Sources
 from jax_oft.space.grid import slabs_of
 
 T = TypeVar("T")
@@ -110,7 +111,12 @@ def gathered(tree: T, devices: Devices) -> T:
 
 
 def slabs_for(
-    split: str, devices: Devices, problem: Helmholtz, method: Method, compression: CrossDEIM | None
+    split: str,
+    devices: Devices,
+    problem: Helmholtz,
+    g: Sources,
+    method: Method,
+    compression: CrossDEIM | None,
 ) -> DeviceSlabs | None:
     """None unless the grid is split. It refuses what cannot be."""
     if split not in ("sources", "grid"):
@@ -129,13 +135,13 @@ def slabs_for(
     for need, refused in refusals.items():
         if refused:
             raise ValueError(f'split="grid" needs {need}. Otherwise use split="sources".')
-    return DeviceSlabs(devices)
+    return DeviceSlabs.of(devices, (problem, g))
 
 
 def stored_shape(problem: Helmholtz) -> tuple[int, ...]:
     """Of a dense state. A program's results must split evenly, so one in slabs has spare rows at its end."""
     (rows, *others), slabs = domain_for(problem).shape, slabs_of(problem.grid)
-    return (rows if slabs is None else rows + -rows % len(slabs.devices), *others)
+    return (rows if slabs is None else rows + -rows % slabs.count, *others)
 
 
 def without_spare_rows(state: PyTree, problem: Helmholtz) -> PyTree:
@@ -145,5 +151,5 @@ def without_spare_rows(state: PyTree, problem: Helmholtz) -> PyTree:
 
 def in_slabs(fields: Array, slabs: DeviceSlabs, ndim: int) -> Array:
     """Split along the first axis of the grid that the devices divide. JAX has no uneven results."""
-    even = [a for a in range(fields.ndim - ndim, fields.ndim) if fields.shape[a] % len(slabs.devices) == 0]
+    even = [a for a in range(fields.ndim - ndim, fields.ndim) if fields.shape[a] % slabs.count == 0]
     return slabs.placed(fields, even[0] if even else None)

@@ -60,7 +60,7 @@ class Absorbing(eqx.Module):
     def thin(cls, grid: Grid, m: ArrayLike, kappa: float) -> "Absorbing":
         """For 3D, where thickness is costly: it returns under 1% of a wave, up to 50° from the normal.
 
-        It goes by the mean wavelength on a face, so a little bone there does not thicken it. Call it outside jit.
+        It goes by the mean wavelength on a face, so a little bone does not thicken it. Call it outside jit.
         """
         if is_traced(m, kappa):
             raise TypeError("A layer's width is a shape: call Absorbing.thin outside jit.")

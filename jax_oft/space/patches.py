@@ -53,35 +53,34 @@ def _in_steps(x: Array, ndim: int) -> Array:
     return jnp.pad(x, [(0, -len(x) % steps)] + [(0, 0)] * (x.ndim - 1)).reshape(steps, -1, *x.shape[1:])
 
 
-def _patches(cells: Array, dtype: np.dtype) -> tuple[Array, Array]:
-    """Each patch's first sample, and its weights along each axis."""
-    below = jnp.floor(cells)
-    distances = (cells - below)[..., None] + (HALF_WIDTH - 1 - np.arange(_WIDTH))
-    return below.astype(np.int32) - (HALF_WIDTH - 1), windowed_sinc(distances).astype(real_dtype(dtype))
+def _patches(cells: Array, own: Array, slabs: DeviceSlabs | None) -> tuple[Array, list[Array]]:
+    """Each patch's first sample in this device's own array, and its weights along each axis.
 
-
-def _in_slab(slabs: DeviceSlabs | None, corners: Array, rows: int) -> Array:
-    """In a slab of that many rows between two patches of zeros, where other slabs' points go."""
-    if slabs is None:
-        return corners
-    first = jnp.clip(corners[:, 0] - slabs.number() * rows + _WIDTH, 0, rows + _WIDTH)
-    return corners.at[:, 0].set(first.astype(corners.dtype))
+    A patch that would reach out of a slab is moved into it, and has no weight beyond its point's reach.
+    """
+    corners, weights = [], []
+    for a, size in enumerate(own.shape):
+        first, width = slabs.number() * size if slabs is not None and a == 0 else 0, min(size, _WIDTH)
+        corner = jnp.clip(jnp.floor(cells[:, a]).astype(np.int32) - (HALF_WIDTH - 1) - first, 0, size - width)
+        distances = cells[:, a, None] - ((corner + first)[:, None] + np.arange(width)).astype(cells.dtype)
+        corners.append(corner.astype(np.int32))
+        weights.append(
+            windowed_sinc(jnp.clip(distances, -HALF_WIDTH, HALF_WIDTH)).astype(real_dtype(own.dtype))
+        )
+    return jnp.stack(corners, -1), weights
 
 
 def read_patches(domain: Domain, field: Complex[Array, "*shape"], points: Float[Array, "p d"]) -> Array:
     ndim, slabs = field.ndim, domain.slabs
     numbers = lax.GatherDimensionNumbers(tuple(range(1, ndim + 1)), (), tuple(range(ndim)))
 
-    def read(field: Array, cells: Array) -> Array:
-        rows = len(field)
-        field = field if slabs is None else jnp.pad(field, [(_WIDTH, _WIDTH)] + [(0, 0)] * (ndim - 1))
-
+    def read(own: Array, cells: Array) -> Array:
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def step(cells: Array) -> Array:
-            corners, weights = _patches(cells, field.dtype)
-            values = lax.gather(field, _in_slab(slabs, corners, rows), numbers, (_WIDTH,) * ndim, mode="clip")
-            for a in range(ndim):
-                values = jnp.sum(values * weights[:, a].reshape(len(cells), _WIDTH, *[1] * (ndim - 1 - a)), 1)
+            corners, weights = _patches(cells, own, slabs)
+            values = lax.gather(own, corners, numbers, [x.shape[1] for x in weights], mode="clip")
+            for a, x in enumerate(weights):
+                values = jnp.sum(values * x.reshape(*x.shape, *[1] * (ndim - 1 - a)), 1)
             return values
 
         values = lax.map(step, cells).ravel()
@@ -100,23 +99,22 @@ def add_patches(domain: Domain, points: Float[Array, "p d"], values: Complex[Arr
     """The transpose of `read_patches`."""
     ndim, slabs = len(domain.axes), domain.slabs
     numbers = lax.ScatterDimensionNumbers(tuple(range(1, ndim + 1)), (), tuple(range(ndim)))
-    shape = [n + 2 * margin for n, margin in zip(domain.shape, _margins(domain), strict=True)]
-    rows, spare = (shape[0], 0) if slabs is None else (math.ceil(shape[0] / len(slabs.devices)), _WIDTH)
+    rows, *others = (n + 2 * margin for n, margin in zip(domain.shape, _margins(domain), strict=True))
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def step(total: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
+    def step(own: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
         cells, patches = part
-        corners, weights = _patches(cells, total.dtype)
-        for a in range(ndim):
-            patches = patches[..., None] * weights[:, a].reshape(len(cells), *[1] * a, _WIDTH)
-        return lax.scatter_add(total, _in_slab(slabs, corners, rows), patches, numbers, mode="clip"), None
+        corners, weights = _patches(cells, own, slabs)
+        for a, x in enumerate(weights):
+            patches = patches[..., None] * x.reshape(len(cells), *[1] * a, -1)
+        return lax.scatter_add(own, corners, patches, numbers, mode="clip"), None
 
     def spread(cells: Array, values: Array) -> Array:
-        zeros = jnp.zeros((rows + 2 * spare, *shape[1:]), values.dtype)
-        return lax.scan(step, zeros, (cells, values))[0][spare : spare + rows]
+        zeros = jnp.zeros((rows if slabs is None else math.ceil(rows / slabs.count), *others), values.dtype)
+        return lax.scan(step, zeros, (cells, values))[0]
 
     parts = _in_steps(_cells(domain, points), ndim), _in_steps(values, ndim)
-    wide = spread(*parts) if slabs is None else slabs.on_each(spread, [None, None], 0)(*parts)[: shape[0]]
+    wide = spread(*parts) if slabs is None else slabs.on_each(spread, [None, None], 0)(*parts)[:rows]
     fold = jax.linear_transpose(
         functools.partial(_extended, domain), jax.ShapeDtypeStruct(domain.shape, wide.dtype)
     )

@@ -171,9 +171,9 @@ def test_fit_recovers_a_lossy_phantom_from_what_solve_wrote(command):
         rng.normal(size=incident.shape) + 1j * rng.normal(size=incident.shape)
     )
     np.savez("data.npz", **arrays | {"data": noisy.conj()})
-    code, text = command("fit data.npz")
+    code, text = command("fit data.npz --time-convention physics")
     assert code == 2 and "--conjugate" in text
-    assert command("fit data.npz --conjugate")[0] == 0
+    assert command("fit data.npz")[0] == 0
     result = np.load("result.npz")
     error = relative(result["m"] - 1, phantom(result["x"], result["y"]) - 1)
     print(f"error in the contrast: {error:.3f}")
@@ -222,7 +222,7 @@ def test_measured_te_data_and_a_file_that_does_not_say(command, data):
     assert misfit < 0.03 and "Polarisation: TE" in text
     np.savetxt("rows.txt", np.loadtxt(data / "fresnel/FoamDielExtTE.exp"))
     text = fitted(command, "rows.txt")[-1]
-    assert "TM is assumed" in text and "try --polarisation te" in text
+    assert "Polarisation: TE, by trial" in text and "Trusted" in text
 
 
 def test_solve_takes_te_as_a_density_and_checks_itself(command):
@@ -274,3 +274,15 @@ def test_a_damaged_entry_of_the_cache_is_replaced(command, tmp_path):
     entry.write_bytes(b"damaged")
     again = subprocess.run(line, env=settings, check=True, capture_output=True, text=True)
     assert entry.stat().st_size > 1000 and "cache" not in again.stderr
+
+
+@SLOW
+def test_measured_metal_is_found_by_trial(command, data):
+    text, result = fitted(command, data / "fresnel/rectTM_cent.txt")[-1], np.load("result.npz")
+    inside = np.abs(result["m"] - 1) > np.abs(result["m"] - 1).max() / 10
+    widths = [inside.any(1 - a).sum() * np.diff(result[axis])[0] for a, axis in enumerate("xy")]
+    assert (
+        "a conductor, by trial" in text
+        and result["trusted"]
+        and widths == pytest.approx([0.0127, 0.0245], abs=0.005)
+    )

@@ -238,3 +238,37 @@ def test_a_checkpoint_knows_its_penalty_and_boundary(tmp_path):
     for other in [*others, eqx.tree_at(lambda loss: loss.boundary, first, oft.Neumann())]:
         with pytest.raises(ValueError, match="checkpoint of another fit"):
             run(other)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.MultiSteps(optax.adam(0.05), 7),
+        optax.adam(lambda step: jnp.where(step < 9, 1e-9, 0.05)),
+    ],
+    ids=["accumulating", "warming up"],
+)
+def test_an_optimiser_that_waits_is_not_taken_to_have_converged(optimizer):
+    result = oft.fit(small_fit()[0], 1 + 0.5j, optimizer=optimizer, stages=[[1]], steps=22, progress=False)
+    assert result.reason == "max_steps" and result.history["loss"][-1] < 0.7 * result.history["loss"][0]
+
+
+@pytest.mark.filterwarnings("ignore:The grid is coarse")
+def test_held_out_data_tell_the_better_penalty_and_a_fit_to_noise():
+    loss, truth = small_fit()
+    experiment, options = loss.experiment, {"stages": [[1]], "steps": 10, "held_out": 0.25, "progress": False}
+
+    def fitted(data, weight):
+        own = oft.Experiment(experiment.sources, experiment.receivers, experiment.kappa, data)
+        penalty = oft.Tikhonov(weight, np.full(truth.shape, 1 + 0.5j))
+        settings = {"method": loss.method, "laplacian": "fd2", "penalties": [penalty]}
+        return oft.fit(oft.Loss(own, loss.grid, loss.boundary, **settings), 1 + 0.5j, **options)
+
+    good = fitted(experiment.data, 1e-6)
+    with pytest.warns(oft.AccuracyWarning, match="not trusted"):
+        stiff = fitted(experiment.data, 1e4)
+    gains = 1 + 0.5 * np.random.default_rng(0).normal(size=len(experiment.receivers))
+    with pytest.warns(oft.AccuracyWarning, match="not trusted"):
+        spoiled = fitted(experiment.data * gains, 1e-6)
+    assert good.trusted and not stiff.trusted and not spoiled.trusted
+    assert good.held_out_misfit < 0.25 * good.start_misfit < stiff.held_out_misfit

@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import segyio
 
 import jax_oft as oft
+from benchmarks import spoiled
 from jax_oft.cli.main import run
 from tests.io.samples import write_shots
 from tests.references import (
@@ -13,6 +15,7 @@ from tests.references import (
     mie_ball,
     refocused_disc,
     relative,
+    ricker,
     ring_data,
     scattered_by_disc,
     shot_records,
@@ -90,13 +93,14 @@ def ring_scan(path, gains):
     return oft.io.read_measurements(path)
 
 
+NO_TRIALS = {"spreading": "2d", "smoothing": 0}
 GAINS = np.random.default_rng(0).normal(size=(64, 2)) @ [1, 1j]
 
 
 def test_unknown_gains_are_noticed_and_known_ones_are_kept(tmp_path):
     with pytest.warns(UserWarning, match="gains are taken as unknown"):
-        assert oft.plan_fit(ring_scan(tmp_path / "a.npz", GAINS)).loss.unknown_amplitudes
-    assert not oft.plan_fit(ring_scan(tmp_path / "a.npz", np.ones(64))).loss.unknown_amplitudes
+        assert oft.plan_fit(ring_scan(tmp_path / "a.npz", GAINS), **NO_TRIALS).loss.unknown_amplitudes
+    assert not oft.plan_fit(ring_scan(tmp_path / "a.npz", np.ones(64)), **NO_TRIALS).loss.unknown_amplitudes
 
 
 @SLOW
@@ -106,6 +110,7 @@ def test_a_ring_of_transducers(tmp_path):
     assert np.abs(speed[r < 0.022] - 1540).mean() < 5 and np.abs(speed[r > 0.028] - 1500).mean() < 3
 
 
+@SLOW
 @pytest.mark.parametrize(("m", "metal"), [(1e4j, True), (2.5, False), (1.5 + 1j, False)])
 def test_metal_is_told_from_a_dielectric(m, metal):
     assert ("metal" in str(oft.plan_fit(rod(m)))) == metal
@@ -161,3 +166,43 @@ def test_shots_fit_and_resume_across_a_change_of_grid(tmp_path):
     assert change.max() > 50 and np.hypot(x - 900, z - 350).ravel()[change.argmax()] < 80
     assert relative(change, truth - start) < 0.85
     assert not change[:, z < 100].any()
+
+
+@SLOW
+@pytest.mark.parametrize(
+    ("name", "share", "trusted"),
+    [
+        ("survey three flaws", 34 / 44, True),
+        ("streamer clean", 38 / 44, True),
+        ("crosshole clean", 42 / 71, True),
+        ("survey clocks 20 ms", np.inf, False),
+    ],
+)
+def test_a_flawed_survey_is_right_or_not_trusted(data, name, share, trusted):
+    found, verdict = spoiled.run(name)
+    assert found < share and verdict == trusted
+
+
+def line_of_shots(folder, sideways, height):
+    x = np.linspace(0, 2000, 21)
+    stations = np.c_[x, sideways * np.sin(np.pi * x / 2000), np.full(21, -height)]
+    rows = np.repeat(stations[1::6], 21, 0), np.tile(stations, (4, 1))
+    traces = ricker(0.008 * np.arange(300) - np.abs(rows[0] - rows[1])[:, :1] / 1600, 8.0)
+    write_shots(folder / "a.sgy", traces, *(own[:, ::2] for own in rows), 0.008, elevations=True)
+    with segyio.open(folder / "a.sgy", "r+", ignore_geometry=True) as file:
+        for header, source, receiver in zip(file.header, *rows, strict=True):
+            header.update({segyio.su.sy: round(10 * source[1]), segyio.su.gy: round(10 * receiver[1])})
+    options = {"start": np.full((11, 5), 1600.0), "quantity": "speed", "free_surface": False, **NO_TRIALS}
+    with pytest.warns(UserWarning) as said:
+        plan = oft.plan_fit(
+            oft.io.read_measurements(folder / "a.sgy"), extent=[0, 2000, -140, 460], **options
+        )
+    return np.asarray(plan.loss.experiment.receivers), " ".join(str(warning.message) for warning in said)
+
+
+def test_a_bowed_line_is_projected_and_high_ground_is_above_the_datum(tmp_path):
+    receivers, said = line_of_shots(tmp_path, 25, 120)
+    assert np.allclose(receivers, np.c_[np.linspace(0, 2000, 21), np.full(21, -120)]) and "projected" in said
+    assert (
+        oft.io.read_measurements(tmp_path / "a.sgy", elevations="up").traces.receivers[:, 1] == -120
+    ).all()

@@ -1,5 +1,6 @@
 import contextlib
 import pickle
+import re
 import subprocess
 import sys
 import zlib
@@ -163,7 +164,7 @@ def test_a_header_that_claims_a_trillion_samples_is_refused(tmp_path):
     output = subprocess.run(
         [sys.executable, "-c", CAPPED, *tmp_path.iterdir()], capture_output=True, text=True
     ).stdout
-    assert output.count("about 22,351.7 GiB of memory, and 4.0 GiB are available") == 2
+    assert len(re.findall(r"about 22,351.7 GiB of memory, and [0-3].\d GiB are available", output)) == 2
 
 
 def test_choices_that_cannot_be_guessed_are_asked_for(tmp_path, monkeypatch):

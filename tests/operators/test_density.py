@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -158,3 +160,33 @@ def test_density_is_fitted_beside_m():
     rim = ~np.pad(np.ones((12, 12), bool), 1)
     result = oft.fit(loss, oft.Medium(1.0, 1000.0), fixed=rim, stages=[[0, 1]], steps=60, progress=False)
     assert relative(result.m - 1, 0.2 * bump) < 0.1 and relative(result.density - 1000, 400 * bump) < 0.1
+
+
+@pytest.mark.parametrize(("radius", "center"), [(0.25, (0.0, 0.0)), (0.41, (0.02, 0.0))])
+def test_a_bubble_is_warned_of_and_the_remedy_reaches_the_series(radius, center):
+    grid, kappa, point = oft.Grid.centered((48, 48), 1 / 32), 2 * np.pi, np.array([[-3.0, 0.0]])
+    shape = oft.disc(grid, center, radius, edge="area")
+    air = oft.mix(shape, oft.Medium(19.12, 1.2), oft.Medium(1.0, 1000.0))
+    with pytest.warns(oft.AccuracyWarning) as said:
+        oft.Helmholtz(grid, air.m, kappa, oft.FreeSpace(), density=air.density)
+    [m] = re.findall(r"m = (\d+j)", " ".join(str(warning.message) for warning in said))
+    gas = oft.mix(shape, oft.Medium(complex(m), 1000.0), oft.Medium(1.0, 1000.0))
+    problem = oft.Helmholtz(grid, gas.m, kappa, oft.FreeSpace(), density=gas.density)
+    exact = mie_disc(point - center, kappa, radius, 19.12, 0.0012) * np.exp(1j * kappa * center[0])
+    assert relative(oft.solve(problem, oft.PlaneWave([1.0, 0.0])).at(point, True), exact) < 0.12
+
+
+def test_sharp_silicon_in_te_is_warned_of_under_jit_and_a_smooth_rise_is_not():
+    grid = oft.Grid(96, 1 / 48)
+    stripes = oft.mix(oft.box(grid, 1.0, 0.5), oft.Medium(12.0, 12.0), oft.Medium(1.0, 1.0))
+    smooth = 1 + 11 * np.sin(np.linspace(0, np.pi, 96)) ** 4
+
+    @jax.jit
+    def field(m, density):
+        return oft.solve(
+            oft.Helmholtz(grid, m, 2 * np.pi, oft.FreeSpace(), density=density), oft.PlaneWave([1.0])
+        ).dense()
+
+    assert np.isfinite(field(smooth, smooth)).all()
+    with pytest.warns(oft.AccuracyWarning, match="in TE"):
+        field(stripes.m, stripes.density).block_until_ready()

@@ -5,19 +5,21 @@ import sys
 import jax
 import numpy as np
 
-if __name__ == "__main__":
+
+def start_devices(port_and_rank):
+    """One of two processes, or with no arguments four devices in this one."""
     jax.config.update("jax_enable_x64", True)
-    if len(sys.argv) > 2:
-        address = f"127.0.0.1:{sys.argv[2]}"
+    if port_and_rank:
+        address, rank = f"127.0.0.1:{port_and_rank[0]}", int(port_and_rank[1])
         jax.distributed.initialize(
-            address,
-            2,
-            int(sys.argv[3]),
-            coordinator_bind_address=address,
-            cluster_detection_method="deactivate",
+            address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
         )
     else:
         jax.config.update("jax_num_cpu_devices", 4)
+
+
+if __name__ == "__main__":
+    start_devices(sys.argv[2:])
 
     import jax_oft as oft
     from tests.problems import small_fit

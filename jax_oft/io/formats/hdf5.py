@@ -2,41 +2,45 @@
 
 import contextlib
 import functools
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jax_oft.io.formats.matlab import NUMBER_CLASSES
 from jax_oft.io.formats.reading import Entry, extra
 
+if TYPE_CHECKING:
+    import h5py
+    import netCDF4
+
 _PAIRS = (("real", "imag"), ("r", "i"), ("re", "im"))
 _MISSING = ("_FillValue", "missing_value")
-# Those that the libraries or `_unpacked` act on, and those that only describe the storage.
-_USED = (
-    "scale_factor",
-    "add_offset",
-    *_MISSING,
-    "valid_",
-    "_",
-    "MATLAB_",
-    "DIMENSION_",
-    "REFERENCE_",
-    "CLASS",
-    "NAME",
-)
+# The attributes that the NetCDF library and `_unpacked` act on.
+_PACKING = ("scale_factor", "add_offset", *_MISSING, "valid_range", "valid_min", "valid_max")
+# The beginnings of those that only describe the storage.
+_STORAGE = ("_", "MATLAB_", "DIMENSION_", "REFERENCE_", "CLASS", "NAME")
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
-def _left(*sets: Any) -> dict[str, Any]:
-    return {name: _plain(own[name]) for own in sets for name in own if not name.startswith(_USED)}
+def _left(own: Mapping[str, object], *above: Mapping[str, object]) -> dict[str, object]:
+    """The attributes that are not acted on. A scale or a fill value counts only on the array itself."""
+    inherited = {
+        name: x
+        for group in above
+        for name, x in group.items()
+        if not name.startswith(_STORAGE) or name in _MISSING
+    }
+    unused = {name: x for name, x in own.items() if name not in _PACKING and not name.startswith(_STORAGE)}
+    return {name: _plain(x) for name, x in (inherited | unused).items()}
 
 
-def _unpacked(item: Any, from_matlab: bool) -> np.ndarray:
+def _unpacked(item: "h5py.Dataset", *, from_matlab: bool) -> np.ndarray:
     if item.external or item.is_virtual:
         raise ValueError(f"{item.name} is stored in other files")
     values, attributes = np.asarray(item[()]), item.attrs
@@ -44,6 +48,10 @@ def _unpacked(item: Any, from_matlab: bool) -> np.ndarray:
         values = values[values.dtype.names[0]] + 1j * values[values.dtype.names[1]]
     for name in _MISSING & attributes.keys():
         values = np.where(np.isin(values, attributes[name]), np.nan, values)
+    if {"valid_range", "valid_min", "valid_max"} & attributes.keys():
+        ends = attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)
+        low, high = np.hstack(attributes.get("valid_range", ends))
+        values = np.where((values < low) | (values > high), np.nan, values)
     if {"scale_factor", "add_offset"} & attributes.keys():
         values = values * np.float64(attributes.get("scale_factor", 1)) + attributes.get("add_offset", 0)
     # MATLAB writes its first axis last.
@@ -67,8 +75,8 @@ def hdf5_entries(
             axis[0].name.rpartition("/")[2] if len(axis) else axis.label for axis in item.dims if labelled
         ]
         load, attributes = (
-            functools.partial(_unpacked, item, from_matlab),
-            _left(file.attrs, item.parent.attrs, item.attrs),
+            functools.partial(_unpacked, item, from_matlab=from_matlab),
+            _left(item.attrs, file.attrs, item.parent.attrs),
         )
         shape = item.shape[::-1] if from_matlab else item.shape
         entries[name] = Entry(shape, load, tuple(axes), attributes) if numeric else None
@@ -94,7 +102,7 @@ def netcdf_entries(path: Path, stack: contextlib.ExitStack) -> dict[str, Entry |
     else:
         file = stack.enter_context(library.Dataset(path))
 
-    def load(item: Any) -> np.ndarray:
+    def load(item: "netCDF4.Variable") -> np.ndarray:
         values = item[...]
         return np.ma.filled(values.astype(np.result_type(values.dtype, float)), np.nan)
 
@@ -103,7 +111,10 @@ def netcdf_entries(path: Path, stack: contextlib.ExitStack) -> dict[str, Entry |
         groups.extend(group.groups.values())
         for name, item in group.variables.items():
             entry = Entry(
-                item.shape, functools.partial(load, item), item.dimensions, _left(vars(file), vars(item))
+                item.shape,
+                functools.partial(load, item),
+                item.dimensions,
+                _left(vars(item), vars(file), vars(group)),
             )
             entries[f"{group.path}/{name}".lstrip("/")] = (
                 entry if np.dtype(item.dtype).kind in "biufc" else None

@@ -1,27 +1,40 @@
 """MATLAB files before v7.3, and Octave's text.
 
-SciPy lists a file's variables. It does not load them, as one damaged byte can make it crash the process.
+SciPy reads only version 4. In later files, one damaged byte can make it crash the process, and a string or a
+table stops it from listing the other variables.
 """
 
 import contextlib
 import functools
+import itertools
 import math
 import re
 import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy.io
 
 from jax_oft import memory
-from jax_oft.io.formats.reading import BYTES_PER_CHARACTER, Entry
+from jax_oft.io.formats.reading import Entry, require_room_for_text
 
 NUMBER_CLASSES = {"double", "single", "logical"} | {
     f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)
 }
-_COMPRESSED, _COMPLEX_FLAG, _STRUCT, _NUMBERS = 15, 0x800, 2, range(6, 16)
+# The kinds of a file's parts.
+_MATRIX = 14
+_COMPRESSED = 15
+# The classes of a matrix, in the low byte of its flags. An opaque one is a string, a date, a table or the
+# like.
+_STRUCT = 2
+_NUMBERS = range(6, 16)
+_OPAQUE = 17
+_COMPLEX_FLAG = 0x800
+# A matrix's flags, shape and name lie within this many bytes.
+_HEAD = 1024
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 
 
@@ -59,37 +72,80 @@ def _members(name: str, body: memoryview, order: str) -> Iterator[tuple[str, Ent
         yield name, None
 
 
-def _variable(path: Path, position: int, name: str) -> dict[str, Entry | None]:
+class _Variable(NamedTuple):
+    """Where a matrix lies in its file."""
+
+    path: Path
+    order: str
+    start: int
+    size: int
+    compressed: bool
+
+    def body(self, most: int | None = None) -> memoryview:
+        """All of it, or its first bytes."""
+        with self.path.open("rb") as stream:
+            stream.seek(self.start)
+            stored = stream.read(self.size if most is None else min(self.size, 4 * most))
+        if not self.compressed:
+            return memoryview(stored)
+        size = most or struct.unpack(f"{self.order}2I", zlib.decompressobj().decompress(stored, 8))[1]
+        memory.require(
+            3.0 * size, f"{self.path} holds a variable of {size:,} bytes, and reading it", "Crop it first."
+        )
+        content = zlib.decompressobj().decompress(stored, size + 16)
+        if struct.unpack_from(f"{self.order}I", content)[0] != _MATRIX:
+            raise ValueError(f"the variable at byte {self.start - 8} is no matrix")
+        return memoryview(content)[8:]
+
+    def load(self, name: str) -> np.ndarray:
+        [(_, entry)] = _members(name, self.body(), self.order)
+        assert entry is not None
+        return entry.load()
+
+
+def _variables(path: Path) -> Iterator[_Variable]:
     with path.open("rb") as stream:
-        order = "<" if stream.read(128).endswith(b"IM") else ">"
-        tag = struct.Struct(f"{order}2I")
-        for _ in range(position):
-            stream.seek(tag.unpack(stream.read(8))[1], 1)
-        kind, size = tag.unpack(stream.read(8))
-        body = stream.read(min(size, path.stat().st_size))
-    if kind == _COMPRESSED:
-        size = tag.unpack(zlib.decompressobj().decompress(body, 8))[1]
-        memory.require(3.0 * size, f"{path} holds {size:,} bytes in {name}, and reading it", "Crop it first.")
-        body = zlib.decompressobj().decompress(body, size + 16)[8:]
-    return dict(_members(name, memoryview(body), order))
+        mark, end = stream.read(128)[126:], path.stat().st_size
+        if mark not in (b"IM", b"MI"):
+            raise ValueError("its header names no byte order")
+        order = "<" if mark == b"IM" else ">"
+        while stream.tell() < end:
+            kind, size = struct.unpack(f"{order}2I", stream.read(8))
+            if kind not in (_MATRIX, _COMPRESSED) or stream.tell() + size > end:
+                raise ValueError(f"the variable at byte {stream.tell() - 8} is cut short, or is no matrix")
+            yield _Variable(path, order, stream.tell(), size, compressed=kind == _COMPRESSED)
+            stream.seek(size, 1)
 
 
-def _load(path: Path, position: int, name: str) -> np.ndarray:
-    if scipy.io.matlab.matfile_version(path, appendmat=False)[0] == 0:
+def _of_version_4(path: Path) -> dict[str, Entry | None]:
+    def load(name: str) -> np.ndarray:
         return scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name]
-    if (entry := _variable(path, position, name).get(name)) is None:
-        raise ValueError("the variable is not a full array. Save full(x)")
-    return entry.load()
+
+    return {
+        name: Entry(shape, functools.partial(load, name)) if kind in NUMBER_CLASSES else None
+        for name, shape, kind in scipy.io.whosmat(path, appendmat=False)
+    }
 
 
 def matlab_entries(path: Path, _: contextlib.ExitStack) -> dict[str, Entry | None]:
+    if scipy.io.matlab.matfile_version(path, appendmat=False)[0] == 0:
+        return _of_version_4(path)
     entries: dict[str, Entry | None] = {}
-    for position, (name, shape, kind) in enumerate(scipy.io.whosmat(path, appendmat=False)):
-        load = functools.partial(_load, path, position, name)
-        if kind == "struct":
-            entries |= _variable(path, position, name)
+    for variable in _variables(path):
+        flags, second, third = (
+            part for _, part in itertools.islice(_parts(variable.body(_HEAD), variable.order), 3)
+        )
+        kind = struct.unpack_from(f"{variable.order}I", flags)[0] & 0xFF
+        # An opaque matrix has no shape. Its content is in a last variable that has no name.
+        if not (name := bytes(second if kind == _OPAQUE else third).decode()):
+            continue
+        if kind == _STRUCT:
+            entries |= dict(_members(name, variable.body(), variable.order))
+        elif kind in _NUMBERS:
+            shape = tuple(np.frombuffer(second, f"{variable.order}i4").tolist())
+            entries[name] = Entry(shape, functools.partial(variable.load, name))
         else:
-            entries[name] = Entry(shape, load) if kind in NUMBER_CLASSES else None
+            entries[name] = None
     return entries
 
 
@@ -109,7 +165,7 @@ def _octave_entry(fields: dict[str, str], body: str) -> Entry | None:
 
 
 def octave_entries(path: Path, _: contextlib.ExitStack) -> dict[str, Entry | None]:
-    memory.require(BYTES_PER_CHARACTER * path.stat().st_size, f"Reading {path} as text", "Save it with -v7.")
+    require_room_for_text(path, "Save it with -v7.")
     entries: dict[str, Entry | None] = {}
     for block in re.split(r"(?m)^(?=# name: )", path.read_text("utf-8", "replace"))[1:]:
         fields = dict(re.findall(r"(?m)^# (\w+): (.*\S)", block))

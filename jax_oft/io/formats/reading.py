@@ -8,32 +8,42 @@ import lzma
 import math
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from types import MappingProxyType
-from typing import Any, NamedTuple
+from types import MappingProxyType, ModuleType
+from typing import IO, NamedTuple
+
+import numpy as np
 
 from jax_oft import memory
 from jax_oft.files import PathLike
 
-BYTES_PER_CHARACTER = 40
+# A table in memory takes about these many bytes for each character, each cell and each line of its text.
+_BYTES_PER_CHARACTER = 6
+_BYTES_PER_CELL = 130
+_BYTES_PER_LINE = 480
+_BLOCK = 2**20
 _PACKED = {b"\x1f\x8b\x08": gzip.open, b"\xfd7zXZ\x00": lzma.open} | {
     b"BZh%d1AY" % n: bz2.open for n in range(1, 10)
 }
 _SUFFIXES = {".gz", ".gzip", ".bz2", ".xz"}
 
 
+class Unsupported(ValueError):
+    """A sound file has a feature that we do not read."""
+
+
 class Entry(NamedTuple):
     """An array in a file, whose shape is known before it is loaded."""
 
     shape: tuple[int, ...]
-    load: Callable[[], Any]
+    load: Callable[[], np.ndarray]
     # What the file calls its axes, and what else it says of it.
     axes: tuple[str, ...] = ()
-    attributes: Mapping[str, Any] = MappingProxyType({})
+    attributes: Mapping[str, object] = MappingProxyType({})
 
 
-def extra(module: str, name: str) -> Any:
+def extra(module: str, name: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -48,9 +58,9 @@ def remark(path: Path, text: str) -> None:
     warnings.warn(f"{path}: {text}", stacklevel=3)
 
 
-def listed(names: Any) -> str:
-    names = [f"{name!s:.60}" for name in names]
-    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+def listed(names: Iterable[object]) -> str:
+    texts = [f"{name!s:.60}" for name in names]
+    return ", ".join(texts[:12]) + (f" and {len(texts) - 12} more" if len(texts) > 12 else "")
 
 
 @contextlib.contextmanager
@@ -60,7 +70,7 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
-    except (MemoryError, ImportError):
+    except (MemoryError, ImportError, Unsupported):
         raise
     except Exception as error:
         raise ValueError(
@@ -77,22 +87,46 @@ def require_room(path: Path, shape: tuple[int, ...]) -> None:
     )
 
 
-def _unpack(path: Path, opener: Callable[..., Any], target: Path) -> None:
-    with parsing(path, "a compressed file"), opener(path) as packed, target.open("wb") as stream:
-        block, stated = packed.read(2**20), 0
-        if opener is gzip.open:
-            # The last four bytes are the size, short of any multiple of 4 GiB.
-            with path.open("rb") as raw:
-                raw.seek(-4, 2)
-                stated = int.from_bytes(raw.read(), "little")
-        cost = 3 if b"\0" in block else BYTES_PER_CHARACTER
+def _text_cost(block: bytes) -> int:
+    codes = np.frombuffer(block, np.uint8)
+    gaps, marks = codes <= ord(" "), np.isin(codes, list(b",;|\t"))
+    cells = np.count_nonzero(marks) + np.count_nonzero(gaps[1:] & ~gaps[:-1] & ~marks[1:] & ~marks[:-1])
+    lines = max(block.count(b"\n"), block.count(b"\r"))
+    return int(_BYTES_PER_CHARACTER * len(block) + _BYTES_PER_CELL * cells + _BYTES_PER_LINE * lines)
+
+
+def require_room_for_text(path: Path, remedy: str) -> None:
+    """It judges by blocks from all over the file."""
+    size = path.stat().st_size
+    with path.open("rb") as stream:
+        starts = np.linspace(0, max(size - _BLOCK, 0), min(1 + size // _BLOCK, 8)).astype(int)
+        blocks = [stream.read(_BLOCK) for _ in map(stream.seek, starts.tolist())]
+    cost = size * sum(map(_text_cost, blocks)) / max(sum(map(len, blocks)), 1)
+    memory.require(cost, f"Reading {path} as text", remedy)
+
+
+def _blocks(path: Path, opener: Callable[[Path], IO[bytes]]) -> Iterator[bytes]:
+    """Its content, for as long as reading that much could fit."""
+    with opener(path) as packed:
+        block, size = packed.read(_BLOCK), 0
+        cost = 3 if b"\0" in block else _text_cost(block) / max(len(block), 1)
         while block:
-            size = max(stream.tell() + len(block), stated)
+            size += len(block)
             memory.require(
                 cost * size, f"{path} unpacks to {size:,} bytes or more, and reading it", "Crop it first."
             )
-            stream.write(block)
-            block = packed.read(2**20)
+            yield block
+            block = packed.read(_BLOCK)
+
+
+def _unpack(path: Path, opener: Callable[[Path], IO[bytes]], target: Path) -> None:
+    with parsing(path, "a compressed file"), target.open("wb") as stream:
+        # A first pass finds whether it is whole and fits, before it can fill the disk. The size that gzip
+        # states
+        # is no help, as it is in the last bytes, which a truncated file lacks.
+        for _ in _blocks(path, opener):
+            pass
+        stream.writelines(_blocks(path, opener))
     if not target.stat().st_size:
         raise ValueError(f"{path} unpacks to nothing.")
 

@@ -1,73 +1,43 @@
 """SEG-Y: a medium with a trace for each x, or shot records with their geometry in the trace headers."""
 
 import dataclasses
-import struct
 import warnings
 from pathlib import Path
 
 import numpy as np
 
-from jax_oft.io.formats.reading import extra, parsing, require_room
+from jax_oft.io.formats.reading import listed, remark
+from jax_oft.io.formats.segy_file import read_traces
 from jax_oft.recordings.editing.traces import along_line
 from jax_oft.recordings.traces import Traces
 
-SEGY_SUFFIXES = {".segy", ".sgy"}
-_FORMATS = {1, 2, 3, 5, 6, 8, 9, 10, 11, 12, 16}
-_FOOT, _FEET = 0.3048, 2
-# Trace identification codes: dead and dummy, then time breaks, sweeps and other auxiliary channels.
-_DEAD, _AUXILIARY = (2, 3), (4, 5, 6, 7, 8, 9, 10, 18, 19, 20, 21)
-_WORDS = [
-    "TraceWeightingFactor",
-    "TraceIdentificationCode",
-    "INLINE_3D",
-    "CROSSLINE_3D",
-    "SourceX",
-    "SourceY",
-    "GroupX",
-    "GroupY",
-    "SourceGroupScalar",
-    "ElevationScalar",
-    "SourceDepth",
-    "SourceSurfaceElevation",
-    "ReceiverGroupElevation",
-    "CoordinateUnits",
-    "DelayRecordingTime",
-    "ScalarTraceHeader",
-    "TRACE_SAMPLE_INTERVAL",
-    "FieldRecord",
-]
-
-
-def _read(path: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The weighted samples, and the header words that we use."""
-    segyio = extra("segyio", "segy")
-    with parsing(path, "a SEG-Y file"):
-        with path.open("rb") as stream:
-            code = stream.read(3226)[3224:]
-        marks = (("big", ">H"), ("little", "<H")) if len(code) == 2 else ()
-        orders = [name for name, mark in marks if struct.unpack(mark, code)[0] in _FORMATS]
-        if not orders:
-            raise ValueError("its header names no sample format in either byte order")
-        with segyio.open(str(path), ignore_geometry=True, endian=orders[0]) as file:
-            shape = file.tracecount, len(file.samples)
-            require_room(path, shape)
-            file.mmap()
-            words = {
-                name: file.attributes(getattr(segyio.TraceField, name))[:].astype(float) for name in _WORDS
-            }
-            words |= {
-                name: np.array(file.bin[getattr(segyio.BinField, name)])
-                for name in ("Interval", "MeasurementSystem")
-            }
-            samples = file.trace.raw[:].reshape(shape)
-        if words["TraceWeightingFactor"].any():
-            samples = samples * 2.0 ** -words["TraceWeightingFactor"][:, None]
-    return samples, words
+_FOOT = 0.3048
+# The code of feet in the file's header.
+_FEET = 2
+# The codes that identify a trace.
+_DEAD = (2, 3)
+_AUXILIARY = (4, 5, 6, 7, 8, 9, 10, 18, 19, 20, 21)
+_UNSTATED = (0, 1)
+_PRESSURE = 11
+_COMPONENTS = {
+    12: "vertical",
+    13: "cross-line",
+    14: "in-line",
+    15: "rotated vertical",
+    16: "transverse",
+    17: "radial",
+}
 
 
 def read_segy(path: Path) -> np.ndarray:
     """(x, depth), or (inline, crossline, depth) if the headers number a cube."""
-    samples, words = _read(path)
+    samples, words = read_traces(path)
+    if words["MeasurementSystem"] == _FEET:
+        remark(
+            path,
+            "its header says that lengths are in feet. Its values are taken as they stand, so if they are "
+            "in ft/s, give the spacing and positions in feet.",
+        )
     (inlines, i), (crosslines, j) = (
         np.unique(words[name], return_inverse=True) for name in ("INLINE_3D", "CROSSLINE_3D")
     )
@@ -138,8 +108,56 @@ def _horizontal(path: Path, words: dict[str, np.ndarray]) -> np.ndarray:
     return points if line is None else np.stack(line)[..., None]
 
 
+def _other_sensors(path: Path, codes: np.ndarray) -> np.ndarray:
+    """Flags for the traces that are not of pressure, where some are. A fit takes one scalar field."""
+    present = [int(code) for code in np.unique(codes)]
+    names = {
+        code: f"{code} ({_COMPONENTS[code]} component)" if code in _COMPONENTS else str(code)
+        for code in present
+    }
+    kept = [_PRESSURE] if _PRESSURE in present else [code for code in present if code in _UNSTATED]
+    if not kept and len(present) > 1:
+        raise ValueError(
+            f"{path} has no pressure, and several kinds of trace: codes {listed(names.values())}. Export "
+            f"one kind."
+        )
+    if not kept:
+        remark(
+            path,
+            f"its traces have the code {listed(names.values())}, and are fitted as if they were pressure.",
+        )
+        kept = present
+    if (others := ~np.isin(codes, kept)).any():
+        remark(
+            path,
+            f"{others.sum()} traces with the codes "
+            f"{listed(names[code] for code in present if code not in kept)} are not marked as pressure, and "
+            f"are left out.",
+        )
+    return others
+
+
+def _interval(path: Path, words: dict[str, np.ndarray]) -> float:
+    """In microseconds. The traces' own decide, but only the file's can have a fraction, or be very long."""
+    of_file, own = float(words["Interval"]), np.unique(words["TRACE_SAMPLE_INTERVAL"] % 2**16)
+    own = own[own > 0]
+    if len(own) > 1 or not (len(own) or of_file):
+        raise ValueError(
+            f"{path} needs one positive sample interval, but its headers have {own.tolist() or [0.0]}."
+        )
+    if not len(own) or (of_file and abs(of_file % 2**16 - own[0]) < 1):
+        return of_file
+    if of_file:
+        remark(
+            path,
+            f"its sample intervals conflict: {of_file:g} µs in the binary header, and {own[0]:g} µs in the "
+            f"traces'. That of the traces is used.",
+        )
+    return float(own[0])
+
+
 def read_shots(path: Path, elevations: str | None = None) -> Traces:
-    samples, words = _read(path)
+    samples, words = read_traces(path)
     if (auxiliary := np.isin(words["TraceIdentificationCode"], _AUXILIARY)).any():
         warnings.warn(f"{auxiliary.sum()} auxiliary traces of {path} are left out.", stacklevel=2)
     # Dead traces often have blank headers too.
@@ -148,19 +166,14 @@ def read_shots(path: Path, elevations: str | None = None) -> Traces:
         warnings.warn(f"{dead.sum()} dead traces of {path} are left out.", stacklevel=2)
     if (unused := dead | auxiliary).all():
         raise ValueError(f"{path} has no live trace.")
+    unused[~unused] = _other_sensors(path, words["TraceIdentificationCode"][~unused])
     if unused.any():
         samples, words = samples[~unused], {name: x[~unused] if x.ndim else x for name, x in words.items()}
-    intervals = np.unique(words["TRACE_SAMPLE_INTERVAL"] % 2**16)
-    intervals = intervals[intervals > 0] if intervals.any() else words["Interval"].reshape(1) % 2**16
-    if len(intervals) != 1 or not intervals[0]:
-        raise ValueError(
-            f"{path} needs one positive sample interval, but its headers have {intervals.tolist()}."
-        )
     depths, in_doubt = _depths(path, words, elevations)
     points = np.concatenate([_horizontal(path, words), depths[..., None]], -1)
     if words["MeasurementSystem"] == _FEET:
         warnings.warn(f"{path} is in feet, which are converted to metres.", stacklevel=2)
         points *= _FOOT
     delays = _scaled(words["DelayRecordingTime"], words["ScalarTraceHeader"]) * 1e-3
-    traces = Traces.gather(samples, float(intervals[0]) * 1e-6, delays, points[0], points[1])
+    traces = Traces.gather(samples, _interval(path, words) * 1e-6, delays, points[0], points[1])
     return dataclasses.replace(traces, depths_in_doubt=in_doubt)

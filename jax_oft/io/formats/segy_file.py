@@ -1,0 +1,169 @@
+"""SEG-Y and Seismic Unix files as samples and header words."""
+
+import struct
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+
+from jax_oft.io.formats.reading import Unsupported, extra, parsing, require_room
+
+SEGY_SUFFIXES = {".segy", ".sgy", ".seg", ".su"}
+_FILE_HEADER = 3600
+_TEXT_HEADER = 3200
+_TRACE_HEADER = 240
+# The bytes of a sample, by the code of its format.
+_SAMPLE_BYTES = {1: 4, 2: 4, 3: 2, 5: 4, 6: 8, 8: 1, 9: 8, 10: 4, 11: 2, 12: 8, 16: 1}
+_IBM = 1
+_OTHER_FORMATS = {4: "fixed-point samples with gain", 7: "3-byte samples", 15: "3-byte samples"}
+# For each word of the file's header that we use: its first byte, counted from 1, and its type.
+_BINARY = {
+    "Interval": (3217, "H"),
+    "Samples": (3221, "H"),
+    "Format": (3225, "H"),
+    "MeasurementSystem": (3255, "h"),
+    "ExtendedInterval": (3273, "d"),
+    "ByteOrder": (3297, "I"),
+    "Revision": (3501, "B"),
+    "MinorRevision": (3502, "B"),
+    "TextHeaders": (3505, "h"),
+    "MoreTraceHeaders": (3507, "i"),
+    "FirstTrace": (3521, "Q"),
+    "Trailers": (3529, "i"),
+}
+_PAIRWISE_ORDER = (0x02010403, 0x03040102)
+# Where a trace's header has its number of samples.
+_TRACE_SAMPLES = 114
+_WORDS = [
+    "TraceWeightingFactor",
+    "TraceIdentificationCode",
+    "INLINE_3D",
+    "CROSSLINE_3D",
+    "SourceX",
+    "SourceY",
+    "GroupX",
+    "GroupY",
+    "SourceGroupScalar",
+    "ElevationScalar",
+    "SourceDepth",
+    "SourceSurfaceElevation",
+    "ReceiverGroupElevation",
+    "CoordinateUnits",
+    "DelayRecordingTime",
+    "ScalarTraceHeader",
+    "TRACE_SAMPLE_INTERVAL",
+    "FieldRecord",
+]
+
+
+def _binary_header(path: Path) -> tuple[str, dict[str, float]]:
+    """The byte order, and the words."""
+    with path.open("rb") as stream:
+        head = stream.read(_FILE_HEADER)
+    if head[:2] in (b"\x55\x3a", b"\x3a\x55"):
+        raise Unsupported(f"{path} is SEG-2, which we do not read. Convert it to SEG-Y.")
+    for order in "><" if len(head) == _FILE_HEADER else "":
+        words = {
+            name: struct.unpack_from(order + kind, head, first - 1)[0]
+            for name, (first, kind) in _BINARY.items()
+        }
+        if words["Format"] in _SAMPLE_BYTES or words["Format"] in _OTHER_FORMATS:
+            return order, words
+    raise ValueError("its header names no sample format in either byte order")
+
+
+def _is_revision_2(binary: dict[str, float]) -> bool:
+    """Before it, its words may hold anything. Some programs write the two bytes as one little-endian word."""
+    return binary["Revision"] == 2 or (binary["Revision"], binary["MinorRevision"]) == (0, 2)
+
+
+def _lengths_vary(path: Path, order: str, start: int, sample_bytes: int) -> bool:
+    """Whether traces of several lengths, each as its header says, fill the file."""
+    lengths, end = set(), path.stat().st_size
+    with path.open("rb") as stream:
+        while start + _TRACE_HEADER <= end:
+            stream.seek(start + _TRACE_SAMPLES)
+            lengths.add(count := struct.unpack(f"{order}H", stream.read(2))[0])
+            start += _TRACE_HEADER + count * sample_bytes
+    return start == end and len(lengths) > 1 and 0 not in lengths
+
+
+def _refuse(path: Path, feature: str) -> NoReturn:
+    raise Unsupported(f"{path} has {feature}, which we do not read. Export it as plain SEG-Y of revision 1.")
+
+
+def _first_trace(path: Path, order: str, binary: dict[str, float]) -> int:
+    """The byte at which it starts. What the library would take for damage is named here."""
+    code, start = int(binary["Format"]), _FILE_HEADER + _TEXT_HEADER * max(int(binary["TextHeaders"]), 0)
+    if code in _OTHER_FORMATS:
+        _refuse(path, f"{_OTHER_FORMATS[code]} (format {code})")
+    features = {"a varying number of extended text headers": binary["TextHeaders"] == -1}
+    if _is_revision_2(binary):
+        features |= {
+            "bytes that are swapped in pairs": binary["ByteOrder"] in _PAIRWISE_ORDER,
+            "additional trace headers": binary["MoreTraceHeaders"] != 0,
+            "data trailers": binary["Trailers"] != 0,
+            "a gap before its first trace": binary["FirstTrace"] not in (0, start),
+        }
+    for feature in (feature for feature, present in features.items() if present):
+        _refuse(path, feature)
+    if _lengths_vary(path, order, start, _SAMPLE_BYTES[code]):
+        _refuse(path, "traces of varying length")
+    return start
+
+
+def _unix_order(path: Path) -> str | None:
+    """A Seismic Unix file is traces alone. Its byte order is the one in which they fill it."""
+    with path.open("rb") as stream:
+        head = stream.read(_TRACE_HEADER).ljust(_TRACE_HEADER, b"\0")
+    # Both orders may fill it, and then the shorter interval is the likelier.
+    counts = sorted((struct.unpack_from(f"{order}2H", head, _TRACE_SAMPLES)[::-1], order) for order in "<>")
+    for (_, count), order in counts:
+        if _lengths_vary(path, order, 0, 4):
+            _refuse(path, "traces of varying length")
+        if count and path.stat().st_size % (_TRACE_HEADER + 4 * count) == 0:
+            return order
+    return None
+
+
+def _ibm_samples(path: Path, order: str, start: int, shape: tuple[int, int]) -> np.ndarray:
+    """The library takes every IBM float as normalised, and real surveys have others."""
+    words = np.memmap(path, f"{order}u4", "r", start, (shape[0], _TRACE_HEADER // 4 + shape[1]))[
+        :, -shape[1] :
+    ]
+    # The first byte is a sign and a power of 16, and the other three are a fraction.
+    first = np.arange(256)
+    scales = np.where(first < 128, 1.0, -1.0) * 16.0 ** (first % 128 - 64) / 2**24
+    return scales[words >> 24] * (words & 0xFFFFFF)
+
+
+def read_traces(path: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The weighted samples, and the header words that we use. `Interval` is the file's, in microseconds."""
+    segyio, binary, start = extra("segyio", "segy"), dict.fromkeys(_BINARY, 0.0), 0
+    with parsing(path, "a Seismic Unix file" if path.suffix.lower() == ".su" else "a SEG-Y file"):
+        order, opener = _unix_order(path) if path.suffix.lower() == ".su" else None, segyio.su.open
+        if order is None:
+            (order, binary), opener = _binary_header(path), segyio.open
+            start = _first_trace(path, order, binary)
+        with opener(str(path), ignore_geometry=True, endian="big" if order == ">" else "little") as file:
+            shape = file.tracecount, len(file.samples)
+            require_room(path, shape)
+            file.mmap()
+            words = {
+                name: file.attributes(getattr(segyio.TraceField, name))[:].astype(float) for name in _WORDS
+            }
+            samples = (
+                _ibm_samples(path, order, start, shape)
+                if binary["Format"] == _IBM
+                else file.trace.raw[:].reshape(shape)
+            )
+    if not start:
+        # Seismic Unix has its own words in these places.
+        words |= {name: 0 * words[name] for name in ("INLINE_3D", "CROSSLINE_3D", "ScalarTraceHeader")}
+    if words["TraceWeightingFactor"].any():
+        samples = samples * 2.0 ** -words["TraceWeightingFactor"][:, None]
+    extended = binary["ExtendedInterval"]
+    stated = 0 < extended < np.inf and (_is_revision_2(binary) or abs(extended - binary["Interval"]) < 1)
+    words["Interval"] = np.array(extended if stated else binary["Interval"], float)
+    words["MeasurementSystem"] = np.array(binary["MeasurementSystem"])
+    return samples, words

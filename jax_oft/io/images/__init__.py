@@ -1,0 +1,1 @@
+"""Media as images. x runs along the width, y down from the top, and z through the pages."""

@@ -1,0 +1,47 @@
+"""NIfTI volumes, as one file or as a pair, and Analyze pairs."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from jax_oft.io.formats.reading import extra, parsing, remark, require_room
+from jax_oft.io.gridded import Axis, Labelled
+from jax_oft.io.units import spelled
+
+NIFTI_SUFFIXES = {".nii", ".hdr", ".img"}
+
+
+def _check_pair(path: Path) -> None:
+    stem, _, packed = re.split(r"(?i)\.(hdr|img)(?=(?:\.gz)?$)", path.name)
+    for part in ("hdr", "img"):
+        if not any(path.with_name(f"{stem}.{case}{packed}").exists() for case in (part, part.upper())):
+            raise FileNotFoundError(
+                f"{path} needs {stem}.{part}{packed} beside it, as a NIfTI pair. For raw binary, give "
+                f"--shape and --dtype."
+            )
+
+
+def read_nifti(path: Path) -> Labelled:
+    if not path.name.lower().endswith(".nii"):
+        _check_pair(path)
+    with parsing(path, "a NIfTI file"):
+        image = extra("nibabel", "nifti").load(path, mmap=False)
+        require_room(path, image.shape)
+        values = np.asarray(image.dataobj)
+        values, header = values.astype(np.result_type(values, float)), image.header
+        # Analyze's header has neither a unit nor a place.
+        unit, placed = "", False
+        if "sform_code" in header:
+            unit, placed = header.get_xyzt_units()[0], header["sform_code"] or header["qform_code"]
+        affine = image.affine if placed else np.diag([*header["pixdim"][1:4], 1])
+    matrix, shift = affine[:3, :3].astype(float), affine[:3, 3]
+    along = np.abs(matrix).argmax(0)
+    if len(set(along)) < 3 or np.count_nonzero(np.abs(matrix) > 1e-4 * np.abs(matrix).max(0)) > 3:
+        remark(path, "its voxels are oblique, so they are read along their own axes, from an origin of 0.")
+        matrix, shift, along = np.diag(np.linalg.norm(matrix, axis=0)), np.zeros(3), np.arange(3)
+    axes = [
+        Axis("xyz"[b], shift[b] + matrix[b, a] * np.arange(n), spelled(unit.replace("unknown", "")))
+        for a, (b, n) in enumerate(zip(along, values.shape, strict=False))
+    ]
+    return Labelled(values, axes + [Axis("time")] * (values.ndim - 3))

@@ -1,0 +1,99 @@
+"""Sinograms from exact series, with the faults of real instruments."""
+
+import numpy as np
+import pytest
+
+import jax_oft as oft
+from jax_oft.cli.main import run
+from tests.references import relative, scanned_bead, turning_cylinder
+
+SLOW = pytest.mark.slow
+CENTER = (0.5, -0.3)
+EVEN = np.arange(30) * 2 * np.pi / 30
+
+
+def measured(folder, arrays):
+    np.savez(folder / "a.npz", **arrays)
+    return oft.io.read_measurements(folder / "a.npz")
+
+
+def core(plan, result, center, radius):
+    points = np.stack(np.meshgrid(*plan.grid.axes, indexing="ij"), -1)
+    return plan.values(result.m).real[np.linalg.norm(points - center, axis=-1) < 0.6 * radius].mean()
+
+
+def test_the_golden_angle_is_read_and_degrees_are_not(tmp_path):
+    arrays = turning_cylinder(1.36, 1.0, CENTER, 2.39996 * np.arange(12), pixels=24)
+    assert measured(tmp_path, arrays).experiment.detector.angles[-1] == pytest.approx(11 * 2.39996)
+    with pytest.raises(ValueError, match="degrees"):
+        measured(tmp_path, arrays | {"angles": 30.0 * np.arange(12)})
+
+
+def test_tilts_and_an_axis_off_the_centre_are_taken_out(tmp_path):
+    arrays, rng = turning_cylinder(1.36, 4.0, CENTER, EVEN, offset=2.0), np.random.default_rng(0)
+    tilts = np.exp(1j * (rng.uniform(-3, 3, (30, 1)) + rng.uniform(-0.03, 0.03, (30, 1)) * np.arange(96)))
+    plan = oft.plan_fit(
+        measured(tmp_path, arrays | {"sinogram": arrays["sinogram"] * tilts}), time_convention="physics"
+    )
+    assert plan.loss.experiment.detector.offset == pytest.approx(0.5, abs=0.01)
+    assert relative(plan.loss.experiment.data[0], arrays["sinogram"]) < 0.01
+
+
+@SLOW
+@pytest.mark.parametrize(
+    ("index", "conjugate", "mask"), [(1.36, True, False), (1.306, False, False), (1.42, False, True)]
+)
+def test_a_cylinder_has_its_index_in_either_convention_and_with_a_mask(tmp_path, index, conjugate, mask):
+    arrays, weights = (
+        turning_cylinder(index, 4.0, CENTER, EVEN),
+        np.tile((np.arange(96) != 40) | (not mask), (30, 1)),
+    )
+    images = np.where(weights, arrays["sinogram"].conj() if conjugate else arrays["sinogram"], -5)
+    plan = oft.plan_fit(measured(tmp_path, arrays | {"sinogram": images, "weights": weights}), steps=24)
+    result = plan.run(progress=False)
+    assert result.trusted and core(plan, result, CENTER, 4.0) == pytest.approx(index, abs=1e-3)
+
+
+@SLOW
+def test_wrong_angles_are_not_trusted(tmp_path):
+    arrays = turning_cylinder(1.38, 2.0, (3.0, 0.0), EVEN)
+    with pytest.warns(oft.AccuracyWarning, match="not trusted"):
+        plan = oft.plan_fit(
+            measured(tmp_path, arrays | {"angles": np.random.default_rng(0).permutation(EVEN)}),
+            steps=12,
+            extent=[[-6, 6], [-6, 6]],
+        )
+        assert not plan.run(progress=False).trusted
+
+
+@SLOW
+def test_scanned_phases_fit_and_resume_to_the_same_result(tmp_path):
+    arrays = scanned_bead(1.38, 2.5, (0.8, 0.4))
+    arrays["phase"] = np.unwrap(np.angle(arrays.pop("sinogram")))
+    plan, path = oft.plan_fit(measured(tmp_path, arrays), steps=36), tmp_path / "c.npz"
+
+    def kill(row):
+        if (row["stage"], row["step"]) == (1, 3):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        plan.run(checkpoint=path, progress=kill)
+    rows, again = [], oft.plan_fit(measured(tmp_path, arrays), steps=36, checkpoint=path)
+    resumed, whole = again.run(checkpoint=path, progress=rows.append), plan.run(progress=False)
+    assert (
+        rows[0]["step"] == 4
+        and relative(resumed.m, whole.m) < 1e-6
+        and resumed.held_out_misfit == pytest.approx(whole.held_out_misfit)
+    )
+    assert core(plan, whole, (0.8, 0.4), 2.5) == pytest.approx(1.38, abs=0.0047)
+
+
+@SLOW
+def test_a_scanned_bead_in_3d_from_the_command(tmp_path):
+    np.savez(tmp_path / "a.npz", **scanned_bead(1.4, 1.2, (0.4, -0.3, 0.2), views=12, pixels=32))
+    assert run(["fit", str(tmp_path / "a.npz"), "--steps", "12", "--out", str(tmp_path / "b.npz")]) == 0
+    result = np.load(tmp_path / "b.npz")
+    x, y, z = np.ix_(result["x"] - 0.4, result["y"] + 0.3, result["z"] - 0.2)
+    assert result["trusted"] and result["index"][x**2 + y**2 + z**2 < 0.5].mean() == pytest.approx(
+        1.4, abs=0.0067
+    )
