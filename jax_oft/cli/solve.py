@@ -19,6 +19,7 @@ from jax_oft.io.images.pictures import IMAGE_SUFFIXES
 from jax_oft.io.materials import Materials
 from jax_oft.io.pictures.fields import field_figure, save_figure
 from jax_oft.io.results import fitted_variable, write_field
+from jax_oft.io.units import LENGTHS
 from jax_oft.meter import meter
 from jax_oft.space.boundary_names import BOUNDARY_HELP
 from jax_oft.status import is_bad_input
@@ -203,6 +204,16 @@ def solve(
         print(oft.estimate_error(plan.problem, plan.sources, plan.receivers))
 
 
+def _in_other_unit(stored: oft.io.Gridded, steps: list[float], first: list[float] | None) -> bool:
+    """Whether these are the file's own spacing and origin, perhaps converted to metres."""
+    factors = {1.0, LENGTHS[stored.length_unit]} if stored.length_unit in LENGTHS else {1.0, 1e3, 1e-3, 1e-6}
+    given, own = (
+        np.array([steps, first or steps]),
+        np.array([stored.spacing, stored.origin if first else stored.spacing]),
+    )
+    return any(np.allclose(given, factor * own, atol=0) for factor in factors)
+
+
 def _placed(
     stored: oft.io.Gridded, spacing: str | None, origin: str | None, *, in_hertz: bool
 ) -> tuple[np.ndarray, PyTree, PyTree]:
@@ -219,15 +230,10 @@ def _placed(
         options.per_axis(spacing, "--spacing", ndim),
         options.per_axis(origin or "0", "--origin", ndim),
     )
-    if (
-        stored.spacing
-        and stored.origin
-        and not np.allclose([steps, first], [stored.spacing, stored.origin], atol=0)
-    ):
+    if stored.spacing and stored.origin and not _in_other_unit(stored, steps, None if origin else first):
         warnings.warn(
             f"The file's spacing {stored.spacing} and origin {stored.origin} give way to {steps} and "
-            f"{first}. "
-            "Leave out --spacing to use them.",
+            f"{first}. Leave out --spacing to use them.",
             stacklevel=2,
         )
     return stored.values, steps, first

@@ -15,6 +15,10 @@ from jax_oft.operators.bounded import BoundedOperator, is_singular
 from jax_oft.operators.splitting import Shift, Split, split
 from jax_oft.status import Status, first_failure
 
+# Where |V| is below this, L is A itself but for rounding. So many rounds then only apply its inverse.
+_NO_CONTRAST = 1e-8
+_DIRECT_ROUNDS = 3
+
 
 def prepare(operator: BoundedOperator) -> BoundedOperator | Split:
     """The work that all sources, and the adjoint solves, share."""
@@ -71,6 +75,13 @@ def _split_rotation(parts: Split, rtol: float, rate_test: RateTest | None) -> So
     system = _system(*pieces)
 
     def correct(r: Array, rule: StoppingRule, history: History) -> tuple[Array, Array]:
+        if not has_pml:
+            return iterated(r, rule, history)
+        layered = (jnp.max(squared(parts.contrast)) < _NO_CONTRAST**2) & (history.steps < _DIRECT_ROUNDS)
+        z, steps = iterated(r, rule.only_if(~layered), history)
+        return parts.multiply(resolvent, jnp.where(layered, r, z)), steps
+
+    def iterated(r: Array, rule: StoppingRule, history: History) -> tuple[Array, Array]:
         r, in_single = source_factor * r, history.low_precision
         relaxed = history.stagnant > 0
         z, steps = bicgstab(
@@ -80,7 +91,7 @@ def _split_rotation(parts: Split, rtol: float, rate_test: RateTest | None) -> So
             rule = rule._replace(tolerance=jnp.maximum(rule.tolerance, SINGLE_GAIN)).only_if(in_single)
             rough, more = bicgstab(_system(*to_single(pieces)), to_single(r), rule)
             z, steps = z + rough, steps + more
-        return (parts.multiply(resolvent, z), steps) if has_pml else (z, steps)
+        return z, steps
 
     def evaluate(unknown: Array) -> tuple[Array, Array]:
         # A PML's eigenvectors are ill conditioned, so there the unknown is v and A is applied without them.

@@ -108,6 +108,13 @@ def middle(m: Array, axes: tuple[int, ...] | None = None) -> Array:
     return real + 1j * jnp.maximum(jnp.min(m.imag, axes), 0)
 
 
+def _layers_of(m: Array, axis: int) -> Array:
+    """The middle of each plane. Where ringing gives a whole plane Im m < 0, that goes into L too."""
+    others = tuple(a for a in range(m.ndim) if a != axis)
+    profile, greatest = middle(m, others), jnp.max(m.imag, others)
+    return lax.complex(profile.real, jnp.where(greatest < 0, greatest, profile.imag))
+
+
 def split(operator: BoundedOperator) -> Split:
     """Each PML axis that is not mirrored takes in a layered background, the last axis first."""
     ndim = len(operator.domain.axes)
@@ -125,7 +132,7 @@ def split(operator: BoundedOperator) -> Split:
             near, far = matrix[:half, :half], matrix[:half, half:][:, ::-1]
             matrix = jnp.stack([near + far, near - far])
         else:
-            profile = middle(contrast, tuple(b for b in range(ndim) if b != a))
+            profile = _layers_of(contrast, a)
             contrast, matrix = contrast - along(profile, a, ndim), matrix + jnp.diag(profile)
         values, vectors = jnp.linalg.eig(matrix)
         eigenvalues[a] = values.ravel()
