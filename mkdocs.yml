@@ -11,6 +11,8 @@ nav:
   - methods-and-boundaries.md
   - low-rank.md
   - recordings.md
+  - microscopes.md
+  - ultrasound.md
   - fitting.md
   - commands.md
   - files.md

@@ -175,12 +175,14 @@ def run_peer(name: str) -> None:
 
 
 def draw() -> None:
-    """The README's picture, from the two data sets whose licence allows it."""
+    """The README's picture, from the data sets whose licences allow it."""
     (x, z), speed = marmousi_truth()
     truth = np.load(DATA / "optics/cell_2d_truth.npz")
-    survey, views = (dict(np.load(RESULTS / f"fit_{name}.npz")) for name in ("marmousi", "cell_10"))
-    figure = Figure((11, 4), layout="constrained")
-    panels = figure.subplots(2, 2, width_ratios=[3.6, 1], sharex="col", sharey="col")
+    survey, views, real = (
+        dict(np.load(RESULTS / f"fit_{name}.npz")) for name in ("marmousi", "cell_10", "hl60")
+    )
+    figure = Figure((13.5, 4), layout="constrained")
+    panels = figure.subplots(2, 3, width_ratios=[3.6, 1, 1], sharex="col", sharey="col")
     rows = {
         ("Marmousi2: the truth", "A cell: the truth"): (speed, truth["index"]),
         ("Fitted from 42 shot records", "Fitted from 10 views"): (
@@ -188,11 +190,20 @@ def draw() -> None:
             on([truth["x"]] * 2, views, "index", 1.333),
         ),
     }
-    for (left, right), (titles, (speeds, index)) in zip(panels, rows.items(), strict=True):
+    for (left, right, _), (titles, (speeds, index)) in zip(panels, rows.items(), strict=True):
         a = left.pcolormesh(x / 1e3, z / 1e3, speeds.T, vmin=1500, vmax=4700)
         b = right.pcolormesh(truth["x"], truth["x"], index.T, vmin=1.333, vmax=1.39, cmap="magma")
         left.set(title=titles[0], ylabel="depth, km", ylim=(3.5, 0))
         right.set(title=titles[1], aspect="equal", xlim=(-10, 10), ylim=(-9, 9))
+    middle = np.rint(scipy.ndimage.center_of_mass(real["index"] - 1.335)).astype(int)
+    for panel, normal, title in zip(
+        panels[:, 2], (1, 2), ("A measured cell, in 3D", "Across its axis"), strict=True
+    ):
+        plane = real["index"].take(middle[normal], normal)
+        c = panel.pcolormesh(real["x"], real["zy"[normal - 1]], plane.T, vmin=1.335, vmax=1.368, cmap="magma")
+        panel.set(title=title, aspect="equal")
+    panels[1, 2].set_xlabel("µm")
+    figure.colorbar(c, ax=panels[:, 2], label="index")
     panels[1, 0].set_xlabel("km")
     panels[1, 1].set_xlabel("wavelengths")
     figure.colorbar(a, ax=panels[:, 0], label="m/s", pad=0.01)

@@ -14,7 +14,7 @@ import typer.main
 import jax_oft as oft
 from jax_oft import files
 from jax_oft.cli.main import app, run
-from jax_oft.recordings import stored_plan
+from jax_oft.recordings import planning, stored_plan
 from jax_oft.recordings.plan import task_of
 from tests.problems import small_fit
 from tests.references import green, relative
@@ -175,3 +175,17 @@ def test_a_checkpoint_of_release_0_2_finds_its_plan_and_a_stored_plan_is_whole(k
     decoded = oft.FitPlan(**stored_plan.decode(stored_plan.encode(fields)))
     assert "earlier release" in str(plan) and str(decoded) == str(plan)
     assert task_of(decoded).fingerprint.matches(files.load(path, "checkpoint"))
+
+
+@pytest.mark.filterwarnings("ignore::jax_oft.AccuracyWarning")
+@pytest.mark.parametrize("kind", ["survey", pytest.param("sinogram", marks=pytest.mark.slow)])
+def test_a_checkpoint_of_version_3_resumes_by_its_own_plan(tmp_path, monkeypatch, kind):
+    monkeypatch.setattr(planning, "best_candidate", None)
+    path, rows = shutil.copy(STORED / f"plans_3/{kind}_checkpoint.npz", tmp_path), []
+    plan = oft.plan_fit(
+        oft.io.read_measurements(PLANS / f"{kind}_data.npz"), **OPTIONS[kind], checkpoint=path
+    )
+    result = plan.run(checkpoint=path, progress=rows.append)
+    assert (rows[0]["stage"], rows[0]["step"]) != (0, 0) and relative(
+        result.m, np.load(STORED / "plans_3/results.npz")[kind]
+    ) < 1e-3

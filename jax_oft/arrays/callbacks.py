@@ -33,7 +33,7 @@ def _lowering(
         function,
         None,
         list(operands),
-        context.avals_in,
+        context.avals_in,  # pyright: ignore[reportArgumentType]
         context.avals_out,
         has_side_effect=not shapes,
         returns_token=False,

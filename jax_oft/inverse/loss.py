@@ -163,8 +163,7 @@ def problem_for(loss: Loss, medium: Samples) -> Helmholtz:
 
 
 def with_unwrap(loss: Loss, *, unwrap: bool) -> Loss:
-    arguments = {field.name: getattr(loss, field.name) for field in dataclasses.fields(loss)}
-    return Loss(**arguments | {"unwrap": unwrap})
+    return dataclasses.replace(loss, unwrap=unwrap)
 
 
 def select_frequencies(loss: Loss, frequencies: Sequence[int]) -> Loss:

@@ -87,7 +87,7 @@ class Tikhonov(eqx.Module):
                 f"reference must be a number or have the shape {m.shape}, not {self.reference.shape}."
             )
         change, length = m / self.reference - 1, max(grid.spacing) if self.length is None else self.length
-        curvature = 0
+        curvature = jnp.zeros_like(change)
         for a, h in enumerate(grid.spacing):
             wide = jnp.pad(change, [(1, 1) if b == a else (0, 0) for b in range(m.ndim)], "edge")
             curvature += jnp.diff(wide, 2, a) * (length / h) ** 2

@@ -8,9 +8,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
+from jax_oft.arrays.arguments import Numbers
 from jax_oft.arrays.constants import to_device, to_host
 from jax_oft.inverse.checkpoint import Position, Row, restored
-from jax_oft.inverse.images.detector import Detector, directions_of, views_of
+from jax_oft.inverse.images.detector import Detector, directions_of, squared_frequencies, views_of
 from jax_oft.inverse.images.phase import unwrapped_images
 from jax_oft.inverse.loss import Loss, residual_of, with_unwrap
 from jax_oft.inverse.objective import FailedSolve, Point
@@ -49,53 +50,56 @@ class _Saved(NamedTuple):
     caution: Array
 
 
-def _constants(task: Task, loss: Loss) -> Constants:
-    experiment, grid, detector = to_host(loss.experiment), loss.grid, detector_of(loss)
-    assert isinstance(loss.boundary, FreeSpace)
-    real, weights = task.parameters.dtype, experiment.weights.reshape(-1, *detector.shape)
-    logarithms = unwrapped_images(experiment.data.reshape(weights.shape), weights > 0)
-    logarithms, pixels = (
-        np.asarray(logarithms.imag if loss.phase_only else logarithms),
-        tuple(range(1, weights.ndim)),
-    )
-    sums = np.sum(weights * np.abs(logarithms) ** 2, pixels)
-    mean, kappa, index = (
-        sums[sums > 0].mean(),
-        float(experiment.kappa.max()),
-        abs(complex(loss.boundary.background)) ** 0.5,
-    )
-    # Defocus turns the plane wave of each spatial frequency at its own rate.
-    across = sum(
-        x**2 for x in np.ix_(*[2 * np.pi * np.fft.fftfreq(n, detector.pixel) for n in detector.shape])
-    )
-    rates = np.where(
-        across < (kappa * index) ** 2, kappa * index - np.sqrt(np.abs((kappa * index) ** 2 - across)), 0
-    )
-    spectra = np.abs(np.fft.fftn(logarithms, axes=pixels, norm="ortho")) ** 2
-    curvatures = 2 * weights.max(pixels) * np.sum(rates**2 * spectra, pixels)
-    # A change of m along a ray of this length delays its pixel by κ·length·Δm/2n, and more if the ray is
-    # oblique.
-    lower, upper = (x.reshape(-1, *grid.shape) for x in task.limits)
-    length = max(
-        (lower < upper)[0].sum(a).max() * h for a, h in enumerate(grid.spacing) if a in Model.of(loss).axes
-    )
+def _focus_curvatures(logarithms: np.ndarray, detector: Detector, k: float) -> np.ndarray:
+    """Of each view's sum of squares. Defocus turns each spatial frequency's phase at its own rate."""
+    across, pixels = squared_frequencies(detector), tuple(range(1, logarithms.ndim))
+    rates = np.where(across < k**2, k - np.sqrt(np.abs(k**2 - across)), 0)
+    return 2 * np.sum(rates**2 * np.abs(np.fft.fftn(logarithms, axes=pixels, norm="ortho")) ** 2, pixels)
+
+
+def _greatest_gain(loss: Loss, free: np.ndarray, kappa: float, index: float) -> float:
+    """From a squared change of the free pixels to that of an image.
+
+    A change of m along a ray delays its pixel by κ·length·Δm/2n, and by more if the ray is oblique.
+    """
+    grid, detector = loss.grid, detector_of(loss)
+    length = max(free.sum(a).max() * grid.spacing[a] for a in Model.of(loss).axes)
     cosine = np.sqrt(1 - np.sum(np.asarray(views_of(detector).sines) ** 2, 1)).mean()
-    gain = (
+    return (
         (kappa / (2 * index)) ** 2
         * length
         * grid.cell_volume
         / (detector.pixel ** len(detector.shape) * cosine)
     )
-    # `TotalVariation` measures slopes in widths of the grid, and takes their mean.
-    size = math.prod(grid.shape)
-    variation = (
-        sum(p.weight for p in loss.penalties if isinstance(p, TotalVariation))
-        * size ** (1 / grid.ndim)
-        / size
+
+
+def _constants(task: Task, loss: Loss) -> Constants:
+    experiment, grid, detector = to_host(loss.experiment), loss.grid, detector_of(loss)
+    assert isinstance(loss.boundary, FreeSpace)
+    real, weights = task.parameters.dtype, experiment.weights.reshape(-1, *detector.shape)
+    kappa, index = float(experiment.kappa.max()), abs(complex(loss.boundary.background)) ** 0.5
+    logarithms = unwrapped_images(experiment.data.reshape(weights.shape), weights > 0)
+    logarithms = np.asarray(logarithms.imag if loss.phase_only else logarithms)
+    pixels, size = tuple(range(1, weights.ndim)), math.prod(grid.shape)
+    sums = np.sum(weights * np.abs(logarithms) ** 2, pixels)
+    mean, (lower, upper) = sums[sums > 0].mean(), (x.reshape(-1, *grid.shape) for x in task.limits)
+    weight = sum(penalty.weight for penalty in loss.penalties if isinstance(penalty, TotalVariation))
+
+    def stored(values: Numbers) -> Array:
+        return to_device(np.asarray(values, real))
+
+    return Constants(
+        lower=stored(lower),
+        upper=stored(upper),
+        energies=stored(sums / mean),
+        focus_curvatures=stored(
+            weights.max(pixels) * _focus_curvatures(logarithms, detector, kappa * index) / mean
+        ),
+        step=stored(mean / (2 * weights.max() * _greatest_gain(loss, (lower < upper)[0], kappa, index))),
+        # `TotalVariation` measures slopes in widths of the grid, and takes their mean.
+        variation=stored(weight * size ** (1 / grid.ndim) / size),
+        corrections=to_device(np.zeros((len(weights), weights[0].size), np.result_type(real, np.complex64))),
     )
-    constants = lower, upper, sums / mean, curvatures / mean, mean / (2 * weights.max() * gain), variation
-    corrections = np.zeros((len(weights), weights[0].size), np.result_type(real, np.complex64))
-    return to_device(Constants(*(np.asarray(x, real) for x in constants), corrections=corrections))
 
 
 def _interleaved(detector: Detector, numbers: np.ndarray, turn: int) -> np.ndarray:
@@ -128,20 +132,28 @@ class ViewFit:
         if position.state is not None:
             self.saved = restored(position.state, self.saved, "optimiser")
 
-    def _passed(self, loss: Loss, order: np.ndarray, **settings: float) -> tuple[State, np.ndarray]:
+    def _passed(
+        self,
+        loss: Loss,
+        order: np.ndarray,
+        *,
+        relaxation: float = 0.0,
+        momentum: float = 0.0,
+        focusing: float = 0.0,
+        unwrap: bool = False,
+    ) -> tuple[State, np.ndarray]:
         real, total = self.position.x.dtype, len(self.constants.energies)
-        numbers = {
-            name: np.asarray(settings.get(name, 0), real) for name in ("relaxation", "momentum", "focusing")
-        }
         todo = Pass(
-            order=np.resize(order, total).astype(np.int32),
-            count=np.int32(len(order)),
-            unwrap=np.bool_(settings.get("unwrap", False)),
-            **numbers,
+            order=to_device(np.resize(order, total).astype(np.int32)),
+            length=to_device(np.int32(len(order))),
+            relaxation=to_device(np.asarray(relaxation, real)),
+            momentum=to_device(np.asarray(momentum, real)),
+            unwrap=to_device(np.bool_(unwrap)),
+            focusing=to_device(np.asarray(focusing, real)),
         )
         model = self.model if loss is self.loss else Model.of(loss)
         constants = self.constants._replace(corrections=self.saved.corrections)
-        state, images = take_pass(loss, model, constants, self.saved.state, to_device(todo))
+        state, images = take_pass(loss, model, constants, self.saved.state, todo)
         return state, np.asarray(images).reshape(loss.experiment.data.shape)
 
     def predict(self, views: np.ndarray, loss: Loss | None = None) -> np.ndarray:
@@ -176,6 +188,13 @@ class ViewFit:
         own = self.task.stages[0]
         return with_unwrap(own, unwrap=False) if stage == _UNWRAPPED and isinstance(own, Loss) else self.loss
 
+    def _worst_allowed(self, misfits: list[float]) -> float:
+        """A pass with a greater misfit has diverged, and is taken back. `misfits` are those of its stage."""
+        if misfits:
+            return 2 * min(misfits)
+        # Another stage's misfit is on nearly the same scale, and the start's is about 1.
+        return 5 * self.position.history[-1].misfit if self.position.history else 10
+
     def run_stage(self, passes: int) -> None:
         position, stage = self.position, self.position.stage
         loss, views = self.loss_of(stage), self.used if stage == _ALL_VIEWS else self.training
@@ -191,11 +210,7 @@ class ViewFit:
                 focusing=min(0.5, 6 / len(views)) if loss.autofocus and position.history else 0,
             )
             misfit = self._misfit(scoring, images, views)
-            # Another stage's misfit is on nearly the same scale.
-            before = (
-                2 * min(misfits) if misfits else 5 * position.history[-1].misfit if position.history else 10
-            )
-            if not misfit < before:
+            if not misfit < self._worst_allowed(misfits):
                 still = self.saved.state._replace(velocity=0 * self.saved.state.velocity)
                 state, misfit = still, position.history[-1].misfit if position.history else 1.0
                 self.saved = self.saved._replace(caution=self.saved.caution / 2)

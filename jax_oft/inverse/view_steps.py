@@ -56,9 +56,9 @@ class State(NamedTuple):
 class Pass(NamedTuple):
     """What one pass does. Views are numbered through all frequencies."""
 
-    # The first `count` are taken, in this order.
+    # The first `length` are taken, in this order.
     order: Array
-    count: Array
+    length: Array
     # The share of the longest stable step. With 0 the pass only predicts.
     relaxation: Array
     momentum: Array
@@ -204,7 +204,7 @@ def take_pass(
     def step(group: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         state, images = carry
         ahead, first = state.x + todo.momentum * state.velocity, group * _VIEWS
-        last = jnp.minimum(first + _VIEWS, todo.count)
+        last = jnp.minimum(first + _VIEWS, todo.length)
 
         def add(turn: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             (gradient, shift, images), number = sums, todo.order[turn]
@@ -227,7 +227,7 @@ def take_pass(
 
         return lax.cond(todo.relaxation > 0, moved, lambda: state), images
 
-    groups = (todo.count + _VIEWS - 1) // _VIEWS
+    groups = (todo.length + _VIEWS - 1) // _VIEWS
     return lax.fori_loop(0, groups, step, (state, jnp.ones_like(constants.corrections)))
 
 

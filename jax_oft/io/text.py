@@ -304,6 +304,16 @@ def read_table(path: Path, sheet: str | None = None) -> Table:
     if header is not None and delimiter != " ":
         width = len(header)
         rows = [row + [""] * (width - len(row)) for row in rows]
+    if (
+        header is None
+        and delimiter in ",;"
+        and all(line.rstrip().endswith(delimiter) for _, line in content[start:])
+    ):
+        remark(
+            path,
+            f"every line ends in {delimiter!r}, and is read as {width} cells. Check that no last column is "
+            f"missing.",
+        )
     remarks = [line.strip() for _, line in titles if line not in used]
     table = Table(path, header, rows, lines, delimiter, "\n".join(above), remarks, grid)
     for index, row in enumerate(rows):

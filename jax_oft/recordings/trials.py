@@ -151,7 +151,7 @@ def _smoothing(contest: _Contest, answers: Answers) -> tuple[float, str]:
             weight,
             f"Weight against roughness: {weight:.2g}, for noise of {noise:.2g}. --smoothing sets it",
         )
-    weights = {weight * multiple: f"{weight * multiple:.2g}" for multiple in _MULTIPLES}
+    weights: dict[Hashable, str] = {weight * multiple: f"{weight * multiple:.2g}" for multiple in _MULTIPLES}
     question = Question(
         "smoothing", "Weight against roughness", weights, "--smoothing", standard_errors=SIGNIFICANT
     )

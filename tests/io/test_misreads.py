@@ -269,3 +269,8 @@ def test_short_lines_count_for_more_than_their_characters(tmp_path, monkeypatch)
 def test_running_out_of_memory_says_so(monkeypatch, capsys):
     monkeypatch.setattr(main, "app", lambda *_, **__: bytearray(2**62))
     assert main.run([]) == 2 and "Out of memory" in capsys.readouterr().err
+
+
+def test_an_empty_last_column_is_named(tmp_path):
+    (tmp_path / "a.csv").write_text("1500,1620,\n1510,1490,\n")
+    assert "every line ends in ','" in read(tmp_path / "a.csv")[1]

@@ -218,10 +218,13 @@ def _images(
 
 
 def pixel_axes(detector: Detector) -> list[np.ndarray]:
-    return [
-        (np.arange(n) - (n - 1) / 2) * detector.pixel - x
-        for n, x in zip(detector.shape, (detector.offset, 0), strict=False)
-    ]
+    return [line.first + line.spacing * np.arange(line.size) for line in _pixel_lines(detector)]
+
+
+def squared_frequencies(detector: Detector) -> np.ndarray:
+    """The squared wavenumber across the beam of each entry of an image's transform."""
+    frequencies = [2 * np.pi * np.fft.fftfreq(n, detector.pixel) for n in detector.shape]
+    return np.asarray(sum(x**2 for x in np.ix_(*frequencies)))
 
 
 def pixel_positions(detector: Detector) -> np.ndarray:
@@ -239,9 +242,7 @@ def focused(detector: Detector, k: Array, images: Array, measured: Array, weight
     All have a view in each row. Gauss–Newton's steps on the logarithm are few enough to differentiate.
     """
     axes = tuple(range(1, images.ndim))
-    across = sum(
-        x**2 for x in np.ix_(*[2 * np.pi * np.fft.fftfreq(n, detector.pixel) for n in detector.shape])
-    )
+    across = squared_frequencies(detector)
     rate = 1j * (jnp.sqrt(jnp.maximum(1 - jnp.asarray(across, k.dtype) / k**2, 1e-12)) - 1)
     spectrum, target = jnp.fft.fftn(images - 1, axes=axes), unwrapped_images(measured, weights > 0)
     # Until the images show the object, they say nothing of the focus.

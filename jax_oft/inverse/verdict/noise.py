@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 from jax_oft.arrays.constants import to_host
 from jax_oft.inverse.experiment import Experiment
-from jax_oft.inverse.images.detector import Detector
+from jax_oft.inverse.images.detector import Detector, squared_frequencies
 from jax_oft.inverse.loss import Loss, residual_of
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import axes_of, edge_values
@@ -94,9 +94,7 @@ def _against_reciprocity(experiment: Experiment, data: np.ndarray, present: np.n
 
 def _in_images(detector: Detector, k: float, residual: np.ndarray) -> np.ndarray:
     images, axes = residual.reshape(-1, *detector.shape), tuple(range(1, len(detector.shape) + 1))
-    across = np.sqrt(
-        sum(x**2 for x in np.ix_(*[2 * np.pi * np.fft.fftfreq(n, detector.pixel) for n in detector.shape]))
-    )
+    across = np.sqrt(squared_frequencies(detector))
     # The logarithm of an image has twice its bandwidth.
     silent = across > 2 * k * detector.aperture
     if silent.sum() < _FEWEST_DIRECTIONS:

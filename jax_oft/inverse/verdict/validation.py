@@ -17,10 +17,13 @@ from jax_oft.space.boundaries import FreeSpace
 SIGNIFICANT = 2.0
 # A fit is trusted if it leaves at most this share of what the start left, both less the noise.
 _MOST_UNEXPLAINED = 0.25
-# Where the antennas stand in the medium, the direct wave is most of the data, and a wrong medium can explain
-# much of the rest. So a misfit above this, beyond the noise, must be a still smaller share.
+# A misfit above this, beyond the noise, may have to be a still smaller share. That is so where the antennas
+# stand
+# in the medium, as the direct wave is then most of the data, and a wrong medium can explain much of the rest.
 _LARGE_REMAINDER = 0.01
-_MOST_UNEXPLAINED_IN_MEDIUM = 0.1
+_MOST_UNEXPLAINED_STRICTLY = 0.1
+# It is also so at this multiple of the noise, since an instrument that is so quiet is seldom so far off.
+_FAR_ABOVE_NOISE = 10.0
 # The estimate of the noise may be low by this share.
 _NOISE_ERROR = 0.1
 # A spread needs this many groups.
@@ -145,8 +148,9 @@ def objection(loss: Loss, evidence: Evidence, misfit: float) -> str | None:
     )
     if gain < SIGNIFICANT:
         return f"It predicts held-out data no better than the start does (misfit {figures})."
-    strict = not isinstance(loss.boundary, FreeSpace) and evidence.remainder > _LARGE_REMAINDER
-    if evidence.unexplained > (_MOST_UNEXPLAINED_IN_MEDIUM if strict else _MOST_UNEXPLAINED):
+    suspect = not isinstance(loss.boundary, FreeSpace) or evidence.remainder > _FAR_ABOVE_NOISE * noise
+    strict = suspect and evidence.remainder > _LARGE_REMAINDER
+    if evidence.unexplained > (_MOST_UNEXPLAINED_STRICTLY if strict else _MOST_UNEXPLAINED):
         return (
             f"It leaves {evidence.unexplained:.0%} of what the start did not explain (held-out misfit "
             f"{figures})."

@@ -47,7 +47,7 @@ def _unpacked(item: "h5py.Dataset", *, from_matlab: bool) -> np.ndarray:
     if values.dtype.names:
         values = values[values.dtype.names[0]] + 1j * values[values.dtype.names[1]]
     for name in _MISSING & attributes.keys():
-        values = np.where(np.isin(values, attributes[name]), np.nan, values)
+        values = np.where(np.isin(values, np.asarray(attributes[name])), np.nan, values)
     if {"valid_range", "valid_min", "valid_max"} & attributes.keys():
         ends = attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)
         low, high = np.hstack(attributes.get("valid_range", ends))

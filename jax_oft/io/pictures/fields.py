@@ -55,7 +55,9 @@ def draw_slices(
     """The three planes of a volume through a sample, on one scale of colour."""
     for axes, normal in zip(row, (2, 1, 0), strict=True):
         kept = [a for a in range(3) if a != normal]
-        plane = Grid(*([x[a] for a in kept] for x in (grid.shape, grid.spacing, grid.origin)))
+        plane = Grid(
+            [grid.shape[a] for a in kept], [grid.spacing[a] for a in kept], [grid.origin[a] for a in kept]
+        )
         place = round(grid.origin[normal] / grid.spacing[normal] + through[normal], 6) * grid.spacing[normal]
         title, names = f"{label} at {'xyz'[normal]} = {place:.4g}", "".join("xyz"[a] for a in kept)
         draw(axes, plane, np.take(values, through[normal], normal), title, wave=wave, names=names)

@@ -7,6 +7,7 @@ import scipy.ndimage
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
+from jax_oft.arrays.constants import namespace
 from jax_oft.inverse.images.phase import unwrapped_images
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.result import FitResult, verdict_of
@@ -40,7 +41,7 @@ def _draw_data(panels: Sequence[Axes], loss: Loss, prediction: np.ndarray, frequ
             x.reshape(-1, *detector.shape) for x in (measured, predicted, weights)
         )
         phases = [
-            np.asarray(unwrapped_images(measured, present > 0)).imag,
+            np.imag(unwrapped_images(*map(namespace().asarray, (measured, present > 0)))),
             np.angle(measured * predicted.conj()),
         ]
         shown, part, names = np.where(present > 0, phases, np.nan), "phase", ("pixel", "view")

@@ -43,12 +43,13 @@ def _background(image: np.ndarray, usable: np.ndarray) -> np.ndarray:
     rough = np.tensordot(slopes, indices, 1)
     rough += np.angle(np.sum((image * np.exp(-1j * rough))[usable]))
     values = np.log((image * np.exp(-1j * rough))[usable])
-    design, weights = np.c_[np.ones(len(values)), indices[:, usable].T], np.ones(len(values))
-    for _ in range(4):
+    design = np.c_[np.ones(len(values)), indices[:, usable].T]
+    fit = np.linalg.lstsq(design, values.imag)[0]
+    for _ in range(3):
         # Reweighting by the residual keeps out a corner of the object.
-        fit = np.linalg.lstsq(design * weights[:, None], values.imag * weights)[0]
         residual = np.abs(values.imag - design @ fit)
         weights = 1 / np.sqrt(1 + (residual / (3 * np.median(residual) + 1e-9)) ** 2)
+        fit = np.linalg.lstsq(design * weights[:, None], values.imag * weights)[0]
     return np.median(values.real) + 1j * (rough + fit[0] + np.tensordot(fit[1:], indices, 1))
 
 
@@ -90,7 +91,7 @@ def centred(experiment: Experiment) -> Experiment:
     assert detector is not None
     if detector.angles is None or detector.illumination is not None or detector.offset:
         return experiment
-    phases = logarithms_of(experiment).imag
+    phases = np.imag(logarithms_of(experiment))
     profiles, angles = phases.reshape(*phases.shape[:2], -1).sum(2), np.asarray(detector.angles)
     totals = profiles.sum(1)
     sound = np.abs(totals - np.median(totals)) < 0.2 * np.abs(np.median(totals))

@@ -105,7 +105,7 @@ def _penalties(
     length = 2 * np.pi / (SURVEY_POINTS * request.greatest_index * kappa.max())
     reference = np.asarray(regrid(start, result_grid, grid))
     # Each frequency is more evidence against the same prior.
-    weight, length = np.array([(request.smoothing or 0) / len(kappa), length], reference.real.dtype)
+    weight, length = np.array([(request.smoothing or 0) / len(kappa), length], np.real(reference).dtype)
     tikhonov = Tikhonov(weight, np.where(reference == 0, 1, reference), length)
     return [tikhonov, TotalVariation(request.tv, smoothing=0.1)] if request.tv else [tikhonov]
 

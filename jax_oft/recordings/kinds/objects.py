@@ -135,7 +135,7 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     default_tv = _METAL_TV if metal else _DIELECTRIC_TV
     penalties: list[Penalty] = [TotalVariation(default_tv if request.tv is None else request.tv)]
     if request.smoothing:
-        penalties.append(Tikhonov(request.smoothing, to_single(start.real)))
+        penalties.append(Tikhonov(request.smoothing, to_single(np.real(start))))
     if request.in_free_space and request.background is not None:
         boundary = FreeSpace(request.background)
         if request.tv is None and not metal:

@@ -107,9 +107,9 @@ def _bounds(
     level = float(np.float32(np.real(request.background or 1)))
     note = "Bound: the object's index is {} the medium's (--min-m, --max-m)"
     if high > -3 * low:
-        return request.bounds(lower=min(level, start.real.min())), [note.format("above")]
+        return request.bounds(lower=min(level, np.real(start).min())), [note.format("above")]
     if -low > 3 * high:
-        return request.bounds(upper=max(level, start.real.max())), [note.format("below")]
+        return request.bounds(upper=max(level, np.real(start).max())), [note.format("below")]
     return request.bounds(), []
 
 
@@ -136,14 +136,16 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     grid = plan_grid(region, kappa * index, spacing)
     require_memory(Helmholtz(grid, around, kappa, FreeSpace(around)), 1, 8)
 
-    lost = np.mean(1 - np.exp(2 * logarithms.real)) / 2
-    absorbs = not request.lossless and not recording.phase_only and lost > 0.05 * abs(logarithms.imag.mean())
+    lost = np.mean(1 - np.exp(2 * np.real(logarithms))) / 2
+    absorbs = (
+        not request.lossless and not recording.phase_only and lost > 0.05 * abs(np.imag(logarithms).mean())
+    )
     start = np.full(grid.shape, around)
     if request.start is not None:
         start = np.asarray(regrid(request.start, spanning(region, request.start.shape), grid))
     start = start.astype(np.complex64) if absorbs else np.real(start).astype(np.float32)
     smooth = scipy.ndimage.gaussian_filter(
-        logarithms.imag, [0] + [wavelength / detector.pixel / 2] * (ndim - 1)
+        np.imag(logarithms), [0] + [wavelength / detector.pixel / 2] * (ndim - 1)
     )
     bounds, notes = _bounds(smooth, start, request)
     fixed = rim(grid.shape)
