@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# These slow tests run for longer than they compile, so they are compiled in full, as users' programs are.
+AS_USERS_RUN := tests/cli tests/inverse/test_recordings.py tests/inverse/test_microscopes.py tests/test_manual.py
 
 .PHONY: demo test test-slow test-oldest lint docs bench
 
@@ -8,10 +10,11 @@ demo: $(VENV)/installed
 	$(BIN)/jax-oft demo
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 -m "not slow"
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/installed-dev
-	XLA_FLAGS= $(BIN)/pytest -n auto --maxprocesses 4 -m slow
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m slow $(addprefix --ignore ,$(AS_USERS_RUN))
+	XLA_FLAGS= $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m slow $(AS_USERS_RUN)
 
 test-oldest:
 	$(PYTHON) .ci/install.py oldest wheel

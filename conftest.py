@@ -1,11 +1,12 @@
+import gc
 import importlib.metadata
 import os
 from pathlib import Path
 
 # Small LAPACK calls run many times slower on a busy machine unless OpenBLAS has one thread.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# The quick tests spend their time compiling, which these flags cut by half. `make test-slow` sets none.
-# XLA aborts on a flag that it does not know, and later versions have dropped the second.
+# Most tests spend their time compiling, which these flags cut by half. Whole fits and the manual get none.
+# XLA aborts on a flag that it does not know, and later versions have dropped the last.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0"
@@ -17,6 +18,9 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes many small objects and notes where each came from. Neither is worth its time here.
+gc.set_threshold(100_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
 )
@@ -29,3 +33,13 @@ def data():
     if not os.environ.get("JAX_OFT_DATA"):
         pytest.skip("set JAX_OFT_DATA to the folder of public data sets (see docs/architecture.md)")
     return Path(os.environ["JAX_OFT_DATA"]).resolve()
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each compiled kernel takes memory maps, and a process crashes at Linux's limit of 65,530."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()

@@ -150,9 +150,8 @@ PLANS = STORED / "plans_2"
 OPTIONS = json.loads((PLANS / "options.json").read_text("utf-8"))
 
 
-@pytest.mark.parametrize(
-    "kind", [kind if kind == "survey" else pytest.param(kind, marks=pytest.mark.slow) for kind in OPTIONS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", OPTIONS)
 def test_each_kind_of_fit_that_release_0_2_began_ends_as_it_would_have(tmp_path, kind):
     path, rows = shutil.copy(PLANS / f"{kind}_checkpoint.npz", tmp_path), []
     measured = oft.io.read_measurements(PLANS / f"{kind}_data.npz")
@@ -178,7 +177,8 @@ def test_a_checkpoint_of_release_0_2_finds_its_plan_and_a_stored_plan_is_whole(k
 
 
 @pytest.mark.filterwarnings("ignore::jax_oft.AccuracyWarning")
-@pytest.mark.parametrize("kind", ["survey", pytest.param("sinogram", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["survey", "sinogram"])
 def test_a_checkpoint_of_version_3_resumes_by_its_own_plan(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(planning, "best_candidate", None)
     path, rows = shutil.copy(STORED / f"plans_3/{kind}_checkpoint.npz", tmp_path), []

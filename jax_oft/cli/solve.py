@@ -79,6 +79,10 @@ def solve(
         Path | None,
         Option(help="A table of label, speed, density and attenuation. The medium then holds labels."),
     ] = None,
+    voxels: Annotated[
+        bool | None,
+        Option(help="Whether each cell is uniform, rather than a sample. By default so with --materials."),
+    ] = None,
     focus_mask: Annotated[
         str | None,
         Option(
@@ -186,6 +190,7 @@ def solve(
         polarisation=polarisation,
         attenuation=tissue.attenuation,
         attenuation_unit=acoustics.attenuation_unit(tissue, attenuation_unit),
+        voxels=materials is not None if voxels is None else voxels,
         precision="double" if precision is None and rtol and rtol < _LEAST_SINGLE_RTOL else precision,
     )
     print(plan)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import overload
 
 import numpy as np
 
@@ -61,7 +61,13 @@ class _Arrays:
             remark(self.path, f"{found} is in {unit}, and is taken as it stands.")
         return values
 
-    def scalar(self, name: str, default: Any = None) -> Any:
+    @overload
+    def scalar(self, name: str) -> float | None: ...
+
+    @overload
+    def scalar(self, name: str, default: float) -> float: ...
+
+    def scalar(self, name: str, default: float | None = None) -> float | None:
         if (value := self.get(name)) is not None and value.size != 1:
             raise ValueError(f"{self.path}: {name} must be one number, but its shape is {value.shape}.")
         return default if value is None else value.item()
@@ -71,7 +77,7 @@ class _Arrays:
             f"{self.path} must hold {wanted}. It holds {', '.join(self.names).strip() or 'one bare array'}."
         )
 
-    def scene(self, ndim: int) -> tuple[Any, np.ndarray | None]:
+    def scene(self, ndim: int) -> tuple[complex | float | None, np.ndarray | None]:
         extent, background = self.get("extent"), self.scalar("background", 1.0)
         if extent is not None and extent.shape != (ndim, 2):
             raise ValueError(
@@ -156,6 +162,7 @@ def _traces(arrays: _Arrays, speed: float | None, frequencies: Sequence[float] |
         if times.size != samples.shape[-1] or times.size < 2 or np.ptp(steps) > 0.01 * abs(steps.mean()):
             raise ValueError(f"{arrays.path}: time must have {samples.shape[-1]} evenly spaced values.")
         step, delay = steps.mean(), times.flat[0]
+    assert step is not None
     mask = arrays.get("mask")
     live = np.broadcast_to(True if mask is None else mask != 0, shape)
     places = (np.broadcast_to(x, (*shape, ndim))[live] for x in (sources[:, None], receivers))
@@ -180,7 +187,15 @@ def _sinogram(arrays: _Arrays) -> Measurements:
     images, angles, sines = arrays.get("sinogram", "phase"), arrays.get("angles"), arrays.get("illumination")
     pixel, wavelength, index = (arrays.scalar(name) for name in ("pixel", "wavelength", "medium_index"))
     distance = arrays.scalar("distance")
-    if images is None or (angles is None and sines is None) or None in (pixel, wavelength, index, distance):
+    has_views = angles is not None or sines is not None
+    if (
+        images is None
+        or not has_views
+        or pixel is None
+        or wavelength is None
+        or index is None
+        or distance is None
+    ):
         raise arrays.lacks(
             "sinogram or phase, angles or illumination, pixel, distance, wavelength and medium_index"
         )

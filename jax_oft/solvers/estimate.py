@@ -6,6 +6,7 @@ import warnings
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jax_oft.arrays.arguments import Numbers, as_inexact
@@ -25,8 +26,9 @@ from jax_oft.solvers.solve import solve
 from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic, Side, Sides
 from jax_oft.space.domain import mirrored
 from jax_oft.space.grid import Grid
-from jax_oft.space.interpolation import resample
-from jax_oft.space.sources import Source
+from jax_oft.space.interpolation import MANY_POINTS, resample
+from jax_oft.space.sources import Source, is_plane_waves, surfaces_of
+from jax_oft.space.transducers import positions_of
 from jax_oft.status import AccuracyWarning, SolveError
 
 # The field within this many cells of a point source depends on the grid, and is left out.
@@ -109,8 +111,17 @@ def _on_grid(solution: Solution, grid: Grid, scattered: bool) -> Array:
 
 
 def _clear_of_sources(grid: Grid, g: Sources) -> Array | float:
-    if not isinstance(g, Source) or not g.points.amplitudes.size:
+    if not isinstance(g, Source) or is_plane_waves(g):
         return 1.0
+
+    def of_many(positions: Array) -> Array:
+        """Clear of a cube around each, at a cost that does not grow with their count times the grid."""
+        cells = jnp.rint((positions - jnp.asarray(grid.origin)) / jnp.asarray(grid.spacing)).astype(jnp.int32)
+        near = jnp.zeros(grid.shape).at[tuple(cells.T)].set(1, mode="drop", wrap_negative_indices=False)
+        for axis in range(grid.ndim):
+            window = [2 * _NEAR_SOURCE - 1 if a == axis else 1 for a in range(grid.ndim)]
+            near = lax.reduce_window(near, 0.0, lax.add, window, (1,) * grid.ndim, "SAME")
+        return (near == 0) | near.all()
 
     def nearest(positions: Array) -> Array:
         def squared_cells(position: Array) -> Array:
@@ -119,8 +130,9 @@ def _clear_of_sources(grid: Grid, g: Sources) -> Array | float:
         squares = jnp.min(jax.vmap(squared_cells)(positions), 0)
         return squares >= jnp.minimum(_NEAR_SOURCE**2, jnp.max(squares) / 4)
 
-    positions = g.points.vectors
-    return jax.vmap(nearest)(positions.reshape(-1, *positions.shape[-2:])).reshape(g.shape + grid.shape)
+    positions = positions_of(g, grid)
+    clear = nearest if positions.shape[-2] < MANY_POINTS and not surfaces_of(g) else of_many
+    return jax.vmap(clear)(positions.reshape(-1, *positions.shape[-2:])).reshape(g.shape + grid.shape)
 
 
 def estimate_error(

@@ -51,7 +51,10 @@ def footprint_of(problem: Helmholtz, solves: int, itemsize: int) -> Footprint:
 def require_memory(problem: Helmholtz, solves: int, itemsize: int) -> None:
     """Refuse a dense solve that cannot fit."""
     needs = footprint_of(problem, solves, itemsize)
-    remedy = 'Use a smaller grid, fewer sources, split="grid" on several devices, or in 2D a compression.'
+    remedy = (
+        'Use a smaller grid, fewer sources at a time, split="grid" on several devices, or in 2D '
+        "compression=CrossDEIM()."
+    )
     if needs.matrices > needs.fields:
         remedy = 'Most is for the matrices of a long PML axis: use Absorbing, or in 2D laplacian="compact".'
     shape = " × ".join(map(str, domain_for(problem).shape))

@@ -19,7 +19,7 @@ from jax_oft.space.boundary_names import boundary_named
 from jax_oft.space.domain import domain_of
 from jax_oft.space.grid import Grid, coordinates, edge_values
 from jax_oft.space.interpolation import within
-from jax_oft.space.media import LIGHT_SPEED, as_polarisation, medium_from
+from jax_oft.space.media import LIGHT_SPEED, as_polarisation, medium_from, of_voxels
 from jax_oft.space.sources import PlaneWave, PointSource, Source, each_part, is_plane_waves, surfaces_of
 from jax_oft.space.transducers import positions_of
 
@@ -112,6 +112,15 @@ def _with_loss(
     return lossy[0] if len(lossy) == 1 else np.stack(lossy)
 
 
+def _checked_density(density: Numbers, grid: Grid) -> np.ndarray:
+    values = np.asarray(density)
+    if values.shape not in ((), grid.shape) or not (np.isfinite(values) & (np.real(values) > 0)).all():
+        raise ValueError(
+            f"The density must be positive and finite, and have the medium's shape {grid.shape}."
+        )
+    return np.broadcast_to(values, grid.shape)
+
+
 def _source(sources: Numbers | Source | None, plane_waves: Numbers | None) -> Source:
     """With one batch axis."""
     if (sources is None) == (plane_waves is None):
@@ -165,6 +174,7 @@ def plan_solve(
     attenuation: Numbers | None = None,
     attenuation_unit: str = "dB/cm",
     precision: str | None = None,
+    voxels: bool = False,
 ) -> SolvePlan:
     """Set up what `jax-oft solve` does, whose options these are. Call it outside jit.
 
@@ -172,6 +182,7 @@ def plan_solve(
     `frequency`, and either the positions of `sources` or the directions of `plane_waves`. `sources` may also
     be transducers. `attenuation` needs a frequency, and lengths in metres. `precision` is "single" or
     "double". By default it is single from a million samples on, unless there is a `PML`.
+    `voxels` says that each cell is uniform, as in a segmented volume, rather than a sample of a smooth medium.
 
     >>> plan = plan_solve(np.full((40, 30), 1500.0), "speed", 25.0, frequency=10.0, sources=[[300.0, 50.0]])
     >>> print(plan)
@@ -203,6 +214,8 @@ def plan_solve(
                 "--polarisation te takes m as the density. It needs m or an index, and no --density."
             )
         density = m
+    if voxels:
+        m, density = of_voxels(m, None if density is None else _checked_density(density, grid), grid.ndim)
     has_pml = not isinstance(boundary, FreeSpace) and domain_of(grid, per_side(boundary, grid.ndim)).has_pml
     if single and (precision or not has_pml):
         m, kappas, density = to_single((m, kappas, None if density is None else np.asarray(density)))

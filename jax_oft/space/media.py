@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jax_oft.arrays.arguments import as_inexact
-from jax_oft.arrays.constants import is_traced
+from jax_oft.arrays.constants import is_traced, namespace
+from jax_oft.arrays.products import outer_product
 
 LIGHT_SPEED = 299_792_458.0
 
@@ -128,6 +129,27 @@ def mix(shape: ArrayLike, inside: Medium, outside: Medium) -> Medium:
         )
     density = jnp.where(u.real > 0, u**-2, jnp.nan)
     return Medium(blend(lambda m, density: m / density) * density, density)
+
+
+def of_voxels(m: np.ndarray, density: np.ndarray | None, ndim: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """The band-limited form of a medium that is uniform within each cell, as `mix` gives it for a shape.
+
+    Taken as plain samples, a plate of bone at 6 points per wavelength transmits up to a tenth too little.
+    """
+
+    import scipy.fft
+
+    def band_limited(x: np.ndarray) -> np.ndarray:
+        axes = range(-ndim, 0)
+        cell = outer_product([namespace().sinc(np.arange(x.shape[a]) / (2 * x.shape[a])) for a in axes])
+        return np.asarray(
+            scipy.fft.idctn(scipy.fft.dctn(x, axes=axes, workers=-1) * cell, axes=axes, workers=-1)
+        )
+
+    if density is None:
+        return band_limited(m), None
+    smooth = band_limited(density**-0.5) ** -2
+    return band_limited(m / density) * smooth, smooth
 
 
 def from_index(index: ArrayLike, wavelength: ArrayLike) -> tuple[Array, Array]:

@@ -24,19 +24,27 @@ class Emitters(NamedTuple):
     # Without 64-bit, what the positions lost in rounding.
     rounding: Float[Array, "*batch count d"] | None = None
 
-    def _like(self, amplitudes: Array, arrange: Callable[[Array, tuple[int, ...]], Array]) -> "Emitters":
-        shape = (*amplitudes.shape, self.vectors.shape[-1])
-        vectors, rounding = jax.tree.map(lambda x: arrange(x, shape), (self.vectors, self.rounding))
+    def _like(self, amplitudes: Array, operation: str) -> "Emitters":
+        """With the vectors broadcast or reshaped to match. Known ones stay known under jit."""
+
+        def arranged(x: Array) -> Array:
+            shape = (*amplitudes.shape, x.shape[-1])
+            if is_traced(x) or namespace(x) is np:
+                return getattr(namespace(x), operation)(x, shape)
+            return to_device(getattr(np, operation)(np.asarray(x), shape))
+
+        vectors, rounding = jax.tree.map(arranged, (self.vectors, self.rounding))
         return Emitters(vectors, amplitudes, rounding)
 
     def broadcast(self, batch: tuple[int, ...]) -> "Emitters":
-        broadcast = namespace(self).broadcast_to
-        return self._like(broadcast(self.amplitudes, (*batch, self.vectors.shape[-2])), broadcast)
+        shape = (*batch, self.vectors.shape[-2])
+        return self._like(namespace(self.amplitudes).broadcast_to(self.amplitudes, shape), "broadcast_to")
 
     def reshape(self, batch: tuple[int, ...]) -> "Emitters":
         """Another batch shape. Members that it has no room for fire together."""
-        amplitudes = self.amplitudes.reshape(*batch, self.amplitudes.size // math.prod(batch))
-        return self._like(amplitudes, namespace(self).reshape)
+        return self._like(
+            self.amplitudes.reshape(*batch, self.amplitudes.size // math.prod(batch)), "reshape"
+        )
 
 
 def common_batch(*shapes: tuple[int, ...]) -> tuple[int, ...]:

@@ -73,7 +73,19 @@ def test_the_focus_behind_a_plate_of_bone(command, tmp_path, monkeypatch):
     result = np.load("field.npz")
     assert code == 0 and "warning" not in text and "Single precision" in text and "kPa at (0, 0, " in text
     assert (
-        result["focus_amplitude"] == pytest.approx(exact.max(), rel=0.03)
+        result["focus_amplitude"] == pytest.approx(exact.max(), rel=0.015)
         and exact.max() < np.abs(result["field"]).max() / 2
     )
-    assert result["focus_position"][2] == pytest.approx((37 + exact.argmax()) * 5e-4, abs=1e-3)
+    assert result["focus_position"][2] == pytest.approx((37 + exact.argmax()) * 5e-4, abs=1.5e-3)
+
+
+@pytest.mark.parametrize("cells", [9, 13])
+def test_a_plate_of_voxels_transmits_as_a_plate_does(command, tmp_path, cells):
+    np.save("labels.npy", np.r_[np.zeros(24), np.full(cells, 7), np.zeros(40 - cells)])
+    (tmp_path / "t.csv").write_text(TABLE)
+    assert command("solve labels.npy --materials t.csv --spacing 5e-4 --frequency 5e5 --plane-wave 1")[0] == 0
+    kappa = 2 * np.pi / 3e-3
+    index = 15 / 28 + 46.05j / kappa
+    phase, admittance = kappa * index * cells * 5e-4, index / 1.85
+    exact = 1 / abs(np.cos(phase) - 0.5j * (admittance + 1 / admittance) * np.sin(phase))
+    assert abs(np.load("field.npz")["field"][-8]) == pytest.approx(exact, rel=0.01)

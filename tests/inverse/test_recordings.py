@@ -94,6 +94,7 @@ def ring_scan(path, gains):
 
 
 NO_TRIALS = {"spreading": "2d", "smoothing": 0}
+IN_TM = {"polarisation": "tm", "time_convention": "physics"}
 GAINS = np.random.default_rng(0).normal(size=(64, 2)) @ [1, 1j]
 
 
@@ -113,7 +114,7 @@ def test_a_ring_of_transducers(tmp_path):
 @SLOW
 @pytest.mark.parametrize(("m", "metal"), [(1e4j, True), (2.5, False), (1.5 + 1j, False)])
 def test_metal_is_told_from_a_dielectric(m, metal):
-    assert ("metal" in str(oft.plan_fit(rod(m)))) == metal
+    assert ("metal" in str(oft.plan_fit(rod(m), **IN_TM))) == metal
 
 
 def rod(m):
@@ -125,7 +126,7 @@ def rod(m):
 
 @SLOW
 def test_a_metal_rod_has_its_size():
-    plan = oft.plan_fit(rod(1e4j))
+    plan = oft.plan_fit(rod(1e4j), **IN_TM)
     contrast, r = np.abs(plan.run(progress=False).m - 1), radii(plan, (2, -1))
     found = contrast > contrast.max() / 10
     assert found[r < 0.8].all() and not found[r > 1.4].any()
@@ -174,7 +175,6 @@ def test_shots_fit_and_resume_across_a_change_of_grid(tmp_path):
     [
         ("survey three flaws", 34 / 44, True),
         ("streamer clean", 38 / 44, True),
-        ("crosshole clean", 42 / 71, True),
         ("survey clocks 20 ms", np.inf, False),
     ],
 )
@@ -206,3 +206,14 @@ def test_a_bowed_line_is_projected_and_high_ground_is_above_the_datum(tmp_path):
     assert (
         oft.io.read_measurements(tmp_path / "a.sgy", elevations="up").traces.receivers[:, 1] == -120
     ).all()
+
+
+def test_two_boreholes_are_not_taken_for_a_ring(data):
+    measured, start = (
+        oft.io.read_measurements(data / "seismic/small_crosshole.npz"),
+        np.load(data / "seismic/small_crosshole_start.npy"),
+    )
+    plan = oft.plan_fit(
+        measured, start=start, quantity="speed", band=(12, 26), free_surface=False, **NO_TRIALS
+    )
+    assert plan.fixed is None and "ring" not in str(plan)

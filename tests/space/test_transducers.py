@@ -49,6 +49,7 @@ def test_a_bowl_and_a_piston_in_any_orientation_have_their_exact_fields(seed):
         assert relative(found, through_layers(offsets, depths, 1.0, water, 3.0, curvature)) < 1e-5
 
 
+@SLOW
 def test_transducers_batch_add_and_scale_and_follow_each_frequency():
     grid, points = oft.Grid.centered((30, 30), 0.15), [[1.0, 1.2], [0.0, -2.0]]
     problem = oft.Helmholtz(grid, 1.0, [5.0, K], oft.FreeSpace())
@@ -154,3 +155,9 @@ def test_a_bowl_through_bone_in_single_precision_with_thin_layers():
     layers = [(0, 1, 1000, 0), (3.5, 28 / 15, 1850, 0.02 * K), (5.5, 1, 1000, 0)]
     exact = through_layers(np.abs(np.asarray(grid.axes[0])), np.arange(36, 90) / 6, 1.0, layers, 8.0, 1 / 9)
     assert field.dtype == np.complex64 and relative(field[:, 30, 36:], exact) < 0.02
+
+
+@SLOW
+def test_the_error_estimate_leaves_out_the_surface_itself():
+    grid = oft.Grid.centered((40, 36), 0.15)
+    assert oft.estimate_error(oft.Helmholtz(grid, 1.0, K, oft.PML()), oft.Bowl([-1.5, 0], [1, 0], 2.4)) < 1e-3

@@ -4,7 +4,7 @@ import contextlib
 import functools
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -63,7 +63,7 @@ def hdf5_entries(
 ) -> dict[str, Entry | None]:
     file, entries = stack.enter_context(extra("h5py", "hdf5").File(path, "r")), {}
 
-    def visit(name: str, item: Any) -> None:
+    def visit(name: str, item: "h5py.Dataset") -> None:
         if getattr(item, "shape", None) is None or name.startswith("#"):
             return
         numeric = item.dtype.kind in "biufc" or item.dtype.names in _PAIRS
