@@ -184,6 +184,11 @@ class Objective:
             fields.append(None if start is None else field)
         return self._joined(x, jax.device_get(parts), fields)
 
+    def compile(self, x: np.ndarray) -> None:
+        """Do beforehand what makes the first `at` slow. Another thread may call it."""
+        arguments = self.parts[0], self.template, to_device(x), self.cold()[0]
+        _value_and_gradient.lower(*arguments, with_energy=self.with_energy).compile()  # pyright: ignore[reportFunctionMemberAccess]
+
     def _joined(self, x: np.ndarray, parts: Sequence[_Figures], warm: list[PyTree]) -> Point:
         if fault := _fault(parts):
             self.failures.append(fault)

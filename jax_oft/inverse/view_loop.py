@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import equinox as eqx
@@ -272,6 +273,13 @@ class ViewFit:
         )
 
     def run(self) -> Point:
+        arguments = self.loss, self.model, self.saved.state, to_device(np.int32(0)), _EXACT_RTOL
+        with ThreadPoolExecutor(1) as pool:
+            # The exact solver compiles while the first passes run.
+            pool.submit(lambda: exact_image.lower(*arguments).compile())  # pyright: ignore[reportFunctionMemberAccess]
+            return self._all_stages()
+
+    def _all_stages(self) -> Point:
         position = self.position
         while position.stage <= _ALL_VIEWS:
             begun = any(row.stage == position.stage for row in position.history)

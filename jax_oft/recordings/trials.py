@@ -6,7 +6,8 @@ import functools
 import itertools
 import math
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from jax_oft.recordings.request import Request
 
 # The share of the receivers that is held out. It is enough to judge by, and its loss hardly shows.
 _HELD_OUT = 0.1
+# Of many receivers or views, this number is enough.
+_MOST_HELD_OUT = 12
 # A trial takes this many steps at most, by which the candidates have long parted.
 _MOST_STEPS = 12
 # On a large grid it takes fewer, so that it solves for about this many samples in all, or some seconds.
@@ -88,12 +91,21 @@ class Trial:
         return significant and self.score.misfit < question.margin * other.score.misfit
 
 
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """The winner gives its warnings and errors when it is planned again."""
+    with warnings.catch_warnings(), contextlib.suppress(ValueError, FailedSolve):
+        warnings.simplefilter("ignore")
+        yield
+
+
 class _Contest:
     """The candidates for one recording, each tried at most once."""
 
     def __init__(self, kind: Kind, recording: Recording, request: Request) -> None:
         self.kind, self.recording, self.request = kind, recording, request
-        self.held_out = hold_out(recording.experiment, _HELD_OUT)
+        count = recording.experiment.data.shape[2 if recording.experiment.detector is None else 1]
+        self.held_out = hold_out(recording.experiment, min(_HELD_OUT, _MOST_HELD_OUT / count))
         self._trials: dict[frozenset, Trial | None] = {}
 
     def candidate(self, answers: Answers) -> FitPlan:
@@ -104,11 +116,17 @@ class _Contest:
         """None where the answers do not go together, or a solve fails."""
         if (key := frozenset(answers.items())) not in self._trials:
             self._trials[key] = None
-            # The winner gives its warnings and errors when it is planned again.
-            with warnings.catch_warnings(), contextlib.suppress(ValueError, FailedSolve):
-                warnings.simplefilter("ignore")
+            with _quietly():
                 self._trials[key] = Trial.of(self.candidate(answers))
         return self._trials[key]
+
+    def compile_rivals(self, questions: Sequence[Question], answers: Answers, pool: Executor) -> None:
+        """In the background, while the first candidate compiles and runs."""
+        for question in (question for question in questions if question.recompiles):
+            for rival in list(question.answers)[1:]:
+                with _quietly():
+                    task = task_of(self.candidate({**answers, question.name: rival}))
+                    pool.submit(task.objective(task.stages[0]).compile, task.parameters)
 
     def decide(self, question: Question, answers: Answers) -> tuple[Hashable, str]:
         """The best answer while the others stand, and a line that says by how much."""
@@ -169,11 +187,13 @@ def best_candidate(kind: Kind, recording: Recording, request: Request) -> FitPla
         note = "There are too few receivers to hold any out, so nothing is tried, and the fit is not judged"
         return with_notes(contest.candidate(answers), note)
     notes, settled = {}, 0
-    for question in itertools.islice(itertools.cycle(questions), 3 * len(questions)):
-        best, notes[question.name] = contest.decide(question, answers)
-        settled, answers[question.name] = settled + 1 if best == answers[question.name] else 1, best
-        if settled == len(questions):
-            break
+    with ThreadPoolExecutor(1) as pool:
+        contest.compile_rivals(questions, answers, pool)
+        for question in itertools.islice(itertools.cycle(questions), 3 * len(questions)):
+            best, notes[question.name] = contest.decide(question, answers)
+            settled, answers[question.name] = settled + 1 if best == answers[question.name] else 1, best
+            if settled == len(questions):
+                break
     if kind.smooths and request.smoothing is None:
         answers["smoothing"], notes["smoothing"] = _smoothing(contest, answers)
     return with_notes(contest.candidate(answers), *notes.values())

@@ -182,7 +182,7 @@ def plan_solve(
     `frequency`, and either the positions of `sources` or the directions of `plane_waves`. `sources` may also
     be transducers. `attenuation` needs a frequency, and lengths in metres. `precision` is "single" or
     "double". By default it is single from a million samples on, unless there is a `PML`.
-    `voxels` says that each cell is uniform, as in a segmented volume, rather than a sample of a smooth medium.
+    `voxels` says that each cell is uniform, as in a segmented volume, and no sample of a smooth medium.
 
     >>> plan = plan_solve(np.full((40, 30), 1500.0), "speed", 25.0, frequency=10.0, sources=[[300.0, 50.0]])
     >>> print(plan)

@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays.arguments import Numbers, as_inexact
-from jax_oft.arrays.arithmetic import squared
+from jax_oft.arrays.arithmetic import as_complex, squared
 from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.products import along
@@ -26,9 +26,12 @@ def unwrapped_log(u: Numbers, axis: int = -1) -> Array:
 def unwrapped(u: Array, axis: int) -> Array:
     """`unwrapped_log`, in NumPy too."""
     xp = namespace(u)
-    logarithm = xp.log(xp.where(u == 0, 1, u) + 0j)
+    u = xp.where(u == 0, 1, u) + 0j
+    # By its parts, it is many times faster in NumPy.
+    logarithm = as_complex(xp.log(xp.abs(u)), xp.angle(u))
     phase = frozen(logarithm.imag)
-    turns = xp.unwrap(phase, axis=axis) - phase
+    jumps = xp.round(xp.diff(phase, axis=axis, prepend=xp.take(phase, np.array([0]), axis)) / (2 * np.pi))
+    turns = -2 * np.pi * xp.cumsum(jumps, axis)
     ends = xp.take(phase + turns, np.array([0, u.shape[axis] - 1]), axis).mean(axis, keepdims=True)
     return logarithm + 1j * (turns - 2 * np.pi * xp.round(ends / (2 * np.pi)))
 

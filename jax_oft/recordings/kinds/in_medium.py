@@ -47,6 +47,8 @@ _SOURCES = 64
 # With few frequencies the highest is repeated with other sources, up to this many stages in all.
 _MOST_REPEATS = 4
 _STEPS = 20
+# Those of each stage where a frequency is repeated.
+_REPEATED_STEPS = 11
 # A stage ends once five steps gain less than this share.
 _TOLERANCE = 0.01
 # This layer returns about a thousandth, which is below the stencil's own error.
@@ -213,7 +215,7 @@ def plan_in_medium(recording: Recording, request: Request, space: Space, *, ring
         loss=loss_on(grid, frequencies=usable, shots=np.arange(count)),
         start=start,
         stages=stages,
-        steps=request.steps or (_STEPS // 2 if repeats else _STEPS * max(3 - len(order), 1)),
+        steps=request.steps or (_REPEATED_STEPS if repeats else _STEPS * max(3 - len(order), 1)),
         bounds=request.bounds(least / 2, max((points[usable[-1]] * index / 3) ** 2, greatest)),
         fixed=fixed,
         notes=tuple(notes),

@@ -26,6 +26,8 @@ class Question(NamedTuple):
     # Another answer must lower the misfit by this many standard errors, and to below this share.
     standard_errors: float = 1.0
     margin: float = 1.0
+    # Whether each answer has a compiled program of its own.
+    recompiles: bool = False
 
 
 class Kind(NamedTuple):
@@ -42,7 +44,9 @@ class Kind(NamedTuple):
 TIME_CONVENTION = Question(
     "conjugate", "Time convention", {False: "exp(-iωt)", True: "exp(+iωt)"}, "--time-convention"
 )
-POLARISATION = Question("polarisation", "Polarisation", {"tm": "TM", "te": "TE"}, "--polarisation")
+POLARISATION = Question(
+    "polarisation", "Polarisation", {"tm": "TM", "te": "TE"}, "--polarisation", recompiles=True
+)
 
 
 def oriented(experiment: Experiment, recording: Recording, request: Request) -> Experiment:

@@ -57,7 +57,11 @@ _DOUBTS = (
     "--extent, too strong an object for the lowest frequency, metal in TE, or too few --steps."
 )
 _MATERIAL = Question(
-    "material", "Material", {"dielectric": "a dielectric", "conductor": "a conductor"}, "--material"
+    "material",
+    "Material",
+    {"dielectric": "a dielectric", "conductor": "a conductor"},
+    "--material",
+    recompiles=True,
 )
 
 

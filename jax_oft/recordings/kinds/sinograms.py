@@ -191,7 +191,7 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
 def _questions(recording: Recording, request: Request) -> list[Question]:
     # With the wrong sign, a weak object of the opposite contrast fits nearly as well, so the evidence must be
     # clear.
-    return [] if recording.convention_known else [TIME_CONVENTION._replace(margin=0.8)]
+    return [] if recording.convention_known else [TIME_CONVENTION._replace(margin=0.9)]
 
 
 KIND = Kind(
