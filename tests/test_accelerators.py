@@ -23,6 +23,7 @@ def test_no_product_in_a_shape_is_left_to_tf32(edge):
     assert [line for line in re.findall(".*dot_general.*", text) if "HIGHEST" not in line] == []
 
 
+@pytest.mark.slow
 def test_warnings_progress_and_errors_need_no_cpu_platform(monkeypatch):
     def local_devices(*arguments, backend=None, real=xla_bridge.local_devices):
         if backend == "cpu":

@@ -84,6 +84,7 @@ def test_a_cache_that_cannot_be_written_is_named(tmp_path):
 
 
 @pytest.mark.parametrize(("shape", "background"), [((30,), 1.0), ((14, 12), 1.2 + 0.1j), ((14, 12), 1.0)])
+@pytest.mark.slow
 def test_known_and_traced_values_give_one_field(shape, background):
     grid, ndim = oft.Grid.centered(shape, 0.1), len(shape)
     points = np.array([[0.23, -0.11], [0.9, 0.1], [4.0, 3.0]])[:, :ndim]

@@ -254,6 +254,7 @@ def test_an_optimiser_that_waits_is_not_taken_to_have_converged(optimizer):
 
 
 @pytest.mark.filterwarnings("ignore:The grid is coarse")
+@pytest.mark.slow
 def test_held_out_data_tell_the_better_penalty_and_a_fit_to_noise():
     loss, truth = small_fit()
     experiment, options = loss.experiment, {"stages": [[1]], "steps": 10, "held_out": 0.25, "progress": False}

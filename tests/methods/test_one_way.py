@@ -45,6 +45,7 @@ def test_other_sources_are_refused(boundary, source):
         oft.solve(oft.Helmholtz(GRID, 1.0, K, boundary), source, oft.OneWay())
 
 
+@pytest.mark.slow
 def test_its_gradient_under_jit_vmap_and_devices():
     detector = oft.Detector([0.3, 2.0], 9, 0.3, illumination=[0.2, -0.4])
 

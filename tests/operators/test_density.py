@@ -176,6 +176,7 @@ def test_a_bubble_is_warned_of_and_the_remedy_reaches_the_series(radius, center)
     assert relative(oft.solve(problem, oft.PlaneWave([1.0, 0.0])).at(point, True), exact) < 0.12
 
 
+@pytest.mark.slow
 def test_sharp_silicon_in_te_is_warned_of_under_jit_and_a_smooth_rise_is_not():
     grid = oft.Grid(96, 1 / 48)
     stripes = oft.mix(oft.box(grid, 1.0, 0.5), oft.Medium(12.0, 12.0), oft.Medium(1.0, 1.0))

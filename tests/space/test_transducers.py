@@ -63,6 +63,7 @@ def test_transducers_batch_add_and_scale_and_follow_each_frequency():
     assert relative(each[1, 1], arc_field(np.array(points), [-1.0, 0.6], [1e6, 0.6], 0.7)) < 1e-5
 
 
+@SLOW
 def test_the_gradient_in_position_direction_and_amplitude():
     grid = oft.Grid.centered((24, 24), 0.15)
     m = 1 + 0.3 * np.exp(-np.add.outer(*[np.asarray(x) ** 2 for x in grid.axes]))
@@ -104,6 +105,7 @@ def test_a_transducer_that_cannot_be_is_refused(build, words):
         build()
 
 
+@SLOW
 def test_patches_agree_with_whole_axes_at_walls_and_across_a_period():
     sides = per_side([(oft.Dirichlet(), oft.Neumann()), oft.Periodic(), oft.Absorbing(12)], 3)
     domain, rng = domain_of(oft.Grid((7, 23, 9), (0.1, 0.2, 0.1)), sides), np.random.default_rng(0)
