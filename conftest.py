@@ -7,11 +7,16 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Most tests spend their time compiling, which these flags cut by half. Whole fits and the manual get none.
 # XLA aborts on a flag that it does not know, and later versions have dropped some.
-FLAGS = ["--xla_backend_optimization_level=0"]
-if importlib.metadata.version("jaxlib").startswith("0.10."):
-    FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
-    FLAGS += ["--xla_llvm_disable_expensive_passes=true"]
-os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    + (
+        " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        " --xla_llvm_disable_expensive_passes=true"
+        if importlib.metadata.version("jaxlib").startswith("0.10.")
+        else ""
+    ),
+)
 
 import hypothesis
 import jax

@@ -18,10 +18,10 @@ values = np.arange(1, 13, dtype="f4").reshape(3, 4)
 files.save("a.npz", "field", {"field": values})
 assert set(np.load("a.npz")) == {"format", "format_version", "field"}
 
-refusal = subprocess.run([sys.executable, "-m", "jax_oft", "solve", "a.npz"], capture_output=True, text=True)
-assert refusal.returncode == 2 and "Missing option" in refusal.stderr, refusal.stderr
+refusal = subprocess.run([sys.executable, "-m", "jax_oft", "solve"], capture_output=True, text=True)
+assert refusal.returncode == 2 and "Missing argument" in refusal.stderr, refusal.stderr
 
-tifffile.imwrite("a.tif", values.T, byteorder=">", photometric="minisblack")
+tifffile.imwrite("a.tif", values.T, byteorder=">", photometric="minisblack", compression="lzw")
 nibabel.save(nibabel.Nifti1Image(values, np.eye(4)), "a.nii")
 segyio.tools.from_array2D("a.sgy", values.copy())
 with h5py.File("a.h5", "w") as file:

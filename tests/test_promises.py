@@ -151,6 +151,7 @@ OPTIONS = json.loads((PLANS / "options.json").read_text("utf-8"))
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The grid is coarse")
 @pytest.mark.parametrize("kind", OPTIONS)
 def test_each_kind_of_fit_that_release_0_2_began_ends_as_it_would_have(tmp_path, kind):
     path, rows = shutil.copy(PLANS / f"{kind}_checkpoint.npz", tmp_path), []
