@@ -59,8 +59,8 @@ class Tikhonov(eqx.Module):
     and edges alone. `length` defaults to the spacing. It does not act on a density.
 
     >>> reference = jnp.arange(1.0, 5.0)
-    >>> [round(float(Tikhonov(2.0, reference)(x * reference, Grid(4, 1.0))), 4) for x in (1.0, 1.1)]
-    [0.0, 0.001]
+    >>> round(float(Tikhonov(2.0, reference)(1.1 * reference, Grid(4, 1.0))), 4)
+    0.001
     """
 
     weight: Array

@@ -72,7 +72,9 @@ def hdf5_entries(
             numeric &= kind in NUMBER_CLASSES and "MATLAB_empty" not in item.attrs
         labelled = {"DIMENSION_LIST", "DIMENSION_LABELS"} & item.attrs.keys()
         axes = [
-            axis[0].name.rpartition("/")[2] if len(axis) else axis.label for axis in item.dims if labelled
+            str(axis[0].name).rpartition("/")[2] if len(axis) else str(axis.label)
+            for axis in item.dims
+            if labelled
         ]
         load, attributes = (
             functools.partial(_unpacked, item, from_matlab=from_matlab),
