@@ -77,7 +77,8 @@ def exact() -> None:
             f"Benchmark 4 is {relative(fields[4, 'bowl'], stride['p_amp'][:, 74:]):.2%} from Stride's entry"
         )
     for number in (3, 4):
-        against_exact(number, "bowl", 12)
+        for kind in ("bowl", "piston"):
+            against_exact(number, kind, 12)
 
 
 def curved() -> None:
