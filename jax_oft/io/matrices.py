@@ -6,7 +6,7 @@ import numpy as np
 
 from jax_oft.io.formats.reading import listed, remark
 from jax_oft.io.gridded import Axis, Labelled, rank_of, step_of
-from jax_oft.io.numbers import parse
+from jax_oft.io.numbers import is_error, parse
 from jax_oft.io.text import Table, counts
 from jax_oft.io.units import spelled, split_title
 
@@ -160,7 +160,7 @@ def _plain(table: Table) -> Labelled:
         table = table.without_labels()
     first, last = ([row[c] for row in table.rows] for c in (0, -1))
     named = table.is_index(0) or any(rank_of(name) is not None for name in table.names[:1])
-    words = len(first) > 1 and all(parse(cell) is None for cell in first)
+    words = len(first) > 1 and all(parse(cell) is None and not is_error(cell) for cell in first)
     skip = table.width > 1 and (named or words or (len(first) > 2 and counts(first, 0) and first != last))
     values = table.numbers(range(skip, table.width))
     _refuse_counting(table, values)

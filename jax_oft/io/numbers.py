@@ -45,3 +45,8 @@ def parse(text: str) -> complex | float | None:
         if not _NUMBER.fullmatch(text):
             return None
     return complex(text) if text.endswith("j") else float(text)
+
+
+def is_error(cell: str) -> bool:
+    """Whether it starts as a spreadsheet's error does, in the common languages. Then it is no comment."""
+    return re.match(r"#(N/[ABD]|NV)\b|#[¡¿]?[A-ZÀ-Ü/0]+[!?]|Err:\d{3}", cell) is not None

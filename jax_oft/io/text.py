@@ -5,6 +5,7 @@ import collections
 import csv
 import dataclasses
 import functools
+import itertools
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -13,7 +14,7 @@ import numpy as np
 
 from jax_oft.io.formats.reading import listed, remark, require_room_for_text
 from jax_oft.io.formats.spreadsheets import is_spreadsheet, sheet_rows
-from jax_oft.io.numbers import decimal_mark, parse, ungrouped
+from jax_oft.io.numbers import decimal_mark, is_error, parse, ungrouped
 from jax_oft.io.units import is_unit, split_title
 
 _MARKS = {
@@ -257,7 +258,9 @@ def _body(path: Path, content: list[tuple[int, str]], rows: list[list[str]]) -> 
     best = max(share for row, share in zip(rows, shares, strict=False) if len(row) == width)
     first = next(i for i, share in enumerate(shares) if len(rows[i]) == width and share == best)
     words = (
-        i + 1 for i in reversed(range(first)) if shares[i] == 0 or (shares[i] < 0.5 and len(rows[i]) != width)
+        i + 1
+        for i in reversed(range(first))
+        if (shares[i] == 0 and not all(map(is_error, rows[i]))) or (shares[i] < 0.5 and len(rows[i]) != width)
     )
     return next(words, 0), width
 
@@ -273,15 +276,22 @@ def _without_grid(numbered: list[tuple[int, str]]) -> tuple[list[tuple[int, str]
     return numbered[:start] + numbered[end:], [np.array(axis) for axis in grid]
 
 
+def _remark_on_empty_rows(path: Path, text: list[str], lines: list[int], delimiter: str, width: int) -> None:
+    """Between the rows of numbers. That is how pandas writes a row of missing values."""
+    gaps = (n for above, below in itertools.pairwise(lines) for n in range(above + 1, below))
+    if empty := [n for n in gaps if width > 1 and text[n - 1].replace('"', "") == delimiter * (width - 1)]:
+        remark(path, f"lines {listed(empty)} have only empty cells or errors, and are left out.")
+
+
 def read_table(path: Path, sheet: str | None = None) -> Table:
     """Of a text file or a workbook."""
     book = is_spreadsheet(path)
-    text = map("\t".join, sheet_rows(path, sheet)) if book else re.split(r"\r\n|\r|\n", decode(path))
+    text = list(map("\t".join, sheet_rows(path, sheet))) if book else re.split(r"\r\n|\r|\n", decode(path))
     numbered, grid = _without_grid([(n, line) for n, line in enumerate(text, 1) if line.strip(' \t,;|"\xa0')])
     comments = [
         (n, line)
         for n, line in numbered
-        if line.lstrip(' \t"').startswith(_COMMENTS) and not re.match(r"#(N/A|[A-Z/0]+[!?])", line)
+        if line.lstrip(' \t"').startswith(_COMMENTS) and not is_error(line.lstrip(' \t"'))
     ]
     skipped = {n for n, _ in comments}
     content = [(n, line.split(" #")[0]) for n, line in numbered if n not in skipped]
@@ -314,6 +324,7 @@ def read_table(path: Path, sheet: str | None = None) -> Table:
             f"every line ends in {delimiter!r}, and is read as {width} cells. Check that no last column is "
             f"missing.",
         )
+    _remark_on_empty_rows(path, text, lines, delimiter, width)
     remarks = [line.strip() for _, line in titles if line not in used]
     table = Table(path, header, rows, lines, delimiter, "\n".join(above), remarks, grid)
     for index, row in enumerate(rows):

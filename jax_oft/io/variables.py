@@ -13,6 +13,13 @@ from jax_oft.io.units import LENGTHS, spelled
 _COMPLEX = re.compile(r"(?P<stem>.*?)(?:(?:^|[./_])(?P<a>r|re|real)|(?P<b>Re|Real))")
 _IMAGINARY = {"r": "i", "re": "im", "real": "imag", "Re": "Im", "Real": "Imag"}
 
+# Attributes of a coordinate that change none of its values.
+_DESCRIPTIVE = {"unit", "units", "long_name", "standard_name", "axis", "description", "actual_range"}
+# Variables that may change what an array means. They are named even where the user has chosen the array.
+_OF_THE_GRID = re.compile(
+    r"(.*[/_])?(units?|scale|scale_factor|offset|origin|spacing|d[xyz]|[xyz]0|fill_?value|no_?data)", re.I
+)
+
 
 def _shapes(container: Container) -> dict[str, tuple[int, ...]]:
     return {name: entry.shape for name, entry in container.entries.items() if entry is not None}
@@ -87,13 +94,23 @@ class _Beside:
         if not self.fits(label, size):
             return Axis(label)
         self.used.add(own := self.names[label.lower()])
-        entry = self.container.entries[own]
-        if entry and str(entry.attributes.get("positive", "")).lower() == "up":
-            remark(
-                self.container.path,
-                f'{label} has positive="up", so it is a height. Depth runs the other way.',
-            )
-        return Axis(label, self.container.read(own).ravel(), unit_of(entry))
+        return Axis(label, self.container.read(own).ravel(), self.unit(label.lower()))
+
+    def remark_on_coordinates(self) -> None:
+        """Name what the arrays that were used say of themselves, beyond their unit and their title."""
+        for name in sorted(self.used & self.shapes.keys()):
+            entry = self.container.entries[name]
+            assert entry is not None
+            said = {
+                key.lower(): value
+                for key, value in entry.attributes.items()
+                if key.lower() not in _DESCRIPTIVE and key not in self.attributes
+            }
+            if str(said.get("positive", "")).lower() == "up":
+                text = f'{name} has positive="up", so it is a height. Depth runs the other way.'
+                remark(self.container.path, text)
+            if others := [f"{key}={value}" for key, value in said.items() if key != "positive"]:
+                remark(self.container.path, f"{name} has {listed(others)}, which is not used.")
 
     def unit(self, label: str) -> str:
         """Of a length that is an array or an attribute. The values of a medium are never lengths."""
@@ -141,7 +158,7 @@ class _Beside:
                 varying = [a for a in range(len(sizes)) if np.diff(points, axis=a).any()]
                 if len(varying) == 1:
                     line = np.moveaxis(points, varying[0], -1).reshape(-1, sizes[varying[0]])[0]
-                    found[varying[0]] = Axis(label, line, unit_of(self.container.entries[own]))
+                    found[varying[0]] = Axis(label, line, self.unit(label))
         if len(found) < len(sizes):
             return None
         self.used |= {self.names[axis.name] for axis in found.values()}
@@ -159,7 +176,7 @@ class _Beside:
         origin_unit = self.unit("origin") if self.stated("origin") else ""
         if origin_unit and any(unit != origin_unit for _, unit in steps):
             return None
-        if transpose and len(labels) > 1:
+        if transpose and labels != ["spacing"]:
             steps, origin = steps[::-1], origin[::-1]
         self.used |= {self.names.get(label, label) for label in (*labels, "origin")}
         return [
@@ -199,9 +216,12 @@ def picked(
         found = iter(beside.axes([n for n in entry.shape if n > 1], transpose=transpose, known_order=ours))
         axes = [next(found) if n > 1 else Axis() for n in entry.shape]
     used = beside.used
-    others = (
-        [own for own in container.entries if own not in {name, *used, *hidden}] if variable is None else []
-    )
+    beside.remark_on_coordinates()
+    others = [
+        own
+        for own in container.entries
+        if own not in {name, *used, *hidden} and (variable is None or _OF_THE_GRID.fullmatch(own))
+    ]
     said = [
         f"{key}={value}"
         for key, value in entry.attributes.items()

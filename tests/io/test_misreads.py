@@ -3,6 +3,7 @@
 import gzip
 import struct
 import warnings
+import zipfile
 
 import h5py
 import netCDF4
@@ -274,3 +275,77 @@ def test_running_out_of_memory_says_so(monkeypatch, capsys):
 def test_an_empty_last_column_is_named(tmp_path):
     (tmp_path / "a.csv").write_text("1500,1620,\n1510,1490,\n")
     assert "every line ends in ','" in read(tmp_path / "a.csv")[1]
+
+
+def test_one_step_and_an_origin_keep_x_first_under_transpose(tmp_path):
+    np.savez(tmp_path / "a.npz", vp=VALUES.T, dx=10, origin=[100, 0])
+    assert read(tmp_path / "a.npz", transpose=True)[0].origin == (100, 0)
+
+
+def test_coordinates_take_a_unit_that_is_stated_beside_them(tmp_path):
+    arrays = {"c": VALUES, "x": np.arange(4.0), "z": np.arange(6.0)}
+    medium, said = read(hdf5(tmp_path, arrays, file={"length_unit": "mm"}, z={"Positive": "UP", "datum": 9}))
+    assert medium.in_metres().spacing == pytest.approx((1e-3, 1e-3))
+    assert 'positive="up"' in said and "datum=9" in said
+
+
+def test_what_may_change_a_chosen_array_is_named(tmp_path):
+    np.savez(tmp_path / "a.npz", vp=VALUES, rho=VALUES, dx=2, x0=100, units="mm")
+    said = read(tmp_path / "a.npz", variable="vp")[1]
+    assert "x0, units" in said and "rho" not in said
+
+
+def test_marks_are_compared_in_the_stored_type(tmp_path):
+    single = np.where(VALUES > 1550, -9999.9, VALUES).astype("f4")
+    medium = read(hdf5(tmp_path, {"c": single}, c={"_FillValue": -9999.9}))[0]
+    assert np.array_equal(np.isnan(medium.values), VALUES > 1550)
+    counts = np.where(VALUES > 1550, 65535, 30 * VALUES).astype("u2").view("i2")
+    medium = read(hdf5(tmp_path, {"c": counts}, c={"_Unsigned": "true", "_FillValue": np.int16(-1)}))[0]
+    assert np.array_equal(medium.values, np.where(VALUES > 1550, np.nan, 30 * VALUES), equal_nan=True)
+
+
+def open_document(path, rows):
+    def cell(value):
+        if isinstance(value, str):
+            return f'<table:table-cell calcext:value-type="error"><text:p>{value}</text:p></table:table-cell>'
+        return f'<table:table-cell office:value-type="float" office:value="{value}"/>'
+
+    body = "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in rows)
+    spaces = " ".join(f'xmlns:{name}="urn:{name}"' for name in ("office", "table", "text", "calcext"))
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr(
+            "content.xml",
+            f'<office:document-content {spaces}><table:table table:name="a">{body}</table:table>'
+            "</office:document-content>",
+        )
+
+
+@pytest.mark.parametrize("suffix", ["ods", "xlsx", "csv"])
+@pytest.mark.parametrize(
+    ("axis", "index", "cell", "place"),
+    [
+        (0, 0, "A1", "line 1: column 1"),
+        (0, 2, "A3", "line 3"),
+        (1, 0, "A1", "column 1"),
+        (1, 6, "G1", "column 7"),
+    ],
+)
+def test_errors_along_any_line_of_a_table_are_refused(tmp_path, suffix, axis, index, cell, place):
+    rows, path = np.insert(VALUES.astype(object), index, "#N/A", axis).tolist(), tmp_path / f"a.{suffix}"
+    if suffix == "ods":
+        open_document(path, rows)
+    elif suffix == "csv":
+        path.write_text("\n".join(",".join(map(str, row)) for row in rows).replace("#N/A", "#NV"))
+    else:
+        book = openpyxl.Workbook()
+        list(map(book.active.append, rows))
+        book.save(path)
+    with pytest.raises(ValueError, match=place if suffix == "csv" else f"#N/A in cell {cell}"):
+        oft.io.read_array(path)
+
+
+def test_a_row_of_empty_cells_is_named_and_a_blank_line_is_not(tmp_path):
+    (tmp_path / "a.csv").write_text("1500,1620\n,\n1510,1490\n\n1530,1400\n")
+    assert "lines 2 have only empty cells" in read(tmp_path / "a.csv")[1]

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jax_oft.io.formats.matlab import NUMBER_CLASSES
 from jax_oft.io.formats.reading import Entry, extra
@@ -46,12 +47,27 @@ def _unpacked(item: "h5py.Dataset", *, from_matlab: bool) -> np.ndarray:
     values, attributes = np.asarray(item[()]), item.attrs
     if values.dtype.names:
         values = values[values.dtype.names[0]] + 1j * values[values.dtype.names[1]]
+    stored = values.dtype
+    unsigned = stored.kind == "i" and str(_plain(attributes.get("_Unsigned"))).lower() == "true"
+
+    def as_stored(numbers: ArrayLike) -> np.ndarray:
+        """A mark in double precision matches values in single only once it is rounded as they were."""
+        array = np.ravel(numbers)
+        if unsigned and array.dtype.kind == "i":
+            return array.astype(stored).view(stored.str.replace("i", "u"))
+        return array.astype(stored) if stored.kind == "f" else array
+
+    values = as_stored(values).reshape(values.shape) if unsigned else values
+    missing = np.zeros(values.shape, bool)
     for name in _MISSING & attributes.keys():
-        values = np.where(np.isin(values, np.asarray(attributes[name])), np.nan, values)
-    if {"valid_range", "valid_min", "valid_max"} & attributes.keys():
-        ends = attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)
-        low, high = np.hstack(attributes.get("valid_range", ends))
-        values = np.where((values < low) | (values > high), np.nan, values)
+        missing |= np.isin(values, as_stored(attributes[name]))
+    if "valid_range" in attributes:
+        low, high = as_stored(attributes["valid_range"])
+        missing |= (values < low) | (values > high)
+    for name, is_beyond in (("valid_min", np.less), ("valid_max", np.greater)):
+        if name in attributes:
+            missing |= is_beyond(values, as_stored(attributes[name])[0])
+    values = np.where(missing, np.nan, values) if missing.any() else values
     if {"scale_factor", "add_offset"} & attributes.keys():
         values = values * np.float64(attributes.get("scale_factor", 1)) + attributes.get("add_offset", 0)
     # MATLAB writes its first axis last.

@@ -11,6 +11,8 @@ from jax_oft import memory
 from jax_oft.io.formats.reading import extra, listed, parsing, remark
 
 _SUFFIXES = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
+# By row and column from 0, the cells that have an error in place of a value. The library reads them as empty.
+Errors = dict[tuple[int, int], str]
 
 
 def is_spreadsheet(path: Path) -> bool:
@@ -30,18 +32,44 @@ def _tagged(element: ElementTree.Element, tag: str) -> Iterator[ElementTree.Elem
     return element.iterfind(f".//{{*}}{tag}")
 
 
-def _valueless(path: Path, sheet: str) -> dict[tuple[int, int], str]:
-    """By row and column from 0: the errors of an .xlsx sheet, and its formulas that were never worked out.
+def _letters(column: int) -> str:
+    """The name of a column, which counts from 0."""
+    return (_letters(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
 
-    The library reads both as empty cells.
-    """
+
+def _attribute(element: ElementTree.Element, name: str) -> list[str]:
+    """Its values in every namespace."""
+    return [value for key, value in element.items() if key.endswith(f"}}{name}")]
+
+
+def _errors_of_ods(path: Path, sheet: str) -> Errors:
+    with zipfile.ZipFile(path) as archive:
+        text = archive.read("content.xml")
+    found, row = {}, 0
+    if b'"error"' not in text:
+        return found
+    [table] = (
+        own for own in _tagged(ElementTree.fromstring(text), "table") if sheet in _attribute(own, "name")
+    )
+    for cells in _tagged(table, "table-row"):
+        column = 0
+        for cell in cells:
+            if "error" in _attribute(cell, "value-type"):
+                found[row, column] = "".join(cell.itertext()).strip() or "#ERROR!"
+            column += int(*_attribute(cell, "number-columns-repeated") or [1])
+        row += int(*_attribute(cells, "number-rows-repeated") or [1])
+    return found
+
+
+def _errors_of_xlsx(path: Path, sheet: str) -> Errors:
+    """With its formulas that were never worked out."""
     with zipfile.ZipFile(path) as archive:
         book, links = (
             ElementTree.fromstring(archive.read(f"xl/{name}"))
             for name in ("workbook.xml", "_rels/workbook.xml.rels")
         )
         [entry] = (own for own in _tagged(book, "sheet") if own.get("name") == sheet)
-        [link] = (value for key, value in entry.items() if key.endswith("}id"))
+        [link] = _attribute(entry, "id")
         [target] = (own.get("Target", "") for own in _tagged(links, "Relationship") if own.get("Id") == link)
         text = archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
     found = {}
@@ -54,32 +82,29 @@ def _valueless(path: Path, sheet: str) -> dict[tuple[int, int], str]:
             column = functools.reduce(
                 lambda total, letter: 26 * total + ord(letter) - ord("A") + 1, place[1], 0
             )
-            found[int(place[2]) - 1, column - 1] = f"{value or 'a formula with no value'} in cell {place[0]}"
+            found[int(place[2]) - 1, column - 1] = value or "#N/A (a formula with no value)"
     return found
 
 
-def _with_errors(path: Path, sheet: str, rows: list[list[object]]) -> list[list[object]]:
+def _with_errors(path: Path, errors: Errors, rows: list[list[object]]) -> list[list[object]]:
     """A row with nothing else would pass for an empty line, so it is refused here."""
-    filled = [n for n, row in enumerate(rows) if any(isinstance(cell, int | float) for cell in row)]
-    if path.suffix.lower() not in (".xlsx", ".xlsm") or not zipfile.is_zipfile(path):
-        if empty := [
-            n + 1
-            for n in range(min(filled, default=len(rows)), len(rows))
-            if all(cell == "" for cell in rows[n])
-        ]:
-            remark(
-                path, f"rows {listed(empty)} are empty, or hold only errors such as #N/A, and are left out."
-            )
-        return rows
-    with parsing(path, "a workbook"):
-        errors = _valueless(path, sheet)
-    numeric = set(filled)
-    for (row, column), text in errors.items():
+    numeric = {n for n, row in enumerate(rows) if any(isinstance(cell, int | float) for cell in row)}
+    for (row, column), error in errors.items():
+        text = f"{error} in cell {_letters(column)}{row + 1}"
         if row not in numeric:
             raise ValueError(f"{path} has {text}. Correct it and save again, or remove the row.")
         rows[row] += [""] * (column + 1 - len(rows[row]))
-        rows[row][column] = text.lstrip("#")
+        rows[row][column] = text
     return rows
+
+
+def _remark_on_empty_edges(path: Path, rows: list[list[object]], start: tuple[int, int]) -> None:
+    """In a binary workbook we cannot tell errors from empty text, but both widen the range in use."""
+    (top, left), last_row, last_column = start, len(rows) - 1, len(rows[0]) - 1
+    edges = {f"row {n + 1}": rows[n] for n in (top, last_row)}
+    edges |= {f"column {_letters(n)}": [row[n] for row in rows] for n in (left, last_column)}
+    if empty := [name for name, cells in edges.items() if all(cell == "" for cell in cells)]:
+        remark(path, f"{listed(empty)} has only errors such as #N/A, or empty text, and is left out.")
 
 
 def sheet_rows(path: Path, name: str | None) -> list[list[str]]:
@@ -101,6 +126,14 @@ def sheet_rows(path: Path, name: str | None) -> list[list[str]]:
         raise ValueError(
             f"{path} {cause}. Choose with --variable, or save the sheet alone. It has {listed(names)}."
         )
-    rows = _with_errors(path, filled[0], rows)
+    errors_of = {".xlsx": _errors_of_xlsx, ".xlsm": _errors_of_xlsx, ".ods": _errors_of_ods}.get(
+        path.suffix.lower()
+    )
+    if errors_of is not None and zipfile.is_zipfile(path):
+        with parsing(path, "a workbook"):
+            errors = errors_of(path, filled[0])
+        rows = _with_errors(path, errors, rows)
+    else:
+        _remark_on_empty_edges(path, rows, sheets[filled[0]].start)
     margin = min(next((i for i, cell in enumerate(row) if cell != ""), len(row)) for row in rows)
     return [[_text(cell) for cell in row[margin:]] for row in rows]
