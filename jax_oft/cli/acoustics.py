@@ -13,6 +13,7 @@ from jax_oft.io.gridded import Gridded
 from jax_oft.io.materials import Materials, read_materials
 from jax_oft.solvers.focus import Focus, behind_obstacles, focus_of
 from jax_oft.solvers.planning import SolvePlan
+from jax_oft.space.media import AttenuationUnit
 from jax_oft.space.sources import Source, surfaces_of
 from jax_oft.space.transducers import Bowl, Piston, beams_of
 
@@ -83,7 +84,7 @@ def attenuation_unit(tissue: Materials, given: str | None) -> str:
         if given:
             raise ValueError("--attenuation-unit is given, but there is no attenuation. Give --attenuation.")
         return "dB/cm"
-    if stated and given and re.sub(r"\W", "", stated.lower()) != re.sub(r"\W", "", given.lower()):
+    if stated and given and AttenuationUnit.named(stated) != AttenuationUnit.named(given):
         raise ValueError(
             f"The attenuation is in {stated}, but --attenuation-unit says {given}. Leave that out."
         )

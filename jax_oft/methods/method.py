@@ -113,6 +113,11 @@ class Method(eqx.Module):
         """Whether it approximates A⁻¹g, rather than another function of A."""
         return True
 
+    @property
+    def basis_memory(self) -> float:
+        """The bytes that it may spend on a GMRES basis in `FreeSpace`, beyond the shortest one."""
+        return 0
+
     def after_stopping(self) -> "Method":
         """What takes over where it has stopped for being slow."""
         raise NotImplementedError

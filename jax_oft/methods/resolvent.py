@@ -23,7 +23,12 @@ from jax_oft.methods.method import Method, Outcome, Settings, require_basis
 from jax_oft.methods.one_way import swept
 from jax_oft.methods.precision import check_precision
 from jax_oft.methods.resolvent_bounded import bounded_solver, prepare
-from jax_oft.methods.resolvent_free_space import basis_length, gmres_then_short_recurrence, restarted_gmres
+from jax_oft.methods.resolvent_free_space import (
+    BASIS_MEMORY,
+    basis_length,
+    gmres_then_short_recurrence,
+    restarted_gmres,
+)
 from jax_oft.methods.resolvent_low_rank import SKETCH, closed_form, iterate_low_rank
 from jax_oft.methods.switching import Choice, Solvers, iterate, iterate_or_switch, weigh_factors
 from jax_oft.operators.bounded import BoundedOperator
@@ -59,7 +64,7 @@ class Resolvent(eqx.Module):
         self,
         rtol: float | None = None,
         max_steps: int | None = None,
-        memory: float = 2**30,
+        memory: float = BASIS_MEMORY,
         *,
         factor: bool = True,
     ) -> None:
@@ -175,6 +180,10 @@ class ResolventMethod(Method):
     def compression_rtol(self, compression: CrossDEIM, dtype: np.dtype) -> float:
         """It cannot be more accurate than its compression, so the tighter of the two tolerances counts."""
         return min(super().compression_rtol(compression, dtype), self.options.rtol or 1)
+
+    @property
+    def basis_memory(self) -> float:
+        return self.options.memory
 
     def after_stopping(self) -> Method:
         return DirectMethod(Direct(self.options.rtol, self.options.max_steps))

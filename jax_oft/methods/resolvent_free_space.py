@@ -13,6 +13,8 @@ from jax_oft.linalg.progress import Progress
 from jax_oft.methods.batch import Solver
 from jax_oft.operators.scatterer import Scatterer
 
+# The bytes of a GMRES basis, unless the user says otherwise.
+BASIS_MEMORY = 2**30
 # Beyond this many vectors, orthogonalising costs more than the steps that it saves.
 _LONGEST_BASIS = 64
 # To clear a basis of more bytes than this takes as long as a weak medium's solve.

@@ -21,6 +21,8 @@ from jax_oft.lowrank.matrix import LowRank, coarse
 from jax_oft.operators.cautions import Setting, cautions, may_need_caution
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import Grid, slabs_of
+from jax_oft.space.sources import Source, is_plane_waves
+from jax_oft.space.transducers import positions_of
 from jax_oft.status import AccuracyWarning, Status, first_failure
 
 # NumPy checks a medium of this many samples in a few hundredths of a second.
@@ -133,20 +135,22 @@ def _thinned(x: Array, ndim: int) -> Array:
     return x
 
 
+def _on_every_device(x: Array) -> Array:
+    """So that this process can read it, where other processes hold parts of it."""
+    if is_traced(x) or x.is_fully_addressable:
+        return x
+    return jax.jit(lambda x: x, out_shardings=NamedSharding(x.sharding.mesh, PartitionSpec()))(x)  # pyright: ignore[reportAttributeAccessIssue]
+
+
 def _for_host(setting: Setting) -> Setting:
     """A medium in low rank or in slabs is never made whole, so the cautions see a part of it."""
     if isinstance(setting.m, LowRank):
         return setting._replace(m=_samples(setting.m, setting.grid.ndim))
     if not _is_split(setting):
         return setting
-
-    def part(x: Array) -> Array:
-        thin = _thinned(x, setting.grid.ndim)
-        if is_traced(thin) or thin.is_fully_addressable:
-            return thin
-        return jax.jit(lambda x: x, out_shardings=NamedSharding(thin.sharding.mesh, PartitionSpec()))(thin)  # pyright: ignore[reportAttributeAccessIssue]
-
-    m, density = jax.tree.map(part, (setting.m, setting.density))
+    m, density = jax.tree.map(
+        lambda x: _on_every_device(_thinned(x, setting.grid.ndim)), (setting.m, setting.density)
+    )
     return setting._replace(m=m, density=density)
 
 
@@ -180,15 +184,23 @@ def status_with_warnings(setting: Setting) -> Array:
     return findings.status + lax.cond(any_member(findings.suspect), warn, lambda: zero)
 
 
-def warn_of_buried_sources(grid: Grid, m: Array | LowRank, kappa: Array, positions: Array) -> None:
+def _at_cells(m: Array, cells: np.ndarray) -> np.ndarray:
+    """Only these samples of a medium on several devices leave them."""
+    if not isinstance(m, jax.Array) or m.is_fully_replicated:
+        return np.asarray(m)[(..., *cells.T)]
+    return np.asarray(_on_every_device(m[(..., *cells.T)]))
+
+
+def warn_of_buried_sources(grid: Grid, m: Array | LowRank, kappa: Array, source: Source) -> None:
     """An opaque region is left unresolved, which is wrong for a source inside it."""
-    if is_traced(m, kappa, positions) or isinstance(m, LowRank) or not m.ndim:
+    m, kappa, source = frozen((m, kappa, source))
+    if is_traced(m, kappa, source) or isinstance(m, LowRank) or not m.ndim or is_plane_waves(source):
         return
-    cells = np.rint((np.asarray(positions).reshape(-1, grid.ndim) - grid.origin) / grid.spacing)
-    cells = cells[((cells >= 0) & (cells < grid.shape)).all(1)].astype(int)
-    local, step = np.asarray(m)[(..., *cells.T)], np.asarray(kappa).reshape(-1, 1) * max(grid.spacing)
-    if (np.abs(local) * step**2 > (2 * np.pi / 3) ** 2).any() and (
-        np.abs(local) > 1.5 * np.real(local)
-    ).any():
+    positions = positions_of(to_host(source), grid).reshape(-1, grid.ndim)
+    cells = np.rint((positions - np.array(grid.origin)) / grid.spacing)
+    local = _at_cells(m, cells[((cells >= 0) & (cells < grid.shape)).all(1)].astype(int))
+    step = np.asarray(kappa).reshape(-1, 1) * max(grid.spacing)
+    unresolved, lossy = np.abs(local) * step**2 > (2 * np.pi / 3) ** 2, np.abs(local) > 1.5 * np.real(local)
+    if (unresolved & lossy).any():
         text = "A source lies in a lossy region whose decay the grid does not resolve. Use a finer spacing."
         warnings.warn(text, AccuracyWarning, stacklevel=4)

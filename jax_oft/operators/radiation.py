@@ -47,6 +47,11 @@ _LARGEST_BOX = 4
 Span = tuple[int, ...] | None
 
 
+def may_need_box(count: int, grid: Grid) -> bool:
+    """Whether so many points may go on a box of their own. Only then does their span shape the program."""
+    return count >= MANY_POINTS and count * math.prod(grid.shape) >= _FEW_ENTRIES
+
+
 def _where_any(flags: Array, compute: Callable[[], Array], zero: Array) -> Array:
     """`compute()`, or `zero` if no flag is set, in which case it does not run."""
     if namespace(flags) is np:
@@ -107,7 +112,7 @@ class Radiation(eqx.Module):
     def _box_for(self, count: int, span: Span) -> Domain | None:
         """A box for that many points, with its origin at 0, if it saves work."""
         volume = math.prod(self.grid.shape)
-        if span is None or count * volume < _FEW_ENTRIES:
+        if span is None or not may_need_box(count, self.grid):
             return None
         box = self._with_margin(span, [0.0] * len(span))
         entries = math.prod(a + b for a, b in zip(self.grid.shape, box.shape, strict=True))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 
 from jax_oft import memory
-from jax_oft.linalg.gmres import BLOCK
+from jax_oft.methods.resolvent_free_space import BASIS_MEMORY, basis_length
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.space.boundaries import PML, FreeSpace
 from jax_oft.space.grid import slabs_of
@@ -17,8 +17,6 @@ _FIELDS = 19
 _PML_FIELDS = 24
 _FREE_SPACE_FIELDS = 22
 _CONVOLUTION_FIELDS = 3
-_BASIS_FIELDS = 64
-_BASIS_BYTES = 2**30
 # A spectral PML axis holds about this many whole matrices: its derivative, its eigenvectors and their
 # inverse.
 _PML_MATRICES = 8
@@ -34,12 +32,14 @@ class Footprint(NamedTuple):
     program: float
 
 
-def footprint_of(problem: Helmholtz, solves: int, itemsize: int) -> Footprint:
+def footprint_of(
+    problem: Helmholtz, solves: int, itemsize: int, basis_memory: float = BASIS_MEMORY
+) -> Footprint:
     domain, slabs = domain_for(problem), slabs_of(problem.grid)
     field, working = math.prod(domain.shape) * itemsize, _PML_FIELDS if domain.has_pml else _FIELDS
     if isinstance(problem.boundary, FreeSpace):
         working = _FREE_SPACE_FIELDS + _CONVOLUTION_FIELDS * 2**problem.grid.ndim
-        working += max(min(_BASIS_FIELDS, _BASIS_BYTES / field), BLOCK)
+        working += basis_length(basis_memory, field)
     spectral = [axis for axis in domain.axes if axis.layer is PML and problem.laplacian != "compact"]
     return Footprint(
         fields=field * (working + 2 * solves) / (1 if slabs is None else slabs.count),
@@ -48,9 +48,11 @@ def footprint_of(problem: Helmholtz, solves: int, itemsize: int) -> Footprint:
     )
 
 
-def require_memory(problem: Helmholtz, solves: int, itemsize: int) -> None:
+def require_memory(
+    problem: Helmholtz, solves: int, itemsize: int, basis_memory: float = BASIS_MEMORY
+) -> None:
     """Refuse a dense solve that cannot fit."""
-    needs = footprint_of(problem, solves, itemsize)
+    needs = footprint_of(problem, solves, itemsize, basis_memory)
     remedy = (
         'Use a smaller grid, fewer sources at a time, split="grid" on several devices, or in 2D '
         "compression=CrossDEIM()."

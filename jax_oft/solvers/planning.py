@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import re
 from collections.abc import Sequence
 
 import jax
@@ -19,19 +18,12 @@ from jax_oft.space.boundary_names import boundary_named
 from jax_oft.space.domain import domain_of
 from jax_oft.space.grid import Grid, coordinates, edge_values
 from jax_oft.space.interpolation import within
-from jax_oft.space.media import LIGHT_SPEED, as_polarisation, medium_from, of_voxels
+from jax_oft.space.media import LIGHT_SPEED, AttenuationUnit, as_polarisation, medium_from, of_voxels
 from jax_oft.space.sources import PlaneWave, PointSource, Source, each_part, is_plane_waves, surfaces_of
 from jax_oft.space.transducers import positions_of
 
 # From this many samples on, the default precision is single, which halves the time and the memory.
 _LARGE = 2**20
-# Nepers per metre in each unit of attenuation, and the power of the frequency in MHz that it is for.
-ATTENUATIONS = {
-    f"{loss}/{length}{per}": (nepers / metres, power)
-    for loss, nepers in (("db", math.log(10) / 20), ("np", 1.0))
-    for length, metres in (("cm", 0.01), ("mm", 0.001), ("m", 1.0), ("km", 1e3))
-    for per, power in (("", 0), ("/mhz", 1))
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,18 +88,14 @@ def _with_loss(
         raise ValueError(
             "An attenuation needs --frequency, and lengths in metres. Otherwise give a complex medium."
         )
-    if (
-        spelling := re.sub(r"[()\s]", "", re.sub(r"(?<=m)[\s*·.]+(?=mhz)", "/", unit.lower()))
-    ) not in ATTENUATIONS:
-        raise ValueError(f"The attenuation's unit must be like dB/cm, dB/cm/MHz or Np/m, not {unit!r}.")
-    (nepers, power), loss = ATTENUATIONS[spelling], np.asarray(attenuation)
+    nepers, loss = AttenuationUnit.named(unit), np.asarray(attenuation)
     if loss.shape not in ((), m.shape):
         raise ValueError(
             f"--attenuation must be a number or have the medium's shape {m.shape}, not {loss.shape}."
         )
     if np.iscomplexobj(loss) or not (np.isfinite(loss) & (loss >= 0)).all():
         raise ValueError("--attenuation must be real, finite and not negative.")
-    rates = nepers * (np.atleast_1d(frequency) / 1e6) ** power / kappas
+    rates = np.array([nepers.at(hertz) for hertz in np.ravel(frequency)]) / kappas
     lossy = [(np.sqrt(m + 0j) + 1j * rate * loss) ** 2 for rate in rates]
     return lossy[0] if len(lossy) == 1 else np.stack(lossy)
 

@@ -10,12 +10,12 @@ from jaxtyping import Array
 from jax_oft.arrays.constants import is_traced, namespace, to_host
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.operators.problem import Helmholtz
+from jax_oft.operators.radiation import may_need_box
 from jax_oft.solvers.route import Sources
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import Grid
-from jax_oft.space.interpolation import MANY_POINTS
 from jax_oft.space.sources import Emitters, Source, each_part, surfaces_of
-from jax_oft.space.transducers import positions_of, surface_points
+from jax_oft.space.transducers import count_of_points, positions_of, surface_points
 
 # A bound on the span is rounded up to this many cells, so that a small move needs no new program.
 _SPAN_STEP = 8
@@ -66,7 +66,8 @@ def span_of_sources(problem: Helmholtz, g: Sources) -> tuple[int, ...] | None:
     if not isinstance(g, Source) or not isinstance(problem.boundary, FreeSpace):
         return None
     groups = surfaces_of(g)
-    if not groups and g.points.amplitudes.shape[-1] < MANY_POINTS:
+    count = g.points.amplitudes.shape[-1] + sum(count_of_points(group, problem.grid) for group in groups)
+    if not may_need_box(count, problem.grid):
         return None
     if not is_traced(g.points.vectors, [group.caps.vectors for group in groups]):
         places = each_part(

@@ -216,7 +216,8 @@ def run_method(
     route = choose_route(local, method, compression, dataclasses.replace(settings, eager=not staged))
     solves = (settings.frequencies, settings.sources)
     if compression is None:
-        require_memory(local, math.ceil(math.prod(solves) / len(devices or [None])), settings.dtype.itemsize)
+        on_each_device = math.ceil(math.prod(solves) / len(devices or [None]))
+        require_memory(local, on_each_device, settings.dtype.itemsize, method.basis_memory)
     elif compression.grow and (staged or is_traced(inputs)):
         raise TypeError(
             "grow=True changes shapes, so it cannot be traced. Find the budget outside jit and grad."
@@ -240,8 +241,8 @@ def run_method(
         if budget > compression.budget:
             larger = dataclasses.replace(options, compression=dataclasses.replace(compression, budget=budget))
             return run_method(problem, g, method, larger, initial=initial)
-    if throw and slabs is None and isinstance(sources, Source) and sources.points.amplitudes.size:
-        warn_of_buried_sources(local.grid, local.m, local.kappa, sources.points.vectors)
+    if isinstance(sources, Source) and not under_jit():
+        warn_of_buried_sources(local.grid, local.m, local.kappa, sources)
     if throw and not staged:
         _report(frozen(solution))
     return solution

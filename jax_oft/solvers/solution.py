@@ -19,6 +19,7 @@ from jax_oft.lowrank.factors import NO_DERIVATIVE
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.method import Outcome
 from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.operators.radiation import may_need_box
 from jax_oft.operators.tabulated import tabulated_radiation, tabulated_receivers
 from jax_oft.solvers.frame import local_points, local_problem, require_near_origin
 from jax_oft.solvers.free_space_route import FreeSpaceRoute
@@ -28,7 +29,7 @@ from jax_oft.solvers.point_sets import as_point_sources, span_of
 from jax_oft.solvers.route import Given, Route, Sources
 from jax_oft.solvers.sharding import Devices, gathered, in_slabs, map_solves, without_spare_rows
 from jax_oft.space.grid import as_points, rounding_of
-from jax_oft.space.interpolation import MANY_POINTS, within
+from jax_oft.space.interpolation import within
 from jax_oft.space.sources import Source, is_plane_waves, unit_vectors
 from jax_oft.status import Status, is_bad_input, raise_when_run
 
@@ -250,7 +251,8 @@ def _read(solution: Solution, reader: str, vectors: Array | None, *, scattered: 
     options: dict[str, PyTree] = {"scattered": True} if scattered else {}
     if isinstance(record.route, FreeSpaceRoute) and reader == "at" and vectors is not None:
         points = vectors if is_traced(vectors) else to_host(vectors).reshape(-1, problem.grid.ndim)
-        options |= {"span": span_of(points, problem.grid)} if len(points) >= MANY_POINTS else {}
+        if may_need_box(len(points), problem.grid):
+            options["span"] = span_of(points, problem.grid)
     return _read_compiled(problem, record, given, reader, vectors, options)
 
 

@@ -1,6 +1,9 @@
 """From the quantities that people measure to `m` and `kappa`."""
 
+import math
+import re
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +15,39 @@ from jax_oft.arrays.constants import is_traced, namespace
 from jax_oft.arrays.products import outer_product
 
 LIGHT_SPEED = 299_792_458.0
+# The sizes of what a unit of attenuation is made of.
+_NEPERS = {"db": math.log(10) / 20, "np": 1.0, "neper": 1.0, "nepers": 1.0}
+_METRES = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3}
+_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6}
+# Each word of a unit, with any exponent.
+_FACTOR = re.compile(r"([a-z]+)(?:\s*(?:\^|\*\*)?\s*([-−]?\d+(?:\.\d+)?))?")
+
+
+class AttenuationUnit(NamedTuple):
+    """At the frequency f, one of it is `nepers_per_metre·(f/hertz)^power`."""
+
+    nepers_per_metre: float
+    hertz: float = 1.0
+    power: float = 0.0
+
+    @classmethod
+    def named(cls, text: str) -> "AttenuationUnit":
+        """From a spelling such as `Np/m`, `dB/(MHz cm)`, `dB cm-1` or `dB/cm/MHz^1.1`."""
+        factors = [(word, abs(float(x.replace("−", "") or 1))) for word, x in _FACTOR.findall(text.lower())]
+        factors = [factor for factor in factors if factor[0] != "per"]
+        lengths = [_METRES[word] for word, power in factors if word in _METRES and power == 1]
+        frequencies = [(_HERTZ[word], power) for word, power in factors if word in _HERTZ]
+        all_known = len(factors) == 1 + len(lengths) + len(frequencies) and factors[0][0] in _NEPERS
+        stray_number = re.search(r"\d", _FACTOR.sub("", text.lower()))
+        if not all_known or stray_number or len(lengths) != 1 or len(frequencies) > 1:
+            raise ValueError(
+                f"The attenuation's unit must be like dB/cm, Np/m, dB/cm/MHz or dB/cm/MHz^1.1, not {text!r}."
+            )
+        return cls(_NEPERS[factors[0][0]] / lengths[0], *(frequencies[0] if frequencies else ()))
+
+    def at(self, frequency: float) -> float:
+        """In nepers per metre, at a frequency in Hz."""
+        return self.nepers_per_metre * (frequency / self.hertz) ** self.power
 
 
 def _checked(value: ArrayLike, name: str, zero_allowed: bool = False) -> Array:
@@ -93,7 +129,7 @@ def from_speed(
     if power_law is not None:
         alpha, power = (_checked(x, "power_law value", zero_allowed=True) for x in power_law)
         ndim = max(speed.ndim, alpha.ndim, power.ndim)
-        nepers = alpha * (100 * float(np.log(10)) / 20) * in_front(frequency / 1e6, ndim) ** power
+        nepers = alpha * (_NEPERS["db"] / _METRES["cm"]) * in_front(frequency / _HERTZ["mhz"], ndim) ** power
         index = index + 1j * nepers / in_front(kappa, ndim)
     return index**2, kappa
 
@@ -136,7 +172,7 @@ def of_voxels(m: np.ndarray, density: np.ndarray | None, ndim: int) -> tuple[np.
 
     Taken as plain samples, a plate of bone at 6 points per wavelength transmits up to a tenth too little.
     """
-
+    # Imported here, since it would slow the package's import.
     import scipy.fft
 
     def band_limited(x: np.ndarray) -> np.ndarray:

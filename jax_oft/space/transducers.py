@@ -113,8 +113,9 @@ class Piston(Source):
 
 
 @functools.lru_cache(maxsize=16)
-def _nodes(cells: float, ndim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For a radius of that many cells: each node's share of the radius, its unit heading, and its weight."""
+def _nodes(diameter: float, spacing: float, ndim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each node's share of the radius, its unit heading, and its weight."""
+    cells = diameter / 2 / spacing
     rings = math.ceil(_RINGS_PER_CELL * cells) + 2
     nodes, weights = scipy.special.roots_legendre(2 * rings if ndim == 2 else rings)
     if ndim == 2:
@@ -143,6 +144,11 @@ def _tangents(normal: Array) -> list[Array]:
     ]
 
 
+def count_of_points(group: Surfaces, grid: Grid) -> int:
+    """How many `surface_points` gives for each member of the batch."""
+    return group.caps.amplitudes.shape[-1] * len(_nodes(group.widest, min(grid.spacing), grid.ndim)[0])
+
+
 def surface_points(group: Surfaces, grid: Grid) -> Emitters:
     """The points of a quadrature over each surface, with their amplitudes times their areas."""
     vectors, ndim, xp = group.caps.vectors[..., None, :], grid.ndim, namespace(group.caps.vectors)
@@ -152,7 +158,7 @@ def surface_points(group: Surfaces, grid: Grid) -> Emitters:
         vectors[..., -2] / 2,
         vectors[..., -1],
     )
-    nodes = _nodes(group.widest / 2 / min(grid.spacing), ndim)
+    nodes = _nodes(group.widest, min(grid.spacing), ndim)
     shares, headings, weights = (table(x, vectors.dtype, xp) for x in nodes)
     # Along the surface, the rim is further from the apex than its own radius.
     half_angle = xp.arcsin(xp.minimum(radius * curvature, 1))

@@ -5,6 +5,7 @@ import pytest
 
 from jax_oft.io.materials import read_materials
 from jax_oft.solvers import planning
+from jax_oft.space.media import AttenuationUnit
 from tests.cli.test_commands import command  # noqa: F401
 from tests.references import green, relative, through_layers
 
@@ -20,6 +21,26 @@ def test_an_attenuation_in_each_unit_is_a_neper_per_centimetre(command, loss):
     assert command(f"{WATER} --source 0 --attenuation {loss}")[0] == 0
     kappa, result = 2 * np.pi * 5e5 / 1500, np.load("field.npz")
     assert relative(result["field"], green(result["x"], kappa, 1, (1 + 100j / kappa) ** 2)) < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("unit", "decibels_per_centimetre"),
+    [
+        ("dB/MHz/cm", 2),
+        ("dB/(MHz^1.5 cm)", 2**1.5),
+        ("dB cm-1", 1),
+        ("Np per mm", 86.85889638),
+        ("dB/m/kHz", 20),
+    ],
+)
+def test_spellings_of_an_attenuation_at_two_megahertz(unit, decibels_per_centimetre):
+    assert AttenuationUnit.named(unit).at(2e6) == pytest.approx(decibels_per_centimetre * 100 / 8.685889638)
+
+
+@pytest.mark.parametrize("unit", ["", "dB", "dB/cm2", "dB/10cm", "dB/cm/MHz^y", "dB/cm/MHz^1,1", "1/m"])
+def test_an_unclear_unit_of_attenuation_is_refused(unit):
+    with pytest.raises(ValueError, match="must be like"):
+        AttenuationUnit.named(unit)
 
 
 @pytest.mark.parametrize(

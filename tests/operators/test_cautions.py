@@ -113,6 +113,8 @@ def test_a_lossy_medium_must_be_sampled_unless_it_is_an_opaque_region():
     oft.solve(problem, oft.PointSource([0.0, 0.5]))
     with pytest.warns(oft.AccuracyWarning, match="source lies in a lossy region"):
         oft.solve(problem, oft.PointSource([0.0, -0.6]))
+    with pytest.warns(oft.AccuracyWarning, match="source lies in a lossy region"):
+        oft.solve(problem, oft.Piston([0.0, -0.6], [0.0, 1.0], 0.1), throw=False)
 
 
 def test_large_integers_without_64_bit():
