@@ -49,6 +49,8 @@ def faults() -> None:
 
     case("clean", 1.36)
     case("opposite time convention", 1.36, np.conj)
+    reversed_angles = turning_cylinder(1.36, 4.0, center, EVEN) | {"angles": -EVEN}
+    report("angles that count the other way", reversed_angles, 1.36, 4.0, center)
     case("below the medium's index", 1.306)
     case("strong", 1.42)
     case("strong, with a column masked", 1.42, lambda u: np.where(column, u, -5), column)

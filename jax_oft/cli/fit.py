@@ -98,6 +98,10 @@ def fit(
             help="exp(-iωt) or exp(+iωt). By default the format's, or by trial.",
         ),
     ] = None,
+    rotation: Annotated[
+        str | None,
+        Option(metavar="stated|opposite", help="Which way a sinogram's angles count. By default by trial."),
+    ] = None,
     material: Annotated[
         str | None,
         Option(metavar="dielectric|conductor", help="What a small object is made of. By default by trial."),
@@ -158,6 +162,7 @@ def fit(
         boundary=boundary,
         polarisation=polarisation,
         time_convention=time_convention,
+        rotation=rotation,
         material=material,
         free_surface=free_surface,
         spreading=spreading,

@@ -19,7 +19,16 @@ from jax_oft.inverse.objective import FailedSolve, Point
 from jax_oft.inverse.penalties import TotalVariation
 from jax_oft.inverse.task import Task
 from jax_oft.inverse.verdict.validation import Evidence, flags_for, noise_misfit, score
-from jax_oft.inverse.view_steps import Constants, Model, Pass, State, detector_of, exact_image, take_pass
+from jax_oft.inverse.view_steps import (
+    Constants,
+    Model,
+    Pass,
+    State,
+    detector_of,
+    exact_image,
+    sweep_residual,
+    take_pass,
+)
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.status import Status
 
@@ -238,12 +247,15 @@ class ViewFit:
                 raise FailedSolve(Status(int(status)).message)
         return images.reshape(self.loss.experiment.data.shape)
 
-    def _corrected(self) -> bool:
-        """Whether the exact solver differs from the sweep by more than the data do. If so, that is added."""
-        # The sweep is worst for the views that are furthest from an axis of the grid.
+    def _worst_view(self) -> np.ndarray:
+        """For the sweep: the one that is furthest from an axis of the grid, in an array of its own."""
         detector = detector_of(self.loss)
         cosines = np.abs(np.asarray(directions_of(detector, views_of(detector)))).max(1)
-        view = self.training[np.argsort(cosines[self.training % len(cosines)])[:1]]
+        return self.training[np.argsort(cosines[self.training % len(cosines)])[:1]]
+
+    def _corrected(self) -> bool:
+        """Whether the exact solver differs from the sweep by more than the data do. If so, that is added."""
+        view = self._worst_view()
         swept = self.predict(view)
         share = _SLIGHT if len(self.used) * math.prod(self.loss.grid.shape) < _QUICK else 1.0
         if self._misfit(self.loss, swept, view, self._exact(view)) <= share * self._misfit(
@@ -265,12 +277,14 @@ class ViewFit:
         )
         before, self.saved = score(with_unwrap(loss, unwrap=True), flags, self.predict(self.held_out)), saved
         after = score(loss, flags, fitted)
-        return Evidence(
-            before.misfit,
-            after.misfit,
-            noise_misfit(loss, flags, np.ones(()), fitted),
-            after.gain_over(before),
+        noise = noise_misfit(loss, flags, np.ones(()), fitted)
+        evidence = Evidence(
+            start=before.misfit, fitted=after.misfit, noise=noise, gain=after.gain_over(before)
         )
+        if not evidence.leaves_much:
+            return evidence
+        residual = sweep_residual(loss, saved.state, to_device(np.int32(self._worst_view()[0])))
+        return evidence._replace(sweep_residual=float(residual))
 
     def run(self) -> Point:
         arguments = self.loss, self.model, self.saved.state, to_device(np.int32(0)), _EXACT_RTOL

@@ -21,6 +21,7 @@ from jax_oft.arrays.products import index_along, outer_sum
 from jax_oft.inverse.images.detector import Detector, Views, directions_of, image_of, layout_of, views_of
 from jax_oft.inverse.images.refocusing import Layout
 from jax_oft.inverse.loss import Loss, misfit_of, with_unwrap
+from jax_oft.methods.one_way import OneWay
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.forward_sweep import forward_scattering
 from jax_oft.operators.problem import Helmholtz
@@ -245,3 +246,11 @@ def exact_image(loss: Loss, model: Model, state: State, number: Array, rtol: flo
         detector, model.layout, problem.kappa, problem.boundary.background, view, w, state.defocus
     )
     return image.ravel(), solution.status
+
+
+@eqx.filter_jit
+def sweep_residual(loss: Loss, state: State, number: Array) -> Array:
+    """The true residual of one view's sweep."""
+    own, view = one_view(loss, number)
+    wave = PlaneWave(directions_of(detector_of(loss), view))
+    return solve(problem_of(own, state.x), wave, OneWay(), throw=False).residual

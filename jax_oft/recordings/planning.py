@@ -73,6 +73,7 @@ def plan_fit(
     boundary: str | None = None,
     polarisation: str | None = None,
     time_convention: str | None = None,
+    rotation: str | None = None,
     material: str | None = None,
     free_surface: bool | None = None,
     spreading: str | None = None,
@@ -94,6 +95,9 @@ def plan_fit(
         )
     if free_surface is not None and boundary is not None:
         raise ValueError("--boundary says whether there is a free surface. Give only one of them.")
+    detector = measured.experiment.detector
+    if rotation is not None and (detector is None or detector.angles is None):
+        raise ValueError("--rotation is for a sinogram with angles. Leave it out.")
     box, ndim = measured.extent if extent is None else extent, measured.experiment.receivers.shape[1]
     # A crooked line of traces has three coordinates, and may be fitted in a section that has two.
     ndim = 2 if isinstance(measured, TimeRecords) and ndim == 3 and np.size(np.asarray(box)) == 4 else ndim
@@ -118,6 +122,7 @@ def plan_fit(
         boundary=boundary,
         polarisation=_polarisation(measured.polarisation, polarisation),
         conjugate=_conjugated(time_convention, conjugate=conjugate),
+        rotation=one_of(rotation, "--rotation", "stated", "opposite"),
         material=one_of(material, "--material", "dielectric", "conductor"),
         free_surface=free_surface,
         spreading=one_of(spreading, "--spreading", "2d", "3d"),

@@ -40,6 +40,7 @@ class Request:
     # The open questions. Each is None until an option, the file or a trial has answered it.
     polarisation: str | None
     conjugate: bool | None
+    rotation: str | None
     material: str | None
     free_surface: bool | None
     spreading: str | None

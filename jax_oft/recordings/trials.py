@@ -45,6 +45,7 @@ Answers = Mapping[str, Hashable]
 class Trial:
     """A candidate after a short fit."""
 
+    plan: FitPlan
     task: Task
     start_misfit: float
     # Each stage's loss, with what the trial's medium predicts.
@@ -70,7 +71,7 @@ class Trial:
             _WORK / work, 1 if plan.by_views else 2, _MOST_STEPS if len(stages) == 1 else _MOST_STEPS // 2
         )
         task = dataclasses.replace(task, stages=stages, steps=min(plan.steps, int(steps)))
-        return cls(task, *trial_fit(task))
+        return cls(plan, task, *trial_fit(task))
 
     @functools.cached_property
     def score(self) -> Score:
@@ -97,6 +98,14 @@ def _quietly() -> Iterator[None]:
     with warnings.catch_warnings(), contextlib.suppress(ValueError, FailedSolve):
         warnings.simplefilter("ignore")
         yield
+
+
+def _answered(answers: Answers, question: Question, answer: Hashable) -> dict[str, Hashable]:
+    changed = {**answers, question.name: answer}
+    partner = question.turns_with
+    if partner is not None and partner in answers and answer != answers[question.name]:
+        changed[partner] = not answers[partner]
+    return changed
 
 
 class _Contest:
@@ -128,6 +137,10 @@ class _Contest:
                     task = task_of(self.candidate({**answers, question.name: rival}))
                     pool.submit(task.objective(task.stages[0]).compile, task.parameters)
 
+    def is_open(self, question: Question, answers: Answers) -> bool:
+        trial = self.trial(answers)
+        return trial is None or question.is_in_doubt(trial.plan)
+
     def decide(self, question: Question, answers: Answers) -> tuple[Hashable, str]:
         """The best answer while the others stand, and a line that says by how much."""
         best, standing = answers[question.name], self.trial(answers)
@@ -140,7 +153,7 @@ class _Contest:
         ):
             reason = f"as the start explains the data (misfit {standing.start_misfit:.2g})"
             return best, f"{question.title}: {question.answers[best]}, {reason}. {question.option} sets it"
-        tried = {answer: self.trial({**answers, question.name: answer}) for answer in question.answers}
+        tried = {answer: self.trial(_answered(answers, question, answer)) for answer in question.answers}
         trials = {answer: trial for answer, trial in tried.items() if trial is not None}
         for answer, trial in trials.items():
             if best not in trials or trial.beats(trials[best], question):
@@ -190,8 +203,11 @@ def best_candidate(kind: Kind, recording: Recording, request: Request) -> FitPla
     with ThreadPoolExecutor(1) as pool:
         contest.compile_rivals(questions, answers, pool)
         for question in itertools.islice(itertools.cycle(questions), 3 * len(questions)):
-            best, notes[question.name] = contest.decide(question, answers)
-            settled, answers[question.name] = settled + 1 if best == answers[question.name] else 1, best
+            best = answers[question.name]
+            if contest.is_open(question, answers):
+                best, notes[question.name] = contest.decide(question, answers)
+            settled = settled + 1 if best == answers[question.name] else 1
+            answers = _answered(answers, question, best)
             if settled == len(questions):
                 break
     if kind.smooths and request.smoothing is None:

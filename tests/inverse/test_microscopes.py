@@ -33,7 +33,9 @@ def test_tilts_and_an_axis_off_the_centre_are_taken_out(tmp_path):
     arrays, rng = turning_cylinder(1.36, 4.0, CENTER, EVEN, offset=2.0), np.random.default_rng(0)
     tilts = np.exp(1j * (rng.uniform(-3, 3, (30, 1)) + rng.uniform(-0.03, 0.03, (30, 1)) * np.arange(96)))
     plan = oft.plan_fit(
-        measured(tmp_path, arrays | {"sinogram": arrays["sinogram"] * tilts}), time_convention="physics"
+        measured(tmp_path, arrays | {"sinogram": arrays["sinogram"] * tilts}),
+        time_convention="physics",
+        rotation="stated",
     )
     assert plan.loss.experiment.detector.offset == pytest.approx(0.5, abs=0.01)
     assert relative(plan.loss.experiment.data[0], arrays["sinogram"]) < 0.01
@@ -52,6 +54,23 @@ def test_a_cylinder_has_its_index_in_either_convention_and_with_a_mask(tmp_path,
     plan = oft.plan_fit(measured(tmp_path, arrays | {"sinogram": images, "weights": weights}), steps=24)
     result = plan.run(progress=False)
     assert result.trusted and core(plan, result, CENTER, 4.0) == pytest.approx(index, abs=1e-3)
+
+
+@SLOW
+def test_angles_that_count_the_other_way_do_not_turn_the_contrast(tmp_path):
+    plan = oft.plan_fit(
+        measured(tmp_path, turning_cylinder(1.36, 4.0, CENTER, EVEN) | {"angles": -EVEN}), steps=24
+    )
+    assert "Rotation: opposite" in str(plan) and "Time convention: exp(-iωt)" in str(plan)
+    assert core(plan, plan.run(progress=False), CENTER, 4.0) == pytest.approx(1.36, abs=1e-3)
+
+
+@SLOW
+def test_a_false_minimum_of_a_strong_scatterer_is_not_trusted(tmp_path):
+    arrays = turning_cylinder(1.59, 2.0, CENTER, EVEN)
+    plan = oft.plan_fit(measured(tmp_path, arrays), time_convention="physics", rotation="stated", steps=24)
+    with pytest.warns(oft.AccuracyWarning, match="too strongly for the one-way sweep"):
+        assert not plan.run(progress=False).trusted
 
 
 @SLOW

@@ -11,6 +11,7 @@ from jax_oft.arrays.constants import to_device
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.loss import Loss, energy_of, residual_of
 from jax_oft.inverse.verdict.noise import noise_in
+from jax_oft.methods.one_way import OneWay
 from jax_oft.space.boundaries import FreeSpace
 
 # A difference between two fits counts as real at this many standard errors.
@@ -18,8 +19,7 @@ SIGNIFICANT = 2.0
 # A fit is trusted if it leaves at most this share of what the start left, both less the noise.
 _MOST_UNEXPLAINED = 0.25
 # A misfit above this, beyond the noise, may have to be a still smaller share. That is so where the antennas
-# stand
-# in the medium, as the direct wave is then most of the data, and a wrong medium can explain much of the rest.
+# stand in the medium: the direct wave is then most of the data, and a wrong medium explains much of the rest.
 _LARGE_REMAINDER = 0.01
 _MOST_UNEXPLAINED_STRICTLY = 0.1
 # It is also so at this multiple of the noise, since an instrument that is so quiet is seldom so far off.
@@ -124,6 +124,8 @@ class Evidence(NamedTuple):
     fitted: float = math.nan
     noise: float = math.nan
     gain: float = math.nan
+    # For a fit by the one-way sweep that leaves much: the sweep's true residual in the fitted medium.
+    sweep_residual: float = 0.0
 
     @property
     def remainder(self) -> float:
@@ -133,6 +135,10 @@ class Evidence(NamedTuple):
         )
 
     @property
+    def leaves_much(self) -> bool:
+        return self.remainder > _LARGE_REMAINDER
+
+    @property
     def unexplained(self) -> float:
         """That as a share of what the start left."""
         return self.remainder / max(self.start - self.fitted + self.remainder, 1e-300)
@@ -140,7 +146,7 @@ class Evidence(NamedTuple):
 
 def objection(loss: Loss, evidence: Evidence, misfit: float) -> str | None:
     """Why the image should not be trusted, or None."""
-    start, fitted, noise, gain = evidence
+    start, fitted, noise, gain, sweep_residual = evidence
     if math.isnan(fitted):
         return f"It explains little of the data (misfit {misfit:.2g})." if misfit > _POOR_MISFIT else None
     figures = f"{fitted:.2g}, against {start:.2g} for the start" + (
@@ -148,8 +154,14 @@ def objection(loss: Loss, evidence: Evidence, misfit: float) -> str | None:
     )
     if gain < SIGNIFICANT:
         return f"It predicts held-out data no better than the start does (misfit {figures})."
+    if evidence.leaves_much and not sweep_residual <= OneWay().rtol:
+        return (
+            f"It scatters too strongly for the one-way sweep (residual {sweep_residual:.0%}), and does not "
+            f"explain the data (held-out misfit {figures}), so it may be a false minimum. Give a --start "
+            "near the object, or put the object in a medium of a nearer index."
+        )
     suspect = not isinstance(loss.boundary, FreeSpace) or evidence.remainder > _FAR_ABOVE_NOISE * noise
-    strict = suspect and evidence.remainder > _LARGE_REMAINDER
+    strict = suspect and evidence.leaves_much
     if evidence.unexplained > (_MOST_UNEXPLAINED_STRICTLY if strict else _MOST_UNEXPLAINED):
         return (
             f"It leaves {evidence.unexplained:.0%} of what the start did not explain (held-out misfit "

@@ -76,13 +76,20 @@ def flattened(experiment: Experiment) -> tuple[Experiment, bool]:
     return with_data(experiment, data * np.exp(-backgrounds).reshape(data.shape).astype(data.dtype)), True
 
 
-def with_detector(experiment: Experiment, data: Numbers, **changes: float) -> Experiment:
+def with_detector(experiment: Experiment, data: Numbers, **changes: Numbers) -> Experiment:
     assert experiment.detector is not None
     fields = dataclasses.fields(experiment.detector)
-    detector = Detector(
-        **{field.name: getattr(experiment.detector, field.name) for field in fields} | changes
-    )
-    return Experiment(experiment.sources, detector, experiment.kappa, data, experiment.weights)
+    arguments = {field.name: getattr(experiment.detector, field.name) for field in fields}
+    arguments.update(changes)
+    detector = Detector(**arguments)
+    return Experiment(detector.sources, detector, experiment.kappa, data, experiment.weights)
+
+
+def turned_back(experiment: Experiment) -> Experiment:
+    """For angles that count the other way."""
+    detector = experiment.detector
+    assert detector is not None and detector.angles is not None
+    return with_detector(experiment, experiment.data, angles=-np.asarray(detector.angles))
 
 
 def centred(experiment: Experiment) -> Experiment:

@@ -28,6 +28,11 @@ class Question(NamedTuple):
     margin: float = 1.0
     # Whether each answer has a compiled program of its own.
     recompiles: bool = False
+    # A question of yes or no whose answer, if it is open, turns with this one. Each change alone would fit
+    # worse than both together, so one question after another would never find them.
+    turns_with: str | None = None
+    # Whether the standing candidate gives cause to try the others. If not, nothing is printed.
+    is_in_doubt: Callable[[FitPlan], bool] = lambda _: True
 
 
 class Kind(NamedTuple):

@@ -13,7 +13,7 @@ from jax_oft.inverse.penalties import TotalVariation
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.recordings.conditioning import Recording
-from jax_oft.recordings.editing.images import logarithms_of, refocused
+from jax_oft.recordings.editing.images import logarithms_of, refocused, turned_back
 from jax_oft.recordings.geometry import plan_grid, rim, spanning
 from jax_oft.recordings.kinds.kind import TIME_CONVENTION, Kind, Question, oriented
 from jax_oft.recordings.plan import FitPlan
@@ -37,6 +37,23 @@ _SHADOW = 0.1
 _TV = 2e-4
 # From this many wavelengths off the object's middle, the phase is unwrapped after refocusing.
 _FAR = 2.0
+# A weak object of the opposite contrast fits the other time convention nearly as well, so a rival must lower
+# the misfit to below this share.
+_CLEAR = 0.9
+# Conjugated images that turn the other way are nearly those of a mirrored object of the opposite contrast.
+# Their misfits differ by a tenth by chance, so the rival must halve it.
+_ROTATION = Question(
+    "rotation",
+    "Rotation",
+    {"stated": "as the angles say", "opposite": "opposite to the angles"},
+    "--rotation",
+    margin=0.5,
+    turns_with="conjugate",
+)
+_IF_DENSER = (
+    "If the index should be above the medium's, change both --time-convention and --rotation. "
+    "The data can hardly tell those two cases apart"
+)
 _DOUBTS = (
     "Likely causes: wrong angles, distance, pixel or wavelength, an object that moves or reaches beyond the "
     "images, a phase that cannot be unwrapped, too few views, or too few --steps."
@@ -109,7 +126,7 @@ def _bounds(
     if high > -3 * low:
         return request.bounds(lower=min(level, np.real(start).min())), [note.format("above")]
     if -low > 3 * high:
-        return request.bounds(upper=max(level, np.real(start).max())), [note.format("below")]
+        return request.bounds(upper=max(level, np.real(start).max())), [note.format("below"), _IF_DENSER]
     return request.bounds(), []
 
 
@@ -120,6 +137,8 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
             "A sinogram is u/u_incident in free space. Leave out --unknown-amplitudes and --boundary."
         )
     experiment, index = to_single(oriented(recording.experiment, recording, request)), abs(around) ** 0.5
+    if request.rotation == "opposite":
+        experiment = turned_back(experiment)
     sharp = _in_focus(experiment, index, request)
     detector, logarithms, kappa = sharp.detector, logarithms_of(sharp), float(np.max(np.asarray(sharp.kappa)))
     assert detector is not None
@@ -188,10 +207,22 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     )
 
 
+def _is_lighter(plan: FitPlan) -> bool:
+    """Whether the object's index is below the medium's, which is rare."""
+    return bool(np.imag(logarithms_of(plan.loss.experiment)).mean() < 0)
+
+
 def _questions(recording: Recording, request: Request) -> list[Question]:
-    # With the wrong sign, a weak object of the opposite contrast fits nearly as well, so the evidence must be
-    # clear.
-    return [] if recording.convention_known else [TIME_CONVENTION._replace(margin=0.9)]
+    questions = [] if recording.convention_known else [TIME_CONVENTION._replace(margin=_CLEAR)]
+    detector = recording.experiment.detector
+    assert detector is not None
+    # To first order, a phase alone is the same on either side of the focus.
+    if detector.angles is None or recording.phase_only:
+        return questions
+    return [
+        *questions,
+        _ROTATION if recording.convention_known else _ROTATION._replace(is_in_doubt=_is_lighter),
+    ]
 
 
 KIND = Kind(
