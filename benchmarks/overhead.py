@@ -33,7 +33,7 @@ def application(name: str, dtype: type) -> None:
     else:
         x, parts = (
             jnp.ones(domain_for(problem).shape, dtype),
-            jax.jit(lambda p: prepare(BoundedOperator(p, p.m, np.dtype(dtype))))(problem),
+            jax.jit(lambda p: prepare(BoundedOperator.of(p, p.m, np.dtype(dtype))))(problem),
         )
         pair = lambda parts, x: parts.multiply(1.0, x)  # noqa: E731
     count = STEPS // 4 if name == "PML" else STEPS
