@@ -14,6 +14,7 @@ from typer import Option
 
 import jax_oft as oft
 from jax_oft.files import check_writable
+from jax_oft.inverse.result import verdict_of
 from jax_oft.io.pictures.fields import draw, panels, save_figure
 from jax_oft.io.pictures.fits import fit_figure
 
@@ -97,7 +98,8 @@ def _fit(path: Path) -> None:
     )
     experiment = oft.Experiment(sources, 5 * circle, kappa, data, scattered=True)
     loss = oft.Loss(experiment, grid, penalties=[oft.TotalVariation(1e-3)])
-    plan = oft.FitPlan(loss, np.ones(grid.shape), [[0], [1], [0, 1]], 12, (None, None))
+    every_eighth = np.arange(len(circle)) % 8 == 4
+    plan = oft.FitPlan(loss, np.ones(grid.shape), [[0], [1], [0, 1]], 12, (None, None), held_out=every_eighth)
     result = plan.run(progress=False)
     print(
         f"3. A fit to synthetic data from a finer grid: {time.perf_counter() - start:.1f} s with compilation"
@@ -106,6 +108,7 @@ def _fit(path: Path) -> None:
         f"   squared relative misfit {result.misfit:.1e}, "
         f"error in the contrast {_relative(result.m - 1, phantom(grid) - 1):.0%}"
     )
+    print(f"   {verdict_of(result)}")
     save_figure(fit_figure(plan, result, "Two discs, from 8 plane waves and 24 receivers"), path)
 
 

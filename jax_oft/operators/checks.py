@@ -197,7 +197,7 @@ def warn_of_buried_sources(grid: Grid, m: Array | LowRank, kappa: Array, source:
     if is_traced(m, kappa, source) or isinstance(m, LowRank) or not m.ndim or is_plane_waves(source):
         return
     positions = positions_of(to_host(source), grid).reshape(-1, grid.ndim)
-    cells = np.rint((positions - np.array(grid.origin)) / grid.spacing)
+    cells = np.rint((np.asarray(positions) - np.array(grid.origin)) / np.array(grid.spacing))
     local = _at_cells(m, cells[((cells >= 0) & (cells < grid.shape)).all(1)].astype(int))
     step = np.asarray(kappa).reshape(-1, 1) * max(grid.spacing)
     unresolved, lossy = np.abs(local) * step**2 > (2 * np.pi / 3) ** 2, np.abs(local) > 1.5 * np.real(local)

@@ -45,7 +45,7 @@ class FitPlan:
     tolerance: float = 0.04
     quantity: str = "m"
     speed: float | None = None
-    # Flags for the data that judge the fit.
+    # Flags for the data that judge the fit. They broadcast to (frequencies, sources, receivers).
     held_out: np.ndarray | None = None
     # Whether it takes steps on a few views at a time. Then `steps` counts passes over all views.
     by_views: bool = False
@@ -134,7 +134,7 @@ def task_of(plan: FitPlan) -> Task:
         bounds=plan.bounds,
         fixed=plan.fixed,
         illumination=plan.illumination,
-        held_out=plan.held_out,
+        held_out=None if plan.held_out is None else np.array(plan.held_out, bool, ndmin=3),
         optimizer=ViewSteps() if plan.by_views else None,
     )
 

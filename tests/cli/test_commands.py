@@ -212,6 +212,7 @@ def test_demo(command):
     code, text = command("demo --out pictures")
     assert code == 0 and sorted(os.listdir("pictures")) == ["fit.png", "lens.png", "low_rank.png"]
     assert float(text.split("finite differences by ")[1].split()[0]) < 1e-5
+    assert "Trusted: held-out misfit" in text
 
 
 @SLOW

@@ -50,9 +50,9 @@ def _unpacked(item: "h5py.Dataset", *, from_matlab: bool) -> np.ndarray:
     stored = values.dtype
     unsigned = stored.kind == "i" and str(_plain(attributes.get("_Unsigned"))).lower() == "true"
 
-    def as_stored(numbers: ArrayLike) -> np.ndarray:
+    def as_stored(numbers: "ArrayLike | h5py.Empty") -> np.ndarray:
         """A mark in double precision matches values in single only once it is rounded as they were."""
-        array = np.ravel(numbers)
+        array = np.asarray(numbers).ravel()
         if unsigned and array.dtype.kind == "i":
             return array.astype(stored).view(stored.str.replace("i", "u"))
         return array.astype(stored) if stored.kind == "f" else array

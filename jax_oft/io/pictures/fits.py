@@ -95,7 +95,8 @@ def fit_figure(plan: FitPlan, result: FitResult, title: str) -> Figure:
     figure = titled((max(width, 11), height + 3.5), title)
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[height, 3.5])[:, 0]
     _draw_maps(top, plan, result, maps)
-    bottom.suptitle(verdict_of(result), color="darkgreen" if result.trusted else "red", weight="bold")
+    without_objection = "black" if np.isnan(result.held_out_misfit) else "darkgreen"
+    bottom.suptitle(verdict_of(result), color=without_objection if result.trusted else "red", weight="bold")
     *data, history = bottom.subplots(1, 3)
     kappa = np.asarray(plan.loss.experiment.kappa)
     highest = max(task_of(plan).frequencies, key=lambda f: kappa[f])
