@@ -1,9 +1,9 @@
 """Anderson's acceleration of a fixed-point iteration."""
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
+from jax_oft.arrays import lapack
 from jax_oft.arrays.arithmetic import divide, squared
 from jax_oft.arrays.dtypes import epsilon
 from jax_oft.arrays.products import matmul
@@ -15,6 +15,6 @@ def mixing_weights(changes: Array, newest: Array, filled: Array) -> Array:
     sizes = jnp.sqrt(jnp.sum(squared(differences), axis=0))
     sizes = jnp.where(sizes == 0, 1, sizes)
     damping = epsilon(changes.dtype) ** (1 / 3) * jnp.eye(len(sizes), dtype=changes.dtype)
-    q, r = jnp.linalg.qr(jnp.vstack([divide(differences, sizes), damping]))
-    weights = divide(solve_triangular(r, -matmul(changes[newest], q[: changes.shape[1]].conj())), sizes)
+    q, r = lapack.qr(jnp.vstack([divide(differences, sizes), damping]))
+    weights = divide(lapack.solve_upper(r, -matmul(changes[newest], q[: changes.shape[1]].conj())), sizes)
     return weights.at[newest].add(1 - jnp.sum(weights))

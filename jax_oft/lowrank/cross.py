@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
+from jax_oft.arrays import lapack
 from jax_oft.arrays.arguments import as_count, as_positive
 from jax_oft.arrays.arithmetic import divide, magnitude, norm, ratio, squared
 from jax_oft.arrays.batching import any_member
@@ -78,7 +78,7 @@ def draw_noise(
 def _triangle(basis: Array) -> Array:
     """R of `basis = QR`. A DEIM basis is well conditioned, so in 64-bit its Gram matrix is safe."""
     if not is_double(basis.dtype):
-        return jnp.linalg.qr(basis, mode="r")
+        return lapack.triangle_of_qr(basis)
     if jnp.iscomplexobj(basis):
         width = basis.shape[1]
         parts = jnp.hstack([basis.real, basis.imag])
@@ -86,7 +86,7 @@ def _triangle(basis: Array) -> Array:
         gram = lax.complex(real[0, :, 0] + real[1, :, 1], real[0, :, 1] - real[1, :, 0])
     else:
         gram = matmul(basis.T, basis)
-    return lax.linalg.cholesky(gram, symmetrize_input=False).conj().T
+    return lapack.cholesky(gram).conj().T
 
 
 def stabilised_cross(
@@ -101,10 +101,10 @@ def stabilised_cross(
     columns, right, upper = deim(sample(rows, None).T, noise[1][:, :width])
     # G ≈ left · left[rows]⁻¹ · G[rows, :], and G[rows, :] = upperᵀ · rightᵀ.
     r_left, r_right = _triangle(left), _triangle(right)
-    core = solve_triangular(left[rows], matmul(r_right, upper).T, lower=True, unit_diagonal=True)
-    _, values, vh = jnp.linalg.svd(matmul(r_left, core))
+    core = lapack.solve_unit_lower(left[rows], matmul(r_right, upper).T)
+    _, values, vh = lapack.thin_svd(matmul(r_left, core))
     matrix = Factors(
-        product(left, matmul(core, vh.conj().T)), product(right, solve_triangular(r_right, vh.T))
+        product(left, matmul(core, vh.conj().T)), product(right, lapack.solve_upper(r_right, vh.T))
     )
 
     def leverage(basis: Array, r: Array) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact, Int, PRNGKeyArray
 
+from jax_oft.arrays import lapack
 from jax_oft.arrays.arguments import as_count, as_inexact
 from jax_oft.arrays.arithmetic import divide, magnitude, norm
 from jax_oft.arrays.constants import is_traced
@@ -183,7 +184,7 @@ def coarse(x: LowRank) -> Array:
 def frobenius(x: LowRank) -> Array:
     """The norm, through QR: a Gram matrix would lose half the digits of a small difference."""
     x = frozen(x)
-    return norm(matmul(jnp.linalg.qr(x.left, mode="r"), jnp.linalg.qr(x.right, mode="r").T))
+    return norm(matmul(lapack.triangle_of_qr(x.left), lapack.triangle_of_qr(x.right).T))
 
 
 def normalised(g: LowRank) -> tuple[LowRank, Array]:

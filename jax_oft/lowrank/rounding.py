@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact
 
+from jax_oft.arrays import lapack
 from jax_oft.arrays.arithmetic import norm, ratio
 from jax_oft.arrays.products import apply_matrix, matmul
 from jax_oft.lowrank.factors import truncation
@@ -17,8 +18,8 @@ _PROBES = 4
 def rounded_sum(terms: Sequence[LowRank], max_rank: int, rtol: ArrayLike) -> tuple[LowRank, Array]:
     """The paper's rounded sum, and its relative error. Columns beyond the active rank are zero in `left`."""
     total = joined(terms)
-    (q_left, r_left), (q_right, r_right) = jnp.linalg.qr(total.left), jnp.linalg.qr(total.right)
-    u, s, vh = jnp.linalg.svd(matmul(r_left, r_right.T), full_matrices=False)
+    (q_left, r_left), (q_right, r_right) = lapack.qr(total.left), lapack.qr(total.right)
+    u, s, vh = lapack.thin_svd(matmul(r_left, r_right.T))
     size = norm(s)
     keep = jnp.arange(len(s)) < jnp.minimum(truncation(s, rtol * size)[0], max_rank)
     rounded = LowRank(matmul(q_left, (u * (s * keep))[:, :max_rank]), matmul(q_right, vh[:max_rank].T))
@@ -27,8 +28,8 @@ def rounded_sum(terms: Sequence[LowRank], max_rank: int, rtol: ArrayLike) -> tup
 
 def compress_dense(x: Array, max_rank: int, noise: Array) -> tuple[LowRank, Array]:
     """A randomised SVD of `x`, from `noise` with a few more columns than the rank, and its exact error."""
-    basis = jnp.linalg.qr(apply_matrix(noise.T, x, 1))[0]
-    basis = jnp.linalg.qr(matmul(x, jnp.linalg.qr(matmul(x.conj().T, basis))[0]))[0]
+    basis = lapack.qr(apply_matrix(noise.T, x, 1))[0]
+    basis = lapack.qr(matmul(x, lapack.qr(matmul(x.conj().T, basis))[0]))[0]
     matrix, _ = rounded_sum([LowRank(basis, matmul(x.T, basis.conj()))], max_rank, 0.0)
     return matrix, ratio(norm(matrix.dense() - x), norm(x))
 
@@ -60,9 +61,9 @@ class RunningSum(eqx.Module):
 
     def round(self, noise: tuple[Array, Array], max_rank: int, rtol: ArrayLike) -> tuple[LowRank, Array]:
         """The sum, and its relative error as measured on sketch columns that were held out."""
-        basis = jnp.linalg.qr(self.range[:, :-_PROBES])[0]
-        q, r = jnp.linalg.qr(apply_matrix(noise[0].T, basis, 0))
-        coefficients = jnp.linalg.solve(r, matmul(q.conj().T, self.corange.T))
+        basis = lapack.qr(self.range[:, :-_PROBES])[0]
+        q, r = lapack.qr(apply_matrix(noise[0].T, basis, 0))
+        coefficients = lapack.solve_upper(r, matmul(q.conj().T, self.corange.T))
         total, _ = rounded_sum([LowRank(basis, coefficients.T)], max_rank, rtol)
         held_out = matmul(total.left, apply_matrix(noise[1][:, -_PROBES:].T, total.right, 0).T)
         size = norm(total.left)

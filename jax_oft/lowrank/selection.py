@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
+from jax_oft.arrays import lapack
 from jax_oft.arrays.arithmetic import divide, magnitude, ratio, squared
 from jax_oft.arrays.dtypes import epsilon
 
@@ -28,7 +29,7 @@ def deim(matrix: Inexact[Array, "n k"], noise: Float[Array, "n k"]) -> Interpola
     """
     count, width = matrix.shape
     scale = magnitude(matrix)
-    packed, _, order = lax.linalg.lu(divide(matrix, scale) + epsilon(matrix.dtype) ** 2 * noise)
+    packed, order = lapack.lu(divide(matrix, scale) + epsilon(matrix.dtype) ** 2 * noise)
     place = jnp.zeros_like(order).at[order].set(jnp.arange(count, dtype=order.dtype), unique_indices=True)
     below = place[:, None] - jnp.arange(width)
     basis = jnp.where(below > 0, packed[place], (below == 0).astype(packed.dtype))

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jax_oft.arrays import lapack
 from jax_oft.arrays.arithmetic import reciprocal
 from jax_oft.arrays.products import along, apply_matrix, outer_sum
 from jax_oft.operators.bounded import BoundedOperator, is_mirrored
@@ -134,9 +136,9 @@ def split(operator: BoundedOperator) -> Split:
         else:
             profile = _layers_of(contrast, a)
             contrast, matrix = contrast - along(profile, a, ndim), matrix + jnp.diag(profile)
-        values, vectors = jnp.linalg.eig(matrix)
+        values, vectors, inverse = (jax.vmap(lapack.eigen) if matrix.ndim == 3 else lapack.eigen)(matrix)
         eigenvalues[a] = values.ravel()
-        modes.append(Modes(vectors, jnp.linalg.inv(vectors)))
+        modes.append(Modes(vectors, inverse))
     constant = middle(contrast)
     if _is_open_volume(operator.domain):
         constant = lax.complex(jnp.mean(contrast.real), constant.imag)

@@ -1,4 +1,5 @@
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -124,3 +125,10 @@ def test_receivers_join_in_one_adjoint_or_split_until_the_budget_holds_them():
         assert relative(low_rank(P, points), dense(P, points)) < 1e-4
     slopes = jax.jit(jax.jacfwd(lambda p: loss(p, points, 127, oft.Resolvent(), oft.CrossDEIM())))(P)
     assert relative(slopes, dense(P, points)) < 1e-4
+
+
+def test_a_batch_of_low_rank_solves_makes_no_batched_lapack_call():
+    """Two of those at once can deadlock on two cores."""
+    slopes = jax.jit(jax.jacfwd(lambda p: loss(p, POINTS, 127, oft.Resolvent(), oft.CrossDEIM())))
+    calls = re.findall(r"custom_call @lapack.* : \(tensor<((?:\d+x)+)", slopes.lower(P).as_text())
+    assert calls and all(sizes.count("x") == 2 for sizes in calls)
