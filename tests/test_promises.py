@@ -8,6 +8,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import optax
 import pytest
 import typer.main
 
@@ -190,3 +191,50 @@ def test_a_checkpoint_of_version_3_resumes_by_its_own_plan(tmp_path, monkeypatch
     assert (rows[0]["stage"], rows[0]["step"]) != (0, 0) and relative(
         result.m, np.load(STORED / "plans_3/results.npz")[kind]
     ) < 1e-3
+
+
+KILLED = STORED / "killed_0.3"
+KILLED_COMMANDS = {
+    "dielectric": ("dielectric", {"material": "dielectric"}),
+    "metal": ("metal", {"material": "conductor"}),
+    "ring": ("ring", {}),
+    "survey": ("survey", {}),
+    "sinogram": ("sinogram", {"steps": 12}),
+    "sinogram_late": ("sinogram", {"steps": 12}),
+}
+KILLED_OPTIMISERS = {"lbfgs": None, "gauss_newton": oft.GaussNewton(5), "adam": optax.adam(0.02)}
+
+
+def assert_ends_as_release_0_3_did(name, result, rows):
+    expected = np.load(KILLED / "results.npz")
+    trusted, held_out_misfit, start_misfit = expected[f"{name}_verdict"]
+    history, steps = expected[f"{name}_history"], ["stage", "step"]
+    assert result.history[steps].tolist() == history[steps].tolist() and len(rows) < len(history)
+    assert relative(result.m, expected[name]) < 1e-3 and result.trusted == trusted
+    assert [result.held_out_misfit, result.start_misfit] == pytest.approx(
+        [held_out_misfit, start_misfit], 0.05
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jax_oft.AccuracyWarning")
+@pytest.mark.parametrize("name", KILLED_COMMANDS)
+def test_each_kind_of_fit_that_was_killed_in_release_0_3_resumes(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(planning, "best_candidate", None)
+    (kind, more), path, rows = (
+        KILLED_COMMANDS[name],
+        shutil.copy(KILLED / f"{name}_checkpoint.npz", tmp_path),
+        [],
+    )
+    measured = oft.io.read_measurements(PLANS / f"{kind}_data.npz")
+    plan = oft.plan_fit(measured, **OPTIONS[kind] | more, checkpoint=path)
+    assert_ends_as_release_0_3_did(name, plan.run(checkpoint=path, progress=rows.append), rows)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", KILLED_OPTIMISERS)
+def test_each_optimiser_that_was_killed_in_release_0_3_resumes(tmp_path, name):
+    path, rows = shutil.copy(KILLED / f"{name}_checkpoint.npz", tmp_path), []
+    options = {"optimizer": KILLED_OPTIMISERS[name], "steps": 4, "held_out": 0.25}
+    result = oft.fit(small_fit()[0], 1 + 0.5j, **options, checkpoint=path, progress=rows.append)
+    assert_ends_as_release_0_3_did(name, result, rows)
