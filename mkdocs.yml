@@ -14,6 +14,7 @@ nav:
   - microscopes.md
   - ultrasound.md
   - fitting.md
+  - own-instruments.md
   - commands.md
   - files.md
   - errors.md

@@ -16,6 +16,8 @@ CASES = {
     "grad": "jax.grad of it outside jit",
     "spectral": "A point source with PML(), spectral",
     "compact": "A point source with PML(), compact",
+    "compact gradient": "A value and gradient of 16 sources on 128², compact",
+    "spectral gradient": "The same of one source, spectral",
 }
 # Each figure is the least of this many processes, since a shared machine only ever adds time.
 REPEATS = int(os.environ.get("REPEATS", 3))
@@ -24,25 +26,34 @@ REPEATS = int(os.environ.get("REPEATS", 3))
 def seconds(case: str, ndim: int, cache: str | None = None) -> dict[str, float]:
     """Of the import with the first shape, and of the first answer."""
     jax = importlib.import_module("jax")
-    layered = case in ("spectral", "compact")
+    laplacian, _, large = case.partition(" ")
+    layered = laplacian in ("spectral", "compact")
     jax.config.update("jax_enable_x64", layered)
     oft, importing = once(lambda: importlib.import_module("jax_oft"))
     if cache:
         oft.cache_compilations(cache)
-    grid, rest = oft.Grid.centered((64, 64) if ndim == 2 else (32,) * 3, spacing=0.1), [0.0] * (ndim - 1)
+    grid, rest = (
+        oft.Grid.centered((128 if large else 64,) * 2 if ndim == 2 else (32,) * 3, spacing=0.1),
+        [0.0] * (ndim - 1),
+    )
     lens, shaping = once(
         lambda: 1 + 0.5 * oft.disc(grid, center=[0.0, *rest], radius=1.5 if ndim == 2 else 1)
     )
 
     def intensity(m: Any) -> Any:
         if layered:
-            problem, source = oft.Helmholtz(grid, m, 6.28, oft.PML(), case), oft.PointSource([-1.3, *rest])
+            positions = [[-1.3, 0.3 * n] for n in range(16)] if case == "compact gradient" else [-1.3, *rest]
+            problem, source = oft.Helmholtz(grid, m, 6.28, oft.PML(), laplacian), oft.PointSource(positions)
         else:
             problem, source = oft.Helmholtz(grid, m, 6.28, oft.FreeSpace()), oft.PlaneWave([1.0, *rest])
-        return abs(oft.solve(problem, source).at([2.5 if ndim == 2 else 1.3, *rest])) ** 2
+        intensities = abs(oft.solve(problem, source).at([2.5 if ndim == 2 else 1.3, *rest])) ** 2
+        return intensities.sum() if large else intensities
 
     transformed = {"jit": jax.jit(jax.value_and_grad(intensity)), "grad": jax.grad(intensity)}
-    return {"start": importing + shaping, "answer": once(lambda: transformed.get(case, intensity)(lens))[1]}
+    return {
+        "start": importing + shaping,
+        "answer": once(lambda: transformed.get("jit" if large else case, intensity)(lens))[1],
+    }
 
 
 def _line(label: str, part: str, runs: dict[str | None, list[dict]]) -> None:
@@ -62,7 +73,7 @@ def _runs(case: str, ndim: int, cache: str | None = None) -> dict[str | None, li
 
 def table(ndim: int) -> None:
     for case, label in CASES.items():
-        if case == "compact" and ndim == 3:
+        if case not in ("jit", "eager", "grad", "spectral") and ndim == 3:
             continue
         _line(f"{ndim}D. {label}", "answer", runs := _runs(case, ndim))
         if case == "eager":

@@ -1,4 +1,4 @@
-"""The factors, beside MUMPS on the same matrix and beside earlier releases. Name parts to run only those."""
+"""The factors, beside MUMPS on the same matrix and beside the last release. Name parts to run only those."""
 
 import json
 import os
@@ -12,15 +12,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import threadpoolctl
 
 import jax_oft as oft
-from benchmarks.cases import CASES, KAPPA, marmousi_speed
-from benchmarks.measure import once, relative, warm
-from benchmarks.releases import FIRST, RELEASED, call
+from benchmarks.cases import CASES, KAPPA, marmousi_speed, weak
+from benchmarks.measure import isolated, once, peak_gib, relative, warm
+from benchmarks.releases import RELEASED, call
+from jax_oft import memory
 
 jax.config.update("jax_enable_x64", True)
-threadpoolctl.threadpool_limits(1, "blas")
 BESIDE_RELEASES = [*CASES, "4", "12", "-30+2j", "1+100j", "7", "7 Direct"]
 
 
@@ -85,8 +84,8 @@ def _json(python: Any, *arguments: Any, **environment: str) -> dict:
 
 def release() -> None:
     """A name is a case, or the m of a disc of radius 5 wavelengths, or of one of m = 7 and radius 2.6."""
-    for name in BESIDE_RELEASES:
-        commits = [None, RELEASED, FIRST] if name in ("weak", "lens") else [None, RELEASED]
+    for name in os.environ.get("CASES", ",".join(BESIDE_RELEASES)).split(","):
+        commits = [None, RELEASED]
         runs = [call(commit, "direct", "figures", name) for commit in commits]
         for commit, run in zip(commits, runs, strict=True):
             print(
@@ -94,6 +93,13 @@ def release() -> None:
                 f"{run['seconds']:.3g} s ({run['seconds'] / runs[0]['seconds']:.3g}×), {run['steps']} steps, "
                 f"{oft.Status(run['status']).name}, compiles in {run['compile']:.1f} s"
             )
+
+
+def _bytes_of_factors(problem: Callable, m: np.ndarray) -> int:
+    return sum(
+        x.size * x.dtype.itemsize
+        for x in jax.tree.leaves(jax.eval_shape(lambda m: oft.factor(problem(m)), m))
+    )
 
 
 def _race(label: str, grid: oft.Grid, m: np.ndarray, kappa: float, sources: oft.PointSource) -> np.ndarray:
@@ -105,10 +111,7 @@ def _race(label: str, grid: oft.Grid, m: np.ndarray, kappa: float, sources: oft.
         return oft.Helmholtz(grid, m, kappa, oft.PML(), "compact")
 
     fields, seconds, compiling = timed(lambda m: oft.solve(problem(m), sources, oft.Direct(1e-3)).dense(), m)
-    size = sum(
-        x.size * x.dtype.itemsize
-        for x in jax.tree.leaves(jax.eval_shape(lambda m: oft.factor(problem(m)), m))
-    )
+    size = _bytes_of_factors(problem, m)
     text = f"{label}: {seconds:.3g} s, {size / 1e9:.2g} GB of factors, compiles in {compiling:.1f} s"
     if python := interpreter("mumps"):
         from jax_oft.operators.problem import domain_for
@@ -145,18 +148,83 @@ def many_sources() -> None:
     print(f"Its loss takes {forward:.3g} s, and with the gradient {both:.3g} s ({both / forward:.2f}×)")
 
 
+def square(n: int) -> tuple[oft.Grid, np.ndarray, float, oft.PointSource]:
+    """A smooth random medium at 6 points per wavelength, with 64 sources."""
+    rng = np.random.default_rng(0)
+    m = np.asarray(
+        1 + 0.15 * jax.image.resize(rng.normal(size=(n // 20, n // 20)), (n, n), "cubic"), np.float32
+    )
+    return oft.Grid((n, n), 1 / 6), m, KAPPA, oft.PointSource(rng.integers(0, n, (64, 2)) / 6)
+
+
 def wide() -> None:
     for n in (250, 500, 1000):
-        grid, rng = oft.Grid((n, n), 1 / 6), np.random.default_rng(0)
-        m = np.asarray(
-            1 + 0.15 * jax.image.resize(rng.normal(size=(n // 20, n // 20)), (n, n), "cubic"), np.float32
+        _race(f"{n}², 64 sources", *square(n))
+
+
+def _cost(n: int) -> tuple[float, float, float, float]:
+    """The seconds of a solve, and the GiB of the factors, of the guard's estimate, and of the process
+    beforehand.
+    """
+    (grid, m, kappa, sources), asked = square(n), []
+    memory.require = lambda size, *_, **__: asked.append(size)
+
+    def problem(m: Any) -> oft.Helmholtz:
+        return oft.Helmholtz(grid, m, kappa, oft.PML(), "compact")
+
+    solve = jax.jit(lambda m: oft.solve(problem(m), sources, oft.Direct(1e-3)).dense()).lower(m).compile()
+    guard, before = max(asked), peak_gib()
+    seconds = min(once(lambda: solve(m))[1] for _ in range(3 if n < 1000 else 1))
+    return seconds, _bytes_of_factors(problem, m) / 2**30, guard / 2**30, before
+
+
+def growth() -> None:
+    for n in (128, 256, 512, 1024):
+        (seconds, factors, guard, before), peak = isolated(_cost, n)
+        print(
+            f"{n}², 64 sources: {seconds:.3g} s, {factors:.3g} GiB of factors. Peak {peak:.2f} GiB, of "
+            f"which the solve has {peak - before:.2f}, and the guard expects {guard:.2f}"
         )
-        _race(f"{n}², 64 sources", grid, m, KAPPA, oft.PointSource(rng.integers(0, n, (64, 2)) / 6))
+
+
+def switch() -> None:
+    """What a weak medium pays for the means to turn to the factors."""
+    case = weak(150)
+    m, g, grid = case.medium(case.axes()), case.sources(case.axes()), oft.Grid(case.shape, case.spacing)
+    timed(jnp.fft.fft, np.ones(4))
+    runs = {True: [], False: []}
+    for factor in (True, False) * 3:
+
+        def solve(m: jax.Array, g: jax.Array, factor: bool = factor) -> jax.Array:
+            return oft.solve(
+                oft.Helmholtz(grid, m, KAPPA, oft.FreeSpace()), g, oft.Resolvent(factor=factor)
+            ).dense()
+
+        jax.clear_caches()
+        runs[factor].append(timed(solve, m, g)[1:])
+    for factor, figures in runs.items():
+        seconds, compiling = np.min(figures, 0)
+        print(f"Weak medium, 150², factor={factor}: {1e3 * seconds:.1f} ms, compiles in {compiling:.2f} s")
+
+
+def low_rank_seconds() -> float:
+    grid = oft.Grid.interior(((-np.pi, np.pi),) * 2, (511, 511))
+    x, y = grid.axes
+    m = 3 + 0.1j + 0.5 * oft.LowRank.outer(jnp.exp(-2 * (x - 0.7) ** 2), jnp.exp(-2 * (y + 0.4) ** 2))
+    g, problem = oft.LowRank.outer(jnp.exp(-6 * x**2), jnp.exp(-6 * y**2)), oft.Helmholtz(grid, m, 2.0)
+    return warm(lambda: oft.solve(problem, g, compression=oft.CrossDEIM()).at([[1.0, 1.0]]), 4)[1]
+
+
+def threads() -> None:
+    default, one = (
+        call(None, "direct", "low_rank_seconds", OPENBLAS_NUM_THREADS=n) for n in (str(os.cpu_count()), "1")
+    )
+    print(f"Low rank, 511², varying m: {default:.3g} s with BLAS's threads, {one:.3g} s with one")
 
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    parts = {part.__name__: part for part in (many_sources, wide, release)}
+    parts = {part.__name__: part for part in (many_sources, wide, growth, switch, threads, release)}
     for name in sys.argv[1:] or parts:
         try:
             parts[name]()

@@ -7,9 +7,9 @@ import numpy as np
 import jax_oft as oft
 from benchmarks.cases import CASES, KAPPA, weak
 from benchmarks.measure import isolated, once
-from jax_oft.methods.resolvent_bounded import prepare
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.problem import domain_for
+from jax_oft.operators.splitting import split
 
 jax.config.update("jax_enable_x64", True)
 BOUNDARIES = {
@@ -33,7 +33,7 @@ def application(name: str, dtype: type) -> None:
     else:
         x, parts = (
             jnp.ones(domain_for(problem).shape, dtype),
-            jax.jit(lambda p: prepare(BoundedOperator.of(p, p.m, np.dtype(dtype))))(problem),
+            jax.jit(lambda p: split(BoundedOperator.of(p, p.m, np.dtype(dtype))))(problem),
         )
         pair = lambda parts, x: parts.multiply(1.0, x)  # noqa: E731
     count = STEPS // 4 if name == "PML" else STEPS

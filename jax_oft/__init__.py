@@ -22,7 +22,7 @@ from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neuma
 from jax_oft.space.grid import Grid
 from jax_oft.space.media import Medium, from_index, from_speed, mix
 from jax_oft.space.shapes import ball, box, disc, ellipse
-from jax_oft.space.sources import PlaneWave, PointSource
+from jax_oft.space.sources import PerFrequency, PlaneWave, PointSource
 from jax_oft.space.transducers import Bowl, Piston
 from jax_oft.status import AccuracyWarning, SolveError, Status
 
@@ -33,9 +33,9 @@ if TYPE_CHECKING:
     from jax_oft.inverse.images.detector import Detector
     from jax_oft.inverse.images.phase import unwrapped_log
     from jax_oft.inverse.loss import Loss
-    from jax_oft.inverse.optimisers import GaussNewton
     from jax_oft.inverse.penalties import Smoothness, Tikhonov, TotalVariation
     from jax_oft.inverse.result import FitResult
+    from jax_oft.inverse.step_rules import GaussNewton
     from jax_oft.recordings.plan import FitPlan
     from jax_oft.recordings.planning import plan_fit
 
@@ -47,7 +47,7 @@ _DEFERRED = {
     "FitResult": "jax_oft.inverse.result",
     "fit": "jax_oft.inverse.fit",
     "Loss": "jax_oft.inverse.loss",
-    "GaussNewton": "jax_oft.inverse.optimisers",
+    "GaussNewton": "jax_oft.inverse.step_rules",
     "Smoothness": "jax_oft.inverse.penalties",
     "Tikhonov": "jax_oft.inverse.penalties",
     "TotalVariation": "jax_oft.inverse.penalties",
@@ -79,6 +79,7 @@ __all__ = [
     "Medium",
     "Neumann",
     "OneWay",
+    "PerFrequency",
     "Periodic",
     "Piston",
     "PlaneWave",

@@ -1,6 +1,9 @@
 """How a solve ended, and the errors and warnings that say so."""
 
+import dataclasses
 import enum
+import math
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -72,10 +75,13 @@ _MESSAGES = {
         "solve without compression."
     ),
     Status.nonfinite_medium: "m or the background contains NaN or infinity. Replace those values.",
-    Status.bad_kappa: "kappa must be positive and finite. It is 2π over the wavelength where m = 1.",
+    Status.bad_kappa: (
+        "kappa must be positive and finite, or if complex have no negative part. It is 2π over the "
+        "wavelength where m = 1."
+    ),
     Status.gain: (
         "Im m < 0 (in m or the background) is gain. The time convention is exp(-iωt), so absorption is "
-        "Im m > 0: conjugate a medium that was written for exp(+iωt)."
+        "Im m > 0: conjugate a medium that was written for exp(+iωt). With a complex kappa, Im(κ²m) counts."
     ),
     Status.undersampled: (
         "The grid has fewer than two points per wavelength where m is largest. Use a finer spacing or a "
@@ -129,25 +135,69 @@ def first_failure(
     return status
 
 
-def _error_if(tree: T, status: Array, prefix: str) -> T:
-    worst = jnp.max(status)
-    if not has_cpu():
-        # Equinox's own error would then be about the missing device.
-        def fail(code: Array) -> None:
-            if code:
-                raise RuntimeError(prefix + Status(int(code)).message)
+@dataclasses.dataclass(frozen=True)
+class _Messages(Sequence[str]):
+    """The text for each number that `_first_to_fail` can give, for solves with these axes."""
 
-        lax.cond(any_member(worst != 0), lambda: notify(fail, worst), lambda: None)
-        return tree
-    return eqx.branched_error_if(tree, worst != 0, worst, [prefix + code.message for code in Status])
+    prefix: str
+    shape: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return np.iinfo(np.int32).max
+
+    def __getitem__(self, number: Any) -> Any:
+        place, code = divmod(int(number), len(Status))
+        member, solve = divmod(place, math.prod(self.shape))
+        text = self.prefix + Status(code).message
+        if member:
+            text += f" The first to fail is member {member - 1} of the vmap."
+        if math.prod(self.shape) > 1:
+            text += f" The first solve to fail is {tuple(map(int, np.unravel_index(solve, self.shape)))}."
+        return text
 
 
-def raise_when_run(tree: T, status: Array, prefix: str = "") -> T:
-    """`tree`, but compiled code that uses it raises a `RuntimeError` unless every status is success."""
+def _first_to_fail(status: Array) -> Array:
+    """One number for its status and its place, also among the members of a `vmap`. 0 if none has failed."""
+    flat, period = status.ravel(), len(Status) * status.size
+
+    @jax.custom_batching.custom_vmap
+    def among_members(number: Array) -> Array:
+        return number
+
+    @among_members.def_vmap
+    def _(size: int, batched: Sequence[bool], numbers: Array) -> tuple[Array, bool]:
+        member = jnp.argmax(numbers != 0).astype(np.int32)
+        own = numbers[member] % period
+        return among_members(jnp.where(own == 0, 0, own + period * (member + 1))), False
+
+    if status.size == 1:
+        return among_members(flat[0])
+    first = jnp.argmax(flat != 0).astype(np.int32)
+    return among_members(flat[first] + len(Status) * first)
+
+
+def _error_if(tree: T, status: Array, prefix: str, shape: tuple[int, ...] = ()) -> T:
+    number, messages = _first_to_fail(status if shape else jnp.max(status)), _Messages(prefix, shape)
+    if has_cpu():
+        return eqx.branched_error_if(tree, number != 0, number, messages)
+
+    # Equinox's own error would then be about the missing device.
+    def fail(number: Array) -> None:
+        raise RuntimeError(messages[number])
+
+    lax.cond(number != 0, lambda: notify(fail, number), lambda: None)
+    return tree
+
+
+def raise_when_run(tree: T, status: Array, prefix: str = "", shape: tuple[int, ...] = ()) -> T:
+    """`tree`, but compiled code that uses it raises a `RuntimeError` unless every status is success.
+
+    With the `shape` in which the user sees the statuses, the error says which has failed.
+    """
     # JAX's fast dispatch of a repeated call would make it a ValueError. An effect turns that off.
     if has_cpu():
         lax.cond(any_member(status.any()), lambda: jax.debug.callback(lambda: None), lambda: None)
-    return _error_if(tree, status, prefix)
+    return _error_if(tree, status, prefix, shape)
 
 
 def checked_for_derivative(x: Array, status: Array, *, throw: bool) -> Array:

@@ -69,3 +69,10 @@ def all_positive(value: T, name: str) -> T:
     if value is not None and not np.all((np.asarray(value) > 0) & np.isfinite(np.asarray(value))):
         raise ValueError(f"{name} must be positive and finite, not {value}.")
     return value
+
+
+def one_of(value: str | None, name: str, *choices: str) -> str | None:
+    """In lower case."""
+    if value is not None and str(value).lower() not in choices:
+        raise ValueError(f"{name} must be {' or '.join(choices)}, not {value!r}.")
+    return None if value is None else str(value).lower()

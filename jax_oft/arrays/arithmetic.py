@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays.constants import namespace
+from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.dtypes import is_double
 
 
@@ -49,8 +50,13 @@ def sums(*terms: Array) -> list[Array]:
 
 def is_finite(x: Array, leading: int = 0) -> Array:
     """For each index of the leading axes. 0·x is NaN unless x is finite, and a sum is faster than a test."""
-    zeros = 0 * lax.stop_gradient(x).real + 0 * lax.stop_gradient(x).imag
-    return jnp.sum(zeros, tuple(range(leading, x.ndim))) == 0
+    x = frozen(x)
+    return namespace(x).sum(0 * x.real + 0 * x.imag, tuple(range(leading, x.ndim))) == 0
+
+
+def greatest(x: Array) -> Array:
+    """The maximum, or NaN if there is one. On a CPU, XLA's own drops a NaN from a large array."""
+    return jnp.where(jnp.isnan(x).any(), jnp.nan, jnp.max(x))
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:

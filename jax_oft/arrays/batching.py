@@ -12,6 +12,11 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 T = TypeVar("T")
 
 
+def samples_at_once() -> int:
+    """Solves are in work together up to this many samples in all: on a CPU, what stays in cache."""
+    return 2**15 if jax.default_backend() == "cpu" else 2**24
+
+
 @jax.custom_batching.custom_vmap
 def any_member(flag: Bool[ArrayLike, ""]) -> Array:
     """`flag`, but under `vmap` one flag for the whole batch.

@@ -1,46 +1,67 @@
 """Calls from a compiled program back to Python.
 
-JAX's own callbacks put their arguments on a CPU device, and fail where it was started with none, as with
-`JAX_PLATFORMS=cuda`. There a primitive of ours hands over the runtime's NumPy arrays as they are.
+JAX's own callbacks copy their arguments to a CPU device, and fail where it was started with none, as with
+`JAX_PLATFORMS=cuda`. A primitive of ours hands over the runtime's own arrays, as NumPy arrays.
 """
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import mlir
+from jax.interpreters import batching, mlir
 from jaxtyping import Array, PyTree
 
-from jax_oft.arrays.constants import to_host
 from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.threads import SINGLE_BLAS
+
+Flat = Callable[..., Sequence[PyTree]]
 
 _EFFECT = jax.debug.DebugEffect()
-_call = Primitive("call_without_cpu")
+_call = Primitive("host_call")
 _call.multiple_results = True
-_call.def_impl(lambda *arrays, function, shapes: list(map(jnp.asarray, function(*to_host(arrays)))))
+_call.def_impl(lambda *arrays, **named: jax.jit(lambda *x: _call.bind(*x, **named))(*arrays))
 # A call with no result is there for its effect, and must not be dropped.
-_call.def_effectful_abstract_eval(lambda *_, function, shapes: (shapes, set() if shapes else {_EFFECT}))
+_call.def_effectful_abstract_eval(lambda *_, shapes, **__: (shapes, set() if shapes else {_EFFECT}))
 
 
-def _lowering(
-    context: mlir.LoweringRuleContext, *operands: PyTree, function: Callable[..., PyTree], shapes: PyTree
-) -> PyTree:
-    return mlir.emit_python_callback(
-        context,
-        function,
-        None,
-        list(operands),
-        context.avals_in,  # pyright: ignore[reportArgumentType]
-        context.avals_out,
-        has_side_effect=not shapes,
-        returns_token=False,
-    )[0]
+def _lowering(on_cpu: bool) -> Callable[..., PyTree]:
+    def lower(
+        context: mlir.LoweringRuleContext, *operands: PyTree, host: Flat, device: Flat | None, shapes: PyTree
+    ) -> PyTree:
+        if device is not None and (not on_cpu or context.module_context.lowering_parameters.for_export):
+            return mlir.lower_fun(device, multiple_results=True)(context, *operands)
+        return mlir.emit_python_callback(
+            context,
+            host,
+            None,
+            list(operands),
+            context.avals_in,  # pyright: ignore[reportArgumentType]
+            context.avals_out,
+            has_side_effect=not shapes,
+            returns_token=False,
+        )[0]
+
+    return lower
 
 
-mlir.register_lowering(_call, _lowering, cacheable=False)  # pyright: ignore[reportArgumentType]
+def _one_at_a_time(arrays: Sequence[Array], axes: Sequence[int | None], **named: PyTree) -> PyTree:
+    def call(own: list[Array | None]) -> PyTree:
+        return _call.bind(
+            *[x if part is None else part for x, part in zip(arrays, own, strict=True)], **named
+        )
+
+    results = lax.map(
+        call, [a if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(arrays, axes, strict=True)]
+    )
+    return results, [0] * len(results)
+
+
+mlir.register_lowering(_call, _lowering(on_cpu=False), cacheable=False)  # pyright: ignore[reportArgumentType]
+mlir.register_lowering(_call, _lowering(on_cpu=True), "cpu", cacheable=False)  # pyright: ignore[reportArgumentType]
+batching.primitive_batchers[_call] = _one_at_a_time
 
 
 def has_cpu() -> bool:
@@ -50,34 +71,34 @@ def has_cpu() -> bool:
         return False
 
 
-def _without_cpu(
-    function: Callable[..., list[np.ndarray]], shapes: list[PyTree], *arguments: PyTree
-) -> list[Array]:
-    leaves, structure = jax.tree.flatten(frozen(arguments))
-    results = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in shapes)  # pyright: ignore[reportAttributeAccessIssue]
-
-    def flat(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
-        return tuple(function(*jax.tree.unflatten(structure, arrays)))
-
-    return jax.custom_batching.sequential_vmap(lambda *x: _call.bind(*x, function=flat, shapes=results))(
-        *leaves
-    )
-
-
-def on_host_when_run(function: Callable[..., PyTree], shapes: PyTree, *arguments: PyTree) -> PyTree:
+def on_host(
+    function: Callable[..., PyTree],
+    shapes: PyTree,
+    *arguments: PyTree,
+    elsewhere: Callable[..., PyTree] | None = None,
+) -> PyTree:
     """`function` of NumPy arrays, called back from a compiled program, so that it is never compiled.
 
-    It must not use JAX, which could deadlock. `shapes` has the shapes and dtypes of its result.
+    It must not use JAX, which could deadlock. `shapes` has the shapes and dtypes of its result, which has no
+    derivative. `elsewhere` is the same in JAX. It is traced only for an accelerator or for export, which then
+    need no callback.
     """
+    leaves, structure = jax.tree.flatten(frozen(arguments))
+    results, result_structure = jax.tree.flatten(shapes)
 
-    def call(*arguments: PyTree) -> PyTree:
-        with np.errstate(all="ignore"):
-            results = jax.tree.leaves(function(*to_host(arguments)))
-        return [np.asarray(x, like.dtype) for x, like in zip(results, leaves, strict=True)]
+    def host(*arrays: np.ndarray) -> list[np.ndarray]:
+        with np.errstate(all="ignore"), SINGLE_BLAS.held():
+            found = jax.tree.leaves(function(*jax.tree.unflatten(structure, arrays)))
+            return [np.asarray(x, like.dtype) for x, like in zip(found, results, strict=True)]
 
-    leaves, structure = jax.tree.flatten(shapes)
-    callback = functools.partial(jax.pure_callback, vmap_method="sequential") if has_cpu() else _without_cpu
-    return jax.tree.unflatten(structure, callback(call, leaves, *arguments))
+    def device(*arrays: Array) -> list[Array]:
+        assert elsewhere is not None
+        found = jax.tree.leaves(elsewhere(*jax.tree.unflatten(structure, arrays)))
+        return [jnp.asarray(x, like.dtype) for x, like in zip(found, results, strict=True)]
+
+    avals = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in results)  # pyright: ignore[reportAttributeAccessIssue]
+    found = _call.bind(*leaves, host=host, device=elsewhere and device, shapes=avals)
+    return jax.tree.unflatten(result_structure, found)
 
 
 def notify(function: Callable[..., None], *arguments: Array) -> None:
@@ -85,4 +106,4 @@ def notify(function: Callable[..., None], *arguments: Array) -> None:
     if has_cpu():
         jax.debug.callback(function, *arguments)
     else:
-        _without_cpu(lambda *values: function(*values) or [], [], *arguments)
+        on_host(function, None, *arguments)

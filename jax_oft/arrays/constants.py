@@ -5,6 +5,7 @@ known values, and is small, is worked out on the host. A function serves both wa
 library from its arguments, `xp = namespace(x)`: NumPy arrays go in and come out under the type `Array`.
 """
 
+import importlib
 from types import ModuleType
 from typing import TypeVar
 
@@ -54,3 +55,16 @@ def opaque(x: Array) -> Array:
 def table(values: np.ndarray, dtype: DTypeLike, xp: ModuleType = jnp) -> Array:
     """A constant of a program. The compiler would slowly evaluate all that follows from a large one."""
     return opaque(xp.asarray(values, dtype))
+
+
+def updated(x: Array, index: PyTree, values: Array) -> Array:
+    """`x` with these values at the index. A NumPy array is changed in place."""
+    if namespace(x, values) is jnp:
+        return jnp.asarray(x).at[index].set(values)
+    x[index] = values
+    return x
+
+
+def fft_for(*trees: PyTree) -> ModuleType:
+    """`jax.numpy.fft`, or for NumPy arrays SciPy's, which is the faster."""
+    return jnp.fft if namespace(trees) is jnp else importlib.import_module("scipy.fft")

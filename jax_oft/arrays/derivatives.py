@@ -19,6 +19,31 @@ def frozen(tree: T) -> T:
     return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
+@jax.custom_jvp
+def with_value(x: Array, value: Array) -> Array:
+    """`value`, with the derivative of x."""
+    return value
+
+
+with_value.defjvp(lambda primals, tangents: (with_value(*primals), tangents[0]))
+
+
+def nan_where(failed: Array, tangent: Array) -> Array:
+    """For a derivative's rule.
+
+    In reverse, a cotangent of 0 stays 0, so a result that is masked does no harm.
+    """
+
+    def forward(_: PyTree, x: Array) -> Array:
+        return jnp.where(failed, jnp.nan, x)
+
+    def backward(_: PyTree, x: Array) -> Array:
+        return jnp.where(failed & (x != 0), jnp.nan, x)
+
+    # A linear solve is JAX's one operation whose transpose may be given.
+    return lax.custom_linear_solve(lambda x: x, tangent, forward, backward)
+
+
 def keeping_rules(function: Callable[[PyTree], Array], x: PyTree, value: Array) -> Array:
     """`value`, which equals `function(x)`, with that function's custom derivative rules at the next order.
 

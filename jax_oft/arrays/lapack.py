@@ -4,11 +4,22 @@ On the CPU, jaxlib 0.10 hands a batch to XLA's threads, and blocks one of them u
 calls at once as there are cores wait for ever: on two cores, one for each factor of a low-rank matrix.
 """
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
+
+from jax_oft.arrays.callbacks import on_host
+from jax_oft.arrays.dtypes import is_key
+from jax_oft.arrays.threads import SINGLE_BLAS
+
+T = TypeVar("T")
 
 
 @sequential_vmap
@@ -55,3 +66,38 @@ def eigen(matrix: Array) -> tuple[Array, Array, Array]:
     """The eigenvalues, the matrix of eigenvectors, and its inverse."""
     values, vectors = jnp.linalg.eig(matrix)
     return values, vectors, jnp.linalg.inv(vectors)
+
+
+def inverses(matrices: Array) -> Array:
+    """Of a stack, in NumPy or in JAX. A singular matrix gives NaN or infinity."""
+    if not matrices.size:
+        return matrices
+    if isinstance(matrices, jax.Array):
+        return lax.platform_dependent(
+            matrices, cpu=lambda x: lax.map(jnp.linalg.inv, x), default=jnp.linalg.inv
+        )
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        return matrices * np.nan
+
+
+def with_one_blas_thread(function: Callable[..., T], *arguments: PyTree) -> T:
+    """For compiled code with many small LAPACK calls, which BLAS's threads slow down. It must not raise.
+
+    On a CPU, one callback before it takes those threads away, and one after it gives them back.
+    """
+
+    def after(signal: Array, tree: PyTree) -> PyTree:
+        """Only data order a compiled program, so each array is made to wait for the signal."""
+        arrays, rest = eqx.partition(tree, lambda x: isinstance(x, jax.Array) and not is_key(x))
+        return eqx.combine(jax.tree.map(lambda x: jnp.where(signal >= 0, x, jnp.zeros_like(x)), arrays), rest)
+
+    def call(action: Callable[[Any], int], ticket: PyTree, tree: PyTree) -> Array:
+        arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not is_key(x)]
+        signal = jax.ShapeDtypeStruct((), np.int32)
+        return on_host(lambda ticket, _: action(ticket), signal, ticket, arrays, elsewhere=lambda *_: 0)
+
+    ticket = call(lambda _: SINGLE_BLAS.enter(), None, arguments)
+    result = function(*after(ticket, arguments))
+    return after(call(lambda ticket: SINGLE_BLAS.leave(int(ticket)) or 0, ticket, result), result)

@@ -12,8 +12,11 @@ from jaxtyping import Array
 from jax_oft.arrays.constants import namespace
 
 # Without this, GPUs multiply single-precision matrices with ten bits of mantissa.
-matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def along(vector: Array, axis: int, ndim: int) -> Array:

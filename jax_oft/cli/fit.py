@@ -1,8 +1,9 @@
 """`jax-oft fit`."""
 
+import dataclasses
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from typer import Argument, Option
@@ -14,8 +15,23 @@ from jax_oft.io.pictures.fields import save_figure
 from jax_oft.io.pictures.fits import fit_figure
 from jax_oft.io.results import fitted_variable, write_fit
 from jax_oft.recordings.measurements import TimeRecords
+from jax_oft.recordings.options import flag_of, with_options
+
+# The options that are typed in another form than `plan_fit` takes.
+_TYPED_AS = dict.fromkeys(["extent", "frequencies", "band"], str | None) | {
+    "start": Path | None,
+    "quantity": options.Quantity | None,
+}
 
 
+def _as_option(field: dataclasses.Field) -> Any:
+    # A switch that is off by default needs no second flag to turn it off.
+    flags = [flag_of(field.name)] if field.type is bool else []
+    option = Option(*flags, help=field.metadata["help"], metavar=field.metadata["form"], case_sensitive=False)
+    return Annotated[_TYPED_AS.get(field.name, field.type), option]
+
+
+@with_options(_as_option)
 def fit(
     data: Annotated[
         Path,
@@ -24,107 +40,26 @@ def fit(
         ),
     ],
     out: Annotated[Path, Option(help="The result. A picture goes beside it, as .png.")] = Path("result.npz"),
-    extent: Annotated[str | None, Option(metavar="X0,X1,Y0,Y1", help="The region to image.")] = None,
-    spacing: Annotated[
-        float | None,
-        Option(help="The size of a pixel. By default what the highest frequency needs."),
-    ] = None,
-    frequencies: Annotated[
-        str | None,
-        Option(metavar="1,3,5", help="The frequencies to step through, counted from 1 for the lowest."),
-    ] = None,
-    band: Annotated[
-        str | None,
-        Option(
-            metavar="LOW,HIGH",
-            help="The frequencies to use, in Hz. For traces, by default where there is signal.",
-        ),
-    ] = None,
-    steps: Annotated[
-        int | None,
-        Option(help="The most steps in each stage. By default 20. For a sinogram, passes over the views."),
-    ] = None,
-    tv: Annotated[
-        float | None, Option(help="The weight of total variation. By default what suits the data.")
-    ] = None,
-    robust: Annotated[
-        float | None, Option(help="Residuals above this multiple of the median datum count linearly.")
-    ] = None,
-    lossless: Annotated[bool, Option("--lossless", help="Fit a real m.")] = False,
-    min_m: Annotated[
-        float | None, Option(help="The least Re m. By default 0, or 1 for Institut Fresnel data.")
-    ] = None,
-    max_m: Annotated[
-        float | None, Option(help="The greatest Re m. By default what the grid resolves.")
-    ] = None,
-    unknown_amplitudes: Annotated[
-        bool, Option("--unknown-amplitudes", help="Fit a factor for each source and frequency.")
-    ] = False,
-    conjugate: Annotated[
-        bool, Option("--conjugate", help="The data use the time convention exp(+iωt).")
-    ] = False,
+    *,
     reference_speed: Annotated[
         float | None,
         Option(help="The speed where m = 1, for files of frequencies or traces. By default the file's."),
-    ] = None,
-    background: Annotated[
-        float | None, Option(help="m around the object. By default the file's, or 1.")
-    ] = None,
-    start: Annotated[Path | None, Option(help="A starting medium, whose samples span the extent.")] = None,
-    quantity: Annotated[
-        options.Quantity | None,
-        Option(case_sensitive=False, help="What --start holds, by default m. The result has it too."),
     ] = None,
     variable: options.Variable = None,
     shape: options.Shape = None,
     dtype: options.Dtype = None,
     transpose: options.Transpose = False,
-    fixed_above: Annotated[
-        float | None,
-        Option(metavar="DEPTH", help="Hold the medium where the last coordinate is less than this."),
-    ] = None,
-    boundary: Annotated[
-        str | None,
-        Option(help="As for solve. By default free, or pml if the data have no uniform background."),
-    ] = None,
-    polarisation: Annotated[
-        str | None,
-        Option(metavar="tm|te", help="For electromagnetic data. By default the file's, or by trial."),
-    ] = None,
-    time_convention: Annotated[
-        str | None,
-        Option(
-            metavar="physics|engineering",
-            help="exp(-iωt) or exp(+iωt). By default the format's, or by trial.",
-        ),
-    ] = None,
-    rotation: Annotated[
-        str | None,
-        Option(metavar="stated|opposite", help="Which way a sinogram's angles count. By default by trial."),
-    ] = None,
-    material: Annotated[
-        str | None,
-        Option(metavar="dielectric|conductor", help="What a small object is made of. By default by trial."),
-    ] = None,
-    free_surface: Annotated[
-        bool | None, Option(help="Whether the field vanishes at the top of the extent. By default by trial.")
-    ] = None,
-    spreading: Annotated[
-        str | None,
-        Option(metavar="2d|3d", help="Whether a 2D survey has line or point sources. By default by trial."),
-    ] = None,
-    smoothing: Annotated[
-        float | None, Option(help="The weight against a rough change from the start. By default by trial.")
-    ] = None,
     elevations: Annotated[
         str | None, Option(metavar="up|down", help="Which way the elevations in SEG-Y headers count.")
     ] = None,
     checkpoint: Annotated[
         Path | None, Option(help="A file to save progress in, and to resume from if it exists.")
     ] = None,
+    **given: Any,
 ) -> None:
     """Fit a medium to measurements, and draw it."""
     began = time.perf_counter()
+    extent, frequencies, band, start, quantity = (given.pop(name) for name in _TYPED_AS)
     out, picture = options.outputs(out, data, start, checkpoint)
     measured = oft.io.read_measurements(data, speed=reference_speed, elevations=elevations)
     print(f"Read {data}: {_contents(measured)}")
@@ -144,30 +79,12 @@ def fit(
     plan = oft.plan_fit(
         measured,
         extent=medium.extent if medium and box is None else box,
-        spacing=spacing,
         frequencies=None if frequencies is None else options.whole_numbers(frequencies, "--frequencies"),
         band=None if band is None else options.numbers(band, "--band", 2),
-        steps=steps,
-        tv=tv,
-        robust=robust,
-        lossless=lossless,
-        min_m=min_m,
-        max_m=max_m,
-        unknown_amplitudes=unknown_amplitudes,
-        conjugate=conjugate,
-        background=background,
         start=medium.values if medium else None,
         quantity=quantity.value if quantity else None,
-        fixed_above=fixed_above,
-        boundary=boundary,
-        polarisation=polarisation,
-        time_convention=time_convention,
-        rotation=rotation,
-        material=material,
-        free_surface=free_surface,
-        spreading=spreading,
-        smoothing=smoothing,
         checkpoint=checkpoint,
+        **given,
     )
     print(plan)
     _run(plan, checkpoint, out, picture, data.name, began)

@@ -77,7 +77,7 @@ def run(arguments: Sequence[str]) -> int:
 
 def _configure() -> None:
     jax.config.update("jax_enable_x64", val=True)
-    # Small LAPACK calls run many times slower when their threads compete with XLA's.
+    # The planners' small NumPy products gain nothing from BLAS's threads, which would compete with XLA's.
     threadpoolctl.threadpool_limits(1, "blas")
     # A home folder that is missing or read-only only costs time.
     with contextlib.suppress(OSError, RuntimeError):

@@ -1,6 +1,5 @@
 """Where a fit has got to, and that on disk."""
 
-import dataclasses
 import hashlib
 import math
 import warnings
@@ -18,9 +17,8 @@ from jax_oft.arrays.dtypes import is_key
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.objective import Point
 from jax_oft.inverse.verdict.validation import Evidence
-from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.boundaries import FreeSpace, per_side
-from jax_oft.space.sources import Source, surfaces_of
+from jax_oft.space.sources import Source, surfaces_of, without_wrapper
 
 HISTORY = np.dtype([("stage", int), ("step", int), ("loss", float), ("misfit", float)])
 
@@ -34,21 +32,28 @@ class Row(NamedTuple):
     misfit: float
 
 
-@dataclasses.dataclass
-class Position:
+class Position(NamedTuple):
     """The parameters `x`, the stage that is under way, and why each earlier one stopped."""
 
     x: np.ndarray
     stage: int = 0
-    history: list[Row] = dataclasses.field(default_factory=list)
-    reasons: list[str] = dataclasses.field(default_factory=list)
+    history: tuple[Row, ...] = ()
+    reasons: tuple[str, ...] = ()
     rejected: int = 0
-    # Within a stage: the last point, and the optimiser's state. From disk, trees are lists of leaves.
-    point: Point | None = None
+    # The optimiser's state, and if it has them its last point and its units. From disk, trees are lists.
     state: PyTree = None
+    point: Point | None = None
     scales: np.ndarray | None = None
     # Once the stages that hold data out are done.
     evidence: Evidence | None = None
+
+    @property
+    def rows(self) -> list[Row]:
+        """Those of the present stage."""
+        return [row for row in self.history if row.stage == self.stage]
+
+    def with_row(self, step: int, loss: float, misfit: float) -> "Position":
+        return self._replace(history=(*self.history, Row(self.stage, step, loss, misfit)))
 
 
 def history_of(position: Position) -> np.ndarray:
@@ -61,7 +66,8 @@ def rounded_bytes(values: PyTree) -> bytes:
         return (np.asarray(values, np.complex64) + 0).astype("<c8").tobytes()
 
 
-def source_arrays(sources: Source | LowRank | Array) -> list[Array]:
+def source_arrays(sources: PyTree) -> list[Array]:
+    sources = without_wrapper(sources)
     if isinstance(sources, Source):
         parts = sources.points, sources.waves, *(group.caps for group in surfaces_of(sources))
         return [x for part in parts for x in (part.vectors, part.amplitudes)]
@@ -73,7 +79,12 @@ def identity(loss: Loss, stages: Sequence[Sequence[int]], *arrays: np.ndarray) -
     experiment, grid = loss.experiment, loss.grid
     penalties = [getattr(penalty, "weight", 0.0) for penalty in loss.penalties]
     options = [experiment.scattered, loss.unknown_amplitudes, loss.robust or 0, *penalties]
-    measured = experiment.kappa, experiment.receivers, experiment.data, experiment.weights
+    measured = (
+        experiment.kappa,
+        [] if callable(experiment.receivers) else experiment.receivers,
+        experiment.data,
+        experiment.weights,
+    )
     sources = source_arrays(experiment.sources)
     parts = (grid.shape, grid.spacing, grid.origin, options, *stages, *measured, *sources, *arrays)
     return np.asarray(hashlib.sha256(b"".join(map(rounded_bytes, parts))).hexdigest())
@@ -92,7 +103,9 @@ class Fingerprint(NamedTuple):
     ) -> "Fingerprint":
         """A penalty may be any function, so it is known by its values on a fixed medium."""
         if isinstance(loss.boundary, FreeSpace):
-            boundary = f"FreeSpace {complex(np.asarray(loss.boundary.background)):.5g}"
+            boundary = " ".join(
+                ["FreeSpace", *(f"{complex(x):.5g}" for x in np.ravel(loss.boundary.background))]
+            )
         else:
             sides = per_side(loss.boundary, loss.grid.ndim)
             boundary = " ".join(
@@ -110,6 +123,12 @@ class Fingerprint(NamedTuple):
             model += ", logarithm"
         if loss.phase_only or not loss.unwrap:
             model += f", unwrap {loss.unwrap}, phase only {loss.phase_only}"
+        if loss.sigma is not None:
+            model += f", sigma {hashlib.sha256(rounded_bytes(loss.sigma)).hexdigest()}"
+        # A function can be known only by its values, which `Descent.resumed` compares.
+        model += ", own misfit" * (loss.misfit is not None) + ", own receivers" * callable(
+            loss.experiment.receivers
+        )
         if (detector := loss.experiment.detector) is not None:
             model += f", aperture {detector.aperture:.5g}"
         own = [cls.of(stage, medium, []) for stage in stages if isinstance(stage, Loss)]
@@ -145,9 +164,11 @@ def write(
     }
     if position.evidence is not None:
         arrays["evidence"] = np.array(position.evidence)
-    if position.point is not None:
-        arrays |= {"gradient": position.point.gradient, "scales": position.scales}
-        for name, tree in (("warm", position.point.warm), ("optimiser", position.state)):
+    if (point := position.point) is not None or position.state is not None:
+        # The format has these two wherever it has a state. They are empty if the optimiser has no point.
+        gradient, scales = (np.zeros(0), np.zeros(0)) if point is None else (point.gradient, position.scales)
+        arrays |= {"gradient": gradient, "scales": scales}
+        for name, tree in (("warm", point and point.warm), ("optimiser", position.state)):
             arrays |= {f"{name}_{i}": _plain(leaf) for i, leaf in enumerate(jax.tree.leaves(tree))}
     files.save(path, "checkpoint", arrays)
 
@@ -159,18 +180,25 @@ def read(path: files.PathLike, fingerprint: Fingerprint) -> Position:
             f"{path} is the checkpoint of another fit: its data, grid, boundary, Laplacian, start, bounds, "
             "stages or penalties differ. Delete it, or name another file."
         )
-    history, reasons = [Row(*row) for row in arrays["history"].tolist()], arrays["reasons"].tolist()
-    position = Position(arrays["parameters"], int(arrays["stage"]), history, reasons, int(arrays["rejected"]))
-    if "evidence" in arrays:
-        position.evidence = Evidence(*arrays["evidence"].tolist())
-    if "gradient" in arrays:
-        warm, position.state = (
-            [arrays[f"{name}_{i}"] for i in range(sum(key.startswith(f"{name}_") for key in arrays))]
-            for name in ("warm", "optimiser")
-        )
-        position.scales = arrays.get("scales", np.ones_like(position.x))
-        position.point = Point(position.x, history[-1].loss, history[-1].misfit, arrays["gradient"], warm)
-    return position
+    x, history = arrays["parameters"], tuple(Row(*row) for row in arrays["history"].tolist())
+    position = Position(
+        x=x,
+        stage=int(arrays["stage"]),
+        history=history,
+        reasons=tuple(arrays["reasons"].tolist()),
+        rejected=int(arrays["rejected"]),
+        evidence=Evidence(*arrays["evidence"].tolist()) if "evidence" in arrays else None,
+    )
+    if "gradient" not in arrays:
+        return position
+    warm, state = (
+        [arrays[f"{name}_{i}"] for i in range(sum(key.startswith(f"{name}_") for key in arrays))]
+        for name in ("warm", "optimiser")
+    )
+    if not arrays["gradient"].size:
+        return position._replace(state=state)
+    point = Point(x, history[-1].loss, history[-1].misfit, arrays["gradient"], warm)
+    return position._replace(state=state, point=point, scales=arrays.get("scales", np.ones_like(x)))
 
 
 def restored(leaves: list[np.ndarray], fresh: PyTree, what: str) -> PyTree:

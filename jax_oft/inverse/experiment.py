@@ -1,19 +1,24 @@
 """What was measured, and with what."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
+import jax
 import numpy as np
 import scipy.ndimage
-from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PyTree
 
 from jax_oft.arrays.arguments import Numbers, as_inexact
 from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
 from jax_oft.inverse.images.detector import Detector, pixel_positions
+from jax_oft.inverse.receivers import Camera, OwnReceivers, Points, Receivers
 from jax_oft.lowrank.matrix import LowRank
+from jax_oft.operators.damping import is_wavenumber
+from jax_oft.solvers.solution import Solution
 from jax_oft.space.grid import rounding_of
-from jax_oft.space.sources import Source
+from jax_oft.space.sources import PerFrequency, Source, without_wrapper
+from jax_oft.status import Status
 
 
 class Experiment(eqx.Module):
@@ -22,22 +27,28 @@ class Experiment(eqx.Module):
     `sources` is any `g` of `solve`, and its batch is the source axis. An axis of length 1 that `kappa` or
     `sources` does not have may be left out of `data`. `weights` multiply the squared residuals, and are 0
     (or False) for a pair that is missing. `scattered=True` says that the incident field has been
-    subtracted, which needs `FreeSpace`. `receivers` may be a `Detector`, whose images are then the data.
+    subtracted, which needs `FreeSpace`.
+
+    `receivers` are positions, a `Detector` whose images are then the data, or your own instrument: any
+    function for which `receivers(solution)` has the data's shape.
     """
 
-    sources: Source | LowRank | Array
-    receivers: Float[Array, "r d"]
-    kappa: Float[Array, " f"]
+    sources: Source | LowRank | Array | PerFrequency
+    # Positions of shape (r, d), or the user's function.
+    receivers: PyTree
+    kappa: Inexact[Array, " f"]
     data: Complex[Array, "f s r"]
     weights: Float[Array, "f s r"]
     scattered: bool = eqx.field(static=True)
     detector: Detector | None
     _rounding: Array | None
+    # Whether the data were given as real numbers, as intensities are.
+    _is_real: bool = eqx.field(static=True)
 
     def __init__(
         self,
-        sources: Source | LowRank | ArrayLike,
-        receivers: Numbers | Detector,
+        sources: Source | LowRank | ArrayLike | PerFrequency,
+        receivers: Numbers | Detector | Callable[[Solution], Array],
         kappa: Numbers,
         data: Numbers,
         weights: Numbers | None = None,
@@ -47,28 +58,40 @@ class Experiment(eqx.Module):
         if isinstance(receivers, Detector):
             if scattered:
                 raise ValueError("A detector's data are u/u_incident, so leave out scattered=True.")
-            (data, weights), receivers = _flat(receivers, data, weights), pixel_positions(receivers)
-        self.sources = sources if isinstance(sources, (Source, LowRank)) else as_inexact(sources, "sources")
-        self.receivers, self.scattered = as_inexact(receivers, "receivers", real=True), bool(scattered)
-        self._rounding = rounding_of(receivers)
-        kappa = as_inexact(kappa, "kappa", real=True)
-        if self.receivers.ndim != 2 or kappa.ndim > 1:
-            raise ValueError(
-                "receivers must be (count, d) and kappa a vector, not "
-                f"{self.receivers.shape} and {kappa.shape}."
-            )
-        batch = self.sources.shape
-        if not isinstance(self.sources, Source):
-            batch = batch[: -self.receivers.shape[1]]
-        self.kappa = kappa.reshape(-1)
-        self.data, self.weights = _tables(
-            as_inexact(data, "data"),
-            as_inexact(1.0 if weights is None else weights, "weights", real=True),
-            given_shape=(*kappa.shape, *batch, len(self.receivers)),
-            shape=(kappa.size, math.prod(batch), len(self.receivers)),
+            (data, weights), receivers = flat_images(receivers, data, weights), pixel_positions(receivers)
+        is_module = isinstance(sources, (Source, LowRank, PerFrequency))
+        self.sources, self.scattered = (
+            sources if is_module else as_inexact(sources, "sources"),
+            bool(scattered),
         )
-        if not is_traced(self.data, self.weights, self.kappa, self.receivers):
-            _check(*(np.asarray(x) for x in (self.data, self.weights, self.kappa, self.receivers)))
+        data, kappa = as_inexact(data, "data"), as_inexact(kappa, "kappa")
+        self.kappa, self._is_real = kappa.reshape(-1), not np.iscomplexobj(data)
+        if callable(receivers):
+            if scattered:
+                raise ValueError(
+                    "Your receivers can ask the solution for the scattered field. Leave out scattered=True."
+                )
+            self.receivers, self._rounding, count = receivers, None, data.shape[-1] if data.ndim else 1
+            # Without positions, only the data tell an array's batch from the axes of its grid.
+            ndim = _axes_of_grid(self.sources, data.size // max(count * kappa.size, 1))
+        else:
+            self.receivers, self._rounding = (
+                as_inexact(receivers, "receivers", real=True),
+                rounding_of(receivers),
+            )
+            if self.receivers.ndim != 2:
+                raise ValueError(f"receivers must be (count, d), or a function, not {self.receivers.shape}.")
+            count, ndim = self.receivers.shape
+        batch = _batch_of(self.sources, kappa, ndim)
+        self.data, self.weights = _tables(
+            data,
+            as_inexact(1.0 if weights is None else weights, "weights", real=True),
+            given_shape=(*kappa.shape, *batch, count),
+            shape=(kappa.size, math.prod(batch), count),
+        )
+        values = self.data, self.weights, self.kappa, np.zeros(0) if callable(receivers) else self.receivers
+        if not is_traced(values):
+            _check(*map(np.asarray, values))
 
     def select(self, frequencies: Sequence[int]) -> "Experiment":
         """The same experiment at some of its frequencies, given by index."""
@@ -81,9 +104,11 @@ class Experiment(eqx.Module):
             raise ValueError(
                 f"Frequencies are chosen by indices from 0 to {len(self.kappa) - 1}, not {frequencies}."
             )
-        parts = self.kappa, self.data, self.weights
-        parts = tuple(x[index] if is_traced(x) else to_device(np.asarray(x)[index]) for x in parts)
-        return eqx.tree_at(lambda e: (e.kappa, e.data, e.weights), self, parts)
+
+        def swept(e: Experiment) -> tuple[PyTree, ...]:
+            return e.kappa, e.data, e.weights, *([e.sources] if isinstance(e.sources, PerFrequency) else [])
+
+        return eqx.tree_at(swept, self, at_frequencies(swept(self), index))
 
     def outliers(self) -> np.ndarray:
         """Flags for values far from those of the neighbouring receivers, and far above the rest of the data.
@@ -92,15 +117,46 @@ class Experiment(eqx.Module):
         """
         data, present = np.asarray(self.data), np.asarray(self.weights) > 0
         exempt, flags = np.zeros(data.shape, bool), np.zeros(data.shape, bool)
-        if isinstance(self.sources, Source) and self.sources.points.amplitudes.size and not self.scattered:
-            positions = np.asarray(self.sources.points.reshape(data.shape[1:2]).vectors)
-            nearest = np.linalg.norm(positions[:, :, None] - np.asarray(self.receivers), axis=-1).min(axis=1)
-            exempt = nearest * np.asarray(self.kappa)[:, None, None] < 2 * np.pi
+        sources, have_positions = without_wrapper(self.sources), not callable(self.receivers)
+        if (
+            isinstance(sources, Source)
+            and sources.points.amplitudes.size
+            and have_positions
+            and not self.scattered
+        ):
+            positions = np.asarray(sources.points.vectors)
+            positions = positions.reshape(-1, data.shape[1], *positions.shape[-2:])[..., None, :]
+            nearest = np.linalg.norm(positions - np.asarray(self.receivers), axis=-1).min(axis=2)
+            exempt = nearest * np.abs(np.asarray(self.kappa))[:, None, None] < 2 * np.pi
         for f, values in enumerate(data):
             # The worst values can hide others, so look again until none is left.
             while (found := _spikes(values, present[f] & ~flags[f]) & ~exempt[f]).any():
                 flags[f] |= found
         return flags
+
+
+def at_frequencies(tree: PyTree, index: np.ndarray) -> PyTree:
+    """Of each array, these entries of its first axis. Known values stay known."""
+    return jax.tree.map(lambda x: x[index] if is_traced(x) else to_device(np.asarray(x)[index]), tree)
+
+
+def _axes_of_grid(sources: PyTree, count: int) -> int:
+    """How many last axes of an array are left by a batch of so many sources."""
+    shape = sources.shape[isinstance(sources, PerFrequency) :]
+    return next((n for n in range(len(shape), 0, -1) if math.prod(shape[:-n]) == count), len(shape))
+
+
+def _batch_of(sources: PyTree, kappa: Array, ndim: int) -> tuple[int, ...]:
+    if kappa.ndim > 1:
+        raise ValueError(f"kappa must be a number or a vector, but its shape is {kappa.shape}.")
+    batch = sources.shape if isinstance(without_wrapper(sources), Source) else sources.shape[:-ndim]
+    if not isinstance(sources, PerFrequency):
+        return batch
+    if batch[:1] != (kappa.size,):
+        raise ValueError(
+            f"PerFrequency needs a first axis of kappa's length, {kappa.size}. Its batch is {batch}."
+        )
+    return batch[1:]
 
 
 def with_data(
@@ -119,6 +175,19 @@ def with_data(
         experiment.weights if weights is None else weights,
         experiment.scattered if scattered is None else scattered,
     )
+
+
+def receivers_of(experiment: Experiment, *, autofocus: bool = False) -> Receivers:
+    """The object that its arguments stand for."""
+    if callable(experiment.receivers):
+        return OwnReceivers(experiment.receivers, experiment.data.shape)
+    if experiment.detector is not None:
+        return Camera(experiment.detector, (experiment.data, experiment.weights) if autofocus else None)
+    return Points(experiment.receivers, rounding_of_receivers(experiment), experiment.scattered)
+
+
+def has_real_data(experiment: Experiment) -> bool:
+    return experiment._is_real  # noqa: SLF001 (this module owns the class)
 
 
 def rounding_of_receivers(experiment: Experiment) -> Array | None:
@@ -146,7 +215,7 @@ def _tables(
     return to_device((xp.where(weights == 0, 0, data.reshape(shape)) + 0j, weights.astype(data.real.dtype)))
 
 
-def _flat(detector: Detector, *images: PyTree) -> list[PyTree]:
+def flat_images(detector: Detector, *images: PyTree) -> list[PyTree]:
     """With one axis for the pixels."""
     count = len(detector.shape)
     return [
@@ -171,8 +240,8 @@ def first_few(flags: np.ndarray) -> str:
 
 
 def _check(data: np.ndarray, weights: np.ndarray, kappa: np.ndarray, receivers: np.ndarray) -> None:
-    if not (np.isfinite(kappa) & (kappa > 0)).all():
-        raise ValueError(f"kappa must be positive and finite, not {kappa}.")
+    if not is_wavenumber(kappa).all():  # pyright: ignore[reportArgumentType]
+        raise ValueError(f"{Status.bad_kappa.message} It is {kappa}.")
     if not np.isfinite(receivers).all():
         raise ValueError("receivers contain NaN or infinity.")
     if not (np.isfinite(weights) & (weights >= 0)).all():

@@ -8,11 +8,12 @@ from jaxtyping import PyTree
 
 from jax_oft import files
 from jax_oft.arrays.arguments import Numbers
-from jax_oft.inverse.loop import Reporter, run_task
+from jax_oft.inverse.descent import Descent
+from jax_oft.inverse.loop import Reporter, run_fit
 from jax_oft.inverse.loss import Loss
-from jax_oft.inverse.optimisers import GaussNewton
 from jax_oft.inverse.result import FitResult
-from jax_oft.inverse.task import Stage, Task, alone_then_together
+from jax_oft.inverse.step_rules import GaussNewton
+from jax_oft.inverse.task import Plan, Stage, alone_then_together, task_of
 from jax_oft.inverse.verdict.validation import flags_for, hold_out
 
 
@@ -50,27 +51,24 @@ def fit(
     if not isinstance(loss, Loss):
         raise TypeError("fit takes a Loss(experiment, grid, ...) and then the starting medium.")
     if stages is None:
-        stages = alone_then_together(np.argsort(np.asarray(loss.experiment.kappa)).tolist())
+        stages = alone_then_together(np.argsort(np.abs(np.asarray(loss.experiment.kappa))).tolist())
     if held_out is not None:
         flags = np.asarray(held_out)
-        held_out = (
-            hold_out(loss.experiment, float(flags)) if flags.ndim == 0 else np.array(flags, bool, ndmin=3)
-        )
+        held_out = hold_out(loss.experiment, float(flags)) if flags.ndim == 0 else flags.astype(bool)
         if (
             held_out is None
             or not (flags_for(loss, held_out) & (np.asarray(loss.experiment.weights) > 0)).any()
         ):
             raise ValueError("held_out has no data: a share needs three receivers, and flags need a True.")
-    task = Task(
+    plan = Plan(
         loss=loss,
         start=medium,
         stages=stages,
-        optimizer=optimizer,
         steps=steps,
         tolerance=tolerance,
-        bounds=bounds,
+        bounds=(None, None) if bounds is None else bounds,
         fixed=fixed,
         illumination=illumination,
         held_out=held_out,
     )
-    return run_task(task, checkpoint=checkpoint, progress=progress)
+    return run_fit(Descent(task_of(plan), optimizer), checkpoint=checkpoint, progress=progress)

@@ -1,7 +1,6 @@
 """The misfit of a medium to an experiment."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,16 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Complex, PyTree
+from jaxtyping import Array, Complex, Float, PyTree
 
-from jax_oft.arrays.arguments import as_positive
-from jax_oft.arrays.arithmetic import divide, ratio, squared
-from jax_oft.arrays.constants import namespace, to_host
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.arguments import Numbers, as_inexact, as_positive
+from jax_oft.arrays.arithmetic import squared
+from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
+from jax_oft.arrays.derivatives import frozen, with_value
 from jax_oft.arrays.slabs import Device
-from jax_oft.inverse.experiment import Experiment, rounding_of_receivers
-from jax_oft.inverse.images.detector import Detector, focused
-from jax_oft.inverse.images.phase import unwrapped_images
+from jax_oft.inverse.experiment import Experiment, at_frequencies, flat_images, has_real_data, receivers_of
+from jax_oft.inverse.misfit import Fields, Logarithms, Misfit, OwnComparison
 from jax_oft.inverse.penalties import Tikhonov
 from jax_oft.lowrank.matrix import LowRank, as_dense
 from jax_oft.methods.direct import Direct
@@ -31,12 +29,12 @@ from jax_oft.operators.problem import Helmholtz
 from jax_oft.solvers.choice import choose_method
 from jax_oft.solvers.running import WarmStart
 from jax_oft.solvers.sharding import Devices, as_devices
-from jax_oft.solvers.solution import field_at
 from jax_oft.solvers.solve import solve
 from jax_oft.space.bases import Laplacian
 from jax_oft.space.boundaries import Boundary, FreeSpace
 from jax_oft.space.grid import Grid
 from jax_oft.space.media import Medium, as_polarisation
+from jax_oft.status import is_bad_input
 
 Penalty = Callable[[Array, Grid], Array]
 
@@ -51,18 +49,29 @@ class Evaluation(NamedTuple):
     # Σ|v|² over the sources and frequencies, if it was asked for.
     energy: Array | None
 
+    @property
+    def misfit(self) -> Array:
+        return jnp.sum(self.residual**2)
+
+    @property
+    def loss(self) -> Array:
+        return self.misfit + self.penalty
+
 
 class Samples(NamedTuple):
-    """A medium on a grid. At the wavenumber κ, m gains `i·conductivity/κ`."""
+    """A medium on a grid. At the wavenumber κ, m gains `i·conductivity/κ`, or else `change(κ)`."""
 
     m: Array | LowRank
     density: Array | None = None
     conductivity: Array | None = None
+    change: Callable[[Array], Array] | None = None
 
     def at(self, kappa: Array) -> Array | LowRank:
-        if self.conductivity is None:
-            return self.m
-        return self.m + 1j * self.conductivity / kappa.reshape(kappa.shape + (1,) * self.conductivity.ndim)
+        if self.conductivity is not None:
+            return self.m + 1j * self.conductivity / kappa.reshape(
+                kappa.shape + (1,) * self.conductivity.ndim
+            )
+        return self.m if self.change is None else self.m + self.change(kappa)
 
 
 class Loss(eqx.Module):
@@ -78,6 +87,10 @@ class Loss(eqx.Module):
     scale, which vortices do not upset, but which needs a start within half a cycle. `phase_only` ignores the
     amplitude.
 
+    `misfit(predicted, measured)` is your own residual for each datum, in place of their difference. `sigma`
+    is the noise of each real part of a residual, and broadcasts to the data. The misfit is then
+    ½Σw·|residual|²/σ², and is not relative.
+
     A penalty is a function of `(m, grid)`. The rest goes to
     `Helmholtz` and `solve`. `method` defaults to `Resolvent(rtol=1e-5)`.
     """
@@ -88,6 +101,8 @@ class Loss(eqx.Module):
     method: Resolvent | Direct | OneWay
     compression: CrossDEIM | None
     penalties: tuple[Penalty, ...]
+    misfit: Callable[[Array, Array], Array] | None
+    sigma: Array | None
     unknown_amplitudes: bool = eqx.field(static=True)
     robust: float | None = eqx.field(static=True)
     logarithm: bool = eqx.field(static=True)
@@ -118,6 +133,8 @@ class Loss(eqx.Module):
         phase_only: bool = False,
         chunk: int | None = None,
         devices: Sequence[Device] | Mesh | None = None,
+        misfit: Callable[[Array, Array], Array] | None = None,
+        sigma: Numbers | None = None,
     ) -> None:
         if not isinstance(experiment, Experiment) or not isinstance(grid, Grid):
             raise TypeError("Loss takes an Experiment and then a Grid.")
@@ -135,15 +152,61 @@ class Loss(eqx.Module):
             robust and as_positive(robust, "robust"),
         )
         self.laplacian, self.chunk, self.devices = laplacian, chunk, as_devices(devices)
+        self.misfit, self.sigma = misfit, None if sigma is None else _checked_sigma(sigma, experiment)
+        if misfit is not None and not callable(misfit):
+            raise TypeError(f"misfit must be a function of (predicted, measured), not {misfit!r:.60}.")
+        if misfit is not None and logarithm:
+            raise ValueError("misfit takes the place of logarithm=True. Give only one of them.")
+        if misfit is not None and unknown_amplitudes and has_real_data(experiment):
+            raise ValueError(
+                "unknown_amplitudes fits fields to the data, but these data are real. Scale them within "
+                "your misfit."
+            )
 
-    def __call__(self, medium: PyTree) -> Array:
-        """A failed solve raises, under jit too."""
-        evaluation = evaluate(self, medium, throw=True)
-        return jnp.sum(evaluation.residual**2) + evaluation.penalty
+    def __call__(self, medium: PyTree, *, throw: bool = True) -> Array:
+        """A failed solve raises, under jit too. With `throw=False` it gives infinity, and a NaN gradient."""
+        evaluation = evaluate(self, medium, throw=throw)
+        if throw:
+            return evaluation.loss
+        return with_value(evaluation.loss, jnp.where(evaluation.status.any(), jnp.inf, evaluation.loss))
+
+    def residual(self, medium: PyTree) -> Float[Array, " 2*data"]:
+        """Real numbers whose squares sum to the loss, less its penalties: the real parts, and then the
+        imaginary.
+        """
+        return evaluate(self, medium, throw=True).residual.ravel()
 
     def predict(self, medium: PyTree) -> Complex[Array, "f s r"]:
         """The data that this medium would give, with fitted amplitudes if they are unknown."""
         return evaluate(self, medium, throw=True).prediction
+
+
+def _checked_sigma(sigma: Numbers, experiment: Experiment) -> Array:
+    """With the data's shape."""
+    values, shape = as_inexact(sigma, "sigma", real=True, known=True), experiment.data.shape
+    values, weights = (
+        (values, experiment.weights)
+        if is_traced(values, experiment)
+        else to_host((values, experiment.weights))
+    )
+    [values], xp = (
+        [values] if experiment.detector is None else flat_images(experiment.detector, values),
+        namespace(values, weights),
+    )
+    try:
+        whole = (
+            values.reshape(shape)
+            if values.size == math.prod(shape) and values.shape[-1:] == shape[-1:]
+            else values
+        )
+        values = xp.where(weights > 0, xp.broadcast_to(whole, shape), 1).astype(weights.dtype)
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"sigma of shape {values.shape} does not broadcast to the data's {shape}."
+        ) from error
+    if xp is np and not (np.isfinite(values) & (values > 0)).all():
+        raise ValueError("sigma must be positive and finite. Give a datum that is missing a weight of 0.")
+    return to_device(values)
 
 
 def sampled(medium: PyTree, grid: Grid) -> Samples:
@@ -167,7 +230,28 @@ def with_unwrap(loss: Loss, *, unwrap: bool) -> Loss:
 
 
 def select_frequencies(loss: Loss, frequencies: Sequence[int]) -> Loss:
-    return eqx.tree_at(lambda loss: loss.experiment, loss, loss.experiment.select(frequencies))
+    experiment, index = loss.experiment.select(frequencies), np.asarray(frequencies)
+    boundary = jax.tree.map(lambda x: at_frequencies(x, index) if x.ndim else x, loss.boundary)
+    parts = experiment, boundary, at_frequencies(loss.sigma, index)
+    return eqx.tree_at(
+        lambda x: (x.experiment, x.boundary, x.sigma), loss, parts, is_leaf=lambda x: x is None
+    )
+
+
+def with_weights(loss: Loss, weights: np.ndarray) -> Loss:
+    return eqx.tree_at(lambda loss: loss.experiment.weights, loss, to_device(weights))
+
+
+def has_own_functions(loss: Loss) -> bool:
+    return loss.misfit is not None or callable(loss.experiment.receivers)
+
+
+def medium_by_frequency(medium: PyTree, grid: Grid) -> bool:
+    """Whether it gives an m or a density with an axis of frequencies."""
+    samples = (
+        eqx.filter_eval_shape(lambda medium: sampled(medium, grid)[:2], medium) if callable(medium) else ()
+    )
+    return any(len(x.shape) > grid.ndim for x in samples if isinstance(x, jax.ShapeDtypeStruct))
 
 
 def penalty_of(loss: Loss, medium: Samples) -> Array:
@@ -189,85 +273,24 @@ def penalty_of(loss: Loss, medium: Samples) -> Array:
     return jnp.sum(jnp.stack(terms))
 
 
-class Comparison(NamedTuple):
-    """Measured and predicted values as the misfit takes them, with the axes of the data."""
-
-    measured: Array
-    predicted: Array
-
-
-def _in_focus(loss: Loss, detector: Detector, images: Array) -> Array:
-    experiment = loss.experiment
-    assert isinstance(loss.boundary, FreeSpace)
-    k = experiment.kappa * jnp.sqrt(jnp.abs(loss.boundary.background)).astype(experiment.kappa.dtype)
-    views = (x.reshape(len(x), -1, *detector.shape) for x in (images, experiment.data, experiment.weights))
-    return jax.vmap(functools.partial(focused, detector))(k, *views).reshape(images.shape)
+def misfit_of(loss: Loss) -> Misfit:
+    """The object that the loss's flags stand for."""
+    experiment, comparison = loss.experiment, Fields()
+    if loss.logarithm and experiment.detector is not None:
+        comparison = Logarithms(experiment.detector.shape, loss.unwrap, loss.phase_only)
+    if loss.misfit is not None:
+        comparison = OwnComparison(loss.misfit, has_real_data(experiment))
+    return Misfit(comparison, experiment.data, experiment.weights, loss.sigma, loss.robust)
 
 
-def _residual(loss: Loss, comparison: Comparison, *, fit_amplitudes: bool) -> tuple[Array, Array]:
-    """The residual whose squared sizes sum to the misfit, and the prediction with any fitted amplitudes."""
-    xp, weights = namespace(comparison), loss.experiment.weights
-    sizes = xp.where(weights > 0, xp.abs(comparison.measured), 0)
-    scale = xp.max(sizes, (1, 2), keepdims=True)
-    if loss.robust:
-        median = xp.nanmedian(xp.where(weights > 0, sizes, np.nan), (1, 2), keepdims=True)
-        scale = xp.where(median > 0, median, scale)
-    data, predicted = (divide(x, scale) for x in comparison)
-
-    def softening(x: Array) -> Array | float:
-        """The factor that turns |x|² into the pseudo-Huber function of it."""
-        return 2 / (1 + xp.sqrt(1 + squared(x) / loss.robust**2)) if loss.robust else 1.0
-
-    if fit_amplitudes:
-        # Variable projection. Squaring the softening leaves an outlier no pull on the amplitude.
-        trust = weights * softening(data) ** 2
-        predicted *= ratio(
-            *[xp.sum(trust * predicted.conj() * x, -1, keepdims=True) for x in (data, predicted)]
-        )
-    total = xp.sum(weights * softening(data) * squared(data), (1, 2), keepdims=True) * len(data)
-    difference = predicted - data
-    return difference * xp.sqrt(softening(difference)) * xp.sqrt(weights / total), predicted * scale
-
-
-def _compared(loss: Loss, prediction: Array) -> Comparison:
-    experiment, xp = loss.experiment, namespace(prediction)
-    if not loss.logarithm or experiment.detector is None:
-        return Comparison(experiment.data, prediction)
-    views = (-1, *experiment.detector.shape)
-    measured, predicted, present = (
-        x.reshape(views) for x in (experiment.data, prediction, experiment.weights > 0)
-    )
-    logarithm = unwrapped_images(measured, present)
-    if loss.unwrap:
-        pair = logarithm, unwrapped_images(predicted, present)
-    elif loss.phase_only:
-        pair = logarithm, logarithm + 1j * xp.angle(xp.where(present, predicted * measured.conj(), 1))
-    else:
-        # To first order this is the logarithm's difference, times the amplitude, which silences dark pixels.
-        pair = logarithm, logarithm + (predicted - measured) * xp.exp(-1j * logarithm.imag)
-    return Comparison(*((1j * x.imag if loss.phase_only else x).reshape(prediction.shape) for x in pair))
-
-
-def misfit_of(loss: Loss, prediction: Array) -> Array:
-    return jnp.sum(squared(_residual(loss, _compared(loss, prediction), fit_amplitudes=False)[0]))
-
-
-def energy_of(loss: Loss) -> np.ndarray:
-    """For each datum, on the host: its share of what the misfit is relative to."""
-    loss = to_host(loss)
-    measured = _compared(loss, loss.experiment.data).measured
-    return (
-        np.abs(np.asarray(_residual(loss, Comparison(measured, 0 * measured), fit_amplitudes=False)[0])) ** 2
-    )
+def misfit_on_host(loss: Loss) -> Misfit:
+    """In NumPy, which has nothing to compile. The user's own function keeps its arrays."""
+    return misfit_of(loss) if loss.misfit is not None else to_host(misfit_of(loss))
 
 
 def residual_of(loss: Loss, prediction: np.ndarray) -> np.ndarray:
     """For each datum, on the host. Its squared sizes sum to the misfit of a prediction from `evaluate`."""
-    loss = to_host(loss)
-    residual, _ = _residual(
-        loss, _compared(loss, namespace(prediction).asarray(prediction)), fit_amplitudes=False
-    )
-    return np.asarray(residual)
+    return np.asarray(misfit_on_host(loss).residual(prediction))
 
 
 def restarts(loss: Loss) -> bool:
@@ -289,22 +312,25 @@ def evaluate(
         chunk=loss.chunk,
         devices=loss.devices,
     )
-    if (detector := experiment.detector) is None:
-        rounding = rounding_of_receivers(experiment)
-        prediction = field_at(solution, experiment.receivers, rounding, scattered=experiment.scattered)
-    else:
-        prediction = detector(solution)
-    prediction = prediction.reshape(experiment.data.shape)
-    if loss.autofocus and detector is not None:
-        prediction = _in_focus(loss, detector, prediction)
-    residual, scaled = _residual(loss, _compared(loss, prediction), fit_amplitudes=loss.unknown_amplitudes)
+    misfit = misfit_of(loss)
+    prediction = (
+        receivers_of(experiment, autofocus=loss.autofocus).record(solution).reshape(experiment.data.shape)
+    )
+    if not throw:
+        # The status tells of bad input. Its NaN would spoil the gradient of a batch from which it is masked.
+        is_bad = jnp.any(is_bad_input(solution.status))
+        prediction = with_value(
+            prediction, jnp.where(is_bad, experiment.data, prediction).astype(prediction.dtype)
+        )
+    prediction = misfit.with_best_amplitudes(prediction) if loss.unknown_amplitudes else prediction
+    residual = misfit.residual(prediction)
     energy = None
     if with_energy:
         energy = jnp.sum(squared(frozen(solution).dense()).reshape(-1, *loss.grid.shape), 0)
     return Evaluation(
         residual=jnp.stack([residual.real, residual.imag]),
         penalty=penalty_of(loss, samples),
-        prediction=scaled if loss.unknown_amplitudes else prediction,
+        prediction=prediction,
         status=solution.status,
         warm=frozen(WarmStart.of(solution)) if restarts(loss) else None,
         energy=energy,

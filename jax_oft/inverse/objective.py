@@ -1,6 +1,5 @@
 """One stage's loss as a function of the parameter vector, compiled, with its solves warm-started."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,11 +16,15 @@ from jax_oft.inverse.loss import (
     Evaluation,
     Loss,
     evaluate,
+    has_own_functions,
+    medium_by_frequency,
+    misfit_on_host,
     penalty_of,
     problem_for,
     restarts,
     sampled,
     select_frequencies,
+    with_weights,
 )
 from jax_oft.inverse.parameters import Limits, unflatten
 from jax_oft.inverse.penalties import AdaptivePenalty
@@ -29,6 +32,7 @@ from jax_oft.methods.one_way import OneWay
 from jax_oft.methods.precision import working_dtype
 from jax_oft.operators.problem import domain_for
 from jax_oft.solvers.running import WarmStart
+from jax_oft.space.sources import without_wrapper
 from jax_oft.status import Status
 
 
@@ -63,9 +67,14 @@ class _Figures(NamedTuple):
 
     @classmethod
     def of(cls, evaluation: Evaluation, gradient: Array) -> "_Figures":
-        misfit = jnp.sum(evaluation.residual**2)
-        value = misfit + evaluation.penalty
-        return cls(value, misfit, gradient, evaluation.status, evaluation.prediction, evaluation.energy)
+        return cls(
+            evaluation.loss,
+            evaluation.misfit,
+            gradient,
+            evaluation.status,
+            evaluation.prediction,
+            evaluation.energy,
+        )
 
 
 @eqx.filter_jit
@@ -74,7 +83,7 @@ def _value_and_gradient(
 ) -> tuple[_Figures, WarmStart | None]:
     def value(x: Array) -> tuple[Array, Evaluation]:
         evaluation = evaluate(loss, unflatten(x, template), throw=False, warm=warm, with_energy=with_energy)
-        return jnp.sum(evaluation.residual**2) + evaluation.penalty, evaluation
+        return evaluation.loss, evaluation
 
     gradient, evaluation = jax.grad(value, has_aux=True)(x)
     return _Figures.of(evaluation, gradient), evaluation.warm
@@ -120,7 +129,7 @@ def _fault(parts: Sequence[_Figures]) -> str | None:
 
 
 class Objective:
-    """On one device it takes a frequency at a time, so that every stage shares one compiled program.
+    """Where it can, it takes a frequency at a time, so that every stage shares one compiled program.
 
     `template` is the medium whose arrays the parameters replace. With `forward_mode` it forms the Jacobian.
     """
@@ -133,21 +142,31 @@ class Objective:
         *,
         forward_mode: bool = False,
         with_energy: bool = False,
+        tolerance: float = 0.0,
     ) -> None:
         self.loss, self.template, self.limits = loss, template, limits
-        self.forward_mode, self.with_energy = forward_mode, with_energy
+        self.forward_mode, self.with_energy, self.tolerance = forward_mode, with_energy, tolerance
+        # A loss below this is the error of the solves.
+        self.floor = 0.0
         # The optimisers measure each parameter in this unit.
         self.scales = np.ones_like(limits.lower)
         self.failures: list[str] = []
-        # A loss below this is the error of the solves.
-        self.floor = 0.0 if isinstance(loss.method, OneWay) else (loss.method.rtol or 0.0) ** 2
         self._curvature_at, self._curvature = np.zeros(0), np.zeros(0)
         self.parts = self._split()
 
     def _split(self) -> list[Loss]:
-        if self.loss.devices:
-            return [self.loss]
-        return [select_frequencies(self.loss, [f]) for f in range(len(self.loss.experiment.kappa))]
+        loss, count = self.loss, len(self.loss.experiment.kappa)
+        # The user's own functions may combine frequencies.
+        if loss.devices or has_own_functions(loss) or medium_by_frequency(self.template, loss.grid):
+            return [loss]
+        if loss.sigma is not None:
+            # The parts are averaged, and this misfit is a sum.
+            loss = with_weights(loss, count * np.asarray(loss.experiment.weights))
+        return [select_frequencies(loss, [f]) for f in range(count)]
+
+    def set_floor(self, prediction: np.ndarray | None) -> None:
+        rtol = 0.0 if isinstance(self.loss.method, OneWay) else self.loss.method.rtol or 0.0
+        self.floor = rtol**2 * misfit_on_host(self.loss).unit(prediction)
 
     def adapt(self, earlier_misfits: Sequence[float]) -> None:
         """Tell the penalties that ask for it what the earlier stages reached."""
@@ -170,7 +189,9 @@ class Objective:
             samples = sampled(medium, part.grid)
             problem = problem_for(part, samples)
             shape = (*part.experiment.data.shape[:2], *domain_for(problem).shape)
-            return WarmStart(jnp.zeros(shape, working_dtype(problem, part.experiment.sources)))
+            return WarmStart(
+                jnp.zeros(shape, working_dtype(problem, without_wrapper(part.experiment.sources)))
+            )
 
         shapes = eqx.filter_eval_shape(warm, self.template)
         return [jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes) for _ in self.parts]
@@ -219,11 +240,6 @@ class Objective:
         if not np.array_equal(self._curvature_at, point.x):
             self.at(point.x, point.warm)
         return self._curvature
-
-    @property
-    def work(self) -> float:
-        """In proportion to the time of a step."""
-        return math.prod(self.loss.grid.shape) * math.prod(self.loss.experiment.data.shape[:2])
 
     def clip(self, x: np.ndarray) -> np.ndarray:
         return np.clip(x, *self.limits)

@@ -1,5 +1,6 @@
 """A medium as one real vector with bounds, which is all that the optimisers see."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -83,6 +84,38 @@ class Conductor(eqx.Module):
         return Samples(self.real, None, jnp.sinh(self.order) / max(grid.spacing))
 
 
+@dataclasses.dataclass(frozen=True)
+class Bath:
+    """A background that differs by frequency: its m at each of these wavenumbers, which rise."""
+
+    kappa: tuple[float, ...]
+    m: tuple[complex, ...]
+
+    def at(self, kappa: Array) -> Array:
+        xp = namespace(kappa)
+        nearest = xp.argmin(abs(kappa[..., None] - xp.asarray(self.kappa, kappa.dtype)), -1)
+        return xp.asarray(self.m, xp.result_type(kappa, np.complex64))[nearest]
+
+
+class Immersed(eqx.Module):
+    """Pixels of m at a bath's lowest frequency. They differ from it by a permittivity and a conductivity."""
+
+    m: Array
+    bath: Bath = eqx.field(static=True)
+
+    def __call__(self, grid: Grid) -> Samples:
+        lowest, around, space = self.bath.kappa[0], self.bath.m[0], (..., *[None] * grid.ndim)
+
+        def change(kappa: Array) -> Array:
+            return (
+                self.bath.at(kappa)[space]
+                - around
+                + 1j * (self.m - around).imag * (lowest / kappa[space] - 1)
+            )
+
+        return Samples(self.m, change=change)
+
+
 def as_medium(medium: PyTree, loss: Loss) -> PyTree:
     """A number or an array becomes pixels."""
     if callable(medium) or isinstance(medium, LowRank):
@@ -120,9 +153,18 @@ def _like(value: PyTree, medium: PyTree, name: str) -> np.ndarray:
         ) from error
 
 
+def is_real_part(medium: PyTree) -> np.ndarray:
+    """For each parameter."""
+    return _like(1, medium, "") > 0
+
+
+def is_pixels(medium: PyTree) -> bool:
+    return not callable(medium) or isinstance(medium, Regridded | Conductor | Immersed)
+
+
 def greatest_m(loss: Loss) -> float:
     """That which keeps just over two points per wavelength."""
-    return 0.99 * (np.pi / (float(np.max(loss.experiment.kappa)) * max(loss.grid.spacing))) ** 2
+    return 0.99 * (np.pi / (float(np.max(np.abs(loss.experiment.kappa))) * max(loss.grid.spacing))) ** 2
 
 
 def limits(medium: PyTree, loss: Loss, bounds: tuple[PyTree, PyTree] | None, fixed: PyTree) -> Limits:

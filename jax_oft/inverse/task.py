@@ -1,4 +1,4 @@
-"""All that defines a fit, and the objective of each of its stages."""
+"""All that defines a fit, and what follows from that."""
 
 import dataclasses
 import functools
@@ -6,26 +6,19 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
-import optax
 from jaxtyping import PyTree
 
 from jax_oft.arrays.arguments import as_count
 from jax_oft.inverse.checkpoint import Fingerprint
-from jax_oft.inverse.loss import Loss, select_frequencies
-from jax_oft.inverse.objective import Objective, Point
-from jax_oft.inverse.optimisers import GaussNewton
-from jax_oft.inverse.parameters import (
-    Limits,
-    as_medium,
-    flatten,
-    illumination_scales,
-    limits,
-    natural_scales,
-    on_grid,
-    unflatten,
+from jax_oft.inverse.loss import (
+    Loss,
+    evaluate,
+    has_own_functions,
+    medium_by_frequency,
+    select_frequencies,
+    with_weights,
 )
-from jax_oft.inverse.verdict.validation import for_training
-from jax_oft.inverse.view_steps import ViewSteps
+from jax_oft.inverse.parameters import Limits, as_medium, flatten, limits
 
 # Indices of the loss's frequencies, or a loss of its own.
 Stage = Sequence[int] | Loss
@@ -37,34 +30,37 @@ def alone_then_together(frequencies: list[int]) -> list[list[int]]:
     return [*alone, frequencies] if len(frequencies) > 1 else alone
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Task:
-    """The arguments of `fit`, which has their meanings."""
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The arguments of `fit`, which has their meanings, and the words that go with them."""
 
     loss: Loss
     start: PyTree
     stages: Sequence[Stage]
     steps: int
-    tolerance: float
-    optimizer: optax.GradientTransformation | GaussNewton | ViewSteps | None = None
-    bounds: tuple[PyTree, PyTree] | None = None
+    bounds: tuple[PyTree, PyTree] = (None, None)
     fixed: PyTree = None
+    # What was chosen or assumed, and what to try if the fit is poor.
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
     illumination: bool = False
+    # Measured data have a floor of noise. A stage ends once five steps gain less than this share.
+    tolerance: float = 0.04
+    # What the medium is shown as, and the wave speed where m = 1.
+    quantity: str = "m"
+    speed: float | None = None
+    # Flags for the data that judge the fit. They broadcast to (frequencies, sources, receivers).
     held_out: np.ndarray | None = None
 
-    def check(self) -> None:
-        as_count(self.steps, "steps")
-        if not len(self.stages):
-            raise ValueError("stages is empty. Leave it out for the default.")
-        if self.illumination and not eqx.is_array(self.medium):
-            raise ValueError(
-                "illumination scales the pixels of m, so the medium must be a number or an array."
-            )
 
-    @functools.cached_property
-    def medium(self) -> PyTree:
-        """The start, with a number spread over the pixels."""
-        return as_medium(self.start, self.loss)
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A plan as the optimisers see it."""
+
+    plan: Plan
+    # The start, with a number spread over the pixels, and the flags with three axes.
+    medium: PyTree
+    held_out: np.ndarray | None
 
     @functools.cached_property
     def parameters(self) -> np.ndarray:
@@ -72,43 +68,60 @@ class Task:
 
     @functools.cached_property
     def limits(self) -> Limits:
-        return limits(self.medium, self.loss, self.bounds, self.fixed)
+        return limits(self.medium, self.plan.loss, self.plan.bounds, self.plan.fixed)
 
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:
-        flags = [] if self.held_out is None else [self.held_out]
-        return Fingerprint.of(self.loss, self.medium, self.stages, self.parameters, *self.limits, *flags)
+        flags, plan = [] if self.held_out is None else [self.held_out], self.plan
+        return Fingerprint.of(plan.loss, self.medium, plan.stages, self.parameters, *self.limits, *flags)
 
     @functools.cached_property
     def frequencies(self) -> list[int]:
         """The indices of the loss's frequencies that the stages use, or of all if the stages have others."""
-        kappa = np.asarray(self.loss.experiment.kappa)
+        kappa = np.asarray(self.plan.loss.experiment.kappa)
         used = np.concatenate([np.asarray(self.loss_of(stage).experiment.kappa) for stage in self.stages])
-        return np.flatnonzero(np.isclose(kappa[:, None], used, atol=0).any(1)).tolist() or list(
-            range(len(kappa))
-        )
+        shared = np.flatnonzero(np.isclose(kappa[:, None], used, atol=0).any(1))
+        return shared.tolist() or list(range(len(kappa)))
+
+    def _can_select(self) -> bool:
+        """False if the medium, or a function of the user's, has a table over all the frequencies."""
+        loss = self.plan.loss
+        if len(loss.experiment.kappa) > 1 and medium_by_frequency(self.medium, loss.grid):
+            return False
+        if len(loss.experiment.kappa) > 1 and has_own_functions(loss):
+            try:
+                eqx.filter_eval_shape(evaluate, select_frequencies(loss, [0]), self.medium, throw=False)
+            except (TypeError, ValueError):
+                # If the cause is another, it is raised again with all the frequencies.
+                return False
+        return True
+
+    @functools.cached_property
+    def stages(self) -> Sequence[Stage]:
+        """Where frequencies cannot be taken apart, a stage solves all, and gives the others no weight."""
+        loss, experiment = self.plan.loss, self.plan.loss.experiment
+
+        def weighted(stage: Sequence[int]) -> Loss:
+            chosen = np.isin(np.asarray(experiment.kappa), np.asarray(experiment.select(stage).kappa))
+            return with_weights(loss, np.asarray(experiment.weights) * chosen[:, None, None])
+
+        if self._can_select():
+            return self.plan.stages
+        return [stage if isinstance(stage, Loss) else weighted(stage) for stage in self.plan.stages]
 
     def loss_of(self, stage: Stage) -> Loss:
-        return stage if isinstance(stage, Loss) else select_frequencies(self.loss, list(stage))
+        return stage if isinstance(stage, Loss) else select_frequencies(self.plan.loss, list(stage))
 
     def held_out_of(self, stage: Stage) -> np.ndarray | None:
         by_frequency = self.held_out is not None and len(self.held_out) > 1 and not isinstance(stage, Loss)
         return np.asarray(self.held_out)[np.asarray(stage)] if by_frequency else self.held_out
 
-    def objective(self, stage: Stage) -> Objective:
-        loss = for_training(self.loss_of(stage), self.held_out_of(stage))
-        few = isinstance(self.optimizer, GaussNewton) and self.parameters.size <= self.optimizer.inner_steps
-        template = on_grid(loss.grid, self.medium, self.loss.grid)
-        return Objective(loss, template, self.limits, forward_mode=few, with_energy=self.illumination)
 
-    def medium_at(self, x: np.ndarray) -> PyTree:
-        return unflatten(x, self.medium)
-
-    def scales(self, objective: Objective, point: Point) -> np.ndarray:
-        """The unit in which the optimisers measure each parameter, from the first point of a stage."""
-        medium = self.medium_at(point.x)
-        if point.energy is None:
-            return natural_scales(medium, self.loss.grid)
-        return illumination_scales(medium, self.loss.grid, point.energy, objective.loss.grid).astype(
-            point.x.dtype
-        )
+def task_of(plan: Plan) -> Task:
+    as_count(plan.steps, "steps")
+    if not len(plan.stages):
+        raise ValueError("stages is empty. Leave it out for the default.")
+    medium = as_medium(plan.start, plan.loss)
+    if plan.illumination and not eqx.is_array(medium):
+        raise ValueError("illumination scales the pixels of m, so the medium must be a number or an array.")
+    return Task(plan, medium, None if plan.held_out is None else np.array(plan.held_out, bool, ndmin=3))

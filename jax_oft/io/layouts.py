@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 
@@ -77,14 +77,22 @@ class _Arrays:
             f"{self.path} must hold {wanted}. It holds {', '.join(self.names).strip() or 'one bare array'}."
         )
 
-    def scene(self, ndim: int) -> tuple[complex | float | None, np.ndarray | None]:
-        extent, background = self.get("extent"), self.scalar("background", 1.0)
+    def scene(self, ndim: int, frequencies: int = 1) -> tuple[Any, np.ndarray | None]:
+        """The background, which may be one for each of so many frequencies, and the extent."""
+        extent, values = self.get("extent"), self.get("background")
+        if values is not None and values.size not in (1, frequencies):
+            each = f", or one for each of the {frequencies} frequencies" if frequencies > 1 else ""
+            raise ValueError(
+                f"{self.path}: background must be one number{each}, but its shape is {values.shape}."
+            )
+        values = np.ones(1) if values is None else values.ravel()
+        background = values if (values != values[0]).any() else values[0].item()
         if extent is not None and extent.shape != (ndim, 2):
             raise ValueError(
                 f"{self.path}: extent must have a (low, high) pair for each axis, "
                 f"not the shape {extent.shape}."
             )
-        return None if np.isnan(background) else background, extent
+        return None if np.isnan(background).all() else background, extent
 
 
 def _fields(arrays: _Arrays, speed: float | None) -> Measurements:
@@ -110,7 +118,7 @@ def _fields(arrays: _Arrays, speed: float | None) -> Measurements:
     scattered = bool(arrays.scalar("scattered", 0))
     experiment = Experiment(sources, receivers, kappa.ravel(), full(data), weights, scattered)
     return Measurements(
-        experiment, *arrays.scene(receivers.shape[1]), speed=speed, quantity=quantity_for(speed)
+        experiment, *arrays.scene(receivers.shape[1], kappa.size), speed=speed, quantity=quantity_for(speed)
     )
 
 

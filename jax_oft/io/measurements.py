@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jax_oft.arrays.arguments import one_of
 from jax_oft.files import PathLike
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.io.formats.containers import kind_of, opened
@@ -18,7 +19,6 @@ from jax_oft.io.records import pivot
 from jax_oft.io.text import Table, read_table
 from jax_oft.io.units import FREQUENCIES, WAVENUMBERS, length_factors, size_of
 from jax_oft.recordings.measurements import Measurements, TimeRecords
-from jax_oft.recordings.request import one_of
 from jax_oft.space.media import LIGHT_SPEED
 from jax_oft.space.sources import PlaneWave, PointSource
 

@@ -7,13 +7,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex
 
+from jax_oft.arrays import lapack
 from jax_oft.arrays.arithmetic import divide, squared, sums
 from jax_oft.arrays.batching import any_member
 from jax_oft.arrays.dtypes import epsilon
 from jax_oft.linalg.krylov import Operator, StoppingRule
 
 # Gram–Schmidt takes this many vectors in one pass, so a basis has a multiple of it.
-BLOCK = 4
+_BLOCK = 4
+# Beyond this many vectors, orthogonalising costs more than the steps that it saves.
+_LONGEST_BASIS = 64
+
+
+def basis_length(memory: float, vector_bytes: int) -> int:
+    return max(min(_LONGEST_BASIS, int(memory / vector_bytes)) // _BLOCK, 1) * _BLOCK
 
 
 class _Arnoldi(NamedTuple):
@@ -44,14 +51,16 @@ def _orthogonalised(w: Array, basis: Array, count: Array) -> tuple[Array, Array]
 
     def project(block: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         w, coefficients = carry
-        vectors = [_row(basis, BLOCK * block + offset) for offset in range(BLOCK)]
+        vectors = [_row(basis, _BLOCK * block + offset) for offset in range(_BLOCK)]
         overlaps = sums(*[vector.conj() * w for vector in vectors])
         for overlap, vector in zip(overlaps, vectors, strict=True):
             w -= overlap * vector
         return w, _stored(coefficients, jnp.stack(overlaps), block)
 
-    blocks = lax.div(count + (BLOCK - 1), np.int32(BLOCK))
-    w, coefficients = lax.fori_loop(0, blocks, project, (w, jnp.zeros((len(basis) // BLOCK, BLOCK), w.dtype)))
+    blocks = lax.div(count + (_BLOCK - 1), np.int32(_BLOCK))
+    w, coefficients = lax.fori_loop(
+        0, blocks, project, (w, jnp.zeros((len(basis) // _BLOCK, _BLOCK), w.dtype))
+    )
     return w, coefficients.ravel()
 
 
@@ -66,7 +75,7 @@ def _least_squares(state: _Arnoldi) -> Array:
     null = jnp.where(used, state.null[1:], 0)
     lower = jnp.where(used[:, None], state.hessenberg[:, 1:], jnp.eye(length, dtype=null.dtype))
     residual = divide(null, 1 + sums(null.conj() * null)[0].real)
-    return lax.linalg.triangular_solve(lower, -residual[None], left_side=False, lower=True)[0]
+    return lapack.solve_upper(lower.T, -residual)
 
 
 def gmres(

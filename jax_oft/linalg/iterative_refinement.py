@@ -10,17 +10,20 @@ from jaxtyping import Array
 
 from jax_oft.arrays.arithmetic import divide, magnitude, norm, ratio, sums
 from jax_oft.arrays.batching import any_member, select
+from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.dtypes import epsilon
 from jax_oft.linalg.krylov import Operator, StoppingRule
 from jax_oft.linalg.progress import Progress, report
 from jax_oft.status import Status, first_failure
 
 # A round that leaves more than this share of the residual has stagnated.
-_STAGNATION = 0.9
+STAGNATION = 0.9
 # The solve has stalled after this many such rounds in a row.
-_MOST_STAGNANT = 2
+MOST_STAGNANT = 2
 # Rounds in low precision go on while each leaves less than this share.
 _LOW_PRECISION_GAIN = 0.01
+# Passes with an exact inverse go on while each leaves less than this share.
+_EXACT_GAIN = 0.25
 
 
 class Solved(NamedTuple):
@@ -29,6 +32,8 @@ class Solved(NamedTuple):
     status: Array
     residual: Array
     steps: Array
+    # For a solver with two ways to solve: whether it turned to the second.
+    switched: Array | None = None
 
 
 class RateTest(NamedTuple):
@@ -66,7 +71,7 @@ def _length(x: Array) -> Array:
 
 def _after(history: History, steps: Array, before: Array, residual: Array) -> History:
     """The history after a round that went from one residual to the other."""
-    stagnant = jnp.where(residual < _STAGNATION * before, 0, history.stagnant + 1)
+    stagnant = jnp.where(residual < STAGNATION * before, 0, history.stagnant + 1)
     if history.low_precision is None:
         return History(history.steps + steps, stagnant, None)
     # A poor round in low precision is no stagnation: it hands over to full precision.
@@ -104,7 +109,7 @@ def refine(
     def is_active(state: _State) -> Array:
         steps, stagnant, _ = state.history
         unfinished = (state.residual > rtol) & (steps + 2 < max_steps)
-        return unfinished & (stagnant < _MOST_STAGNANT) & fast_enough(steps, state.residual)
+        return unfinished & (stagnant < MOST_STAGNANT) & fast_enough(steps, state.residual)
 
     def best_of(state: _State, unknown: Array, allowed: Array | bool) -> _State:
         applied, field = evaluate(unknown)
@@ -134,7 +139,7 @@ def refine(
     first_residual = state.residual
     state = lax.while_loop(lambda state: any_member(is_active(state)), improve, state)
     steps = state.history.steps
-    status = _status(size, converged=state.residual <= rtol, out_of_steps=steps + 2 >= max_steps)
+    status = ending(size, converged=state.residual <= rtol, out_of_steps=steps + 2 >= max_steps)
     return Solved(state.unknown * scale, state.field * scale, status, state.residual, steps)
 
 
@@ -159,19 +164,19 @@ def refine_exact(
         residual = ratio(_length(divide(r, scale)), size)
         report(progress, state.steps + 1, residual)
         steps = jnp.where(state.active, state.steps + 1, state.steps)
-        falling = residual < _STAGNATION * state.residual
+        falling = residual < _EXACT_GAIN * state.residual
         return _Exact(x, r, residual, state.active & falling & (residual > rtol) & (steps < max_steps), steps)
 
     residual = ratio(size, size)
     start = _Exact(jnp.zeros_like(b), b, residual, (residual > rtol) & (max_steps > 0), jnp.int32(0))
     end = lax.while_loop(lambda state: any_member(state.active), improve, start)
-    status = _status(size, converged=end.residual <= rtol, out_of_steps=end.steps >= max_steps)
+    status = ending(size, converged=end.residual <= rtol, out_of_steps=end.steps >= max_steps)
     return Solved(end.x, end.x, status, end.residual, end.steps)
 
 
-def _status(size: Array, *, converged: Array, out_of_steps: Array) -> Array:
+def ending(size: Array, *, converged: Array, out_of_steps: Array) -> Array:
     return first_failure(
-        (~jnp.isfinite(size), Status.nonfinite_source),
+        (~namespace(size).isfinite(size), Status.nonfinite_source),
         (~converged & out_of_steps, Status.max_steps),
         (~converged, Status.stalled),
     )

@@ -21,8 +21,6 @@ Operator = Callable[[Array], Array]
 _RELAXATION = 0.7
 # A recurrence has stagnated after this many steps, plus twice those taken, with no new least residual.
 _BICGSTAB_PATIENCE = 1000
-# With a good preconditioner a whole solve takes fewer steps than this.
-_PRECONDITIONED_PATIENCE = 60
 # COCG's residual can wander for long before it falls, and a restart would lose all that was learnt.
 _COCG_PATIENCE = 3000
 
@@ -129,31 +127,6 @@ def bicgstab(
 
     rho = sums(b.conj() * b)[0]
     return _iterate(step, _Recurrence(jnp.zeros_like(b), b, b, _Monitor.start(rule, b, cost=2), (rho,)))
-
-
-def preconditioned_bicgstab(
-    apply: Operator, precondition: Operator, b: Array, rule: StoppingRule
-) -> tuple[Array, Array]:
-    """BiCGStab for any operator, half a step at a time, so that each function is compiled only once."""
-
-    def step(state: _Recurrence) -> _Recurrence:
-        x, r, p, monitor, (v, rho, alpha, second_half) = state
-        z = precondition(jnp.where(second_half, r, p))
-        t = apply(z)
-        test = jnp.where(second_half, t, b).conj()
-        length = jnp.where(monitor.active, ratio(*sums(test * r, test * t)), 0)
-        x, r = x + length * z, r - length * t
-        new_rho, square = sums(b.conj() * r, r.conj() * r)
-        beta = ratio(new_rho, rho) * ratio(alpha, length)
-        p = jnp.where(second_half, r + beta * (p - length * v), p)
-        monitor = monitor.after(
-            rule, jnp.sqrt(square.real), cost=1, breakdown=length == 0, patience=_PRECONDITIONED_PATIENCE
-        )
-        return _Recurrence(x, r, p, monitor, (t, jnp.where(second_half, new_rho, rho), length, ~second_half))
-
-    zero, rho = jnp.zeros_like(b), sums(b.conj() * b)[0]
-    carried = zero, rho, rho, jnp.zeros((), bool)
-    return _iterate(step, _Recurrence(zero, b, b, _Monitor.start(rule, b, cost=1), carried))
 
 
 def cocg(system: System, b: Array, rule: StoppingRule) -> tuple[Array, Array]:

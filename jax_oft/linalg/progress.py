@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 from jax import lax
 from jaxtyping import Array
 
@@ -36,5 +37,8 @@ def report(progress: Progress | None, step: Array, residual: Array, stride: int 
     def call(step: Array, residual: Array) -> None:
         progress.callback(int(step), float(residual))
 
-    due = any_member((step > 0) & (step % progress.every < stride))
-    lax.cond(due, lambda: notify(call, step, residual), lambda: None)
+    due = (step > 0) & (step % progress.every < stride)
+    if isinstance(due, jax.Array):
+        lax.cond(any_member(due), lambda: notify(call, step, residual), lambda: None)
+    elif due:
+        call(step, residual)

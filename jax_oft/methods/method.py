@@ -13,12 +13,10 @@ from jax_oft.lowrank.cross import default_rtol
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.operators.bounded import BoundedOperator
-from jax_oft.operators.factored import Factored
 from jax_oft.operators.problem import Helmholtz, domain_for
-from jax_oft.operators.radiation import Radiation
 from jax_oft.operators.scatterer import Scatterer
 from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.sources import Emitters, Source
+from jax_oft.space.sources import Emitters
 
 
 class Outcome(NamedTuple):
@@ -29,7 +27,6 @@ class Outcome(NamedTuple):
     ranks: Array | None = None
     error: Array | None = None
     tail: Array | None = None
-    stopped: Array | None = None
 
 
 class Settings(eqx.Module):
@@ -42,19 +39,28 @@ class Settings(eqx.Module):
     # Whether a failed solve for a derivative raises. Otherwise it gives NaN.
     throw: bool = eqx.field(static=True)
     progress: Progress | None = eqx.field(static=True)
-    # Whether it runs outside jit. A slow iteration may then just stop, and a second program take over.
-    eager: bool = eqx.field(static=True, default=False)
     # For many points that fire together in `FreeSpace`: the cells along each axis that hold them, if known.
     span: tuple[int, ...] | None = eqx.field(static=True, default=None)
-    # This frequency's factors, if they were made beforehand.
-    factored: Factored | None = None
+
+
+DenseOperator = BoundedOperator | Scatterer
+
+
+class Batch(NamedTuple):
+    """The right-hand sides of one frequency, along a first axis, and what is known of them."""
+
+    b: Array
+    # Where the input is not valid the result is discarded, so a method does as little as it can.
+    valid: Array
+    # The unknowns to start from, and the factors if they were made beforehand.
+    initial: Array | None = None
+    factors: PyTree = None
+    # If b comes from plane waves alone: those, for a method that can use their directions.
+    waves: Emitters | None = None
 
 
 class Method(eqx.Module):
-    """How A is inverted, for each kind of field. It sees one frequency and a flat batch of sources.
-
-    Where the input is not `valid` the result is discarded, so a method does as little as it can.
-    """
+    """How A is inverted, for each kind of field. It sees one frequency and a flat batch of sources."""
 
     # Whether it can start from an earlier solution.
     restarts: ClassVar[bool] = False
@@ -62,36 +68,15 @@ class Method(eqx.Module):
     exact: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def check(self, problem: Helmholtz, compression: CrossDEIM | None, dtype: np.dtype) -> None:
-        """Refuse a problem that this method cannot solve. The routes then call only what it has."""
+    def check(self, problem: Helmholtz, g: PyTree, compression: CrossDEIM | None, dtype: np.dtype) -> None:
+        """Refuse a problem or sources that this method cannot solve.
 
-    def check_sources(self, g: Array | LowRank | Source) -> None:
-        """Likewise for the sources. Most methods take any."""
+        The routes then call only what it has.
+        """
 
     @abc.abstractmethod
-    def bounded(
-        self, operator: BoundedOperator, g: Array, initial: Array | None, valid: Array, settings: Settings
-    ) -> Outcome:
-        """The fields on the whole domain, with their derivatives."""
-
-    def free_space(
-        self, scatterer: Scatterer, b: Array, initial: Array | None, valid: Array, settings: Settings
-    ) -> Outcome:
-        """The unknowns of the Lippmann–Schwinger equation, with their derivatives."""
-        raise NotImplementedError
-
-    def plane_waves(
-        self,
-        scatterer: Scatterer,
-        radiation: Radiation,
-        waves: Emitters,
-        b: Array,
-        initial: Array | None,
-        valid: Array,
-        settings: Settings,
-    ) -> Outcome:
-        """The same where b comes from these plane waves alone, for a method that can use their directions."""
-        return self.free_space(scatterer, b, initial, valid, settings)
+    def dense(self, operator: DenseOperator, batch: Batch, settings: Settings) -> Outcome:
+        """The operator's unknowns, with their derivatives."""
 
     def low_rank(
         self,
@@ -117,10 +102,6 @@ class Method(eqx.Module):
     def basis_memory(self) -> float:
         """The bytes that it may spend on a GMRES basis in `FreeSpace`, beyond the shortest one."""
         return 0
-
-    def after_stopping(self) -> "Method":
-        """What takes over where it has stopped for being slow."""
-        raise NotImplementedError
 
     def within(self, rtol: float) -> "Method":
         """The same method at another tolerance, if it has one."""

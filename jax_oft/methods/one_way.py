@@ -3,22 +3,19 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arguments import as_tolerance
 from jax_oft.arrays.arithmetic import norm, ratio
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.derivatives import frozen
-from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.low_rank_storage import CrossDEIM
-from jax_oft.methods.method import Method, Outcome, Settings
-from jax_oft.operators.bounded import BoundedOperator
+from jax_oft.methods.method import Batch, DenseOperator, Method, Outcome, Settings
 from jax_oft.operators.forward_sweep import forward_scattering
 from jax_oft.operators.problem import Helmholtz
-from jax_oft.operators.radiation import Radiation
 from jax_oft.operators.scatterer import Scatterer
 from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.sources import Emitters, Source, is_plane_waves
+from jax_oft.space.sources import Emitters, is_plane_waves
 from jax_oft.status import Status, first_failure
 
 
@@ -42,12 +39,14 @@ class OneWay(eqx.Module):
         self.rtol = as_tolerance(rtol) or 0.1
 
 
-def swept(scatterer: Scatterer, radiation: Radiation, waves: Emitters) -> Array:
+def swept(scatterer: Scatterer, waves: Emitters) -> Array:
     """For each source of a flat batch, the sum of the sweeps of its plane waves."""
 
     def wave(one: Emitters) -> Array:
-        grid, contrast = radiation.grid, scatterer.contrast
-        unknown = forward_scattering(grid, contrast, radiation.kappa, radiation.background, one.vectors)
+        radiation, contrast = scatterer.radiation, scatterer.contrast
+        unknown = forward_scattering(
+            radiation.grid, contrast, radiation.kappa, radiation.background, one.vectors
+        )
         return one.amplitudes.astype(unknown.dtype) * unknown
 
     # One at a time, since a batch would sweep along every axis.
@@ -57,34 +56,19 @@ def swept(scatterer: Scatterer, radiation: Radiation, waves: Emitters) -> Array:
 class OneWayMethod(Method):
     options: OneWay
 
-    def check(self, problem: Helmholtz, compression: CrossDEIM | None, dtype: np.dtype) -> None:
+    def check(self, problem: Helmholtz, g: PyTree, compression: CrossDEIM | None, dtype: np.dtype) -> None:
         if not isinstance(problem.boundary, FreeSpace) or problem.grid.ndim == 1 or compression is not None:
             raise ValueError(
                 "OneWay needs FreeSpace() on a 2D or 3D grid, and no compression. Use Resolvent()."
             )
-
-    def check_sources(self, g: Array | LowRank | Source) -> None:
         if not is_plane_waves(g):
             raise ValueError(
                 "OneWay takes only PlaneWave sources, whose direction it follows. Use Resolvent()."
             )
 
-    def bounded(
-        self, operator: BoundedOperator, g: Array, initial: Array | None, valid: Array, settings: Settings
-    ) -> Outcome:
-        raise NotImplementedError
-
-    def plane_waves(
-        self,
-        scatterer: Scatterer,
-        radiation: Radiation,
-        waves: Emitters,
-        b: Array,
-        initial: Array | None,
-        valid: Array,
-        settings: Settings,
-    ) -> Outcome:
-        unknown, fixed = swept(scatterer, radiation, waves), frozen(scatterer)
+    def dense(self, operator: DenseOperator, batch: Batch, settings: Settings) -> Outcome:
+        assert isinstance(operator, Scatterer) and batch.waves is not None
+        unknown, fixed, b = swept(operator, batch.waves), frozen(operator), batch.b
 
         def residual(member: tuple[Array, Array]) -> Array:
             w, b = member

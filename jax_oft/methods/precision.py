@@ -40,9 +40,9 @@ def factor_dtype(domain: Domain, dtype: np.dtype, rtol: float | None) -> np.dtyp
     """Factors in single precision take half the time and memory, and refinement restores the digits.
 
     That is slower if exact factors would reach `rtol` at once. It can fail in a closed box, which may be
-    close to a resonance, and on a very wide grid, whose condition number grows as n².
+    close to a resonance.
     """
-    needs_double = domain.closed or min(domain.shape) > 1200 or (rtol is not None and rtol < SINGLE_GAIN / 10)
+    needs_double = domain.closed or (rtol is not None and rtol < SINGLE_GAIN / 10)
     return np.dtype(dtype if needs_double else np.complex64)
 
 

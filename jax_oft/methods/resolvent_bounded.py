@@ -1,16 +1,16 @@
 """`Resolvent` on a bounded domain, with the whole field in memory."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jax_oft.arrays.arithmetic import divide, magnitude, norm, ratio, reciprocal, squared
+from jax_oft.arrays.arithmetic import divide, magnitude, norm, ratio, squared
 from jax_oft.arrays.dtypes import epsilon, to_single
 from jax_oft.arrays.products import outer_sum
 from jax_oft.linalg.iterative_refinement import History, RateTest, Solved, refine
 from jax_oft.linalg.krylov import StoppingRule, System, bicgstab
 from jax_oft.linalg.progress import Progress
-from jax_oft.methods.batch import Solver
 from jax_oft.methods.precision import SINGLE_GAIN, single_steps
+from jax_oft.methods.solver import Iteration, SolveOne
 from jax_oft.operators.bounded import BoundedOperator, is_singular
 from jax_oft.operators.splitting import Shift, Split, split
 from jax_oft.status import Status, first_failure
@@ -20,43 +20,48 @@ _NO_CONTRAST = 1e-8
 _DIRECT_ROUNDS = 3
 
 
-def prepare(operator: BoundedOperator) -> BoundedOperator | Split:
-    """The work that all sources, and the adjoint solves, share."""
-    return operator if operator.is_constant else split(operator)
-
-
-def bounded_solver(
-    prepared: BoundedOperator | Split, rtol: float, rate_test: RateTest | None = None
-) -> Solver:
-    return (
-        _closed_form(prepared)
-        if isinstance(prepared, BoundedOperator)
-        else _split_rotation(prepared, rtol, rate_test)
-    )
-
-
-def _closed_form(operator: BoundedOperator) -> Solver:
+class ClosedForm(Iteration):
     """For constant m the series sums to a division by L."""
+
+    def for_one(self, state: BoundedOperator) -> SolveOne:
+        return _closed_form(state)
+
+
+class SplitRotation(Iteration):
+    """With `z = (ie + L)v`, the equation is `(I - C_V·C_L) z = (I + C_V) g`, exactly, for every e."""
+
+    def set_up(self, operator: BoundedOperator, factors: PyTree = None) -> Split:
+        return split(operator)
+
+    def for_one(self, state: Split) -> SolveOne:
+        return _split_rotation(state, self.rtol, self.rate_test)
+
+
+def _closed_form(operator: BoundedOperator) -> SolveOne:
     symbol = operator.m + outer_sum(operator.eigenvalues())
     singular = is_singular(jnp.sqrt(jnp.min(squared(symbol))), operator.m)
 
     def solve(g: Array, initial: Array | None, max_steps: Array, progress: Progress | None) -> Solved:
         scale = magnitude(g)
         g = divide(g, scale)
-        v = operator.multiply(reciprocal(symbol), g)
-        status = first_failure((~jnp.isfinite(scale), Status.nonfinite_source), (singular, Status.singular))
-        return Solved(v * scale, v * scale, status, ratio(norm(operator.apply(v) - g), norm(g)), jnp.int32(1))
+        # With no source there is no field, even at a resonance.
+        v = operator.multiply(divide(symbol.conj(), jnp.where(symbol == 0, 1, squared(symbol))), g)
+        size = norm(g)
+        status = first_failure(
+            (~jnp.isfinite(size), Status.nonfinite_source), (singular & (size > 0), Status.singular)
+        )
+        return Solved(v * scale, v * scale, status, ratio(norm(operator.apply(v) - g), size), jnp.int32(1))
 
     return solve
 
 
-def with_resonance(operator: BoundedOperator, g: Array, solved: Solved, least_steps: int) -> Solved:
+def with_resonance(m: Array, g: Array, solved: Solved, *, closed: bool, least_steps: Array | int) -> Solved:
     """A residual that rounding cannot explain, after `least_steps`, points to a resonance."""
-    lossless = operator.domain.closed & (jnp.max(operator.m.imag) <= 0)
+    lossless = closed & (jnp.max(m.imag) <= 0)
     resonant = lossless & (solved.residual > epsilon(g.dtype) ** 0.5) & (solved.steps > least_steps)
     unfinished = (solved.status == Status.max_steps) | (solved.status == Status.stalled)
     # A field this large is decided by the last digits of m, however small its residual.
-    blown_up = is_singular(ratio(norm(g), norm(solved.field)), magnitude(operator.m)) & solved.field.any()
+    blown_up = is_singular(ratio(norm(g), norm(solved.field)), magnitude(m)) & solved.field.any()
     status = first_failure((blown_up | (unfinished & resonant), Status.singular), otherwise=solved.status)
     return solved._replace(status=status)
 
@@ -65,8 +70,7 @@ def _system(parts: Split, c_l: Array, diagonal: Array, weights: Array) -> System
     return System(diagonal, lambda z: parts.multiply(c_l, z), weights)
 
 
-def _split_rotation(parts: Split, rtol: float, rate_test: RateTest | None) -> Solver:
-    """With `z = (ie + L)v`, the equation is `(I - C_V·C_L) z = (I + C_V) g`, exactly, for every e."""
+def _split_rotation(parts: Split, rtol: float, rate_test: RateTest | None) -> SolveOne:
     operator, has_pml = parts.operator, parts.operator.domain.has_pml
     shift = Shift.for_contrast(parts.contrast, operator.domain)
     resolvent, source_factor = shift.resolvent(parts.symbol), shift.one_plus_rotation(parts.contrast)
@@ -115,6 +119,7 @@ def _split_rotation(parts: Split, rtol: float, rate_test: RateTest | None) -> So
             low_precision=low_precision,
             rate_test=rate_test,
         )
-        return with_resonance(operator, g, solved, least_steps=300)._replace(unknown=solved.field)
+        solved = with_resonance(operator.m, g, solved, closed=operator.domain.closed, least_steps=300)
+        return solved._replace(unknown=solved.field)
 
     return solve

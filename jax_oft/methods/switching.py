@@ -1,209 +1,226 @@
-"""When `Resolvent` turns to the factors: from the start if the shapes say so, or once it proves slow.
+"""The one place that decides whether a dense solve uses the factors: never, at once, or if it proves slow."""
 
-Costs are rough seconds on two cores. Only their ratios matter.
-"""
-
+import dataclasses
+import functools
 import math
-from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jax_oft.arrays.batching import any_member, scan_chunks
-from jax_oft.arrays.derivatives import frozen, traced_once
+from jax_oft import memory
+from jax_oft.arrays.batching import any_member, map_chunks, scan_chunks
+from jax_oft.arrays.derivatives import frozen
 from jax_oft.linalg.iterative_refinement import RateTest, Solved
+from jax_oft.linalg.operator import LinearOperator
 from jax_oft.linalg.progress import Progress
-from jax_oft.methods.batch import Solver, allowed_steps, solve_each, with_derivatives
-from jax_oft.methods.direct import FEW_SOURCES, factored_chunk, fits, layout_for
-from jax_oft.methods.method import Outcome, Settings
+from jax_oft.methods.factors import EnclosedFactors, Refinement, SchemeFactors, StencilFactors, has_factors
+from jax_oft.methods.method import Batch, DenseOperator, Outcome, Settings
+from jax_oft.methods.precision import factor_dtype
+from jax_oft.methods.preconditioned import Preconditioned, Ready
+from jax_oft.methods.resolvent_bounded import with_resonance
+from jax_oft.methods.solver import Iteration, Solver, solve_exactly
 from jax_oft.operators.bounded import BoundedOperator, is_mirrored
-from jax_oft.operators.factored import Factored, Layout
 from jax_oft.operators.scatterer import Scatterer
+from jax_oft.operators.stencil import Scheme, is_exact, scheme_for
 from jax_oft.space.boundaries import PML
 from jax_oft.status import Status
 
-Prepared = TypeVar("Prepared")
-
-# An iteration on fewer samples than this ends sooner than the factors would compile.
+# An iteration on fewer samples than this is not worth a second way to solve.
 _SMALL = 1024
-# The same in free space, where the count includes the layer around the factored grid.
-_SMALL_ENCLOSED = 2524
-# Slabs compile for about this much longer than the plain sweep.
-_SLAB_COMPILATION = 1.0
+# The default limit with the factors, far above the hundred steps that a hard problem takes.
+_FACTORED_STEPS = 2000
+# A box that is not at a resonance takes fewer steps than this with the factors.
+_FEW_STEPS = 20
+# The default limit of an iteration. A resonant object can take 30,000 steps.
+_ITERATED_STEPS = 50_000
+# Sources go through the factors together up to this many samples in all.
+_CHUNK_SAMPLES = {"cpu": 2**22, "other": 2**25}
+# With fewer sources than this at a time, reading the factors takes longer than using them.
+_LEAST_CHUNK = 16
+# The fields that each source holds while it goes through exact factors, and through GMRES.
+_REFINEMENT_FIELDS = 6
+_GMRES_FIELDS = 24
 
 
-class Choice(NamedTuple):
-    layout: Layout
-    # None if the factors pay from the start.
-    rate_test: RateTest | None
+class _Switching(NamedTuple):
+    operator: LinearOperator
+    of_first: PyTree
+    # Whether the forward solve has switched, so that those of its derivatives need not try.
+    is_slow: Array
 
 
-def weigh_factors(
-    operator: BoundedOperator, rtol: float, settings: Settings, *, free_space: bool
-) -> Choice | None:
-    """None if there are no factors, or no room for them. In free space, `operator` is the enclosed one."""
-    layout, domain, count = layout_for(operator, rtol, exact=False), operator.domain, settings.sources
-    size = math.prod(domain.shape)
-    if (
-        layout is None
-        or size < (_SMALL_ENCLOSED if free_space else _SMALL)
-        or not fits(layout, settings, share=0.5)
-    ):
+class Switch(Solver):
+    """An iteration, and if that stalls or is too slow, GMRES with factors that are made for the occasion."""
+
+    first: Iteration
+    second: Preconditioned
+
+    def set_up(self, operator: PyTree, factors: PyTree = None) -> _Switching:
+        return _Switching(operator, self.first.set_up(operator, factors), jnp.zeros((), bool))
+
+    def informed(self, state: _Switching, solved: Solved) -> _Switching:
+        return state._replace(is_slow=jnp.any(jnp.asarray(solved.switched)))
+
+    def solve(
+        self, state: _Switching, b: Array, initial: Array | None, max_steps: Array, progress: Progress | None
+    ) -> Solved:
+        def attempt(slow: Array, part: tuple[Array, Array | None]) -> tuple[Array, Solved]:
+            """The sources after a slow one are skipped."""
+            solved = self.first.solve(state.of_first, *part, jnp.where(slow, 0, max_steps), progress)
+            return slow | (
+                (solved.status == Status.stalled) | (solved.status == Status.singular)
+            ).any(), solved
+
+        def switch(tried: Solved) -> Solved:
+            left = jnp.maximum(max_steps - jnp.max(tried.steps), 0)
+            solved = self.second.solve(Ready(state.operator), b, tried.unknown, left, progress)
+            return solved._replace(steps=solved.steps + tried.steps)
+
+        slow, tried = scan_chunks(attempt, state.is_slow, (b, initial), self.first.chunk)
+        solved = lax.cond(any_member(slow), switch, lambda tried: tried, tried)
+        return solved._replace(switched=jnp.full(len(b), slow))
+
+
+class InClosedBox(Solver):
+    """Tells a resonance from another failure."""
+
+    inner: Solver
+
+    def set_up(self, operator: PyTree, factors: PyTree = None) -> tuple[Array, PyTree]:
+        return operator.m, self.inner.set_up(operator, factors)
+
+    def solve(
+        self, state: PyTree, b: Array, initial: Array | None, max_steps: Array, progress: Progress | None
+    ) -> Solved:
+        m, solved = state[0], self.inner.solve(state[1], b, initial, max_steps, progress)
+        # With the factors, a stall needs no count of steps to tell it from a slow start.
+        least = jnp.where(solved.status == Status.stalled, 0, _FEW_STEPS)
+        return jax.vmap(functools.partial(with_resonance, m, closed=True))(b, solved, least_steps=least)
+
+
+def exact_scheme(operator: DenseOperator) -> Scheme | None:
+    """Its nine-point scheme, if that is the operator itself."""
+    return scheme_for(operator) if isinstance(operator, BoundedOperator) and is_exact(operator) else None
+
+
+def factors_for(operator: DenseOperator, rtol: float, *, exact: bool) -> StencilFactors | None:
+    """None if it has none. With `exact` they are for its `Stencil`."""
+    if isinstance(operator, Scatterer):
+        kind, domain, dtype = EnclosedFactors, operator.enclosure, operator.contrast.dtype
+    else:
+        kind, domain, dtype = StencilFactors if exact else SchemeFactors, operator.domain, operator.m.dtype
+    if domain is None or not has_factors(domain):
         return None
-    lengths = [
-        (axis.total // 2, 2) if is_mirrored(domain, a) else (axis.total, 1)
-        for a, axis in enumerate(domain.axes)
-        if axis.layer is PML and not free_space
-    ]
-    # For each PML axis: its eigenvectors once, and their products in each step, beside the transforms.
-    setup = sum(10e-9 * n**3 * parts for n, parts in lengths)
-    step = size * (40e-9 if free_space else 20e-9) + size * sum(0.2e-9 * n for n, _ in lengths)
-    # With the factors a solve takes two steps, and one and a half for each digit.
-    digits = -math.log10(rtol)
+    return kind(domain, factor_dtype(domain, dtype, rtol if exact else None))
 
-    def seconds(layout: Layout) -> float:
-        return layout.factor_seconds + count * (2 + 1.5 * digits) * (step + layout.solve_seconds(count))
 
-    # Layers make even a uniform medium take some steps for each digit.
-    if lengths and seconds(layout) < setup + count * step * 12 * digits * len(lengths):
-        return Choice(layout, None)
-    if count < FEW_SOURCES and seconds(layout.plain) < seconds(layout) + _SLAB_COMPILATION:
-        layout = layout.plain
-    break_even = seconds(layout) / (count * step)
-    # A hard problem's first digits come fastest, so a long wait has to promise more than breaking even.
-    return Choice(
-        layout, RateTest(start=int(min(break_even / 2, 48)), horizon=min(break_even, 100 + break_even / 4))
+def _chunk(factors: StencilFactors, settings: Settings) -> int:
+    samples = _CHUNK_SAMPLES["cpu" if jax.default_backend() == "cpu" else "other"]
+    usual = max(samples // math.prod(factors.domain.shape), _LEAST_CHUNK)
+    return min(settings.given_chunk or usual, settings.sources)
+
+
+def peak_bytes(factors: StencilFactors, settings: Settings) -> float:
+    """A gradient keeps the factors of every frequency, and they are copied once from where they are made."""
+    fields = _REFINEMENT_FIELDS if type(factors) is StencilFactors else _GMRES_FIELDS
+    field = math.prod(factors.domain.shape) * settings.dtype.itemsize
+    working = field * (fields * _chunk(factors, settings) + 2 * settings.sources)
+    return factors.cost(settings.sources).bytes * (settings.frequencies + 1) + working
+
+
+def require_room(factors: StencilFactors, settings: Settings) -> None:
+    rows, columns = factors.domain.shape
+    memory.require(
+        peak_bytes(factors, settings),
+        f"Factoring {rows} × {columns} samples at {settings.frequencies} frequencies",
+        'Use a smaller grid or fewer frequencies at a time, or Resolvent() with laplacian="spectral".',
+        on_device=True,
     )
 
 
-class Solvers(NamedTuple, Generic[Prepared]):
-    """Both ways to solve one right-hand side, each built from what was prepared for all of them."""
-
-    iterative: Callable[[Prepared, RateTest | None], Solver]
-    # It also takes the number of sources that go through the factors together.
-    preconditioned: Callable[[Prepared, Factored, int], Solver]
-    # The operator whose nine-point scheme is factored.
-    to_factor: Callable[[Prepared], BoundedOperator]
-
-
-class _Forward(NamedTuple, Generic[Prepared]):
-    """What the forward solve leaves for those of its derivatives."""
-
-    prepared: Prepared
-    switched: Array
-    # The factors if it switched, and otherwise zeros. None where they are not kept.
-    factored: Factored | None
+def _iteration_cost(operator: DenseOperator) -> tuple[float, float, int]:
+    """The seconds of its set-up and of a step, as `Cost` counts them, and the fewest steps for each digit."""
+    if isinstance(operator, Scatterer):
+        return 0.0, 50e-9 * operator.contrast.size, 0
+    domain = operator.domain
+    # Each PML axis has its eigenvectors, whose products add to every step, even in a uniform medium.
+    lengths = [
+        (axis.total // 2, 2) if is_mirrored(domain, a) else (axis.total, 1)
+        for a, axis in enumerate(domain.axes)
+        if axis.layer is PML
+    ]
+    step = math.prod(domain.shape) * (20e-9 + sum(0.2e-9 * n for n, _ in lengths))
+    return sum(0.015 + 10e-9 * n**3 * parts for n, parts in lengths), step, 12 * len(lengths)
 
 
-def iterate(
-    operator: BoundedOperator | Scatterer,
-    prepared: Prepared,
-    solvers: Solvers[Prepared],
-    b: Array,
-    initial: Array | None,
-    *,
-    limit: int,
-    valid: Array,
+def _patience(operator: DenseOperator, factors: StencilFactors, rtol: float, count: int) -> RateTest | None:
+    """How long an iteration may try before the factors are cheaper. None if they are so from the start."""
+    cost, digits = factors.cost(count), -math.log10(rtol)
+    set_up, step, least_steps = _iteration_cost(operator)
+    # With the factors a solve takes two steps, and one and a half for each digit.
+    factored = cost.set_up + count * (2 + 1.5 * digits) * (step + cost.application)
+    if factored < set_up + count * step * least_steps * digits:
+        return None
+    break_even = factored / (count * step)
+    # A hard problem's first digits come fastest, so a long wait has to promise more than breaking even.
+    return RateTest(start=int(min(break_even / 2, 48)), horizon=min(break_even, 100 + break_even / 4))
+
+
+def solve_dense(
+    operator: DenseOperator,
+    batch: Batch,
     settings: Settings,
-) -> Outcome:
-    """With no factors to turn to."""
-
-    @traced_once
-    def solve(
-        prepared: Prepared, b: Array, initial: Array | None, max_steps: Array, progress: Progress | None
-    ) -> Solved:
-        solver = solvers.iterative(prepared, None)
-        return solve_each(
-            solver, b, initial=initial, max_steps=max_steps, chunk=settings.chunk, progress=progress
-        )
-
-    def solve_again(prepared: Prepared, b: Array) -> Solved:
-        return solve(prepared, b, None, allowed_steps(limit), None)
-
-    solved = solve(prepared, *frozen((b, initial)), allowed_steps(limit, valid), settings.progress)
-    return with_derivatives(operator, b, solved, prepared, solve_again, settings)
-
-
-def iterate_or_switch(
-    operator: BoundedOperator | Scatterer,
-    prepared: Prepared,
-    solvers: Solvers[Prepared],
-    b: Array,
-    initial: Array | None,
     *,
-    choice: Choice,
-    limit: int,
-    valid: Array,
-    settings: Settings,
+    rtol: float,
+    max_steps: int | None,
+    iteration: Iteration | None,
+    may_factor: bool = True,
 ) -> Outcome:
-    """The forward and the adjoint solve call the same jitted functions, so each is traced once."""
-    layout, chunk = choice.layout, factored_chunk(choice.layout, settings)
+    """With no `iteration` it has to factor."""
+    if iteration is None:
+        return _solve_factored(operator, batch, settings, rtol, max_steps or _FACTORED_STEPS)
+    solver, limit, factors = iteration, max_steps or _ITERATED_STEPS, None
+    if may_factor and math.prod(batch.b.shape[1:]) >= _SMALL:
+        factors = factors_for(operator, rtol, exact=False)
+    if factors is not None and peak_bytes(factors, settings) <= memory.available(on_device=True) / 2:
+        rate_test = _patience(operator, factors, rtol, settings.sources)
+        if rate_test is None:
+            return _solve_factored(operator, batch, settings, rtol, max_steps or _FACTORED_STEPS)
+        if rate_test.start < limit:
+            second = Preconditioned(factors, rtol, _chunk(factors, settings))
+            solver = Switch(dataclasses.replace(iteration, rate_test=rate_test), second)
+            solver = InClosedBox(solver) if factors.domain.closed else solver
+    return solve_exactly(solver, operator, solver.set_up(frozen(operator)), batch, limit, settings)
 
-    @traced_once
-    def factorise(prepared: Prepared) -> Factored:
-        return Factored.of(solvers.to_factor(prepared), layout, may_call_back=settings.throw)
 
-    @traced_once
-    def try_iterating(
-        prepared: Prepared, b: Array, initial: Array | None, max_steps: Array, progress: Progress | None
-    ) -> tuple[Array, Solved]:
-        """Whether it was too slow, and how far it got. The sources after a slow one are skipped."""
-        solver = solvers.iterative(prepared, choice.rate_test)
+def _solve_factored(
+    operator: DenseOperator, batch: Batch, settings: Settings, rtol: float, max_steps: int
+) -> Outcome:
+    scheme = exact_scheme(operator)
+    factors = factors_for(operator, rtol, exact=scheme is not None)
+    assert factors is not None
+    if batch.factors is None:
+        require_room(factors, settings)
+    chunk = _chunk(factors, settings)
+    solver = Preconditioned(factors, rtol, chunk)
+    if scheme is not None:
+        # Where rounding spoils the factors, they are made again in double precision.
+        double = dataclasses.replace(factors, dtype=np.dtype(complex))
+        solver = Switch(Refinement(rtol, chunk, factors=factors), Preconditioned(double, rtol, chunk))
+    solver = InClosedBox(solver) if factors.domain.closed else solver
+    system = operator if scheme is None else scheme.stencil
+    state = solver.set_up(frozen(system), frozen(batch.factors))
+    if scheme is None:
+        return solve_exactly(solver, system, state, batch, max_steps, settings)
 
-        def attempt(slow: Array, part: tuple[Array, Array | None]) -> tuple[Array, Solved]:
-            (b, initial), steps = part, allowed_steps(max_steps, ~slow)
-            solved = solve_each(
-                solver, b, initial=initial, max_steps=steps, chunk=settings.chunk, progress=progress
-            )
-            return slow | (solved.status == Status.stalled).any(), solved
+    def fields(_: None, g: Array) -> tuple[None, Outcome]:
+        own = Batch(scheme.right_hand_side(g), batch.valid)
+        outcome = solve_exactly(solver, system, state, own, max_steps, settings)
+        v = map_chunks(lambda pair: scheme.field(*pair), (outcome.state, g), settings.chunk)
+        return None, outcome._replace(state=v)
 
-        return scan_chunks(attempt, jnp.zeros((), bool), (b, initial), settings.chunk)
-
-    @traced_once
-    def precondition(
-        prepared: Prepared,
-        factored: Factored,
-        b: Array,
-        initial: Array | None,
-        max_steps: Array,
-        progress: Progress | None,
-    ) -> Solved:
-        solver = solvers.preconditioned(prepared, factored, chunk)
-        return solve_each(solver, b, initial=initial, max_steps=max_steps, chunk=chunk, progress=progress)
-
-    def solve_again(forward: _Forward[Prepared], b: Array) -> Solved:
-        prepared, switched, kept = forward
-        slow, tried = try_iterating(prepared, b, None, allowed_steps(limit, ~switched), None)
-
-        def switch() -> Solved:
-            factored = (
-                factorise(prepared)
-                if kept is None
-                else lax.cond(switched, lambda: kept, lambda: factorise(prepared))
-            )
-            return precondition(prepared, factored, b, None, allowed_steps(limit), None)
-
-        return lax.cond(any_member(switched | slow), switch, lambda: tried)
-
-    members = frozen((b, initial))
-    slow, tried = try_iterating(prepared, *members, allowed_steps(limit, valid), settings.progress)
-    if settings.eager:
-        outcome = with_derivatives(operator, b, tried, _Forward(prepared, slow, None), solve_again, settings)
-        return outcome._replace(stopped=jnp.full(len(b), slow))
-    # A plain sweep is not kept for the adjoint: a weak medium would spend its time on filling it with zeros.
-    keep, slow = layout.width > 0, any_member(slow)
-
-    def switch() -> tuple[Solved, Factored | None]:
-        factored, left = factorise(prepared), allowed_steps(limit - jnp.max(tried.steps), valid)
-        solved = precondition(prepared, factored, *members, left, settings.progress)
-        return solved._replace(steps=solved.steps + tried.steps), factored if keep else None
-
-    def stay() -> tuple[Solved, Factored | None]:
-        shapes = jax.eval_shape(factorise, prepared) if keep else None
-        return tried, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-
-    solved, kept = lax.cond(slow, switch, stay)
-    return with_derivatives(operator, b, solved, _Forward(prepared, slow, kept), solve_again, settings)
+    return scan_chunks(fields, None, batch.b, chunk)[1]

@@ -10,8 +10,10 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arithmetic import ratio
+from jax_oft.arrays.constants import fft_for, namespace
 from jax_oft.arrays.dtypes import epsilon, real_dtype
 from jax_oft.arrays.products import along, apply_matrix
+from jax_oft.linalg.operator import Transpose
 from jax_oft.lowrank.matrix import LowRank, frobenius
 from jax_oft.operators.layers import stretch, stretched_laplacian, with_ramps
 from jax_oft.operators.problem import Helmholtz, domain_for
@@ -80,7 +82,9 @@ class BoundedOperator(eqx.Module):
         return [
             -(
                 (
-                    discrete_wavenumber(axis.basis.angles(self.kappa.dtype), self.laplacian)
+                    discrete_wavenumber(
+                        axis.basis.angles(self.kappa.dtype, namespace(self.kappa)), self.laplacian
+                    )
                     / (self.kappa * axis.spacing)
                 )
                 ** 2
@@ -92,9 +96,12 @@ class BoundedOperator(eqx.Module):
         """Into the basis, or back. PML axes are left as they are."""
         if isinstance(x, LowRank):
             return LowRank(self._factor(x.left, 0, inverse), self._factor(x.right, 1, inverse))
+        return self._dense_transform(x, inverse)
+
+    def _dense_transform(self, x: PyTree, inverse: bool) -> PyTree:
         periodic = [a for a, axis in enumerate(self.domain.axes) if isinstance(axis.basis, Fourier)]
         for start in range(0, len(periodic), 3):
-            x = (jnp.fft.ifftn if inverse else jnp.fft.fftn)(x, axes=periodic[start : start + 3])
+            x = (fft_for(x).ifftn if inverse else fft_for(x).fftn)(x, axes=periodic[start : start + 3])
         for a, axis in enumerate(self.domain.axes):
             if a not in periodic and axis.layer is not PML:
                 x = axis.basis.inverse(x, a) if inverse else axis.basis.forward(x, a)
@@ -131,6 +138,12 @@ class BoundedOperator(eqx.Module):
         if symbols:
             result += self.multiply(sum(symbols[1:], symbols[0]), v)
         return result
+
+    def field(self, v: Array) -> Array:
+        return v
+
+    def transpose(self) -> Transpose:
+        return Transpose(self)
 
     def low_rank_residual(self, v: LowRank, g: LowRank) -> Array:
         laplacian = self.transform(as_low_rank_sum(self.eigenvalues()) * self.transform(v), inverse=True)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -91,7 +92,8 @@ def _coarse(grid: Grid, m: Array, kappa: Array, outside: Array | None, laplacian
     xp = namespace(m)
     m, step = m.reshape(len(m), -1), kappa[:, None] * max(grid.spacing)
     if outside is not None:
-        m = xp.concatenate([m, xp.full((len(m), 1), outside)], 1)
+        parts = m, outside.reshape(-1, 1)
+        m = xp.concatenate([xp.broadcast_to(x, (len(step), x.shape[1])) for x in parts], 1)
     size = xp.abs(m)
     waves = xp.max(xp.where(is_opaque(m, step), 0, (size + m.real) / 2), 1)
     points = xp.min(2 * np.pi / (step[:, 0] * xp.sqrt(xp.maximum(waves, xp.min(size, 1)))))
@@ -254,11 +256,11 @@ def cautions(setting: Setting) -> list[str]:
     top, outside = m[highest if len(m) > 1 else 0], None
     thin = grazing = background = uneven = _NONE
     if isinstance(boundary, FreeSpace):
-        outside = boundary.background
-        background, uneven = (
-            _wrong_background(grid, top, kappa[highest], outside),
-            _uneven_density(grid, density),
-        )
+        outside, uneven = boundary.background.reshape(-1), _uneven_density(grid, density)
+        # Where the background is the same for all, the highest frequency feels an offset most.
+        judged = range(len(kappa)) if len(outside) > 1 else [highest]
+        found = [_wrong_background(grid, m[f % len(m)], kappa[f], outside[f % len(outside)]) for f in judged]
+        background = Caution(any(one.flag for one in found))
     else:
         thin, grazing = _of_layers(grid, m, kappa, boundary, laplacian)
     ringing = _ringing(grid, top, kappa[highest]) if top.shape == grid.shape else _NONE
@@ -286,7 +288,7 @@ def may_need_caution(setting: Setting) -> Array:
     hosts = m[(slice(None), *[slice(1)] * grid.ndim)]
     largest, contrast = jnp.sqrt(jnp.max(jnp.stack([squared(m), squared(m - hosts)]).reshape(2, -1), 1))
     suspect = (2 * np.pi / step) ** 2 < _FEWEST_POINTS[laplacian] ** 2 * jnp.maximum(
-        largest, jnp.abs(outside)
+        largest, jnp.max(jnp.abs(outside))
     )
     size = jnp.sqrt(squared(hosts))
     k, decay = highest * jnp.sqrt(size), highest * jnp.sqrt(jnp.maximum(size - hosts.real, 0) / 2)
@@ -300,7 +302,14 @@ def may_need_caution(setting: Setting) -> Array:
     if not isinstance(boundary, FreeSpace):
         thin, grazing = _of_layers(grid, m, kappa, boundary, laplacian)
         return suspect | thin.flag | grazing.flag
-    top = m[jnp.argmax(kappa) if len(m) > 1 else 0] - outside
-    offset, edges = jnp.abs(jnp.mean(_edges(top))), jnp.mean(jnp.abs(edge_values(top)))
-    suspect |= _matters(offset, highest, width, outside) | (edges > jnp.max(jnp.abs(top)) / 2)
+
+    def is_offset(m: Array, outside: Array) -> Array:
+        contrast = m - outside
+        offset, edges = jnp.abs(jnp.mean(_edges(contrast))), jnp.mean(jnp.abs(edge_values(contrast)))
+        return _matters(offset, highest, width, outside) | (edges > jnp.max(jnp.abs(contrast)) / 2)
+
+    if outside.size > 1:
+        suspect |= jax.vmap(is_offset)(jnp.broadcast_to(m, (outside.size, *m.shape[1:])), outside).any()
+    else:
+        suspect |= is_offset(m[jnp.argmax(kappa) if len(m) > 1 else 0], outside.reshape(()))
     return suspect | _uneven_density(grid, density).flag

@@ -1,24 +1,26 @@
 """Checks on the values of a problem. Traced and known values get the same ones."""
 
 import functools
+import operator
 import warnings
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from jax_oft.arrays.arithmetic import is_finite
 from jax_oft.arrays.batching import any_member
-from jax_oft.arrays.callbacks import on_host_when_run
+from jax_oft.arrays.callbacks import on_host
 from jax_oft.arrays.constants import is_traced, namespace, to_host, under_jit
 from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.products import index_along
 from jax_oft.lowrank.matrix import LowRank, coarse
 from jax_oft.operators.cautions import Setting, cautions, may_need_caution
+from jax_oft.operators.damping import is_wavenumber, real_wave
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import Grid, slabs_of
 from jax_oft.space.sources import Source, is_plane_waves
@@ -41,8 +43,7 @@ class Findings(NamedTuple):
 def _samples(m: Array | LowRank, ndim: int) -> Array:
     """m with one leading axis. A `LowRank` is judged on a sub-grid that includes its edges."""
     if isinstance(m, LowRank):
-        # The last term is 0, or NaN if any entry of the factors is not finite.
-        return coarse(m)[None] + 0 * (jnp.sum(m.left) + jnp.sum(m.right))
+        return coarse(m)[None]
     return m.reshape((1,) * (ndim + 1 - m.ndim) + m.shape)
 
 
@@ -60,26 +61,28 @@ def _has_gain(m: Array) -> Array:
 
 
 def _with_leading_axes(setting: Setting) -> Setting:
-    return setting._replace(m=_samples(setting.m, setting.grid.ndim), kappa=setting.kappa.reshape(-1))
+    """And with a real κ."""
+    m, kappa, boundary = _samples(setting.m, setting.grid.ndim), setting.kappa.reshape(-1), setting.boundary
+    if isinstance(boundary, FreeSpace):
+        boundary = jax.tree.map(lambda background: real_wave(kappa, background.reshape(-1))[1], boundary)
+    kappa, m = real_wave(kappa, m)
+    return setting._replace(m=m, kappa=kappa, boundary=boundary)
 
 
 def _inspect(setting: Setting) -> Findings:
-    setting = _with_leading_axes(setting)
+    given, setting = setting, _with_leading_axes(setting)
     grid, m, kappa, boundary, _, density = setting
     xp = namespace(m)
     outside = boundary.background if isinstance(boundary, FreeSpace) else m[(0,) * m.ndim]
-    # 0·m is NaN unless m is finite, so one pass finds that too.
-    largest = xp.max(m.real + 0 * m.real + 0 * m.imag, axis=tuple(range(1, m.ndim)))
-    finite = xp.isfinite(largest).all() & xp.isfinite(outside)
-    largest = xp.maximum(largest, xp.maximum(outside.real, 0))
+    finite = functools.reduce(operator.and_, map(is_finite, jax.tree.leaves((given.m, given.boundary))))
+    largest = xp.maximum(xp.max(m.real, axis=tuple(range(1, m.ndim))), xp.maximum(outside.real, 0))
     points = xp.min(2 * np.pi / (kappa * max(grid.spacing) * xp.sqrt(largest)))
-
     gain = _has_gain(m)
     if isinstance(boundary, FreeSpace):
-        gain |= outside.imag < 0
+        gain |= (outside.imag < 0).any()
     status = first_failure(
         (~finite, Status.nonfinite_medium),
-        (~(xp.isfinite(kappa) & (kappa > 0)).all(), Status.bad_kappa),
+        (~is_wavenumber(given.kappa).all(), Status.bad_kappa),
         (density is not None and ~(xp.isfinite(density) & (density.real > 0)).all(), Status.bad_density),
         (gain, Status.gain),
         (points < 2, Status.undersampled),
@@ -179,7 +182,7 @@ def status_with_warnings(setting: Setting) -> Array:
 
     def warn() -> Array:
         shape = jax.ShapeDtypeStruct((), zero.dtype)
-        return on_host_when_run(lambda arrays: _warn(eqx.combine(arrays, rest)), shape, arrays)
+        return on_host(lambda arrays: _warn(eqx.combine(arrays, rest)), shape, arrays)
 
     return findings.status + lax.cond(any_member(findings.suspect), warn, lambda: zero)
 
@@ -199,7 +202,7 @@ def warn_of_buried_sources(grid: Grid, m: Array | LowRank, kappa: Array, source:
     positions = positions_of(to_host(source), grid).reshape(-1, grid.ndim)
     cells = np.rint((np.asarray(positions) - np.array(grid.origin)) / np.array(grid.spacing))
     local = _at_cells(m, cells[((cells >= 0) & (cells < grid.shape)).all(1)].astype(int))
-    step = np.asarray(kappa).reshape(-1, 1) * max(grid.spacing)
+    step = np.abs(np.asarray(kappa)).reshape(-1, 1) * max(grid.spacing)
     unresolved, lossy = np.abs(local) * step**2 > (2 * np.pi / 3) ** 2, np.abs(local) > 1.5 * np.real(local)
     if (unresolved & lossy).any():
         text = "A source lies in a lossy region whose decay the grid does not resolve. Use a finer spacing."

@@ -9,7 +9,8 @@ from jaxtyping import Array
 
 from jax_oft.arrays.arithmetic import squared
 from jax_oft.arrays.constants import namespace, table
-from jax_oft.arrays.products import along, apply_matrix
+from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.products import along, apply_matrix, index_along
 from jax_oft.lowrank.factors import block
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.bases import Laplacian, Standing
@@ -67,10 +68,11 @@ def _index(m: Array) -> Array:
 
 def fastest_index(faces: Array) -> Array:
     """Smoothly, nearly the least index along the last axis. Samples next to m = 0 carry no wave."""
-    mean = jnp.mean(squared(faces), -1, keepdims=True)
+    xp = namespace(faces)
+    mean = xp.mean(squared(faces), -1, keepdims=True)
     sizes = squared(faces) + 1e-4 * mean / (1 + mean) + 1e-12
-    least = lax.stop_gradient(jnp.min(sizes, -1, keepdims=True))
-    return (least[..., 0] * jnp.mean((least / sizes) ** 2, -1) ** -0.5) ** 0.25
+    least = frozen(xp.min(sizes, -1, keepdims=True))
+    return (least[..., 0] * xp.mean((least / sizes) ** 2, -1) ** -0.5) ** 0.25
 
 
 def pml_decay(domain: Domain, a: int, wavenumber: Array) -> Array:
@@ -93,14 +95,12 @@ def stretch(domain: Domain, a: int, m: Array, kappa: Array, symmetric: bool) -> 
 
     Its real part moves the far wall away, which steepens grazing waves and damps evanescent ones.
     """
-    axis = domain.axes[a]
-    faces = (
-        jnp.stack([lax.index_in_dim(m, end, a).ravel() for end in (0, -1)]) if m.ndim else jnp.full((2, 1), m)
-    )
-    wavenumber = kappa * jnp.broadcast_to(fastest_index(faces.ravel() if symmetric else faces), 2)
+    xp, axis = namespace(m, kappa), domain.axes[a]
+    faces = xp.stack([index_along(m, a, end).ravel() for end in (0, -1)]) if m.ndim else xp.full((2, 1), m)
+    wavenumber = kappa * xp.broadcast_to(fastest_index(faces.ravel() if symmetric else faces), 2)
     strength = PML_STRETCH * pml_decay(domain, a, wavenumber) / (wavenumber * axis.spacing)
     nodes, midpoints = (
-        1 + jnp.sum(strength[:, None] * jnp.asarray(_profiles(axis, x), kappa.dtype), 0)
+        1 + xp.sum(strength[:, None] * xp.asarray(_profiles(axis, x), kappa.dtype), 0)
         for x in (np.arange(axis.total), np.arange(axis.total + 1) - 0.5)
     )
     return nodes, midpoints

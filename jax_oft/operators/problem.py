@@ -21,7 +21,8 @@ class Helmholtz(eqx.Module):
 
     `m` is the *square* of the refractive index: a scalar, an array of the grid's shape, or a `LowRank`.
     Im m > 0 absorbs. `kappa` is the wavenumber where m = 1. A vector of F wavenumbers puts a leading axis
-    of length F on every result, and `m` may then have that axis too.
+    of length F on every result, and `m` may then have that axis too. A complex κ, with Im κ ≥ 0, gives the
+    transform of a field that is damped in time.
 
     `laplacian` is "spectral", "fd2" (second differences), or in 2D "compact": nine points with no dispersion,
     which is the fastest for many sources.
@@ -52,7 +53,7 @@ class Helmholtz(eqx.Module):
         if laplacian not in ("spectral", "fd2", "compact"):
             raise ValueError(f'laplacian must be "spectral", "fd2" or "compact", not {laplacian!r}.')
         self.grid, self.laplacian = grid, laplacian
-        self.kappa = as_inexact(kappa, "kappa", real=True, known=True)
+        self.kappa = as_inexact(kappa, "kappa", known=True)
         if self.kappa.ndim > 1 or self.kappa.size == 0:
             raise ValueError(f"kappa must be a number or a vector, but its shape is {self.kappa.shape}.")
         self.m = _medium(m, "m", grid, self.kappa.shape)
@@ -65,6 +66,11 @@ class Helmholtz(eqx.Module):
         if isinstance(boundary, FreeSpace) and (laplacian != "spectral" or grid.ndim > 3):
             raise ValueError(
                 'FreeSpace needs laplacian="spectral" and at most 3 axes. Otherwise use PML() or Absorbing().'
+            )
+        if isinstance(boundary, FreeSpace) and boundary.background.shape not in ((), self.kappa.shape):
+            raise ValueError(
+                f"The background has {boundary.background.size} values. Give one, or one for each kappa, "
+                f"whose shape is {self.kappa.shape}."
             )
         if laplacian == "compact":
             _check_compact(self)

@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.slabs import DeviceSlabs
+from jax_oft.linalg.operator import Transpose
 from jax_oft.lowrank.matrix import as_dense
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.density import Density
 from jax_oft.operators.problem import Helmholtz
+from jax_oft.operators.radiation import Radiation
 from jax_oft.space.boundaries import PML, FreeSpace, per_side
-from jax_oft.space.domain import domain_of
-from jax_oft.space.green import convolve
+from jax_oft.space.domain import Domain, domain_of
 from jax_oft.space.grid import Grid, slabs_of
 
 # The cells of the PML around the preconditioner, whose reflections only add steps.
@@ -28,30 +29,49 @@ _LAYER = 10
 
 class Scatterer(eqx.Module):
     contrast: Array
-    multiplier: Array
-    # In 2D, the same medium inside a thin PML, whose factors can precondition.
-    enclosed: BoundedOperator | None
-    slabs: DeviceSlabs | None = eqx.field(static=True, default=None)
+    radiation: Radiation
 
-    def radiate(self, w: Array) -> Array:
-        return convolve(self.multiplier, w, w.shape, self.slabs)
+    @property
+    def slabs(self) -> DeviceSlabs | None:
+        return slabs_of(self.radiation.grid)
+
+    def field(self, w: Array) -> Array:
+        return self.radiation.radiate(w)
 
     def evaluate(self, w: Array) -> tuple[Array, Array]:
         """The left-hand side, and the field."""
-        v = self.radiate(w)
+        v = self.field(w)
         return w + self.contrast * v, v
 
     def apply(self, w: Array) -> Array:
         return self.evaluate(w)[0]
 
+    def transpose(self) -> Transpose:
+        """`(I + L⁻¹V) y = c` has the solution `c - L⁻¹w`, where w solves the forward equation for `V·c`."""
+        return Transpose(self, source=lambda c: self.contrast * c, answer=lambda c, field: c - field)
 
-def enclose(problem: Helmholtz, contrast: Array, background: Array) -> BoundedOperator | None:
-    if problem.grid.ndim != 2 or slabs_of(problem.grid) is not None:
-        return None
-    contrast, background, kappa = frozen((contrast, background, problem.kappa))
-    domain = domain_of(Grid([n + 2 for n in contrast.shape], problem.grid.spacing), per_side(PML(_LAYER), 2))
-    empty = BoundedOperator.on(domain, background, kappa, "compact", contrast.dtype)
-    return dataclasses.replace(empty, m=empty.m + domain.pad(jnp.pad(contrast, 1)))
+    @property
+    def enclosure(self) -> Domain | None:
+        """In 2D, the grid with a rim of the background, inside a thin PML."""
+        grid = self.radiation.grid
+        if grid.ndim != 2 or self.slabs is not None:
+            return None
+        return domain_of(Grid([n + 2 for n in grid.shape], grid.spacing), per_side(PML(_LAYER), 2))
+
+    @property
+    def margins(self) -> list[tuple[int, int]]:
+        """From the grid to its enclosure."""
+        assert self.enclosure is not None
+        return [(axis.padding[0] + 1, axis.padding[1] + 1) for axis in self.enclosure.axes]
+
+    def enclosed(self) -> BoundedOperator:
+        """The same medium in that enclosure, whose factors can precondition."""
+        assert self.enclosure is not None
+        radiation, contrast = self.radiation, self.contrast
+        empty = BoundedOperator.on(
+            self.enclosure, radiation.background, radiation.kappa, "compact", contrast.dtype
+        )
+        return dataclasses.replace(empty, m=empty.m + namespace(contrast).pad(contrast, self.margins))
 
 
 def contrast_of(problem: Helmholtz, dtype: np.dtype) -> Array:

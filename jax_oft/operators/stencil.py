@@ -3,15 +3,14 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays.arithmetic import reciprocal
 from jax_oft.arrays.constants import namespace, opaque
 from jax_oft.arrays.products import along, index_along
-from jax_oft.linalg.nine_point import NinePoint
+from jax_oft.linalg.nine_point import NinePoint, Taps
+from jax_oft.linalg.operator import Transpose
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.dispersion import Weights, coefficients
 from jax_oft.space.bases import Standing
@@ -30,22 +29,22 @@ class Local(eqx.Module):
     wraps: tuple[bool, bool] = eqx.field(static=True)
 
     def apply(self, g: Array) -> Array:
-        wide = self.share * g
-        for a, wraps in enumerate(self.wraps):
-            wide = jnp.pad(
-                wide, [(1, 1) if b == a else (0, 0) for b in range(2)], "wrap" if wraps else "constant"
+        """On the last two axes."""
+        xp, wide = namespace(g, self.share), self.share * g
+        for a, wraps in enumerate(self.wraps, g.ndim - 2):
+            wide = xp.pad(
+                wide, [(1, 1) if b == a else (0, 0) for b in range(g.ndim)], "wrap" if wraps else "constant"
             )
 
         def second(v: Array, a: int) -> Array:
-            (ratio, first, last), n = (self.x, self.y)[a], v.shape[a] - 2
-            middle = jnp.asarray(
-                np.r_[first, [-2.0] * n][:n] + np.r_[[0.0] * (n - 1), last + 2], self.share.real.dtype
-            )
-            low, own, high = (lax.slice_in_dim(v, i, i + n, 1, a) for i in range(3))
-            return ratio * (low + high + along(middle, a, 2) * own)
+            (ratio, first, last), axis = (self.x, self.y)[a], g.ndim - 2 + a
+            n = v.shape[axis] - 2
+            middle = np.r_[first, [-2.0] * n][:n] + np.r_[[0.0] * (n - 1), last + 2]
+            low, own, high = (index_along(v, axis, slice(i, i + n)) for i in range(3))
+            return ratio * (low + high + along(xp.asarray(middle, self.share.real.dtype), a, 2) * own)
 
         along_y, w = second(wide, 1), self.weights
-        coupled = second(w.x * wide[:, 1:-1] + w.mixed * along_y, 0) + w.y * along_y[1:-1]
+        coupled = second(w.x * wide[..., 1:-1] + w.mixed * along_y, 0) + w.y * along_y[..., 1:-1, :]
         return self.diagonal * g + self.share * coupled
 
 
@@ -54,10 +53,27 @@ def _second_difference(axis: Axis, ratio: float) -> tuple[float, float, float]:
     return ratio, -1.0 - walls[0], -1.0 - walls[1]
 
 
-class Scheme(NamedTuple):
-    """`A⁻¹ = (κh)²·(S·P⁻¹·S + D)`, where P is `matrix`, S is `scale` and D is `local`."""
+class Stencil(eqx.Module):
+    """A scheme's matrix, as a system to solve."""
 
-    matrix: NinePoint
+    taps: Taps
+    # (κh)²·m, which is m on the matrix's scale.
+    m: Array
+
+    def apply(self, w: Array) -> Array:
+        return self.taps.apply(w)
+
+    def field(self, w: Array) -> Array:
+        return w
+
+    def transpose(self) -> Transpose:
+        return Transpose(self)
+
+
+class Scheme(NamedTuple):
+    """`A⁻¹ = (κh)²·(S·P⁻¹·S + D)`, where P is `stencil`, S is `scale` and D is `local`."""
+
+    stencil: Stencil
     scale: Array
     local: Local | None
     step_squared: Array
@@ -114,17 +130,18 @@ def _assemble(weights: Weights, x: _Line, y: _Line) -> NinePoint:
     )
 
 
-def scheme_for(operator: BoundedOperator, damping: float = 0.0) -> Scheme:
-    """`damping` adds that share of |m| to Im m."""
+def scheme_for(operator: BoundedOperator) -> Scheme:
     xp = namespace(operator.m)
     axes, m = operator.domain.axes, xp.broadcast_to(operator.m, operator.domain.shape)
     h = max(axis.spacing for axis in axes)
     ratios, step_squared = ((h / axes[0].spacing) ** 2, (h / axes[1].spacing) ** 2), (operator.kappa * h) ** 2
     lines = [_line(*parts, m) for parts in zip(axes, operator.stretches, ratios, strict=True)]
-    q = step_squared * (m + 1j * damping * xp.abs(m) if damping else m)
+    q = step_squared * m
     if operator.laplacian == "fd2":
         one = xp.ones((), m.dtype)
-        return Scheme(_assemble(Weights(q, one, one, 0 * one), *lines), one, None, step_squared)
+        return Scheme(
+            Stencil(_assemble(Weights(q, one, one, 0 * one), *lines).taps(), q), one, None, step_squared
+        )
     found = coefficients(q, ratios)
     differences = [_second_difference(axis, ratio) for axis, ratio in zip(axes, ratios, strict=True)]
     local = Local(
@@ -135,7 +152,9 @@ def scheme_for(operator: BoundedOperator, damping: float = 0.0) -> Scheme:
         differences[1],
         (axes[0].wraps, axes[1].wraps),
     )
-    return Scheme(_assemble(found.stencil, lines[0], lines[1]), found.scale, local, step_squared)
+    return Scheme(
+        Stencil(_assemble(found.stencil, lines[0], lines[1]).taps(), q), found.scale, local, step_squared
+    )
 
 
 def is_exact(operator: BoundedOperator) -> bool:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Complex, Float, PyTree
 
 from jax_oft.arrays.constants import is_traced, namespace, to_host
 from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.operators.damping import is_wavenumber, real_wave
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.operators.radiation import Radiation, radiation_at
 from jax_oft.space.boundaries import FreeSpace
@@ -26,34 +27,43 @@ _MOST_ENTRIES = 2**21
 _CONVOLUTION_COST = 4
 
 
-def _known_waves(problem: Helmholtz) -> tuple[tuple[float, ...], complex] | None:
-    """The wavenumbers and the background, as plain numbers."""
+def _known_waves(problem: Helmholtz) -> tuple[tuple[float, ...], tuple[complex, ...]] | None:
+    """The real wavenumbers and the background of each, as plain numbers."""
     if (
         not isinstance(problem.boundary, FreeSpace)
         or is_traced(problem.kappa, problem.boundary)
         or slabs_of(problem.grid)
     ):
         return None
-    grid, kappa = problem.grid, np.asarray(problem.kappa).ravel()
+    grid, kappa = problem.grid, to_host(problem.kappa).ravel()
     # The kernel's quadrature spans the grid's diameter along every axis.
     diameter = math.hypot(*np.multiply(grid.shape, grid.spacing))
     nodes = math.prod((n + diameter / h) / 2 for n, h in zip(grid.shape, grid.spacing, strict=True))
     entries = max(nodes, 2**grid.ndim * math.prod(grid.shape))
-    if kappa.size * entries > _MOST_ENTRIES or not (np.isfinite(kappa) & (kappa > 0)).all():
+    if kappa.size * entries > _MOST_ENTRIES or not is_wavenumber(kappa).all():
         return None
-    return tuple(kappa.tolist()), np.asarray(problem.boundary.background).item()
+    kappa, background = real_wave(
+        kappa, namespace(kappa).broadcast_to(to_host(problem.boundary.background), kappa.shape)
+    )
+    return tuple(kappa.tolist()), tuple(background.tolist())
 
 
-@functools.lru_cache(maxsize=4, typed=True)
-def _radiations(grid: Grid, kappa: tuple[float, ...], background: complex) -> list[Radiation]:
+@functools.lru_cache(maxsize=4)
+def _radiations(
+    grid: Grid, kappa: tuple[float, ...], background: tuple[complex, ...], kind: type
+) -> list[Radiation]:
+    """`kind` keeps a real background apart from an equal complex one."""
     with np.errstate(all="ignore"):
-        return [radiation_at(grid, *map(namespace().asarray, (one, background))) for one in kappa]
+        return [
+            radiation_at(grid, *map(namespace().asarray, pair))
+            for pair in zip(kappa, background, strict=True)
+        ]
 
 
 def _on_host(problem: Helmholtz) -> list[Radiation] | None:
     if (known := _known_waves(problem)) is None:
         return None
-    return _radiations(problem.grid, *known)
+    return _radiations(problem.grid, *known, type(known[1][0]))
 
 
 def _stacked(parts: Sequence[PyTree], dtype: np.dtype) -> PyTree:

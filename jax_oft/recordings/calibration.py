@@ -9,11 +9,12 @@ from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import Grid
 
 
-def incident_field(experiment: Experiment, background: complex | float) -> np.ndarray:
+def incident_field(experiment: Experiment, background: complex | float | np.ndarray) -> np.ndarray:
     """What the receivers would record with no object."""
     data, ndim = np.asarray(experiment.data), experiment.receivers.shape[1]
-    point = Grid((2,) * ndim, 0.1 / float(np.max(experiment.kappa) * abs(background) ** 0.5))
-    empty = Helmholtz(point, background, experiment.kappa, FreeSpace(background))
+    point = Grid((2,) * ndim, 0.1 / float(np.max(np.asarray(experiment.kappa) * np.abs(background) ** 0.5)))
+    m = np.reshape(background, (-1, *[1] * ndim)) if np.ndim(background) else background
+    empty = Helmholtz(point, m, experiment.kappa, FreeSpace(background))
     incident = np.asarray(solve(empty, experiment.sources).at(experiment.receivers)).reshape(data.shape)
     return incident
 

@@ -130,7 +130,7 @@ def _without_outliers(experiment: Experiment, lines: np.ndarray | None) -> Exper
     return with_data(experiment, experiment.data, np.where(outliers, 0, np.asarray(experiment.weights)))
 
 
-def _calibrated(recording: Recording, background: complex | float) -> Recording:
+def _calibrated(recording: Recording, background: complex | float | np.ndarray) -> Recording:
     """Total fields around an object, with their scattered part."""
     experiment, unknown = recording.experiment, recording.unknown_amplitudes
     incident = incident_field(experiment, background)
@@ -197,4 +197,8 @@ def condition(measured: Measurements, request: Request) -> Recording:
     layered = (
         has_point_sources(experiment) and _in_layers(antennas, request) and (timed or request.start_in_speeds)
     )
-    return recording if layered else _calibrated(recording, request.background)
+    return (
+        recording
+        if layered and request.bath is None
+        else _calibrated(recording, request.background_at(experiment.kappa))
+    )

@@ -8,6 +8,7 @@ import scipy.spatial
 
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.task import alone_then_together
+from jax_oft.inverse.verdict.checks import Unsuited
 from jax_oft.recordings.request import Request
 from jax_oft.space.boundaries import Dirichlet, Neumann, Periodic, Sides
 from jax_oft.space.grid import Grid
@@ -40,7 +41,7 @@ def find_extent(experiment: Experiment, index: float) -> np.ndarray:
     half = 0.9 * np.linalg.norm(antennas - center, axis=1).min() / np.sqrt(ndim)
     wavenumbers = np.asarray(experiment.kappa) * index
     if half * wavenumbers.max() < 1:
-        raise ValueError(
+        raise Unsuited(
             "The antennas do not surround the object, so its place is unknown. "
             "Give the region to image (--extent)."
         )
@@ -203,7 +204,7 @@ def highest_wavenumber(box: np.ndarray, request: Request) -> float:
 
 def warn_of_unresolved(usable: int, count: int, remedy: str) -> None:
     if not usable:
-        raise ValueError("The grid is too coarse for every frequency. Give a smaller --spacing or --extent.")
+        raise Unsuited("The grid is too coarse for every frequency. Give a smaller --spacing or --extent.")
     if usable < count:
         text = f"The grid is too coarse for the {count - usable} highest frequencies, which are left out."
         warnings.warn(f"{text} A smaller {remedy} takes them in.", stacklevel=5)

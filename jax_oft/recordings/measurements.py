@@ -13,16 +13,16 @@ from jax_oft.recordings.traces import Traces
 class Measurements:
     """An experiment, with what its file says about the scene.
 
-    `background` is m around the object, or None if the medium reaches the edges. `extent` is a (low, high)
-    pair per axis that holds the object, and `least_m` a bound on Re m, if known. `lines` has the shape of the
-    data, and gives each datum's line in a text file. `polarisation` is "tm" or "te", "unstated" for
-    electromagnetic data that do not say, or None if the file has nothing on it. `speed` is the wave speed
-    where m = 1, if known, and `quantity` what the file's user thinks in: "m", "permittivity", "index" or
-    "speed".
+    `background` is m around the object, perhaps for each frequency, or None if the medium reaches the edges.
+    `extent` is a (low, high) pair per axis that holds the object, and `least_m` a bound on Re m, if known.
+    `lines` has the shape of the data, and gives each datum's line in a text file. `polarisation` is "tm" or
+    "te", "unstated" for electromagnetic data that do not say, or None if the file has nothing on it. `speed`
+    is the wave speed where m = 1, if known, and `quantity` what the file's user thinks in: "m",
+    "permittivity", "index" or "speed".
     """
 
     experiment: Experiment
-    background: complex | float | None = 1.0
+    background: complex | float | np.ndarray | None = 1.0
     extent: np.ndarray | None = None
     least_m: float | None = None
     lines: np.ndarray | None = None

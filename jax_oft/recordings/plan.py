@@ -2,18 +2,19 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
 
 from jax_oft import files
-from jax_oft.inverse.loop import Reporter, run_task
-from jax_oft.inverse.loss import Loss, sampled
+from jax_oft.inverse.descent import Descent
+from jax_oft.inverse.loop import Optimiser, Reporter, run_fit
+from jax_oft.inverse.loss import sampled
 from jax_oft.inverse.result import FitResult
-from jax_oft.inverse.task import Stage, Task
-from jax_oft.inverse.view_steps import ViewSteps
+from jax_oft.inverse.task import Plan, Stage, task_of
+from jax_oft.inverse.views.stages import ViewFit
 from jax_oft.recordings import stored_plan
 from jax_oft.recordings.geometry import samples_of
 from jax_oft.recordings.request import Request
@@ -28,25 +29,9 @@ def _hertz(kappa: float, speed: float) -> tuple[str, float]:
 
 
 @dataclasses.dataclass(frozen=True)
-class FitPlan:
+class FitPlan(Plan):
     """The arguments of `fit` that were chosen. Print it to see them, and `run` it."""
 
-    loss: Loss
-    start: PyTree
-    stages: Sequence[Stage]
-    steps: int
-    bounds: tuple[PyTree, PyTree]
-    fixed: np.ndarray | None = None
-    # What was chosen or assumed, and what to try if the fit is poor.
-    notes: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
-    illumination: bool = False
-    # Measured data have a floor of noise. A stage ends once five steps gain less than this share.
-    tolerance: float = 0.04
-    quantity: str = "m"
-    speed: float | None = None
-    # Flags for the data that judge the fit. They broadcast to (frequencies, sources, receivers).
-    held_out: np.ndarray | None = None
     # Whether it takes steps on a few views at a time. Then `steps` counts passes over all views.
     by_views: bool = False
     _origin: "Origin | None" = None
@@ -108,9 +93,7 @@ class FitPlan:
         if (plan := self.resuming(checkpoint)) is not self:
             return plan.run(checkpoint=checkpoint, progress=progress)
         stored = None if checkpoint is None else self._stored()
-        return run_task(
-            task_of(self), checkpoint=checkpoint, progress=progress, plan=stored, causes=self.doubts
-        )
+        return run_fit(optimiser_for(self), checkpoint=checkpoint, progress=progress, stored_plan=stored)
 
 
 class Origin(NamedTuple):
@@ -124,19 +107,9 @@ class Origin(NamedTuple):
     begun_with: Callable[[dict[str, np.ndarray]], FitPlan | None]
 
 
-def task_of(plan: FitPlan) -> Task:
-    return Task(
-        loss=plan.loss,
-        start=plan.start,
-        stages=plan.stages,
-        steps=plan.steps,
-        tolerance=plan.tolerance,
-        bounds=plan.bounds,
-        fixed=plan.fixed,
-        illumination=plan.illumination,
-        held_out=None if plan.held_out is None else np.array(plan.held_out, bool, ndmin=3),
-        optimizer=ViewSteps() if plan.by_views else None,
-    )
+def optimiser_for(plan: FitPlan, *, brief: bool = False) -> Optimiser:
+    """`brief` is for a trial."""
+    return ViewFit(task_of(plan), brief=brief) if plan.by_views else Descent(task_of(plan))
 
 
 def in_users_terms(plan: FitPlan, request: Request) -> FitPlan:

@@ -1,52 +1,42 @@
 """What a user asked of a fit."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
-from jax_oft.recordings.measurements import Measurements
-from jax_oft.space.media import medium_from
+from jax_oft.arrays.arguments import all_positive, as_count
+from jax_oft.arrays.constants import to_host
+from jax_oft.inverse.parameters import Bath
+from jax_oft.recordings.measurements import Measurements, TimeRecords
+from jax_oft.recordings.options import FitOptions
+from jax_oft.space.boundaries import FreeSpace
+from jax_oft.space.media import as_polarisation, medium_from
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Request:
-    """The options of `plan_fit`, checked, with what the file says in place of those that were left out."""
+class Request(FitOptions):
+    """The options, checked, with what the file says in place of those that were left out.
 
-    # The region to image, as a (low, high) pair for each axis.
-    extent: np.ndarray | None
-    # Whether that is the user's, rather than a file's bound on where the object can be.
+    An open question, such as the material, is None until an option, the file or a trial has answered it.
+    """
+
+    # These have another form than as they were given: (low, high) pairs, and samples of m.
+    extent: np.ndarray | None  # pyright: ignore[reportGeneralTypeIssues, reportIncompatibleVariableOverride]
+    start: np.ndarray | None  # pyright: ignore[reportGeneralTypeIssues, reportIncompatibleVariableOverride]
+    # At the lowest frequency. None if the medium reaches the edges.
+    background: complex | float | None  # pyright: ignore[reportGeneralTypeIssues, reportIncompatibleVariableOverride]
+    conjugate: bool | None  # pyright: ignore[reportGeneralTypeIssues, reportIncompatibleVariableOverride]
+    quantity: str  # pyright: ignore[reportGeneralTypeIssues, reportIncompatibleVariableOverride]
+    # Whether the extent is the user's, rather than a file's bound on where the object can be.
     own_extent: bool
-    spacing: float | None
-    # Counted from 1 for the lowest.
-    frequencies: Sequence[int] | None
-    # In Hz.
-    band: tuple[float, float] | None
-    steps: int | None
-    tv: float | None
-    robust: float | None
-    lossless: bool
-    min_m: float | None
-    max_m: float | None
-    unknown_amplitudes: bool
-    # m around the object, or None if the medium reaches the edges.
-    background: complex | float | None
-    # Samples of m that span the extent.
-    start: np.ndarray | None
     start_in_speeds: bool
-    fixed_above: float | None
-    boundary: str | None
-    # The open questions. Each is None until an option, the file or a trial has answered it.
-    polarisation: str | None
-    conjugate: bool | None
-    rotation: str | None
-    material: str | None
-    free_surface: bool | None
-    spreading: str | None
-    smoothing: float | None
-    # What the result is shown as, and the wave speed where m = 1.
-    quantity: str
+    # If the background differs by frequency.
+    bath: Bath | None
+    # The wave speed where m = 1.
     speed: float | None
 
     def bounds(
@@ -54,6 +44,10 @@ class Request:
     ) -> tuple[float | None, float | None]:
         """The user's bounds on Re m, or else these."""
         return lower if self.min_m is None else self.min_m, upper if self.max_m is None else self.max_m
+
+    def background_at(self, kappa: Array) -> Any:
+        """A number, unless it differs by frequency."""
+        return self.background if self.bath is None else self.bath.at(to_host(kappa))
 
     @property
     def in_free_space(self) -> bool:
@@ -68,13 +62,7 @@ class Request:
         )
 
 
-def one_of(value: str | None, name: str, *choices: str) -> str | None:
-    if value is not None and str(value).lower() not in choices:
-        raise ValueError(f"{name} must be {' or '.join(choices)}, not {value!r}.")
-    return None if value is None else str(value).lower()
-
-
-def start_as_m(start: ArrayLike | None, quantity: str, speed: float | None) -> np.ndarray | None:
+def _start_as_m(start: ArrayLike | None, quantity: str, speed: float | None) -> np.ndarray | None:
     if start is not None and quantity == "speed" and speed is None:
         raise ValueError(
             "A start in speeds needs the speed at which the data have m = 1 (--reference-speed)."
@@ -82,7 +70,7 @@ def start_as_m(start: ArrayLike | None, quantity: str, speed: float | None) -> n
     return None if start is None else medium_from(np.asarray(start), quantity, speed)[0]
 
 
-def rising_pairs(values: ArrayLike | Sequence, name: str, shape: tuple[int, ...]) -> np.ndarray:
+def _rising_pairs(values: ArrayLike | Sequence, name: str, shape: tuple[int, ...]) -> np.ndarray:
     values = np.asarray(values, float)
     if (
         values.size != np.prod(shape)
@@ -95,7 +83,7 @@ def rising_pairs(values: ArrayLike | Sequence, name: str, shape: tuple[int, ...]
     return values.reshape(shape)
 
 
-def result_quantity(measured: Measurements, asked: str | None) -> str:
+def _result_quantity(measured: Measurements, asked: str | None) -> str:
     quantity = measured.quantity if asked is None or asked == "m" else asked
     if quantity not in ("m", "permittivity", "index", "speed") or (
         quantity == "speed" and not measured.speed
@@ -104,3 +92,72 @@ def result_quantity(measured: Measurements, asked: str | None) -> str:
             f'quantity must be "m", "index", or with --reference-speed "speed", not {quantity!r}.'
         )
     return quantity
+
+
+def _polarisation(stated: str | None, given: str | None) -> str | None:
+    """None if neither the user nor the file says."""
+    stated = stated if stated in ("tm", "te") else None
+    chosen = stated if given is None else as_polarisation(given)
+    if stated is not None and chosen != stated:
+        warnings.warn(f"The file says {stated.upper()}, but --polarisation {given} is used.", stacklevel=4)
+    return chosen
+
+
+def request_for(measured: Measurements, options: FitOptions) -> Request:
+    checked, detector, timed = (
+        options.checked(),
+        measured.experiment.detector,
+        isinstance(measured, TimeRecords),
+    )
+    around = measured.background if options.background is None else options.background
+    bath, kappa = None, np.asarray(measured.experiment.kappa)
+    if np.iscomplexobj(kappa):
+        raise ValueError("These data have a complex kappa. Fit them with Experiment and fit in Python.")
+    if isinstance(around, np.ndarray):
+        order = np.argsort(kappa)
+        bath = Bath(tuple(kappa[order].tolist()), tuple(FreeSpace(around[order] + 0j).background.tolist()))
+        around = bath.m[0]
+        if options.lossless or checked["material"] == "conductor" or options.boundary:
+            raise ValueError(
+                "The background differs by frequency. Leave out --lossless, --material and --boundary, or "
+                "give one --background."
+            )
+    if around is None and options.start is None:
+        raise ValueError(
+            "The data come from a medium with no uniform background. Give a starting medium (--start), "
+            "or --background."
+        )
+    if options.free_surface is not None and options.boundary is not None:
+        raise ValueError("--boundary says whether there is a free surface. Give only one of them.")
+    if options.rotation is not None and (detector is None or detector.angles is None):
+        raise ValueError("--rotation is for a sinogram with angles. Leave it out.")
+    if options.conjugate and checked["time_convention"] == "physics":
+        raise ValueError("--conjugate means --time-convention engineering. Give only one of them.")
+    convention = "engineering" if options.conjugate else checked["time_convention"]
+    box, ndim = (
+        measured.extent if options.extent is None else options.extent,
+        measured.experiment.receivers.shape[1],
+    )
+    # A crooked line of traces has three coordinates, and may be fitted in a section that has two.
+    ndim = 2 if timed and ndim == 3 and np.size(np.asarray(box)) == 4 else ndim
+    shown = _result_quantity(measured, options.quantity)
+    resolved = {
+        "extent": None if box is None else _rising_pairs(box, "--extent", (ndim, 2)),
+        "band": None if options.band is None else tuple(_rising_pairs(options.band, "--band", (2,))),
+        "steps": None if options.steps is None else as_count(options.steps, "steps"),
+        "min_m": measured.least_m if options.min_m is None else options.min_m,
+        "unknown_amplitudes": options.unknown_amplitudes or timed,
+        "background": around,
+        "start": _start_as_m(options.start, options.quantity or "m", measured.speed),
+        "polarisation": _polarisation(measured.polarisation, options.polarisation),
+        "conjugate": None if convention is None else convention == "engineering",
+        "smoothing": options.smoothing and all_positive(options.smoothing, "--smoothing"),
+        "quantity": shown,
+    }
+    return Request(
+        **checked | resolved,
+        own_extent=options.extent is not None,
+        start_in_speeds=options.start is not None and shown == "speed",
+        bath=bath,
+        speed=measured.speed,
+    )

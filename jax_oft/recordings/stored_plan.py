@@ -17,7 +17,7 @@ from jax_oft.arrays.constants import to_device
 from jax_oft.inverse.experiment import Experiment, rounding_of_receivers
 from jax_oft.inverse.images.detector import Detector
 from jax_oft.inverse.loss import Loss
-from jax_oft.inverse.parameters import Conductor
+from jax_oft.inverse.parameters import Bath, Conductor, Immersed
 from jax_oft.inverse.penalties import Smoothness, Tikhonov, TotalVariation
 from jax_oft.methods.direct import Direct
 from jax_oft.methods.one_way import OneWay
@@ -25,12 +25,13 @@ from jax_oft.methods.resolvent import Resolvent
 from jax_oft.recordings.priors import NoisePrior
 from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic
 from jax_oft.space.grid import Grid
-from jax_oft.space.sources import Emitters, Source, surfaces_of
+from jax_oft.space.sources import Emitters, PerFrequency, Source, surfaces_of
 
 _CLASSES = {
     kind.__name__: kind
     for kind in (
-        *(Loss, Experiment, Detector, Source, Emitters, Grid, Resolvent, Direct, OneWay, Conductor),
+        *(Loss, Experiment, Detector, Source, Emitters, Grid, Resolvent, Direct, OneWay),
+        *(Conductor, Immersed, Bath, PerFrequency),
         *(TotalVariation, Smoothness, Tikhonov, NoisePrior),
         *(FreeSpace, PML, Absorbing, Dirichlet, Neumann, Periodic),
     )
@@ -47,7 +48,7 @@ def _arguments(value: PyTree, kind: type) -> dict[str, PyTree]:
     }
     if isinstance(value, Source) and surfaces_of(value):
         raise NotStorable("transducers")
-    if isinstance(value, Experiment):
+    if isinstance(value, Experiment) and not callable(value.receivers):
         rounding = rounding_of_receivers(value)
         exact = np.asarray(value.receivers, float) + (0 if rounding is None else np.asarray(rounding))
         arguments["receivers"] = value.detector or (value.receivers if rounding is None else exact)
@@ -81,7 +82,7 @@ def encode(fields: Mapping[str, PyTree]) -> dict[str, np.ndarray]:
         raise NotStorable(kind.__name__)
 
     text = json.dumps({name: plain(value) for name, value in fields.items()})
-    return arrays | {"plan": np.asarray(text)}
+    return arrays | {"plan": np.asarray(text), "plan_version": np.asarray(2)}
 
 
 def decode(arrays: Mapping[str, np.ndarray]) -> dict[str, PyTree]:
@@ -102,4 +103,8 @@ def decode(arrays: Mapping[str, np.ndarray]) -> dict[str, PyTree]:
                 return list(map(built, items))
         return value
 
-    return {name: built(value) for name, value in json.loads(str(arrays["plan"])).items()}
+    fields = {name: built(value) for name, value in json.loads(str(arrays["plan"])).items()}
+    if fields.get("by_views") and "plan_version" not in arrays:
+        # Version 1 has no number. Its passes over the views had no tolerance, whatever the plan said.
+        fields["tolerance"] = 0.0
+    return fields

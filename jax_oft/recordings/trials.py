@@ -1,5 +1,6 @@
 """Choosing between candidates: each is fitted briefly, and is scored on data that it has not seen."""
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -11,15 +12,18 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 
 import numpy as np
 
-from jax_oft.inverse.loop import trial_fit
+from jax_oft.inverse.checkpoint import Position
+from jax_oft.inverse.descent import work_of
+from jax_oft.inverse.experiment import receivers_of
+from jax_oft.inverse.loop import positions
 from jax_oft.inverse.loss import Loss, sampled
 from jax_oft.inverse.objective import FailedSolve
 from jax_oft.inverse.parameters import on_grid
-from jax_oft.inverse.task import Task
+from jax_oft.inverse.verdict.checks import Unsuited
 from jax_oft.inverse.verdict.validation import SIGNIFICANT, Score, hold_out, noise_misfit, score
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.kinds.kind import Kind, Question
-from jax_oft.recordings.plan import FitPlan, in_users_terms, task_of, with_notes
+from jax_oft.recordings.plan import FitPlan, in_users_terms, optimiser_for, task_of, with_notes
 from jax_oft.recordings.request import Request
 
 # The share of the receivers that is held out. It is enough to judge by, and its loss hardly shows.
@@ -45,8 +49,8 @@ Answers = Mapping[str, Hashable]
 class Trial:
     """A candidate after a short fit."""
 
+    # With the trial's own stages and steps.
     plan: FitPlan
-    task: Task
     start_misfit: float
     # Each stage's loss, with what the trial's medium predicts.
     predictions: list[tuple[Loss, np.ndarray]]
@@ -58,24 +62,25 @@ class Trial:
         One frequency alone may not tell metal from a lossy dielectric.
         """
         task = task_of(plan)
-        first, work = task.loss_of(task.stages[0]), task.objective(task.stages[0]).work
+        first, *later = map(task.loss_of, plan.stages)
         alike = [
             stage
-            for stage in task.stages[1:]
-            if (loss := task.loss_of(stage)).grid == first.grid
-            and loss.experiment.data.shape == first.experiment.data.shape
+            for stage, loss in zip(plan.stages[1:], later, strict=True)
+            if loss.grid == first.grid and loss.experiment.data.shape == first.experiment.data.shape
         ]
-        most = len(task.stages) if isinstance(task.stages[0], Loss) else 2
-        stages = [task.stages[0], *alike][: min(max(int(_WORK / (work * _MOST_STEPS)), 1), most)]
+        most, work = len(plan.stages) if isinstance(plan.stages[0], Loss) else 2, work_of(first)
+        stages = [plan.stages[0], *alike][: min(max(int(_WORK / (work * _MOST_STEPS)), 1), most)]
         steps = np.clip(
             _WORK / work, 1 if plan.by_views else 2, _MOST_STEPS if len(stages) == 1 else _MOST_STEPS // 2
         )
-        task = dataclasses.replace(task, stages=stages, steps=min(plan.steps, int(steps)))
-        return cls(plan, task, *trial_fit(task))
+        plan = dataclasses.replace(plan, stages=stages, steps=min(plan.steps, int(steps)))
+        optimiser = optimiser_for(plan, brief=True)
+        end = collections.deque(positions(optimiser, Position(task.parameters)), maxlen=1).pop()
+        return cls(plan, end.history[0].misfit, optimiser.predictions(end))
 
     @functools.cached_property
     def score(self) -> Score:
-        held_out = np.asarray(self.task.held_out)
+        held_out = np.asarray(self.plan.held_out)
         return Score(
             np.mean([score(loss, held_out, prediction).parts for loss, prediction in self.predictions], 0)
         )
@@ -84,7 +89,7 @@ class Trial:
     def noises(self) -> list[float]:
         """The misfit of the noise in each stage, or 0 if that cannot be told."""
         grid, everything = self.predictions[0][0].grid, np.ones((1, 1, 1), bool)
-        m = np.asarray(sampled(on_grid(grid, self.task.medium, self.task.loss.grid), grid).m)
+        m = np.asarray(sampled(on_grid(grid, task_of(self.plan).medium, self.plan.grid), grid).m)
         return [float(np.nan_to_num(noise_misfit(loss, everything, m, x))) for loss, x in self.predictions]
 
     def beats(self, other: "Trial", question: Question) -> bool:
@@ -95,7 +100,7 @@ class Trial:
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
     """The winner gives its warnings and errors when it is planned again."""
-    with warnings.catch_warnings(), contextlib.suppress(ValueError, FailedSolve):
+    with warnings.catch_warnings(), contextlib.suppress(Unsuited, FailedSolve):
         warnings.simplefilter("ignore")
         yield
 
@@ -113,7 +118,7 @@ class _Contest:
 
     def __init__(self, kind: Kind, recording: Recording, request: Request) -> None:
         self.kind, self.recording, self.request = kind, recording, request
-        count = recording.experiment.data.shape[2 if recording.experiment.detector is None else 1]
+        count = recording.experiment.data.shape[receivers_of(recording.experiment).held_out_axis]
         self.held_out = hold_out(recording.experiment, min(_HELD_OUT, _MOST_HELD_OUT / count))
         self._trials: dict[frozenset, Trial | None] = {}
 
@@ -134,8 +139,7 @@ class _Contest:
         for question in (question for question in questions if question.recompiles):
             for rival in list(question.answers)[1:]:
                 with _quietly():
-                    task = task_of(self.candidate({**answers, question.name: rival}))
-                    pool.submit(task.objective(task.stages[0]).compile, task.parameters)
+                    pool.submit(optimiser_for(self.candidate({**answers, question.name: rival})).prepare)
 
     def is_open(self, question: Question, answers: Answers) -> bool:
         trial = self.trial(answers)
@@ -171,12 +175,12 @@ def _smoothing(contest: _Contest, answers: Answers) -> tuple[float, str]:
     trial = contest.trial(answers)
     if trial is None:
         return 0.0, "Weight against roughness: 0, as no trial ended. --smoothing sets it"
-    last = trial.task.loss_of(trial.task.stages[-1])
+    last = trial.predictions[-1][0]
     data = np.count_nonzero(np.asarray(last.experiment.weights)) / len(last.experiment.kappa)
     noise = float(np.mean(trial.noises))
     weight = noise * math.prod(last.grid.shape) / data / _VARIANCE
     # A few steps cannot overfit, so they cannot judge a weight.
-    if weight < _LEAST_WEIGHT or trial.task.steps < _MOST_STEPS // 2:
+    if weight < _LEAST_WEIGHT or trial.plan.steps < _MOST_STEPS // 2:
         weight = weight if weight >= _LEAST_WEIGHT else 0.0
         return (
             weight,

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.lowrank.matrix import as_dense
-from jax_oft.methods.method import Outcome
+from jax_oft.methods.method import Batch, Outcome
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.density import Density
 from jax_oft.operators.problem import Helmholtz, domain_for
@@ -32,7 +32,7 @@ def _on_domain(domain: Domain, g: Sources, dtype: np.dtype) -> Array:
 class BoundedRoute(Route):
     """The state is the field on the whole domain."""
 
-    def to_factor(self, problem: Helmholtz) -> BoundedOperator:
+    def operator(self, problem: Helmholtz, given: Given) -> BoundedOperator:
         operator = BoundedOperator.of(problem, as_dense(problem.m), self.settings.dtype)
         if density := Density.of(problem, self.settings.dtype):
             operator = dataclasses.replace(operator, m=operator.m + density.potential(problem))
@@ -40,16 +40,18 @@ class BoundedRoute(Route):
 
     def run(self, problem: Helmholtz, g: Sources, given: Given, valid: Array) -> Outcome:
         dtype, domain, initial = self.settings.dtype, domain_for(problem), given.initial
-        operator = self.to_factor(problem)
+        operator = self.operator(problem, given)
         if (density := Density.of(problem, dtype)) is None:
-            return self.method.bounded(operator, _on_domain(domain, g, dtype), initial, valid, self.settings)
+            return self.method.dense(
+                operator, Batch(_on_domain(domain, g, dtype), valid, initial, given.factors), self.settings
+            )
         if isinstance(g, Source):
             # Across an interface v is continuous and w is not, so a point is spread as it would sample v.
             b = _on_domain(domain, weighted(g, density.at(g.points.vectors) ** 2), dtype) / density.u
         else:
             b = _on_domain(domain, g, dtype) * density.u
         start = None if initial is None else initial * density.u
-        outcome = self.method.bounded(operator, b, start, valid, self.settings)
+        outcome = self.method.dense(operator, Batch(b, valid, start, given.factors), self.settings)
         return outcome._replace(state=outcome.state / density.u)
 
     def dense(self, problem: Helmholtz, g: Sources, given: Given, state: Array) -> Array:

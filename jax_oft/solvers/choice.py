@@ -12,7 +12,7 @@ from jax_oft.operators.problem import Helmholtz
 from jax_oft.solvers.bounded_route import BoundedRoute
 from jax_oft.solvers.free_space_route import FreeSpaceRoute
 from jax_oft.solvers.low_rank.route import LowRankRoute
-from jax_oft.solvers.route import Route
+from jax_oft.solvers.route import Route, Sources
 from jax_oft.space.boundaries import FreeSpace
 
 # What users pass as `method`, and what runs it.
@@ -33,11 +33,11 @@ def choose_method(options: object) -> Method:
 
 
 def choose_route(
-    problem: Helmholtz, method: Method, compression: CrossDEIM | None, settings: Settings
+    problem: Helmholtz, g: Sources | None, method: Method, compression: CrossDEIM | None, settings: Settings
 ) -> Route:
     if not isinstance(compression, CrossDEIM | None):
         raise TypeError(f"compression must be CrossDEIM(...) or None, not {compression!r:.60}.")
-    method.check(problem, compression, settings.dtype)
+    method.check(problem, g, compression, settings.dtype)
     if compression is None:
         return (FreeSpaceRoute if isinstance(problem.boundary, FreeSpace) else BoundedRoute)(settings, method)
     if problem.grid.ndim != 2:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jax_oft.arrays.arguments import Numbers, as_inexact
-from jax_oft.arrays.arithmetic import norm, ratio
+from jax_oft.arrays.arithmetic import greatest, norm, ratio
 from jax_oft.arrays.constants import is_traced
 from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.dtypes import is_double
@@ -27,7 +27,7 @@ from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neuma
 from jax_oft.space.domain import mirrored
 from jax_oft.space.grid import Grid
 from jax_oft.space.interpolation import MANY_POINTS, resample
-from jax_oft.space.sources import Source, is_plane_waves, surfaces_of
+from jax_oft.space.sources import PerFrequency, Source, is_plane_waves, surfaces_of
 from jax_oft.space.transducers import positions_of
 from jax_oft.status import AccuracyWarning, SolveError
 
@@ -137,7 +137,7 @@ def _clear_of_sources(grid: Grid, g: Sources) -> Array | float:
 
 def estimate_error(
     problem: Helmholtz,
-    g: ArrayLike | LowRank | Source,
+    g: ArrayLike | LowRank | Source | PerFrequency,
     points: Numbers | None = None,
     *,
     scattered: bool = False,
@@ -156,6 +156,7 @@ def estimate_error(
     """
     if not isinstance(problem, Helmholtz):
         raise TypeError(f"problem must be a Helmholtz, not {problem!r:.60}.")
+    wrap, g = (PerFrequency, g.g) if isinstance(g, PerFrequency) else (lambda g: g, g)
     problem, g = frozen(problem), frozen(g if isinstance(g, (Source, LowRank)) else as_inexact(g, "g"))
     double = is_double(working_dtype(problem, g))
     method = (
@@ -163,7 +164,7 @@ def estimate_error(
     )
 
     def field(other: Helmholtz, source: Sources) -> Array:
-        solution = solve(other, source, method, throw=False)
+        solution = solve(other, wrap(source), method, throw=False)
         if not is_traced(solution.status) and not solution.converged.all():
             raise SolveError(f"A solve for the estimate failed. {solution.message}", solution)
         if points is not None:
@@ -186,5 +187,5 @@ def estimate_error(
     layered = given if domain_for(problem).closed else field(thick, g)
     best = field(*fine)
     pairs = (given, best), (layered, best), (given, layered)
-    parts = [jnp.max(jax.vmap(lambda a, b, c: ratio(norm(a - b), norm(c)))(a, b, best)) for a, b in pairs]
+    parts = [greatest(jax.vmap(lambda a, b, c: ratio(norm(a - b), norm(c)))(a, b, best)) for a, b in pairs]
     return parts[0] if is_traced(parts) else ErrorEstimate(*map(float, parts))

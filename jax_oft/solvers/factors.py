@@ -8,19 +8,17 @@ from jaxtyping import ArrayLike
 
 from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.slabs import Device
+from jax_oft.linalg.elimination import Levels
 from jax_oft.linalg.progress import Progress
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.direct import Direct, DirectMethod
-from jax_oft.methods.precision import working_dtype
-from jax_oft.operators.factored import Factored
 from jax_oft.operators.problem import Helmholtz
-from jax_oft.operators.stencil import is_exact
 from jax_oft.solvers.choice import choose_route
-from jax_oft.solvers.running import Options, run_method, settings_for
-from jax_oft.solvers.sharding import as_devices, map_solves
+from jax_oft.solvers.route import Given
+from jax_oft.solvers.running import run_method, settings_for
+from jax_oft.solvers.sharding import map_solves
 from jax_oft.solvers.solution import Solution
-from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.sources import Source
+from jax_oft.space.sources import PerFrequency, Source
 
 
 class Factors(eqx.Module):
@@ -29,11 +27,11 @@ class Factors(eqx.Module):
     problem: Helmholtz
     _options: Direct
     # With a leading axis of frequencies.
-    _factored: Factored
+    _factored: Levels
 
     def solve(
         self,
-        g: ArrayLike | LowRank | Source,
+        g: ArrayLike | LowRank | Source | PerFrequency,
         *,
         throw: bool = True,
         progress: Progress | None = None,
@@ -41,8 +39,17 @@ class Factors(eqx.Module):
         devices: Sequence[Device] | Mesh | None = None,
     ) -> Solution:
         """As `solve(problem, g, Direct())`, derivatives included, but without factoring again."""
-        options = Options(throw=throw, progress=progress, chunk=chunk, devices=as_devices(devices))
-        return run_method(self.problem, g, DirectMethod(self._options), options, factored=self._factored)
+        method, factors = DirectMethod(self._options), self._factored
+        return run_method(
+            self.problem,
+            g,
+            method,
+            throw=throw,
+            progress=progress,
+            chunk=chunk,
+            devices=devices,
+            factors=factors,
+        )
 
 
 def factor(problem: Helmholtz, method: Direct = Direct()) -> Factors:
@@ -59,13 +66,7 @@ def factor(problem: Helmholtz, method: Direct = Direct()) -> Factors:
 
 
 @eqx.filter_jit
-def _factor(problem: Helmholtz, method: DirectMethod) -> Factored:
-    settings = settings_for(problem, working_dtype(problem, None), 1, Options(throw=False))
-    route = choose_route(problem, method, None, settings)
-
-    def one(problem: Helmholtz, *_: None) -> Factored:
-        operator = route.to_factor(problem)
-        exact = is_exact(operator) and not isinstance(problem.boundary, FreeSpace)
-        return method.factor(operator, settings, exact=exact)
-
-    return map_solves(one, problem)
+def _factor(problem: Helmholtz, method: DirectMethod) -> Levels:
+    settings = settings_for(problem, None, sources=1)
+    route = choose_route(problem, None, method, None, settings)
+    return map_solves(lambda problem, *_: method.factor(route.operator(problem, Given()), settings), problem)

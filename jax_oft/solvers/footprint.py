@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax
 
 from jax_oft import memory
-from jax_oft.methods.resolvent_free_space import BASIS_MEMORY, basis_length
+from jax_oft.linalg.gmres import basis_length
+from jax_oft.methods.resolvent_free_space import BASIS_MEMORY
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.space.boundaries import PML, FreeSpace
 from jax_oft.space.grid import slabs_of

@@ -7,14 +7,12 @@ from jaxtyping import Array
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.products import matmul
 from jax_oft.lowrank.matrix import as_dense
-from jax_oft.methods.method import Outcome
-from jax_oft.operators.bounded import BoundedOperator
+from jax_oft.methods.method import Batch, Outcome
 from jax_oft.operators.density import Density
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.operators.radiation import Radiation, Span
-from jax_oft.operators.scatterer import Scatterer, contrast_of, enclose
+from jax_oft.operators.scatterer import Scatterer, contrast_of
 from jax_oft.solvers.route import Given, Route, Sources
-from jax_oft.space.grid import slabs_of
 from jax_oft.space.sources import Source, is_plane_waves, weighted
 
 
@@ -31,19 +29,12 @@ class FreeSpaceRoute(Route):
     def _radiation(self, problem: Helmholtz, given: Given) -> Radiation:
         return Radiation.of(problem, self.settings.dtype) if given.radiation is None else given.radiation
 
-    def _scatterer(self, problem: Helmholtz, radiation: Radiation) -> Scatterer:
-        contrast = contrast_of(problem, self.settings.dtype)
-        enclosed = enclose(problem, contrast, radiation.background)
-        return Scatterer(contrast, radiation.multiplier, enclosed, slabs_of(problem.grid))
-
-    def to_factor(self, problem: Helmholtz) -> BoundedOperator:
-        enclosed = self._scatterer(problem, Radiation.of(problem, self.settings.dtype)).enclosed
-        assert enclosed is not None
-        return enclosed
+    def operator(self, problem: Helmholtz, given: Given) -> Scatterer:
+        return Scatterer(contrast_of(problem, self.settings.dtype), self._radiation(problem, given))
 
     def run(self, problem: Helmholtz, g: Sources, given: Given, valid: Array) -> Outcome:
-        dtype, radiation = self.settings.dtype, self._radiation(problem, given)
-        scatterer, g = self._scatterer(problem, radiation), _reduced(g, Density.of(problem, dtype))
+        dtype, scatterer = self.settings.dtype, self.operator(problem, given)
+        radiation, g = scatterer.radiation, _reduced(g, Density.of(problem, dtype))
         if given.incident is not None:
             b = -scatterer.contrast * given.incident
         elif isinstance(g, Source):
@@ -52,11 +43,10 @@ class FreeSpaceRoute(Route):
             )
         else:
             b = as_dense(g).astype(dtype)
-        if isinstance(g, Source) and is_plane_waves(g):
-            return self.method.plane_waves(
-                scatterer, radiation, g.waves, b, given.initial, valid, self.settings
-            )
-        return self.method.free_space(scatterer, b, given.initial, valid, self.settings)
+        waves = g.waves if isinstance(g, Source) and is_plane_waves(g) else None
+        return self.method.dense(
+            scatterer, Batch(b, valid, given.initial, given.factors, waves), self.settings
+        )
 
     def _read(
         self,

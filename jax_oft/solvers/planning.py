@@ -14,7 +14,7 @@ from jax_oft.methods.precision import working_dtype
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.footprint import require_memory
 from jax_oft.space.boundaries import Boundary, FreeSpace, Neumann, per_side
-from jax_oft.space.boundary_names import boundary_named
+from jax_oft.space.boundary_names import background_of, boundary_named
 from jax_oft.space.domain import domain_of
 from jax_oft.space.grid import Grid, coordinates, edge_values
 from jax_oft.space.interpolation import within
@@ -136,10 +136,7 @@ def _boundary(name: str, grid: Grid, m: np.ndarray, kappas: np.ndarray, g: Sourc
         uniform, varying = "free", layers
     boundary = boundary_named(name, grid, media[0], kappas.min(), uniform=uniform, varying=varying)
     if isinstance(boundary, FreeSpace) and not one_background:
-        raise ValueError(
-            "Free space has one background, but the loss at the edges differs by frequency. Solve for one "
-            "--frequency at a time."
-        )
+        return FreeSpace(np.array([background_of(one) for one in media]))
     return boundary
 
 

@@ -1,14 +1,17 @@
-"""A source as the routes take it: transducers as point sources, and how far apart the points lie."""
+"""A source as the routes take it, with its problem: at a real κ, and with transducers as point sources."""
 
 import math
 
+import equinox as eqx
 import jax.numpy as jnp
 import jax.scipy.ndimage
 import numpy as np
 from jaxtyping import Array
 
 from jax_oft.arrays.constants import is_traced, namespace, to_host
+from jax_oft.arrays.derivatives import with_value
 from jax_oft.lowrank.matrix import LowRank
+from jax_oft.operators.damping import damping_factor, is_damped, is_wavenumber
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.operators.radiation import may_need_box
 from jax_oft.solvers.route import Sources
@@ -35,7 +38,7 @@ def _medium_at(problem: Helmholtz, points: Array) -> Array:
     return m
 
 
-def as_point_sources(problem: Helmholtz, g: Sources) -> Sources:
+def _as_point_sources(problem: Helmholtz, g: Sources) -> Sources:
     """At one frequency. A surface of pressure p₀ is a layer of g with the strength 2ik·p₀/κ²."""
     if not isinstance(g, Source) or not surfaces_of(g):
         return g
@@ -46,6 +49,49 @@ def as_point_sources(problem: Helmholtz, g: Sources) -> Sources:
             Emitters(points, pressures * jnp.sqrt(_medium_at(problem, points) + 0j) * (2j / problem.kappa))
         )
     return Source(jax.tree.map(lambda *x: jnp.concatenate(x, len(g.shape)), *parts), g.waves)
+
+
+def _harmless(problem: Helmholtz, g: Sources) -> tuple[Helmholtz, Sources]:
+    """With 1 for each value that the status refuses anyway.
+
+    A result that is masked then has no NaN to pass on.
+    """
+
+    def finite(x: Array) -> Array:
+        return with_value(x, jnp.where(jnp.isfinite(x), x, 1))
+
+    problem, g = jax.tree.map(finite, (problem, g))
+    kappa, density = problem.kappa, problem.density
+    problem = eqx.tree_at(
+        lambda p: p.kappa, problem, with_value(kappa, jnp.where(is_wavenumber(kappa), kappa, 1))
+    )
+    if density is not None:
+        problem = eqx.tree_at(
+            lambda p: p.density, problem, with_value(density, jnp.where(density.real > 0, density, 1))
+        )
+    return problem, g
+
+
+def _times(x: Sources, factor: Array) -> Sources:
+    """Plane waves and transducers give a field rather than a g, and so stay as they are."""
+    if isinstance(x, Source):
+        return eqx.tree_at(lambda g: g.points.amplitudes, x, x.points.amplitudes * factor)
+    return eqx.tree_at(lambda x: x.left, x, x.left * factor) if isinstance(x, LowRank) else x * factor
+
+
+def for_route(problem: Helmholtz, g: Sources, *, throw: bool) -> tuple[Helmholtz, Sources]:
+    """Both are of one frequency."""
+    if not throw:
+        problem, g = _harmless(problem, g)
+    if is_damped(problem.kappa):
+        factor = damping_factor(problem.kappa)
+        real = (
+            jnp.abs(problem.kappa),
+            _times(problem.m, factor),
+            jax.tree.map(lambda x: x * factor, problem.boundary),
+        )
+        problem, g = eqx.tree_at(lambda p: (p.kappa, p.m, p.boundary), problem, real), _times(g, factor)
+    return problem, _as_point_sources(problem, g)
 
 
 def span_of(points: Array, grid: Grid) -> tuple[int, ...] | None:
@@ -61,7 +107,7 @@ def _in_cells(widths: np.ndarray | float, grid: Grid) -> tuple[int, ...]:
     )
 
 
-def span_of_sources(problem: Helmholtz, g: Sources) -> tuple[int, ...] | None:
+def span_of_sources(problem: Helmholtz, g: Sources | None) -> tuple[int, ...] | None:
     """For `FreeSpace`, where that saves work. One transducer alone is bounded by its size, wherever it is."""
     if not isinstance(g, Source) or not isinstance(problem.boundary, FreeSpace):
         return None

@@ -7,8 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, PyTree
 
 from jax_oft.lowrank.matrix import LowRank
-from jax_oft.methods.method import Method, Outcome, Settings
-from jax_oft.operators.bounded import BoundedOperator
+from jax_oft.methods.method import DenseOperator, Method, Outcome, Settings
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.operators.radiation import Radiation
 from jax_oft.space.sources import Source
@@ -25,19 +24,21 @@ class Given(NamedTuple):
     # For the frequency: its Green's function, and for each receiver the weights that read it.
     radiation: Radiation | None = None
     receivers: Array | None = None
+    # And its factors.
+    factors: PyTree = None
 
 
 class Route(eqx.Module):
     settings: Settings
     method: Method
 
+    def operator(self, problem: Helmholtz, given: Given) -> DenseOperator:
+        """Of a dense route."""
+        raise NotImplementedError
+
     @abc.abstractmethod
     def run(self, problem: Helmholtz, g: Sources, given: Given, valid: Array) -> Outcome:
         """Build the operator and the right-hand sides, and hand them to the method."""
-
-    def to_factor(self, problem: Helmholtz) -> BoundedOperator:
-        """The operator whose factors serve."""
-        raise NotImplementedError
 
     @abc.abstractmethod
     def dense(self, problem: Helmholtz, g: Sources, given: Given, state: PyTree) -> Array: ...

@@ -5,35 +5,39 @@ import functools
 import math
 import operator
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jax_oft.arrays.arguments import as_count, as_inexact
 from jax_oft.arrays.arithmetic import is_finite
+from jax_oft.arrays.batching import samples_at_once
 from jax_oft.arrays.constants import is_traced, opaque, to_host, under_jit
 from jax_oft.arrays.derivatives import frozen
-from jax_oft.arrays.slabs import freely_sharded
+from jax_oft.arrays.slabs import Device, freely_sharded
 from jax_oft.linalg.progress import Progress
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.methods.method import Method, Outcome, Settings
 from jax_oft.methods.precision import working_dtype
 from jax_oft.operators.checks import inspect, status_with_warnings, warn_of_buried_sources
-from jax_oft.operators.factored import Factored
+from jax_oft.operators.damping import is_damped
 from jax_oft.operators.problem import Helmholtz, domain_for, setting_of
 from jax_oft.operators.tabulated import tabulated_incident, tabulated_radiation
 from jax_oft.solvers.choice import choose_route
 from jax_oft.solvers.footprint import require_memory
 from jax_oft.solvers.frame import local_problem, local_source
 from jax_oft.solvers.low_rank.route import LowRankRoute
-from jax_oft.solvers.point_sets import as_point_sources, span_of_sources
+from jax_oft.solvers.point_sets import for_route, span_of_sources
 from jax_oft.solvers.route import Given, Route, Sources
 from jax_oft.solvers.sharding import (
     Devices,
+    as_devices,
     gathered,
     map_solves,
     slabs_for,
@@ -44,26 +48,12 @@ from jax_oft.solvers.solution import Record, Solution, record_of
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import slabs_of
 from jax_oft.space.interpolation import within
-from jax_oft.space.sources import Source, each_part, surfaces_of
+from jax_oft.space.sources import PerFrequency, Source, each_part, surfaces_of, without_wrapper
 from jax_oft.space.transducers import positions_of
 from jax_oft.status import AccuracyWarning, SolveError, Status, first_failure, is_bad_input, raise_when_run
 
-# Sources are solved together up to this many samples in all: on a CPU, what stays in cache.
-_CHUNK_SAMPLES = {"cpu": 2**15, "other": 2**24}
 # A quadrature that is cut off with more than this share of the answer to come gets a warning.
 _WARNING_TAIL = 0.01
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Options:
-    """The arguments that `solve`, `apply` and `Factors.solve` share."""
-
-    compression: CrossDEIM | None = None
-    throw: bool = True
-    progress: Progress | None = None
-    chunk: int | None = None
-    devices: Devices = None
-    split: str = "sources"
 
 
 class WarmStart(NamedTuple):
@@ -76,9 +66,22 @@ class WarmStart(NamedTuple):
         return cls(record_of(solution).outcome.state)
 
 
-def _source(problem: Helmholtz, g: ArrayLike | LowRank | Source) -> tuple[Sources, tuple[int, ...]]:
-    """The source, checked, and its batch shape."""
+def _source(
+    problem: Helmholtz, g: ArrayLike | LowRank | Source | PerFrequency
+) -> tuple[Sources, tuple[int, ...]]:
+    """The source, checked, and its batch shape.
+
+    One for each frequency loses its wrapper, and that axis of the batch.
+    """
     grid = problem.grid
+    if isinstance(g, PerFrequency):
+        g, batch = _source(problem, g.g)
+        if not batch or batch[:1] != problem.kappa.shape:
+            raise ValueError(
+                f"PerFrequency needs a vector kappa, and a first axis of its length. kappa has the shape "
+                f"{problem.kappa.shape}, and the batch of sources {batch}."
+            )
+        return g, batch[1:]
     if isinstance(g, Source):
         if (ndim := g.points.vectors.shape[-1]) != grid.ndim:
             raise ValueError(
@@ -93,54 +96,65 @@ def _source(problem: Helmholtz, g: ArrayLike | LowRank | Source) -> tuple[Source
     return g, g.shape[: -grid.ndim]
 
 
-def settings_for(problem: Helmholtz, dtype: np.dtype, sources: int, options: Options) -> Settings:
-    given = None if options.chunk is None else as_count(options.chunk, "chunk")
-    samples = _CHUNK_SAMPLES["cpu" if jax.default_backend() == "cpu" else "other"]
+def settings_for(
+    problem: Helmholtz,
+    g: Sources | None,
+    *,
+    sources: int,
+    chunk: int | None = None,
+    throw: bool = False,
+    progress: Progress | None = None,
+) -> Settings:
+    if not isinstance(progress, Progress | None):
+        raise TypeError(f"progress must be Progress(...) or None, not {progress!r:.60}.")
+    given = None if chunk is None else as_count(chunk, "chunk")
+    usual = max(samples_at_once() // math.prod(domain_for(problem).shape), 1)
     return Settings(
-        dtype=dtype,
+        dtype=working_dtype(problem, g),
         sources=sources,
         frequencies=problem.kappa.size,
-        chunk=1
-        if slabs_of(problem.grid)
-        else min(given or max(samples // math.prod(domain_for(problem).shape), 1), sources),
+        chunk=1 if slabs_of(problem.grid) else min(given or usual, sources),
         given_chunk=given,
-        # Compiled code cannot raise from inside a shard, so there a failed adjoint gives NaN.
-        throw=options.throw and options.devices is None,
-        progress=options.progress,
+        throw=throw,
+        progress=progress,
+        span=span_of_sources(problem, g),
     )
 
 
-def _flat(g: Sources, problem: Helmholtz, count: int) -> Sources:
-    """With one batch axis."""
+def _flat(g: PyTree, problem: Helmholtz, *batch: int) -> PyTree:
+    """With one axis for the sources."""
+    if isinstance(g, PerFrequency):
+        return PerFrequency(_flat(g.g, problem, problem.kappa.size, *batch))
     if isinstance(g, Source):
-        return each_part(g, lambda part: part.reshape((count,)))
+        return each_part(g, lambda part: part.reshape(batch))
     if isinstance(g, LowRank):
         return jax.tree.map(lambda x: x[None], g)
-    return g.reshape(count, *problem.grid.shape)
+    return g.reshape(*batch, *problem.grid.shape)
 
 
-def _tabulated(problem: Helmholtz, g: Sources, settings: Settings) -> Given:
+def _tabulated(problem: Helmholtz, g: Sources | PerFrequency, settings: Settings) -> Given:
     """What NumPy can work out beforehand, so that it is not compiled."""
     incident = None
-    if isinstance(g, Source) and not is_traced(g) and problem.density is None and not surfaces_of(g):
+    as_given = problem.density is None and not is_damped(problem.kappa)
+    if isinstance(g, Source) and not is_traced(g) and as_given and not surfaces_of(g):
         flat = _flat(to_host(g), problem, settings.sources)
         assert isinstance(flat, Source)
         incident = tabulated_incident(problem, flat, settings.dtype)
     return Given(incident=incident, radiation=tabulated_radiation(problem, settings.dtype))
 
 
-def _status(problem: Helmholtz, g: Sources, outcome: Outcome, of_problem: Array) -> Array:
+def _status(problem: Helmholtz, g: PyTree, outcome: Outcome, of_problem: Array) -> Array:
     """Bad input comes before whatever the method made of it."""
 
     def all_finite(tree: PyTree, leading: int) -> Array:
         return functools.reduce(operator.and_, [is_finite(x, leading) for x in jax.tree.leaves(tree)])
 
-    outside = False
+    outside, leading, g = False, 1 + isinstance(g, PerFrequency), without_wrapper(g)
     if isinstance(g, Source) and not isinstance(problem.boundary, FreeSpace):
         outside = ~within(domain_for(problem), positions_of(g, problem.grid)).all(-1)
     return first_failure(
         (of_problem != 0, of_problem),
-        (~all_finite(g, 1), Status.nonfinite_source),
+        (~all_finite(g, leading), Status.nonfinite_source),
         (outside, Status.outside),
         ((outcome.status == 0) & ~all_finite(outcome.state, 2), Status.overflow),
         otherwise=outcome.status,
@@ -151,32 +165,30 @@ def _status(problem: Helmholtz, g: Sources, outcome: Outcome, of_problem: Array)
 def _run(
     route: Route,
     problem: Helmholtz,
-    g: Sources,
+    g: Sources | PerFrequency,
     given: Given,
     *,
-    factored: Factored | None,
     input_status: Array,
     devices: Devices,
-    throw: bool,
-) -> tuple[Sources, Outcome]:
+    raise_for: tuple[int, ...] | None,
+) -> tuple[Sources | PerFrequency, Outcome]:
+    """`raise_for` is the user's axes of the solves, if a failure should raise from within."""
     problem, g, given = jax.tree.map(opaque, (problem, g, given))
     g, slabs = _flat(g, problem, route.settings.sources), slabs_of(problem.grid)
     given = given._replace(
         initial=None if given.initial is None else without_spare_rows(given.initial, problem)
     )
 
-    def run(problem: Helmholtz, g: Sources, by_solve: PyTree, by_frequency: PyTree) -> Outcome:
-        (initial, incident), (radiation, factored) = by_solve, by_frequency
-        ready = dataclasses.replace(route, settings=dataclasses.replace(route.settings, factored=factored))
-        points = as_point_sources(problem, g)
-        return ready.run(problem, points, Given(initial, incident, radiation), valid=input_status == 0)
+    def run(problem: Helmholtz, g: Sources, by_solve: Given, by_frequency: Given) -> Outcome:
+        own = by_frequency._replace(initial=by_solve.initial, incident=by_solve.incident)
+        return route.run(*for_route(problem, g, throw=route.settings.throw), own, valid=input_status == 0)
 
     outcome = map_solves(
         run,
         problem,
         by_source=g,
-        by_solve=(given.initial, given.incident),
-        by_frequency=(given.radiation, factored),
+        by_solve=Given(initial=given.initial, incident=given.incident),
+        by_frequency=Given(radiation=given.radiation, factors=given.factors),
         devices=devices,
     )
     figures = gathered(
@@ -186,35 +198,39 @@ def _run(
     if slabs is not None:
         figures = jax.tree.map(lambda x: slabs.placed(x, None), figures)
         state = slabs.placed(slabs.filled(state, 2), 2)
-    return g, (raise_when_run(figures, figures.status) if throw else figures)._replace(state=state)
+    if raise_for is not None:
+        figures = raise_when_run(figures, figures.status, shape=raise_for)
+    return g, figures._replace(state=state)
 
 
 def run_method(
     problem: Helmholtz,
-    g: ArrayLike | LowRank | Source,
+    g: ArrayLike | LowRank | Source | PerFrequency,
     method: Method,
-    options: Options,
+    compression: CrossDEIM | None = None,
     *,
+    throw: bool,
+    progress: Progress | None,
+    chunk: int | None,
+    devices: Sequence[Device] | Mesh | None,
+    split: str = "sources",
     initial: Solution | WarmStart | None = None,
-    factored: Factored | None = None,
+    factors: PyTree = None,
 ) -> Solution:
+    """With the arguments of `solve`, and each frequency's `factors` if they were made beforehand."""
     if not isinstance(problem, Helmholtz):
         raise TypeError(f"problem must be a Helmholtz, not {problem!r:.60}.")
-    if not isinstance(options.progress, Progress | None):
-        raise TypeError(f"progress must be Progress(...) or None, not {options.progress!r:.60}.")
-    sources, batch = _source(problem, g)
-    compression, throw = options.compression, options.throw
-    slabs = slabs_for(options.split, options.devices, problem, sources, method, compression)
-    devices = options.devices if slabs is None else None
+    (sources, batch), devices = _source(problem, g), as_devices(devices)
+    slabs = slabs_for(split, devices, problem, sources, method, compression)
     local, sources = local_problem(problem, slabs), local_source(problem, sources)
-    method.check_sources(sources)
-    settings = settings_for(local, working_dtype(local, sources), math.prod(batch), options)
-    settings = dataclasses.replace(settings, span=span_of_sources(local, sources))
-    inputs = local, sources, method, initial, factored
-    # Under grad alone the values are known, so a solve may stop and raise as it does outside.
+    # Compiled code cannot raise from inside a shard, so there a failed adjoint gives NaN.
+    settings = settings_for(
+        local, sources, sources=math.prod(batch), chunk=chunk, throw=throw and not devices, progress=progress
+    )
+    route, devices = choose_route(local, sources, method, compression, settings), None if slabs else devices
+    inputs, solves = (local, sources, method, initial, factors), (settings.frequencies, settings.sources)
+    # Under grad alone the values are known, so a solve raises as it does outside.
     staged = under_jit() or is_traced(frozen(inputs))
-    route = choose_route(local, method, compression, dataclasses.replace(settings, eager=not staged))
-    solves = (settings.frequencies, settings.sources)
     if compression is None:
         on_each_device = math.ceil(math.prod(solves) / len(devices or [None]))
         require_memory(local, on_each_device, settings.dtype.itemsize, method.basis_memory)
@@ -222,25 +238,30 @@ def run_method(
         raise TypeError(
             "grow=True changes shapes, so it cannot be traced. Find the budget outside jit and grad."
         )
-    start = _warm_start(initial, route, (*solves, *stored_shape(local)))
-    given = _tabulated(local, sources, settings)._replace(initial=start)
-    status = status_with_warnings(setting_of(local)) if throw else inspect(setting_of(local)).status
-    run = functools.partial(_run, problem=local, g=sources, given=given, input_status=status, devices=devices)
-    flat, outcome = run(route, factored=factored, throw=throw and staged)
-    if outcome.stopped is not None and np.any(np.asarray(outcome.stopped)):
-        route, spent = choose_route(local, method.after_stopping(), None, route.settings), outcome.steps
-        flat, outcome = run(route, factored=None, throw=False)
-        outcome = outcome._replace(steps=outcome.steps + spent)
-    record = Record(
-        flat, route, outcome._replace(stopped=None), local.kappa.shape + batch, devices, throw, slabs
-    )
-    solution = Solution(problem, record)
 
-    if compression is not None and compression.grow:
-        budget = int(np.max(np.asarray(solution.suggested_budget)))
-        if budget > compression.budget:
-            larger = dataclasses.replace(options, compression=dataclasses.replace(compression, budget=budget))
-            return run_method(problem, g, method, larger, initial=initial)
+    start = _warm_start(initial, route, (*solves, *stored_shape(local)))
+    wrapped, axes = (
+        PerFrequency(sources) if isinstance(g, PerFrequency) else sources,
+        local.kappa.shape + batch,
+    )
+    given = _tabulated(local, wrapped, settings)._replace(initial=start, factors=factors)
+    status = status_with_warnings(setting_of(local)) if throw else inspect(setting_of(local)).status
+    while True:
+        flat, outcome = _run(
+            route,
+            local,
+            wrapped,
+            given,
+            input_status=status,
+            devices=devices,
+            raise_for=axes if throw and staged else None,
+        )
+        solution = Solution(problem, Record(flat, route, outcome, axes, devices, throw, slabs))
+        budget = int(np.max(np.asarray(solution.suggested_budget))) if compression and compression.grow else 0
+        if compression is None or budget <= compression.budget:
+            break
+        compression = dataclasses.replace(compression, budget=budget)
+        route = dataclasses.replace(route, compression=compression)
     if isinstance(sources, Source) and not under_jit():
         warn_of_buried_sources(local.grid, local.m, local.kappa, sources)
     if throw and not staged:

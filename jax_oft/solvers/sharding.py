@@ -19,6 +19,7 @@ from jax_oft.methods.resolvent import ResolventMethod
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.route import Sources
 from jax_oft.space.grid import slabs_of
+from jax_oft.space.sources import PerFrequency
 
 T = TypeVar("T")
 Devices = tuple[Device, ...] | None
@@ -66,12 +67,22 @@ def map_solves(
     """`function(problem, by_source, by_solve, by_frequency)` at each frequency.
 
     The arguments have the leading axes (sources,), (frequencies, sources) and (frequencies,). The results
-    have (frequencies, sources).
+    have (frequencies, sources). A `PerFrequency` may stand in the place of `by_source`.
     """
+    if isinstance(by_source, PerFrequency):
+        return map_solves(
+            lambda problem, _, own, of_frequency: function(problem, own[0], own[1], of_frequency),
+            problem,
+            by_solve=(by_source.g, by_solve),
+            by_frequency=by_frequency,
+            devices=devices,
+        )
     kappa = problem.kappa.reshape(-1)
     media = {"m": problem.m, "density": problem.density}
     swept = {name: x for name, x in media.items() if x is not None and len(x.shape) > problem.grid.ndim}
     swept["kappa"] = kappa
+    if any(x.ndim for x in jax.tree.leaves(problem.boundary)):
+        swept["boundary"] = problem.boundary
 
     def replaced(problem: Helmholtz, values: dict[str, Array]) -> Helmholtz:
         return eqx.tree_at(lambda p: [getattr(p, name) for name in values], problem, list(values.values()))
@@ -87,7 +98,7 @@ def map_solves(
 
     if devices is None:
         return local(shared, (swept, by_frequency), by_source, by_solve)
-    count = len(jax.tree.leaves(by_source)[0])
+    count = jax.tree.leaves(by_solve)[0].shape[1] if by_source is None else len(jax.tree.leaves(by_source)[0])
     mesh = _mesh(devices, len(kappa), count)
     rows, columns = mesh.devices.shape
     both = PartitionSpec("frequency", "source")

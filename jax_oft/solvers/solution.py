@@ -1,7 +1,7 @@
 """The result of a solve."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, PyTree
 from jax_oft import memory
 from jax_oft.arrays.arguments import Numbers
 from jax_oft.arrays.constants import is_traced, opaque, to_host
-from jax_oft.arrays.derivatives import forbid_derivative
+from jax_oft.arrays.derivatives import forbid_derivative, nan_where
 from jax_oft.arrays.slabs import DeviceSlabs
 from jax_oft.lowrank.cross import suggested_budget
 from jax_oft.lowrank.factors import NO_DERIVATIVE
@@ -25,20 +25,22 @@ from jax_oft.solvers.frame import local_points, local_problem, require_near_orig
 from jax_oft.solvers.free_space_route import FreeSpaceRoute
 from jax_oft.solvers.low_rank.derivatives import cropped
 from jax_oft.solvers.low_rank.route import LowRankRoute
-from jax_oft.solvers.point_sets import as_point_sources, span_of
+from jax_oft.solvers.point_sets import for_route, span_of
 from jax_oft.solvers.route import Given, Route, Sources
 from jax_oft.solvers.sharding import Devices, gathered, in_slabs, map_solves, without_spare_rows
 from jax_oft.space.grid import as_points, rounding_of
 from jax_oft.space.interpolation import within
-from jax_oft.space.sources import Source, is_plane_waves, unit_vectors
+from jax_oft.space.sources import PerFrequency, Source, is_plane_waves, unit_vectors
 from jax_oft.status import Status, is_bad_input, raise_when_run
+
+Reader = Callable[..., Array]
 
 
 class Record(eqx.Module):
     """What a solve keeps so that its field can be read. Users do not see it."""
 
     # With one batch axis.
-    g: Sources
+    g: Sources | PerFrequency
     route: Route
     # Its arrays have the leading axes (frequencies, sources), after any that `vmap` added.
     outcome: Outcome
@@ -63,7 +65,7 @@ class Solution(eqx.Module):
     """A field, and how its solve went. Results have the axes (frequencies, *sources), where there are any.
 
     After a failure with `throw=False` the field is the best that was reached, or NaN for bad input, and
-    its derivatives are NaN.
+    its derivatives are NaN, unless it is masked out of the result.
     """
 
     problem: Helmholtz
@@ -155,7 +157,7 @@ class Solution(eqx.Module):
                 "Use at() or factors.",
                 on_device=True,
             )
-        return _read(self, "dense", None, scattered=scattered)
+        return _read(self, type(self._record.route).dense, None, scattered=scattered)
 
     def at(self, points: Numbers, scattered: bool = False) -> Complex[Array, "*batch points"]:
         """The band-limited field at points of shape (P, d), in physical units, on or off the samples."""
@@ -171,7 +173,9 @@ class Solution(eqx.Module):
         _require_free_space(self._record)
         require_near_origin(self.problem, "A far field")
         return _read(
-            self, "far_field", unit_vectors(as_points(directions, self.problem.grid.ndim, "directions"))
+            self,
+            FreeSpaceRoute.far_field,
+            unit_vectors(as_points(directions, self.problem.grid.ndim, "directions")),
         )
 
 
@@ -196,7 +200,7 @@ def field_at(solution: Solution, points: Array, rounding: Array | None, *, scatt
         if not inside.all():
             first = np.asarray(points)[~inside][0].tolist()
             raise ValueError(f"points: {Status.outside.message} The first is {first}.")
-    return _read(solution, "at", local, scattered=scattered)
+    return _read(solution, type(record_of(solution).route).at, local, scattered=scattered)
 
 
 def secondary_sources(solution: Solution, waves: Source) -> Array:
@@ -233,11 +237,11 @@ def _nan_where_failed_jvp(
     x, status = primals
     # A dense quadrature that was cut off early still has the exact derivative of its own sum.
     failed = (status != Status.success.value) & (status != Status.no_decay.value)
-    return _nan_where_failed(x, status), tangents[0] * jnp.where(failed, jnp.nan, 1).astype(x.real.dtype)
+    return _nan_where_failed(x, status), nan_where(failed, tangents[0])
 
 
-def _read(solution: Solution, reader: str, vectors: Array | None, *, scattered: bool = False) -> Array:
-    """The route's method of that name, at all frequencies. `vectors` are its points or directions."""
+def _read(solution: Solution, reader: Reader, vectors: Array | None, *, scattered: bool = False) -> Array:
+    """A method of the route, at all frequencies. `vectors` are its points or directions."""
     record = record_of(solution)
     problem = local_problem(solution.problem, record.slabs)
     if scattered:
@@ -245,11 +249,11 @@ def _read(solution: Solution, reader: str, vectors: Array | None, *, scattered: 
     dtype, receivers = record.route.settings.dtype, None
     # Under `vmap` the problem has axes of its own, and its tables are compiled.
     radiation = None if record.mapped else tabulated_radiation(problem, dtype)
-    if radiation is not None and vectors is not None and reader == "at":
+    if radiation is not None and vectors is not None and reader is FreeSpaceRoute.at:
         receivers = tabulated_receivers(problem, vectors, dtype)
     given = Given(radiation=radiation, receivers=receivers)
     options: dict[str, PyTree] = {"scattered": True} if scattered else {}
-    if isinstance(record.route, FreeSpaceRoute) and reader == "at" and vectors is not None:
+    if reader is FreeSpaceRoute.at and vectors is not None:
         points = vectors if is_traced(vectors) else to_host(vectors).reshape(-1, problem.grid.ndim)
         if may_need_box(len(points), problem.grid):
             options["span"] = span_of(points, problem.grid)
@@ -261,7 +265,7 @@ def _read_compiled(
     problem: Helmholtz,
     record: Record,
     given: Given,
-    reader: str,
+    reader: Reader,
     vectors: Array | None,
     options: dict[str, PyTree],
 ) -> Array:
@@ -273,7 +277,7 @@ def _read_compiled(
     flat = [] if vectors is None else [vectors.reshape(-1, vectors.shape[-1])]
 
     def read(problem: Helmholtz, g: Sources, state: PyTree, given: Given) -> Array:
-        return getattr(route, reader)(problem, as_point_sources(problem, g), given, state, *flat, **options)
+        return reader(route, *for_route(problem, g, throw=record.throw), given, state, *flat, **options)
 
     values = map_solves(
         read,

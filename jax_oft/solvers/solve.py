@@ -16,15 +16,14 @@ from jax_oft.methods.quadrature.weights import Kernel, Power
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.solvers.choice import choose_method
-from jax_oft.solvers.running import Options, WarmStart, run_method
-from jax_oft.solvers.sharding import as_devices
+from jax_oft.solvers.running import WarmStart, run_method
 from jax_oft.solvers.solution import Solution
-from jax_oft.space.sources import Source
+from jax_oft.space.sources import PerFrequency, Source
 
 
 def solve(
     problem: Helmholtz,
-    g: ArrayLike | LowRank | Source,
+    g: ArrayLike | LowRank | Source | PerFrequency,
     method: Resolvent | Direct | OneWay | Quadrature = Resolvent(),
     compression: CrossDEIM | None = None,
     *,
@@ -37,7 +36,8 @@ def solve(
 ) -> Solution:
     """Solve `m·v + Δv/κ² = g`.
 
-    `g` is an array whose leading axes are a batch, a `LowRank`, or sources such as `PointSource`.
+    `g` is an array whose leading axes are a batch, a `LowRank`, or sources such as `PointSource`. With
+    `PerFrequency` it differs from one κ to the next.
     `compression` keeps the field in low rank. With `throw`, a failure raises, under jit too; without, read
     `converged` and `message`. `initial` is an earlier dense `Resolvent` solution to start from. `chunk`
     sources are in work at a time. Frequencies and sources are shared among `devices`, or with `split="grid"`
@@ -50,21 +50,24 @@ def solve(
     >>> solution.dense().shape, solution.converged.tolist()
     ((2, 32, 32), [True, True])
     """
-    options = Options(
-        compression=compression,
+    return run_method(
+        problem,
+        g,
+        choose_method(method),
+        compression,
         throw=throw,
         progress=progress,
         chunk=chunk,
-        devices=as_devices(devices),
+        devices=devices,
         split=split,
+        initial=initial,
     )
-    return run_method(problem, g, choose_method(method), options, initial=initial)
 
 
 def apply(
     function: Power | Kernel,
     problem: Helmholtz,
-    g: ArrayLike | LowRank | Source,
+    g: ArrayLike | LowRank | Source | PerFrequency,
     method: Quadrature = Quadrature(),
     compression: CrossDEIM | None = None,
     *,
@@ -78,7 +81,7 @@ def apply(
         raise TypeError(f"function must be InverseSqrt(), Power(...) or Kernel(...), not {function!r:.60}.")
     if not isinstance(method, Quadrature):
         raise TypeError(f"apply needs method=Quadrature(...), not {method!r:.60}. Resolvent only inverts.")
-    options = Options(
-        compression=compression, throw=throw, progress=progress, chunk=chunk, devices=as_devices(devices)
+    march = QuadratureMethod(function, method)
+    return run_method(
+        problem, g, march, compression, throw=throw, progress=progress, chunk=chunk, devices=devices
     )
-    return run_method(problem, g, QuadratureMethod(function, method), options)

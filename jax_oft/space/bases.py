@@ -7,11 +7,10 @@ from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jax_oft.arrays.constants import namespace, table
+from jax_oft.arrays.constants import fft_for, namespace, table, updated
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import along, apply_matrix
 
@@ -105,43 +104,47 @@ class Standing:
 
     def forward(self, x: Array, axis: int) -> Array:
         if self.by_matrix:
-            return apply_matrix(table(self.matrix().T, real_dtype(x.dtype)), x, axis)
+            return apply_matrix(table(self.matrix().T, real_dtype(x.dtype), namespace(x)), x, axis)
         return self.forward_fft(x, axis)
 
     def inverse(self, x: Array, axis: int) -> Array:
         if self.by_matrix:
-            return apply_matrix(table(self.matrix(), real_dtype(x.dtype)), x, axis)
+            return apply_matrix(table(self.matrix(), real_dtype(x.dtype), namespace(x)), x, axis)
         return self.inverse_fft(x, axis)
 
-    def _coefficients(self, dtype: DTypeLike) -> Array:
+    def _coefficients(self, dtype: DTypeLike, xp: ModuleType) -> Array:
         """c_k such that mode k is `c_k·exp(-iθ_k·i)` plus its conjugate."""
-        angles = self.angles(real_dtype(dtype))
-        scale = jnp.sqrt(jnp.where(angles == 0, 1, 2) / self.length).astype(angles.dtype)
-        return scale * jnp.exp(-1j * self.gap * angles) * (0.5j if self.dirichlet[0] else 0.5)
+        angles = self.angles(real_dtype(dtype), xp)
+        scale = xp.sqrt(xp.where(angles == 0, 1, 2) / self.length).astype(angles.dtype)
+        return scale * xp.exp(-1j * self.gap * angles) * (0.5j if self.dirichlet[0] else 0.5)
 
     def forward_fft(self, x: Array, axis: int) -> Array:
-        x = jnp.moveaxis(x, axis, -1)
+        xp = namespace(x)
+        x = xp.moveaxis(x, axis, -1)
         if all(self.dirichlet):
             # The FFT of the odd extension is -2i times the sine sum.
-            zero = jnp.zeros_like(x[..., :1])
-            spectrum = jnp.fft.fft(jnp.concatenate([zero, x, zero, -x[..., ::-1]], axis=-1))
-            return jnp.moveaxis(spectrum[..., 1 : self.size + 1] * (1j / (2 * self.length) ** 0.5), -1, axis)
-        spectrum = jnp.fft.fft(x, n=self.period)
-        mirrored = jnp.roll(spectrum[..., ::-1], 1, axis=-1)
+            zero = xp.zeros_like(x[..., :1])
+            spectrum = fft_for(x).fft(xp.concatenate([zero, x, zero, -x[..., ::-1]], axis=-1))
+            return xp.moveaxis(spectrum[..., 1 : self.size + 1] * (1j / (2 * self.length) ** 0.5), -1, axis)
+        spectrum = fft_for(x).fft(x, n=self.period)
+        mirrored = xp.roll(spectrum[..., ::-1], 1, axis=-1)
         modes = slice(self._first, self._first + self._stride * self.size, self._stride)
-        c = along(self._coefficients(x.dtype), x.ndim - 1, x.ndim)
-        return jnp.moveaxis(c * spectrum[..., modes] + c.conj() * mirrored[..., modes], -1, axis)
+        c = along(self._coefficients(x.dtype, xp), x.ndim - 1, x.ndim)
+        return xp.moveaxis(c * spectrum[..., modes] + c.conj() * mirrored[..., modes], -1, axis)
 
     def inverse_fft(self, x: Array, axis: int) -> Array:
         if all(self.dirichlet):
             return self.forward_fft(x, axis)
-        x = jnp.moveaxis(x, axis, -1)
-        c = along(self._coefficients(x.dtype), x.ndim - 1, x.ndim)
-        after = self.period - self._first - self._stride * (self.size - 1) - 1
-        padding = [(0, 0, 0)] * (x.ndim - 1) + [(self._first, after, self._stride - 1)]
-        direct, mirrored = (lax.pad(part * x, jnp.zeros((), c.dtype), padding) for part in (c, c.conj()))
-        values = jnp.fft.fft(direct + jnp.roll(mirrored[..., ::-1], 1, axis=-1))
-        return jnp.moveaxis(values[..., : self.size], -1, axis)
+        xp = namespace(x)
+        x = xp.moveaxis(x, axis, -1)
+        c = along(self._coefficients(x.dtype, xp), x.ndim - 1, x.ndim)
+        modes = (..., slice(self._first, self._first + self._stride * self.size, self._stride))
+        direct, mirrored = (
+            updated(xp.zeros((*x.shape[:-1], self.period), c.dtype), modes, part * x)
+            for part in (c, c.conj())
+        )
+        values = fft_for(x).fft(direct + xp.roll(mirrored[..., ::-1], 1, axis=-1))
+        return xp.moveaxis(values[..., : self.size], -1, axis)
 
     def fold(self, index: Array) -> tuple[Array, Array]:
         """The sample, and the sign, that an index beyond the ends stands for, by reflection."""

@@ -1,6 +1,7 @@
 """What lies beyond each side of the grid."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -86,18 +87,20 @@ class PML(eqx.Module):
 class FreeSpace(eqx.Module):
     """The exact radiation condition on all sides, with m = `background` outside the grid.
 
-    Sources and receivers may lie anywhere.
+    Sources and receivers may lie anywhere. `background` is a number, or has one for each κ.
     """
 
     background: Array
 
     def __init__(self, background: ArrayLike = 1.0) -> None:
         self.background = as_inexact(background, "background", known=True)
-        if self.background.ndim:
-            raise ValueError(f"background must be a scalar, but its shape is {self.background.shape}.")
+        if self.background.ndim > 1:
+            raise ValueError(
+                f"background must be a number or a vector, but its shape is {self.background.shape}."
+            )
         if not is_traced(self.background):
-            value = complex(np.asarray(self.background))
-            if not (np.isfinite(value) and value.real > 0 and value.imag >= 0):
+            value: Any = np.asarray(self.background)
+            if not (np.isfinite(value) & (value.real > 0) & (value.imag >= 0)).all():
                 raise ValueError(
                     f"background must be finite with Re > 0 and Im ≥ 0, not {value}. The time convention "
                     "is exp(-iωt), so absorption is Im m > 0."

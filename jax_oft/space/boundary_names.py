@@ -17,6 +17,12 @@ _SIDES = {"pml": PML, "dirichlet": Dirichlet, "neumann": Neumann, "periodic": Pe
 _SIZED = {"absorbing": Absorbing.sized_for, "thin": Absorbing.thin}
 
 
+def background_of(m: np.ndarray) -> complex | float:
+    edges = np.asarray(edge_values(m))
+    background = complex(np.median(np.real(edges)), max(np.median(np.imag(edges)), 0))
+    return background if background.imag else background.real
+
+
 def boundary_named(
     text: str, grid: Grid, m: np.ndarray, kappa: float, *, uniform: str = "free", varying: str = "pml"
 ) -> Boundary:
@@ -32,8 +38,7 @@ def boundary_named(
         )
         text = uniform if is_uniform and edges.mean().real > 0 else varying
     if text in ("free", "freespace"):
-        background = complex(np.median(np.real(edges)), max(np.median(np.imag(edges)), 0))
-        return FreeSpace(background if background.imag else background.real)
+        return FreeSpace(background_of(m))
 
     def side(name: str) -> Side:
         if name not in (*_SIDES, *_SIZED):

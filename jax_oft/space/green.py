@@ -14,7 +14,7 @@ import scipy.special
 from jaxtyping import Array
 
 from jax_oft.arrays.arithmetic import as_complex, sinc, squared
-from jax_oft.arrays.constants import namespace, opaque, table
+from jax_oft.arrays.constants import fft_for, namespace, opaque, table
 from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import apply_matrix, index_along, outer_product, outer_sum
@@ -179,7 +179,7 @@ def shifted_spectrum(
 
 def convolve(multiplier: Array, x: Array, shape: Sequence[int], slabs: DeviceSlabs | None = None) -> Array:
     """The aperiodic convolution, cut to `shape`. Axis by axis, so no FFT runs on padding alone."""
-    xp = namespace(multiplier, x)
+    fft = fft_for(multiplier, x)
     if slabs is not None:
         return slabs.filtered(
             lambda x, a: jnp.fft.fft(x, multiplier.shape[a], a),
@@ -188,7 +188,7 @@ def convolve(multiplier: Array, x: Array, shape: Sequence[int], slabs: DeviceSla
             x,
         )
     if _is_small(multiplier):
-        return xp.fft.ifftn(multiplier * xp.fft.fftn(x, multiplier.shape, range(x.ndim)))[
+        return fft.ifftn(multiplier * fft.fftn(x, multiplier.shape, range(x.ndim)))[
             tuple(slice(n) for n in shape)
         ]
     periods, ndim = multiplier.shape[::-1], x.ndim
@@ -201,8 +201,8 @@ def convolve(multiplier: Array, x: Array, shape: Sequence[int], slabs: DeviceSla
 
     current = order
     for layout in layouts:
-        x, current = xp.fft.fft(arranged(x, current, layout), n=periods[layout[-1]]), layout
+        x, current = fft.fft(arranged(x, current, layout), n=periods[layout[-1]]), layout
     x = x * multiplier
     for layout in reversed(layouts):
-        x, current = xp.fft.ifft(arranged(x, current, layout))[..., : shape[layout[-1]]], layout
+        x, current = fft.ifft(arranged(x, current, layout))[..., : shape[layout[-1]]], layout
     return x

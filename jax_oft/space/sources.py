@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
 from jax_oft.arrays.arguments import Numbers, as_inexact
 from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
@@ -159,6 +159,32 @@ class PlaneWave(Source):
 
     def __init__(self, directions: Numbers, amplitudes: ArrayLike = 1.0) -> None:
         self.waves, self.points = emitters_at(directions, amplitudes, "directions")
+
+
+class PerFrequency(eqx.Module):
+    """Sources that differ by frequency. The first axis of `g`, an array or a batch of sources, goes with κ.
+
+    >>> spectrum = jnp.array([1.0, 0.5j, 0.2])
+    >>> PerFrequency(PointSource([[0.0, 1.0], [2.0, 1.0]]) * spectrum[:, None]).shape
+    (3, 2)
+    """
+
+    g: Source | Array
+
+    def __init__(self, g: Source | ArrayLike | PyTree) -> None:
+        self.g = (
+            g if isinstance(g, Source) else as_inexact(g, "The g of PerFrequency, unless it is a source,")
+        )
+        if not self.g.shape:
+            raise ValueError("PerFrequency needs a first axis, with one source for each kappa.")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.g.shape
+
+
+def without_wrapper(g: PyTree) -> PyTree:
+    return g.g if isinstance(g, PerFrequency) else g
 
 
 def unit_vectors(directions: Array) -> Array:

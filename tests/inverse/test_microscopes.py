@@ -1,5 +1,7 @@
 """Sinograms from exact series, with the faults of real instruments."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -116,3 +118,34 @@ def test_a_scanned_bead_in_3d_from_the_command(tmp_path):
     assert result["trusted"] and result["index"][x**2 + y**2 + z**2 < 0.5].mean() == pytest.approx(
         1.4, abs=0.0067
     )
+
+
+@pytest.fixture(scope="module")
+def small_plan(tmp_path_factory):
+    """With too few views to hold any out, so that nothing is tried."""
+    arrays = turning_cylinder(1.36, 1.5, (0.0, 0.0), np.array([0.0, 1.2]), pixels=32)
+    return oft.plan_fit(measured(tmp_path_factory.mktemp("views"), arrays), steps=8, spacing=0.2)
+
+
+def test_a_small_sinogram_fits_and_heeds_its_tolerance(small_plan):
+    result = small_plan.run(progress=False)
+    assert result.misfit < 0.01 and core(small_plan, result, (0, 0), 1.5) == pytest.approx(1.36, abs=0.006)
+    loose = dataclasses.replace(small_plan, steps=60, tolerance=0.3).run(progress=False)
+    assert "converged" in loose.reasons and len(loose.history) < 60
+
+
+@SLOW
+@pytest.mark.filterwarnings("ignore:The fitted medium is not trusted")
+def test_the_passes_use_every_penalty(small_plan):
+    def roughness(weight):
+        penalties = [*small_plan.loss.penalties, oft.Smoothness(weight)]
+        plan = dataclasses.replace(small_plan, loss=dataclasses.replace(small_plan.loss, penalties=penalties))
+        return float(oft.Smoothness(1.0)(plan.run(progress=False).m, plan.grid))
+
+    plain, smooth, flat = map(roughness, (0.0, 3.0, 1e6))
+    assert 1e-3 * plain < smooth < 0.6 * plain and flat < 1e-6 * plain
+
+
+def test_what_the_passes_cannot_use_is_named(small_plan):
+    with pytest.raises(ValueError, match="no sigma.*by_views"):
+        dataclasses.replace(small_plan, loss=dataclasses.replace(small_plan.loss, sigma=0.1)).run()

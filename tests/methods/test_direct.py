@@ -7,6 +7,7 @@ import pytest
 
 import jax_oft as oft
 from jax_oft import memory
+from jax_oft.methods import factors
 from tests.problems import TAU, rough
 from tests.references import central, green, mie_disc, relative, sparse_lu
 
@@ -130,15 +131,17 @@ def test_first_and_second_derivatives_match_differences(case):
     assert relative(product, central(lambda p: run(p, e)[0][1], p, e, 1e-6)) < 1e-5
 
 
-def test_a_gradient_factors_once_and_lowers_for_cuda():
+def test_a_gradient_factors_once_and_lowers_for_cuda(monkeypatch):
     loss, p = small_loss("compact", oft.PML(6), oft.Direct()), np.zeros(4)
     gradient = jax.jit(jax.grad(loss))
-    assert len(re.findall(r"custom-call.*getrf", gradient.lower(p).compile().as_text())) == 1
+    calls, factorise = [], factors.factorise
+    monkeypatch.setattr(factors, "factorise", lambda *x: calls.append(1) or factorise(*x))
+    assert np.isfinite(gradient(p)).all() and len(calls) == 2  # One for each frequency.
     text = jax.export.export(gradient, platforms=["cuda"])(p).mlir_module()
     assert "getrf" in text and not re.search(r"custom_call @\w*(callback|lapack|hybrid)", text)
 
 
-def test_kept_factors_serve_later_sources_under_jit_grad_and_vmap():
+def test_kept_factors_serve_later_sources_under_jit_grad_and_vmap(monkeypatch):
     (m, g), grid, kappa = rough((2, 12, 10)), oft.Grid((12, 10), 0.1), np.array([3.0, 4.0])
 
     def factor(m):
@@ -147,9 +150,10 @@ def test_kept_factors_serve_later_sources_under_jit_grad_and_vmap():
     def exact(m):
         return np.array([[sparse_lu(m, k, grid.spacing, one) for one in g] for k in kappa])
 
-    factors = jax.jit(factor)(m[0])
-    assert relative(factors.solve(g).dense(), exact(m[0])) < 1e-7
-    assert "name=inv" not in str(jax.make_jaxpr(lambda factors: factors.solve(g).dense())(factors))
+    kept = jax.jit(factor)(m[0])
+    monkeypatch.setattr(factors, "factorise", None)
+    assert relative(kept.solve(g).dense(), exact(m[0])) < 1e-7
+    monkeypatch.undo()
     slopes = jax.jit(jax.vmap(jax.grad(lambda a, m: factor(a * m).solve(g).dense().real.sum()), (None, 0)))(
         1.0, m
     )

@@ -17,6 +17,7 @@ from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import outer_product
 from jax_oft.inverse.images.phase import unwrapped_images
 from jax_oft.inverse.images.refocusing import Layout, Line, refocus
+from jax_oft.operators.damping import real_wave
 from jax_oft.solvers.solution import Solution, secondary_sources
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import Grid
@@ -174,7 +175,7 @@ def layout_of(detector: Detector, grid: Grid, kappa: Array, background: Array) -
     """For these wavenumbers if they are known, and otherwise for any that the grid resolves."""
     k = np.pi / max(grid.spacing) / 1.25
     if not is_traced(kappa, background):
-        k = float(np.max(np.asarray(kappa)) * abs(complex(background)) ** 0.5)
+        k = float(np.max(np.abs(np.asarray(kappa)) * np.abs(np.asarray(background)) ** 0.5))
     lines = [Line(grid.origin[a], grid.spacing[a], grid.shape[a]) for a in frame_axes(detector)]
     return Layout.of(lines, _pixel_lines(detector), detector.distance, detector.aperture, k)
 
@@ -203,8 +204,8 @@ def image_of(
 def _images(
     detector: Detector, layout: Layout, kappa: Array, background: Array, views: Views, secondary: Array
 ) -> Array:
-    def frequency(part: tuple[Array, Array]) -> Array:
-        kappa, sources = part
+    def frequency(part: tuple[Array, Array, Array]) -> Array:
+        kappa, background, sources = part
         chunk = _LINE_VIEWS if len(detector.shape) == 1 else 1
 
         # A view's tables of exponentials are larger than its field, so a gradient forms them again.
@@ -214,7 +215,8 @@ def _images(
 
         return map_chunks(image, (views, sources), chunk)
 
-    return map_chunks(frequency, (kappa.reshape(-1), secondary))
+    waves = real_wave(kappa.reshape(-1), jnp.broadcast_to(background, kappa.size))
+    return map_chunks(frequency, (*waves, secondary))
 
 
 def pixel_axes(detector: Detector) -> list[np.ndarray]:

@@ -6,24 +6,26 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import PyTree
 
-from jax_oft.inverse.experiment import Experiment, first_few, rounding_of_receivers
-from jax_oft.inverse.loss import Loss, problem_for, sampled
-from jax_oft.operators.problem import domain_for
-from jax_oft.solvers.frame import local_points, local_problem
-from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.interpolation import within
-from jax_oft.status import AccuracyWarning, Status
+from jax_oft.inverse.experiment import first_few, receivers_of
+from jax_oft.inverse.loss import Loss, misfit_of, problem_for, sampled
+from jax_oft.status import AccuracyWarning
 
 _USUAL_CAUSES = (
-    "Check the time convention (ours is exp(-iωt)), the units, the positions, the source amplitudes, and "
-    "that "
-    "the grid covers the object. Or take more steps, or start from lower frequencies."
+    "Check the time convention (ours is exp(-iωt)), the units, the positions{}, and that the grid covers the "
+    "object. Or take more steps, or start from lower frequencies."
 )
 
 WRONG_CONVENTION = (
     "The data match the starting model far better when conjugated, so they probably use the time convention "
     "exp(+iωt). Ours is exp(-iωt): conjugate them."
 )
+
+
+class Unsuited(ValueError):
+    """A plan does not suit its data or its other choices.
+
+    In a trial it loses, where another error is a fault.
+    """
 
 
 def conjugate_fits_better(data: np.ndarray, prediction: np.ndarray, weights: np.ndarray) -> bool:
@@ -39,18 +41,15 @@ def conjugate_fits_better(data: np.ndarray, prediction: np.ndarray, weights: np.
     return bool(conjugated < 0.5 * direct and direct > 0.05)
 
 
+def _samples_fields(loss: Loss) -> bool:
+    return receivers_of(loss.experiment).are_points and misfit_of(loss).comparison.of_fields
+
+
 def check_inputs(loss: Loss, medium: PyTree) -> None:
     # Building the problem checks the medium, and gives the warnings that the compiled loop does not.
     problem, experiment = problem_for(loss, sampled(medium, loss.grid)), loss.experiment
-    if (
-        not isinstance(loss.boundary, FreeSpace)
-        and not within(
-            domain_for(local_problem(problem)),
-            local_points(problem, experiment.receivers, rounding_of_receivers(experiment)),
-        ).all()
-    ):
-        raise ValueError(f"receivers: {Status.outside.message}")
-    if not loss.robust and experiment.detector is None and (outliers := experiment.outliers()).any():
+    receivers_of(experiment).check(problem)
+    if not loss.robust and _samples_fields(loss) and (outliers := experiment.outliers()).any():
         warnings.warn(
             f"The data have {outliers.sum()} gross outliers, at (frequency, source, "
             f"receiver) {first_few(outliers)}. "
@@ -60,12 +59,13 @@ def check_inputs(loss: Loss, medium: PyTree) -> None:
         )
 
 
-def check_first_prediction(experiment: Experiment, prediction: np.ndarray) -> None:
+def check_first_prediction(loss: Loss, prediction: np.ndarray) -> None:
+    experiment = loss.experiment
     # A scattered field may differ from the start's in any way, so it proves nothing.
-    if experiment.scattered or experiment.detector is not None:
+    if experiment.scattered or not _samples_fields(loss):
         return
     if conjugate_fits_better(np.asarray(experiment.data), prediction, np.asarray(experiment.weights)):
-        raise ValueError(WRONG_CONVENTION)
+        raise Unsuited(WRONG_CONVENTION)
 
 
 def check_result(
@@ -77,5 +77,6 @@ def check_result(
         text = f"{len(failures)} trial steps were shortened because a solve failed. The last: {failures[-1]}"
         warnings.warn(text, AccuracyWarning, stacklevel=4)
     if objection is not None:
-        text = f"The fitted medium is not trusted. {objection} {' '.join(causes) or _USUAL_CAUSES}"
+        usual = _USUAL_CAUSES.format("" if loss.unknown_amplitudes else ", the source amplitudes")
+        text = f"The fitted medium is not trusted. {objection} {' '.join(causes) or usual}"
         warnings.warn(text, AccuracyWarning, stacklevel=4)

@@ -3,14 +3,13 @@
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jax_oft.arrays.constants import to_device
-from jax_oft.inverse.experiment import Experiment
-from jax_oft.inverse.loss import Loss, energy_of, residual_of
-from jax_oft.inverse.verdict.noise import noise_in
+from jax_oft.arrays.constants import to_host
+from jax_oft.inverse.experiment import Experiment, receivers_of
+from jax_oft.inverse.loss import Loss, misfit_on_host, residual_of, with_weights
+from jax_oft.inverse.noise import Scene
 from jax_oft.methods.one_way import OneWay
 from jax_oft.space.boundaries import FreeSpace
 
@@ -39,7 +38,7 @@ def hold_out(experiment: Experiment, share: float) -> np.ndarray | None:
     """
     if not 0 < share <= 0.5:
         raise ValueError(f"held_out must be a share above 0 and up to 0.5, or flags, not {share}.")
-    axis = 2 if experiment.detector is None else 1
+    axis = receivers_of(experiment).held_out_axis
     used = np.flatnonzero(np.moveaxis(np.asarray(experiment.weights), axis, 0).any((1, 2)))
     if len(used) < 3:
         return None
@@ -64,9 +63,9 @@ def for_training(loss: Loss, held_out: np.ndarray | None) -> Loss:
     if held_out is None:
         return loss
     weights = np.where(flags_for(loss, held_out), 0, np.asarray(loss.experiment.weights))
-    if not weights.any((1, 2)).all():
+    if (weights.any((1, 2)) != np.asarray(loss.experiment.weights).any((1, 2))).any():
         raise ValueError("held_out leaves no data to fit at some frequency. Hold out fewer.")
-    return eqx.tree_at(lambda loss: loss.experiment.weights, loss, to_device(weights))
+    return with_weights(loss, weights)
 
 
 class Score(NamedTuple):
@@ -96,7 +95,7 @@ class Score(NamedTuple):
 def _on_held_out(loss: Loss, held_out: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Each datum's part of the misfit over all data, as its part of that over the held-out data alone."""
     flags = flags_for(loss, held_out)
-    energy = np.sum(np.where(flags, energy_of(loss), 0), (1, 2), keepdims=True)
+    energy = np.sum(np.where(flags, np.abs(misfit_on_host(loss).of_data()) ** 2, 0), (1, 2), keepdims=True)
     return np.where(
         flags, values / (np.where(energy > 0, energy, np.inf) * max(np.count_nonzero(energy), 1)), 0
     )
@@ -107,9 +106,39 @@ def score(loss: Loss, held_out: np.ndarray, prediction: np.ndarray) -> Score:
     return Score(_on_held_out(loss, held_out, np.abs(residual_of(loss, prediction)) ** 2).sum(0))
 
 
+def _noise_in(loss: Loss, m: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """For each datum, an estimate of what noise adds to the misfit. NaN where that cannot be told."""
+    experiment, misfit, noise = (
+        to_host(loss.experiment),
+        misfit_on_host(loss),
+        np.full(residual.shape, np.nan),
+    )
+    kappa, weights, data = (
+        np.abs(experiment.kappa),
+        np.asarray(experiment.weights),
+        np.asarray(misfit.of_data()),
+    )
+    outer = (
+        kappa * np.abs(loss.boundary.background) ** 0.5
+        if isinstance(loss.boundary, FreeSpace)
+        else [None] * len(kappa)
+    )
+    m = np.broadcast_to(m, (len(kappa), *loss.grid.shape))
+    for f in range(len(kappa)):
+        if misfit.comparison.is_known:
+            scene = Scene(
+                loss.grid, m[f], float(kappa[f]), outer[f], experiment.sources, data[f], weights[f] > 0
+            )
+            noise[f] = receivers_of(experiment).noise(scene, residual[f])
+        if loss.sigma is not None and np.isnan(noise[f]).all():
+            # As it was stated: a half for each real part.
+            noise[f] = weights[f] * (1.0 if np.imag(residual[f]).any() else 0.5)
+    return noise
+
+
 def noise_misfit(loss: Loss, held_out: np.ndarray, m: np.ndarray, prediction: np.ndarray) -> float:
     """The held-out misfit that noise alone would give, or NaN."""
-    noise = noise_in(loss, m, residual_of(loss, prediction))
+    noise = _noise_in(loss, m, residual_of(loss, prediction))
     counted = flags_for(loss, held_out) & (np.asarray(loss.experiment.weights) > 0)
     parts = zip(_on_held_out(loss, held_out, noise), counted, strict=True)
     # Where some sources or frequencies have no estimate, the others stand for them.
@@ -134,9 +163,8 @@ class Evidence(NamedTuple):
             self.fitted if math.isnan(self.noise) else max(self.fitted - (1 + _NOISE_ERROR) * self.noise, 0)
         )
 
-    @property
-    def leaves_much(self) -> bool:
-        return self.remainder > _LARGE_REMAINDER
+    def leaves_much(self, unit: float = 1.0) -> bool:
+        return self.remainder > _LARGE_REMAINDER * unit
 
     @property
     def unexplained(self) -> float:
@@ -144,24 +172,30 @@ class Evidence(NamedTuple):
         return self.remainder / max(self.start - self.fitted + self.remainder, 1e-300)
 
 
-def objection(loss: Loss, evidence: Evidence, misfit: float) -> str | None:
+def objection(loss: Loss, evidence: Evidence, prediction: np.ndarray | None, misfit: float) -> str | None:
     """Why the image should not be trusted, or None."""
-    start, fitted, noise, gain, sweep_residual = evidence
+    (start, fitted, noise, gain, sweep_residual), own = evidence, misfit_on_host(loss)
+    unit = own.unit(prediction)
+    # Held-out misfits are relative to the data, whatever sigma is.
+    leaves_much = evidence.leaves_much(unit / own.unit(None))
     if math.isnan(fitted):
-        return f"It explains little of the data (misfit {misfit:.2g})." if misfit > _POOR_MISFIT else None
+        return (
+            f"It explains little of the data (misfit {misfit:.2g})." if misfit > _POOR_MISFIT * unit else None
+        )
     figures = f"{fitted:.2g}, against {start:.2g} for the start" + (
         "" if math.isnan(noise) else f" and {noise:.2g} for noise"
     )
-    if gain < SIGNIFICANT:
+    # Where a few data have most of the start's misfit, even a tenfold gain has a wide spread.
+    if gain < SIGNIFICANT and fitted > _MOST_UNEXPLAINED_STRICTLY * start:
         return f"It predicts held-out data no better than the start does (misfit {figures})."
-    if evidence.leaves_much and not sweep_residual <= OneWay().rtol:
+    if leaves_much and not sweep_residual <= OneWay().rtol:
         return (
             f"It scatters too strongly for the one-way sweep (residual {sweep_residual:.0%}), and does not "
             f"explain the data (held-out misfit {figures}), so it may be a false minimum. Give a --start "
             "near the object, or put the object in a medium of a nearer index."
         )
     suspect = not isinstance(loss.boundary, FreeSpace) or evidence.remainder > _FAR_ABOVE_NOISE * noise
-    strict = suspect and evidence.leaves_much
+    strict = suspect and leaves_much
     if evidence.unexplained > (_MOST_UNEXPLAINED_STRICTLY if strict else _MOST_UNEXPLAINED):
         return (
             f"It leaves {evidence.unexplained:.0%} of what the start did not explain (held-out misfit "

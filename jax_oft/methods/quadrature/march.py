@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jax_oft.arrays.arithmetic import ratio, squared
+from jax_oft.arrays.arithmetic import greatest, ratio, squared
 from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.linalg.progress import Progress, report
@@ -129,4 +129,4 @@ def march(
         return result, (_tail(storage, schedule, first, last, result), records)
 
     u, (tails, records) = lax.scan(one_pass, g, jnp.arange(schedule.passes))
-    return u, Tail(jnp.max(tails.left), jnp.sum(tails.missing)), records
+    return u, Tail(greatest(tails.left), jnp.sum(tails.missing)), records

@@ -5,7 +5,7 @@ import math
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arguments import as_positive
 from jax_oft.arrays.arithmetic import divide, magnitude, norm, ratio
@@ -13,12 +13,13 @@ from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.dtypes import epsilon
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.low_rank_storage import CrossDEIM
-from jax_oft.methods.method import Method, Outcome, Settings, require_basis
+from jax_oft.methods.method import Batch, DenseOperator, Method, Outcome, Settings, require_basis
 from jax_oft.methods.quadrature.march import Schedule, Tail, march
 from jax_oft.methods.quadrature.march_low_rank import integrate_low_rank
 from jax_oft.methods.quadrature.weights import InverseSqrt, Kernel, Power
 from jax_oft.methods.storage import DenseStorage
 from jax_oft.operators.bounded import BoundedOperator
+from jax_oft.operators.damping import is_damped
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.status import Status, first_failure
 
@@ -75,14 +76,15 @@ class QuadratureMethod(Method):
         """The paper's two passes of the inverse square root."""
         return cls(InverseSqrt(), quadrature, passes=2)
 
-    def check(self, problem: Helmholtz, compression: CrossDEIM | None, dtype: np.dtype) -> None:
+    def check(self, problem: Helmholtz, g: PyTree, compression: CrossDEIM | None, dtype: np.dtype) -> None:
         require_basis(problem)
+        if is_damped(problem.kappa) and not self.inverts:
+            raise ValueError("apply needs a real kappa. Only solve takes a complex one.")
         if compression and compression.summed and (problem.m.shape or not domain_for(problem).closed):
             raise ValueError("summed=True needs constant m in a closed box. Leave it out, or use Resolvent.")
 
-    def bounded(
-        self, operator: BoundedOperator, g: Array, initial: Array | None, valid: Array, settings: Settings
-    ) -> Outcome:
+    def dense(self, operator: DenseOperator, batch: Batch, settings: Settings) -> Outcome:
+        assert isinstance(operator, BoundedOperator)
         storage, constant = DenseStorage(operator, operator.eigenvalues()), operator.is_constant
 
         def integrate(g: Array) -> Outcome:
@@ -96,7 +98,7 @@ class QuadratureMethod(Method):
             status = self._status(tail, (~jnp.isfinite(scale), Status.nonfinite_source))
             return Outcome(v * scale, status, residual, jnp.int32(self.schedule.count), tail=tail.missing)
 
-        return map_chunks(integrate, g, settings.chunk)
+        return map_chunks(integrate, batch.b, settings.chunk)
 
     def low_rank(
         self,

@@ -4,15 +4,16 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from jax_oft.arrays.constants import to_device
 from jax_oft.arrays.dtypes import to_single
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.loss import Loss, Penalty
-from jax_oft.inverse.parameters import Conductor, greatest_m
+from jax_oft.inverse.parameters import Bath, Conductor, Immersed, greatest_m
 from jax_oft.inverse.penalties import Tikhonov, TotalVariation
 from jax_oft.inverse.task import alone_then_together
+from jax_oft.inverse.verdict.checks import Unsuited
 from jax_oft.methods.direct import Direct
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.problem import Helmholtz
@@ -53,8 +54,8 @@ _STEPS = 20
 _DIELECTRIC_TOLERANCE = 0.04
 _METAL_TOLERANCE = 0.02
 _DOUBTS = (
-    "Likely causes: wrong positions or units, uncalibrated sources (--unknown-amplitudes), an object beyond "
-    "--extent, too strong an object for the lowest frequency, metal in TE, or too few --steps."
+    "Likely causes: wrong positions or units, {}an object beyond --extent, too strong an object for the "
+    "lowest frequency, metal in TE, or too few --steps."
 )
 _MATERIAL = Question(
     "material",
@@ -87,7 +88,7 @@ def _region_of_metal(recording: Recording, request: Request) -> np.ndarray:
         return region
     try:
         found = find_extent(oriented(recording.scattered, recording, request), _outer_index(request))
-    except ValueError:
+    except Unsuited:
         return region
     shared = np.c_[np.maximum(found[:, 0], region[:, 0]), np.minimum(found[:, 1], region[:, 1])]
     return shared if (np.diff(shared) > 0).all() else region
@@ -120,6 +121,26 @@ def _conductor(loss: Loss, real: ArrayLike, order: ArrayLike) -> Conductor:
     return Conductor(*to_device([np.asarray(x, loss.experiment.kappa.dtype) for x in (real, order)]))
 
 
+def _immersed(
+    loss: Loss, start: PyTree, bath: Bath, bounds: PyTree
+) -> tuple[Immersed, tuple[Immersed, Immersed]]:
+    """The start and the bounds, within which m stays positive, passive and resolved at every frequency."""
+    lowest = np.min(np.asarray(loss.experiment.kappa))
+    kappa, m = (np.array(x)[np.array(bath.kappa) >= lowest * (1 - 1e-6)] for x in (bath.kappa, bath.m))
+    real, imaginary = np.real(m), np.imag(m)
+    own, most = Bath(tuple(kappa.tolist()), tuple(m.tolist())), greatest_m(loss)
+    start = start + (own.m[0] - bath.m[0])
+    lower = complex(
+        bounds[0] or np.max(real[0] - real),
+        np.max(imaginary[0] - imaginary * kappa / kappa[0]) + 1e-3 * imaginary[0],
+    )
+    upper = complex(min(bounds[1] or most, most), np.inf)
+    start, lower, upper = (
+        Immersed(to_device(np.asarray(x, start.dtype)), own) for x in (start, lower, upper)
+    )
+    return start, (lower, upper)
+
+
 def _plan(recording: Recording, request: Request) -> FitPlan:
     """Pixels that are linear in m, or for metal a conductivity, which needs a hundred times their steps."""
     metal, experiment = request.material == "conductor", recording.experiment
@@ -127,7 +148,7 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
         experiment = recording.scattered
     experiment = oriented(experiment, recording, request)
     if metal and (request.polarisation == "te" or request.lossless):
-        raise ValueError(
+        raise Unsuited(
             "A conductor is fitted in TM only, and has loss. Leave out --material, or the option against it."
         )
     region = _region_of_metal(recording, request) if metal else region_of_object(recording, request)
@@ -141,7 +162,7 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     if request.smoothing:
         penalties.append(Tikhonov(request.smoothing, to_single(np.real(start))))
     if request.in_free_space and request.background is not None:
-        boundary = FreeSpace(request.background)
+        boundary = FreeSpace(request.background_at(experiment.kappa))
         if request.tv is None and not metal:
             penalties.append(NoisePrior(jnp.zeros(()), complex(request.background)))
     else:
@@ -169,6 +190,12 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
         notes = (
             "The object is taken as metal, so its conductivity is fitted. m is for the lowest frequency",
         )
+    elif request.bath is not None:
+        start, bounds = _immersed(loss, start, request.bath, bounds)
+        notes = (
+            "The background differs by frequency. The object differs from it by a permittivity and a "
+            "conductivity, and m is for the lowest frequency",
+        )
     return FitPlan(
         loss=loss,
         start=start,
@@ -178,7 +205,11 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
         # In free space the density outside is that of the edges, so in TE they stay the background's.
         fixed=rim(grid.shape) if request.polarisation == "te" and request.in_free_space else None,
         notes=notes,
-        doubts=(_DOUBTS,),
+        doubts=(
+            _DOUBTS.format(
+                "" if loss.unknown_amplitudes else "uncalibrated sources (--unknown-amplitudes), "
+            ),
+        ),
         tolerance=_METAL_TOLERANCE if metal else _DIELECTRIC_TOLERANCE,
     )
 
@@ -187,7 +218,12 @@ def _questions(recording: Recording, request: Request) -> list[Question]:
     questions = [] if recording.convention_known else [TIME_CONVENTION]
     if recording.scattered is None:
         return questions
-    if request.start is None and not request.lossless and recording.experiment.receivers.shape[1] > 1:
+    if (
+        request.start is None
+        and request.bath is None
+        and not request.lossless
+        and recording.experiment.receivers.shape[1] > 1
+    ):
         questions.append(_MATERIAL)
     return [*questions, POLARISATION] if recording.polarised else questions
 

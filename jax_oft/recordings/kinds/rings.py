@@ -26,7 +26,7 @@ def _suits(recording: Recording, request: Request) -> bool:
     if experiment.scattered or recording.scattered is None or not has_point_sources(experiment):
         return False
     antennas = antennas_of(experiment)
-    if not surrounds(antennas):
+    if not surrounds(antennas) or request.bath is not None:
         return False
     width = np.ptp(region_of_object(recording, request), axis=1).max()
     wavelengths = (

@@ -10,6 +10,7 @@ from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.images.detector import Detector, frame_axes, pixel_axes, views_of
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.penalties import TotalVariation
+from jax_oft.inverse.verdict.checks import Unsuited
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.recordings.conditioning import Recording
@@ -95,7 +96,7 @@ def _region(shadows: np.ndarray, detector: Detector, margin: float) -> np.ndarra
     grid = Grid((count,) * ndim, 2 * half / (count - 1), origin.tolist())
     found = np.argwhere(_in_every_shadow(shadows, detector, grid, margin))
     if not len(found):
-        raise ValueError(
+        raise Unsuited(
             "The views' shadows share no region. Check that the angles are in radians, or give --extent."
         )
     return origin[:, None] + np.c_[found.min(0), found.max(0)] * grid.spacing[0]
@@ -203,6 +204,8 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
         fixed=fixed,
         notes=tuple(notes),
         doubts=(_DOUBTS,),
+        # The misfit of a pass wanders, so a small change says nothing.
+        tolerance=0.0,
         by_views=True,
     )
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.batching import any_member, map_chunks
 from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.lapack import with_one_blas_thread
 from jax_oft.arrays.products import matmul
 from jax_oft.linalg.solve_derivative import linear_map
 from jax_oft.lowrank.factors import Factors
@@ -72,7 +73,9 @@ class _Linearised(eqx.Module):
 
         def solve(b: LowRank) -> tuple[LowRank, Array]:
             b, scale = normalised(b)
-            solved = method.low_rank(operator, b, scale, compression, jnp.ones((), bool), quiet)
+            solved = with_one_blas_thread(
+                method.low_rank, operator, b, scale, compression, jnp.ones((), bool), quiet
+            )
             return solved.state * (scale / operator.kappa**2), solved.status
 
         return solve, LowRankStorage.of(operator, compression, rtol)
@@ -104,7 +107,7 @@ class _Linearised(eqx.Module):
         cheap_solve, _ = self._solver(self.compressor.compression.budget)
         _, status = first = read(cheap_solve)
         values, status = lax.cond(any_member(status == Status.budget), lambda: read(solve), lambda: first)
-        status = jnp.where(jnp.max(lost) > storage.rtol, Status.budget.value, status)
+        status = jnp.where((lost <= storage.rtol).all(), status, Status.budget.value)
         return checked_for_derivative(values, status, throw=self.compressor.settings.throw)
 
     def adjoint(self, v: LowRank, terms: Terms, cotangent: Array) -> Terms:

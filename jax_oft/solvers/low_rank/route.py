@@ -5,6 +5,7 @@ from jaxtyping import Array
 
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.lapack import with_one_blas_thread
 from jax_oft.lowrank.matrix import LowRank, normalised
 from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.methods.method import Outcome
@@ -31,7 +32,9 @@ class LowRankRoute(Route):
         def one(g: Sources) -> Outcome:
             source, source_failed = route.compressor.source(problem, g)
             source, scale = normalised(source)
-            outcome = route.method.low_rank(operator, source, scale, route.compression, valid, route.settings)
+            outcome = with_one_blas_thread(
+                route.method.low_rank, operator, source, scale, route.compression, valid, route.settings
+            )
             status = first_failure(
                 (~jnp.isfinite(scale), Status.nonfinite_source),
                 (medium_failed | source_failed, Status.input_rank),

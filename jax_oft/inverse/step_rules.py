@@ -1,6 +1,8 @@
 """Ways to take one step. Each keeps its state in arrays, so that a checkpoint can hold it."""
 
-from typing import Protocol
+import abc
+import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -16,23 +18,38 @@ from jax_oft.arrays.constants import to_device
 from jax_oft.arrays.dtypes import is_key
 from jax_oft.inverse.loss import Evaluation, Loss, evaluate
 from jax_oft.inverse.objective import FailedSolve, Objective, Point
-from jax_oft.inverse.parameters import Limits, flatten, unflatten
+from jax_oft.inverse.parameters import Limits, flatten, is_pixels, unflatten
 
 # A line search shortens its step this often at most, to a millionth or less.
 _TRIALS = 10
+# It gives up sooner once a step that fails has promised less than this share of the loss, or the tolerance.
+_NEGLIGIBLE = 1e-4
+# The longest step of a module's parameter, in units of that which changes m by 1.
+_REACH = 2.0
 
 
-class Optimiser(Protocol):
-    def start(self, objective: Objective, x: np.ndarray) -> PyTree: ...
+class StepRule(abc.ABC):
+    # Whether it may take steps that leave the medium as it is.
+    waits: ClassVar[bool] = False
 
-    def step(self, objective: Objective, point: Point, state: PyTree) -> tuple[Point | None, PyTree]:
-        """The next point, or None if no step lowers the loss."""
-        ...
+    def wants_jacobian(self, parameters: int) -> bool:
+        """Whether the objective should form it, by a tangent solve for each parameter, and no adjoint."""
+        return False
+
+    def init(self, objective: Objective, x: np.ndarray) -> PyTree:
+        return None
+
+    @abc.abstractmethod
+    def step(self, objective: Objective, point: Point, state: PyTree) -> tuple[Point | str, PyTree]:
+        """The next point, or the reason why there is none."""
 
 
-def _search(objective: Objective, point: Point, direction: np.ndarray, length: float) -> Point | None:
+def _search(objective: Objective, point: Point, direction: np.ndarray, length: float) -> Point | str:
     """Backtrack along the path that the bounds bend. A failed solve counts as a step too long."""
-    failures = 0
+    failures, promised, negligible = 0, 0.0, min(objective.tolerance, _NEGLIGIBLE) * abs(point.value)
+    if not is_pixels(objective.template):
+        # A module may have no meaning far from where it is, as with a negative radius.
+        length = min(length, _REACH / max(np.max(np.abs(direction) / objective.scales), 1e-30))
     for _ in range(_TRIALS):
         x = objective.clip(point.x + length * direction).astype(point.x.dtype)
         slope = float(np.vdot(point.gradient, x - point.x))
@@ -46,9 +63,14 @@ def _search(objective: Objective, point: Point, direction: np.ndarray, length: f
             else:
                 if trial.value <= point.value + 1e-4 * slope:
                     return trial
+                promised = max(promised, -slope)
+                if -slope < negligible:
+                    break
                 shrink = float(np.clip(slope / (2 * (point.value + slope - trial.value)), 0.1, 0.5))
         length *= shrink
-    return None
+    # The errors of the solves hide a gain this small.
+    hidden = max(negligible, 2 * math.sqrt(point.misfit * objective.floor))
+    return "converged" if 0 < promised < hidden else "no_descent"
 
 
 _MEMORY = optax.scale_by_lbfgs(memory_size=20)
@@ -56,17 +78,17 @@ _quasi_newton_step = jax.jit(_MEMORY.update)
 _empty_memory = jax.jit(_MEMORY.init)
 
 
-class LBFGS:
+class LBFGS(StepRule):
     """Optax's L-BFGS on the free parameters, with a line search that knows of bounds and failed solves."""
 
-    def start(self, objective: Objective, x: np.ndarray) -> PyTree:
+    def init(self, objective: Objective, x: np.ndarray) -> PyTree:
         return _empty_memory(x)
 
-    def step(self, objective: Objective, point: Point, state: PyTree) -> tuple[Point | None, PyTree]:
+    def step(self, objective: Objective, point: Point, state: PyTree) -> tuple[Point | str, PyTree]:
         free = objective.free(point)
         gradient = point.gradient * free
         if not gradient.any():
-            return None, state
+            return "no_descent", state
         fresh = int(state.count) == 0
         direction, state = _quasi_newton_step(gradient * objective.scales, state, point.x / objective.scales)
         direction = -np.asarray(direction) * free * objective.scales
@@ -75,10 +97,10 @@ class LBFGS:
         found = (
             _search(objective, point, direction, -0.5 * point.misfit / slope if fresh else 1.0)
             if slope < 0
-            else None
+            else "no_descent"
         )
-        if found is None and not fresh:
-            return self.step(objective, point, self.start(objective, point.x))
+        if found == "no_descent" and not fresh:
+            return self.step(objective, point, self.init(objective, point.x))
         return found, state
 
 
@@ -125,12 +147,12 @@ class GaussNewton(eqx.Module):
         self.inner_steps = as_count(inner_steps, "inner_steps")
 
 
-class Newton:
+class Newton(StepRule):
     def __init__(self, options: GaussNewton) -> None:
         self.steps = options.inner_steps
 
-    def start(self, objective: Objective, x: np.ndarray) -> None:
-        return None
+    def wants_jacobian(self, parameters: int) -> bool:
+        return parameters <= self.steps
 
     def _direction(self, objective: Objective, point: Point) -> np.ndarray:
         scales = objective.free(point) * objective.scales
@@ -144,7 +166,7 @@ class Newton:
             _newton_direction(objective.loss, objective.template, x, gradient, scales, self.steps)
         )
 
-    def step(self, objective: Objective, point: Point, state: None) -> tuple[Point | None, None]:
+    def step(self, objective: Objective, point: Point, state: None) -> tuple[Point | str, None]:
         direction = self._direction(objective, point)
         if not np.isfinite(direction).all():
             raise FailedSolve(
@@ -174,27 +196,28 @@ def _optax_update(
         trial = flatten(params)
         trial = jnp.where(trial < box.lower, box.lower, jnp.where(trial > box.upper, box.upper, trial))
         evaluation = evaluate(loss, unflatten(trial, template), throw=False)
-        total = jnp.sum(evaluation.residual**2) + evaluation.penalty
-        return jnp.where(evaluation.status.any(), jnp.inf, total)
+        return jnp.where(evaluation.status.any(), jnp.inf, evaluation.loss)
 
     extras = {"value": value, "grad": slope, "value_fn": value_fn}
     updates, state = optax.with_extra_args_support(transformation).update(slope, state, params, **extras)
     return flatten(updates), state
 
 
-class FromOptax:
+class FromOptax(StepRule):
     """Any Optax optimiser, on the medium's own structure. Its steps are clipped to the bounds."""
+
+    waits: ClassVar[bool] = True
 
     def __init__(self, transformation: optax.GradientTransformation) -> None:
         self.transformation = transformation
 
-    def start(self, objective: Objective, x: np.ndarray) -> PyTree:
+    def init(self, objective: Objective, x: np.ndarray) -> PyTree:
         state = self.transformation.init(
             eqx.filter(unflatten(jnp.asarray(x), objective.template), eqx.is_inexact_array)
         )
         return jax.tree.map(lambda leaf: leaf if is_key(leaf) else jnp.asarray(np.asarray(leaf)), state)
 
-    def step(self, objective: Objective, point: Point, state: PyTree) -> tuple[Point | None, PyTree]:
+    def step(self, objective: Objective, point: Point, state: PyTree) -> tuple[Point | str, PyTree]:
         x, value, gradient = (
             jnp.asarray(x, point.x.dtype)
             for x in (point.x, point.value, point.gradient * objective.free(point))
@@ -207,7 +230,7 @@ class FromOptax:
         return point if np.array_equal(x, point.x) else objective.at(x, point.warm), state
 
 
-def as_optimiser(optimizer: optax.GradientTransformation | GaussNewton | None) -> Optimiser:
+def step_rule_for(optimizer: optax.GradientTransformation | GaussNewton | None) -> StepRule:
     if optimizer is None:
         return LBFGS()
     if isinstance(optimizer, GaussNewton):

@@ -10,17 +10,19 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.scipy.sparse.linalg
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays.arithmetic import ratio
+from jax_oft.arrays.arithmetic import ratio, squared
 from jax_oft.arrays.constants import opaque
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import index_along, outer_sum
 from jax_oft.inverse.images.detector import Detector, Views, directions_of, image_of, layout_of, views_of
 from jax_oft.inverse.images.refocusing import Layout
 from jax_oft.inverse.loss import Loss, misfit_of, with_unwrap
+from jax_oft.inverse.penalties import TotalVariation
 from jax_oft.methods.one_way import OneWay
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.forward_sweep import forward_scattering
@@ -35,12 +37,10 @@ from jax_oft.space.sources import PlaneWave
 _VIEWS = 2
 # Dual steps for total variation in each proximal step. They go on from where the last one ended.
 _DUAL_STEPS = 2
+# The most conjugate gradients in the step of the other penalties.
+_NEWTON_STEPS = 40
 # The focus may move by this many wavelengths.
 _MOST_DEFOCUS = 2.0
-
-
-class ViewSteps(eqx.Module):
-    """The optimiser of a plan for a sinogram. A step of the fit is a pass over the views."""
 
 
 class State(NamedTuple):
@@ -116,9 +116,13 @@ def one_view(loss: Loss, number: Array) -> tuple[Loss, Views]:
     return eqx.tree_at(lambda x: x.experiment, loss, own), camera
 
 
+def _as_m(x: Array) -> Array:
+    return lax.complex(x[0], x[1]) if len(x) == 2 else x[0]
+
+
 def problem_of(loss: Loss, x: Array) -> Helmholtz:
     """For a loss with one frequency."""
-    m = lax.complex(x[0], x[1]) if len(x) == 2 else x[0]
+    m = _as_m(x)
     density = m if loss.polarisation == "te" else None
     return Helmholtz(loss.grid, m, loss.experiment.kappa[0], loss.boundary, density=density)
 
@@ -179,6 +183,28 @@ def _proximal(target: Array, dual: Array, weight: Array, constants: Constants) -
     return primal(dual), dual
 
 
+def _penalised(loss: Loss, target: Array, x: Array, length: Array, constants: Constants) -> Array:
+    """The least of ½‖y - target‖² + length·P(y), for the penalties P other than total variation.
+
+    It is one step of Newton's method from x, by conjugate gradients, so no weight is too large to be stable.
+    """
+    others = [penalty for penalty in loss.penalties if not isinstance(penalty, TotalVariation)]
+    if not others:
+        return target
+
+    def penalty(x: Array) -> Array:
+        return length * sum(one(_as_m(x), loss.grid) for one in others)
+
+    (slope, curved), free = jax.linearize(jax.grad(penalty), x), constants.lower < constants.upper
+    b = free * (target - x - slope)
+    return (
+        x
+        + jax.scipy.sparse.linalg.cg(
+            lambda y: y + free * curved(free * y), b, tol=1e-3, maxiter=_NEWTON_STEPS
+        )[0]
+    )
+
+
 @eqx.filter_jit
 def take_pass(
     loss: Loss, model: Model, constants: Constants, state: State, todo: Pass
@@ -193,7 +219,8 @@ def take_pass(
 
         def gradients() -> tuple[Array, Array]:
             def slope(*, unwrap: bool) -> Array:
-                return jax.grad(lambda u: misfit_of(with_unwrap(own, unwrap=unwrap), u[None, None]))(image)
+                misfit = misfit_of(with_unwrap(own, unwrap=unwrap))
+                return jax.grad(lambda u: jnp.sum(squared(misfit.residual(u[None, None]))))(image)
 
             slopes = lax.cond(todo.unwrap, lambda: slope(unwrap=True), lambda: slope(unwrap=False))
             return backwards(_levelled(own, view, slopes) * constants.energies[number])
@@ -218,9 +245,8 @@ def take_pass(
 
         def moved() -> State:
             length = todo.relaxation * constants.step
-            x, dual = _proximal(
-                ahead - length * gradient / _VIEWS, state.dual, length * constants.variation, constants
-            )
+            target = _penalised(loss, ahead - length * gradient / _VIEWS, ahead, length, constants)
+            x, dual = _proximal(target, state.dual, length * constants.variation, constants)
             reach = (_MOST_DEFOCUS * wavelength).astype(x.dtype)
             return State(
                 x, x - state.x, dual, jnp.clip(state.defocus - todo.focusing * shift / _VIEWS, -reach, reach)

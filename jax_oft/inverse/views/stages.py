@@ -1,25 +1,27 @@
 """The stages of a fit by views: unwrapped phases, fields, corrections by the exact solver, and all views."""
 
+import dataclasses
 import math
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+import threading
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array
 
 from jax_oft.arrays.arguments import Numbers
 from jax_oft.arrays.constants import to_device, to_host
-from jax_oft.inverse.checkpoint import Position, Row, restored
+from jax_oft.inverse.checkpoint import Position, restored
 from jax_oft.inverse.images.detector import Detector, directions_of, squared_frequencies, views_of
 from jax_oft.inverse.images.phase import unwrapped_images
+from jax_oft.inverse.loop import Allowance, Ending, Optimiser
 from jax_oft.inverse.loss import Loss, residual_of, with_unwrap
-from jax_oft.inverse.objective import FailedSolve, Point
+from jax_oft.inverse.objective import FailedSolve
 from jax_oft.inverse.penalties import TotalVariation
-from jax_oft.inverse.task import Task
+from jax_oft.inverse.task import Plan, Task
 from jax_oft.inverse.verdict.validation import Evidence, flags_for, noise_misfit, score
-from jax_oft.inverse.view_steps import (
+from jax_oft.inverse.views.passes import (
     Constants,
     Model,
     Pass,
@@ -29,6 +31,7 @@ from jax_oft.inverse.view_steps import (
     sweep_residual,
     take_pass,
 )
+from jax_oft.operators.damping import is_damped
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.status import Status
 
@@ -121,54 +124,75 @@ def _interleaved(detector: Detector, numbers: np.ndarray, turn: int) -> np.ndarr
     return by_direction[np.argsort(np.argsort(places))]
 
 
-class ViewFit:
-    """`task.stages[0]` may be a loss of its own, refocused to where the phase can be unwrapped."""
+def _check(plan: Plan) -> None:
+    loss = plan.loss
+    refusals = {
+        "a Detector's images with logarithm=True": not loss.logarithm,
+        "no sigma": loss.sigma is not None,
+        "a real kappa and one background": is_damped(loss.experiment.kappa)
+        or any(x.ndim for x in jax.tree.leaves(loss.boundary)),
+        "pixels of m, and no illumination": plan.illumination or not eqx.is_array_like(plan.start),
+        "one stage": len(plan.stages) > 1,
+    }
+    for need, refused in refusals.items():
+        if refused:
+            raise ValueError(
+                f"Steps on a few views at a time need {need}. Otherwise set the plan's by_views to False."
+            )
 
-    def __init__(
-        self, task: Task, position: Position, save: Callable[[], None], report: Callable[[], None]
-    ) -> None:
-        self.task, self.position, self.save, self.report = task, position, save, report
-        self.loss, shape = with_unwrap(task.loss, unwrap=False), task.loss.experiment.data.shape
+
+class ViewFit(Optimiser):
+    """A step is a pass over the views. The plan's first stage may be a loss of its own, refocused to where
+    the phase can be unwrapped. With `brief` it takes only the stages that need no exact solve.
+    """
+
+    evaluates_start: ClassVar[bool] = False
+
+    def __init__(self, task: Task, *, brief: bool = False) -> None:
+        _check(task.plan)
+        self.task, self.brief, self.stages = task, brief, 1 + (_FIELDS if brief else _ALL_VIEWS)
+        self.loss, shape = with_unwrap(task.plan.loss, unwrap=False), task.plan.loss.experiment.data.shape
         self.model, self.constants = Model.of(self.loss), _constants(task, self.loss)
         held_out = np.zeros(shape, bool) if task.held_out is None else flags_for(self.loss, task.held_out)
         self.used = np.flatnonzero(np.asarray(self.constants.energies) > 0)
         self.held_out = np.intersect1d(self.used, np.flatnonzero(held_out.all(2)))
         self.training = np.setdiff1d(self.used, self.held_out)
+
+    def _saved(self, position: Position) -> _Saved:
+        if isinstance(position.state, _Saved):
+            return position.state
         x = position.x.reshape(-1, *self.loss.grid.shape)
-        state = State(
-            *to_device((x, 0 * x, np.zeros((x.ndim - 1, *x.shape), x.dtype), np.zeros((), x.dtype)))
-        )
-        self.saved = _Saved(state, self.constants.corrections, to_device(np.ones((), x.dtype)))
-        if position.state is not None:
-            self.saved = restored(position.state, self.saved, "optimiser")
+        state = State(x, 0 * x, np.zeros((x.ndim - 1, *x.shape), x.dtype), np.zeros((), x.dtype))  # pyright: ignore[reportArgumentType]
+        fresh = _Saved(to_device(state), self.constants.corrections, to_device(np.ones((), x.dtype)))
+        return fresh if position.state is None else restored(position.state, fresh, "optimiser")
 
     def _passed(
         self,
+        saved: _Saved,
         loss: Loss,
         order: np.ndarray,
         *,
         relaxation: float = 0.0,
-        momentum: float = 0.0,
         focusing: float = 0.0,
         unwrap: bool = False,
     ) -> tuple[State, np.ndarray]:
-        real, total = self.position.x.dtype, len(self.constants.energies)
+        real, total = saved.state.x.dtype, len(self.constants.energies)
         todo = Pass(
             order=to_device(np.resize(order, total).astype(np.int32)),
             length=to_device(np.int32(len(order))),
             relaxation=to_device(np.asarray(relaxation, real)),
-            momentum=to_device(np.asarray(momentum, real)),
+            momentum=to_device(np.asarray(_MOMENTUM if relaxation else 0, real)),
             unwrap=to_device(np.bool_(unwrap)),
             focusing=to_device(np.asarray(focusing, real)),
         )
         model = self.model if loss is self.loss else Model.of(loss)
-        constants = self.constants._replace(corrections=self.saved.corrections)
-        state, images = take_pass(loss, model, constants, self.saved.state, todo)
+        constants = self.constants._replace(corrections=saved.corrections)
+        state, images = take_pass(loss, model, constants, saved.state, todo)
         return state, np.asarray(images).reshape(loss.experiment.data.shape)
 
-    def predict(self, views: np.ndarray, loss: Loss | None = None) -> np.ndarray:
+    def _predict(self, saved: _Saved, views: np.ndarray) -> np.ndarray:
         """The images of these views, among all. The others are 1."""
-        return self._passed(loss or self.loss, views)[1]
+        return self._passed(saved, self.loss, views)[1]
 
     def _misfit(
         self, loss: Loss, images: np.ndarray, views: np.ndarray, other: np.ndarray | None = None
@@ -188,60 +212,64 @@ class ViewFit:
 
     def _passes(self, stage: int) -> int:
         """A quarter of the steps find the phase's turns, and a sixth take in the held-out views."""
-        steps = self.task.steps
+        steps = self.task.plan.steps
         first, last = math.ceil(steps / 4), math.ceil(steps / 6) if len(self.held_out) else 0
-        return {_UNWRAPPED: first, _FIELDS: max(steps - first - last, 1), _ALL_VIEWS: last}.get(
-            stage, math.ceil(steps / 3)
+        fields = 0 if self.brief and steps == 1 else max(steps - first - last, 1)
+        return {_UNWRAPPED: first, _FIELDS: fields, _ALL_VIEWS: last}.get(stage, math.ceil(steps / 3))
+
+    def init(self, position: Position) -> tuple[Position, Allowance]:
+        saved = self._saved(position)
+        if position.stage == _UNWRAPPED and not self.brief:
+            # The exact solver compiles while the first passes run.
+            arguments = self.loss, self.model, saved.state, to_device(np.int32(0)), _EXACT_RTOL
+            threading.Thread(target=lambda: exact_image.lower(*arguments).compile()).start()  # pyright: ignore[reportFunctionMemberAccess]
+        if _FIELDS < position.stage < _ALL_VIEWS and not position.rows:
+            if self._needs_correction(saved):
+                missing = self._exact(saved, self.used) - self._predict(saved, self.used)
+                corrections = np.asarray(saved.corrections) + missing.reshape(saved.corrections.shape)
+                saved = saved._replace(corrections=to_device(corrections))
+            else:
+                position = position._replace(stage=_ALL_VIEWS)
+        if position.stage == _ALL_VIEWS and position.evidence is None:
+            position = position._replace(evidence=self._evidence(saved))
+        return position._replace(state=saved), Allowance(self._passes(position.stage))
+
+    def step(self, position: Position) -> tuple[Position, None]:
+        saved, stage, history, own = (
+            self._saved(position),
+            position.stage,
+            position.history,
+            self.task.plan.stages[0],
         )
-
-    def loss_of(self, stage: int) -> Loss:
-        own = self.task.stages[0]
-        return with_unwrap(own, unwrap=False) if stage == _UNWRAPPED and isinstance(own, Loss) else self.loss
-
-    def _worst_allowed(self, misfits: list[float]) -> float:
-        """A pass with a greater misfit has diverged, and is taken back. `misfits` are those of its stage."""
-        if misfits:
-            return 2 * min(misfits)
+        loss = self.loss
+        if stage == _UNWRAPPED and isinstance(own, Loss):
+            loss = dataclasses.replace(own, unwrap=False, penalties=loss.penalties)
+        views, share = (self.used, _SETTLING) if stage == _ALL_VIEWS else (self.training, 1.0)
+        state, images = self._passed(
+            saved,
+            loss,
+            _interleaved(detector_of(loss), views, len(history)),
+            relaxation=_RELAXATION * float(saved.caution) * share * min(1, (20 / len(views)) ** 0.5),
+            unwrap=stage == _UNWRAPPED,
+            focusing=min(0.5, 6 / len(views)) if loss.autofocus and history else 0,
+        )
+        misfit = self._misfit(with_unwrap(loss, unwrap=stage == _UNWRAPPED), images, views)
         # Another stage's misfit is on nearly the same scale, and the start's is about 1.
-        return 5 * self.position.history[-1].misfit if self.position.history else 10
-
-    def run_stage(self, passes: int) -> None:
-        position, stage = self.position, self.position.stage
-        loss, views = self.loss_of(stage), self.used if stage == _ALL_VIEWS else self.training
-        scoring = with_unwrap(loss, unwrap=stage == _UNWRAPPED)
-        while len(misfits := [row.misfit for row in position.history if row.stage == stage]) < passes:
-            share = float(self.saved.caution) * (_SETTLING if stage == _ALL_VIEWS else 1.0)
-            state, images = self._passed(
-                loss,
-                _interleaved(detector_of(loss), views, len(position.history)),
-                relaxation=_RELAXATION * share * min(1, (20 / len(views)) ** 0.5),
-                momentum=_MOMENTUM,
-                unwrap=stage == _UNWRAPPED,
-                focusing=min(0.5, 6 / len(views)) if loss.autofocus and position.history else 0,
+        diverged = 5 * history[-1].misfit if history else 10
+        if not misfit < min((2 * row.misfit for row in position.rows), default=diverged):
+            state, misfit = (
+                saved.state._replace(velocity=0 * saved.state.velocity),
+                history[-1].misfit if history else 1.0,
             )
-            misfit = self._misfit(scoring, images, views)
-            if not misfit < self._worst_allowed(misfits):
-                still = self.saved.state._replace(velocity=0 * self.saved.state.velocity)
-                state, misfit = still, position.history[-1].misfit if position.history else 1.0
-                self.saved = self.saved._replace(caution=self.saved.caution / 2)
-            self.saved = self.saved._replace(state=state)
-            position.history.append(Row(stage, len(misfits) + 1, misfit, misfit))
-            self._keep()
-            self.report()
-        if passes:
-            position.reasons.append("max_steps")
+            saved = saved._replace(caution=saved.caution / 2)
+        position = position._replace(x=np.asarray(state.x).ravel(), state=saved._replace(state=state))
+        return position.with_row(len(position.rows) + 1, misfit, misfit), None
 
-    def _keep(self) -> None:
-        position = self.position
-        position.x, position.state = np.asarray(self.saved.state.x).ravel(), self.saved
-        position.point, position.scales = Point(position.x, math.nan, math.nan, np.zeros(0), []), np.zeros(0)
-        self.save()
-
-    def _exact(self, views: np.ndarray) -> np.ndarray:
-        images = np.ones(self.constants.corrections.shape, self.constants.corrections.dtype)
+    def _exact(self, saved: _Saved, views: np.ndarray) -> np.ndarray:
+        images = np.ones(saved.corrections.shape, saved.corrections.dtype)
         for number in views:
             images[number], status = exact_image(
-                self.loss, self.model, self.saved.state, to_device(np.int32(number)), _EXACT_RTOL
+                self.loss, self.model, saved.state, to_device(np.int32(number)), _EXACT_RTOL
             )
             if status:
                 raise FailedSolve(Status(int(status)).message)
@@ -253,70 +281,39 @@ class ViewFit:
         cosines = np.abs(np.asarray(directions_of(detector, views_of(detector)))).max(1)
         return self.training[np.argsort(cosines[self.training % len(cosines)])[:1]]
 
-    def _corrected(self) -> bool:
-        """Whether the exact solver differs from the sweep by more than the data do. If so, that is added."""
+    def _needs_correction(self, saved: _Saved) -> bool:
+        """Whether the exact solver differs from the sweep by more than the data do."""
         view = self._worst_view()
-        swept = self.predict(view)
+        swept = self._predict(saved, view)
         share = _SLIGHT if len(self.used) * math.prod(self.loss.grid.shape) < _QUICK else 1.0
-        if self._misfit(self.loss, swept, view, self._exact(view)) <= share * self._misfit(
-            self.loss, swept, view
-        ):
-            return False
-        missing = (self._exact(self.used) - self.predict(self.used)).reshape(self.constants.corrections.shape)
-        self.saved = self.saved._replace(corrections=to_device(np.asarray(self.saved.corrections) + missing))
-        return True
+        apart = self._misfit(self.loss, swept, view, self._exact(saved, view))
+        return not apart <= share * self._misfit(self.loss, swept, view)
 
-    def _evidence(self) -> Evidence:
+    def _evidence(self, saved: _Saved) -> Evidence:
         if not len(self.held_out):
             return Evidence()
-        loss, flags, fitted = self.loss, np.asarray(self.task.held_out), self.predict(self.held_out)
-        saved = self.saved
-        start = to_device(self.task.parameters.reshape(saved.state.x.shape))
-        self.saved = saved._replace(
-            state=saved.state._replace(x=start), corrections=self.constants.corrections
+        loss, flags, fitted = self.loss, np.asarray(self.task.held_out), self._predict(saved, self.held_out)
+        start = saved.state._replace(x=to_device(self.task.parameters.reshape(saved.state.x.shape)))
+        unfitted = self._predict(
+            saved._replace(state=start, corrections=self.constants.corrections), self.held_out
         )
-        before, self.saved = score(with_unwrap(loss, unwrap=True), flags, self.predict(self.held_out)), saved
-        after = score(loss, flags, fitted)
+        before, after = score(with_unwrap(loss, unwrap=True), flags, unfitted), score(loss, flags, fitted)
         noise = noise_misfit(loss, flags, np.ones(()), fitted)
         evidence = Evidence(
             start=before.misfit, fitted=after.misfit, noise=noise, gain=after.gain_over(before)
         )
-        if not evidence.leaves_much:
+        if not evidence.leaves_much():
             return evidence
         residual = sweep_residual(loss, saved.state, to_device(np.int32(self._worst_view()[0])))
         return evidence._replace(sweep_residual=float(residual))
 
-    def run(self) -> Point:
-        arguments = self.loss, self.model, self.saved.state, to_device(np.int32(0)), _EXACT_RTOL
-        with ThreadPoolExecutor(1) as pool:
-            # The exact solver compiles while the first passes run.
-            pool.submit(lambda: exact_image.lower(*arguments).compile())  # pyright: ignore[reportFunctionMemberAccess]
-            return self._all_stages()
+    def ending(self, position: Position) -> Ending:
+        prediction = self._predict(self._saved(position), np.arange(len(self.constants.energies)))
+        return Ending(prediction, position.evidence or Evidence())
 
-    def _all_stages(self) -> Point:
-        position = self.position
-        while position.stage <= _ALL_VIEWS:
-            begun = any(row.stage == position.stage for row in position.history)
-            if _FIELDS < position.stage < _ALL_VIEWS and not begun and not self._corrected():
-                position.stage = _ALL_VIEWS
-            if position.stage == _ALL_VIEWS and position.evidence is None:
-                position.evidence = self._evidence()
-            self.run_stage(self._passes(position.stage))
-            position.stage += 1
-            self._keep()
-        return Point(
-            position.x,
-            math.nan,
-            math.nan,
-            np.zeros(0),
-            [],
-            self.predict(np.arange(len(self.constants.energies))),
-        )
+    def predictions(self, position: Position) -> list[tuple[Loss, np.ndarray]]:
+        return [(self.task.plan.loss, self._predict(self._saved(position), self.held_out))]
 
-    def trial(self) -> np.ndarray:
-        """The held-out images after the stages that need no exact solve."""
-        for self.position.stage in (_UNWRAPPED, _FIELDS):
-            self.run_stage(
-                self._passes(self.position.stage) if self.task.steps > 1 else 1 - self.position.stage
-            )
-        return self.predict(self.held_out)
+    def progress(self, position: Position) -> tuple[float, str]:
+        passes = len(position.history)
+        return min(passes / self.task.plan.steps, 1), f"pass {passes} over the views"

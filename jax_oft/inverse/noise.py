@@ -7,17 +7,16 @@ their gains, count as noise too. Receivers more than half a wavelength apart lea
 Where they also serve as sources, as in a ring, what breaks reciprocity is the noise.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.spatial
 import scipy.special
+from jaxtyping import PyTree
 from scipy.spatial.distance import cdist
 
-from jax_oft.arrays.constants import to_host
-from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.images.detector import Detector, squared_frequencies
-from jax_oft.inverse.loss import Loss, residual_of
-from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.grid import axes_of, edge_values
+from jax_oft.space.grid import Grid, axes_of, edge_values
 from jax_oft.space.sources import Source
 
 # A direction carries no wave if its eigenvalue is below this share of the greatest.
@@ -31,49 +30,61 @@ _MOST_RECEIVERS = 400
 _FEWEST_PAIRS = 8
 
 
-def _covariance(loss: Loss, m: np.ndarray, kappa: float, receivers: np.ndarray) -> np.ndarray:
+class Scene(NamedTuple):
+    """What the estimate knows of one frequency."""
+
+    grid: Grid
+    m: np.ndarray
+    kappa: float
+    # The wavenumber around the grid, in `FreeSpace`.
+    outer: float | None
+    sources: PyTree
+    # The data in the residual's units, and which of them exist.
+    data: np.ndarray
+    present: np.ndarray
+
+
+def _covariance(scene: Scene, receivers: np.ndarray) -> np.ndarray:
     """Between the receivers, of random waves that could reach them."""
-    grid = loss.grid
+    grid = scene.grid
     cells = np.rint((receivers - grid.origin) / grid.spacing).astype(int)
     on_grid = ((cells >= 0) & (cells < grid.shape)).all(1)
-    if isinstance(loss.boundary, FreeSpace) and not on_grid.any():
+    if scene.outer is not None and not on_grid.any():
         # By Huygens's principle, sources on the grid's faces make every field that comes from within.
         samples = np.meshgrid(*axes_of(grid, np), indexing="ij")
         faces = np.stack([np.asarray(edge_values(x)) for x in samples], -1)
-        k = kappa * abs(complex(loss.boundary.background)) ** 0.5
         distances = cdist(receivers, faces)
-        fields = np.exp(1j * k * distances) / distances ** ((grid.ndim - 1) / 2)
+        fields = np.exp(1j * scene.outer * distances) / distances ** ((grid.ndim - 1) / 2)
         return fields @ fields.conj().T
-    local = m[tuple(cells.clip(0, np.array(grid.shape) - 1).T)]
-    phases = kappa * np.abs(local).max() ** 0.5 * cdist(receivers, receivers)
+    local = scene.m[tuple(cells.clip(0, np.array(grid.shape) - 1).T)]
+    phases = scene.kappa * np.abs(local).max() ** 0.5 * cdist(receivers, receivers)
     return scipy.special.j0(phases) if grid.ndim < 3 else np.sinc(phases / np.pi)
 
 
-def _at_receivers(
-    loss: Loss, m: np.ndarray, kappa: float, residual: np.ndarray, present: np.ndarray
-) -> np.ndarray:
-    noise, receivers = np.full(residual.shape, np.nan), np.asarray(loss.experiment.receivers, float)
+def noise_at_points(receivers: np.ndarray, scene: Scene, residual: np.ndarray) -> np.ndarray:
+    noise = np.full(residual.shape, np.nan)
     for source in np.unique(np.linspace(0, len(residual) - 1, _MOST_SOURCES).round().astype(int)):
-        own = np.flatnonzero(present[source])[:_MOST_RECEIVERS]
+        own = np.flatnonzero(scene.present[source])[:_MOST_RECEIVERS]
         if len(own) <= _FEWEST_DIRECTIONS:
             continue
-        values, vectors = np.linalg.eigh(_covariance(loss, m, kappa, receivers[own]))
+        values, vectors = np.linalg.eigh(_covariance(scene, receivers[own]))
         silent = vectors[:, values < _NO_WAVE * values.max()]
         if silent.shape[1] >= _FEWEST_DIRECTIONS:
             # Each receiver has this share of its noise in those directions.
             shares = np.sum(np.abs(silent) ** 2, 1)
             outside = silent @ (silent.conj().T @ residual[source, own])
             noise[source, own] = np.abs(outside) ** 2 / shares.mean()
-    return noise
+    return _against_reciprocity(receivers, scene) if np.isnan(noise).all() else noise
 
 
-def _against_reciprocity(experiment: Experiment, data: np.ndarray, present: np.ndarray) -> np.ndarray:
+def _against_reciprocity(receivers: np.ndarray, scene: Scene) -> np.ndarray:
     """The squared noise of each datum whose source and receiver were also exchanged, and NaN for the rest."""
-    noise, sources = np.full(data.shape, np.nan), experiment.sources
+    sources, data, present = scene.sources, scene.data, scene.present
+    noise = np.full(data.shape, np.nan)
     if not isinstance(sources, Source) or sources.points.amplitudes.size != len(data):
         return noise
-    distances = cdist(np.reshape(sources.points.vectors, (len(data), -1)), experiment.receivers)
-    shots, twins = np.nonzero(distances < 1e-5 * np.ptp(experiment.receivers, axis=0).max())
+    distances = cdist(np.reshape(sources.points.vectors, (len(data), -1)), receivers)
+    shots, twins = np.nonzero(distances < 1e-5 * np.ptp(receivers, axis=0).max())
     pairs = np.ix_(shots, twins)
     both = present[pairs] & present[pairs].T & (data[pairs] != 0) & (data[pairs].T != 0)
     if both.sum() < _FEWEST_PAIRS * max(len(shots), 1):
@@ -92,33 +103,12 @@ def _against_reciprocity(experiment: Experiment, data: np.ndarray, present: np.n
     return noise
 
 
-def _in_images(detector: Detector, k: float, residual: np.ndarray) -> np.ndarray:
+def noise_in_images(detector: Detector, scene: Scene, residual: np.ndarray) -> np.ndarray:
     images, axes = residual.reshape(-1, *detector.shape), tuple(range(1, len(detector.shape) + 1))
     across = np.sqrt(squared_frequencies(detector))
     # The logarithm of an image has twice its bandwidth.
-    silent = across > 2 * k * detector.aperture
+    silent = across > 2 * (scene.outer or scene.kappa) * detector.aperture
     if silent.sum() < _FEWEST_DIRECTIONS:
         return np.full(residual.shape, np.nan)
     power = np.abs(np.fft.fftn(images, axes=axes, norm="ortho")[:, silent]) ** 2
     return np.broadcast_to(power.mean(1, keepdims=True), residual.shape)
-
-
-def noise_in(loss: Loss, m: np.ndarray, residual: np.ndarray) -> np.ndarray:
-    """For each datum, an estimate of what noise adds to the misfit. NaN where that cannot be told."""
-    experiment = to_host(loss.experiment)
-    if experiment.detector is not None:
-        index = abs(complex(loss.boundary.background)) ** 0.5 if isinstance(loss.boundary, FreeSpace) else 1.0
-        pairs = zip(experiment.kappa.tolist(), residual, strict=True)
-        return np.stack([_in_images(experiment.detector, kappa * index, own) for kappa, own in pairs])
-    m, present = np.broadcast_to(m, loss.grid.shape), np.asarray(experiment.weights) > 0
-    noise = np.stack(
-        [
-            _at_receivers(loss, m, *part)
-            for part in zip(experiment.kappa.tolist(), residual, present, strict=True)
-        ]
-    )
-    for f in np.flatnonzero(np.isnan(noise).all((1, 2))):
-        # The data's own sizes in the residual's units, with their phases.
-        data = residual_of(loss, np.zeros_like(residual))[f]
-        noise[f] = _against_reciprocity(experiment, data, present[f])
-    return noise

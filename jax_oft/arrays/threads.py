@@ -1,0 +1,81 @@
+"""NumPy work on every core.
+
+BLAS has one thread meanwhile, since its own would compete with ours and XLA's.
+"""
+
+import contextlib
+import functools
+import itertools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+import threadpoolctl
+
+T = TypeVar("T")
+Part = TypeVar("Part")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _SingleBlas:
+    """The number of BLAS's threads belongs to the whole process, so the last to leave restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._tickets = threading.Lock(), itertools.count()
+        self._holders: set[int] = set()
+        self._limits: Any = None
+
+    @functools.cached_property
+    def _libraries(self) -> threadpoolctl.ThreadpoolController:
+        # JAX's LAPACK is SciPy's, which has to be loaded to be found.
+        import scipy.linalg  # noqa: F401
+
+        return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+    def enter(self) -> int:
+        """Gives the ticket to leave with."""
+        with self._lock:
+            if not self._holders:
+                self._limits = self._libraries.limit(limits=1)
+            self._holders.add(ticket := next(self._tickets) % 2**31)
+            return ticket
+
+    def leave(self, ticket: int) -> None:
+        with self._lock:
+            if self._holders == {ticket}:
+                self._limits.restore_original_limits()
+            self._holders.discard(ticket)
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        ticket = self.enter()
+        try:
+            yield
+        finally:
+            self.leave(ticket)
+
+
+SINGLE_BLAS = _SingleBlas()
+_worker = threading.local()
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(cores(), "jax_oft", lambda: setattr(_worker, "is_busy", True))
+
+
+def on_every_core(function: Callable[[Part], T], parts: Sequence[Part]) -> list[T]:
+    """`function` of each part.
+
+    Called from within such a function, it takes them in turn, and so never waits.
+    """
+    if len(parts) == 1 or hasattr(_worker, "is_busy"):
+        return list(map(function, parts))
+    return list(_pool(os.getpid()).map(np.errstate(all="ignore")(function), parts))

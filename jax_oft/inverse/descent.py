@@ -1,0 +1,176 @@
+"""The stages of a fit whose every step sees all of the stage's data."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jax_oft.inverse.checkpoint import Position, restored
+from jax_oft.inverse.loop import Allowance, Ending, Optimiser
+from jax_oft.inverse.loss import Loss, has_own_functions, sampled
+from jax_oft.inverse.objective import Objective, Point
+from jax_oft.inverse.parameters import illumination_scales, is_real_part, natural_scales, on_grid, unflatten
+from jax_oft.inverse.step_rules import step_rule_for
+from jax_oft.inverse.task import Stage, Task
+from jax_oft.inverse.verdict.checks import check_first_prediction
+from jax_oft.inverse.verdict.validation import Evidence, for_training, noise_misfit, score
+from jax_oft.lowrank.matrix import LowRank
+
+# The contrast in m of the object that a fit starts from, where it cannot start from none.
+_FAINT = 0.01
+
+
+class Descent(Optimiser):
+    """`optimizer` is that of `fit`."""
+
+    evaluates_start: ClassVar[bool] = True
+
+    def __init__(self, task: Task, optimizer: PyTree = None) -> None:
+        self.task, self.rule, self.stages = task, step_rule_for(optimizer), len(task.stages)
+        self._objectives = [self._objective(stage) for stage in task.stages]
+        # Where the last stage to run has ended.
+        self._end: Point | None = None
+
+    def _objective(self, stage: Stage) -> Objective:
+        task = self.task
+        loss = for_training(task.loss_of(stage), task.held_out_of(stage))
+        return Objective(
+            loss,
+            on_grid(loss.grid, task.medium, task.plan.loss.grid),
+            task.limits,
+            forward_mode=self.rule.wants_jacobian(task.parameters.size),
+            with_energy=task.plan.illumination,
+            tolerance=task.plan.tolerance,
+        )
+
+    def _scales(self, objective: Objective, point: Point) -> np.ndarray:
+        """The unit in which each parameter is measured, from the first point of a stage."""
+        medium, grid = unflatten(point.x, self.task.medium), self.task.plan.loss.grid
+        if point.energy is None:
+            return natural_scales(medium, grid)
+        return illumination_scales(medium, grid, point.energy, objective.loss.grid).astype(point.x.dtype)
+
+    def prepare(self) -> None:
+        self._objectives[0].compile(self.task.parameters)
+
+    def resumed(self, position: Position) -> Position:
+        """A function of the user's has no digest, so it has to give the stored misfit again."""
+        if not position.history or not has_own_functions(
+            (objective := self._objectives[position.history[-1].stage]).loss
+        ):
+            return position
+        if len(position.history) == 1:
+            # No step is lost, and a start with no object gives every instrument the same misfit.
+            return Position(self.task.parameters)
+        point = objective.at(position.x, objective.cold())
+        objective.set_floor(point.prediction)
+        if not math.isclose(
+            point.misfit**0.5,
+            position.history[-1].misfit ** 0.5,
+            rel_tol=1e-3,
+            abs_tol=10 * objective.floor**0.5,
+        ):
+            raise ValueError(
+                "The checkpoint is of another fit: its receivers or its misfit differ. Delete it, or name "
+                "another file."
+            )
+        return position
+
+    def _first_point(self, objective: Objective, x: np.ndarray) -> Point:
+        point = objective.at(x, objective.cold())
+        if not objective.loss.unknown_amplitudes or np.asarray(point.prediction).any():
+            return point
+        # No amplitude fits a field of 0, so the loss has no slope there. A faint object has one.
+        medium = unflatten(x, self.task.medium)
+        step = _FAINT * natural_scales(medium, self.task.plan.loss.grid) * is_real_part(medium)
+        up, down = objective.clip(x + step), objective.clip(x - step)
+        return objective.at(np.where(up != x, up, down).astype(x.dtype), objective.cold())
+
+    def init(self, position: Position) -> tuple[Position, Allowance]:
+        objective = self._objectives[position.stage]
+        ends = {row.stage: row.misfit for row in position.history if row.stage < position.stage}
+        objective.adapt(list(ends.values()))
+        state, point = self.rule.init(objective, position.x), position.point
+        if point is None:
+            point = self._first_point(objective, position.x)
+            objective.set_floor(point.prediction)
+            if position.stage == 0:
+                check_first_prediction(objective.loss, np.asarray(point.prediction))
+            position = position.with_row(0, point.value, point.misfit)._replace(
+                scales=self._scales(objective, point)
+            )
+        else:
+            point = point._replace(warm=restored(point.warm, objective.cold(), "warm start"))
+            state = restored(position.state, state, "optimiser")
+            if not objective.floor:
+                objective.set_floor(None)
+        objective.scales = np.asarray(position.scales)
+        allowance = Allowance(self.task.plan.steps, objective.floor, self.rule.waits)
+        return position._replace(x=point.x, point=point, state=state), allowance
+
+    def step(self, position: Position) -> tuple[Position, str | None]:
+        assert position.point is not None
+        before = len(self.failures)
+        point, state = self.rule.step(self._objectives[position.stage], position.point, position.state)
+        position = position._replace(rejected=position.rejected + len(self.failures) - before)
+        if isinstance(point, str):
+            return position, point
+        position = position.with_row(len(position.rows), point.value, point.misfit)
+        return position._replace(x=point.x, point=point, state=state), None
+
+    def finish(self, position: Position) -> Position:
+        self._end = position.point
+        return position._replace(point=None, state=None, scales=None)
+
+    def _predict(self, x: np.ndarray, frequencies: list[int]) -> Point:
+        objective = self._objective(frequencies)
+        # A needless adjoint costs less than a new program, so the last stage's serves if its shapes fit.
+        shapes = {(o.loss.grid, o.loss.experiment.data.shape[1:]) for o in (objective, self._objectives[-1])}
+        return objective.at(x, objective.cold()) if len(shapes) == 1 else objective.predict(x)
+
+    def _evidence(self, prediction: np.ndarray) -> Evidence:
+        task, used = self.task, self.task.frequencies
+        loss, held_out = task.loss_of(used), task.held_out_of(used)
+        if held_out is None:
+            return Evidence()
+        start = score(loss, held_out, np.asarray(self._predict(task.parameters, used).prediction))
+        fitted, m = score(loss, held_out, prediction[used]), sampled(task.medium, loss.grid).m
+        # A medium in low rank may be too large to form.
+        noise = (
+            math.nan
+            if isinstance(m, LowRank)
+            else noise_misfit(loss, held_out, np.asarray(m), prediction[used])
+        )
+        return Evidence(start.misfit, fitted.misfit, noise, fitted.gain_over(start))
+
+    def ending(self, position: Position) -> Ending:
+        end, last = self._end, self.task.stages[-1]
+        everything = list(range(len(self.task.plan.loss.experiment.kappa)))
+        if end is None or end.prediction is None or isinstance(last, Loss) or sorted(last) != everything:
+            end, last = self._predict(position.x, everything), everything
+        prediction = np.asarray(end.prediction)[np.argsort(np.asarray(last))]
+        return Ending(prediction, self._evidence(prediction), end.energy)
+
+    def predictions(self, position: Position) -> list[tuple[Loss, np.ndarray]]:
+        assert self._end is not None
+        points = [
+            *(objective.at(position.x, objective.cold()) for objective in self._objectives[:-1]),
+            self._end,
+        ]
+        pairs = zip(self.task.stages, points, strict=True)
+        return [(self.task.loss_of(stage), np.asarray(point.prediction)) for stage, point in pairs]
+
+    def progress(self, position: Position) -> tuple[float, str]:
+        (stage, step, *_), work = position.history[-1], [work_of(o.loss) for o in self._objectives]
+        done = (sum(work[:stage]) + work[stage] * step / self.task.plan.steps) / sum(work)
+        return done, f"stage {stage + 1} of {len(work)}, step {step}"
+
+    @property
+    def failures(self) -> list[str]:
+        return [text for objective in self._objectives for text in objective.failures]
+
+
+def work_of(loss: Loss) -> float:
+    """In proportion to the time of a step."""
+    return math.prod(loss.grid.shape) * math.prod(loss.experiment.data.shape[:2])

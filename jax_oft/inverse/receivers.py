@@ -1,0 +1,101 @@
+"""What turns a solution into data: each kind of instrument, and what a fit needs to know of it."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jax_oft.inverse.images.detector import Detector, focused
+from jax_oft.inverse.noise import Scene, noise_at_points, noise_in_images
+from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.solvers.frame import local_points, local_problem
+from jax_oft.solvers.solution import Solution, field_at
+from jax_oft.space.boundaries import FreeSpace
+from jax_oft.space.interpolation import within
+from jax_oft.status import Status
+
+
+class Receivers(eqx.Module):
+    # The axis of the data along which whole members are held out, so that their own faults cannot be learnt.
+    held_out_axis: ClassVar[int] = 2
+    # Whether they sample the field, in which an outlier and the time convention then show.
+    are_points: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def record(self, solution: Solution) -> Array:
+        """The data, with as many entries as (frequencies, sources, receivers), in that order."""
+
+    def check(self, problem: Helmholtz) -> None:
+        """Refuse, before a fit, what would only be NaN within it."""
+
+    def noise(self, scene: Scene, residual: np.ndarray) -> np.ndarray:
+        """For each datum of one frequency, what noise adds to the misfit. NaN where that cannot be told."""
+        return np.full(residual.shape, np.nan)
+
+
+class Points(Receivers):
+    positions: Float[Array, "r d"]
+    # What the positions lost in rounding to single precision.
+    rounding: Array | None
+    scattered: bool = eqx.field(static=True)
+    are_points: ClassVar[bool] = True
+
+    def record(self, solution: Solution) -> Array:
+        return field_at(solution, self.positions, self.rounding, scattered=self.scattered)
+
+    def check(self, problem: Helmholtz) -> None:
+        positions = local_points(problem, self.positions, self.rounding)
+        if not (
+            isinstance(problem.boundary, FreeSpace)
+            or within(domain_for(local_problem(problem)), positions).all()
+        ):
+            raise ValueError(f"receivers: {Status.outside.message}")
+
+    def noise(self, scene: Scene, residual: np.ndarray) -> np.ndarray:
+        return noise_at_points(np.asarray(self.positions, float), scene, residual)
+
+
+class Camera(Receivers):
+    detector: Detector
+    # The measured images and their weights, if the focus is to follow them.
+    focus_on: tuple[Complex[Array, "f s r"], Float[Array, "f s r"]] | None = None
+    held_out_axis: ClassVar[int] = 1
+
+    def record(self, solution: Solution) -> Array:
+        images, problem = self.detector(solution), solution.problem
+        if self.focus_on is None:
+            return images
+        assert isinstance(problem.boundary, FreeSpace)
+        k = (jnp.abs(problem.kappa) * jnp.sqrt(jnp.abs(problem.boundary.background))).astype(
+            images.real.dtype
+        )
+        measured = (x.reshape(images.shape) for x in self.focus_on)
+        return jax.vmap(functools.partial(focused, self.detector))(k, images, *measured)
+
+    def noise(self, scene: Scene, residual: np.ndarray) -> np.ndarray:
+        return noise_in_images(self.detector, scene, residual)
+
+
+class OwnReceivers(Receivers):
+    """The user's function."""
+
+    function: Callable[[Solution], Any]
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def record(self, solution: Solution) -> Array:
+        data, shapes = (
+            jnp.asarray(self.function(solution)),
+            (self.shape, (*solution.status.shape, self.shape[-1])),
+        )
+        if data.shape not in shapes:
+            raise ValueError(
+                "receivers(solution) must have the data's shape (frequencies, sources, receivers) = "
+                f"{self.shape}, not {data.shape}."
+            )
+        return data + 0j

@@ -1,0 +1,173 @@
+"""The index tables of nested dissection on a regular 2D grid. They hold no values, and serve every platform.
+
+Each axis is halved until the boxes, called leaves, are a few cells wide. Neighbours share the line of
+samples between them. A leaf eliminates its inner samples. Each level above joins two boxes and eliminates
+the face between them. The second box of a pair is mirrored, so that all boxes of a level have the same
+tables, and a level is one batch of dense matrices.
+
+Where an axis does not halve evenly, some leaves have a spare line that couples to nothing. The lines just
+outside the grid are spare too. A line that is spare in every box of a level is dropped from it.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+# The most cells of a leaf along an axis. Wider leaves cost more arithmetic, and narrower ones more copying.
+_WIDEST_LEAF = 7
+# In place of a sample's index.
+SPARE = -1
+
+
+class Merge(NamedTuple):
+    """How two boxes become one. Positions count the samples on the rim of a box."""
+
+    # The samples of the shared face, which are eliminated.
+    face: int
+    # The two ends of that face, unless they are dropped. They stay on the rim, and both boxes add to them.
+    corners: int
+    # The positions in the first box of the face, its own part of the new rim, and the corners.
+    first: np.ndarray
+    # Those in the second box of the face, the corners, and its own part.
+    second: np.ndarray
+    # For each position in the first box and then in the second: its place in the face and the new rim.
+    back: np.ndarray
+
+    @property
+    def rim(self) -> int:
+        return len(self.first) + len(self.second) - 2 * self.face - self.corners
+
+
+class LeafAxis(NamedTuple):
+    """One axis of every leaf."""
+
+    # Which row of the tables below each leaf has.
+    row: np.ndarray
+    # The sample on each line, and that leaf's share of it. A spare line has the sample 0 and no share.
+    samples: np.ndarray
+    shares: np.ndarray
+    # The pairs of lines that can be coupled.
+    pairs: np.ndarray
+    # For each pair: the lower sample, whether the two differ, and the leaf's share of their coupling.
+    lower: np.ndarray
+    apart: np.ndarray
+    weights: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Dissection:
+    shape: tuple[int, int]
+    axes: tuple[LeafAxis, LeafAxis]
+    # The lines of each sample of a leaf. The first `inner` are eliminated, and the rest are its rim.
+    nodes: np.ndarray
+    inner: int
+    merges: tuple[Merge, ...]
+    # What is left of a periodic axis: the positions of its first line, and of the same line one period on.
+    seam: np.ndarray
+
+    @property
+    def leaves(self) -> int:
+        return 2 ** len(self.merges)
+
+    @property
+    def fronts(self) -> list[tuple[int, int, int]]:
+        """For the leaves, each merge and the seam: the boxes, and what each eliminates and keeps."""
+        levels = [(self.leaves >> n, merge.face, merge.rim) for n, merge in enumerate(self.merges, 1)]
+        return [(self.leaves, self.inner, len(self.nodes) - self.inner), *levels, (1, self.seam.shape[1], 0)]
+
+
+def _lines(size: int, wraps: bool) -> list[np.ndarray]:
+    """From the leaves up: the sample on each line of each box, with the boxes in the order of the tree."""
+    samples = np.arange(size + 1) % size if wraps else np.r_[SPARE, np.arange(size), SPARE]
+    cells = len(samples) - 1
+    halvings = max(math.ceil(math.log2(cells / _WIDEST_LEAF)), 0)
+    width = max(-(-cells // 2**halvings), 2)
+    boxes = [np.arange(width * 2**halvings + 1)[None]]
+    for _ in range(halvings):
+        half = boxes[0].shape[1] // 2 + 1
+        boxes.insert(0, np.stack([boxes[0][:, :half], boxes[0][:, ::-1][:, :half]], 1).reshape(-1, half))
+    # Each binary digit of the excess puts one spare line at the same place in every box of its level.
+    excess, leaves, is_spare = width * 2**halvings - cells, boxes[0], np.zeros(boxes[-1].size, bool)
+    for digit in range(excess.bit_length()):
+        if excess >> digit & 1:
+            per_box = 2 ** (halvings - digit)
+            is_spare[leaves[per_box // 2 :: per_box, 1]] = True
+    on_line = np.full(len(is_spare), SPARE)
+    on_line[~is_spare] = samples
+    return [on_line[lines] for lines in boxes]
+
+
+def _leaf_axis(lines: np.ndarray, row: np.ndarray, size: int) -> LeafAxis:
+    last = lines.shape[1] - 1
+    # Lines 0 and 2 are neighbours where line 1 is spare.
+    pairs = [(i, j) for i in range(last + 1) for j in range(last + 1) if abs(i - j) <= 1 or {i, j} == {0, 2}]
+    low, high = np.sort(pairs).T
+    real = lines != SPARE
+    shares = real * np.r_[0.5, np.ones(last - 1), 0.5]
+    coupled = real[:, low] & real[:, high] & ((high - low < 2) | ~real[:, [1]])
+    # A leaf's number has a binary 1 for each time that it was mirrored.
+    rising = np.bitwise_count(np.arange(len(lines)))[:, None] % 2 == 0
+    lower = np.where(rising, lines[:, low], lines[:, high]) % size
+    weights = np.where(low == high, shares[:, low], coupled)
+    return LeafAxis(row, lines.clip(0), shares, np.array(pairs), lower, low != high, weights)
+
+
+def _merge(rim: list[tuple[int, int]], axis: int, width: int, live: list[np.ndarray]) -> tuple[Merge, list]:
+    """Also the joined box's rim.
+
+    `width` is the cells of one box along the axis, and `live` is of the joined.
+    """
+
+    def mirrored(node: tuple[int, int]) -> tuple[int, int]:
+        return (2 * width - node[0], node[1]) if axis == 0 else (node[0], 2 * width - node[1])
+
+    first, second = (
+        {node: place for place, node in enumerate(nodes) if live[0][node[0]] and live[1][node[1]]}
+        for nodes in (rim, list(map(mirrored, rim)))
+    )
+    shared, ends = [node for node in first if node in second], (0, len(live[1 - axis]) - 1)
+    face, corners = ([n for n in shared if (n[1 - axis] in ends) == is_end] for is_end in (False, True))
+    own_first, own_second = ([node for node in box if node[axis] != width] for box in (first, second))
+    joined = own_first + corners + own_second
+    places = {node: place for place, node in enumerate(face + joined)}
+    merge = Merge(
+        face=len(face),
+        corners=len(corners),
+        first=np.array([first[node] for node in face + own_first + corners], np.int32),
+        second=np.array([second[node] for node in face + corners + own_second], np.int32),
+        # A dropped sample couples to nothing, so any value serves.
+        back=np.array([places.get(node, 0) for node in (*rim, *map(mirrored, rim))], np.int32),
+    )
+    return merge, joined
+
+
+@functools.lru_cache(maxsize=32)
+def dissect(shape: tuple[int, int], wraps: tuple[bool, bool]) -> Dissection:
+    """At most one axis may wrap around."""
+    lines = [_lines(size, periodic) for size, periodic in zip(shape, wraps, strict=True)]
+    levels, widths = [0, 0], [axis[0].shape[1] - 1 for axis in lines]
+
+    def live() -> list[np.ndarray]:
+        return [(axis[level] != SPARE).any(0) for axis, level in zip(lines, levels, strict=True)]
+
+    nodes = [(i, j) for i in np.flatnonzero(live()[0]).tolist() for j in np.flatnonzero(live()[1]).tolist()]
+    inner = [(i, j) for i, j in nodes if 0 < i < widths[0] and 0 < j < widths[1]]
+    rim = leaf_rim = [node for node in nodes if node not in inner]
+    leaves, merges = np.arange(len(lines[0][0]) * len(lines[1][0])), []
+    rows = np.zeros((2, len(leaves)), int)
+    while unfinished := [a for a in (0, 1) if levels[a] + 1 < len(lines[a])]:
+        axis = min(unfinished, key=widths.__getitem__)
+        rows[axis] += (leaves >> len(merges) & 1) << levels[axis]
+        levels[axis] += 1
+        merge, rim = _merge(rim, axis, widths[axis], live())
+        widths[axis] *= 2
+        merges.append(merge)
+    periodic = int(wraps[1])
+    seam = np.array(sorted(range(len(rim)), key=lambda n: (rim[n][periodic], rim[n])), np.int32).reshape(
+        2, -1
+    )
+    x, y = (_leaf_axis(axis[0], row, size) for axis, row, size in zip(lines, rows, shape, strict=True))
+    return Dissection(shape, (x, y), np.array(inner + leaf_rim), len(inner), tuple(merges), seam)

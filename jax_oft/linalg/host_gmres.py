@@ -1,0 +1,113 @@
+"""Preconditioned GMRES in NumPy, for a batch of right-hand sides. It is the host's twin of `refine` with
+`gmres`.
+
+A program that may turn to the factors then has nothing to compile for that, and no memory to set aside.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jax_oft.arrays.dtypes import epsilon, real_dtype
+from jax_oft.linalg.iterative_refinement import MOST_STAGNANT, STAGNATION, Solved, ending
+from jax_oft.linalg.krylov import Operator
+from jax_oft.linalg.progress import Progress, report
+
+
+def _lengths(x: np.ndarray) -> np.ndarray:
+    flat = x.reshape(len(x), -1)
+    return np.sqrt(np.vecdot(flat, flat).real)
+
+
+def _times(x: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """With a real factor for each member of the batch."""
+    return x * factors.astype(real_dtype(x.dtype)).reshape(-1, *[1] * (x.ndim - 1))
+
+
+def _cycle(
+    apply: Any, precondition: Any, b: np.ndarray, tolerances: np.ndarray, length: int
+) -> tuple[np.ndarray, int]:
+    """Flexible GMRES from 0, for members of norm 1, until all meet their tolerance.
+
+    It also gives the steps.
+    """
+    count, size = len(b), b[0].size
+    # Only the rows that are reached take any memory.
+    basis, directions = (np.empty((length, count, size), b.dtype).swapaxes(0, 1) for _ in range(2))
+    hessenberg, null = np.zeros((count, length, length + 1), complex), np.zeros((count, length + 1), complex)
+    null[:, 0], newest, steps = 1, b, 0
+    for steps in range(1, length + 1):
+        direction, j = precondition(newest), steps - 1
+        basis[:, j], directions[:, j] = newest.reshape(count, size), direction.reshape(count, size)
+        w = apply(direction).reshape(count, size)
+        column = np.vecdot(basis[:, :steps], w[:, None])
+        w -= (column[:, None] @ basis[:, :steps])[:, 0]
+        height = np.fmax(_lengths(w), epsilon(b.dtype))
+        hessenberg[:, j, :steps], hessenberg[:, j, steps] = column, height
+        # As in `gmres`, the residual is 1 over the norm of a left null vector of the Hessenberg matrix.
+        null[:, steps] = -np.vecdot(column, null[:, :steps]) / height
+        newest = _times(w, 1 / height).reshape(b.shape)
+        if not (_lengths(null) * tolerances < 1).any():
+            break
+    weights = -null[:, 1 : steps + 1] / _lengths(null)[:, None] ** 2
+    for j in reversed(range(steps)):
+        weights[:, j] -= np.sum(weights[:, j + 1 :] * hessenberg[:, j + 1 : steps, j + 1], 1)
+        weights[:, j] /= hessenberg[:, j, j + 1]
+    return (weights.astype(b.dtype)[:, None] @ directions[:, :steps]).reshape(b.shape), steps
+
+
+def host_gmres(
+    apply: Operator,
+    precondition: Operator,
+    b: np.ndarray,
+    initial: np.ndarray | None,
+    *,
+    rtol: float,
+    max_steps: int,
+    length: int,
+    rough: tuple[Operator, float] | None = None,
+    progress: Progress | None = None,
+) -> Solved:
+    """Cycles of up to `length` steps, each judged by the true residual. The operators take a batch.
+
+    `rough` is the operator in single precision, for the steps, and the most that a cycle can then gain.
+    """
+    peaks = np.abs(b).reshape(len(b), -1).max(1).astype(float)
+    sizes = peaks * _lengths(_times(b, 1 / np.where(peaks == 0, 1, peaks)))
+    scales = np.where(sizes == 0, 1, sizes)
+    b = _times(b, 1 / scales)
+    x, r, residuals = np.zeros_like(b), b.copy(), sizes / scales
+    steps, stagnant = np.zeros((2, len(b)), np.int32)
+    step_with, floor = rough or (apply, 10 * epsilon(b.dtype))
+
+    def keep_if_better(members: np.ndarray, tried: Any) -> None:
+        left = b[members] - np.asarray(apply(tried))
+        lengths = _lengths(left)
+        better = lengths < residuals[members]
+        members = members[better]
+        x[members], r[members], residuals[members] = tried[better], left[better], lengths[better]
+
+    if initial is not None:
+        keep_if_better(np.arange(len(b)), _times(initial, 1 / scales))
+        steps += 1
+    while len(
+        active := np.flatnonzero((residuals > rtol) & (steps + 2 < max_steps) & (stagnant < MOST_STAGNANT))
+    ):
+        before, allowed = residuals[active], min(length, max_steps - int(steps[active].max()) - 1)
+        unit = _times(r[active], 1 / before).astype(np.complex64 if rough else b.dtype, copy=False)
+        correction, taken = _cycle(
+            step_with, precondition, unit, np.maximum(0.9 * rtol / before, floor), allowed
+        )
+        keep_if_better(active, x[active] + _times(correction.astype(b.dtype, copy=False), before))
+        steps[active] += taken + 1
+        stagnant[active] = np.where(residuals[active] < STAGNATION * before, 0, stagnant[active] + 1)
+        report(progress, steps.max(), residuals.max(), taken + 1)
+    parts: Any = _times(x, scales), sizes, residuals, steps
+    x, sizes, residuals, steps = parts
+    return Solved(
+        x,
+        x,
+        ending(sizes, converged=residuals <= rtol, out_of_steps=steps + 2 >= max_steps),
+        residuals,
+        steps,
+    )

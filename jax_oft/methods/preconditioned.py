@@ -1,0 +1,149 @@
+"""GMRES with a preconditioner. On a CPU all of it runs on the host, and elsewhere it is compiled."""
+
+import abc
+import functools
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jax_oft.arrays.batching import map_chunks
+from jax_oft.arrays.callbacks import on_host
+from jax_oft.arrays.dtypes import is_double, real_dtype, to_single
+from jax_oft.arrays.threads import cores, on_every_core
+from jax_oft.linalg.gmres import basis_length, gmres
+from jax_oft.linalg.host_gmres import host_gmres
+from jax_oft.linalg.iterative_refinement import Solved, refine
+from jax_oft.linalg.krylov import Operator
+from jax_oft.linalg.operator import LinearOperator
+from jax_oft.linalg.progress import Progress
+from jax_oft.methods.precision import SINGLE_GAIN
+from jax_oft.methods.solver import Solver
+
+# Each of the two bases has this many bytes, or this many vectors if that is more.
+_BASIS_BYTES = 2**28
+_LEAST_BASIS = 16
+
+
+class Cost(NamedTuple):
+    """Seconds are rough, and for two cores. Only their ratios to other such figures matter."""
+
+    set_up: float
+    # Of one application to one of the sources.
+    application: float
+    bytes: float
+
+
+class Preconditioner(eqx.Module):
+    """An approximate inverse. Its methods take NumPy arrays on the host, and JAX arrays elsewhere."""
+
+    @abc.abstractmethod
+    def shapes(self) -> PyTree:
+        """Of what `set_up` gives."""
+
+    @abc.abstractmethod
+    def set_up(self, operator: PyTree) -> PyTree: ...
+
+    @abc.abstractmethod
+    def inverse(self, operator: PyTree, ready: PyTree) -> Operator:
+        """Its application to a batch, given what `set_up` gave."""
+
+    @abc.abstractmethod
+    def cost(self, sources: int) -> Cost: ...
+
+    def made_for(self, operator: LinearOperator) -> PyTree:
+        """`set_up`, from a compiled program."""
+        return on_host(self.set_up, self.shapes(), operator, elsewhere=self.set_up)
+
+    @property
+    def steps_in_single(self) -> bool:
+        """Whether steps in single precision serve a problem in double, between residuals in double."""
+        return False
+
+
+class Ready(NamedTuple):
+    operator: LinearOperator
+    # What the preconditioner's set-up gave. With None, each solve sets it up for itself and keeps nothing.
+    parts: PyTree = None
+
+
+class Preconditioned(Solver):
+    preconditioner: Preconditioner
+    rtol: float = eqx.field(static=True)
+    # The sources that are in work at a time.
+    chunk: int = eqx.field(static=True)
+
+    def set_up(self, operator: PyTree, factors: PyTree = None) -> Ready:
+        return Ready(operator, self.preconditioner.made_for(operator) if factors is None else factors)
+
+    def solve(
+        self, state: Ready, b: Array, initial: Array | None, max_steps: Array, progress: Progress | None
+    ) -> Solved:
+        counts, residuals = (
+            jax.ShapeDtypeStruct(b.shape[:1], kind) for kind in (np.int32, real_dtype(b.dtype))
+        )
+        host, device = (functools.partial(f, progress=progress) for f in (self._on_host, self._compiled))
+        shapes = b, counts, residuals, counts
+        x, *figures = on_host(host, shapes, state, b, initial, max_steps, elsewhere=device)
+        return Solved(x, map_chunks(state.operator.field, x, self.chunk), *figures)
+
+    def _inverse(self, state: Ready) -> Operator:
+        parts = self.preconditioner.set_up(state.operator) if state.parts is None else state.parts
+        return self.preconditioner.inverse(state.operator, parts)
+
+    def _length(self, b: Array) -> int:
+        return max(
+            basis_length(_BASIS_BYTES, self.chunk * math.prod(b.shape[1:]) * b.dtype.itemsize), _LEAST_BASIS
+        )
+
+    def _on_host(
+        self, state: Ready, b: PyTree, initial: PyTree, max_steps: Array, progress: Progress | None
+    ) -> tuple[PyTree, ...]:
+        def for_batches(operator: LinearOperator) -> Operator:
+            return lambda x: np.stack([operator.apply(one) for one in x])  # pyright: ignore[reportReturnType]
+
+        precondition = self._inverse(state) if max_steps else lambda r: r
+        in_single = self.preconditioner.steps_in_single and is_double(b.dtype)
+        rough = (for_batches(to_single(state.operator)), SINGLE_GAIN / 2) if in_single else None
+        x = np.empty_like(b)
+
+        def solve(part: slice) -> tuple[Array, ...]:
+            solved = host_gmres(
+                for_batches(state.operator),
+                precondition,
+                b[part],
+                None if initial is None else initial[part],
+                rtol=self.rtol,
+                max_steps=int(max_steps),
+                length=self._length(b),
+                rough=rough,
+                progress=progress,
+            )
+            x[part] = solved.unknown
+            return solved.status, solved.residual, solved.steps
+
+        size = -(-min(self.chunk, len(b)) // cores())
+        figures = on_every_core(solve, [slice(first, first + size) for first in range(0, len(b), size)])
+        return x, *map(np.concatenate, zip(*figures, strict=True))
+
+    def _compiled(
+        self, state: Ready, b: Array, initial: Array | None, max_steps: Array, progress: Progress | None
+    ) -> tuple[Array, ...]:
+        apply, inverse, length = state.operator.apply, self._inverse(state), self._length(b)
+
+        def solve(member: tuple[Array, Array | None]) -> Solved:
+            return refine(
+                lambda x: (apply(x), x),
+                lambda r, rule, _: gmres(apply, r, rule, length, lambda r: inverse(r[None])[0]),
+                member[0],
+                initial=member[1],
+                rtol=self.rtol,
+                max_steps=max_steps,
+                progress=progress,
+            )
+
+        solved = map_chunks(solve, (b, initial), self.chunk)
+        return solved.unknown, solved.status, solved.residual, solved.steps

@@ -1,0 +1,65 @@
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+
+from jax_oft.linalg import elimination
+from jax_oft.linalg.dissection import dissect
+from jax_oft.linalg.elimination import factorise, substitute
+from jax_oft.linalg.nine_point import NinePoint
+from tests.references import relative
+
+
+def random_system(shape, wraps, seed=0):
+    """A nine-point matrix, the same as a sparse one, and three right-hand sides."""
+    rng = np.random.default_rng(seed)
+    center, along_x, along_y, across, *b = rng.normal(size=(7, *shape)) + 1j * rng.normal(size=(7, *shape))
+    if not wraps[0]:
+        along_x[-1] = across[-1] = 0
+    if not wraps[1]:
+        along_y[:, -1] = across[:, -1] = 0
+    index = np.arange(center.size).reshape(shape)
+    east, north = np.roll(index, -1, 0), np.roll(index, -1, 1)
+    rows, columns = (
+        np.ravel([index, index, index, east]),
+        np.ravel([east, north, np.roll(east, -1, 1), north]),
+    )
+    upper = scipy.sparse.coo_array(
+        (np.ravel([along_x, along_y, across, across]), (rows, columns)), 2 * [index.size]
+    )
+    sparse = upper + upper.T + scipy.sparse.diags_array(center.ravel() + 4)
+    return NinePoint(center + 4, along_x, along_y, across, wraps), sparse, np.stack(b)
+
+
+def solved(matrix, b):
+    tables = dissect(b.shape[1:], matrix.wraps)
+    return substitute(tables, factorise(tables, matrix, b.dtype), b)
+
+
+@pytest.mark.parametrize("wraps", [(False, False), (True, False), (False, True)])
+def test_the_factors_invert_a_random_matrix_of_any_shape(wraps, monkeypatch):
+    monkeypatch.setattr(elimination, "_FACTOR_SAMPLES", 40)
+    monkeypatch.setattr(elimination, "_SOLVE_SAMPLES", 200)
+    shapes = [
+        (1, 1),
+        (2, 1),
+        (1, 9),
+        (2, 2),
+        (3, 40),
+        *np.random.default_rng(0).integers(1, 70, (25, 2)).tolist(),
+    ]
+    for shape in map(tuple, shapes):
+        matrix, sparse, b = random_system(shape, wraps)
+        x = solved(matrix, b)
+        assert relative(sparse @ x.reshape(3, -1).T, b.reshape(3, -1).T) < 1e-9, shape
+        assert relative(matrix.taps().apply(x[0]), b[0]) < 1e-9
+
+
+@pytest.mark.parametrize(("shape", "wraps"), [((13, 17), (False, False)), ((6, 11), (False, True))])
+def test_numpy_and_jax_agree(shape, wraps):
+    matrix, _, b = random_system(shape, wraps)
+    assert relative(jax.jit(solved)(matrix, b), solved(matrix, b)) < 1e-11
+
+
+def test_spare_lines_do_not_widen_the_large_fronts():
+    assert dissect((513, 300), (False, False)).fronts[-2] in [(1, 300, 0), (1, 513, 0)]

@@ -1,0 +1,68 @@
+"""The contest between candidates, with trials that cost nothing."""
+
+import numpy as np
+import pytest
+
+import jax_oft as oft
+from jax_oft.inverse.verdict.checks import Unsuited
+from jax_oft.recordings import trials
+from jax_oft.recordings.conditioning import Recording
+from jax_oft.recordings.kinds.kind import Kind, Question
+from jax_oft.recordings.options import FitOptions
+from jax_oft.recordings.request import request_for
+
+RING = np.random.default_rng(0).normal(size=(40, 2))
+EXPERIMENT = oft.Experiment(oft.PlaneWave(RING[:6]), RING, 1.0, np.ones((6, 40)), scattered=True)
+LOSS = oft.Loss(EXPERIMENT, oft.Grid((4, 4), 0.1))
+QUESTIONS = [
+    Question("material", "Material", {"dielectric": "glass", "conductor": "metal"}, "--material"),
+    Question("spreading", "Spreading", {"2d": "a line", "3d": "a point"}, "--spreading"),
+]
+
+
+@pytest.fixture
+def winner(monkeypatch):
+    """Of a table from the answers to the error of their prediction, or to an exception."""
+
+    def run(errors, **options):
+        def plan(recording, request):
+            if isinstance(error := errors[request.material, request.spreading], Exception):
+                raise error
+            return oft.FitPlan(LOSS, error, [[0]], 1, notes=(f"{request.material} {request.spreading}",))
+
+        monkeypatch.setattr(
+            trials.Trial, "of", lambda plan: trials.Trial(plan, 1.0, [(LOSS, 1 + plan.start * SCATTER)])
+        )
+        request = request_for(oft.io.Measurements(EXPERIMENT), FitOptions(**options))
+        return trials.best_candidate(
+            Kind(None, plan, lambda *_: QUESTIONS), Recording(experiment=EXPERIMENT), request
+        )
+
+    return run
+
+
+SCATTER = 1 + 0.1 * np.random.default_rng(1).normal(size=(1, 6, 40))
+ERRORS = {
+    ("dielectric", "2d"): 0.5,
+    ("conductor", "2d"): 0.6,
+    ("dielectric", "3d"): 0.3,
+    ("conductor", "3d"): 0.1,
+}
+
+
+def test_questions_come_round_again_until_no_answer_changes(winner):
+    plan = winner(ERRORS)
+    assert (
+        plan.notes[0] == "conductor 3d" and "Material: metal, by trial" in str(plan) and plan.held_out.any()
+    )
+
+
+def test_an_option_is_not_tried(winner):
+    plan = winner({key: ERRORS[key] for key in ERRORS if key[1] == "2d"}, spreading="2D")
+    assert plan.notes[0] == "dielectric 2d" and "Spreading" not in str(plan)
+
+
+def test_a_candidate_that_does_not_apply_loses_but_a_fault_is_raised(winner):
+    assert winner(ERRORS | {("conductor", "3d"): Unsuited()}).notes[0] == "dielectric 3d"
+    with pytest.raises(ValueError, match="a fault"):
+        winner(ERRORS | {("conductor", "3d"): ValueError("a fault")})
