@@ -84,7 +84,7 @@ def _json(python: Any, *arguments: Any, **environment: str) -> dict:
 
 def release() -> None:
     """A name is a case, or the m of a disc of radius 5 wavelengths, or of one of m = 7 and radius 2.6."""
-    for name in os.environ.get("CASES", ",".join(BESIDE_RELEASES)).split(","):
+    for name in BESIDE_RELEASES:
         commits = [None, RELEASED]
         runs = [call(commit, "direct", "figures", name) for commit in commits]
         for commit, run in zip(commits, runs, strict=True):
@@ -157,6 +157,23 @@ def square(n: int) -> tuple[oft.Grid, np.ndarray, float, oft.PointSource]:
     return oft.Grid((n, n), 1 / 6), m, KAPPA, oft.PointSource(rng.integers(0, n, (64, 2)) / 6)
 
 
+def released_factors() -> None:
+    """The cases of `many_sources`, beside the last release."""
+    for count in (64, 256):
+        now, released = (call(commit, "direct", "marmousi_seconds", count) for commit in (None, RELEASED))
+        print(f"Marmousi2, {count} sources: {now:.3g} s, released {released:.3g} s ({released / now:.2f}×)")
+
+
+def marmousi_seconds(count: int) -> float:
+    grid, m, kappa, sources = marmousi(count, np.float32)
+    return timed(
+        lambda m: oft.solve(
+            oft.Helmholtz(grid, m, kappa, oft.PML(), "compact"), sources, oft.Direct(1e-3)
+        ).dense(),
+        m,
+    )[1]
+
+
 def wide() -> None:
     for n in (250, 500, 1000):
         _race(f"{n}², 64 sources", *square(n))
@@ -224,7 +241,10 @@ def threads() -> None:
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    parts = {part.__name__: part for part in (many_sources, wide, growth, switch, threads, release)}
+    parts = {
+        part.__name__: part
+        for part in (many_sources, wide, growth, switch, threads, released_factors, release)
+    }
     for name in sys.argv[1:] or parts:
         try:
             parts[name]()

@@ -23,13 +23,21 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _set_threads(library: Any, count: int) -> None:
+    """From any thread. Since version 3.8, threadpoolctl ignores all but the first that has set OpenBLAS's."""
+    release = getattr(library, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    library.set_num_threads(count)
+    release(force=True)
+
+
 class _SingleBlas:
     """The number of BLAS's threads belongs to the whole process, so the last to leave restores it."""
 
     def __init__(self) -> None:
         self._lock, self._tickets = threading.Lock(), itertools.count()
         self._holders: set[int] = set()
-        self._limits: Any = None
+        self._found: list[tuple[Any, int]] = []
 
     @functools.cached_property
     def _libraries(self) -> threadpoolctl.ThreadpoolController:
@@ -42,14 +50,17 @@ class _SingleBlas:
         """Gives the ticket to leave with."""
         with self._lock:
             if not self._holders:
-                self._limits = self._libraries.limit(limits=1)
+                self._found = [(one, one.get_num_threads()) for one in self._libraries.lib_controllers]
+                for library, _ in self._found:
+                    _set_threads(library, 1)
             self._holders.add(ticket := next(self._tickets) % 2**31)
             return ticket
 
     def leave(self, ticket: int) -> None:
         with self._lock:
             if self._holders == {ticket}:
-                self._limits.restore_original_limits()
+                for library, threads in self._found:
+                    _set_threads(library, threads)
             self._holders.discard(ticket)
 
     @contextlib.contextmanager
@@ -68,6 +79,9 @@ _worker = threading.local()
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process, since threads do not survive a fork."""
+    # Once it has freed a block of this size, glibc keeps smaller ones for reuse, and they cost no page
+    # faults.
+    np.empty(31 * 2**20, np.uint8)
     return ThreadPoolExecutor(cores(), "jax_oft", lambda: setattr(_worker, "is_busy", True))
 
 

@@ -46,9 +46,9 @@ class LeafAxis(NamedTuple):
 
     # Which row of the tables below each leaf has.
     row: np.ndarray
-    # The sample on each line, and that leaf's share of it. A spare line has the sample 0 and no share.
+    # The sample on each line, or 0 on a spare one, and whether no earlier leaf has it.
     samples: np.ndarray
-    shares: np.ndarray
+    owns: np.ndarray
     # The pairs of lines that can be coupled.
     pairs: np.ndarray
     # For each pair: the lower sample, whether the two differ, and the leaf's share of their coupling.
@@ -71,6 +71,15 @@ class Dissection:
     @property
     def leaves(self) -> int:
         return 2 ** len(self.merges)
+
+    @functools.cached_property
+    def samples(self) -> tuple[np.ndarray, np.ndarray]:
+        """The flat index of each sample of each leaf, and whether that leaf is the one that owns it."""
+        (i, x_owns), (j, y_owns) = (
+            [table[axis.row].take(lines, 1) for table in (axis.samples, axis.owns)]
+            for axis, lines in zip(self.axes, self.nodes.T, strict=True)
+        )
+        return (i * self.shape[1] + j).astype(np.int32), x_owns & y_owns
 
     @property
     def fronts(self) -> list[tuple[int, int, int]]:
@@ -112,7 +121,8 @@ def _leaf_axis(lines: np.ndarray, row: np.ndarray, size: int) -> LeafAxis:
     rising = np.bitwise_count(np.arange(len(lines)))[:, None] % 2 == 0
     lower = np.where(rising, lines[:, low], lines[:, high]) % size
     weights = np.where(low == high, shares[:, low], coupled)
-    return LeafAxis(row, lines.clip(0), shares, np.array(pairs), lower, low != high, weights)
+    first = np.isin(np.arange(lines.size), np.unique(lines, return_index=True)[1]).reshape(lines.shape)
+    return LeafAxis(row, lines.clip(0), real & first, np.array(pairs), lower, low != high, weights)
 
 
 def _merge(rim: list[tuple[int, int]], axis: int, width: int, live: list[np.ndarray]) -> tuple[Merge, list]:

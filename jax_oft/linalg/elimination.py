@@ -74,15 +74,6 @@ def _joined(parts: Sequence[Array], subtree: _Subtree) -> Array:
     return own[0] if len(own) == 1 else np.concatenate(own)  # pyright: ignore[reportReturnType]
 
 
-def _leaf_samples(tables: Dissection, subtree: _Subtree) -> tuple[np.ndarray, np.ndarray]:
-    """The flat index of each sample of each leaf, and the leaf's share of it."""
-    (i, x_share), (j, y_share) = (
-        [table[subtree.own(axis.row)].take(lines, 1) for table in (axis.samples, axis.shares)]  # pyright: ignore[reportArgumentType]
-        for axis, lines in zip(tables.axes, tables.nodes.T, strict=True)
-    )
-    return i * tables.shape[1] + j, x_share * y_share
-
-
 def _leaf_matrices(tables: Dissection, couplings: Array, subtree: _Subtree) -> Array:
     """`couplings` has the axes (whether x differs, whether y differs, x, y)."""
     xp, (x, y), count = namespace(couplings), tables.axes, len(tables.nodes)
@@ -173,7 +164,7 @@ def factorise(tables: Dissection, matrix: NinePoint, dtype: np.dtype) -> Levels:
 def substitute(tables: Dissection, levels: Levels, b: Complex[Array, "sources x y"]) -> Array:
     """The solution for each source, in the precision of the factors."""
     xp, dtype, count = namespace(levels, b), levels[0].inverses.dtype, len(b)
-    columns = b.reshape(count, -1).T
+    rows = b.reshape(count, -1)
     tiers = list(_tiers(tables, _SOLVE_SAMPLES / count if xp is np else None))
     # For each level of each subtree, A⁻¹ times the right-hand sides of its eliminated samples.
     partial: dict[tuple[int, int], Array] = {}
@@ -182,9 +173,9 @@ def substitute(tables: Dissection, levels: Levels, b: Complex[Array, "sources x 
         if left:
             rims = _joined(left, subtree)
         else:
-            samples, shares = _leaf_samples(tables, subtree)
-            rims = columns[samples].astype(dtype, copy=False)
-            rims *= shares[..., None].astype(rims.real.dtype)
+            samples, owned = map(subtree.own, tables.samples)  # pyright: ignore[reportArgumentType]
+            rims = xp.moveaxis(rows.take(samples, 1), 0, -1).astype(dtype, copy=False).copy()
+            rims = updated(rims, ~owned, xp.zeros((), dtype))
         for number in subtree.levels:
             inverses, transfers = map(subtree.own, levels[number])
             if number:
@@ -215,16 +206,17 @@ def substitute(tables: Dissection, levels: Levels, b: Complex[Array, "sources x 
                 values = values.take(back, 1).reshape(2 * len(values), len(back) // 2, count)
         if subtree.levels[0]:
             return values
-        samples, shares = _leaf_samples(tables, subtree)
-        samples, places = np.unique(np.where(shares > 0, samples, -1), return_index=True)
-        return updated(x, samples[samples >= 0], values.reshape(-1, count).take(places[samples >= 0], 0))
+        samples, owned = map(subtree.own, tables.samples)  # pyright: ignore[reportArgumentType]
+        return updated(
+            x, np.s_[:, samples[owned]], values.reshape(-1, count).take(np.flatnonzero(owned), 0).T
+        )
 
     left: list[Array] = []
     for tier in tiers:
         left = on_every_core(upwards, tier)
     on_seam = matmul(levels[-1].inverses, left[0][:, tables.seam].sum(1))
     left = [xp.concatenate([on_seam, on_seam], 1).take(np.argsort(tables.seam.ravel()), 1)]
-    x = xp.empty((count, len(columns)), dtype).T
+    x = xp.empty(rows.shape, dtype)
     for tier in reversed(tiers):
         left = on_every_core(downwards, tier)
-    return left[0].T.reshape(b.shape)
+    return left[0].reshape(b.shape)

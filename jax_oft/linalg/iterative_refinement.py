@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays.arithmetic import divide, magnitude, norm, ratio, sums
+from jax_oft.arrays.arithmetic import divide, norm, sums
 from jax_oft.arrays.batching import any_member, select
 from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.dtypes import epsilon
-from jax_oft.linalg.krylov import Operator, StoppingRule
+from jax_oft.linalg.krylov import StoppingRule
 from jax_oft.linalg.progress import Progress, report
 from jax_oft.status import Status, first_failure
 
@@ -22,8 +22,6 @@ STAGNATION = 0.9
 MOST_STAGNANT = 2
 # Rounds in low precision go on while each leaves less than this share.
 _LOW_PRECISION_GAIN = 0.01
-# Passes with an exact inverse go on while each leaves less than this share.
-_EXACT_GAIN = 0.25
 
 
 class Solved(NamedTuple):
@@ -141,37 +139,6 @@ def refine(
     steps = state.history.steps
     status = ending(size, converged=state.residual <= rtol, out_of_steps=steps + 2 >= max_steps)
     return Solved(state.unknown * scale, state.field * scale, status, state.residual, steps)
-
-
-class _Exact(NamedTuple):
-    x: Array
-    r: Array
-    residual: Array
-    active: Array
-    steps: Array
-
-
-def refine_exact(
-    apply: Operator, invert: Operator, b: Array, *, rtol: float, max_steps: Array, progress: Progress | None
-) -> Solved:
-    """As `refine`, where `invert` is exact but for rounding. It makes far fewer passes over memory."""
-    scale = magnitude(b)
-    size = _length(divide(b, scale))
-
-    def improve(state: _Exact) -> _Exact:
-        x = state.x + jnp.where(state.active, invert(state.r), 0)
-        r = b - apply(x)
-        residual = ratio(_length(divide(r, scale)), size)
-        report(progress, state.steps + 1, residual)
-        steps = jnp.where(state.active, state.steps + 1, state.steps)
-        falling = residual < _EXACT_GAIN * state.residual
-        return _Exact(x, r, residual, state.active & falling & (residual > rtol) & (steps < max_steps), steps)
-
-    residual = ratio(size, size)
-    start = _Exact(jnp.zeros_like(b), b, residual, (residual > rtol) & (max_steps > 0), jnp.int32(0))
-    end = lax.while_loop(lambda state: any_member(state.active), improve, start)
-    status = ending(size, converged=end.residual <= rtol, out_of_steps=end.steps >= max_steps)
-    return Solved(end.x, end.x, status, end.residual, end.steps)
 
 
 def ending(size: Array, *, converged: Array, out_of_steps: Array) -> Array:

@@ -1,6 +1,8 @@
 """A complex symmetric matrix that couples each sample of a 2D grid to its eight neighbours."""
 
+import functools
 import itertools
+import operator
 
 import equinox as eqx
 from jaxtyping import Array, Inexact
@@ -25,7 +27,7 @@ class NinePoint(eqx.Module):
     def taps(self) -> "Taps":
         def weight(i: int, j: int) -> Array:
             weights = self.across if i and j else self.along_x if i else self.along_y if j else self.center
-            return _shifted(weights, min(i, 0), min(j, 0), any(self.wraps))
+            return _shifted(_padded(weights, self.wraps), min(i, 0), min(j, 0))
 
         return Taps(tuple(weight(i, j) for i, j in _OFFSETS), self.wraps)
 
@@ -44,13 +46,17 @@ class Taps(eqx.Module):
         return NinePoint(center, along_x, along_y, across, self.wraps)
 
     def apply(self, v: Array) -> Array:
-        terms = [
-            w * _shifted(v, i, j, any(self.wraps)) for w, (i, j) in zip(self.weights, _OFFSETS, strict=True)
-        ]
-        return sum(terms[1:], terms[0])
+        wide = _padded(v, self.wraps)
+        terms = (
+            weight * _shifted(wide, *offset) for weight, offset in zip(self.weights, _OFFSETS, strict=True)
+        )
+        return functools.reduce(operator.iadd, terms)
 
 
-def _shifted(x: Array, i: int, j: int, wraps: bool) -> Array:
-    """Entry (0, 0) is x[i, j]. The compiler shares the padding, and fuses the slices."""
-    wide = namespace(x).pad(x, 1, "wrap" if wraps else "constant")
-    return wide[1 + i : 1 + i + x.shape[0], 1 + j : 1 + j + x.shape[1]]
+def _padded(x: Array, wraps: tuple[bool, bool]) -> Array:
+    return namespace(x).pad(x, 1, "wrap" if any(wraps) else "constant")
+
+
+def _shifted(wide: Array, i: int, j: int) -> Array:
+    """Entry (0, 0) is entry (i, j) of the array that was padded."""
+    return wide[1 + i : len(wide) - 1 + i, 1 + j : wide.shape[1] - 1 + j]

@@ -59,7 +59,7 @@ class LowRank(eqx.Module):
         x, rank = as_inexact(x, "x"), as_count(rank, "rank")
         if x.ndim != 2:
             raise ValueError(f"x must be a matrix, but its shape is {x.shape}.")
-        u, s, vh = jnp.linalg.svd(forbid_derivative(x, NO_DERIVATIVE), full_matrices=False)
+        u, s, vh = lapack.thin_svd(forbid_derivative(x, NO_DERIVATIVE))
         return cls(u[:, :rank] * s[:rank], vh[:rank].T)
 
     @classmethod

@@ -1,31 +1,32 @@
 """The factors of a nine-point matrix as a preconditioner, for each kind of operator."""
 
 import dataclasses
-import functools
 import math
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from jax_oft.arrays.callbacks import on_host
 from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.dtypes import is_double, to_single
 from jax_oft.linalg.dissection import Dissection, dissect
 from jax_oft.linalg.elimination import Levels, factorise, level_shapes, substitute
-from jax_oft.linalg.iterative_refinement import refine_exact
 from jax_oft.linalg.krylov import Operator
-from jax_oft.methods.preconditioned import Cost, Preconditioner, Ready
-from jax_oft.methods.solver import Iteration, SolveOne
+from jax_oft.methods.preconditioned import Cost, Preconditioner
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.scatterer import Scatterer
 from jax_oft.operators.stencil import Stencil, scheme_for
 from jax_oft.space.domain import Domain
 
-# An inner box of the dissection is a closed cavity, and may resonate. So this share of |m| is added to Im m,
-# by whether the factors are stored in double precision. Refinement undoes it.
-_LOSS = {False: 3e-6, True: 1e-11}
+# An inner box of the dissection is a closed cavity, and may resonate. So a share of |m| is added to Im m,
+# which refinement undoes. The first two are as little as is usually enough, by the precision of the factors.
+_LOSS_IN_SINGLE = 3e-6
+_LOSS_IN_DOUBLE = 1e-11
+# This bounds the rounding in double precision even where every box is exactly at a resonance.
+_STURDY_LOSS = 1e-6
+# And this is for an accelerator without 64-bit, which has to factor in single precision.
+_LOSS_WITHOUT_DOUBLE = 1e-4
 
 
 def has_factors(domain: Domain) -> bool:
@@ -38,6 +39,7 @@ class StencilFactors(Preconditioner):
     domain: Domain = eqx.field(static=True)
     # What they are stored as.
     dtype: np.dtype = eqx.field(static=True)
+    is_sturdy: bool = eqx.field(static=True, default=False)
 
     @property
     def tables(self) -> Dissection:
@@ -46,6 +48,13 @@ class StencilFactors(Preconditioner):
 
     def shapes(self) -> Levels:
         return level_shapes(self.tables, self.dtype)
+
+    @property
+    def is_exact(self) -> bool:
+        return type(self) is StencilFactors
+
+    def sturdier(self) -> "StencilFactors":
+        return dataclasses.replace(self, dtype=np.dtype(complex), is_sturdy=True)
 
     def cost(self, sources: int) -> Cost:
         (short, long), samples = sorted(self.domain.shape), math.prod(self.domain.shape)
@@ -59,14 +68,15 @@ class StencilFactors(Preconditioner):
         )
 
     def set_up(self, operator: Stencil) -> Levels:
-        # The host has double precision whatever JAX's setting.
-        double, dtype = (
-            np.dtype(kind) if namespace(operator) is np else jax.dtypes.canonicalize_dtype(kind)
-            for kind in (complex, self.dtype)
-        )
-        matrix = jax.tree.map(lambda x: x.astype(double), operator.taps.matrix)
-        lossy = matrix.center + 1j * _LOSS[is_double(dtype)] * abs(operator.m)
-        return factorise(self.tables, dataclasses.replace(matrix, center=lossy), dtype)
+        # The host has double precision whatever JAX's setting, and it alone gets a second try.
+        on_host, dtype = namespace(operator) is np, self.dtype
+        widest = np.dtype(complex) if on_host else jax.dtypes.canonicalize_dtype(complex)
+        loss = _LOSS_IN_SINGLE if is_double(widest) else _LOSS_WITHOUT_DOUBLE
+        if is_double(dtype):
+            loss = _LOSS_IN_DOUBLE if on_host and not self.is_sturdy else _STURDY_LOSS
+        matrix = jax.tree.map(lambda x: x.astype(widest), operator.taps.matrix)
+        lossy = dataclasses.replace(matrix, center=matrix.center + 1j * loss * abs(operator.m))
+        return factorise(self.tables, lossy, dtype)
 
     def inverse(self, operator: Stencil, ready: Levels) -> Operator:
         return lambda b: substitute(self.tables, ready, b).astype(b.dtype, copy=False)
@@ -111,40 +121,3 @@ class EnclosedFactors(SchemeFactors):
         inverse, margins = super().inverse(operator.enclosed(), ready), [(0, 0), *operator.margins]
         inside = (..., *[slice(low, -high) for low, high in operator.margins])
         return lambda r: r - operator.contrast * inverse(namespace(r).pad(r, margins))[inside]
-
-
-@functools.cache
-def _substitution(tables: Dissection) -> PyTree:
-    """From a compiled program. Under `vmap`, all right-hand sides still go through each product together."""
-
-    def plain(levels: Levels, b: Array) -> Array:
-        solve = functools.partial(substitute, tables)
-        return on_host(solve, b, levels, b, elsewhere=solve)
-
-    together = jax.custom_batching.custom_vmap(plain)
-
-    @together.def_vmap
-    def _(size: int, batched: PyTree, levels: Levels, b: Array) -> tuple[Array, bool]:
-        if any(jax.tree.leaves(batched[0])):
-            axes = tuple(jax.tree.map(lambda flag: 0 if flag else None, list(batched)))
-            return jax.vmap(plain, axes)(levels, b), True
-        return together(levels, b.reshape(-1, *b.shape[2:])).reshape(b.shape), True
-
-    return together
-
-
-class Refinement(Iteration):
-    """Plain iterative refinement with a stencil's own factors. It gives up as soon as a pass gains little."""
-
-    factors: StencilFactors
-
-    def set_up(self, operator: Stencil, factors: Levels | None = None) -> Ready:
-        return Ready(operator, self.factors.made_for(operator) if factors is None else factors)
-
-    def for_one(self, state: Ready) -> SolveOne:
-        def invert(r: Array) -> Array:
-            return _substitution(self.factors.tables)(state.parts, r[None])[0]
-
-        return lambda b, _, max_steps, progress: refine_exact(
-            state.operator.apply, invert, b, rtol=self.rtol, max_steps=max_steps, progress=progress
-        )

@@ -15,17 +15,20 @@ from jax_oft.arrays.callbacks import on_host
 from jax_oft.arrays.dtypes import is_double, real_dtype, to_single
 from jax_oft.arrays.threads import cores, on_every_core
 from jax_oft.linalg.gmres import basis_length, gmres
-from jax_oft.linalg.host_gmres import host_gmres
+from jax_oft.linalg.host_solves import host_gmres, host_refine
 from jax_oft.linalg.iterative_refinement import Solved, refine
 from jax_oft.linalg.krylov import Operator
 from jax_oft.linalg.operator import LinearOperator
 from jax_oft.linalg.progress import Progress
 from jax_oft.methods.precision import SINGLE_GAIN
 from jax_oft.methods.solver import Solver
+from jax_oft.status import Status
 
 # Each of the two bases has this many bytes, or this many vectors if that is more.
 _BASIS_BYTES = 2**28
 _LEAST_BASIS = 16
+# An exact inverse needs only a few, and a compiled program sets all of them aside.
+_EXACT_BASIS = 4
 
 
 class Cost(NamedTuple):
@@ -57,6 +60,15 @@ class Preconditioner(eqx.Module):
     def made_for(self, operator: LinearOperator) -> PyTree:
         """`set_up`, from a compiled program."""
         return on_host(self.set_up, self.shapes(), operator, elsewhere=self.set_up)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is the inverse but for rounding, so that plain refinement has the first try."""
+        return False
+
+    def sturdier(self) -> "Preconditioner":
+        """What the host sets up in its place if a solve stalls, or itself if there is nothing better."""
+        return self
 
     @property
     def steps_in_single(self) -> bool:
@@ -102,22 +114,54 @@ class Preconditioned(Solver):
     def _on_host(
         self, state: Ready, b: PyTree, initial: PyTree, max_steps: Array, progress: Progress | None
     ) -> tuple[PyTree, ...]:
+        limit, sturdier = int(max_steps), self.preconditioner.sturdier()
+        inverse = self._inverse(state) if limit else lambda r: r
+        if self.preconditioner.is_exact:
+            solved: PyTree = host_refine(
+                state.operator.apply, inverse, b, rtol=self.rtol, max_steps=limit, progress=progress
+            )
+        else:
+            solved = self._host_gmres(state.operator, inverse, b, initial, limit, progress)
+        results = solved.unknown, solved.status, solved.residual, solved.steps
+        stalled = np.flatnonzero(solved.status == Status.stalled)
+        if len(stalled) and (sturdier != self.preconditioner or sturdier.is_exact):
+            operator, spent = state.operator, solved.steps[stalled]
+            if sturdier != self.preconditioner:
+                inverse = sturdier.inverse(operator, sturdier.set_up(operator))
+            start, left = solved.unknown[stalled], limit - spent.max()
+            again = self._host_gmres(operator, inverse, b[stalled], start, left, progress)
+            for result, better in zip(
+                results, (again.unknown, again.status, again.residual, again.steps + spent), strict=True
+            ):
+                result[stalled] = better
+        return results
+
+    def _host_gmres(
+        self,
+        operator: LinearOperator,
+        inverse: Operator,
+        b: PyTree,
+        initial: PyTree,
+        limit: int,
+        progress: Progress | None,
+    ) -> Solved:
+        """Each core takes its own sources."""
+
         def for_batches(operator: LinearOperator) -> Operator:
             return lambda x: np.stack([operator.apply(one) for one in x])  # pyright: ignore[reportReturnType]
 
-        precondition = self._inverse(state) if max_steps else lambda r: r
         in_single = self.preconditioner.steps_in_single and is_double(b.dtype)
-        rough = (for_batches(to_single(state.operator)), SINGLE_GAIN / 2) if in_single else None
+        rough = (for_batches(to_single(operator)), SINGLE_GAIN / 2) if in_single else None
         x = np.empty_like(b)
 
         def solve(part: slice) -> tuple[Array, ...]:
             solved = host_gmres(
-                for_batches(state.operator),
-                precondition,
+                for_batches(operator),
+                inverse,
                 b[part],
                 None if initial is None else initial[part],
                 rtol=self.rtol,
-                max_steps=int(max_steps),
+                max_steps=limit,
                 length=self._length(b),
                 rough=rough,
                 progress=progress,
@@ -127,12 +171,13 @@ class Preconditioned(Solver):
 
         size = -(-min(self.chunk, len(b)) // cores())
         figures = on_every_core(solve, [slice(first, first + size) for first in range(0, len(b), size)])
-        return x, *map(np.concatenate, zip(*figures, strict=True))
+        return Solved(x, x, *map(np.concatenate, zip(*figures, strict=True)))  # pyright: ignore[reportArgumentType]
 
     def _compiled(
         self, state: Ready, b: Array, initial: Array | None, max_steps: Array, progress: Progress | None
     ) -> tuple[Array, ...]:
         apply, inverse, length = state.operator.apply, self._inverse(state), self._length(b)
+        length = _EXACT_BASIS if self.preconditioner.is_exact else length
 
         def solve(member: tuple[Array, Array | None]) -> Solved:
             return refine(

@@ -61,7 +61,7 @@ def with_resonance(m: Array, g: Array, solved: Solved, *, closed: bool, least_st
     resonant = lossless & (solved.residual > epsilon(g.dtype) ** 0.5) & (solved.steps > least_steps)
     unfinished = (solved.status == Status.max_steps) | (solved.status == Status.stalled)
     # A field this large is decided by the last digits of m, however small its residual.
-    blown_up = is_singular(ratio(norm(g), norm(solved.field)), magnitude(m)) & solved.field.any()
+    blown_up = is_singular(norm(g), norm(m * solved.field)) & solved.field.any()
     status = first_failure((blown_up | (unfinished & resonant), Status.singular), otherwise=solved.status)
     return solved._replace(status=status)
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
@@ -17,7 +16,7 @@ from jax_oft.arrays.derivatives import frozen
 from jax_oft.linalg.iterative_refinement import RateTest, Solved
 from jax_oft.linalg.operator import LinearOperator
 from jax_oft.linalg.progress import Progress
-from jax_oft.methods.factors import EnclosedFactors, Refinement, SchemeFactors, StencilFactors, has_factors
+from jax_oft.methods.factors import EnclosedFactors, SchemeFactors, StencilFactors, has_factors
 from jax_oft.methods.method import Batch, DenseOperator, Outcome, Settings
 from jax_oft.methods.precision import factor_dtype
 from jax_oft.methods.preconditioned import Preconditioned, Ready
@@ -40,7 +39,7 @@ _ITERATED_STEPS = 50_000
 # Sources go through the factors together up to this many samples in all.
 _CHUNK_SAMPLES = {"cpu": 2**22, "other": 2**25}
 # With fewer sources than this at a time, reading the factors takes longer than using them.
-_LEAST_CHUNK = 16
+_LEAST_CHUNK = 32
 # The fields that each source holds while it goes through exact factors, and through GMRES.
 _REFINEMENT_FIELDS = 6
 _GMRES_FIELDS = 24
@@ -126,7 +125,7 @@ def _chunk(factors: StencilFactors, settings: Settings) -> int:
 
 def peak_bytes(factors: StencilFactors, settings: Settings) -> float:
     """A gradient keeps the factors of every frequency, and they are copied once from where they are made."""
-    fields = _REFINEMENT_FIELDS if type(factors) is StencilFactors else _GMRES_FIELDS
+    fields = _REFINEMENT_FIELDS if factors.is_exact else _GMRES_FIELDS
     field = math.prod(factors.domain.shape) * settings.dtype.itemsize
     working = field * (fields * _chunk(factors, settings) + 2 * settings.sources)
     return factors.cost(settings.sources).bytes * (settings.frequencies + 1) + working
@@ -207,10 +206,6 @@ def _solve_factored(
         require_room(factors, settings)
     chunk = _chunk(factors, settings)
     solver = Preconditioned(factors, rtol, chunk)
-    if scheme is not None:
-        # Where rounding spoils the factors, they are made again in double precision.
-        double = dataclasses.replace(factors, dtype=np.dtype(complex))
-        solver = Switch(Refinement(rtol, chunk, factors=factors), Preconditioned(double, rtol, chunk))
     solver = InClosedBox(solver) if factors.domain.closed else solver
     system = operator if scheme is None else scheme.stencil
     state = solver.set_up(frozen(system), frozen(batch.factors))

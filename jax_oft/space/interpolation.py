@@ -109,6 +109,9 @@ def deltas(domain: Domain, positions: Float[Array, "e d"], amplitudes: Array) ->
     ):
         return add_patches(domain, positions, amplitudes / math.prod(axis.spacing for axis in domain.axes))
     factors = delta_factors(domain, positions, amplitudes)
+    if len(positions) == 1:
+        # The compiler fuses this into whatever uses it.
+        return outer_product([factor[:, 0] for factor in factors])
     operands = [item for a, factor in enumerate(factors) for item in (factor, (a + 1, 0))]
     contract = einsum if namespace(factors) is jnp else namespace(factors).einsum
     return contract(*operands, tuple(range(1, len(factors) + 1)))

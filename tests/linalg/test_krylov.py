@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jax_oft.linalg.gmres import gmres
-from jax_oft.linalg.host_gmres import host_gmres
+from jax_oft.linalg.host_solves import host_gmres
 from jax_oft.linalg.krylov import StoppingRule, System, bicgstab, cocg
 from jax_oft.status import Status
 from tests.references import relative

@@ -1,5 +1,4 @@
-"""Preconditioned GMRES in NumPy, for a batch of right-hand sides. It is the host's twin of `refine` with
-`gmres`.
+"""Preconditioned solves in NumPy, for a batch of right-hand sides: the host's twins of `refine` and `gmres`.
 
 A program that may turn to the factors then has nothing to compile for that, and no memory to set aside.
 """
@@ -9,14 +8,28 @@ from typing import Any
 import numpy as np
 
 from jax_oft.arrays.dtypes import epsilon, real_dtype
+from jax_oft.arrays.threads import on_every_core
 from jax_oft.linalg.iterative_refinement import MOST_STAGNANT, STAGNATION, Solved, ending
 from jax_oft.linalg.krylov import Operator
 from jax_oft.linalg.progress import Progress, report
+
+# Plain refinement goes on while each pass leaves less than this share of the residual.
+_EXACT_GAIN = 0.25
 
 
 def _lengths(x: np.ndarray) -> np.ndarray:
     flat = x.reshape(len(x), -1)
     return np.sqrt(np.vecdot(flat, flat).real)
+
+
+def _length(x: np.ndarray) -> float:
+    """Of one member, at any scale."""
+    if (
+        1e-15 < (length := float(_lengths(x[None])[0])) < 1e15
+        or not 0 < (peak := float(np.abs(x).max())) < np.inf
+    ):
+        return length
+    return peak * float(_lengths(x[None].astype(complex) / peak)[0])
 
 
 def _times(x: np.ndarray, factors: np.ndarray) -> np.ndarray:
@@ -72,8 +85,7 @@ def host_gmres(
 
     `rough` is the operator in single precision, for the steps, and the most that a cycle can then gain.
     """
-    peaks = np.abs(b).reshape(len(b), -1).max(1).astype(float)
-    sizes = peaks * _lengths(_times(b, 1 / np.where(peaks == 0, 1, peaks)))
+    sizes = np.array([_length(member) for member in b])
     scales = np.where(sizes == 0, 1, sizes)
     b = _times(b, 1 / scales)
     x, r, residuals = np.zeros_like(b), b.copy(), sizes / scales
@@ -110,4 +122,47 @@ def host_gmres(
         ending(sizes, converged=residuals <= rtol, out_of_steps=steps + 2 >= max_steps),
         residuals,
         steps,
+    )
+
+
+def host_refine(
+    apply: Operator,
+    invert: Operator,
+    b: Any,
+    *,
+    rtol: float,
+    max_steps: int,
+    progress: Progress | None = None,
+) -> Solved:
+    """Plain refinement, where `invert` is exact but for rounding. It makes far fewer passes over memory.
+
+    `invert` takes a batch, and `apply` one member.
+    """
+    x: Any = invert(b) if max_steps else np.zeros_like(b)
+    active, steps = np.arange(len(b)), np.full(len(b), min(max_steps, 1), np.int32)
+    sizes, residuals, r = np.zeros(len(b)), np.ones(len(b)), np.empty_like(b)
+
+    def measure(member: int) -> None:
+        left = b[member] - apply(x[member])
+        sizes[member], length = _length(b[member]), _length(left)
+        residuals[member] = length / (sizes[member] or 1)
+        if residuals[member] > rtol:
+            r[member] = left
+
+    while True:
+        before = residuals[active]
+        on_every_core(measure, active.tolist())
+        report(progress, steps.max(), residuals.max())
+        after = residuals[active]
+        if not len(
+            active := active[(after > rtol) & (after < _EXACT_GAIN * before) & (steps[active] < max_steps)]
+        ):
+            break
+        for member, correction in zip(active, invert(r if len(active) == len(b) else r[active]), strict=True):  # pyright: ignore[reportArgumentType]
+            x[member] += correction
+        steps[active] += 1
+    parts: Any = sizes, residuals, steps
+    sizes, residuals, steps = parts
+    return Solved(
+        x, x, ending(sizes, converged=residuals <= rtol, out_of_steps=steps >= max_steps), residuals, steps
     )

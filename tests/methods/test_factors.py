@@ -1,0 +1,125 @@
+"""The factors at their limits: odd media, resonant parts, many callers at once, and BLAS's threads."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+import threadpoolctl
+
+import jax_oft as oft
+from tests.problems import example_two
+from tests.references import fd2_matrix, relative
+
+SLOW = pytest.mark.slow
+SIDES = {"dirichlet": oft.Dirichlet(), "neumann": oft.Neumann(), "periodic": oft.Periodic()}
+KINDS = ["lossless", "metal", "closed", "periodic", "open", "resonant"]
+
+
+def random_case(seed):
+    """A problem with "fd2", and its matrix.
+
+    An open one has a lossy rim, so that the reference can have it too.
+    """
+    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+    shape, kappa = tuple(2 * rng.integers(8, 50, 2) + 1), rng.uniform(2.5, 4)
+    m, ends = 1 + rng.random(shape) + 0j, [tuple(rng.choice(["dirichlet", "neumann"], 2)) for _ in range(2)]
+    if kind == "metal":
+        m[rng.random(shape) < 0.05] = -300 + 3e4j
+    elif kind == "closed":
+        m += 1e-3j
+    elif kind == "periodic":
+        ends[seed // len(KINDS) % 2] = ("periodic", "periodic")
+    elif kind in ("open", "resonant"):
+        if kind == "resonant":
+            # Every inner box of 7 × 7 samples, with the lowest mode of "fd2".
+            shape, m = (63, 127), np.full((63, 127), 800 * np.sin(np.pi / 16) ** 2 / kappa**2 + 0j)
+        m += 1j * np.pad(np.zeros(np.subtract(shape, 12)), 6, "linear_ramp", end_values=1) ** 2
+    boundary = [tuple(SIDES[end] for end in pair) for pair in ends]
+    return m, kappa, boundary, fd2_matrix(m, kappa, (0.1, 0.1), ends), rng.normal(size=(2, *shape))
+
+
+@pytest.mark.filterwarnings("ignore:The grid is coarse", "ignore:m rings")
+@pytest.mark.parametrize(
+    "seed", [seed if seed in (1, 5) else pytest.param(seed, marks=SLOW) for seed in range(30)]
+)
+def test_random_media_agree_with_sparse_lu(seed):
+    m, kappa, boundary, matrix, g = random_case(seed)
+    exact = scipy.sparse.linalg.splu(matrix).solve(g.reshape(2, -1).T + 0j).T.reshape(g.shape)
+    single = seed % 4 == 1
+    dtype, rtol = (np.complex64, 1e-3) if single else (complex, 1e-10)
+
+    def solve(m):
+        problem = oft.Helmholtz(oft.Grid(m.shape, 0.1), m, kappa, boundary, "fd2")
+        solution = oft.solve(problem, g.astype(dtype), oft.Direct(rtol), throw=False)
+        return solution.dense(), solution.converged
+
+    ways = [jax.jit(solve)]
+    if seed in range(6, 12):
+        # An export has no callback, and so takes the way of an accelerator.
+        ways.append(jax.export.export(jax.jit(solve))(m.astype(dtype)).call)
+    for field, converged in (way(m.astype(dtype)) for way in ways):
+        residual = relative(matrix @ np.asarray(field, complex).reshape(2, -1).T, g.reshape(2, -1).T)
+        assert converged.all() and residual < 2 * rtol and relative(field, exact) < 100 * rtol
+
+
+@pytest.mark.parametrize("laplacian", ["fd2", pytest.param("spectral", marks=SLOW)])
+def test_a_uniform_medium_in_which_every_box_resonates_is_solved_in_single_precision(laplacian):
+    grid, kappa = oft.Grid((95, 95), 0.1), np.float32(4.0)
+    symbol = 800 * np.sin(np.pi / 16) ** 2 if laplacian == "fd2" else 2 * (np.pi / 0.8) ** 2
+    g = np.random.default_rng(0).normal(size=grid.shape).astype(np.float32)
+    problem = oft.Helmholtz(
+        grid, np.full(grid.shape, symbol / kappa**2, np.float32), kappa, oft.PML(), laplacian
+    )
+    solution = oft.solve(problem, g, oft.Direct())
+    exact = oft.solve(
+        oft.Helmholtz(grid, problem.m.astype(float), 4.0, oft.PML(), laplacian), g, oft.Direct()
+    )
+    assert relative(solution.dense(), exact.dense()) < 1e-3 and solution.steps < 200
+
+
+def test_solves_leave_the_users_blas_as_they_found_it():
+    problem, g = example_two(31)
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threadpoolctl.threadpool_info()
+        oft.solve(problem, g, compression=oft.CrossDEIM())
+        oft.solve(problem, g, oft.Direct())
+        assert threadpoolctl.threadpool_info() == before and {one["num_threads"] for one in before} == {2}
+
+
+AT_ONCE = """
+import sys, threading
+import jax
+jax.config.update("jax_num_cpu_devices", 4)
+import numpy as np, jax_oft as oft
+
+grid, m = oft.Grid((600, 180), 0.2), 1 + 0.2 * np.random.default_rng(0).random((600, 180), np.float32)
+sources, by_devices = oft.PointSource([[20.0, 5.0], [70.0, 9.0]]), sys.argv[1] == "devices"
+
+@jax.jit
+def converged(m):
+    kappa = np.array([3.0, 4.0, 5.0, 6.0] if by_devices else [5.0], np.float32)
+    problem = oft.Helmholtz(grid, m, kappa, oft.PML(), "compact")
+    devices = jax.devices() if by_devices else None
+    return oft.solve(problem, sources, oft.Direct(), devices=devices).converged.all()
+
+results = []
+def run():
+    results.extend(bool(converged(m)) for _ in range(int(sys.argv[2])))
+threads = [threading.Thread(target=run) for _ in range(1 if by_devices else 2)]
+for action in (threading.Thread.start, threading.Thread.join):
+    list(map(action, threads))
+print(sum(results))
+"""
+
+
+@SLOW
+@pytest.mark.parametrize(("callers", "expected"), [("devices", "2"), ("threads", "4")])
+def test_large_factorisations_side_by_side_do_not_hang(callers, expected):
+    plain = {name: x for name, x in os.environ.items() if name not in ("XLA_FLAGS", "OPENBLAS_NUM_THREADS")}
+    command = [sys.executable, "-c", AT_ONCE, callers, "2"]
+    assert subprocess.check_output(command, env=plain, text=True, timeout=200).strip() == expected
