@@ -27,8 +27,7 @@ def timed(function: Callable, *arguments: Any) -> tuple[Any, float, float]:
     """The result, the warm seconds and those of the compilation."""
     arguments = jax.tree.map(jnp.asarray, arguments)
     compiled, compiling = once(lambda: jax.jit(function).lower(*arguments).compile())
-    result, seconds = once(lambda: compiled(*arguments))
-    return result, min(seconds, warm(lambda: compiled(*arguments))[1]) if seconds < 4 else seconds, compiling
+    return *warm(lambda: compiled(*arguments), 3), compiling
 
 
 def marmousi(count: int, dtype: Any) -> tuple[oft.Grid, np.ndarray, float, oft.PointSource]:
@@ -191,7 +190,7 @@ def _cost(n: int) -> tuple[float, float, float, float]:
 
     solve = jax.jit(lambda m: oft.solve(problem(m), sources, oft.Direct(1e-3)).dense()).lower(m).compile()
     guard, before = max(asked), peak_gib()
-    seconds = min(once(lambda: solve(m))[1] for _ in range(3 if n < 1000 else 1))
+    seconds = min(once(lambda: solve(m))[1] for _ in range(2))
     return seconds, _bytes_of_factors(problem, m) / 2**30, guard / 2**30, before
 
 
@@ -243,7 +242,7 @@ if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
     parts = {
         part.__name__: part
-        for part in (many_sources, wide, growth, switch, threads, released_factors, release)
+        for part in (growth, many_sources, wide, switch, threads, released_factors, release)
     }
     for name in sys.argv[1:] or parts:
         try:

@@ -32,10 +32,11 @@ if TYPE_CHECKING:
     from jax_oft.inverse.fit import fit
     from jax_oft.inverse.images.detector import Detector
     from jax_oft.inverse.images.phase import unwrapped_log
+    from jax_oft.inverse.linearisation import linearise
     from jax_oft.inverse.loss import Loss
+    from jax_oft.inverse.optimisers.step_rules import GaussNewton
     from jax_oft.inverse.penalties import Smoothness, Tikhonov, TotalVariation
     from jax_oft.inverse.result import FitResult
-    from jax_oft.inverse.step_rules import GaussNewton
     from jax_oft.recordings.plan import FitPlan
     from jax_oft.recordings.planning import plan_fit
 
@@ -46,8 +47,9 @@ _DEFERRED = {
     "Experiment": "jax_oft.inverse.experiment",
     "FitResult": "jax_oft.inverse.result",
     "fit": "jax_oft.inverse.fit",
+    "linearise": "jax_oft.inverse.linearisation",
     "Loss": "jax_oft.inverse.loss",
-    "GaussNewton": "jax_oft.inverse.step_rules",
+    "GaussNewton": "jax_oft.inverse.optimisers.step_rules",
     "Smoothness": "jax_oft.inverse.penalties",
     "Tikhonov": "jax_oft.inverse.penalties",
     "TotalVariation": "jax_oft.inverse.penalties",
@@ -108,6 +110,7 @@ __all__ = [
     "from_index",
     "from_speed",
     "io",
+    "linearise",
     "mix",
     "plan_fit",
     "plan_solve",

@@ -146,6 +146,20 @@ def ring_data(count, stride, frequency, speed, radius=0.025):
     )
 
 
+def disc_between_points(sources, receivers, kappa, radius, m, center):
+    """The field that a disc scatters from each point source to each receiver."""
+    x, index = kappa * radius, np.sqrt(m + 0j)
+    n = np.arange(-int(x) - 15, int(x) + 16)
+    inner, slope = special.jv(n, index * x), index * special.jvp(n, index * x)
+    a = (slope * special.jv(n, x) - inner * special.jvp(n, x)) / (
+        inner * special.h1vp(n, x) - slope * special.hankel1(n, x)
+    )
+    start, end = (((points - center) @ [1, 1j])[:, None] for points in (sources, receivers))
+    out = special.hankel1(n, kappa * abs(start)) * np.exp(-1j * n * np.angle(start))
+    back = special.hankel1(n, kappa * abs(end)) * np.exp(1j * n * np.angle(end))
+    return -0.25j * kappa**2 * (out * a) @ back.T
+
+
 def scattered_by_disc(kappa, sources, receivers, m, center, density=1.0):
     """The arrays of plane waves on a disc of radius 1, recorded on a circle of radius 40."""
     directions, points = circle(sources), 40 * circle(receivers)

@@ -3,12 +3,13 @@
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jax_oft.arrays.constants import namespace
+from jax_oft.arrays.constants import namespace, opaque
 from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.dtypes import is_double
 
@@ -30,7 +31,48 @@ def divide(x: Array, real: Array) -> Array:
 
 
 def reciprocal(x: Array) -> Array:
+    return _reciprocal(x) if namespace(x) is jnp else 1 / x
+
+
+@jax.custom_jvp
+def _reciprocal(x: Array) -> Array:
+    """By parts, which is cheaper than complex division. Its derivative by parts would be slow to compile."""
     return divide(x.conj(), squared(x))
+
+
+_reciprocal.defjvps(lambda change, y, _: -y * y * change)
+
+
+def inverse_root(x: Array) -> Array:
+    """1/√x for complex x well away from the negative axis. XLA's own root takes a dozen kernels."""
+    return _inverse_root(x) if namespace(x) is jnp else x**-0.5
+
+
+@jax.custom_jvp
+def _inverse_root(x: Array) -> Array:
+    size = jnp.sqrt(squared(x))
+    return (x.conj() + size) * (lax.rsqrt(2 * (size + x.real)) / size)
+
+
+_inverse_root.defjvps(lambda change, y, _: -0.5 * y * y * y * change)
+
+
+def polynomials(terms: np.ndarray, x: Array) -> Array:
+    """One for each column of the terms, which start at the highest power, along a new first axis."""
+    return _polynomials(x, terms) if namespace(x) is jnp else _horner(x, terms)
+
+
+def _horner(x: Array, terms: np.ndarray) -> Array:
+    rows = terms.astype(x.real.dtype).reshape(*terms.shape, *[1] * x.ndim)
+    return opaque(functools.reduce(lambda total, row: total * x + row, rows[1:], rows[0] + 0 * x))
+
+
+def _polynomials(x: Array, terms: np.ndarray) -> Array:
+    """The derivative is a polynomial too, where the chain rule would store every partial sum."""
+    values = jax.custom_jvp(lambda x: _horner(x, terms))
+    slopes = terms[:-1] * np.arange(len(terms) - 1, 0, -1)[:, None]
+    values.defjvps(lambda change, _, x: _horner(x, slopes) * change)
+    return values(x)
 
 
 def norm(x: Array) -> Array:
@@ -39,19 +81,25 @@ def norm(x: Array) -> Array:
     return scale * jnp.sqrt(jnp.sum(squared(divide(lax.stop_gradient(x), scale))))
 
 
+def _summed(parts: list[Array], axis: int) -> list[Array]:
+    zeros = [jnp.zeros((), part.dtype) for part in parts]
+    return lax.reduce(parts, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (axis,))
+
+
 def sums(*terms: Array) -> list[Array]:
     """The sum of each complex array, in one pass. On a CPU, `jnp.sum` stores each product first."""
     parts = [part.reshape(-1, part.shape[-1]) for term in terms for part in (term.real, term.imag)]
-    zeros = [jnp.zeros((), part.dtype) for part in parts]
-    for axis in (1, 0):
-        parts = lax.reduce(parts, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (axis,))
+    parts = _summed(_summed(parts, 1), 0)
     return [lax.complex(*parts[i : i + 2]) for i in range(0, len(parts), 2)]
 
 
 def is_finite(x: Array, leading: int = 0) -> Array:
     """For each index of the leading axes. 0·x is NaN unless x is finite, and a sum is faster than a test."""
     x = frozen(x)
-    return namespace(x).sum(0 * x.real + 0 * x.imag, tuple(range(leading, x.ndim))) == 0
+    parts = [0 * x.real, 0 * x.imag]
+    if namespace(x) is jnp and jnp.iscomplexobj(x) and x.ndim > leading + 1:
+        parts = _summed(parts, x.ndim - 1)
+    return namespace(x).sum(parts[0] + parts[1], tuple(range(leading, parts[0].ndim))) == 0
 
 
 def greatest(x: Array) -> Array:

@@ -39,4 +39,4 @@ def to_single(tree: T) -> T:
             else x.astype(dtype)
         )
 
-    return jax.tree.map(single, tree)
+    return jax.tree.map(lambda x: single(x) if eqx.is_array(x) else x, tree)

@@ -8,11 +8,11 @@ from jaxtyping import PyTree
 
 from jax_oft import files
 from jax_oft.arrays.arguments import Numbers
-from jax_oft.inverse.descent import Descent
 from jax_oft.inverse.loop import Reporter, run_fit
 from jax_oft.inverse.loss import Loss
+from jax_oft.inverse.optimisers.descent import Descent
+from jax_oft.inverse.optimisers.step_rules import GaussNewton
 from jax_oft.inverse.result import FitResult
-from jax_oft.inverse.step_rules import GaussNewton
 from jax_oft.inverse.task import Plan, Stage, alone_then_together, task_of
 from jax_oft.inverse.verdict.validation import flags_for, hold_out
 

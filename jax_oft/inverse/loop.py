@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import functools
 import itertools
 import math
 import os
@@ -10,17 +11,19 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jax_oft import files
 from jax_oft.inverse import checkpoint as checkpoints
 from jax_oft.inverse.checkpoint import HISTORY, Position, history_of
+from jax_oft.inverse.linearisation import standard_errors
 from jax_oft.inverse.loss import Loss, residual_of, sampled
 from jax_oft.inverse.objective import FailedSolve
-from jax_oft.inverse.parameters import unflatten
-from jax_oft.inverse.result import FitResult
+from jax_oft.inverse.parameters import is_pixels, unflatten
+from jax_oft.inverse.result import FitResult, edges_only
 from jax_oft.inverse.task import Task
 from jax_oft.inverse.verdict.checks import check_inputs, check_result
-from jax_oft.inverse.verdict.validation import Evidence, objection
+from jax_oft.inverse.verdict.validation import Evidence, for_training, objection
 from jax_oft.meter import meter
 from jax_oft.status import SolveError
 
@@ -47,6 +50,7 @@ class Ending(NamedTuple):
     prediction: np.ndarray
     evidence: Evidence
     energy: np.ndarray | None = None
+    recovery: float = math.nan
 
 
 class Optimiser(abc.ABC):
@@ -122,12 +126,22 @@ def positions(optimiser: Optimiser, position: Position) -> Iterator[Position]:
         yield position
 
 
+def _standard_errors(task: Task, medium: PyTree) -> PyTree:
+    last, (lower, upper) = task.stages[-1], task.limits
+    return standard_errors(
+        for_training(task.loss_of(last), task.held_out_of(last)), medium, free=lower < upper
+    )
+
+
 def _result(task: Task, position: Position, ending: Ending | None) -> tuple[FitResult, str | None]:
     """With the objection to it, if there is one. `ending` is None after a failed solve."""
     loss, medium = task.plan.loss, unflatten(position.x, task.medium)
-    prediction, evidence, energy = ending or (None, position.evidence or Evidence(), None)
+    prediction, evidence, energy, recovery = ending or (None, position.evidence or Evidence(), None, math.nan)
     misfit = math.nan if prediction is None else float(np.sum(np.abs(residual_of(loss, prediction)) ** 2))
-    samples, doubt = sampled(medium, loss.grid), objection(loss, evidence, prediction, misfit)
+    samples, doubt = (
+        sampled(medium, loss.grid),
+        edges_only(recovery) or objection(loss, evidence, prediction, misfit),
+    )
     result = FitResult(
         medium=medium,
         m=samples.at(loss.experiment.kappa[np.argmin(np.abs(loss.experiment.kappa))]),
@@ -142,6 +156,10 @@ def _result(task: Task, position: Position, ending: Ending | None) -> tuple[FitR
         noise=evidence.noise,
         trusted=ending is not None and doubt is None,
         coverage=None if energy is None else energy / np.quantile(energy, 0.9),
+        recovery=recovery,
+        _errors=None
+        if ending is None or is_pixels(medium)
+        else functools.partial(_standard_errors, task, medium),
     )
     return result, doubt
 

@@ -18,7 +18,7 @@ from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
 from jax_oft.arrays.derivatives import frozen, with_value
 from jax_oft.arrays.slabs import Device
 from jax_oft.inverse.experiment import Experiment, at_frequencies, flat_images, has_real_data, receivers_of
-from jax_oft.inverse.misfit import Fields, Logarithms, Misfit, OwnComparison
+from jax_oft.inverse.misfit import Comparison, Fields, Logarithms, Misfit, OwnComparison
 from jax_oft.inverse.penalties import Tikhonov
 from jax_oft.lowrank.matrix import LowRank, as_dense
 from jax_oft.methods.direct import Direct
@@ -101,7 +101,7 @@ class Loss(eqx.Module):
     method: Resolvent | Direct | OneWay
     compression: CrossDEIM | None
     penalties: tuple[Penalty, ...]
-    misfit: Callable[[Array, Array], Array] | None
+    misfit: Callable[[Array, Array], Array] | Comparison | None
     sigma: Array | None
     unknown_amplitudes: bool = eqx.field(static=True)
     robust: float | None = eqx.field(static=True)
@@ -133,7 +133,7 @@ class Loss(eqx.Module):
         phase_only: bool = False,
         chunk: int | None = None,
         devices: Sequence[Device] | Mesh | None = None,
-        misfit: Callable[[Array, Array], Array] | None = None,
+        misfit: Callable[[Array, Array], Array] | Comparison | None = None,
         sigma: Numbers | None = None,
     ) -> None:
         if not isinstance(experiment, Experiment) or not isinstance(grid, Grid):
@@ -243,7 +243,7 @@ def with_weights(loss: Loss, weights: np.ndarray) -> Loss:
 
 
 def has_own_functions(loss: Loss) -> bool:
-    return loss.misfit is not None or callable(loss.experiment.receivers)
+    return not isinstance(loss.misfit, Comparison | None) or callable(loss.experiment.receivers)
 
 
 def medium_by_frequency(medium: PyTree, grid: Grid) -> bool:
@@ -278,19 +278,26 @@ def misfit_of(loss: Loss) -> Misfit:
     experiment, comparison = loss.experiment, Fields()
     if loss.logarithm and experiment.detector is not None:
         comparison = Logarithms(experiment.detector.shape, loss.unwrap, loss.phase_only)
-    if loss.misfit is not None:
+    if isinstance(loss.misfit, Comparison):
+        comparison = loss.misfit
+    elif loss.misfit is not None:
         comparison = OwnComparison(loss.misfit, has_real_data(experiment))
     return Misfit(comparison, experiment.data, experiment.weights, loss.sigma, loss.robust)
 
 
 def misfit_on_host(loss: Loss) -> Misfit:
     """In NumPy, which has nothing to compile. The user's own function keeps its arrays."""
-    return misfit_of(loss) if loss.misfit is not None else to_host(misfit_of(loss))
+    return to_host(misfit) if (misfit := misfit_of(loss)).comparison.is_known else misfit
 
 
 def residual_of(loss: Loss, prediction: np.ndarray) -> np.ndarray:
     """For each datum, on the host. Its squared sizes sum to the misfit of a prediction from `evaluate`."""
     return np.asarray(misfit_on_host(loss).residual(prediction))
+
+
+def solve_error(loss: Loss) -> float:
+    """The relative error that its solves may leave. A one-way sweep is exact for its own model."""
+    return 0.0 if isinstance(loss.method, OneWay) else loss.method.rtol or 0.0
 
 
 def restarts(loss: Loss) -> bool:

@@ -66,6 +66,15 @@ class Logarithms(Comparison):
         )
 
 
+class Intensities(Comparison):
+    """Of images whose data are |u/u_incident|². It compares their roots, whose shot noise is even."""
+
+    def __call__(self, predicted: Array, measured: Array, present: Array) -> Compared:
+        xp = namespace(predicted)
+        amplitude = xp.sqrt(xp.maximum(measured.real, 0))
+        return Compared(xp.sqrt(squared(predicted) + 1e-12) - amplitude, amplitude - 1)
+
+
 class OwnComparison(Comparison):
     """The user's function.
 

@@ -1,5 +1,6 @@
 """One stage's loss as a function of the parameter vector, compiled, with its solves warm-started."""
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,14 +22,15 @@ from jax_oft.inverse.loss import (
     misfit_on_host,
     penalty_of,
     problem_for,
+    residual_of,
     restarts,
     sampled,
     select_frequencies,
+    solve_error,
     with_weights,
 )
 from jax_oft.inverse.parameters import Limits, unflatten
 from jax_oft.inverse.penalties import AdaptivePenalty
-from jax_oft.methods.one_way import OneWay
 from jax_oft.methods.precision import working_dtype
 from jax_oft.operators.problem import domain_for
 from jax_oft.solvers.running import WarmStart
@@ -77,12 +79,22 @@ class _Figures(NamedTuple):
         )
 
 
+class _Aim(NamedTuple):
+    """What the residual should be, and how much the penalties count. In a fit they are 0 and 1."""
+
+    residual: PyTree
+    penalties: PyTree
+
+
 @eqx.filter_jit
 def _value_and_gradient(
-    loss: Loss, template: PyTree, x: Array, warm: WarmStart | None, *, with_energy: bool
+    loss: Loss, template: PyTree, x: Array, warm: WarmStart | None, aim: _Aim, *, with_energy: bool
 ) -> tuple[_Figures, WarmStart | None]:
     def value(x: Array) -> tuple[Array, Evaluation]:
         evaluation = evaluate(loss, unflatten(x, template), throw=False, warm=warm, with_energy=with_energy)
+        evaluation = evaluation._replace(
+            residual=evaluation.residual - aim.residual, penalty=evaluation.penalty * aim.penalties
+        )
         return evaluation.loss, evaluation
 
     gradient, evaluation = jax.grad(value, has_aux=True)(x)
@@ -91,7 +103,7 @@ def _value_and_gradient(
 
 @eqx.filter_jit
 def _value_and_jacobian(
-    loss: Loss, template: PyTree, x: Array, warm: WarmStart | None, *, with_energy: bool
+    loss: Loss, template: PyTree, x: Array, warm: WarmStart | None, _: _Aim, *, with_energy: bool
 ) -> tuple[_Figures, WarmStart | None]:
     """The same by a tangent solve for each parameter, which also gives Gauss–Newton's curvature."""
 
@@ -153,6 +165,31 @@ class Objective:
         self.failures: list[str] = []
         self._curvature_at, self._curvature = np.zeros(0), np.zeros(0)
         self.parts = self._split()
+        blanks = [
+            np.zeros((2, *part.experiment.data.shape), part.experiment.weights.dtype) for part in self.parts
+        ]
+        self.aims = [to_device(_Aim(blank, np.ones((), np.float32))) for blank in blanks]
+
+    def aimed_at(self, point: Point) -> "Objective":
+        """With the same compiled programs, but with no penalties, and as if the data were what that point
+        predicts.
+        """
+        assert point.prediction is not None
+        residuals = map(residual_of, self.parts, np.split(point.prediction, len(self.parts)))
+        other = copy.copy(self)
+        other.failures, other.aims = (
+            [],
+            [
+                to_device(
+                    _Aim(
+                        np.stack([np.real(r), np.imag(r)]).astype(aim.residual.dtype),
+                        np.zeros((), np.float32),
+                    )
+                )
+                for r, aim in zip(residuals, self.aims, strict=True)
+            ],
+        )
+        return other
 
     def _split(self) -> list[Loss]:
         loss, count = self.loss, len(self.loss.experiment.kappa)
@@ -165,8 +202,7 @@ class Objective:
         return [select_frequencies(loss, [f]) for f in range(count)]
 
     def set_floor(self, prediction: np.ndarray | None) -> None:
-        rtol = 0.0 if isinstance(self.loss.method, OneWay) else self.loss.method.rtol or 0.0
-        self.floor = rtol**2 * misfit_on_host(self.loss).unit(prediction)
+        self.floor = solve_error(self.loss) ** 2 * misfit_on_host(self.loss).unit(prediction)
 
     def adapt(self, earlier_misfits: Sequence[float]) -> None:
         """Tell the penalties that ask for it what the earlier stages reached."""
@@ -199,15 +235,17 @@ class Objective:
     def at(self, x: np.ndarray, warm: list[PyTree]) -> Point:
         compiled = _value_and_jacobian if self.forward_mode else _value_and_gradient
         parts, fields = [], []
-        for part, start in zip(self.parts, warm, strict=True):
-            figures, field = compiled(part, self.template, to_device(x), start, with_energy=self.with_energy)
+        for part, start, aim in zip(self.parts, warm, self.aims, strict=True):
+            figures, field = compiled(
+                part, self.template, to_device(x), start, aim, with_energy=self.with_energy
+            )
             parts.append(figures)
             fields.append(None if start is None else field)
         return self._joined(x, jax.device_get(parts), fields)
 
     def compile(self, x: np.ndarray) -> None:
         """Do beforehand what makes the first `at` slow. Another thread may call it."""
-        arguments = self.parts[0], self.template, to_device(x), self.cold()[0]
+        arguments = self.parts[0], self.template, to_device(x), self.cold()[0], self.aims[0]
         _value_and_gradient.lower(*arguments, with_energy=self.with_energy).compile()  # pyright: ignore[reportFunctionMemberAccess]
 
     def _joined(self, x: np.ndarray, parts: Sequence[_Figures], warm: list[PyTree]) -> Point:

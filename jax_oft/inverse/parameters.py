@@ -201,6 +201,18 @@ def limits(medium: PyTree, loss: Loss, bounds: tuple[PyTree, PyTree] | None, fix
     return Limits(lower.astype(start.dtype), upper.astype(start.dtype))
 
 
+@eqx.filter_jit
+def _response(medium: PyTree, grid: Grid, direction: np.ndarray) -> Array:
+    """The largest change in m for a unit step of the parameters."""
+
+    def samples(x: Array) -> Array:
+        found = sampled(unflatten(x, medium), grid)
+        m = coarse(found.m) if isinstance(found.m, LowRank) else found.m
+        return m if found.density is None else m + 1j * jnp.log(found.density)
+
+    return jnp.max(jnp.abs(jax.jvp(samples, (jnp.asarray(flatten(medium)),), (direction,))[1]))
+
+
 def natural_scales(medium: PyTree, grid: Grid) -> np.ndarray:
     """For each parameter, about the step that changes m by 1, so that a fit does not depend on its units."""
     x = np.asarray(flatten(medium))
@@ -213,21 +225,11 @@ def natural_scales(medium: PyTree, grid: Grid) -> np.ndarray:
         return np.repeat([0.1, 1.0], len(x) // 2).astype(x.dtype)
     if not callable(medium):
         return np.ones_like(x)
-
-    @jax.jit
-    def response(direction: Array) -> Array:
-        def samples(x: Array) -> Array:
-            found = sampled(unflatten(x, medium), grid)
-            m = coarse(found.m) if isinstance(found.m, LowRank) else found.m
-            return m if found.density is None else m + 1j * jnp.log(found.density)
-
-        return jnp.max(jnp.abs(jax.jvp(samples, (jnp.asarray(x),), (direction,))[1]))
-
     leaves = jax.tree.leaves(eqx.filter(medium, eqx.is_inexact_array))
     owner = np.repeat(np.arange(len(leaves)), [flatten(leaf).size for leaf in leaves])
     signs, scales = np.random.default_rng(0).choice([-1, 1], len(x)).astype(x.dtype), np.zeros_like(x)
     for own in (owner == index for index in np.unique(owner)):
-        size, change = np.abs(x[own]).max(), float(response(signs * own))
+        size, change = np.abs(x[own]).max(), float(_response(medium, grid, signs * own))
         # A parameter that has next to no effect yet, as a faint object's place, goes by its own size.
         scales[own] = min(1 / change, 100 * size or np.inf) if 0 < change < np.inf else size
     return np.where(scales > 0, scales, scales[scales > 0].min(initial=1))

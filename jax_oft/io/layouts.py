@@ -1,5 +1,6 @@
 """Measurements as named arrays: fields at frequencies, traces in time, or a sinogram."""
 
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, overload
@@ -13,7 +14,13 @@ from jax_oft.io.formats.reading import listed, remark
 from jax_oft.io.units import FREQUENCIES, LENGTHS, SPEEDS, TIMES, size_of
 from jax_oft.io.variables import unit_of
 from jax_oft.recordings.editing.traces import without_offset
-from jax_oft.recordings.measurements import Measurements, PhaseImages, TimeRecords, transformed
+from jax_oft.recordings.measurements import (
+    IntensityImages,
+    Measurements,
+    PhaseImages,
+    TimeRecords,
+    transformed,
+)
 from jax_oft.recordings.traces import Traces, ladder
 from jax_oft.space.media import LIGHT_SPEED
 from jax_oft.space.sources import PlaneWave, PointSource
@@ -24,6 +31,13 @@ _UNITS = {"frequency": FREQUENCIES, "speed": SPEEDS} | dict.fromkeys(
     ["sources", "receivers", "extent"], LENGTHS
 )
 _UNITS |= dict.fromkeys(["time", "times", "t", "dt", "t0"], TIMES)
+
+# What a sinogram's images may be, with the first that the file has taken.
+_IMAGES = {
+    "sinogram": ("the complex u/u_incident", Measurements),
+    "phase": ("real, in radians", PhaseImages),
+    "intensity": ("the real |u/u_incident|²", IntensityImages),
+}
 
 
 class _Arrays:
@@ -175,6 +189,7 @@ def _traces(arrays: _Arrays, speed: float | None, frequencies: Sequence[float] |
     live = np.broadcast_to(True if mask is None else mask != 0, shape)
     places = (np.broadcast_to(x, (*shape, ndim))[live] for x in (sources[:, None], receivers))
     traces = Traces.gather(samples[live], float(step), np.full(live.sum(), delay), *places)
+    traces = dataclasses.replace(traces, scattered=bool(arrays.scalar("scattered", 0)))
     return from_traces(traces, speed or arrays.scalar("speed"), frequencies, *arrays.scene(ndim))
 
 
@@ -191,8 +206,9 @@ def _check_radians(path: Path, angles: np.ndarray) -> None:
 
 
 def _sinogram(arrays: _Arrays) -> Measurements:
-    phase_only = "sinogram" not in arrays.names
-    images, angles, sines = arrays.get("sinogram", "phase"), arrays.get("angles"), arrays.get("illumination")
+    name = next(name for name in _IMAGES if name in arrays.names)
+    phase_only = name == "phase"
+    images, angles, sines = arrays.get(name), arrays.get("angles"), arrays.get("illumination")
     pixel, wavelength, index = (arrays.scalar(name) for name in ("pixel", "wavelength", "medium_index"))
     distance = arrays.scalar("distance")
     has_views = angles is not None or sines is not None
@@ -205,18 +221,16 @@ def _sinogram(arrays: _Arrays) -> Measurements:
         or distance is None
     ):
         raise arrays.lacks(
-            "sinogram or phase, angles or illumination, pixel, distance, wavelength and medium_index"
+            "sinogram, phase or intensity, angles or illumination, pixel, distance, wavelength and "
+            "medium_index"
         )
     if images.ndim == 2 and sines is not None:
         sines = sines.reshape(-1, 1)
     views = len(np.asarray(sines)) if angles is None else angles.size
-    if images.ndim not in (2, 3) or len(images) != views or np.iscomplexobj(images) == phase_only:
-        wanted = (
-            "phase must be real, in radians" if phase_only else "sinogram must be the complex u/u_incident"
-        )
+    if images.ndim not in (2, 3) or len(images) != views or np.iscomplexobj(images) != (name == "sinogram"):
         raise ValueError(
-            f"{arrays.path}: {wanted}, with a row or an image for each of the {views} views. "
-            f"It is {images.dtype} of shape {images.shape}."
+            f"{arrays.path}: {name} must be {_IMAGES[name][0]}, with a row or an image for each of the "
+            f"{views} views. It is {images.dtype} of shape {images.shape}."
         )
     if angles is not None:
         _check_radians(arrays.path, angles)
@@ -226,11 +240,15 @@ def _sinogram(arrays: _Arrays) -> Measurements:
         remark(
             arrays.path, f"phase steps by more than π at {steep:.2%} of its pixels, which are taken as wraps."
         )
+    if name == "intensity" and not 0.5 < (usual := np.nanmedian(images)) < 2:
+        raise ValueError(
+            f"{arrays.path}: intensity is mostly about {usual:.3g}. Divide it by an image with no object."
+        )
     detector = Detector(angles, images.shape[1:], pixel, distance, arrays.scalar("aperture", 1.0), sines)
     fields, weights = np.exp(1j * images) if phase_only else images, arrays.get("weights", "mask")
     experiment = Experiment(detector.sources, detector, 2 * np.pi / wavelength, fields, weights)
     _, extent = arrays.scene(images.ndim)
-    return (PhaseImages if phase_only else Measurements)(experiment, index**2, extent, quantity="index")
+    return _IMAGES[name][1](experiment, index**2, extent, quantity="index")
 
 
 def from_arrays(
@@ -244,7 +262,7 @@ def from_arrays(
             f"{container.path} is the field of a transducer. Fit it with Experiment and fit in Python."
         )
     else:
-        images = "sinogram" in arrays.names or ("phase" in arrays.names and "data" not in arrays.names)
+        images = "sinogram" in arrays.names or (arrays.names.keys() & _IMAGES and "data" not in arrays.names)
         measured = _sinogram(arrays) if images else _fields(arrays, speed)
     if not ours and (unused := sorted(arrays.names.keys() - arrays.used - {"speed"})):
         remark(container.path, f"it also holds {listed(unused)}, which a fit does not use.")

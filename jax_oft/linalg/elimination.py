@@ -25,6 +25,8 @@ from jax_oft.linalg.nine_point import NinePoint
 # NumPy factors subtrees of about this many samples, and solves on this many samples times sources.
 _FACTOR_SAMPLES = 2**13
 _SOLVE_SAMPLES = 2**18
+# A symmetric product is cut into one more strip for each so many samples that are eliminated.
+_STRIP = 24
 
 
 class Level(NamedTuple):
@@ -96,13 +98,26 @@ def _leaf_matrices(tables: Dissection, couplings: Array, subtree: _Subtree) -> A
     )
 
 
+def _symmetric_product(a: Array, b: Array) -> Array:
+    """Of two stacks whose product is symmetric. NumPy works out little more than half of a large one."""
+    if namespace(a, b) is jnp:
+        product = matmul(a, b)
+        return (product + product.mT) * 0.5
+    size = a.shape[1]
+    product = namespace().empty((len(a), size, size), a.dtype)
+    edges = np.linspace(0, size, 2 + min(a.shape[2] // _STRIP, 5)).astype(int)
+    for start, stop in itertools.pairwise(edges):
+        np.matmul(a[:, start:stop], b[:, :, start:], out=product[:, start:stop, start:])
+        product[:, stop:, start:stop] = product[:, start:stop, stop:].mT
+    return product
+
+
 def _eliminated(a: Array, b: Array) -> tuple[Level, Array]:
     """The level, and -BᵀX."""
     # Rounding leaves the two halves of A different, and a solve takes them to be the same.
     inverses = lapack.inverses((a + a.mT) * 0.5)
     transfers = matmul(inverses, b)
-    rest = matmul(-b.mT, transfers)
-    return Level(inverses, transfers), rest if namespace(a) is np else (rest + rest.mT) * 0.5
+    return Level(inverses, transfers), _symmetric_product(-b.mT, transfers)
 
 
 def _added(x: Array, index: tuple[slice, ...], values: Array) -> Array:
@@ -161,8 +176,10 @@ def factorise(tables: Dissection, matrix: NinePoint, dtype: np.dtype) -> Levels:
     return tuple(stored)
 
 
-def substitute(tables: Dissection, levels: Levels, b: Complex[Array, "sources x y"]) -> Array:
-    """The solution for each source, in the precision of the factors."""
+def substitute(
+    tables: Dissection, levels: Levels, b: Complex[Array, "sources x y"], out: Array | None = None
+) -> Array:
+    """The solution for each source, in the precision of the factors. NumPy may write it into `out`."""
     xp, dtype, count = namespace(levels, b), levels[0].inverses.dtype, len(b)
     rows = b.reshape(count, -1)
     tiers = list(_tiers(tables, _SOLVE_SAMPLES / count if xp is np else None))
@@ -216,7 +233,7 @@ def substitute(tables: Dissection, levels: Levels, b: Complex[Array, "sources x 
         left = on_every_core(upwards, tier)
     on_seam = matmul(levels[-1].inverses, left[0][:, tables.seam].sum(1))
     left = [xp.concatenate([on_seam, on_seam], 1).take(np.argsort(tables.seam.ravel()), 1)]
-    x = xp.empty(rows.shape, dtype)
+    x = xp.empty(rows.shape, dtype) if out is None else out.reshape(rows.shape)
     for tier in reversed(tiers):
         left = on_every_core(downwards, tier)
     return left[0].reshape(b.shape)

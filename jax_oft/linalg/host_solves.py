@@ -3,6 +3,7 @@
 A program that may turn to the factors then has nothing to compile for that, and no memory to set aside.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -127,40 +128,39 @@ def host_gmres(
 
 def host_refine(
     apply: Operator,
-    invert: Operator,
+    invert: Any,
     b: Any,
     *,
     rtol: float,
     max_steps: int,
+    chunk: int,
     progress: Progress | None = None,
 ) -> Solved:
     """Plain refinement, where `invert` is exact but for rounding. It makes far fewer passes over memory.
 
-    `invert` takes a batch, and `apply` one member.
+    `invert` takes up to `chunk` members at a time, and optionally an array to write into. `apply` takes one.
     """
-    x: Any = invert(b) if max_steps else np.zeros_like(b)
-    active, steps = np.arange(len(b)), np.full(len(b), min(max_steps, 1), np.int32)
-    sizes, residuals, r = np.zeros(len(b)), np.ones(len(b)), np.empty_like(b)
+    x: Any = np.zeros(b.shape, b.dtype)
+    sizes, residuals, steps = np.zeros(len(b)), np.ones(len(b)), np.zeros(len(b), np.int32)
 
-    def measure(member: int) -> None:
-        left = b[member] - apply(x[member])
-        sizes[member], length = _length(b[member]), _length(left)
-        residuals[member] = length / (sizes[member] or 1)
-        if residuals[member] > rtol:
-            r[member] = left
+    def measure(member: int) -> np.ndarray | None:
+        """Its residual, if that needs another pass."""
+        left, before = b[member] - apply(x[member]), residuals[member]
+        sizes[member], steps[member] = sizes[member] or _length(b[member]), steps[member] + 1
+        residuals[member] = _length(left) / (sizes[member] or 1)
+        return left if rtol < residuals[member] < _EXACT_GAIN * before and steps[member] < max_steps else None
 
-    while True:
-        before = residuals[active]
-        on_every_core(measure, active.tolist())
-        report(progress, steps.max(), residuals.max())
-        after = residuals[active]
-        if not len(
-            active := active[(after > rtol) & (after < _EXACT_GAIN * before) & (steps[active] < max_steps)]
-        ):
-            break
-        for member, correction in zip(active, invert(r if len(active) == len(b) else r[active]), strict=True):  # pyright: ignore[reportArgumentType]
-            x[member] += correction
-        steps[active] += 1
+    size = math.ceil(len(b) / math.ceil(len(b) / chunk))
+    for first in range(0, len(b) if max_steps else 0, size):
+        members = range(len(b))[part := slice(first, first + size)]
+        invert(b[part], x[part])
+        while pending := {
+            m: r for m, r in zip(members, on_every_core(measure, members), strict=True) if r is not None
+        }:
+            members = list(pending)
+            for member, correction in zip(members, invert(np.stack(list(pending.values()))), strict=True):
+                x[member] += correction
+        report(progress, steps[part].max(), residuals[part].max())
     parts: Any = sizes, residuals, steps
     sizes, residuals, steps = parts
     return Solved(

@@ -150,3 +150,20 @@ def cocg(system: System, b: Array, rule: StoppingRule) -> tuple[Array, Array]:
 
     zero, none = jnp.zeros_like(b), jnp.zeros((), b.dtype)
     return _iterate(step, _Recurrence(zero, b, zero, _Monitor.start(rule, b, cost=1), (zero, none, none)))
+
+
+def conjugate_gradients(apply: Operator, b: Array, steps: int) -> Array:
+    """For a real, symmetric operator that is not negative. It stops early at a residual of 1e-4."""
+
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, r, p, count = state
+        curved = apply(p)
+        alpha = ratio(jnp.vdot(r, r), jnp.vdot(p, curved))
+        new = r - alpha * curved
+        return x + alpha * p, new, new + ratio(jnp.vdot(new, new), jnp.vdot(r, r)) * p, count + 1
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        _, r, _, count = state
+        return (count < steps) & (jnp.linalg.norm(r) > 1e-4 * jnp.linalg.norm(b))
+
+    return lax.while_loop(unfinished, iterate, (0 * b, b, b, jnp.int32(0)))[0]

@@ -38,6 +38,15 @@ class Taps(eqx.Module):
     weights: tuple[Array, ...]
     wraps: tuple[bool, bool] = eqx.field(static=True)
 
+    @classmethod
+    def between(
+        cls, center: Array, along_x: Array, along_y: Array, across: Array, wraps: tuple[bool, bool]
+    ) -> "Taps":
+        """From couplings at the midpoints -½ … size-½ of the axes that they run along."""
+        sides = {-1: slice(-1), 0: slice(None), 1: slice(1, None)}
+        couplings = [[center, along_y], [along_x, across]]
+        return cls(tuple(couplings[abs(i)][abs(j)][sides[i], sides[j]] for i, j in _OFFSETS), wraps)
+
     @property
     def matrix(self) -> NinePoint:
         center, along_x, along_y, across = (

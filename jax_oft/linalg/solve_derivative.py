@@ -41,7 +41,12 @@ def _solution_jvp(
         primals,
         primals[2],
     )
-    _, change = eqx.filter_jvp(lambda a, b: b - map_chunks(a.apply, x, chunk), (operator, b), tangents[:2])
+
+    def residual(operator: PyTree, b: Array) -> Array:
+        # A gradient would otherwise keep what the product makes of each x, such as its nine shifted copies.
+        return b - map_chunks(jax.checkpoint(lambda x: operator.apply(x), prevent_cse=False), x, chunk)
+
+    _, change = eqx.filter_jvp(residual, (operator, b), tangents[:2])
     return x, lax.custom_linear_solve(
         jax.vmap(operator.apply),
         change,

@@ -79,7 +79,7 @@ class StencilFactors(Preconditioner):
         return factorise(self.tables, lossy, dtype)
 
     def inverse(self, operator: Stencil, ready: Levels) -> Operator:
-        return lambda b: substitute(self.tables, ready, b).astype(b.dtype, copy=False)
+        return lambda b, out=None: substitute(self.tables, ready, b, out).astype(b.dtype, copy=False)
 
 
 class SchemeFactors(StencilFactors):

@@ -63,7 +63,10 @@ class Preconditioner(eqx.Module):
 
     @property
     def is_exact(self) -> bool:
-        """Whether it is the inverse but for rounding, so that plain refinement has the first try."""
+        """Whether it is the inverse but for rounding, so that plain refinement has the first try.
+
+        Its `inverse` then also takes an array to write into.
+        """
         return False
 
     def sturdier(self) -> "Preconditioner":
@@ -118,7 +121,13 @@ class Preconditioned(Solver):
         inverse = self._inverse(state) if limit else lambda r: r
         if self.preconditioner.is_exact:
             solved: PyTree = host_refine(
-                state.operator.apply, inverse, b, rtol=self.rtol, max_steps=limit, progress=progress
+                state.operator.apply,
+                inverse,
+                b,
+                rtol=self.rtol,
+                max_steps=limit,
+                chunk=self.chunk,
+                progress=progress,
             )
         else:
             solved = self._host_gmres(state.operator, inverse, b, initial, limit, progress)

@@ -59,7 +59,7 @@ class Iteration(Solver):
         self, state: PyTree, b: Array, initial: Array | None, max_steps: Array, progress: Progress | None
     ) -> Solved:
         solve = self.for_one(state)
-        return map_chunks(lambda member: solve(*member, max_steps, progress), (b, initial), self.chunk)
+        return map_chunks(lambda own: solve(own[0], own[1], max_steps, progress), (b, initial), self.chunk)
 
 
 def _lean_under_vmap(solve: Callable[..., Solved]) -> Callable[..., Solved]:

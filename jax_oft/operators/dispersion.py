@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jax_oft.arrays.arguments import Numbers
-from jax_oft.arrays.arithmetic import reciprocal, squared
+from jax_oft.arrays.arithmetic import polynomials, reciprocal, squared
 from jax_oft.arrays.constants import namespace, opaque
 
 _DEGREE = 7
@@ -105,8 +105,7 @@ def coefficients(q: Array, ratios: tuple[float, float]) -> Coefficients:
     xp = namespace(q)
     share = opaque(1 / (1 + xp.minimum(squared(q - 3) / 64, 100) ** 6))
     t = opaque(q * share)
-    terms = xp.asarray(_polynomials(ratios).T, share.dtype).reshape(_DEGREE + 1, -1, *[1] * q.ndim)
-    f, s, gamma, alpha, center = opaque(functools.reduce(lambda total, c: total * (t / 4) + c, terms))
+    f, s, gamma, alpha, center = polynomials(_polynomials(ratios).T, t / 4)
     # The pole at q = -12 cancels between S, f and D, but not in rounding.
     q = xp.where(squared(q + 12) < 0.04, q.real + 0.2j, q)
     pade = reciprocal(1 + q / 12)

@@ -6,10 +6,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from jax_oft.arrays.arithmetic import reciprocal
+from jax_oft.arrays.arithmetic import inverse_root
 from jax_oft.arrays.constants import namespace, opaque
 from jax_oft.arrays.products import along, index_along
-from jax_oft.linalg.nine_point import NinePoint, Taps
+from jax_oft.linalg.nine_point import Taps
 from jax_oft.linalg.operator import Transpose
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.dispersion import Weights, coefficients
@@ -32,9 +32,8 @@ class Local(eqx.Module):
         """On the last two axes."""
         xp, wide = namespace(g, self.share), self.share * g
         for a, wraps in enumerate(self.wraps, g.ndim - 2):
-            wide = xp.pad(
-                wide, [(1, 1) if b == a else (0, 0) for b in range(g.ndim)], "wrap" if wraps else "constant"
-            )
+            widths = [(1, 1) if b == a else (0, 0) for b in range(g.ndim)]
+            wide = xp.pad(wide, widths, "wrap" if wraps else "constant")
 
         def second(v: Array, a: int) -> Array:
             (ratio, first, last), axis = (self.x, self.y)[a], g.ndim - 2 + a
@@ -85,49 +84,47 @@ class Scheme(NamedTuple):
         return self.scale * w if self.local is None else self.scale * w + self.local.apply(g)
 
 
-class _Line(NamedTuple):
-    """An axis's second difference is `-r·Δᵀ·edges·Δ·r`, with edges at the midpoints -½ … size-½."""
+def _line(axis: Axis, stretch: tuple[Array, Array] | None, ratio: float, m: Array) -> Array:
+    """An axis's second difference is `-r·Δᵀ·edges·Δ·r`. The rows have an entry at each midpoint -½ … size-½.
 
-    r: Array
-    edges: Array
-    # r times r at the next sample, or 0 where there is none.
-    pairs: Array
-    wraps: bool
-
-
-def _line(axis: Axis, stretch: tuple[Array, Array] | None, ratio: float, m: Array) -> _Line:
-    xp, dtype = namespace(m), m.dtype
-    edges, onward = np.full(axis.total + 1, ratio), np.ones(axis.total)
-    onward[-1] = axis.wraps
+    They are the edges, r² at the next sample, and the product of r at the samples on both sides, if any.
+    """
+    xp, rows = namespace(m), np.ones((3, axis.total + 1))
+    rows[0], rows[2, [0, -1]] = ratio, axis.wraps
     if isinstance(axis.basis, Standing):
-        edges[[0, -1]] *= axis.basis.dirichlet
-    r, edges = xp.ones(axis.total, dtype), xp.asarray(edges, dtype)
-    if stretch is not None:
-        r, edges = opaque(reciprocal(xp.sqrt(stretch[0]))), opaque(edges * reciprocal(stretch[1]))
-    return _Line(r, edges, r * xp.roll(r, -1) * xp.asarray(onward, dtype), axis.wraps)
+        rows[0, [0, -1]] *= axis.basis.dirichlet
+    if stretch is None:
+        return xp.asarray(rows, m.dtype)
+    s = xp.pad(stretch[0], 1, constant_values=1)
+    # The stretch has a phase below a right angle, so the root of a product is the product of the roots.
+    products = xp.stack([stretch[1] ** 2, s[1:] ** 2, s[:-1] * s[1:]])
+    return opaque(xp.asarray(rows, m.dtype) * inverse_root(opaque(products)))
 
 
-def _assemble(weights: Weights, x: _Line, y: _Line) -> NinePoint:
-    """Each weight sits between its two differences, which keeps the matrix symmetric."""
-    xp = namespace(x.r)
+def _assemble(weights: Weights, x: Array, y: Array, wraps: tuple[bool, bool]) -> Taps:
+    """The weights have a margin of one sample. Each sits between its two differences, for symmetry.
 
-    def between(values: Array, axis: int) -> Array:
-        widths = [(1, 1) if a == axis else (0, 0) for a in range(2)]
-        wide = xp.pad(values, widths, "wrap" if (x, y)[axis].wraps else "edge")
-        return (index_along(wide, axis, slice(1, None)) + index_along(wide, axis, slice(-1))) * 0.5
+    The lines are spread over the grid once, so that a gradient has a single sum to take for each.
+    """
+    xp, shape = namespace(x, y), (3, x.shape[1], y.shape[1])
+    center, along_x, along_y, mixed = (xp.broadcast_to(w, (shape[1] + 1, shape[2] + 1)) for w in weights)
+    edges_x, rx, pairs_x = xp.broadcast_to(x[:, :, None], shape)
+    edges_y, ry, pairs_y = xp.broadcast_to(y[:, None], shape)
+    corners = mixed[1:, 1:] + mixed[1:, :-1] + mixed[:-1, 1:] + mixed[:-1, :-1]
+    cells = opaque(0.25 * corners * edges_x * edges_y)
+    plain_x = 0.5 * (along_x[1:, 1:-1] + along_x[:-1, 1:-1]) * edges_x[:, :-1]
+    plain_y = 0.5 * (along_y[1:-1, 1:] + along_y[1:-1, :-1]) * edges_y[:-1]
+    on_x = plain_x - ry[:, :-1] * (cells[:, 1:] + cells[:, :-1])
+    on_y = plain_y - rx[:-1] * (cells[1:] + cells[:-1])
+    own = rx[:-1, :-1] * (on_x[1:] + on_x[:-1]) + ry[:-1, :-1] * (plain_y[:, 1:] + plain_y[:, :-1])
+    couplings = pairs_x[:, :-1] * on_x, pairs_y[:-1] * on_y, pairs_x * pairs_y * cells
+    return Taps.between(center[1:-1, 1:-1] - own, *couplings, wraps)
 
-    center, along_x, along_y, mixed = (xp.broadcast_to(w, (len(x.r), len(y.r))) for w in weights)
-    rx, ry = x.r[:, None] ** 2, y.r**2
-    cells = opaque(between(between(mixed, 0), 1) * x.edges[:, None] * y.edges)
-    plain_x, plain_y = between(along_x, 0) * x.edges[:, None], between(along_y, 1) * y.edges
-    on_x, on_y = plain_x - ry * (cells[:, 1:] + cells[:, :-1]), plain_y - rx * (cells[1:] + cells[:-1])
-    return NinePoint(
-        center - rx * (on_x[1:] + on_x[:-1]) - ry * (plain_y[:, 1:] + plain_y[:, :-1]),
-        x.pairs[:, None] * on_x[1:],
-        y.pairs * on_y[:, 1:],
-        x.pairs[:, None] * y.pairs * cells[1:, 1:],
-        (x.wraps, y.wraps),
-    )
+
+def _with_margin(x: Array, wraps: tuple[bool, bool]) -> Array:
+    """With one more sample on each side, which repeats the edge unless the axis wraps."""
+    i, j = (np.pad(np.arange(n), 1, "wrap" if w else "edge") for n, w in zip(x.shape, wraps, strict=True))
+    return x[opaque(namespace(x).asarray(i))[:, None], opaque(namespace(x).asarray(j))]
 
 
 def scheme_for(operator: BoundedOperator) -> Scheme:
@@ -135,26 +132,25 @@ def scheme_for(operator: BoundedOperator) -> Scheme:
     axes, m = operator.domain.axes, xp.broadcast_to(operator.m, operator.domain.shape)
     h = max(axis.spacing for axis in axes)
     ratios, step_squared = ((h / axes[0].spacing) ** 2, (h / axes[1].spacing) ** 2), (operator.kappa * h) ** 2
-    lines = [_line(*parts, m) for parts in zip(axes, operator.stretches, ratios, strict=True)]
-    q = step_squared * m
+    x, y = (_line(*parts, m) for parts in zip(axes, operator.stretches, ratios, strict=True))
+    wraps, inner = (axes[0].wraps, axes[1].wraps), (slice(1, -1), slice(1, -1))
+    q = opaque(_with_margin(step_squared * m, wraps))
     if operator.laplacian == "fd2":
         one = xp.ones((), m.dtype)
-        return Scheme(
-            Stencil(_assemble(Weights(q, one, one, 0 * one), *lines).taps(), q), one, None, step_squared
-        )
+        taps = _assemble(Weights(q, one, one, 0 * one), x, y, wraps)
+        return Scheme(Stencil(taps, q[inner]), one, None, step_squared)
     found = coefficients(q, ratios)
     differences = [_second_difference(axis, ratio) for axis, ratio in zip(axes, ratios, strict=True)]
     local = Local(
-        step_squared * found.diagonal,
-        operator.kappa * h * found.share,
+        step_squared * found.diagonal[inner],
+        operator.kappa * h * found.share[inner],
         found.local,
         differences[0],
         differences[1],
-        (axes[0].wraps, axes[1].wraps),
+        wraps,
     )
-    return Scheme(
-        Stencil(_assemble(found.stencil, lines[0], lines[1]).taps(), q), found.scale, local, step_squared
-    )
+    stencil = Stencil(_assemble(found.stencil, x, y, wraps), q[inner])
+    return Scheme(stencil, found.scale[inner], local, step_squared)
 
 
 def is_exact(operator: BoundedOperator) -> bool:

@@ -1,6 +1,7 @@
 """The first stage of planning: the data at the frequencies to fit, without what no medium could explain."""
 
 import dataclasses
+import math
 import warnings
 
 import numpy as np
@@ -14,12 +15,20 @@ from jax_oft.recordings.geometry import (
     antennas_of,
     around_ring,
     has_point_sources,
+    heard_by,
     highest_wavenumber,
+    is_one_array,
     spanning,
     surrounds,
     survey_region,
 )
-from jax_oft.recordings.measurements import Measurements, PhaseImages, TimeRecords, transformed
+from jax_oft.recordings.measurements import (
+    IntensityImages,
+    Measurements,
+    PhaseImages,
+    TimeRecords,
+    transformed,
+)
 from jax_oft.recordings.request import Request
 from jax_oft.recordings.traces import Traces, ladder
 from jax_oft.space.grid import edge_values
@@ -45,6 +54,10 @@ class Recording:
     polarised: bool = False
     # For a sinogram whose amplitude is unknown.
     phase_only: bool = False
+    # For one whose phase is.
+    intensities: bool = False
+    # For echoes from one array: where they can come from.
+    region: np.ndarray | None = None
     notes: tuple[str, ...] = ()
 
 
@@ -108,7 +121,11 @@ def _spectra(measured: TimeRecords, request: Request) -> Experiment:
             box = around_ring(antennas) if ring else survey_region(antennas, request)
             high = max(min(high, highest_wavenumber(box, request) * speed / (2 * np.pi)), low)
         experiment = transformed(traces, ladder(low, high), speed)
-    return _complete_traces(experiment, traces, speed / _index_at(antennas, request))
+    return (
+        experiment
+        if traces.scattered
+        else _complete_traces(experiment, traces, speed / _index_at(antennas, request))
+    )
 
 
 def _without_outliers(experiment: Experiment, lines: np.ndarray | None) -> Experiment:
@@ -169,8 +186,38 @@ def _aligned(recording: Recording, *, phase_only: bool) -> Recording:
     )
 
 
+def _echoes(traces: Traces, request: Request) -> Recording:
+    """Over the whole band, at frequencies so close that no echo wraps around into the region."""
+    antennas, speed = np.vstack([traces.sources, traces.receivers]), request.speed or LIGHT_SPEED
+    times = max(traces.delays.min(), 0.0), traces.delays.max() + traces.duration
+    own_speed = speed / abs(request.background or 1) ** 0.5
+    region = (
+        heard_by(antennas, *np.multiply(times, own_speed / 2)) if request.extent is None else request.extent
+    )
+    nearest = np.linalg.norm(antennas - antennas.clip(*region.T), axis=1).min()
+    farthest = np.linalg.norm(np.abs(antennas[..., None] - region).max(-1), axis=1).max()
+    if 2 * nearest > own_speed * times[1] or 2 * farthest < own_speed * times[0]:
+        raise ValueError(
+            f"No echo from --extent arrives between {times[0]:g} and {times[1]:g} s at a speed of "
+            f"{own_speed:.4g}. Check the units."
+        )
+    period = max(2 * farthest / own_speed - times[0], times[1] - 2 * nearest / own_speed)
+    low, high = request.band or traces.band()
+    experiment = transformed(traces, np.linspace(low, high, math.ceil((high - low) * period) + 1), speed)
+    return Recording(
+        experiment=experiment, timed=True, convention_known=False, unknown_amplitudes=True, region=region
+    )
+
+
 def condition(measured: Measurements, request: Request) -> Recording:
     timed = isinstance(measured, TimeRecords)
+    if (
+        timed
+        and measured.traces.scattered
+        and request.start is None
+        and is_one_array(antennas_of(measured.experiment))
+    ):
+        return _echoes(edited(measured.traces), request)
     experiment = _spectra(measured, request) if timed else _within_band(measured.experiment, request)
     if experiment.detector is None:
         whole = experiment.data.shape == measured.experiment.data.shape
@@ -187,6 +234,8 @@ def condition(measured: Measurements, request: Request) -> Recording:
     )
     if experiment.scattered:
         return dataclasses.replace(recording, scattered=experiment)
+    if isinstance(measured, IntensityImages):
+        return dataclasses.replace(recording, intensities=True, convention_known=True)
     if experiment.detector is not None:
         return _aligned(recording, phase_only=isinstance(measured, PhaseImages))
     if request.background is None or not request.in_free_space:

@@ -124,6 +124,23 @@ def surrounds(antennas: np.ndarray) -> bool:
     return bool(gap < np.pi / 2 and np.abs(offsets).min() > 0.3 * np.abs(offsets).max())
 
 
+def is_one_array(antennas: np.ndarray) -> bool:
+    """Whether they lie on one line in 2D, or one plane in 3D, within a hundredth of their width."""
+    spreads = np.linalg.svd(antennas - antennas.mean(0), compute_uv=False)
+    return antennas.shape[1] > 1 and bool(spreads[-1] <= 0.01 * spreads[0])
+
+
+def heard_by(antennas: np.ndarray, nearest: float, farthest: float) -> np.ndarray:
+    """The box in front of an array that lies across the last axis, between these distances from it."""
+    if np.ptp(antennas[:, -1]) > 0.03 * np.ptp(antennas, axis=0).max():
+        raise ValueError(
+            "The array does not look along the last axis, so give the region to image (--extent)."
+        )
+    return np.vstack(
+        [np.c_[antennas.min(0), antennas.max(0)][:-1], antennas[:, -1].mean() + np.array([nearest, farthest])]
+    )
+
+
 def chosen_frequencies(numbers: Sequence[int], count: int) -> list[int]:
     if not 1 <= min(numbers) <= max(numbers) <= count:
         raise ValueError(

@@ -45,7 +45,14 @@ class PhaseImages(Measurements):
     """A sinogram whose amplitude is unknown, and stands as 1."""
 
 
+@dataclasses.dataclass(frozen=True)
+class IntensityImages(Measurements):
+    """A sinogram whose data are |u/u_incident|², with no phase."""
+
+
 def transformed(traces: Traces, frequencies: Sequence[float] | np.ndarray, speed: float) -> Experiment:
     """The traces at these frequencies in Hz, where `speed` is that of m = 1."""
     sources, data, present = traces.spectra(frequencies)
-    return Experiment(sources, traces.receivers, 2 * np.pi * np.ravel(frequencies) / speed, data, present)
+    return Experiment(
+        sources, traces.receivers, 2 * np.pi * np.ravel(frequencies) / speed, data, present, traces.scattered
+    )

@@ -25,7 +25,7 @@ def request_digest(measured: Measurements, options: Mapping[str, PyTree]) -> str
     if isinstance(measured, TimeRecords):
         traces = measured.traces
         data = [traces.samples, traces.step, traces.delays, traces.sources, traces.receivers, traces.pairs]
-        data.append([] if measured.frequencies is None else measured.frequencies)
+        data += [[] if measured.frequencies is None else measured.frequencies, [1] * traces.scattered]
     else:
         experiment = measured.experiment
         data = [

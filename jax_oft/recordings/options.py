@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeVar
 
 from jaxtyping import ArrayLike
@@ -99,6 +99,13 @@ class FitOptions:
             if choices:
                 values[field.name] = one_of(value, flag, *choices)
         return values
+
+
+def require_only(options: FitOptions, used: Collection[str], because: str) -> None:
+    """Refuse any other option that was given."""
+    given = [name for name, value in options.by_name().items() if value is not None and value is not False]
+    if unused := [flag_of(name) for name in given if name not in used]:
+        raise ValueError(f"{because}, so leave out {', '.join(unused)}.")
 
 
 def with_options(annotate: Callable[[dataclasses.Field], Any]) -> Callable[[Function], Function]:

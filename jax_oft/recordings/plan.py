@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jax_oft import files
-from jax_oft.inverse.descent import Descent
 from jax_oft.inverse.loop import Optimiser, Reporter, run_fit
 from jax_oft.inverse.loss import sampled
+from jax_oft.inverse.optimisers.descent import Descent
+from jax_oft.inverse.optimisers.migration import STRONGEST_ECHO, Migration
+from jax_oft.inverse.optimisers.views import ViewFit
 from jax_oft.inverse.result import FitResult
 from jax_oft.inverse.task import Plan, Stage, task_of
-from jax_oft.inverse.views.stages import ViewFit
 from jax_oft.recordings import stored_plan
 from jax_oft.recordings.geometry import samples_of
 from jax_oft.recordings.request import Request
@@ -96,6 +97,29 @@ class FitPlan(Plan):
         return run_fit(optimiser_for(self), checkpoint=checkpoint, progress=progress, stored_plan=stored)
 
 
+class MigrationPlan(FitPlan):
+    """Its result is an image of the echoes' strength, which stands in m as a faint object."""
+
+    def echoes(self, m: PyTree) -> np.ndarray:
+        """From 0 to 1."""
+        return (np.asarray(m) / self.start - 1) / STRONGEST_ECHO
+
+    def __str__(self) -> str:
+        kappa = np.asarray(self.loss.experiment.kappa)
+        unit, size = _hertz(kappa.max(), self.speed or 1)
+        grid = f"Grid: {' × '.join(map(str, self.grid.shape))} samples, {max(self.grid.spacing):.3g} apart"
+        return "\n".join(
+            [
+                f"{grid}. {len(kappa)} values of the {unit}, {kappa[0] / size:.3g} to {kappa[-1] / size:.3g}",
+                *self.notes,
+            ]
+        )
+
+    def _stored(self) -> dict[str, np.ndarray]:
+        """It is planned again at once, and with no trial."""
+        return {}
+
+
 class Origin(NamedTuple):
     """Where a plan came from, by which it knows the checkpoints of the same command."""
 
@@ -109,6 +133,8 @@ class Origin(NamedTuple):
 
 def optimiser_for(plan: FitPlan, *, brief: bool = False) -> Optimiser:
     """`brief` is for a trial."""
+    if isinstance(plan, MigrationPlan):
+        return Migration(task_of(plan))
     return ViewFit(task_of(plan), brief=brief) if plan.by_views else Descent(task_of(plan))
 
 

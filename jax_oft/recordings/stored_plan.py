@@ -17,6 +17,7 @@ from jax_oft.arrays.constants import to_device
 from jax_oft.inverse.experiment import Experiment, rounding_of_receivers
 from jax_oft.inverse.images.detector import Detector
 from jax_oft.inverse.loss import Loss
+from jax_oft.inverse.misfit import Intensities
 from jax_oft.inverse.parameters import Bath, Conductor, Immersed
 from jax_oft.inverse.penalties import Smoothness, Tikhonov, TotalVariation
 from jax_oft.methods.direct import Direct
@@ -31,7 +32,7 @@ _CLASSES = {
     kind.__name__: kind
     for kind in (
         *(Loss, Experiment, Detector, Source, Emitters, Grid, Resolvent, Direct, OneWay),
-        *(Conductor, Immersed, Bath, PerFrequency),
+        *(Conductor, Immersed, Bath, PerFrequency, Intensities),
         *(TotalVariation, Smoothness, Tikhonov, NoisePrior),
         *(FreeSpace, PML, Absorbing, Dirichlet, Neumann, Periodic),
     )

@@ -31,6 +31,8 @@ class Traces:
     pairs: np.ndarray
     # Whether the file gives level heights that were taken as depths, and may be elevations.
     depths_in_doubt: bool = False
+    # Whether they lack the direct wave.
+    scattered: bool = False
 
     @classmethod
     def gather(

@@ -13,11 +13,11 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 import numpy as np
 
 from jax_oft.inverse.checkpoint import Position
-from jax_oft.inverse.descent import work_of
 from jax_oft.inverse.experiment import receivers_of
 from jax_oft.inverse.loop import positions
 from jax_oft.inverse.loss import Loss, sampled
 from jax_oft.inverse.objective import FailedSolve
+from jax_oft.inverse.optimisers.descent import work_of
 from jax_oft.inverse.parameters import on_grid
 from jax_oft.inverse.verdict.checks import Unsuited
 from jax_oft.inverse.verdict.validation import SIGNIFICANT, Score, hold_out, noise_misfit, score
@@ -197,6 +197,8 @@ def _smoothing(contest: _Contest, answers: Answers) -> tuple[float, str]:
 
 def best_candidate(kind: Kind, recording: Recording, request: Request) -> FitPlan:
     """One question after another, and round again until no answer changes, since they can interact."""
+    if not kind.is_judged:
+        return in_users_terms(kind.plan(recording, request), request)
     contest = _Contest(kind, recording, request)
     questions = [q for q in kind.questions(recording, request) if getattr(request, q.name) is None]
     answers = {question.name: next(iter(question.answers)) for question in questions}

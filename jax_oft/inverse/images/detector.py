@@ -1,7 +1,7 @@
 """A microscope's camera, which may be focused inside the object."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jax_oft.arrays.arguments import Numbers, as_count, as_inexact, as_positive
 from jax_oft.arrays.arithmetic import squared
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.constants import is_traced, namespace, opaque, to_device, to_host
+from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import outer_product
 from jax_oft.inverse.images.phase import unwrapped_images
@@ -39,6 +40,10 @@ class Detector(eqx.Module):
     The detector holds the outgoing waves of the forward half space, refocused, so its plane may cut the
     object. `aperture` is the sine of the widest angle that it collects. The boundary must be `FreeSpace`.
 
+    `distance` is differentiable. Where it is traced, it may be up to `farthest`: by default four times the
+    reach of the grid and the pixels from the origin. Beyond that the images are NaN, and a smaller limit is
+    faster.
+
     >>> from jax_oft import FreeSpace, Grid, Helmholtz, solve
     >>> detector = Detector([0.0, 1.0], 5, pixel=0.2)
     >>> empty = Helmholtz(Grid.centered((8, 8), 0.1), 1.0, 6.28, FreeSpace())
@@ -50,25 +55,31 @@ class Detector(eqx.Module):
     illumination: Float[Array, "views axes"] | None
     shape: tuple[int, ...] = eqx.field(static=True)
     pixel: float = eqx.field(static=True)
-    distance: float = eqx.field(static=True)
+    distance: Any
     aperture: float = eqx.field(static=True)
     offset: float = eqx.field(static=True)
+    farthest: float | None = eqx.field(static=True)
 
     def __init__(
         self,
         angles: Numbers | None,
         shape: Numbers,
         pixel: float,
-        distance: float = 0.0,
+        distance: Numbers = 0.0,
         aperture: float = 1.0,
         illumination: Numbers | None = None,
         *,
         offset: float = 0.0,
+        farthest: float | None = None,
     ) -> None:
         self.shape = tuple(as_count(n, "Each entry of shape") for n in np.atleast_1d(shape).tolist())
-        self.pixel, self.distance, self.offset = as_positive(pixel, "pixel"), float(distance), float(offset)
+        self.pixel, self.offset = as_positive(pixel, "pixel"), float(offset)
+        self.distance = distance.reshape(()) if isinstance(distance, jax.Array) else float(distance)  # pyright: ignore[reportArgumentType]
+        known = None if is_traced(frozen(self.distance)) else abs(float(frozen(self.distance)))
+        limit = known if isinstance(self.distance, float) else None
+        self.farthest = limit if farthest is None else max(float(farthest), limit or 0.0)
         self.aperture = as_positive(aperture, "aperture")
-        if len(self.shape) > 2 or self.aperture > 1 or not math.isfinite(self.distance + self.offset):
+        if len(self.shape) > 2 or self.aperture > 1 or not math.isfinite((known or 0.0) + self.offset):
             raise ValueError(
                 "A detector needs one or two axes, a finite distance and offset, and an aperture of at "
                 "most 1, "
@@ -177,7 +188,12 @@ def layout_of(detector: Detector, grid: Grid, kappa: Array, background: Array) -
     if not is_traced(kappa, background):
         k = float(np.max(np.abs(np.asarray(kappa)) * np.abs(np.asarray(background)) ** 0.5))
     lines = [Line(grid.origin[a], grid.spacing[a], grid.shape[a]) for a in frame_axes(detector)]
-    return Layout.of(lines, _pixel_lines(detector), detector.distance, detector.aperture, k)
+    pixels, distance = _pixel_lines(detector), frozen(detector.distance)
+    reach = sum(math.hypot(*[line.reach for line in own]) for own in (lines, pixels))
+    farthest = 4 * reach if detector.farthest is None else detector.farthest
+    return Layout.of(
+        lines, pixels, farthest if is_traced(distance) else abs(float(distance)), detector.aperture, k
+    )
 
 
 def image_of(
@@ -194,6 +210,8 @@ def image_of(
     kappa, (angle, sines) = kappa.astype(real), (x.astype(real) for x in view)
     k = kappa * jnp.sqrt(background.astype(w.dtype if jnp.iscomplexobj(background) else real))
     distance = jnp.asarray(detector.distance + defocus, real)
+    if not isinstance(detector.distance, float):
+        distance *= jnp.where(abs(detector.distance) <= layout.farthest * (1 + 1e-6), 1, jnp.nan).astype(real)
     scattered = refocus(layout, k, angle, distance, w.transpose(frame_axes(detector)))
     tilts = [jnp.exp(-1j * k * sines[a] * jnp.asarray(x, real)) for a, x in enumerate(pixel_axes(detector))]
     factor = kappa**2 * jnp.exp(-1j * k * distance * jnp.sqrt(1 - jnp.sum(sines**2)))
@@ -232,9 +250,10 @@ def squared_frequencies(detector: Detector) -> np.ndarray:
 def pixel_positions(detector: Detector) -> np.ndarray:
     """In the view at the angle 0."""
     across, *up = pixel_axes(detector)
-    points = np.stack(np.meshgrid(across, [detector.distance], *up, indexing="ij"), -1).reshape(
-        -1, len(up) + 2
-    )
+    points = np.stack(
+        np.meshgrid(across, [0.0 if is_traced(detector.distance) else detector.distance], *up, indexing="ij"),
+        -1,
+    ).reshape(-1, len(up) + 2)
     return points[:, frame_axes(detector)]
 
 

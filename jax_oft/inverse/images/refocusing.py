@@ -49,6 +49,8 @@ class Layout(NamedTuple):
     # The nodes in θ, and in α.
     fan: int
     elevations: int
+    # The distance that these nodes were chosen for.
+    farthest: float
 
     @classmethod
     def of(
@@ -61,7 +63,7 @@ class Layout(NamedTuple):
         # The integrand turns by up to k·reach for each radian. Rounding up keeps near wavenumbers on one
         # program.
         fan, elevations = (8 * math.ceil((k * reach * widest / np.pi + 10) / 8) for reach in (level, spatial))
-        return cls(tuple(grid), tuple(pixels), widest, fan, elevations)
+        return cls(tuple(grid), tuple(pixels), widest, fan, elevations, distance)
 
 
 def _rule(count: int, widest: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """The picture of a fit: the image, what it leaves unexplained, and the verdict."""
 
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,9 +11,10 @@ from matplotlib.figure import Figure, SubFigure
 from jax_oft.arrays.constants import namespace
 from jax_oft.inverse.images.phase import unwrapped_images
 from jax_oft.inverse.loss import Loss
-from jax_oft.inverse.result import FitResult, verdict_of
+from jax_oft.inverse.misfit import Intensities
+from jax_oft.inverse.result import FitResult, edges_only, verdict_of
 from jax_oft.io.pictures.fields import arrangement, draw, draw_slices, titled
-from jax_oft.recordings.plan import FitPlan, task_of
+from jax_oft.recordings.plan import FitPlan, MigrationPlan, task_of
 from jax_oft.space.boundaries import FreeSpace
 
 # A pixel fades once the waves' energy there is below this share of the usual, and is palest at a tenth of it.
@@ -36,6 +38,12 @@ def _draw_data(panels: Sequence[Axes], loss: Loss, prediction: np.ndarray, frequ
     if detector is None:
         pair = np.real([measured, measured - predicted]) * np.sqrt(weights)
         shown, part, names = np.where(weights > 0, pair, np.nan), "real part", ("receiver", "source")
+    elif isinstance(loss.misfit, Intensities):
+        pair = np.where(
+            weights > 0, [np.real(measured) - 1, np.real(measured) - np.abs(predicted) ** 2], np.nan
+        )
+        shown, part, names = pair.reshape(2, -1, *detector.shape), "intensity", ("pixel", "view")
+        shown = shown[..., shown.shape[-1] // 2] if shown.ndim == 4 else shown
     else:
         measured, predicted, present = (
             x.reshape(-1, *detector.shape) for x in (measured, predicted, weights)
@@ -53,8 +61,12 @@ def _draw_data(panels: Sequence[Axes], loss: Loss, prediction: np.ndarray, frequ
 
 
 def _fitted_maps(plan: FitPlan, result: FitResult) -> dict[str, np.ndarray]:
+    if isinstance(plan, MigrationPlan):
+        return {"Strength of the echoes: edges only": plan.echoes(result.m)}
     m, fitted = np.asarray(result.m), plan.values(result.m)
-    maps = {f"Fitted {plan.quantity}": np.real(fitted)}
+    maps = {
+        f"Fitted {plan.quantity}" + (": edges only" if edges_only(result.recovery) else ""): np.real(fitted)
+    }
     if np.imag(m).any():
         name, values = ("m", m) if plan.quantity == "speed" else (plan.quantity, fitted)
         maps[f"Fitted Im {name}"] = np.imag(values)
@@ -76,6 +88,10 @@ def _draw_maps(top: SubFigure, plan: FitPlan, result: FitResult, maps: dict[str,
         for row, (label, values) in zip(top.subplots(len(maps), 3, squeeze=False), maps.items(), strict=True):
             draw_slices(row, grid, values, label, middle)
         return
+    if isinstance(plan, MigrationPlan):
+        [(label, values)] = maps.items()
+        draw(top.subplots(), grid, values, label, y_down=True)
+        return
     first, *others = top.subplots(*arrangement(grid, 1 + len(maps))[0])
     in_ring = plan.fixed is not None and plan.fixed[..., -1].all()
     y_down = not isinstance(plan.loss.boundary, FreeSpace) and not in_ring
@@ -96,7 +112,11 @@ def fit_figure(plan: FitPlan, result: FitResult, title: str) -> Figure:
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[height, 3.5])[:, 0]
     _draw_maps(top, plan, result, maps)
     without_objection = "black" if np.isnan(result.held_out_misfit) else "darkgreen"
-    bottom.suptitle(verdict_of(result), color=without_objection if result.trusted else "red", weight="bold")
+    bottom.suptitle(
+        textwrap.fill(verdict_of(result), 95),
+        color=without_objection if result.trusted else "red",
+        weight="bold",
+    )
     *data, history = bottom.subplots(1, 3)
     kappa = np.asarray(plan.loss.experiment.kappa)
     highest = max(task_of(plan).frequencies, key=lambda f: kappa[f])

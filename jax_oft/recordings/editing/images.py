@@ -76,7 +76,7 @@ def flattened(experiment: Experiment) -> tuple[Experiment, bool]:
     return with_data(experiment, data * np.exp(-backgrounds).reshape(data.shape).astype(data.dtype)), True
 
 
-def with_detector(experiment: Experiment, data: Numbers, **changes: Numbers) -> Experiment:
+def with_detector(experiment: Experiment, data: Numbers, **changes: Numbers | None) -> Experiment:
     assert experiment.detector is not None
     fields = dataclasses.fields(experiment.detector)
     arguments = {field.name: getattr(experiment.detector, field.name) for field in fields}
@@ -135,4 +135,6 @@ def refocused(experiment: Experiment, index: float, distance: float) -> Experime
         scattered[f, view] = np.fft.ifftn(
             np.fft.fftn(scattered[f, view], padded, range(len(padded))) * transfer
         )[inside]
-    return with_detector(experiment, (1 + scattered).reshape(experiment.data.shape), distance=distance)
+    return with_detector(
+        experiment, (1 + scattered).reshape(experiment.data.shape), distance=distance, farthest=None
+    )

@@ -56,7 +56,7 @@ def _in_section(traces: Traces) -> Traces:
         )
     ends = (np.c_[x, own[:, 2]] for x, own in zip(line, (sources, receivers), strict=True))
     section = Traces.gather(traces.samples, traces.step, traces.delays, *ends)
-    return dataclasses.replace(section, depths_in_doubt=traces.depths_in_doubt)
+    return dataclasses.replace(section, depths_in_doubt=traces.depths_in_doubt, scattered=traces.scattered)
 
 
 def placed(traces: Traces, extent: np.ndarray | None) -> Traces:
@@ -112,4 +112,5 @@ def _without_bursts(traces: Traces) -> Traces:
 
 
 def edited(traces: Traces) -> Traces:
-    return _without_bursts(_detrended(traces))
+    # An echo may well be far louder at some receivers than at their neighbours.
+    return _detrended(traces) if traces.scattered else _without_bursts(_detrended(traces))

@@ -44,6 +44,8 @@ class Kind(NamedTuple):
     questions: Callable[[Recording, Request], list[Question]]
     # Whether its plans take their weight against roughness from the noise. The others have their own.
     smooths: bool = False
+    # Whether data are held out to judge it.
+    is_judged: bool = True
 
 
 TIME_CONVENTION = Question(

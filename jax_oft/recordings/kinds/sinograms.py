@@ -61,7 +61,7 @@ _DOUBTS = (
 )
 
 
-def _shadows(logarithms: np.ndarray, detector: Detector, wavelength: float) -> np.ndarray:
+def shadows_of(logarithms: np.ndarray, detector: Detector, wavelength: float) -> np.ndarray:
     """For each view and each of the camera's axes, the (low, high) ends of the object's shadow."""
     blur = [0] + [wavelength / detector.pixel / 2] * len(detector.shape)
     size = np.abs(scipy.ndimage.gaussian_filter(logarithms, blur))
@@ -72,7 +72,7 @@ def _shadows(logarithms: np.ndarray, detector: Detector, wavelength: float) -> n
     )
 
 
-def _in_every_shadow(shadows: np.ndarray, detector: Detector, grid: Grid, margin: float) -> np.ndarray:
+def in_every_shadow(shadows: np.ndarray, detector: Detector, grid: Grid, margin: float) -> np.ndarray:
     """Flags for the samples whose ray meets the camera within the shadow, in every view."""
     axes = np.meshgrid(*axes_of(grid, np), indexing="ij", sparse=True)
     x, y, *up = (axes[a] for a in frame_axes(detector))
@@ -87,14 +87,14 @@ def _in_every_shadow(shadows: np.ndarray, detector: Detector, grid: Grid, margin
     return inside
 
 
-def _region(shadows: np.ndarray, detector: Detector, margin: float) -> np.ndarray:
+def region_of_shadows(shadows: np.ndarray, detector: Detector, margin: float) -> np.ndarray:
     """Around what lies in every shadow. Where the views do not bound it, the detector's width does."""
     ndim = len(detector.shape) + 1
     half, count = max(np.abs(axis).max() for axis in pixel_axes(detector)) + margin, 200 if ndim == 2 else 100
     origin = np.full(ndim, -half)
     origin[-1] += detector.distance if detector.angles is None else 0
     grid = Grid((count,) * ndim, 2 * half / (count - 1), origin.tolist())
-    found = np.argwhere(_in_every_shadow(shadows, detector, grid, margin))
+    found = np.argwhere(in_every_shadow(shadows, detector, grid, margin))
     if not len(found):
         raise Unsuited(
             "The views' shadows share no region. Check that the angles are in radians, or give --extent."
@@ -146,8 +146,8 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     if np.abs(logarithms).max() < 1e-6:
         raise ValueError("The sinogram is 1 throughout, so there is no object to fit.")
     ndim, wavelength = len(detector.shape) + 1, 2 * np.pi / (kappa * index)
-    shadows = _shadows(logarithms, detector, wavelength)
-    region = _region(shadows, detector, wavelength) if request.extent is None else request.extent
+    shadows = shadows_of(logarithms, detector, wavelength)
+    region = region_of_shadows(shadows, detector, wavelength) if request.extent is None else request.extent
     # A wave that crosses a thickness L is delayed by κ·L·Δm/2n.
     thickness = np.ptp(shadows[:, 0], axis=1).mean().clip(wavelength)
     contrast = float(2 * index * np.quantile(np.abs(logarithms), 0.999) / (kappa * thickness))
@@ -170,7 +170,7 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     bounds, notes = _bounds(smooth, start, request)
     fixed = rim(grid.shape)
     if request.extent is None:
-        fixed |= ~_in_every_shadow(shadows, detector, grid, wavelength)
+        fixed |= ~in_every_shadow(shadows, detector, grid, wavelength)
     # From one side alone, a change of focus looks like a move of the object.
     autofocus = detector.angles is not None and abs(np.exp(1j * np.asarray(detector.angles)).mean()) < 0.3
 

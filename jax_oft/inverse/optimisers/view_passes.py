@@ -10,7 +10,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.scipy.sparse.linalg
 import numpy as np
 from jax import lax
 from jaxtyping import Array
@@ -23,6 +22,7 @@ from jax_oft.inverse.images.detector import Detector, Views, directions_of, imag
 from jax_oft.inverse.images.refocusing import Layout
 from jax_oft.inverse.loss import Loss, misfit_of, with_unwrap
 from jax_oft.inverse.penalties import TotalVariation
+from jax_oft.linalg.krylov import conjugate_gradients
 from jax_oft.methods.one_way import OneWay
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.forward_sweep import forward_scattering
@@ -197,12 +197,7 @@ def _penalised(loss: Loss, target: Array, x: Array, length: Array, constants: Co
 
     (slope, curved), free = jax.linearize(jax.grad(penalty), x), constants.lower < constants.upper
     b = free * (target - x - slope)
-    return (
-        x
-        + jax.scipy.sparse.linalg.cg(
-            lambda y: y + free * curved(free * y), b, tol=1e-3, maxiter=_NEWTON_STEPS
-        )[0]
-    )
+    return x + conjugate_gradients(lambda y: y + free * curved(free * y), b, _NEWTON_STEPS)
 
 
 @eqx.filter_jit

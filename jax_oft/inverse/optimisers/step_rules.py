@@ -9,16 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
 from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arguments import as_count
-from jax_oft.arrays.arithmetic import ratio
 from jax_oft.arrays.constants import to_device
 from jax_oft.arrays.dtypes import is_key
 from jax_oft.inverse.loss import Evaluation, Loss, evaluate
 from jax_oft.inverse.objective import FailedSolve, Objective, Point
 from jax_oft.inverse.parameters import Limits, flatten, is_pixels, unflatten
+from jax_oft.linalg.krylov import conjugate_gradients
 
 # A line search shortens its step this often at most, to a millionth or less.
 _TRIALS = 10
@@ -118,21 +117,13 @@ def _newton_direction(
     backward = jax.linear_transpose(forward, x)
     penalty_slope = jax.grad(lambda x: parts(x).penalty * 1.0)
 
-    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        step, r, p, count = state
-        curved = 2 * backward(forward(p * scales))[0]
+    def curved(p: Array) -> Array:
+        product = 2 * backward(forward(p * scales))[0]
         if loss.penalties:
-            curved += jax.jvp(penalty_slope, (x,), (p * scales,))[1]
-        curved *= scales
-        alpha = ratio(jnp.vdot(r, r), jnp.vdot(p, curved))
-        new = r - alpha * curved
-        return step + alpha * p, new, new + ratio(jnp.vdot(new, new), jnp.vdot(r, r)) * p, count + 1
+            product += jax.jvp(penalty_slope, (x,), (p * scales,))[1]
+        return product * scales
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        _, r, _, count = state
-        return (count < steps) & (jnp.linalg.norm(r) > 1e-4 * jnp.linalg.norm(gradient))
-
-    return lax.while_loop(unfinished, iterate, (0 * x, -gradient, -gradient, jnp.int32(0)))[0] * scales
+    return conjugate_gradients(curved, -gradient, steps) * scales
 
 
 class GaussNewton(eqx.Module):

@@ -18,10 +18,7 @@ from jax_oft.inverse.images.phase import unwrapped_images
 from jax_oft.inverse.loop import Allowance, Ending, Optimiser
 from jax_oft.inverse.loss import Loss, residual_of, with_unwrap
 from jax_oft.inverse.objective import FailedSolve
-from jax_oft.inverse.penalties import TotalVariation
-from jax_oft.inverse.task import Plan, Task
-from jax_oft.inverse.verdict.validation import Evidence, flags_for, noise_misfit, score
-from jax_oft.inverse.views.passes import (
+from jax_oft.inverse.optimisers.view_passes import (
     Constants,
     Model,
     Pass,
@@ -31,6 +28,9 @@ from jax_oft.inverse.views.passes import (
     sweep_residual,
     take_pass,
 )
+from jax_oft.inverse.penalties import TotalVariation
+from jax_oft.inverse.task import Plan, Task
+from jax_oft.inverse.verdict.validation import Evidence, flags_for, noise_misfit, score
 from jax_oft.operators.damping import is_damped
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.status import Status

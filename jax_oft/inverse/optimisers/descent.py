@@ -1,5 +1,6 @@
 """The stages of a fit whose every step sees all of the stage's data."""
 
+import functools
 import math
 from typing import ClassVar
 
@@ -10,8 +11,17 @@ from jax_oft.inverse.checkpoint import Position, restored
 from jax_oft.inverse.loop import Allowance, Ending, Optimiser
 from jax_oft.inverse.loss import Loss, has_own_functions, sampled
 from jax_oft.inverse.objective import Objective, Point
-from jax_oft.inverse.parameters import illumination_scales, is_real_part, natural_scales, on_grid, unflatten
-from jax_oft.inverse.step_rules import step_rule_for
+from jax_oft.inverse.optimisers.recovery import recovery, smooth_change
+from jax_oft.inverse.optimisers.step_rules import step_rule_for
+from jax_oft.inverse.parameters import (
+    Conductor,
+    illumination_scales,
+    is_pixels,
+    is_real_part,
+    natural_scales,
+    on_grid,
+    unflatten,
+)
 from jax_oft.inverse.task import Stage, Task
 from jax_oft.inverse.verdict.checks import check_first_prediction
 from jax_oft.inverse.verdict.validation import Evidence, for_training, noise_misfit, score
@@ -144,13 +154,26 @@ class Descent(Optimiser):
         )
         return Evidence(start.misfit, fitted.misfit, noise, fitted.gain_over(start))
 
+    def _recovery(self, x: np.ndarray) -> float:
+        """By the stage of the lowest frequency, which holds the most of a smooth change."""
+        start, grid = self.task.medium, self.task.plan.loss.grid
+        # A conductor hides its inside from any data, and its image claims only where it is.
+        if not is_pixels(start) or isinstance(start, LowRank | Conductor):
+            return math.nan
+        objective = min(self._objectives, key=lambda one: np.abs(np.asarray(one.loss.experiment.kappa)).max())
+        before, m = (np.asarray(sampled(medium, grid).m) for medium in (start, unflatten(x, start)))
+        if not (change := m - before).any():
+            return math.nan
+        bump = smooth_change(grid, m, change, np.abs(np.asarray(objective.loss.experiment.kappa)).min())
+        return recovery(objective, x, bump, functools.partial(self._scales, objective))
+
     def ending(self, position: Position) -> Ending:
         end, last = self._end, self.task.stages[-1]
         everything = list(range(len(self.task.plan.loss.experiment.kappa)))
         if end is None or end.prediction is None or isinstance(last, Loss) or sorted(last) != everything:
             end, last = self._predict(position.x, everything), everything
         prediction = np.asarray(end.prediction)[np.argsort(np.asarray(last))]
-        return Ending(prediction, self._evidence(prediction), end.energy)
+        return Ending(prediction, self._evidence(prediction), end.energy, self._recovery(position.x))
 
     def predictions(self, position: Position) -> list[tuple[Loss, np.ndarray]]:
         assert self._end is not None

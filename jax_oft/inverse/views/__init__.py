@@ -1,1 +1,0 @@
-"""The optimiser for a sinogram, which steps on a few views at a time."""
