@@ -1,6 +1,7 @@
 """`jax-oft fit` on public recordings, scored against their truths.
 
-Name cases to run only those. `--released` runs release 0.2 beside each, and `--alone` leaves the peers out.
+Name cases to run only those. `--released` runs the last release beside each, and `--alone` leaves the peers
+out.
 """
 
 import itertools

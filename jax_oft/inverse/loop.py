@@ -91,6 +91,10 @@ class Optimiser(abc.ABC):
     def prepare(self) -> None:  # noqa: B027
         """Do beforehand what makes the first step slow. Another thread may call it."""
 
+    def compiling_ahead(self, stage: int) -> contextlib.AbstractContextManager:
+        """Within it, the programs of the stages after this one may be compiled in the background."""
+        return contextlib.nullcontext()
+
     @property
     def failures(self) -> list[str]:
         """Of the solves that failed at trial steps."""
@@ -195,7 +199,7 @@ def run_fit(
         files.check_writable(checkpoint)
         if os.path.exists(checkpoint):
             position = begun = optimiser.resumed(checkpoints.read(checkpoint, task.fingerprint))
-    with _reporting(progress, optimiser) as report:
+    with _reporting(progress, optimiser) as report, optimiser.compiling_ahead(position.stage):
         try:
             for position in positions(optimiser, begun):
                 if checkpoint is not None and jax.process_index() == 0:

@@ -5,6 +5,7 @@ import itertools
 import operator
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Inexact
 
 from jax_oft.arrays.constants import namespace
@@ -55,11 +56,25 @@ class Taps(eqx.Module):
         return NinePoint(center, along_x, along_y, across, self.wraps)
 
     def apply(self, v: Array) -> Array:
+        if namespace(self, v) is np and not any(self.wraps):
+            return self._apply_flat(v.ravel(), v.shape[1]).reshape(v.shape)
         wide = _padded(v, self.wraps)
         terms = (
             weight * _shifted(wide, *offset) for weight, offset in zip(self.weights, _OFFSETS, strict=True)
         )
         return functools.reduce(operator.iadd, terms)
+
+    def _apply_flat(self, v: Array, columns: int) -> Array:
+        """NumPy is faster on one long row. What reaches beyond an edge has a weight of 0."""
+        total = self.weights[_OFFSETS.index((0, 0))].ravel() * v
+        term = namespace().empty_like(total)
+        for weight, (i, j) in zip(self.weights, _OFFSETS, strict=True):
+            if (i or j) and abs(shift := i * columns + j) < len(v):
+                own = slice(max(-shift, 0), len(v) - max(shift, 0))
+                total[own] += np.multiply(
+                    weight.ravel()[own], v[own.start + shift : own.stop + shift], term[own]
+                )
+        return total
 
 
 def _padded(x: Array, wraps: tuple[bool, bool]) -> Array:

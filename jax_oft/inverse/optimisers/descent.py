@@ -1,9 +1,13 @@
 """The stages of a fit whose every step sees all of the stage's data."""
 
+import contextlib
 import functools
 import math
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import ClassVar
 
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -41,6 +45,7 @@ class Descent(Optimiser):
         self._objectives = [self._objective(stage) for stage in task.stages]
         # Where the last stage to run has ended.
         self._end: Point | None = None
+        self._compiling: dict[int, Future] = {}
 
     def _objective(self, stage: Stage) -> Objective:
         task = self.task
@@ -63,6 +68,27 @@ class Descent(Optimiser):
 
     def prepare(self) -> None:
         self._objectives[0].compile(self.task.parameters)
+
+    @contextlib.contextmanager
+    def compiling_ahead(self, stage: int) -> Iterator[None]:
+        """A stage on a new grid has a new program. An error in it comes again when its turn comes."""
+        pool, grids = ThreadPoolExecutor(1), [objective.loss.grid for objective in self._objectives]
+        in_double = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+        def compile_stage(objective: Objective) -> None:
+            with jax.enable_x64(in_double):
+                objective.compile(self.task.parameters)
+
+        for later, objective in list(enumerate(self._objectives))[stage + 1 :]:
+            is_plain = not (
+                objective.forward_mode or objective.loss.devices or has_own_functions(objective.loss)
+            )
+            if is_plain and grids[later] not in grids[stage:later]:
+                self._compiling[later] = pool.submit(compile_stage, objective)
+        try:
+            yield
+        finally:
+            pool.shutdown(cancel_futures=True)
 
     def resumed(self, position: Position) -> Position:
         """A function of the user's has no digest, so it has to give the stored misfit again."""
@@ -99,6 +125,8 @@ class Descent(Optimiser):
 
     def init(self, position: Position) -> tuple[Position, Allowance]:
         objective = self._objectives[position.stage]
+        if position.stage in self._compiling:
+            wait([self._compiling.pop(position.stage)])
         ends = {row.stage: row.misfit for row in position.history if row.stage < position.stage}
         objective.adapt(list(ends.values()))
         state, point = self.rule.init(objective, position.x), position.point
