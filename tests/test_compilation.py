@@ -1,5 +1,6 @@
 """What keeps the wait for a first answer short: few kernels, NumPy for known values, and the cache."""
 
+import dataclasses
 import os
 import re
 import subprocess
@@ -14,7 +15,7 @@ import pytest
 import jax_oft as oft
 from jax_oft.arrays.constants import to_host
 from jax_oft.operators.cautions import Setting, cautions, may_need_caution
-from tests.problems import TAU
+from tests.problems import TAU, small_fit
 from tests.references import mie_disc, relative
 
 ROOT = Path(__file__).parent.parent
@@ -128,3 +129,15 @@ def test_a_resonant_disc_takes_few_steps(method, staged, most):
     points = 4 * np.c_[np.cos(angles), np.sin(angles)]
     assert solution.steps <= most
     assert relative(solution.at(points, scattered=True), mie_disc(points, TAU, 2.6, 7.0)) < 0.05
+
+
+@pytest.mark.slow
+def test_a_later_stage_is_compiled_once_and_in_the_background(caplog):
+    loss, _ = small_fit()
+    grids = [oft.Grid.centered((n, n), loss.grid.spacing[0] * loss.grid.shape[0] / n) for n in (17, 19)]
+    stages = [dataclasses.replace(loss, grid=grid) for grid in grids]
+    with caplog.at_level("DEBUG", "jax._src.dispatch"):
+        oft.fit(stages[-1], 1 + 0.5j, stages=stages, steps=2, progress=False)
+    compiled = "Finished XLA compilation of jit(_value_and_gradient)"
+    threads = [record.threadName for record in caplog.records if compiled in record.getMessage()]
+    assert len(threads) == len(set(threads)) == 2

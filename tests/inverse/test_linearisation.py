@@ -16,7 +16,8 @@ from tests.references import central, circle, disc_between_points, mie_disc, rel
 SLOW = pytest.mark.slow
 
 
-@pytest.mark.parametrize("unknown_amplitudes", [False, pytest.param(True, marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("unknown_amplitudes", [False, True])
 def test_apply_is_the_derivative_and_adjoint_is_its_transpose(unknown_amplitudes):
     (loss, m), rng = small_fit(), np.random.default_rng(0)
     loss = dataclasses.replace(loss, unknown_amplitudes=unknown_amplitudes, method=oft.Resolvent(1e-11))

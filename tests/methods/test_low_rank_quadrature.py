@@ -127,6 +127,7 @@ def test_receivers_join_in_one_adjoint_or_split_until_the_budget_holds_them():
     assert relative(slopes, dense(P, points)) < 1e-4
 
 
+@SLOW
 def test_a_batch_of_low_rank_solves_makes_no_batched_lapack_call():
     """Two of those at once can deadlock on two cores."""
     slopes = jax.jit(jax.jacfwd(lambda p: loss(p, POINTS, 127, oft.Resolvent(), oft.CrossDEIM())))

@@ -31,9 +31,8 @@ def launched(module, processes, folder, request, *arguments):
     return [np.load(folder / f"{rank}.npz") for rank in range(processes)]
 
 
-@pytest.mark.parametrize(
-    "processes", [1, pytest.param(2, marks=pytest.mark.slow)], ids=["four devices", "two processes"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("processes", [1, 2], ids=["four devices", "two processes"])
 def test_many_devices_agree_with_one(processes, tmp_path, request):
     for results in launched("sharded_run", processes, tmp_path, request):
         assert results["devices"] == (4 if processes == 1 else 2)
