@@ -3,7 +3,7 @@ import importlib.metadata
 import os
 from pathlib import Path
 
-# Small LAPACK calls run many times slower on a busy machine unless OpenBLAS has one thread.
+# The tests run side by side, and the references' own BLAS threads would compete for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Most tests spend their time compiling, which these flags cut by half. Whole fits and the manual get none.
 # XLA aborts on a flag that it does not know, and later versions have dropped some.
