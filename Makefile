@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # These slow tests run for longer than they compile, so they are compiled in full, as users' programs are.
-AS_USERS_RUN := tests/cli tests/inverse/test_recordings.py tests/inverse/test_microscopes.py tests/test_manual.py
+AS_USERS_RUN := tests/cli tests/inverse/test_recordings.py tests/inverse/test_microscopes.py tests/inverse/test_intensities.py tests/test_manual.py
 
 .PHONY: demo test test-slow test-oldest lint docs bench
 

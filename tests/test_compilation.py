@@ -1,6 +1,5 @@
 """What keeps the wait for a first answer short: few kernels, NumPy for known values, and the cache."""
 
-import dataclasses
 import os
 import re
 import subprocess
@@ -15,8 +14,8 @@ import pytest
 import jax_oft as oft
 from jax_oft.arrays.constants import to_host
 from jax_oft.operators.cautions import Setting, cautions, may_need_caution
-from tests.problems import TAU, small_fit
-from tests.references import mie_disc, relative
+from tests.problems import TAU
+from tests.references import circle, mie_disc, relative
 
 ROOT = Path(__file__).parent.parent
 README = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
@@ -133,11 +132,11 @@ def test_a_resonant_disc_takes_few_steps(method, staged, most):
 
 @pytest.mark.slow
 def test_a_later_stage_is_compiled_once_and_in_the_background(caplog):
-    loss, _ = small_fit()
-    grids = [oft.Grid.centered((n, n), loss.grid.spacing[0] * loss.grid.shape[0] / n) for n in (17, 19)]
-    stages = [dataclasses.replace(loss, grid=grid) for grid in grids]
+    data = mie_disc(points := 4 * circle(8), 1.0, 1.0, 1.2)
+    experiment = oft.Experiment(oft.PlaneWave([[1.0, 0]]), points, [1.0], data[None, None], scattered=True)
+    stages = [oft.Loss(experiment, oft.Grid.centered((n, n), 2.5 / n)) for n in (11, 13)]
     with caplog.at_level("DEBUG", "jax._src.dispatch"):
-        oft.fit(stages[-1], 1 + 0.5j, stages=stages, steps=2, progress=False)
+        oft.fit(stages[-1], 1.0, stages=stages, steps=2, progress=False)
     compiled = "Finished XLA compilation of jit(_value_and_gradient)"
     threads = [record.threadName for record in caplog.records if compiled in record.getMessage()]
     assert len(threads) == len(set(threads)) == 2

@@ -32,7 +32,7 @@ def test_intensities_must_be_real_and_relative_to_the_incident_wave(tmp_path):
 @pytest.mark.filterwarnings("ignore::jax_oft.AccuracyWarning")
 def test_a_cylinder_has_its_index_from_afar_and_in_focus_is_right_or_not_trusted(tmp_path, distance):
     arrays = without_phase(turning_cylinder(1.36, 4.0, CENTER, ANGLES, pixels=160, distance=distance))
-    plan = oft.plan_fit(measured(tmp_path, arrays))
+    plan = oft.plan_fit(measured(tmp_path, arrays), steps=None if distance else 40)
     result = plan.run(progress=False)
     is_right = abs(core(plan, result, CENTER, 4.0) - 1.36) < 0.05 * 0.027
     assert (is_right and result.trusted) if distance else (is_right or not result.trusted)

@@ -93,8 +93,11 @@ def test_a_large_lens_converges_in_single_precision():
     grid = oft.Grid.centered((160, 160), 0.2)
     x = np.asarray(grid.axes[0])
     m = (1 + (1 - np.tanh(np.hypot(x[:, None], x) - 12)) / 8) ** 2
+    source = oft.PointSource([-15.0, 1.0])
     single, double = (
-        oft.solve(oft.Helmholtz(grid, m.astype(dtype), TAU, oft.FreeSpace()), oft.PointSource([-15.0, 1.0]))
-        for dtype in (np.float32, float)
+        oft.solve(
+            oft.Helmholtz(grid, m.astype(dtype), TAU, oft.FreeSpace()), source, oft.Resolvent(factor=factor)
+        )
+        for dtype, factor in ((np.float32, False), (float, True))
     )
     assert 64 < single.steps < 2000 and relative(single.dense(), double.dense()) < 1e-2
