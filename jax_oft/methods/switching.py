@@ -40,11 +40,10 @@ _ITERATED_STEPS = 50_000
 _CHUNK_SAMPLES = {"cpu": 2**22, "other": 2**25}
 # With fewer sources than this at a time, reading the factors takes longer than using them.
 _LEAST_CHUNK = 32
-# Up to this many such chunks pass through the stencil's scaling together, since a loop over them takes
-# copies.
-_CHUNKS_AT_ONCE = 2
+# A loop over sources takes copies, so up to this many samples pass through the stencil's scaling together.
+_UNSPLIT_SAMPLES = 20 * 2**20
 # The fields that each source holds while it goes through exact factors, and through GMRES.
-_REFINEMENT_FIELDS = 6
+_REFINEMENT_FIELDS = 10
 _GMRES_FIELDS = 24
 
 
@@ -221,4 +220,5 @@ def _solve_factored(
         v = map_chunks(lambda pair: scheme.field(*pair), (outcome.state, g), settings.chunk)
         return None, outcome._replace(state=v)
 
-    return scan_chunks(fields, None, batch.b, settings.given_chunk or _CHUNKS_AT_ONCE * chunk)[1]
+    is_small = batch.b.size <= _UNSPLIT_SAMPLES and not settings.given_chunk
+    return scan_chunks(fields, None, batch.b, len(batch.b) if is_small else chunk)[1]

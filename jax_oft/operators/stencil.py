@@ -107,7 +107,9 @@ def _assemble(weights: Weights, x: Array, y: Array, wraps: tuple[bool, bool]) ->
     The lines are spread over the grid once, so that a gradient has a single sum to take for each.
     """
     xp, shape = namespace(x, y), (3, x.shape[1], y.shape[1])
-    center, along_x, along_y, mixed = (xp.broadcast_to(w, (shape[1] + 1, shape[2] + 1)) for w in weights)
+    # Unless they are stacked, the compiler evaluates their polynomials again for each neighbour.
+    stacked = opaque(xp.stack([xp.broadcast_to(w, (shape[1] + 1, shape[2] + 1)) for w in weights]))
+    center, along_x, along_y, mixed = stacked
     edges_x, rx, pairs_x = xp.broadcast_to(x[:, :, None], shape)
     edges_y, ry, pairs_y = xp.broadcast_to(y[:, None], shape)
     corners = mixed[1:, 1:] + mixed[1:, :-1] + mixed[:-1, 1:] + mixed[:-1, :-1]
