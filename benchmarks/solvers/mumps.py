@@ -1,7 +1,7 @@
 """MUMPS, factoring our compact matrix in single precision, in its symmetric mode. Assembly is not timed.
 
 Of the orderings AMF, AMD, PORD and Scotch, AMF was the fastest on these cases. Run as a script, it times a
-file from `benchmarks.stencil`.
+file from `benchmarks.stencil`, with dense and with sparse right-hand sides, and gives the faster.
 """
 
 import json
@@ -28,12 +28,12 @@ def settings(case: Case) -> list[dict]:
     return [{"refinement": refinement} for refinement in case.stencil_refinements]
 
 
-def solver_of(path: Path) -> Callable[[], np.ndarray]:
+def solver_of(path: Path, *, sparse: bool = False) -> Callable[[], np.ndarray]:
     with np.load(path) as file:
         (center, along_x, along_y, across), scale = file["couplings"], file["scale"]
         inside = (..., *map(slice, file["low"], file["high"]))
         local, b = file["local"][inside], np.asfortranarray(file["b"].reshape(-1, center.size).T)
-    n = center.shape[1]
+    b, n = scipy.sparse.csc_matrix(b) if sparse else b, center.shape[1]
     bands = {0: center, 1: along_y, n - 1: np.roll(across, 1, 1), n: along_x, n + 1: across}
     upper = scipy.sparse.diags_array([x.ravel()[: x.size - k] for k, x in bands.items()], offsets=list(bands))
     matrix = (upper + scipy.sparse.triu(upper, 1).T).astype(np.complex64).tocoo()
@@ -60,6 +60,7 @@ def prepare(case: Case, refinement: float) -> Callable:
 
 
 if __name__ == "__main__":
-    field, seconds = warm(solver_of(Path(sys.argv[1])), 3)
+    runs = (warm(solver_of(Path(sys.argv[1]), sparse=sparse), 2) for sparse in (False, True))
+    field, seconds = min(runs, key=lambda run: run[1])
     np.save(Path(sys.argv[1]).with_suffix(".npy"), field[0])
     print(json.dumps({"seconds": seconds}))

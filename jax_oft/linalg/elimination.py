@@ -120,7 +120,7 @@ def _eliminated(a: Array, b: Array) -> tuple[Level, Array]:
     return Level(inverses, transfers), _symmetric_product(-b.mT, transfers)
 
 
-def _added(x: Array, index: tuple[slice, ...], values: Array) -> Array:
+def _added(x: Array, index: tuple, values: Array) -> Array:
     if namespace(x) is jnp:
         return x.at[index].add(values)
     x[index] += values
@@ -176,28 +176,39 @@ def factorise(tables: Dissection, matrix: NinePoint, dtype: np.dtype) -> Levels:
     return tuple(stored)
 
 
+def _leaf_sources(tables: Dissection, b: Array, subtree: _Subtree) -> tuple[Array, np.ndarray | slice]:
+    """The right-hand sides on its leaves, along a last axis, and which of the sources they are.
+
+    NumPy leaves out those that are 0 on all of them, as most are where sources and receivers are points.
+    """
+    xp, chosen = namespace(b), slice(None)
+    samples, owned = map(subtree.own, tables.samples)  # pyright: ignore[reportArgumentType]
+    if xp is np and subtree.total > 1 and owned.any():
+        box = [slice(x.min(), x.max() + 1) for x in np.divmod(samples[owned], tables.shape[1])]
+        is_live = (b[:, *box].view(b.real.dtype) != 0).any((1, 2))
+        chosen = chosen if is_live.mean() > 0.5 else np.flatnonzero(is_live)
+    rows = b.reshape(len(b), -1)
+    values = rows.take(samples, 1) if isinstance(chosen, slice) else rows[chosen[:, None, None], samples]
+    return updated(xp.moveaxis(values, 0, -1).copy(), ~owned, xp.zeros((), b.dtype)), chosen
+
+
 def substitute(
     tables: Dissection, levels: Levels, b: Complex[Array, "sources x y"], out: Array | None = None
 ) -> Array:
     """The solution for each source, in the precision of the factors. NumPy may write it into `out`."""
     xp, dtype, count = namespace(levels, b), levels[0].inverses.dtype, len(b)
-    rows = b.reshape(count, -1)
+    b = xp.asarray(b, dtype) if xp is jnp else np.ascontiguousarray(b, dtype)  # pyright: ignore[reportAssignmentType]
     tiers = list(_tiers(tables, _SOLVE_SAMPLES / count if xp is np else None))
-    # For each level of each subtree, A⁻¹ times the right-hand sides of its eliminated samples.
-    partial: dict[tuple[int, int], Array] = {}
+    # For each level of each subtree: A⁻¹ times the right-hand sides of its eliminated samples, and their sources.
+    partial: dict[tuple[int, int], tuple[Array, np.ndarray | slice]] = {}
 
     def upwards(subtree: _Subtree) -> Array:
-        if left:
-            rims = _joined(left, subtree)
-        else:
-            samples, owned = map(subtree.own, tables.samples)  # pyright: ignore[reportArgumentType]
-            rims = xp.moveaxis(rows.take(samples, 1), 0, -1).astype(dtype, copy=False).copy()
-            rims = updated(rims, ~owned, xp.zeros((), dtype))
+        rims, chosen = (_joined(left, subtree), slice(None)) if left else _leaf_sources(tables, b, subtree)
         for number in subtree.levels:
             inverses, transfers = map(subtree.own, levels[number])
             if number:
                 merge, size = tables.merges[number - 1], rims.shape[1]
-                pairs = rims.reshape(len(rims) // 2, 2 * size, count)
+                pairs = rims.reshape(len(rims) // 2, 2 * size, rims.shape[2])
                 first, second = pairs.take(merge.first, 1), pairs.take(merge.second + size, 1)
                 own = first[:, : merge.face] + second[:, : merge.face]
                 kept = [
@@ -206,17 +217,23 @@ def substitute(
                 ]
             else:
                 own, kept = rims[:, : tables.inner], [(rims[:, tables.inner :], 0)]
-            partial[number, subtree.number], rims = matmul(inverses, own), matmul(transfers.mT, -own)
+            partial[number, subtree.number] = matmul(inverses, own), chosen
+            rims = matmul(transfers.mT, -own)
             for part, start in kept:
                 rims = _added(rims, np.s_[:, start : start + part.shape[1]], part)
-        return rims
+        if isinstance(chosen, slice):
+            return rims
+        return updated(xp.zeros((*rims.shape[:2], count), dtype), np.s_[..., chosen], rims)
 
     def downwards(subtree: _Subtree) -> Array:
         siblings = subtree.total // len(left)
         values = _Subtree(range(0), subtree.number % siblings, siblings).own(left[subtree.number // siblings])
         for number in reversed(subtree.levels):
-            own = partial.pop((number, subtree.number))
-            own -= matmul(subtree.own(levels[number].transfers), values)
+            (own, chosen), transfers = partial.pop((number, subtree.number)), levels[number].transfers
+            if isinstance(chosen, slice):
+                own -= matmul(subtree.own(transfers), values)
+            else:
+                own = _added(matmul(-subtree.own(transfers), values), np.s_[..., chosen], own)
             values = xp.concatenate([own, values], 1)
             if number:
                 back = tables.merges[number - 1].back
@@ -233,7 +250,7 @@ def substitute(
         left = on_every_core(upwards, tier)
     on_seam = matmul(levels[-1].inverses, left[0][:, tables.seam].sum(1))
     left = [xp.concatenate([on_seam, on_seam], 1).take(np.argsort(tables.seam.ravel()), 1)]
-    x = xp.empty(rows.shape, dtype) if out is None else out.reshape(rows.shape)
+    x = (xp.empty(b.shape, dtype) if out is None else out).reshape(count, -1)
     for tier in reversed(tiers):
         left = on_every_core(downwards, tier)
     return left[0].reshape(b.shape)

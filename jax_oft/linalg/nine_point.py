@@ -25,13 +25,6 @@ class NinePoint(eqx.Module):
     across: Inexact[Array, "x y"]
     wraps: tuple[bool, bool] = eqx.field(static=True, default=(False, False))
 
-    def taps(self) -> "Taps":
-        def weight(i: int, j: int) -> Array:
-            weights = self.across if i and j else self.along_x if i else self.along_y if j else self.center
-            return _shifted(_padded(weights, self.wraps), min(i, 0), min(j, 0))
-
-        return Taps(tuple(weight(i, j) for i, j in _OFFSETS), self.wraps)
-
 
 class Taps(eqx.Module):
     """The same matrix as a weight for each neighbour, which is the faster form to apply and differentiate."""

@@ -29,6 +29,9 @@ _BASIS_BYTES = 2**28
 _LEAST_BASIS = 16
 # An exact inverse needs only a few, and a compiled program sets all of them aside.
 _EXACT_BASIS = 4
+# Where refinement with it stalls, a few modes are to blame. GMRES gets this many steps to remove them, which
+# cost less than a new set-up.
+_FEW_MODES = 10
 
 
 class Cost(NamedTuple):
@@ -117,11 +120,11 @@ class Preconditioned(Solver):
     def _on_host(
         self, state: Ready, b: PyTree, initial: PyTree, max_steps: Array, progress: Progress | None
     ) -> tuple[PyTree, ...]:
-        limit, sturdier = int(max_steps), self.preconditioner.sturdier()
+        limit, operator = int(max_steps), state.operator
         inverse = self._inverse(state) if limit else lambda r: r
         if self.preconditioner.is_exact:
             solved: PyTree = host_refine(
-                state.operator.apply,
+                operator.apply,
                 inverse,
                 b,
                 rtol=self.rtol,
@@ -130,19 +133,28 @@ class Preconditioned(Solver):
                 progress=progress,
             )
         else:
-            solved = self._host_gmres(state.operator, inverse, b, initial, limit, progress)
+            solved = self._host_gmres(operator, inverse, b, initial, limit, progress)
         results = solved.unknown, solved.status, solved.residual, solved.steps
-        stalled = np.flatnonzero(solved.status == Status.stalled)
-        if len(stalled) and (sturdier != self.preconditioner or sturdier.is_exact):
-            operator, spent = state.operator, solved.steps[stalled]
-            if sturdier != self.preconditioner:
-                inverse = sturdier.inverse(operator, sturdier.set_up(operator))
-            start, left = solved.unknown[stalled], limit - spent.max()
-            again = self._host_gmres(operator, inverse, b[stalled], start, left, progress)
+
+        def go_on(members: np.ndarray, inverse: Operator, most: int) -> None:
+            spent = solved.steps[members]
+            allowed = min(most, limit - spent.max())
+            again = self._host_gmres(operator, inverse, b[members], solved.unknown[members], allowed, progress)
+            # Where it was only this round's steps that ran out, there are other ways to try.
+            status = np.where((again.status == Status.max_steps) & (allowed == most), Status.stalled, again.status)
             for result, better in zip(
-                results, (again.unknown, again.status, again.residual, again.steps + spent), strict=True
+                results, (again.unknown, status, again.residual, again.steps + spent), strict=True
             ):
-                result[stalled] = better
+                result[members] = better
+
+        def stalled() -> np.ndarray:
+            return np.flatnonzero(solved.status == Status.stalled)
+
+        if self.preconditioner.is_exact and len(stalled()):
+            go_on(stalled(), inverse, _FEW_MODES)
+        sturdier = self.preconditioner.sturdier()
+        if sturdier != self.preconditioner and len(stalled()):
+            go_on(stalled(), sturdier.inverse(operator, sturdier.set_up(operator)), limit + 1)
         return results
 
     def _host_gmres(

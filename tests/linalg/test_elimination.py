@@ -52,7 +52,15 @@ def test_the_factors_invert_a_random_matrix_of_any_shape(wraps, monkeypatch):
         matrix, sparse, b = random_system(shape, wraps)
         x = solved(matrix, b)
         assert relative(sparse @ x.reshape(3, -1).T, b.reshape(3, -1).T) < 1e-9, shape
-        assert relative(matrix.taps().apply(x[0]), b[0]) < 1e-9
+
+
+@pytest.mark.parametrize("wraps", [(False, False), (True, False), (False, True)])
+def test_sources_that_are_zero_nearly_everywhere(wraps, monkeypatch):
+    monkeypatch.setattr(elimination, "_SOLVE_SAMPLES", 600)
+    (matrix, sparse, _), b = random_system((41, 30), wraps), np.zeros((12, 41, 30), complex)
+    b[np.arange(10), *np.random.default_rng(0).integers(0, (41, 30), (10, 2)).T] = 1j
+    b[10, [0, -1], [-1, 0]] = 1
+    assert relative(sparse @ solved(matrix, b).reshape(12, -1).T, b.reshape(12, -1).T) < 1e-9
 
 
 @pytest.mark.parametrize(("shape", "wraps"), [((13, 17), (False, False)), ((6, 11), (False, True))])
