@@ -18,15 +18,17 @@ import numpy as np
 import scipy.ndimage
 
 import jax_oft as oft
+from benchmarks import RESULTS
 from benchmarks.measure import relative
 from benchmarks.recordings import DATA, SMOOTH, marmousi_truth, on
-from tests.references import ricker, ring_data, scattered_by_disc
+from tests.references import disc_between_points, ricker, ring_data, scattered_by_disc, shot_records
 
 jax.config.update("jax_enable_x64", True)
 Arrays = dict[str, np.ndarray]
 Spoil = Callable[[Arrays, np.random.Generator], Arrays]
 # A fit counts as good if its error is below this share of its start's.
 GOOD = 0.8
+DECIBELS = 20 / np.log(10)
 
 
 class Case(NamedTuple):
@@ -34,6 +36,8 @@ class Case(NamedTuple):
     options: dict
     # The error of a medium in the plan's quantity.
     error: Callable[[oft.FitPlan, np.ndarray], float]
+    # The true mean attenuation in dB per unit of length, and a function of the plan that flags where it is.
+    loss: tuple[float, Callable[[oft.FitPlan], np.ndarray]] | None = None
 
 
 def _named(plan: oft.FitPlan, values: np.ndarray) -> dict:
@@ -61,6 +65,38 @@ def survey(name: str) -> Case:
     return Case(arrays, options | ({"fixed_above": 60} if name == "streamer" else {}), error)
 
 
+def simulated_survey(q: float) -> Case:
+    """The small survey's medium with a quality factor, simulated in time."""
+    case, path = survey("survey"), RESULTS / f"survey_q{q:g}.npy"
+    sources, receivers = (np.c_[x, np.full(len(x), 20)] for x in (np.r_[100:2000:160], np.r_[20:2000:20]))
+    if not path.exists():
+        truth = np.load(DATA / "seismic/small_survey_truth.npy")
+        np.save(path, shot_records(truth, 20, sources, receivers, 8.0, 0.002, 800, q=q)[..., ::2])
+
+    def window(plan: oft.FitPlan) -> np.ndarray:
+        x, z = map(np.asarray, plan.grid.axes)
+        return np.outer((x > 400) & (x < 1600), (z > 60) & (z < 400))
+
+    arrays = case.arrays | {"traces": np.load(path), "sources": sources, "receivers": receivers}
+    return case._replace(
+        arrays=arrays, loss=(DECIBELS * np.pi * 8 / (q * 2020), window) if q < np.inf else None
+    )
+
+
+def radar() -> Case:
+    """Measured. Its error is in per cent of a tomogram that its start is as near to as any fit."""
+    truth = np.load(DATA / "radar/crosshole_tomogram.npz")
+    x, y = truth["x"], truth["y"]
+
+    def error(plan: oft.FitPlan, speed: np.ndarray) -> float:
+        shares = on([x, y], _named(plan, speed), "values", None) / truth["speed"] - 1
+        return 100 * float(
+            np.sqrt(np.mean(shares[np.ix_((x >= 0.3) & (x <= 2.7), (y >= 7) & (y <= 13.5))] ** 2))
+        )
+
+    return Case(dict(np.load(DATA / "radar/crosshole.npz")), {}, error)
+
+
 def marmousi() -> Case:
     """Its error is in per cent."""
     traces = oft.io.read_measurements(DATA / "seismic/marmousi2_shots.sgy").traces
@@ -83,14 +119,34 @@ def _radii(plan: oft.FitPlan, center: Sequence[float]) -> np.ndarray:
     return np.hypot(x[:, None] - center[0], y - center[1])
 
 
-def ring() -> Case:
+def ring(q: float = np.inf) -> Case:
     """A disc of 1,530 m/s and radius 25 mm, in water, inside 128 transducers."""
 
     def error(plan: oft.FitPlan, speed: np.ndarray) -> float:
         r = _radii(plan, (0, 0))
         return float(np.sqrt(np.mean((speed - np.where(r < 0.025, 1530, 1500))[r < 0.032] ** 2)))
 
-    return Case(ring_data(128, 2, 4e5, 1530.0), {}, error)
+    loss = DECIBELS * np.pi * 4e5 / (q * 1530), lambda plan: _radii(plan, (0, 0)) < 0.025
+    return Case(ring_data(128, 2, 4e5, 1530 / (1 + 0.5j / q)), {}, error, loss if q < np.inf else None)
+
+
+def arrays_and_disc(*depths: float) -> Case:
+    """A disc of 1,560 m/s and radius 6 mm, 16 mm under 12 sources, with 48 receivers at each of these depths."""
+    sources, *lines = (
+        np.c_[np.linspace(-0.024, 0.024, count), np.full(count, depth)]
+        for count, depth in [(12, 0), *((48, depth) for depth in depths)]
+    )
+    hertz, receivers, center = np.linspace(2e5, 5e5, 4), np.vstack(lines), np.array([0, 0.016])
+    data = [
+        disc_between_points(sources, receivers, 2 * np.pi * f / 1500, 0.006, (1500 / 1560) ** 2, center)
+        for f in hertz
+    ]
+
+    def error(plan: oft.FitPlan, speed: np.ndarray) -> float:
+        return float(np.sqrt(np.mean((speed - 1560)[_radii(plan, center) < 0.005] ** 2)))
+
+    arrays = {"data": data, "sources": sources, "receivers": receivers, "frequency": hertz}
+    return Case(arrays | {"speed": 1500, "scattered": 1}, {"extent": [[-0.01, 0.01], [0.006, 0.026]]}, error)
 
 
 def rod(m: complex = 2.2, density: complex = 1.0) -> Case:
@@ -209,6 +265,44 @@ def conjugated(arrays: Arrays, _: np.random.Generator) -> Arrays:
     return arrays | {"data": arrays["data"].conj()}
 
 
+def within(degrees: float) -> Spoil:
+    """Only the antennas this near to the x axis, on the side that the waves come from or go to."""
+
+    def spoil(arrays: Arrays, _: np.random.Generator) -> Arrays:
+        name, side = ("directions", 1) if "directions" in arrays else ("sources", -1)
+        s, r = (
+            np.abs(np.angle(sign * arrays[key] @ [1, 1j], deg=True)) <= degrees
+            for key, sign in ((name, side), ("receivers", 1))
+        )
+        tables = {key: arrays[key][..., s, :][..., r] for key in ("data", "mask") if key in arrays}
+        return arrays | tables | {name: arrays[name][s], "receivers": arrays["receivers"][r]}
+
+    return spoil
+
+
+def host_off(share: float) -> Spoil:
+    """The file has the host's speed too high by this share."""
+    return lambda a, _: (
+        a
+        | (
+            {"speed": a["speed"] * (1 + share)}
+            if "speed" in a
+            else {"kappa": np.divide(a["kappa"], 1 + share)}
+        )
+    )
+
+
+def conducting(arrays: Arrays, _: np.random.Generator) -> Arrays:
+    """A decay in time is a loss that is the same at every frequency."""
+    return arrays | {
+        "traces": arrays["traces"] * np.exp(-1.5 * arrays["dt"] * np.arange(arrays["traces"].shape[-1]))
+    }
+
+
+def given(make: Callable[[], Case], **options: object) -> Callable[[], Case]:
+    return lambda: (case := make())._replace(options=case.options | options)
+
+
 def with_start(case: Case, change: Callable[[np.ndarray], np.ndarray]) -> Case:
     return case._replace(options=case.options | {"start": change(case.options["start"])})
 
@@ -219,6 +313,7 @@ DRIFT = added(
     0.5,
 )
 SURVEY, STREAMER, CROSSHOLE = (functools.partial(survey, name) for name in WINDOWS)
+LOSSY = functools.partial(simulated_survey, 20)
 CASES: dict[str, tuple[Callable[[], Case], list[Spoil]]] = {
     "survey clean": (SURVEY, []),
     "survey noise 0.1": (SURVEY, [noise(0.1)]),
@@ -244,16 +339,43 @@ CASES: dict[str, tuple[Callable[[], Case], list[Spoil]]] = {
     "survey start 3% fast": (lambda: with_start(SURVEY(), lambda start: 1.03 * start), []),
     "survey start 25% fast": (lambda: with_start(SURVEY(), lambda start: 1.25 * start), []),
     "survey start uniform": (lambda: with_start(SURVEY(), lambda start: 0 * start + start.min()), []),
+    "survey no start": (given(SURVEY, start=None), []),
+    "survey no start, noise 0.1": (given(SURVEY, start=None), [noise(0.1)]),
+    "survey simulated": (lambda: simulated_survey(np.inf), []),
+    "survey Q 20": (LOSSY, []),
+    "survey Q 20, noise 0.1": (LOSSY, [noise(0.1)]),
+    "survey Q 20, unmodelled": (given(LOSSY, lossless=True), []),
+    "survey Q 60, unmodelled": (given(lambda: simulated_survey(60), lossless=True), []),
+    "survey conducting": (SURVEY, [conducting]),
+    "survey conducting, unmodelled": (given(SURVEY, lossless=True), [conducting]),
     "streamer clean": (STREAMER, []),
     "streamer spreading and noise": (STREAMER, [spreading, noise(0.05)]),
     "crosshole clean": (CROSSHOLE, []),
     "crosshole noise 0.2": (CROSSHOLE, [noise(0.2)]),
     "crosshole clocks 4 ms": (CROSSHOLE, [clocks(0.004)]),
+    "crosshole no start": (given(CROSSHOLE, start=None), []),
+    "crosshole no start, noise 0.3": (given(CROSSHOLE, start=None), [noise(0.3)]),
+    "radar unmodelled": (
+        given(radar, lossless=True, band=(70e6, 90e6), spreading="3d", smoothing=0.13, steps=60),
+        [],
+    ),
     "ring clean": (ring, []),
     "ring noise 0.3": (ring, [noise(0.3)]),
     "ring gains 0.2": (ring, [gains(0.2)]),
     "ring conjugated": (ring, [conjugated]),
     "ring receivers off": (ring, [misplaced("receivers", 1e-3)]),
+    "ring Q 20": (lambda: ring(20), []),
+    "ring Q 20, unmodelled": (given(lambda: ring(20), lossless=True), []),
+    "ring host 1% off": (ring, [host_off(0.01)]),
+    "ring host 4% off": (ring, [host_off(0.04)]),
+    "arrays on one side": (lambda: arrays_and_disc(0), []),
+    "arrays on one side, noise 0.1": (lambda: arrays_and_disc(0), [noise(0.1)]),
+    "arrays facing": (lambda: arrays_and_disc(0, 0.032), [noise(0.05)]),
+    "arrays facing, host 3% off": (lambda: arrays_and_disc(0, 0.032), [host_off(0.03)]),
+    "rod within 60°": (rod, [within(60)]),
+    "rod within 30°": (rod, [within(31), noise(0.05)]),
+    "rod host 5% off": (rod, [host_off(0.05)]),
+    "rod loss unmodelled": (given(lambda: rod(2.2 + 1j), lossless=True), []),
     "rod clean": (rod, []),
     "rod noise 0.5": (rod, [noise(0.5)]),
     "rod bursts": (rod, [bursts(30.0)]),
@@ -280,11 +402,15 @@ def run(name: str, **options: object) -> tuple[float, bool]:
         plan = oft.plan_fit(oft.io.read_measurements(path), **case.options | options)
         result = plan.run(progress=False)
     start, error = (case.error(plan, plan.values(m)) for m in (None, result.m))
+    loss = ""
+    if case.loss and "attenuation" in (images := plan.images(result)):
+        loss = f" Its mean loss is {images['attenuation'][case.loss[1](plan)].mean() / case.loss[0]:.2f} of the truth."
     chosen = [note.split(": ")[1].split(",")[0] for note in plan.notes if "sets it" in note]
     print(
-        f"{name}: error {error:.3g} from {start:.3g}, {'trusted' if result.trusted else 'NOT trusted'}. "
-        f"Held out {result.held_out_misfit:.3g}, start {result.start_misfit:.3g}, noise {result.noise:.3g}. "
-        f"{'; '.join(chosen)}. {time.perf_counter() - began:.0f} s",
+        f"{name}: error {error:.3g} from {start:.3g}, "
+        f"{'trusted' if result.trusted else 'NOT trusted'}.{loss} Held out {result.held_out_misfit:.3g}, "
+        f"start {result.start_misfit:.3g}, noise {result.noise:.3g}. {'; '.join(chosen)}. "
+        f"{time.perf_counter() - began:.0f} s",
         flush=True,
     )
     return error / start, result.trusted

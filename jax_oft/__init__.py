@@ -28,6 +28,7 @@ from jax_oft.status import AccuracyWarning, SolveError, Status
 
 if TYPE_CHECKING:
     from jax_oft import io
+    from jax_oft.inverse.absorption import Absorption
     from jax_oft.inverse.experiment import Experiment
     from jax_oft.inverse.fit import fit
     from jax_oft.inverse.images.detector import Detector
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
 
 # Fitting and the readers bring in Optax and much of SciPy, so they load when they are first used.
 _DEFERRED = {
+    "Absorption": "jax_oft.inverse.absorption",
     "Detector": "jax_oft.inverse.images.detector",
     "unwrapped_log": "jax_oft.inverse.images.phase",
     "Experiment": "jax_oft.inverse.experiment",
@@ -60,6 +62,7 @@ _DEFERRED = {
 __all__ = [
     "PML",
     "Absorbing",
+    "Absorption",
     "AccuracyWarning",
     "Bowl",
     "CrossDEIM",

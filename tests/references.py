@@ -93,18 +93,25 @@ def ricker(t, peak):
     return (1 - 2 * phase) * np.exp(-phase)
 
 
-def shot_records(speed, h, sources, receivers, peak, dt, count, pad=110):
-    """Traces (source, receiver, time) by fourth-order differences in a sponge. Antennas stand on samples."""
+def shot_records(speed, h, sources, receivers, peak, dt, count, pad=110, q=np.inf):
+    """Traces (source, receiver, time) by fourth-order differences in a sponge. Antennas stand on samples.
+
+    A standard linear solid gives the quality factor q, and the speeds, at the peak frequency.
+    """
     c, edge = np.pad(speed, pad, "edge"), np.pad(np.zeros(speed.shape), pad, "linear_ramp", end_values=1)
     loss, (s, r) = (
         14 * c / (pad * h) * edge**2 * dt,
         (np.rint(x / h).astype(int).T + pad for x in (sources, receivers)),
     )
-    now, before = np.zeros((2, len(sources), *c.shape), "f4")
-    gain, keep, traces = ((c * dt / h) ** 2).astype("f4"), (1 / (1 + loss)).astype("f4"), []
+    (now, before, memory), share = np.zeros((3, len(sources), *c.shape), "f4"), 1 / (q + 1)
+    gain, keep, traces = ((c * dt / h) ** 2 / (1 - share)).astype("f4"), (1 / (1 + loss)).astype("f4"), []
     for step in range(count):
         traces.append(now[:, r[0], r[1]])
         curve = sum(scipy.ndimage.correlate1d(now, np.array([-1, 16, -30, 16, -1]) / 12, a) for a in (1, 2))
+        if share:
+            half = (curve - memory) * np.float32(np.pi * peak * dt / (1 + np.pi * peak * dt))
+            curve -= np.float32(2 * share) * (memory + half)
+            memory += 2 * half
         curve[np.arange(len(sources)), s[0], s[1]] += ricker(step * dt, peak)
         now, before = before + keep * (2 * (now - before) + gain * curve), now
     return np.moveaxis(traces, 0, -1)

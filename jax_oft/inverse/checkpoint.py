@@ -125,6 +125,8 @@ class Fingerprint(NamedTuple):
             model += f", unwrap {loss.unwrap}, phase only {loss.phase_only}"
         if loss.sigma is not None:
             model += f", sigma {hashlib.sha256(rounded_bytes(loss.sigma)).hexdigest()}"
+        if loss.absorption is not None:
+            model += ", absorption " + " ".join(f"{float(x):.5g}" for x in jax.tree.leaves(loss.absorption))
         # A function can be known only by its values, which `Descent.resumed` compares.
         model += ", own misfit" * (loss.misfit is not None) + ", own receivers" * callable(
             loss.experiment.receivers

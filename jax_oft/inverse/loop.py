@@ -137,16 +137,18 @@ def _standard_errors(task: Task, medium: PyTree) -> PyTree:
     )
 
 
-def _result(task: Task, position: Position, ending: Ending | None) -> tuple[FitResult, str | None]:
-    """With the objection to it, if there is one. `ending` is None after a failed solve."""
+def _result(task: Task, position: Position, ending: Ending | None) -> FitResult:
+    """`ending` is None after a failed solve."""
     loss, medium = task.plan.loss, unflatten(position.x, task.medium)
     prediction, evidence, energy, recovery = ending or (None, position.evidence or Evidence(), None, math.nan)
     misfit = math.nan if prediction is None else float(np.sum(np.abs(residual_of(loss, prediction)) ** 2))
-    samples, doubt = (
-        sampled(medium, loss.grid),
-        edges_only(recovery) or objection(loss, evidence, prediction, misfit),
+    samples = sampled(medium, loss.grid)
+    doubts = itertools.chain(
+        [edges_only(recovery), objection(loss, evidence, prediction, misfit)],
+        (check.objection(np.asarray(samples.m), loss.grid, task.plan.speed) for check in task.plan.checks),
     )
-    result = FitResult(
+    doubt = next(filter(None, doubts), None)
+    return FitResult(
         medium=medium,
         m=samples.at(loss.experiment.kappa[np.argmin(np.abs(loss.experiment.kappa))]),
         misfit=misfit,
@@ -161,11 +163,11 @@ def _result(task: Task, position: Position, ending: Ending | None) -> tuple[FitR
         trusted=ending is not None and doubt is None,
         coverage=None if energy is None else energy / np.quantile(energy, 0.9),
         recovery=recovery,
+        objection=doubt,
         _errors=None
         if ending is None or is_pixels(medium)
         else functools.partial(_standard_errors, task, medium),
     )
-    return result, doubt
 
 
 @contextlib.contextmanager
@@ -206,13 +208,15 @@ def run_fit(
                     checkpoints.write(checkpoint, task.fingerprint, position, stored_plan or {})
                 if position.rows:
                     report(position)
-            result, doubt = _result(task, position, optimiser.ending(position))
+            result = _result(task, position, optimiser.ending(position))
         except FailedSolve as failure:
             where = (
                 f"in stage {position.stage + 1}"
                 if position.stage < optimiser.stages
                 else "for the final misfit"
             )
-            raise SolveError(f"A solve failed {where}. {failure}", _result(task, position, None)[0]) from None
-    check_result(loss, result.medium, failures=optimiser.failures, objection=doubt, causes=task.plan.doubts)
+            raise SolveError(f"A solve failed {where}. {failure}", _result(task, position, None)) from None
+    check_result(
+        loss, result.medium, failures=optimiser.failures, objection=result.objection, causes=task.plan.doubts
+    )
     return result

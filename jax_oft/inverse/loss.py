@@ -17,6 +17,7 @@ from jax_oft.arrays.arithmetic import squared
 from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
 from jax_oft.arrays.derivatives import frozen, with_value
 from jax_oft.arrays.slabs import Device
+from jax_oft.inverse.absorption import Absorption
 from jax_oft.inverse.experiment import Experiment, at_frequencies, flat_images, has_real_data, receivers_of
 from jax_oft.inverse.misfit import Comparison, Fields, Logarithms, Misfit, OwnComparison
 from jax_oft.inverse.penalties import Tikhonov
@@ -78,7 +79,7 @@ class Loss(eqx.Module):
     """`loss(medium)`: the squared relative misfit, averaged over the frequencies, plus the penalties.
 
     A medium is an m or a `Medium`, or a module for which `medium(grid)` gives one. `polarisation="te"` takes
-    m as the density too.
+    m as the density too. With `absorption`, a complex m changes with the frequency by that law.
 
     `unknown_amplitudes` scales each source at each frequency to fit best. With `robust`, residuals above that
     multiple of the median datum count linearly rather than squared. `logarithm` compares log u with its phase
@@ -103,6 +104,7 @@ class Loss(eqx.Module):
     penalties: tuple[Penalty, ...]
     misfit: Callable[[Array, Array], Array] | Comparison | None
     sigma: Array | None
+    absorption: Absorption | None
     unknown_amplitudes: bool = eqx.field(static=True)
     robust: float | None = eqx.field(static=True)
     logarithm: bool = eqx.field(static=True)
@@ -135,6 +137,7 @@ class Loss(eqx.Module):
         devices: Sequence[Device] | Mesh | None = None,
         misfit: Callable[[Array, Array], Array] | Comparison | None = None,
         sigma: Numbers | None = None,
+        absorption: Absorption | None = None,
     ) -> None:
         if not isinstance(experiment, Experiment) or not isinstance(grid, Grid):
             raise TypeError("Loss takes an Experiment and then a Grid.")
@@ -153,6 +156,9 @@ class Loss(eqx.Module):
         )
         self.laplacian, self.chunk, self.devices = laplacian, chunk, as_devices(devices)
         self.misfit, self.sigma = misfit, None if sigma is None else _checked_sigma(sigma, experiment)
+        self.absorption = absorption
+        if not isinstance(absorption, Absorption | None):
+            raise TypeError(f"absorption must be Absorption(kappa, power), not {absorption!r:.60}.")
         if misfit is not None and not callable(misfit):
             raise TypeError(f"misfit must be a function of (predicted, measured), not {misfit!r:.60}.")
         if misfit is not None and logarithm:
@@ -216,11 +222,20 @@ def sampled(medium: PyTree, grid: Grid) -> Samples:
     return Samples(m.m, m.density) if isinstance(m, Medium) else Samples(m)
 
 
+def m_at(loss: Loss, medium: Samples, kappa: Array) -> Array | LowRank:
+    m = medium.at(kappa)
+    if loss.absorption is None:
+        return m
+    if isinstance(m, LowRank) or np.ndim(m) > loss.grid.ndim:
+        raise ValueError("absorption needs one m for all frequencies, and not in low rank. Leave it out.")
+    return loss.absorption(as_inexact(m, "m"), kappa.reshape(kappa.shape + (1,) * loss.grid.ndim))
+
+
 def problem_for(loss: Loss, medium: Samples) -> Helmholtz:
     if loss.polarisation == "te" and medium.density is not None:
         raise ValueError('polarisation="te" takes m as the density, so the medium must not have its own.')
     kappa = loss.experiment.kappa
-    m = medium.at(kappa)
+    m = m_at(loss, medium, kappa)
     density = as_dense(m) if loss.polarisation == "te" else medium.density
     return Helmholtz(loss.grid, m, kappa, loss.boundary, loss.laplacian, density)
 

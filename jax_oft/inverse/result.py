@@ -25,9 +25,9 @@ class FitResult:
 
     Where data were held out, `held_out_misfit` is the misfit on those, `start_misfit` is the start's, and
     `noise` is what noise alone would give. Each is NaN where it is not known. `trusted` is False if they do
-    not support the image, and a warning then says why. With no data held out, only a misfit above 0.5 counts
-    against it. With `illumination`, `coverage` is the waves' energy in each pixel, relative to its usual
-    size.
+    not support the image, and `objection` and a warning then say why. With no data held out, only a misfit
+    above 0.5 counts against it. With `illumination`, `coverage` is the waves' energy in each pixel, relative
+    to its usual size.
 
     For pixels, `recovery` is the share of a smooth change, where the fit changed the medium, that the data
     give back. Near 0 the image shows where the edges are and not what is inside, and it is not trusted.
@@ -47,6 +47,7 @@ class FitResult:
     trusted: bool = False
     coverage: np.ndarray | None = None
     recovery: float = math.nan
+    objection: str | None = None
     _errors: Callable[[], PyTree] | None = dataclasses.field(default=None, repr=False, compare=False)
 
     @functools.cached_property
@@ -77,8 +78,8 @@ def edges_only(recovery: float) -> str | None:
 def verdict_of(result: FitResult) -> str:
     """One line for the command and the picture."""
     verdict = "Trusted" if result.trusted else "NOT TRUSTED"
-    if objection := edges_only(result.recovery):
-        return f"{verdict}. {objection}"
+    if result.objection:
+        return f"{verdict}. {result.objection}"
     if math.isnan(result.held_out_misfit):
         return "No data were held out, so the fit is not checked" if result.trusted else verdict
     noise = "is unknown" if math.isnan(result.noise) else f"gives {result.noise:.2g}"

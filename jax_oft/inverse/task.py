@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Protocol
 
 import equinox as eqx
 import numpy as np
@@ -19,6 +20,7 @@ from jax_oft.inverse.loss import (
     with_weights,
 )
 from jax_oft.inverse.parameters import Limits, as_medium, flatten, limits
+from jax_oft.space.grid import Grid
 
 # Indices of the loss's frequencies, or a loss of its own.
 Stage = Sequence[int] | Loss
@@ -28,6 +30,12 @@ def alone_then_together(frequencies: list[int]) -> list[list[int]]:
     """A stage for each frequency, and a last one for all of them."""
     alone = [[index] for index in frequencies]
     return [*alone, frequencies] if len(frequencies) > 1 else alone
+
+
+class Check(Protocol):
+    """Evidence against a fitted medium that is not in its misfit."""
+
+    def objection(self, m: np.ndarray, grid: Grid, speed: float | None) -> str | None: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +59,9 @@ class Plan:
     speed: float | None = None
     # Flags for the data that judge the fit. They broadcast to (frequencies, sources, receivers).
     held_out: np.ndarray | None = None
+    # Stages at frequencies that are not fitted. If there are any, their held-out data judge the fit instead.
+    spare: Sequence[Stage] = ()
+    checks: Sequence[Check] = ()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -22,7 +22,7 @@ from jax_oft.recordings.measurements import (
     transformed,
 )
 from jax_oft.recordings.traces import Traces, ladder
-from jax_oft.space.media import LIGHT_SPEED
+from jax_oft.space.media import FASTEST_SOUND, LIGHT_SPEED
 from jax_oft.space.sources import PlaneWave, PointSource
 
 # The speed where m = 1, for traces that do not say: water's.
@@ -137,7 +137,7 @@ def _fields(arrays: _Arrays, speed: float | None) -> Measurements:
 
 
 def quantity_for(speed: float | None) -> str:
-    return "speed" if speed and speed < LIGHT_SPEED / 100 else "m"
+    return "speed" if speed and speed < FASTEST_SOUND else "m"
 
 
 def from_traces(

@@ -7,7 +7,7 @@ import numpy as np
 
 from jax_oft import files
 from jax_oft.inverse.result import FitResult
-from jax_oft.recordings.plan import FitPlan, MigrationPlan
+from jax_oft.recordings.plan import FitPlan
 from jax_oft.solvers.focus import Focus
 from jax_oft.solvers.planning import SolvePlan
 from jax_oft.solvers.solution import Solution
@@ -58,10 +58,7 @@ def write_fit(path: files.PathLike, plan: FitPlan, result: FitResult) -> None:
         name: getattr(result, name)
         for name in ("held_out_misfit", "start_misfit", "noise", "trusted", "recovery")
     }
-    if isinstance(plan, MigrationPlan):
-        arrays["echoes"] = plan.echoes(m)
-    if plan.quantity in ("speed", "index"):
-        arrays[plan.quantity] = plan.values(m)
+    arrays |= plan.images(result)
     files.save(
         path,
         "fit",

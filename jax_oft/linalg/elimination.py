@@ -199,7 +199,8 @@ def substitute(
     xp, dtype, count = namespace(levels, b), levels[0].inverses.dtype, len(b)
     b = xp.asarray(b, dtype) if xp is jnp else np.ascontiguousarray(b, dtype)  # pyright: ignore[reportAssignmentType]
     tiers = list(_tiers(tables, _SOLVE_SAMPLES / count if xp is np else None))
-    # For each level of each subtree: A⁻¹ times the right-hand sides of its eliminated samples, and their sources.
+    # For each level of each subtree: A⁻¹ times the right-hand sides of its eliminated samples, and their
+    # sources.
     partial: dict[tuple[int, int], tuple[Array, np.ndarray | slice]] = {}
 
     def upwards(subtree: _Subtree) -> Array:

@@ -139,9 +139,13 @@ class Preconditioned(Solver):
         def go_on(members: np.ndarray, inverse: Operator, most: int) -> None:
             spent = solved.steps[members]
             allowed = min(most, limit - spent.max())
-            again = self._host_gmres(operator, inverse, b[members], solved.unknown[members], allowed, progress)
+            again = self._host_gmres(
+                operator, inverse, b[members], solved.unknown[members], allowed, progress
+            )
             # Where it was only this round's steps that ran out, there are other ways to try.
-            status = np.where((again.status == Status.max_steps) & (allowed == most), Status.stalled, again.status)
+            status = np.where(
+                (again.status == Status.max_steps) & (allowed == most), Status.stalled, again.status
+            )
             for result, better in zip(
                 results, (again.unknown, status, again.residual, again.steps + spent), strict=True
             ):

@@ -111,7 +111,7 @@ def stretched_laplacian(
 ) -> Array:
     """The matrix of (d/s·dx)²/κ² on a `PML` axis, made symmetric by scaling the field with √s."""
     assert isinstance(axis.basis, Standing)
-    step, (s, s_between) = kappa * axis.spacing, stretch
-    derivative = table(axis.basis.matrix(laplacian) @ axis.basis.matrix().T, kappa.dtype)
-    scale = 1 / (step * jnp.sqrt(s))
+    xp, step, (s, s_between) = namespace(kappa, stretch), kappa * axis.spacing, stretch
+    derivative = table(axis.basis.matrix(laplacian) @ axis.basis.matrix().T, kappa.dtype, xp)
+    scale = 1 / (step * xp.sqrt(s))
     return -scale[:, None] * apply_matrix(derivative.T, derivative / s_between[:, None], 0) * scale

@@ -14,6 +14,7 @@ from jax_oft.recordings.editing.traces import edited, placed
 from jax_oft.recordings.geometry import (
     antennas_of,
     around_ring,
+    covers,
     has_point_sources,
     heard_by,
     highest_wavenumber,
@@ -30,6 +31,7 @@ from jax_oft.recordings.measurements import (
     transformed,
 )
 from jax_oft.recordings.request import Request
+from jax_oft.recordings.starts.arrivals import Timing
 from jax_oft.recordings.traces import Traces, ladder
 from jax_oft.space.grid import edge_values
 from jax_oft.space.media import LIGHT_SPEED
@@ -43,8 +45,11 @@ class Recording:
     """Data that are ready to be planned for."""
 
     experiment: Experiment
-    # Whether they were recorded in time.
-    timed: bool = False
+    # If they were recorded in time: the traces, and if those have clear onsets, what these show.
+    traces: Traces | None = None
+    timing: Timing | None = None
+    # The data between the lowest two of those frequencies and between the highest two, to judge a fit by.
+    spare: Experiment | None = None
     unknown_amplitudes: bool = False
     # For an object in a uniform background: the data less the incident field.
     scattered: Experiment | None = None
@@ -59,6 +64,10 @@ class Recording:
     # For echoes from one array: where they can come from.
     region: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+
+    @property
+    def timed(self) -> bool:
+        return self.traces is not None
 
 
 def _index_at(antennas: np.ndarray, request: Request) -> float:
@@ -102,15 +111,48 @@ def _within_band(experiment: Experiment, request: Request) -> Experiment:
 
 def _in_layers(antennas: np.ndarray, request: Request) -> bool:
     """Whether the start reaches the antennas, and is no object in the uniform background."""
-    if request.start is None or request.extent is None:
+    if request.start is None or not covers(request.extent, antennas):
         return False
-    covered = ((antennas >= request.extent[:, 0]) & (antennas <= request.extent[:, 1])).all()
-    return bool(covered and not np.allclose(edge_values(request.start), request.background or 0, rtol=1e-3))
+    return not np.allclose(edge_values(request.start), request.background or 0, rtol=1e-3, atol=0)
+
+
+def with_edited_traces(measured: Measurements, request: Request) -> Measurements:
+    if not isinstance(measured, TimeRecords):
+        return measured
+    traces = edited(placed(measured.traces, request.extent))
+    lowest = (
+        np.asarray(measured.experiment.kappa[:1]) * (speed := measured.speed or LIGHT_SPEED) / (2 * np.pi)
+    )
+    return dataclasses.replace(measured, traces=traces, experiment=transformed(traces, lowest, speed))
+
+
+def _between(traces: Traces, experiment: Experiment, request: Request) -> Experiment | None:
+    kappa, speed = np.unique(np.asarray(experiment.kappa)), request.speed or LIGHT_SPEED
+    if len(kappa) < 2:
+        return None
+    middles = np.sqrt(kappa[1:] * kappa[:-1])
+    spare = transformed(traces, np.unique(middles[[0, -1]]) * speed / (2 * np.pi), speed)
+    data = np.conj(np.asarray(spare.data)) if request.conjugate else spare.data
+    return with_data(spare, data, np.asarray(experiment.weights).min(0))
+
+
+def count_of_traces(recording: Recording, fitted: Experiment) -> tuple[str, ...]:
+    """A line for the plan, which accounts for every trace."""
+    if recording.traces is None:
+        return ()
+    kept, used = (np.count_nonzero(np.asarray(x.weights).any(0)) for x in (recording.experiment, fitted))
+    counts = dict(recording.traces.left_out) | {
+        "ending before the direct wave has passed": len(np.unique(recording.traces.pairs, axis=0)) - kept,
+        "too near their source for the grid": kept - used,
+    }
+    reasons = ", ".join(f"{count} {reason}" for reason, count in counts.items() if count)
+    total = used + sum(counts.values())
+    return (f"Traces: {used} of {total} are used" + (f". Left out: {reasons}" if reasons else ""),)
 
 
 def _spectra(measured: TimeRecords, request: Request) -> Experiment:
     """At the user's frequencies, or else from the band's low end up to what a grid can afford."""
-    traces, speed = edited(placed(measured.traces, request.extent)), request.speed or LIGHT_SPEED
+    traces, speed = measured.traces, request.speed or LIGHT_SPEED
     antennas = np.vstack([traces.sources, traces.receivers])
     if measured.frequencies is not None:
         experiment = _within_band(transformed(traces, measured.frequencies, speed), request)
@@ -205,7 +247,7 @@ def _echoes(traces: Traces, request: Request) -> Recording:
     low, high = request.band or traces.band()
     experiment = transformed(traces, np.linspace(low, high, math.ceil((high - low) * period) + 1), speed)
     return Recording(
-        experiment=experiment, timed=True, convention_known=False, unknown_amplitudes=True, region=region
+        experiment=experiment, traces=traces, convention_known=False, unknown_amplitudes=True, region=region
     )
 
 
@@ -217,7 +259,7 @@ def condition(measured: Measurements, request: Request) -> Recording:
         and request.start is None
         and is_one_array(antennas_of(measured.experiment))
     ):
-        return _echoes(edited(measured.traces), request)
+        return _echoes(measured.traces, request)
     experiment = _spectra(measured, request) if timed else _within_band(measured.experiment, request)
     if experiment.detector is None:
         whole = experiment.data.shape == measured.experiment.data.shape
@@ -226,7 +268,8 @@ def condition(measured: Measurements, request: Request) -> Recording:
         experiment = with_data(experiment, np.conj(np.asarray(experiment.data)))
     recording = Recording(
         experiment=experiment,
-        timed=timed,
+        traces=measured.traces if timed else None,
+        spare=_between(measured.traces, experiment, request) if timed else None,
         unknown_amplitudes=request.unknown_amplitudes,
         # The formats that give a polarisation, or lack one, also fix the time convention.
         convention_known=timed or request.conjugate is not None or measured.polarisation is not None,

@@ -124,10 +124,19 @@ def surrounds(antennas: np.ndarray) -> bool:
     return bool(gap < np.pi / 2 and np.abs(offsets).min() > 0.3 * np.abs(offsets).max())
 
 
-def is_one_array(antennas: np.ndarray) -> bool:
-    """Whether they lie on one line in 2D, or one plane in 3D, within a hundredth of their width."""
+def is_one_array(antennas: np.ndarray, share: float = 0.01) -> bool:
+    """Whether they lie on one line in 2D, or one plane in 3D, within this share of their width."""
     spreads = np.linalg.svd(antennas - antennas.mean(0), compute_uv=False)
-    return antennas.shape[1] > 1 and bool(spreads[-1] <= 0.01 * spreads[0])
+    return antennas.shape[1] > 1 and bool(spreads[-1] <= share * spreads[0])
+
+
+def on_surface(antennas: np.ndarray) -> bool:
+    """Whether they lie roughly on one line or plane, so that no wave passes through the medium to reach them."""
+    return is_one_array(antennas, 0.1)
+
+
+def covers(extent: np.ndarray | None, antennas: np.ndarray) -> bool:
+    return extent is not None and bool(((antennas >= extent[:, 0]) & (antennas <= extent[:, 1])).all())
 
 
 def heard_by(antennas: np.ndarray, nearest: float, farthest: float) -> np.ndarray:

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from jax_oft.inverse.checkpoint import rounded_bytes, source_arrays
 from jax_oft.recordings import legacy, stored_plan
 from jax_oft.recordings.measurements import Measurements, TimeRecords
+from jax_oft.recordings.options import is_given
 from jax_oft.recordings.plan import FitPlan, in_users_terms, task_of, with_notes
 from jax_oft.recordings.request import Request
 
@@ -42,7 +43,7 @@ def request_digest(measured: Measurements, options: Mapping[str, PyTree]) -> str
     named = dict(options) | {f"file {name}": value for name, value in scene.items()}
     digest = hashlib.sha256(b"".join(map(rounded_bytes, data)))
     for name, value in sorted(named.items()):
-        if value is not None and name != "steps" and (value is not False or name == "free_surface"):
+        if is_given(name, value) and name != "steps":
             digest.update(
                 name.encode() + (value.encode() if isinstance(value, str) else rounded_bytes(value))
             )
@@ -58,6 +59,8 @@ def _of_versions_1_and_2(
     stored: dict[str, np.ndarray], measured: Measurements, request: Request
 ) -> FitPlan | None:
     """They hold no plan, so those that their releases would have made are tried."""
+    if request.start is None and request.background is None:
+        return None
     for planner in (legacy.plan_of_0_2, legacy.plan_of_0_1):
         # Where that release refused the request, the checkpoint is not its work.
         with warnings.catch_warnings(), contextlib.suppress(ValueError):

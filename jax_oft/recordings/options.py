@@ -56,7 +56,10 @@ class FitOptions:
     unknown_amplitudes: bool = _option("Fit a factor for each source and frequency.", default=False)
     conjugate: bool = _option("The data use the time convention exp(+iωt).", default=False)
     background: float | None = _option("m around the object. By default the file's, or 1.", positive=True)
-    start: ArrayLike | None = _option("A starting medium, whose samples span the extent.")
+    start: ArrayLike | None = _option(
+        "A starting medium, whose samples span the extent. By default the background, or layers that the "
+        "data show."
+    )
     quantity: str | None = _option("What --start holds, by default m. The result has it too.")
     fixed_above: float | None = _option(
         "Hold the medium where the last coordinate is less than this.", form="DEPTH"
@@ -85,6 +88,19 @@ class FitOptions:
     smoothing: float | None = _option(
         "The weight against a rough change from the start. By default by trial."
     )
+    loss: str | None = _option(
+        "The loss in a survey or a ring: none, a constant Q, or a conductivity. By default by trial.",
+        "none",
+        "q",
+        "conductivity",
+    )
+    dispersion: bool | None = _option(
+        "Whether a constant Q has the dispersion that causality asks for. By default by trial."
+    )
+    clock: bool | None = _option(
+        "Whether the pulse sets out at the traces' time 0. By default only for radar, where the arrivals "
+        "agree."
+    )
 
     def by_name(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(FitOptions)}
@@ -101,9 +117,14 @@ class FitOptions:
         return values
 
 
+def is_given(name: str, value: object) -> bool:
+    """A switch that is off by default is not given while it is off."""
+    return value is not None and (value is not False or getattr(FitOptions, name, False) is None)
+
+
 def require_only(options: FitOptions, used: Collection[str], because: str) -> None:
     """Refuse any other option that was given."""
-    given = [name for name, value in options.by_name().items() if value is not None and value is not False]
+    given = [name for name, value in options.by_name().items() if is_given(name, value)]
     if unused := [flag_of(name) for name in given if name not in used]:
         raise ValueError(f"{because}, so leave out {', '.join(unused)}.")
 

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from jax_oft import files
 from jax_oft.inverse.loop import Optimiser, Reporter, run_fit
-from jax_oft.inverse.loss import sampled
+from jax_oft.inverse.loss import m_at, sampled
 from jax_oft.inverse.optimisers.descent import Descent
 from jax_oft.inverse.optimisers.migration import STRONGEST_ECHO, Migration
 from jax_oft.inverse.optimisers.views import ViewFit
@@ -45,9 +45,28 @@ class FitPlan(Plan):
         """m, or by default the start, in the user's `quantity`. Speeds leave out any loss."""
         m = np.asarray(sampled(self.start, self.grid).m if m is None else m)
         if self.quantity == "speed":
+            # With a conductivity the phase speed changes with the frequency, and that of a pulse's front does
+            # not.
+            m = m if self.loss.absorption is None else np.real(m)
             with np.errstate(divide="ignore"):
                 return self.speed / np.sqrt(m + 0j).real
         return np.sqrt(m) if self.quantity == "index" else m
+
+    def images(self, result: FitResult) -> dict[str, np.ndarray]:
+        """What the result file holds beside m: the speed or the index, and the attenuation if there is loss.
+
+        That is in dB per unit of length, at the middle of the range of frequencies.
+        """
+        images = {self.quantity: self.values(result.m)} if self.quantity in ("speed", "index") else {}
+        if np.imag(np.asarray(result.m)).any():
+            kappa = np.asarray(self.loss.experiment.kappa)
+            middle = (kappa.min() + kappa.max()) / 2
+            m = np.asarray(m_at(self.loss, sampled(result.medium, self.grid), middle))
+            images["attenuation"] = 20 / np.log(10) * float(middle) * np.sqrt(m + 0j).imag
+        return images
+
+    def _optimiser(self, *, brief: bool) -> Optimiser:
+        return ViewFit(task_of(self), brief=brief) if self.by_views else Descent(task_of(self))
 
     def __str__(self) -> str:
         task = task_of(self)
@@ -100,9 +119,11 @@ class FitPlan(Plan):
 class MigrationPlan(FitPlan):
     """Its result is an image of the echoes' strength, which stands in m as a faint object."""
 
-    def echoes(self, m: PyTree) -> np.ndarray:
-        """From 0 to 1."""
-        return (np.asarray(m) / self.start - 1) / STRONGEST_ECHO
+    def images(self, result: FitResult) -> dict[str, np.ndarray]:
+        return super().images(result) | {"echoes": (np.asarray(result.m) / self.start - 1) / STRONGEST_ECHO}
+
+    def _optimiser(self, *, brief: bool) -> Optimiser:
+        return Migration(task_of(self))
 
     def __str__(self) -> str:
         kappa = np.asarray(self.loss.experiment.kappa)
@@ -133,9 +154,7 @@ class Origin(NamedTuple):
 
 def optimiser_for(plan: FitPlan, *, brief: bool = False) -> Optimiser:
     """`brief` is for a trial."""
-    if isinstance(plan, MigrationPlan):
-        return Migration(task_of(plan))
-    return ViewFit(task_of(plan), brief=brief) if plan.by_views else Descent(task_of(plan))
+    return plan._optimiser(brief=brief)  # noqa: SLF001 (this module owns the class)
 
 
 def in_users_terms(plan: FitPlan, request: Request) -> FitPlan:

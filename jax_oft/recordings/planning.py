@@ -8,20 +8,27 @@ import numpy as np
 
 from jax_oft import files
 from jax_oft.recordings.choice import kind_of_recording
-from jax_oft.recordings.conditioning import condition
+from jax_oft.recordings.conditioning import condition, count_of_traces, with_edited_traces
 from jax_oft.recordings.measurements import Measurements
 from jax_oft.recordings.migration import plan_of_checkpoint, request_digest
 from jax_oft.recordings.options import FitOptions, with_options
 from jax_oft.recordings.plan import FitPlan, Origin, with_notes
 from jax_oft.recordings.request import Request, request_for
+from jax_oft.recordings.starts.choice import timing_in, with_start
 from jax_oft.recordings.trials import best_candidate
 
 
 def _planned(measured: Measurements, request: Request) -> FitPlan:
-    recording = condition(measured, request)
-    plan = with_notes(
-        best_candidate(kind_of_recording(recording, request), recording, request), *recording.notes
-    )
+    measured = with_edited_traces(measured, request)
+    timing = timing_in(measured, request)
+    request, notes = with_start(measured, request, timing)
+    recording = dataclasses.replace(condition(measured, request), timing=timing)
+    plan = best_candidate(kind_of_recording(recording, request), recording, request)
+    if request.loss not in (None, "none") and plan.loss.absorption is None:
+        raise ValueError(
+            "--loss is for surveys and rings. An object's loss is fitted unless you give --lossless."
+        )
+    plan = with_notes(plan, *notes, *recording.notes, *count_of_traces(recording, plan.loss.experiment))
     if plan.loss.unknown_amplitudes:
         plan = with_notes(plan, "Each source's amplitude and phase are fitted at each frequency")
     if request.polarisation is not None:

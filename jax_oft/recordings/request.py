@@ -33,6 +33,7 @@ class Request(FitOptions):
     quantity: str  # pyright: ignore[reportGeneralTypeIssues, reportIncompatibleVariableOverride]
     # Whether the extent is the user's, rather than a file's bound on where the object can be.
     own_extent: bool
+    own_background: bool
     start_in_speeds: bool
     # If the background differs by frequency.
     bath: Bath | None
@@ -117,16 +118,15 @@ def request_for(measured: Measurements, options: FitOptions) -> Request:
         order = np.argsort(kappa)
         bath = Bath(tuple(kappa[order].tolist()), tuple(FreeSpace(around[order] + 0j).background.tolist()))
         around = bath.m[0]
-        if options.lossless or checked["material"] == "conductor" or options.boundary:
+        if options.lossless or checked["loss"] or checked["material"] == "conductor" or options.boundary:
             raise ValueError(
-                "The background differs by frequency. Leave out --lossless, --material and --boundary, or "
-                "give one --background."
+                "The background differs by frequency. Leave out --lossless, --loss, --material and "
+                "--boundary, or give one --background."
             )
-    if around is None and options.start is None:
-        raise ValueError(
-            "The data come from a medium with no uniform background. Give a starting medium (--start), "
-            "or --background."
-        )
+    if options.lossless and checked["loss"] not in (None, "none"):
+        raise ValueError("--lossless means --loss none. Give only one of them.")
+    if options.dispersion is not None and checked["loss"] != "q":
+        raise ValueError("--dispersion and --no-dispersion go with --loss q. Give that too.")
     if options.free_surface is not None and options.boundary is not None:
         raise ValueError("--boundary says whether there is a free surface. Give only one of them.")
     if options.rotation is not None and (detector is None or detector.angles is None):
@@ -153,10 +153,13 @@ def request_for(measured: Measurements, options: FitOptions) -> Request:
         "conjugate": None if convention is None else convention == "engineering",
         "smoothing": options.smoothing and all_positive(options.smoothing, "--smoothing"),
         "quantity": shown,
+        "loss": "none" if options.lossless else checked["loss"],
+        "lossless": options.lossless or checked["loss"] == "none",
     }
     return Request(
         **checked | resolved,
         own_extent=options.extent is not None,
+        own_background=options.background is not None,
         start_in_speeds=options.start is not None and shown == "speed",
         bath=bath,
         speed=measured.speed,

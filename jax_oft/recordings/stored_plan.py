@@ -14,16 +14,20 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jax_oft.arrays.constants import to_device
+from jax_oft.inverse.absorption import Absorption
 from jax_oft.inverse.experiment import Experiment, rounding_of_receivers
 from jax_oft.inverse.images.detector import Detector
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.misfit import Intensities
 from jax_oft.inverse.parameters import Bath, Conductor, Immersed
 from jax_oft.inverse.penalties import Smoothness, Tikhonov, TotalVariation
+from jax_oft.inverse.verdict.checks import WithinBounds
 from jax_oft.methods.direct import Direct
 from jax_oft.methods.one_way import OneWay
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.recordings.priors import NoisePrior
+from jax_oft.recordings.starts.arrivals import Clock, Layers, Timing
+from jax_oft.recordings.starts.picking import Arrivals
 from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic
 from jax_oft.space.grid import Grid
 from jax_oft.space.sources import Emitters, PerFrequency, Source, surfaces_of
@@ -32,7 +36,8 @@ _CLASSES = {
     kind.__name__: kind
     for kind in (
         *(Loss, Experiment, Detector, Source, Emitters, Grid, Resolvent, Direct, OneWay),
-        *(Conductor, Immersed, Bath, PerFrequency, Intensities),
+        *(Conductor, Immersed, Bath, PerFrequency, Intensities, Absorption),
+        *(Clock, Timing, Arrivals, Layers, WithinBounds),
         *(TotalVariation, Smoothness, Tikhonov, NoisePrior),
         *(FreeSpace, PML, Absorbing, Dirichlet, Neumann, Periodic),
     )

@@ -33,6 +33,8 @@ class Traces:
     depths_in_doubt: bool = False
     # Whether they lack the direct wave.
     scattered: bool = False
+    # How many others there were, for each reason to leave them out.
+    left_out: tuple[tuple[str, int], ...] = ()
 
     @classmethod
     def gather(
@@ -58,11 +60,16 @@ class Traces:
         pairs = np.c_[s.ravel(), r.ravel()]
         if repeats := len(pairs) - len(np.unique(pairs, axis=0)):
             warnings.warn(f"{repeats} traces repeat a source and receiver, and are averaged.", stacklevel=2)
-        return cls(samples, step, delays, sources, receivers, pairs)
+        left_out = ("dead", np.count_nonzero(~alive)), ("averaged with another", repeats)
+        return cls(samples, step, delays, sources, receivers, pairs, left_out=left_out)
 
     @property
     def duration(self) -> float:
         return self.step * self.samples.shape[1]
+
+    @property
+    def offsets(self) -> np.ndarray:
+        return np.linalg.norm(self.sources[self.pairs[:, 0]] - self.receivers[self.pairs[:, 1]], axis=1)
 
     def select(self, rows: np.ndarray) -> "Traces":
         return dataclasses.replace(
@@ -90,7 +97,7 @@ class Traces:
     def cut_short(self, speed: float) -> np.ndarray:
         """For each source and receiver, whether the taper begins within two periods of the direct arrival."""
         late, (s, r) = np.zeros((len(self.sources), len(self.receivers)), bool), self.pairs.T
-        arrival = np.linalg.norm(self.sources[s] - self.receivers[r], axis=1) / speed
+        arrival = self.offsets / speed
         late[s, r] = arrival + 4 / sum(self.band()) > self.delays + self.duration * (1 - _TAPER)
         return late
 

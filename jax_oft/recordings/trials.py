@@ -17,7 +17,7 @@ from jax_oft.inverse.experiment import receivers_of
 from jax_oft.inverse.loop import positions
 from jax_oft.inverse.loss import Loss, sampled
 from jax_oft.inverse.objective import FailedSolve
-from jax_oft.inverse.optimisers.descent import work_of
+from jax_oft.inverse.optimisers.descent import shares_program, work_of
 from jax_oft.inverse.parameters import on_grid
 from jax_oft.inverse.verdict.checks import Unsuited
 from jax_oft.inverse.verdict.validation import SIGNIFICANT, Score, hold_out, noise_misfit, score
@@ -52,7 +52,7 @@ class Trial:
     # With the trial's own stages and steps.
     plan: FitPlan
     start_misfit: float
-    # Each stage's loss, with what the trial's medium predicts.
+    # The loss at each spare frequency, or else of each stage, with what the trial's medium predicts.
     predictions: list[tuple[Loss, np.ndarray]]
 
     @classmethod
@@ -70,10 +70,18 @@ class Trial:
         ]
         most, work = len(plan.stages) if isinstance(plan.stages[0], Loss) else 2, work_of(first)
         stages = [plan.stages[0], *alike][: min(max(int(_WORK / (work * _MOST_STEPS)), 1), most)]
+        is_single = len(stages) == len(first.experiment.kappa) == 1 or plan.by_views
         steps = np.clip(
-            _WORK / work, 1 if plan.by_views else 2, _MOST_STEPS if len(stages) == 1 else _MOST_STEPS // 2
+            _WORK / work, 1 if plan.by_views else 2, _MOST_STEPS if is_single else _MOST_STEPS // 2
         )
-        plan = dataclasses.replace(plan, stages=stages, steps=min(plan.steps, int(steps)))
+        # A short fit cannot predict more than an octave above its own frequencies.
+        reach = 2 * max(np.max(np.asarray(task.loss_of(stage).experiment.kappa)) for stage in stages)
+        spare = [
+            stage
+            for stage, loss in zip(plan.spare, map(task.loss_of, plan.spare), strict=True)
+            if shares_program(loss, first) and np.max(np.asarray(loss.experiment.kappa)) < reach
+        ]
+        plan = dataclasses.replace(plan, stages=stages, steps=min(plan.steps, int(steps)), spare=spare)
         optimiser = optimiser_for(plan, brief=True)
         end = collections.deque(positions(optimiser, Position(task.parameters)), maxlen=1).pop()
         return cls(plan, end.history[0].misfit, optimiser.predictions(end))

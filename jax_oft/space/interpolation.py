@@ -76,20 +76,20 @@ def sample_factors(domain: Domain, field: LowRank, points: Float[Array, "p 2"]) 
     return jnp.sum(rows[0] * rows[1], axis=-1)
 
 
-def _columns(axis: Axis, x: Float[Array, " count"], dtype: np.dtype) -> Float[Array, "samples count"]:
+def columns(axis: Axis, x: Float[Array, " count"], dtype: np.dtype) -> Float[Array, "samples count"]:
     """For each point, its interpolation weights on the whole axis."""
     index, weights = stencil(axis, x, dtype)
     xp, place = namespace(x), (index, np.arange(len(x))[:, None])
-    columns = xp.zeros((axis.total, len(x)), weights.dtype)
+    blank = xp.zeros((axis.total, len(x)), weights.dtype)
     if xp is jnp:
-        return columns.at[place].add(weights, wrap_negative_indices=False)
-    np.add.at(columns, place, weights)
-    return columns
+        return blank.at[place].add(weights, wrap_negative_indices=False)
+    np.add.at(blank, place, weights)
+    return blank
 
 
 def delta_factors(domain: Domain, positions: Float[Array, "e d"], amplitudes: Array) -> list[Array]:
     """One factor per axis of Σ amplitude·δ(x - position), with a column for each position."""
-    factors = [_columns(axis, positions[:, a], amplitudes.dtype) for a, axis in enumerate(domain.axes)]
+    factors = [columns(axis, positions[:, a], amplitudes.dtype) for a, axis in enumerate(domain.axes)]
     factors[0] = factors[0] * (amplitudes / math.prod(axis.spacing for axis in domain.axes))
     return factors
 
@@ -97,7 +97,7 @@ def delta_factors(domain: Domain, positions: Float[Array, "e d"], amplitudes: Ar
 def resample(domain: Domain, x: Array, grid: Grid) -> Array:
     """From the whole domain to the samples of another grid. Leading axes are a batch."""
     for a, (axis, positions) in enumerate(zip(domain.axes, axes_of(grid, np), strict=True)):
-        matrix = table(np.asarray(_columns(axis, positions, x.dtype)).T, real_dtype(x.dtype))
+        matrix = table(np.asarray(columns(axis, positions, x.dtype)).T, real_dtype(x.dtype))
         x = apply_matrix(matrix, x, x.ndim - grid.ndim + a)
     return x
 

@@ -15,6 +15,8 @@ from jax_oft.arrays.constants import is_traced, namespace
 from jax_oft.arrays.products import outer_product
 
 LIGHT_SPEED = 299_792_458.0
+# Any faster wave is electromagnetic.
+FASTEST_SOUND = LIGHT_SPEED / 100
 # The sizes of what a unit of attenuation is made of.
 _NEPERS = {"db": math.log(10) / 20, "np": 1.0, "neper": 1.0, "nepers": 1.0}
 _METRES = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3}

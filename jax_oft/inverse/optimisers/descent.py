@@ -28,7 +28,7 @@ from jax_oft.inverse.parameters import (
 )
 from jax_oft.inverse.task import Stage, Task
 from jax_oft.inverse.verdict.checks import check_first_prediction
-from jax_oft.inverse.verdict.validation import Evidence, for_training, noise_misfit, score
+from jax_oft.inverse.verdict.validation import Evidence, Score, for_training, noise_misfit, score
 from jax_oft.lowrank.matrix import LowRank
 
 # The contrast in m of the object that a fit starts from, where it cannot start from none.
@@ -161,26 +161,27 @@ class Descent(Optimiser):
         self._end = position.point
         return position._replace(point=None, state=None, scales=None)
 
-    def _predict(self, x: np.ndarray, frequencies: list[int]) -> Point:
-        objective = self._objective(frequencies)
-        # A needless adjoint costs less than a new program, so the last stage's serves if its shapes fit.
-        shapes = {(o.loss.grid, o.loss.experiment.data.shape[1:]) for o in (objective, self._objectives[-1])}
-        return objective.at(x, objective.cold()) if len(shapes) == 1 else objective.predict(x)
+    def _predict(self, x: np.ndarray, stage: Stage) -> Point:
+        objective = self._objective(stage)
+        # A needless adjoint costs less than a new program, so a stage's serves if its shapes fit.
+        is_compiled = any(shares_program(objective.loss, other.loss) for other in self._objectives)
+        return objective.at(x, objective.cold()) if is_compiled else objective.predict(x)
 
-    def _evidence(self, prediction: np.ndarray) -> Evidence:
-        task, used = self.task, self.task.frequencies
-        loss, held_out = task.loss_of(used), task.held_out_of(used)
-        if held_out is None:
+    def _evidence(self, x: np.ndarray, prediction: np.ndarray) -> Evidence:
+        task, found = self.task, []
+        if task.held_out is None:
             return Evidence()
-        start = score(loss, held_out, np.asarray(self._predict(task.parameters, used).prediction))
-        fitted, m = score(loss, held_out, prediction[used]), sampled(task.medium, loss.grid).m
-        # A medium in low rank may be too large to form.
-        noise = (
-            math.nan
-            if isinstance(m, LowRank)
-            else noise_misfit(loss, held_out, np.asarray(m), prediction[used])
-        )
-        return Evidence(start.misfit, fitted.misfit, noise, fitted.gain_over(start))
+        for stage in task.plan.spare or [task.frequencies]:
+            loss, held_out = task.loss_of(stage), np.asarray(task.held_out_of(stage))
+            before = np.asarray(self._predict(task.parameters, stage).prediction)
+            after = np.asarray(self._predict(x, stage).prediction) if task.plan.spare else prediction[stage]
+            m = sampled(on_grid(loss.grid, task.medium, task.plan.loss.grid), loss.grid).m
+            # A medium in low rank may be too large to form.
+            noise = math.nan if isinstance(m, LowRank) else noise_misfit(loss, held_out, np.asarray(m), after)
+            found.append((score(loss, held_out, before).parts, score(loss, held_out, after).parts, noise))
+        start, fitted, noise = (np.mean(parts, 0) for parts in zip(*found, strict=True))
+        start, fitted = Score(start), Score(fitted)
+        return Evidence(start.misfit, fitted.misfit, float(noise), fitted.gain_over(start))
 
     def _recovery(self, x: np.ndarray) -> float:
         """By the stage of the lowest frequency, which holds the most of a smooth change."""
@@ -189,6 +190,8 @@ class Descent(Optimiser):
         if not is_pixels(start) or isinstance(start, LowRank | Conductor):
             return math.nan
         objective = min(self._objectives, key=lambda one: np.abs(np.asarray(one.loss.experiment.kappa)).max())
+        # One frequency alone cannot tell a change of speed from one of loss.
+        objective = objective if objective.loss.absorption is None else self._objectives[-1]
         before, m = (np.asarray(sampled(medium, grid).m) for medium in (start, unflatten(x, start)))
         if not (change := m - before).any():
             return math.nan
@@ -201,10 +204,17 @@ class Descent(Optimiser):
         if end is None or end.prediction is None or isinstance(last, Loss) or sorted(last) != everything:
             end, last = self._predict(position.x, everything), everything
         prediction = np.asarray(end.prediction)[np.argsort(np.asarray(last))]
-        return Ending(prediction, self._evidence(prediction), end.energy, self._recovery(position.x))
+        return Ending(
+            prediction, self._evidence(position.x, prediction), end.energy, self._recovery(position.x)
+        )
 
     def predictions(self, position: Position) -> list[tuple[Loss, np.ndarray]]:
         assert self._end is not None
+        if spare := self.task.plan.spare:
+            return [
+                (self.task.loss_of(one), np.asarray(self._predict(position.x, one).prediction))
+                for one in spare
+            ]
         points = [
             *(objective.at(position.x, objective.cold()) for objective in self._objectives[:-1]),
             self._end,
@@ -220,6 +230,11 @@ class Descent(Optimiser):
     @property
     def failures(self) -> list[str]:
         return [text for objective in self._objectives for text in objective.failures]
+
+
+def shares_program(loss: Loss, other: Loss) -> bool:
+    """An objective takes one frequency at a time."""
+    return loss.grid == other.grid and loss.experiment.data.shape[1:] == other.experiment.data.shape[1:]
 
 
 def work_of(loss: Loss) -> float:

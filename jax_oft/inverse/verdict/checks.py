@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
 
 from jax_oft.inverse.experiment import first_few, receivers_of
 from jax_oft.inverse.loss import Loss, misfit_of, problem_for, sampled
+from jax_oft.space.grid import Grid
 from jax_oft.status import AccuracyWarning
 
 _USUAL_CAUSES = (
@@ -19,6 +21,8 @@ WRONG_CONVENTION = (
     "The data match the starting model far better when conjugated, so they probably use the time convention "
     "exp(+iωt). Ours is exp(-iωt): conjugate them."
 )
+# A fit's grid has about this many samples to a wavelength.
+_POINTS = 5
 
 
 class Unsuited(ValueError):
@@ -26,6 +30,20 @@ class Unsuited(ValueError):
 
     In a trial it loses, where another error is a fault.
     """
+
+
+class WithinBounds(NamedTuple):
+    """Of bounds on Re m that only keep the solves safe. No medium that the data describe comes near them."""
+
+    lower: float
+    upper: float
+
+    def objection(self, m: np.ndarray, grid: Grid, speed: float | None) -> str | None:
+        """A patch of a wavelength counts, which is too wide for the grid's own error next to an antenna."""
+        count = np.count_nonzero((m.real <= self.lower * (1 + 1e-5)) | (m.real >= self.upper * (1 - 1e-5)))
+        if count < _POINTS**grid.ndim:
+            return None
+        return f"{count} of its pixels have run up against the bounds on m, {self.lower:.3g} and {self.upper:.3g}."
 
 
 def conjugate_fits_better(data: np.ndarray, prediction: np.ndarray, weights: np.ndarray) -> bool:

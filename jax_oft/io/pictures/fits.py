@@ -14,7 +14,7 @@ from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.misfit import Intensities
 from jax_oft.inverse.result import FitResult, edges_only, verdict_of
 from jax_oft.io.pictures.fields import arrangement, draw, draw_slices, titled
-from jax_oft.recordings.plan import FitPlan, MigrationPlan, task_of
+from jax_oft.recordings.plan import FitPlan, task_of
 from jax_oft.space.boundaries import FreeSpace
 
 # A pixel fades once the waves' energy there is below this share of the usual, and is palest at a tenth of it.
@@ -61,15 +61,16 @@ def _draw_data(panels: Sequence[Axes], loss: Loss, prediction: np.ndarray, frequ
 
 
 def _fitted_maps(plan: FitPlan, result: FitResult) -> dict[str, np.ndarray]:
-    if isinstance(plan, MigrationPlan):
-        return {"Strength of the echoes: edges only": plan.echoes(result.m)}
-    m, fitted = np.asarray(result.m), plan.values(result.m)
+    images, fitted = plan.images(result), plan.values(result.m)
+    if "echoes" in images:
+        return {"Strength of the echoes: edges only": images["echoes"]}
     maps = {
         f"Fitted {plan.quantity}" + (": edges only" if edges_only(result.recovery) else ""): np.real(fitted)
     }
-    if np.imag(m).any():
-        name, values = ("m", m) if plan.quantity == "speed" else (plan.quantity, fitted)
-        maps[f"Fitted Im {name}"] = np.imag(values)
+    if "attenuation" in images and plan.quantity == "speed":
+        maps["Fitted attenuation, dB per unit of length"] = images["attenuation"]
+    elif "attenuation" in images:
+        maps[f"Fitted Im {plan.quantity}"] = np.imag(fitted)
     return maps
 
 
@@ -88,7 +89,7 @@ def _draw_maps(top: SubFigure, plan: FitPlan, result: FitResult, maps: dict[str,
         for row, (label, values) in zip(top.subplots(len(maps), 3, squeeze=False), maps.items(), strict=True):
             draw_slices(row, grid, values, label, middle)
         return
-    if isinstance(plan, MigrationPlan):
+    if "echoes" in plan.images(result):
         [(label, values)] = maps.items()
         draw(top.subplots(), grid, values, label, y_down=True)
         return

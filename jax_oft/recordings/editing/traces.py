@@ -56,7 +56,12 @@ def _in_section(traces: Traces) -> Traces:
         )
     ends = (np.c_[x, own[:, 2]] for x, own in zip(line, (sources, receivers), strict=True))
     section = Traces.gather(traces.samples, traces.step, traces.delays, *ends)
-    return dataclasses.replace(section, depths_in_doubt=traces.depths_in_doubt, scattered=traces.scattered)
+    return dataclasses.replace(
+        section,
+        depths_in_doubt=traces.depths_in_doubt,
+        scattered=traces.scattered,
+        left_out=(traces.left_out[0], section.left_out[1]),
+    )
 
 
 def placed(traces: Traces, extent: np.ndarray | None) -> Traces:
@@ -95,11 +100,8 @@ def _detrended(traces: Traces) -> Traces:
 
 def _without_bursts(traces: Traces) -> Traces:
     energy, bursts = np.sum(traces.samples**2, 1), np.zeros(len(traces.samples), bool)
-    offsets = np.linalg.norm(
-        traces.sources[traces.pairs[:, 0]] - traces.receivers[traces.pairs[:, 1]], axis=1
-    )
     # Waves weaken with the offset, so each trace is compared with those of its shot at the nearest offsets.
-    order = np.lexsort((offsets, traces.pairs[:, 0]))
+    order = np.lexsort((traces.offsets, traces.pairs[:, 0]))
     for rows in np.split(order, np.flatnonzero(np.diff(traces.pairs[order, 0])) + 1):
         if len(rows) > 4 * _NEIGHBOURS:
             usual = scipy.ndimage.rank_filter(energy[rows], -3, 2 * _NEIGHBOURS + 1, mode="mirror")
@@ -108,7 +110,8 @@ def _without_bursts(traces: Traces) -> Traces:
         warnings.warn(
             f"{bursts.sum()} traces are far louder than their neighbours, and are left out.", stacklevel=2
         )
-    return traces.select(~bursts)
+    counts = (*traces.left_out, ("far louder than their neighbours", np.count_nonzero(bursts)))
+    return dataclasses.replace(traces.select(~bursts), left_out=counts)
 
 
 def edited(traces: Traces) -> Traces:

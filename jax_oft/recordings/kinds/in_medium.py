@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from jax_oft.arrays.dtypes import to_single
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.loss import Loss, Penalty
 from jax_oft.inverse.penalties import Tikhonov, TotalVariation
+from jax_oft.inverse.verdict.checks import WithinBounds
 from jax_oft.methods.direct import Direct
 from jax_oft.methods.resolvent import Resolvent
 from jax_oft.operators.problem import Helmholtz
@@ -22,6 +24,7 @@ from jax_oft.recordings.geometry import (
     chosen_frequencies,
     grid_over,
     highest_wavenumber,
+    on_surface,
     outside_ring,
     spanning,
     warn_of_unresolved,
@@ -29,9 +32,12 @@ from jax_oft.recordings.geometry import (
 from jax_oft.recordings.kinds.kind import TIME_CONVENTION, Question, oriented
 from jax_oft.recordings.plan import FitPlan
 from jax_oft.recordings.request import Request
+from jax_oft.recordings.starts.arrivals import Clock
+from jax_oft.recordings.starts.loss import absorption_of, shows_loss, with_uniform_loss
 from jax_oft.solvers.footprint import require_memory
 from jax_oft.space.boundaries import PML, Sides
 from jax_oft.space.grid import Grid
+from jax_oft.space.media import FASTEST_SOUND
 from jax_oft.space.regrid import regrid
 from jax_oft.space.sources import PointSource, Source
 
@@ -113,9 +119,9 @@ def _penalties(
 
 
 def _experiment(
-    recording: Recording, request: Request, grid: Grid, frequencies: list[int], shots: np.ndarray
+    recording: Recording, request: Request, grid: Grid, experiment: Experiment, shots: np.ndarray
 ) -> Experiment:
-    experiment = to_host(oriented(recording.experiment.select(frequencies), recording, request))
+    experiment = to_host(oriented(experiment, recording, request))
     assert isinstance(experiment.sources, Source)
     points = experiment.sources.points.reshape(experiment.data.shape[1:2])
     positions, compact = points.vectors[shots, 0], _is_compact(grid)
@@ -142,21 +148,26 @@ def _loss(
     grid: Grid,
     *,
     start: np.ndarray,
-    frequencies: list[int],
+    experiment: Experiment,
     shots: np.ndarray,
 ) -> Loss:
     """In 2D, the compact stencil's factors in single precision serve all sources at once."""
-    experiment, compact = _experiment(recording, request, grid, frequencies, shots), _is_compact(grid)
+    experiment, compact = _experiment(recording, request, grid, experiment, shots), _is_compact(grid)
+    kappa, timing = np.asarray(experiment.kappa), recording.timing
+    penalties = _penalties(request, start, space.grid, grid, kappa)
+    if timing is not None and timing.has_clock:
+        penalties.append(Clock.of(timing, grid, float(kappa.mean()), request.speed or 1.0, kappa.dtype))
     return Loss(
         experiment,
         grid,
         space.sides,
-        penalties=_penalties(request, start, space.grid, grid, np.asarray(experiment.kappa)),
+        penalties=penalties,
         unknown_amplitudes=recording.unknown_amplitudes,
         robust=request.robust,
         polarisation=request.polarisation or "tm",
         laplacian="compact" if compact else "spectral",
         method=Direct(1e-3) if compact else Resolvent(1e-4),
+        absorption=absorption_of(request, np.asarray(recording.experiment.kappa), kappa.dtype),
     )
 
 
@@ -166,7 +177,8 @@ def _start_on(grid: Grid, request: Request) -> np.ndarray:
         m = np.full(grid.shape, request.background)
     else:
         m = np.asarray(regrid(request.start, own, grid))
-    m = m if np.imag(m).any() and not request.lossless else np.real(m)
+    has_loss = np.imag(m).any() if request.loss is None else request.loss != "none"
+    m = m + 0j if has_loss else np.real(m)
     return to_single(m) if _is_compact(grid) else m
 
 
@@ -177,8 +189,24 @@ def _coarsest(space: Space, points: float, fewest: float) -> Grid:
     return grid if halvings < 1 else grid_over(space.box, max(grid.spacing) * 2**halvings, space.sides)
 
 
-def plan_in_medium(recording: Recording, request: Request, space: Space, *, ring: bool) -> FitPlan:
-    """One frequency after another, each on the coarsest grid that resolves it."""
+def _spare_stages(
+    recording: Recording, stages: list[Loss], loss_on: Callable[..., Loss], shots: np.ndarray
+) -> list[Loss]:
+    """Between the stages' frequencies, on the grid of the first or of the last, whose program they share."""
+    if recording.spare is None:
+        return []
+    kappa = np.concatenate([np.asarray(stage.experiment.kappa) for stage in stages])
+    within = [f for f, own in enumerate(np.asarray(recording.spare.kappa)) if kappa.min() < own < kappa.max()]
+    grids = [stage.grid for stage in stages for _ in stage.experiment.kappa]
+    lowest, highest = grids[int(kappa.argmin())], grids[int(kappa.argmax())]
+    return [
+        loss_on(highest if f else lowest, experiment=recording.spare.select([f]), shots=shots) for f in within
+    ]
+
+
+def _plan_from(
+    start: np.ndarray, recording: Recording, request: Request, space: Space, *, ring: bool
+) -> FitPlan:
     grid, kappa, index = space.grid, np.asarray(recording.experiment.kappa), request.greatest_index
     points = 2 * np.pi / (kappa * index * max(grid.spacing))
     usable = [int(f) for f in np.argsort(kappa) if points[f] >= _FEWEST_POINTS * (1 - 1e-9)]
@@ -186,47 +214,99 @@ def plan_in_medium(recording: Recording, request: Request, space: Space, *, ring
     order = usable
     if request.frequencies is not None:
         order = [usable[n] for n in chosen_frequencies(request.frequencies, len(usable))]
-    count = recording.experiment.data.shape[1]
+    count, select = recording.experiment.data.shape[1], recording.experiment.select
     require_memory(Helmholtz(grid, 0.0, 1.0), 4 * count, 8)
-
-    start, notes, fixed = _start_on(grid, request), [], None
+    antennas, notes, fixed = antennas_of(recording.experiment), [], None
     loss_on = functools.partial(_loss, recording, request, space, start=start)
+
     # The stages take turns among `stride` interleaved sets of sources, even ones first.
     stride = max(round(count / _SOURCES), 1)
     turns, repeats = np.r_[0:stride:2, 1:stride:2], max(_MOST_REPEATS - len(order), 0) if stride > 1 else 0
-    stages = []
+    stages, shots = [], np.arange(count // stride) * stride
     for number, f in enumerate(order + order[-1:] * repeats):
         coarse = _coarsest(space, points[f], SURVEY_POINTS if f == order[-1] else _FEWEST_POINTS)
-        shots = np.arange(count // stride) * stride + turns[number % stride]
-        stages.append(loss_on(coarse, frequencies=[f], shots=shots))
-    if len(order) > 1 and (request.smoothing or 0) >= _NOISY:
-        stages.append(loss_on(grid, frequencies=order, shots=np.arange(count // stride) * stride))
+        stages.append(loss_on(coarse, experiment=select([f]), shots=shots + turns[number % stride]))
+    spare = _spare_stages(recording, stages, loss_on, shots)
+    # One frequency alone cannot tell loss from scattering. Waves that pass through on time need no ladder.
+    has_law, timing = stages[0].absorption is not None, recording.timing
+    if len(order) > 1 and (has_law or (request.smoothing or 0) >= _NOISY):
+        stages.append(loss_on(grid, experiment=select(order), shots=shots))
+        if (
+            has_law
+            and timing
+            and not (ring or on_surface(antennas) or timing.objection(start, grid, request.speed))
+        ):
+            stages, spare = stages[-1:], _spare_stages(recording, stages[-1:], loss_on, shots)
+
     if ring:
         wavelength = 2 * np.pi / (kappa[usable[-1]] * index)
-        fixed = outside_ring(antennas_of(recording.experiment), grid, wavelength, request.extent)
+        fixed = outside_ring(antennas, grid, wavelength, request.extent)
         notes.append("Region: inside the ring of antennas")
     if stride > 1:
         notes.append(f"Each stage takes one source in {stride}")
-    if not np.iscomplexobj(start) and not request.lossless:
-        notes.append("The medium is taken as lossless, unless --start has loss")
+    if timing and timing.has_clock:
+        notes.append("The pulse sets out at time 0, which holds the mean travel time. --no-clock frees it")
     # The fastest part may double its m's inverse, and the slowest keeps three points per wavelength.
-    least, greatest = float(np.real(start).min()), np.real(start).max()
+    safe = (
+        float(np.real(start).min()) / 2,
+        float(max((points[usable[-1]] * index / 3) ** 2, np.real(start).max())),
+    )
     return FitPlan(
-        loss=loss_on(grid, frequencies=usable, shots=np.arange(count)),
+        loss=loss_on(grid, experiment=select(usable), shots=np.arange(count)),
         start=start,
         stages=stages,
         steps=request.steps or (_REPEATED_STEPS if repeats else _STEPS * max(3 - len(order), 1)),
-        bounds=request.bounds(least / 2, max((points[usable[-1]] * index / 3) ** 2, greatest)),
+        bounds=request.bounds(*safe),
         fixed=fixed,
         notes=tuple(notes),
         doubts=(_DOUBTS,),
-        illumination=not ring,
+        # Where loss dims the waves on their way across, the far side would get all of the steps.
+        illumination=not ring and (not has_law or on_surface(antennas)),
         tolerance=_TOLERANCE,
+        spare=spare,
+        checks=[WithinBounds(*safe), *filter(None, [timing])],
+    )
+
+
+def plan_in_medium(recording: Recording, request: Request, space: Space, *, ring: bool) -> FitPlan:
+    """One frequency after another, each on the coarsest grid that resolves it."""
+    plan = _plan_from(_start_on(space.grid, request), recording, request, space, ring=ring)
+    # A ring's loss is in its object, and a survey's everywhere.
+    if plan.loss.absorption is None or ring or np.imag(plan.start).any():
+        return plan
+    return _plan_from(with_uniform_loss(plan), recording, request, space, ring=ring)
+
+
+def _about_loss(recording: Recording, request: Request) -> list[Question]:
+    """A start with loss of its own keeps it at every frequency, unless an option gives a law."""
+    if np.any(np.imag(request.background if request.start is None else request.start)) and request.loss is None:
+        return []
+    laws = {"q": "a constant Q", "conductivity": "a conductivity"}
+    # The likelier law stands unless the other proves better.
+    if (request.speed or np.inf) / request.greatest_index > FASTEST_SOUND:
+        laws = dict(reversed(laws.items()))
+    loss = Question(
+        "loss",
+        "Loss",
+        {"none": "none"} | laws,
+        "--loss",
+        is_in_doubt=lambda plan: plan.loss.absorption is not None or shows_loss(plan),
+    )
+    dispersion = Question(
+        "dispersion",
+        "Dispersion",
+        {True: "that of a causal Q", False: "none"},
+        "--[no-]dispersion",
+        is_in_doubt=lambda plan: plan.loss.absorption is not None and not plan.loss.absorption.power,
+    )
+    return (
+        [loss, dispersion] if len(recording.experiment.kappa) > 1 and request.loss in (None, "q") else [loss]
     )
 
 
 def questions_in_medium(recording: Recording, request: Request) -> list[Question]:
+    """Those about loss come last, since a wrong answer to another passes for loss."""
     questions = [] if recording.convention_known else [TIME_CONVENTION]
     # Only a 2D fit can stand for 3D, and only unknown amplitudes can take up the change of scale.
     flat = recording.experiment.receivers.shape[1] == 2 and recording.unknown_amplitudes
-    return [*questions, _SPREADING] if flat else questions
+    return [*questions, *[_SPREADING] * flat, *_about_loss(recording, request)]

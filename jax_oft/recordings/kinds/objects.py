@@ -141,6 +141,13 @@ def _immersed(
     return start, (lower, upper)
 
 
+def _spare(stages: list[list[int]]) -> list[list[int]]:
+    """The lowest and the highest frequency that the stages skip. The indices rise with the frequency."""
+    used = set(stages[-1])
+    skipped = [f for f in range(min(used), max(used)) if f not in used]
+    return [[f] for f in sorted({*skipped[:1], *skipped[-1:]})]
+
+
 def _plan(recording: Recording, request: Request) -> FitPlan:
     """Pixels that are linear in m, or for metal a conductivity, which needs a hundred times their steps."""
     metal, experiment = request.material == "conductor", recording.experiment
@@ -211,6 +218,7 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
             ),
         ),
         tolerance=_METAL_TOLERANCE if metal else _DIELECTRIC_TOLERANCE,
+        spare=_spare(stages),
     )
 
 

@@ -20,13 +20,14 @@ from jax_oft.space.boundaries import Dirichlet, Sides, per_side
 from jax_oft.space.boundary_names import boundary_named
 
 # A free surface needs a program of its own. Its ghosts change every trace wholly, so an open top that
-# explains 98% of the data rules it out.
+# explains 98% of the data rules it out, and a slight gain is no sign of one.
 _FREE_SURFACE = Question(
     "free_surface",
     "The top",
     {False: "open", True: "a free surface"},
     "--[no-]free-surface",
     needless_below=0.02,
+    margin=0.8,
 )
 
 
@@ -62,7 +63,7 @@ def _questions(recording: Recording, request: Request) -> list[Question]:
     questions, antennas = questions_in_medium(recording, request), antennas_of(recording.experiment)
     # An antenna on a free surface would record nothing.
     submerged = antennas[:, -1].min() > survey_region(antennas, request)[-1, 0]
-    return [*questions, _FREE_SURFACE] if submerged and not request.boundary else questions
+    return [_FREE_SURFACE, *questions] if submerged and not request.boundary else questions
 
 
 KIND = Kind(suits=_suits, plan=_plan, questions=_questions, smooths=True)

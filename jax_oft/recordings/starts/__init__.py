@@ -1,0 +1,1 @@
+"""A starting medium from the data alone."""
