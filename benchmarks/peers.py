@@ -1,4 +1,4 @@
-"""Time to a given error, beside wavesim, j-Wave and MUMPS. Each peer is installed in its own environment."""
+"""Time to a given error, beside wavesim, j-Wave, MUMPS and ceviche, each in its own environment."""
 
 import argparse
 import json
@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from benchmarks import RESULTS
 from benchmarks.cases import CASES
-from benchmarks.measure import isolated
+from benchmarks.measure import isolated, relative
 from benchmarks.references import reference
 
 INSTALLS = {
@@ -27,6 +27,8 @@ INSTALLS = {
 }
 # The peers of `benchmarks.recordings`.
 IMAGING = {"deepwave": [["deepwave"]], "odtbrain": [["odtbrain==0.4.12"]]}
+# That of `benchmarks.bend`. It takes MKL's PARDISO if it finds `libmkl_rt.so`, and otherwise SciPy's LU.
+PHOTONICS = {"ceviche": [["ceviche_challenges"]]}
 # wavesim and MUMPS have no gradients. MUMPS would need 10⁸ unknowns in 3D. An iterative peer's time for 64
 # sources is 64 times that for one. The larger weak media only show how cost grows.
 LEFT_OUT = {
@@ -41,7 +43,7 @@ LONG = ("marmousi64", "weak3d")
 
 def interpreter(solver: str) -> Path | None:
     folder = Path(__file__).parent / ".peers" / solver
-    packages = (INSTALLS | IMAGING)[solver]
+    packages = (INSTALLS | IMAGING | PHOTONICS)[solver]
     python = folder / "bin" / "python" if packages else Path(sys.executable)
     if packages and not (folder / "installed").exists():
         for command in [[sys.executable, "-m", "venv", folder]] + [
@@ -154,12 +156,37 @@ def draw(results: dict) -> None:
     figure.savefig(RESULTS / "peers.png", dpi=90)
 
 
+def bend() -> None:
+    runs = {}
+    for solver in ("ours", "ceviche"):
+        if python := interpreter(solver):
+            done = subprocess.run(
+                [python, "-m", "benchmarks.bend", solver], stdout=subprocess.PIPE, check=True
+            )
+            runs[solver] = own = json.loads(done.stdout.splitlines()[-1])
+            print(
+                f"Bend, {solver} ({own['setting']}): a value and gradient take {own['warm']:.3g} s, and the "
+                f"first {own['first']:.3g} s. {own['evaluations']} more reach {own['best']:.4f}, in "
+                f"{own['total']:.3g} s in all"
+            )
+    if len(runs) == 2:
+        value, slope = (
+            relative(runs["ours"][key], np.array(runs["ceviche"][key])) for key in ("value", "slope")
+        )
+        print(f"Their values are {value:.2%} apart, and their gradients {slope:.2%}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--cases", nargs="+", choices=[*CASES, "bend"], default=[*CASES, "bend"])
     parser.add_argument("--solvers", nargs="+", choices=list(INSTALLS), default=list(INSTALLS))
     parser.add_argument("--cap", type=float, default=30, help="seconds for one call, tripled for long cases")
     arguments = parser.parse_args()
+    if "bend" in arguments.cases:
+        bend()
+        arguments.cases.remove("bend")
+    if not arguments.cases:
+        return
     pythons = {solver: python for solver in arguments.solvers if (python := interpreter(solver))}
     isolated(save_references, arguments.cases)
     table = [

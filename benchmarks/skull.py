@@ -150,7 +150,7 @@ def command() -> None:
         f"Benchmark 7 by the command: {time.perf_counter() - began:.0f} s, {usage.ru_maxrss / 2**20:.2f} GiB",
         flush=True,
     )
-    from jax_oft.space.media import of_voxels
+    from jax_oft.space.media.quantities import of_voxels
 
     with h5py.File(MASKS) as masks:
         samples, brain = cases.skull(masks["skull_mask"][()]), masks["brain_mask"][()] > 0

@@ -131,7 +131,7 @@ def ring(q: float = np.inf) -> Case:
 
 
 def arrays_and_disc(*depths: float) -> Case:
-    """A disc of 1,560 m/s and radius 6 mm, 16 mm under 12 sources, with 48 receivers at each of these depths."""
+    """A disc of 1,560 m/s and radius 6 mm, 16 mm under 12 sources, with 48 receivers at each depth."""
     sources, *lines = (
         np.c_[np.linspace(-0.024, 0.024, count), np.full(count, depth)]
         for count, depth in [(12, 0), *((48, depth) for depth in depths)]
@@ -145,7 +145,7 @@ def arrays_and_disc(*depths: float) -> Case:
     def error(plan: oft.FitPlan, speed: np.ndarray) -> float:
         return float(np.sqrt(np.mean((speed - 1560)[_radii(plan, center) < 0.005] ** 2)))
 
-    arrays = {"data": data, "sources": sources, "receivers": receivers, "frequency": hertz}
+    arrays = {"data": np.array(data), "sources": sources, "receivers": receivers, "frequency": hertz}
     return Case(arrays | {"speed": 1500, "scattered": 1}, {"extent": [[-0.01, 0.01], [0.006, 0.026]]}, error)
 
 
@@ -339,6 +339,10 @@ CASES: dict[str, tuple[Callable[[], Case], list[Spoil]]] = {
     "survey start 3% fast": (lambda: with_start(SURVEY(), lambda start: 1.03 * start), []),
     "survey start 25% fast": (lambda: with_start(SURVEY(), lambda start: 1.25 * start), []),
     "survey start uniform": (lambda: with_start(SURVEY(), lambda start: 0 * start + start.min()), []),
+    "survey start uniform, noise 0.03": (
+        lambda: with_start(SURVEY(), lambda start: 0 * start + start.min()),
+        [noise(0.03)],
+    ),
     "survey no start": (given(SURVEY, start=None), []),
     "survey no start, noise 0.1": (given(SURVEY, start=None), [noise(0.1)]),
     "survey simulated": (lambda: simulated_survey(np.inf), []),
@@ -355,6 +359,7 @@ CASES: dict[str, tuple[Callable[[], Case], list[Spoil]]] = {
     "crosshole clocks 4 ms": (CROSSHOLE, [clocks(0.004)]),
     "crosshole no start": (given(CROSSHOLE, start=None), []),
     "crosshole no start, noise 0.3": (given(CROSSHOLE, start=None), [noise(0.3)]),
+    "radar clean": (radar, []),
     "radar unmodelled": (
         given(radar, lossless=True, band=(70e6, 90e6), spreading="3d", smoothing=0.13, steps=60),
         [],
@@ -404,7 +409,8 @@ def run(name: str, **options: object) -> tuple[float, bool]:
     start, error = (case.error(plan, plan.values(m)) for m in (None, result.m))
     loss = ""
     if case.loss and "attenuation" in (images := plan.images(result)):
-        loss = f" Its mean loss is {images['attenuation'][case.loss[1](plan)].mean() / case.loss[0]:.2f} of the truth."
+        share = images["attenuation"][case.loss[1](plan)].mean() / case.loss[0]
+        loss = f" Its mean loss is {share:.2f} of the truth."
     chosen = [note.split(": ")[1].split(",")[0] for note in plan.notes if "sets it" in note]
     print(
         f"{name}: error {error:.3g} from {start:.3g}, "

@@ -20,8 +20,10 @@ from jax_oft.solvers.solution import Solution
 from jax_oft.solvers.solve import apply, solve
 from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic
 from jax_oft.space.grid import Grid
-from jax_oft.space.media import Medium, from_index, from_speed, mix
-from jax_oft.space.shapes import ball, box, disc, ellipse
+from jax_oft.space.media.mixing import Medium, mix
+from jax_oft.space.media.quantities import from_index, from_speed
+from jax_oft.space.media.shapes import ball, box, disc, ellipse
+from jax_oft.space.ports import Port
 from jax_oft.space.sources import PerFrequency, PlaneWave, PointSource
 from jax_oft.space.transducers import Bowl, Piston
 from jax_oft.status import AccuracyWarning, SolveError, Status
@@ -89,6 +91,7 @@ __all__ = [
     "Piston",
     "PlaneWave",
     "PointSource",
+    "Port",
     "Power",
     "Progress",
     "Quadrature",

@@ -39,6 +39,9 @@ class Status(enum.IntEnum):
     overflow = 13
     bad_density = 14
     not_forward = 15
+    no_incidence = 16
+    bad_phase = 17
+    no_mode = 18
 
     @property
     def message(self) -> str:
@@ -99,6 +102,18 @@ _MESSAGES = {
         "The residual of the one-way sweep is above rtol: the object reflects, or scatters at wide angles. "
         "Use Resolvent(), which is exact."
     ),
+    Status.no_incidence: (
+        "A plane wave cannot reach the layers. It must come from an open end of the last axis, through a "
+        "medium that carries waves, and not run along them. Change its direction, or that side's boundary."
+    ),
+    Status.bad_phase: (
+        "The wavenumber of Periodic is not finite, or is not that of the plane waves. Leave it out, and each "
+        "wave sets its own. Waves that fire together must be orders of one another."
+    ),
+    Status.no_mode: (
+        "The guide has no such mode within the port's width. Check that the port lies across the guide, "
+        "widen it so that it holds the mode's tails, or take a lower mode or a higher frequency."
+    ),
     Status.overflow: "The field overflowed the precision. Scale g down, or use 64-bit inputs.",
     Status.bad_density: (
         "The density must be finite, with a positive real part. Replace those values. Around a sharp object "
@@ -109,7 +124,7 @@ _MESSAGES = {
 
 def is_bad_input(status: Array | np.ndarray | Status) -> Array | np.ndarray | bool:
     listed = (status >= Status.nonfinite_medium.value) & (status <= Status.outside.value)
-    return listed | (status == Status.bad_density.value)
+    return listed | (status == Status.bad_density.value) | (status >= Status.no_incidence.value)
 
 
 class SolveError(RuntimeError):

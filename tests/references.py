@@ -258,3 +258,48 @@ def through_layers(offsets, depths, frequency, layers, diameter, curvature):
         )
     spectrum = k[0] / np.pi * measure * (rings @ areas) / (pressure + velocity * densities[0] / normal[0])
     return special.j0(np.outer(offsets, q)) * spectrum @ np.exp(1j * np.outer(normal[-1], depths - tops[-1]))
+
+
+def stack(thicknesses, m, kappa, along, density=None):
+    """r and t of layers between two half-spaces, by transfer matrices, at the first and the last interface.
+
+    The third result is the transmitted share of the power.
+    """
+    normal = np.sqrt(kappa**2 * np.asarray(m, complex) - along**2)
+    admittance = normal / (1 if density is None else np.asarray(density))
+    state = np.array([1, admittance[-1]])
+    for phase, y in reversed(list(zip(normal[1:-1] * thicknesses, admittance[1:-1], strict=True))):
+        state = (
+            np.array([[np.cos(phase), -1j * np.sin(phase) / y], [-1j * y * np.sin(phase), np.cos(phase)]])
+            @ state
+        )
+    down, up = (state[0] + state[1] / admittance[0]) / 2, (state[0] - state[1] / admittance[0]) / 2
+    return up / down, 1 / down, admittance[-1].real / admittance[0].real / abs(down) ** 2
+
+
+def coupled_waves(depth, width, sine, *, te, ridge=4.0, substrate=2.25, wavelength=0.8, count=60):
+    """The reflected and transmitted shares of orders -count … count, for ridges of period 1 lit from air.
+
+    In TE the field is the magnetic one, and the products follow Li's rules.
+    """
+    orders, eye = np.arange(-count, count + 1), np.eye(2 * count + 1)
+    along, cover = sine + wavelength * orders, width * np.sinc(width * (orders[:, None] - orders))
+    eps, inverse = eye + (ridge - 1) * cover, eye + (1 / ridge - 1) * cover
+    matrix = eps - np.diag(along**2)
+    if te:
+        matrix = np.linalg.solve(inverse, eye - along[:, None] * np.linalg.inv(eps) * along)
+    squares, modes = np.linalg.eig(matrix)
+    normal = np.sqrt(squares + 0j)
+    normal = np.where(normal.imag < -1e-9, -normal, normal)
+    slopes, across = (
+        (inverse if te else eye) @ modes * normal,
+        np.exp(2j * np.pi / wavelength * normal * depth),
+    )
+    above, below = np.sqrt(1 - along**2 + 0j), np.sqrt(substrate - along**2 + 0j) / (substrate if te else 1)
+    top, bottom = above[:, None] * modes, below[:, None] * modes
+    system = np.block(
+        [[top + slopes, (top - slopes) * across], [(bottom - slopes) * across, bottom + slopes]]
+    )
+    down, up = np.split(np.linalg.solve(system, np.r_[2 * above * (orders == 0), 0 * orders]), 2)
+    r, t = modes @ (down + across * up) - (orders == 0), modes @ (across * down + up)
+    return np.array([above.real * abs(r) ** 2, below.real * abs(t) ** 2]) / above[count].real

@@ -68,6 +68,23 @@ def eigen(matrix: Array) -> tuple[Array, Array, Array]:
     return values, vectors, jnp.linalg.inv(vectors)
 
 
+def solve_symmetric(matrix: Array, b: Array) -> Array:
+    """For one vector. It has derivatives of every order, and on a CPU nothing to compile."""
+
+    def on_cpu(matrix: np.ndarray, b: np.ndarray) -> np.ndarray:
+        try:
+            return np.linalg.solve(matrix.astype(complex), b)
+        except np.linalg.LinAlgError:
+            return b * np.nan
+
+    return lax.custom_linear_solve(
+        lambda x: jnp.sum(matrix * x, 1),
+        b,
+        lambda _, b: on_host(on_cpu, b, matrix, b, elsewhere=jnp.linalg.solve),
+        symmetric=True,
+    )
+
+
 def inverses(matrices: Array) -> Array:
     """Of a stack, in NumPy or in JAX. A singular matrix gives NaN or infinity."""
     if not matrices.size:

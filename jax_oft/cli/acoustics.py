@@ -13,7 +13,7 @@ from jax_oft.io.gridded import Gridded
 from jax_oft.io.materials import Materials, read_materials
 from jax_oft.solvers.focus import Focus, behind_obstacles, focus_of
 from jax_oft.solvers.planning import SolvePlan
-from jax_oft.space.media import AttenuationUnit
+from jax_oft.space.media.quantities import AttenuationUnit
 from jax_oft.space.sources import Source, surfaces_of
 from jax_oft.space.transducers import Bowl, Piston, beams_of
 

@@ -18,7 +18,7 @@ from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.objective import Point
 from jax_oft.inverse.verdict.validation import Evidence
 from jax_oft.space.boundaries import FreeSpace, per_side
-from jax_oft.space.sources import Source, surfaces_of, without_wrapper
+from jax_oft.space.sources import Source, feeds_of, groups_of, without_wrapper
 
 HISTORY = np.dtype([("stage", int), ("step", int), ("loss", float), ("misfit", float)])
 
@@ -69,7 +69,7 @@ def rounded_bytes(values: PyTree) -> bytes:
 def source_arrays(sources: PyTree) -> list[Array]:
     sources = without_wrapper(sources)
     if isinstance(sources, Source):
-        parts = sources.points, sources.waves, *(group.caps for group in surfaces_of(sources))
+        parts = sources.points, sources.waves, *(group.caps for group in groups_of(sources))
         return [x for part in parts for x in (part.vectors, part.amplitudes)]
     return jax.tree.leaves(eqx.filter(sources, eqx.is_inexact_array))
 
@@ -111,6 +111,8 @@ class Fingerprint(NamedTuple):
             boundary = " ".join(
                 f"{type(side).__name__}{getattr(side, 'cells', '')}" for pair in sides for side in pair
             )
+            boundary += "".join(f" {complex(x):.5g}" for k in jax.tree.leaves(sides) for x in np.ravel(k))
+        boundary += "".join(f" {feed.section}" for feed in feeds_of(without_wrapper(loss.experiment.sources)))
         kind = "pixels" if eqx.is_array(medium) else type(medium).__name__
         values = []
         if loss.penalties:

@@ -34,7 +34,8 @@ from jax_oft.solvers.solve import solve
 from jax_oft.space.bases import Laplacian
 from jax_oft.space.boundaries import Boundary, FreeSpace
 from jax_oft.space.grid import Grid
-from jax_oft.space.media import Medium, as_polarisation
+from jax_oft.space.media.mixing import Medium
+from jax_oft.space.media.quantities import as_polarisation
 from jax_oft.status import is_bad_input
 
 Penalty = Callable[[Array, Grid], Array]

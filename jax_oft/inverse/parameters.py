@@ -15,7 +15,7 @@ from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
 from jax_oft.inverse.loss import Loss, Samples, sampled
 from jax_oft.lowrank.matrix import LowRank, coarse
 from jax_oft.space.grid import Grid
-from jax_oft.space.media import Medium
+from jax_oft.space.media.mixing import Medium
 from jax_oft.space.regrid import regrid
 
 # A density stays above this share of its start.

@@ -22,7 +22,7 @@ from jax_oft.recordings.measurements import (
     transformed,
 )
 from jax_oft.recordings.traces import Traces, ladder
-from jax_oft.space.media import FASTEST_SOUND, LIGHT_SPEED
+from jax_oft.space.media.quantities import FASTEST_SOUND, LIGHT_SPEED
 from jax_oft.space.sources import PlaneWave, PointSource
 
 # The speed where m = 1, for traces that do not say: water's.

@@ -19,7 +19,7 @@ from jax_oft.io.records import pivot
 from jax_oft.io.text import Table, read_table
 from jax_oft.io.units import FREQUENCIES, WAVENUMBERS, length_factors, size_of
 from jax_oft.recordings.measurements import Measurements, TimeRecords
-from jax_oft.space.media import LIGHT_SPEED
+from jax_oft.space.media.quantities import LIGHT_SPEED
 from jax_oft.space.sources import PlaneWave, PointSource
 
 _WAVES = ("kappa", r"f|freq(uency)?", r"omega|angular_freq(uency)?")

@@ -142,8 +142,11 @@ def _merged(matrices: Array, merge: Merge) -> tuple[Level, Array]:
     return level, _added(rest, np.s_[:, high, high], second[:, face:, face:])
 
 
-def factorise(tables: Dissection, matrix: NinePoint, dtype: np.dtype) -> Levels:
-    """In the matrix's own precision, and then stored as `dtype`."""
+def factorise(tables: Dissection, matrix: NinePoint, dtype: np.dtype, twist: Array | float = 1.0) -> Levels:
+    """In the matrix's own precision, and then stored as `dtype`.
+
+    One period further along the axis that wraps, the unknown is `twist` times what it was.
+    """
     xp, inner = namespace(matrix), tables.inner
     couplings = xp.stack([matrix.center, matrix.along_y, matrix.along_x, matrix.across])
     shapes = level_shapes(tables, dtype)
@@ -170,8 +173,10 @@ def factorise(tables: Dissection, matrix: NinePoint, dtype: np.dtype) -> Levels:
     left: list[Array] = []
     for tier in _tiers(tables, _FACTOR_SAMPLES if xp is np else None):
         left = on_every_core(eliminate, tier)
-    # The two ends of a periodic axis are one line. A phase between them would enter here, and nowhere else.
-    seam = left[0][:, tables.seam[:, :, None, None], tables.seam].sum((1, 3))
+    # The two ends of a periodic axis are one line. Only this block feels the twist, and is not symmetric.
+    ends = left[0][:, tables.seam[:, :, None, None], tables.seam]
+    ends = ends[:, 0] + ends[:, 1] / twist
+    seam = ends[:, :, 0] + ends[:, :, 1] * twist
     store(-1, Level(lapack.inverses(seam), seam[..., :0]), _Subtree(range(0), 0, 1))
     return tuple(stored)
 
@@ -193,7 +198,11 @@ def _leaf_sources(tables: Dissection, b: Array, subtree: _Subtree) -> tuple[Arra
 
 
 def substitute(
-    tables: Dissection, levels: Levels, b: Complex[Array, "sources x y"], out: Array | None = None
+    tables: Dissection,
+    levels: Levels,
+    b: Complex[Array, "sources x y"],
+    out: Array | None = None,
+    twist: Array | float = 1.0,
 ) -> Array:
     """The solution for each source, in the precision of the factors. NumPy may write it into `out`."""
     xp, dtype, count = namespace(levels, b), levels[0].inverses.dtype, len(b)
@@ -249,8 +258,8 @@ def substitute(
     left: list[Array] = []
     for tier in tiers:
         left = on_every_core(upwards, tier)
-    on_seam = matmul(levels[-1].inverses, left[0][:, tables.seam].sum(1))
-    left = [xp.concatenate([on_seam, on_seam], 1).take(np.argsort(tables.seam.ravel()), 1)]
+    on_seam = matmul(levels[-1].inverses, left[0][:, tables.seam[0]] + left[0][:, tables.seam[1]] / twist)
+    left = [xp.concatenate([on_seam, on_seam * twist], 1).take(np.argsort(tables.seam.ravel()), 1)]
     x = (xp.empty(b.shape, dtype) if out is None else out).reshape(count, -1)
     for tier in reversed(tiers):
         left = on_every_core(downwards, tier)

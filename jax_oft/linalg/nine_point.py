@@ -27,10 +27,15 @@ class NinePoint(eqx.Module):
 
 
 class Taps(eqx.Module):
-    """The same matrix as a weight for each neighbour, which is the faster form to apply and differentiate."""
+    """The same matrix as a weight for each neighbour, which is the faster form to apply and differentiate.
+
+    With a `phase`, the next sample along the axis that wraps counts exp(i·phase) times, and the one before
+    the inverse of that. It is then not symmetric.
+    """
 
     weights: tuple[Array, ...]
     wraps: tuple[bool, bool] = eqx.field(static=True)
+    phase: Array | None = None
 
     @classmethod
     def between(
@@ -43,6 +48,7 @@ class Taps(eqx.Module):
 
     @property
     def matrix(self) -> NinePoint:
+        """Without the phase."""
         center, along_x, along_y, across = (
             self.weights[_OFFSETS.index((i, j))] for j in (0, 1) for i in (0, 1)
         )
@@ -51,10 +57,11 @@ class Taps(eqx.Module):
     def apply(self, v: Array) -> Array:
         if namespace(self, v) is np and not any(self.wraps):
             return self._apply_flat(v.ravel(), v.shape[1]).reshape(v.shape)
-        wide = _padded(v, self.wraps)
-        terms = (
-            weight * _shifted(wide, *offset) for weight, offset in zip(self.weights, _OFFSETS, strict=True)
-        )
+        wide, weights = _padded(v, self.wraps), self.weights
+        if self.phase is not None:
+            turns = [namespace(self).exp(1j * step * self.phase) for step in (0, 1, -1)]
+            weights = [x * turns[offset[self.wraps[1]]] for x, offset in zip(weights, _OFFSETS, strict=True)]
+        terms = (weight * _shifted(wide, *offset) for weight, offset in zip(weights, _OFFSETS, strict=True))
         return functools.reduce(operator.iadd, terms)
 
     def _apply_flat(self, v: Array, columns: int) -> Array:

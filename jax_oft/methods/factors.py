@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.dtypes import is_double, to_single
+from jax_oft.arrays.products import along
 from jax_oft.linalg.dissection import Dissection, dissect
 from jax_oft.linalg.elimination import Levels, factorise, level_shapes, substitute
 from jax_oft.linalg.krylov import Operator
@@ -76,10 +77,29 @@ class StencilFactors(Preconditioner):
             loss = _LOSS_IN_DOUBLE if on_host and not self.is_sturdy else _STURDY_LOSS
         matrix = jax.tree.map(lambda x: x.astype(widest), operator.taps.matrix)
         lossy = dataclasses.replace(matrix, center=matrix.center + 1j * loss * abs(operator.m))
-        return factorise(self.tables, lossy, dtype)
+        phase = operator.taps.phase
+        return factorise(self.tables, lossy, dtype, 1.0 if phase is None else self._wave(phase, widest)[1])
+
+    def _wave(self, phase: Array, dtype: np.dtype) -> tuple[Array, Array]:
+        """What turns a periodic part into its field, whose matrix has the phase at the seam alone.
+
+        And its value one period on.
+        """
+        xp, a = namespace(phase), int(self.domain.axes[1].wraps)
+        wave = xp.exp(1j * phase * xp.arange(self.domain.shape[a] + 1, dtype=float)).astype(dtype)
+        return along(wave[:-1], a, 2), wave[-1]
 
     def inverse(self, operator: Stencil, ready: Levels) -> Operator:
-        return lambda b, out=None: substitute(self.tables, ready, b, out).astype(b.dtype, copy=False)
+        if operator.taps.phase is None:
+            return lambda b, out=None: substitute(self.tables, ready, b, out).astype(b.dtype, copy=False)
+        wave, twist = self._wave(operator.taps.phase, self.dtype)
+
+        def inverse(b: Array, out: Array | None = None) -> Array:
+            x = substitute(self.tables, ready, b * wave, out, twist)
+            x /= wave
+            return x.astype(b.dtype, copy=False)
+
+        return inverse
 
 
 class SchemeFactors(StencilFactors):
@@ -94,10 +114,11 @@ class SchemeFactors(StencilFactors):
 
     def inverse(self, operator: BoundedOperator, ready: Levels) -> Operator:  # pyright: ignore[reportIncompatibleMethodOverride]
         scheme = scheme_for(self._rounded(operator))
+        of_stencil = super().inverse(scheme.stencil, ready)
 
         def inverse(g: Array) -> Array:
             rough = g.astype(self.dtype, copy=False)
-            w = substitute(self.tables, ready, scheme.right_hand_side(rough))
+            w = of_stencil(scheme.right_hand_side(rough))
             return scheme.field(w, rough).astype(g.dtype, copy=False)
 
         return inverse

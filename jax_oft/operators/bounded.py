@@ -1,5 +1,6 @@
 """The operator on a bounded domain, and the product basis in which its Laplacian is diagonal."""
 
+import dataclasses
 import functools
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from jax_oft.arrays.dtypes import epsilon, real_dtype
 from jax_oft.arrays.products import along, apply_matrix
 from jax_oft.linalg.operator import Transpose
 from jax_oft.lowrank.matrix import LowRank, frobenius
+from jax_oft.operators.bloch import Bloch, wrapped
 from jax_oft.operators.layers import stretch, stretched_laplacian, with_ramps
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.space.bases import Fourier, Laplacian, discrete_wavenumber
@@ -50,10 +52,13 @@ class BoundedOperator(eqx.Module):
     stretched: tuple[Array | None, ...]
     domain: Domain = eqx.field(static=True)
     laplacian: Laplacian = eqx.field(static=True)
+    # Those of `Bloch`, whose periodic part it acts on.
+    phases: dict[int, Array] = eqx.field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Helmholtz, m: PyTree, dtype: np.dtype) -> "BoundedOperator":
-        return cls.on(domain_for(problem), m, problem.kappa, problem.laplacian, dtype)
+        operator = cls.on(domain_for(problem), m, problem.kappa, problem.laplacian, dtype)
+        return dataclasses.replace(operator, phases=Bloch.of(problem, dtype).phases)
 
     @classmethod
     def on(
@@ -79,18 +84,12 @@ class BoundedOperator(eqx.Module):
 
     def eigenvalues(self) -> list[Array]:
         """Those of the unstretched Laplacian over κ², for each axis."""
-        return [
-            -(
-                (
-                    discrete_wavenumber(
-                        axis.basis.angles(self.kappa.dtype, namespace(self.kappa)), self.laplacian
-                    )
-                    / (self.kappa * axis.spacing)
-                )
-                ** 2
-            )
-            for axis in self.domain.axes
-        ]
+        values = []
+        for a, axis in enumerate(self.domain.axes):
+            angles = axis.basis.angles(self.kappa.dtype, namespace(self.kappa))
+            angles = wrapped(angles + self.phases[a]) if a in self.phases else angles
+            values.append(-((discrete_wavenumber(angles, self.laplacian) / (self.kappa * axis.spacing)) ** 2))
+        return values
 
     def transform(self, x: Field, inverse: bool = False) -> Field:
         """Into the basis, or back. PML axes are left as they are."""
@@ -143,7 +142,8 @@ class BoundedOperator(eqx.Module):
         return v
 
     def transpose(self) -> Transpose:
-        return Transpose(self)
+        opposite = {a: -phase for a, phase in self.phases.items()}
+        return Transpose(dataclasses.replace(self, phases=opposite) if opposite else self)
 
     def low_rank_residual(self, v: LowRank, g: LowRank) -> Array:
         laplacian = self.transform(as_low_rank_sum(self.eigenvalues()) * self.transform(v), inverse=True)

@@ -1,5 +1,8 @@
 """Set-ups that solve without fault and yet give a wrong field. Here m has a leading frequency axis."""
 
+import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,10 +12,19 @@ from jaxtyping import Array
 
 from jax_oft.arrays.arithmetic import as_complex, ratio, squared
 from jax_oft.arrays.constants import namespace
-from jax_oft.arrays.products import index_along, outer_sum
+from jax_oft.arrays.products import index_along
 from jax_oft.operators.layers import PML_STRETCH, pml_decay
 from jax_oft.space.bases import Laplacian, discrete_wavenumber
-from jax_oft.space.boundaries import Absorbing, FreeSpace, Sides, usual_index
+from jax_oft.space.boundaries import (
+    Absorbing,
+    FreeSpace,
+    Sides,
+    axes_without_phase,
+    bloch_wavenumbers,
+    is_open,
+    usual_index,
+    with_wavenumbers,
+)
 from jax_oft.space.domain import Domain, domain_of
 from jax_oft.space.grid import Grid, edge_values
 
@@ -27,10 +39,15 @@ _MOST_REFLECTION = 0.004
 _MOST_REFLECTION_3D = 0.02
 # The greatest sharp jump in the density for which the change of variable has been shown to be accurate.
 _GREATEST_JUMP = 5.0
+# An edge overshoots, so its logarithm can seem to jump by up to this multiple. A blur tells the two apart.
+_OVERSHOOT = 1.5
 # With this Im m·(κh)², a shape's edge reflects as a free surface in the same place would.
 _VANISHING = 30.0
 # A shorter axis has too few samples to tell ringing from a shape.
 _SHORTEST_LINE = 12
+
+# An edge that differs by this share of m is of another medium.
+_OTHER_MEDIUM = 0.02
 
 # In the order of `cautions`. Each may quote its figure.
 _TEXTS = (
@@ -44,15 +61,24 @@ _TEXTS = (
     "m differs from the FreeSpace background along every edge of the grid, so the whole grid scatters like "
     "a block. If the medium continues, set FreeSpace(background=...), or with from_speed give reference= "
     "the outer speed, or use PML().",
+    "m is not uniform along the edges of the grid, and FreeSpace cuts off what reaches them: a layer becomes "
+    "a block. Use PML(), which continues the edges and takes plane waves too. If the object does end there, "
+    "leave a margin around it.",
     "m rings like a band-limited shape, and at this contrast or in this lossy host the ringing itself "
     "scatters. "
     'Build the shape with edge="area".',
     "The density varies by {:.0%} along the edges of the grid, but FreeSpace has one density outside. "
     "Enlarge the grid, or use PML().",
-    "The density (in TE, m) jumps by over 5 times within three cells, so the field can be far off. Model a "
-    "gas, or any far lighter body, as a region where the field vanishes: give it the density around it and "
-    'm = {:.0f}j, on a shape with edge="area". Otherwise smooth the jump over more cells, or compare with a '
-    "grid twice as fine.",
+    "The density (in TE, m) jumps by over 5 times within a few cells, so the field can be far off. For a "
+    "dielectric or a solid, build the edge with mix(smooth=True), and compare with a grid twice as fine. "
+    "Model a gas, or any far lighter body, as a region where the field vanishes: give it the density "
+    "around it and "
+    'm = {:.0f}j, on a shape with edge="area".',
+)
+_UNEQUAL_SIDES = (
+    "The layers of a plane wave are those of the grid's first column, but another open side, or an end of "
+    "the last axis, has other ones. What differs is cut off at the edge. Keep the object clear of the "
+    "edges, and put the layers across the last axis."
 )
 
 
@@ -118,7 +144,18 @@ def _thin(grid: Grid, m: Array, kappa: Array, sides: Sides) -> Caution:
     return Caution(cycles < (_FEWEST_WAVELENGTHS_3D if grid.ndim == 3 else _FEWEST_WAVELENGTHS), cycles)
 
 
-def _reflection(domain: Domain, a: int, face: Array, kappa: Array, cells: int, laplacian: Laplacian) -> Array:
+def _orders(domain: Domain, b: int, kappa: Array, sides: Sides, laplacian: Laplacian) -> Array:
+    """For each frequency, the squared wavenumbers of the modes of a closed or periodic axis."""
+    xp, axis = namespace(kappa), domain.axes[b]
+    angles = xp.broadcast_to(axis.basis.angles(kappa.dtype, xp)[:4096], (len(kappa), min(axis.total, 4096)))
+    if (wavenumber := bloch_wavenumbers(sides).get(b)) is not None:
+        angles = (angles + wavenumber.real.reshape(-1, 1) * axis.spacing + np.pi) % (2 * np.pi) - np.pi
+    return (discrete_wavenumber(angles, "fd2" if laplacian == "fd2" else "spectral") / axis.spacing) ** 2
+
+
+def _reflection(
+    domain: Domain, a: int, face: Array, kappa: Array, cells: int, orders: Callable[[int], Array]
+) -> Array:
     """The most that one layer returns of a wave which the shape of the domain forces on it."""
     xp = namespace(face)
     axis, others = domain.axes[a], [other for b, other in enumerate(domain.axes) if b != a]
@@ -126,12 +163,10 @@ def _reflection(domain: Domain, a: int, face: Array, kappa: Array, cells: int, l
     mean = xp.mean(face, 1)
     k = _wavenumbers(mean, kappa)[:, None]
     if all(other.layer is None for other in others):
-        kind = "fd2" if laplacian == "fd2" else "spectral"
-        orders = [
-            discrete_wavenumber(other.basis.angles(kappa.dtype, xp)[:4096], kind) / other.spacing
-            for other in others
-        ]
-        normal = xp.sqrt(k**2 - outer_sum([order**2 for order in orders]).ravel())
+        squares = k**2
+        for b in (b for b in range(len(domain.axes)) if b != a):
+            squares = (squares[:, :, None] - orders(b)[:, None]).reshape(len(kappa), -1)
+        normal = xp.sqrt(squares)
         normal = as_complex(normal.real, xp.abs(normal.imag))
         known = xp.max(xp.abs(face - mean[:, None]), 1) <= 0.02 * xp.abs(mean)
     elif axis.layer is Absorbing:
@@ -153,11 +188,12 @@ def _grazing(grid: Grid, m: Array, kappa: Array, sides: Sides, laplacian: Laplac
     domain, worst = domain_of(grid, sides), xp.zeros((), kappa.dtype)
     if grid.ndim == 1:
         return _NONE
+    orders = functools.partial(_orders, domain, kappa=kappa, sides=sides, laplacian=laplacian)
     for a, axis in enumerate(domain.axes):
         for end, cells in zip((0, -1), axis.padding, strict=True):
             if cells:
                 face = index_along(m, a + 1, end)
-                worst = xp.maximum(worst, _reflection(domain, a, face, kappa, cells, laplacian))
+                worst = xp.maximum(worst, _reflection(domain, a, face, kappa, cells, orders))
     # In a guide every wave meets the layer at the same angle. With open sides, few are as flat as the worst.
     all_open = grid.ndim == 3 and all(axis.layer is not None for axis in domain.axes)
     return Caution(worst > (_MOST_REFLECTION_3D if all_open else _MOST_REFLECTION), xp.minimum(worst, 1))
@@ -185,6 +221,22 @@ def _wrong_background(grid: Grid, m: Array, kappa: Array, outside: Array) -> Cau
     least = min(abs(index_along(contrast, a, end)).mean() for a in range(m.ndim) for end in (0, -1))
     # m may be the background, rounded to single precision.
     return Caution(uniform | (least > max(0.5 * abs(contrast).max(), 1e-6 * abs(outside))))
+
+
+def _reaches_edge(m: np.ndarray, outside: np.ndarray, axis: int, end: int) -> bool:
+    """Whether something runs straight into that face, as a layer or a guide does, and a tail does not."""
+    inwards = np.moveaxis(m, axis, 0)[:: -1 if end else 1][:8]
+    pairs = (inwards[1:] + inwards[:-1]) / 2 - outside
+    offset, change = np.abs(pairs[0]), np.abs(pairs - pairs[0]).max(0)
+    is_apart = offset > _OTHER_MEDIUM * np.abs(outside)
+    return bool(
+        np.mean(is_apart & (change < offset / 20)) >= 0.25 or np.any(is_apart & (change < offset / 500))
+    )
+
+
+def _cut_off(m: Array, outside: Array) -> Caution:
+    faces = [(a, end) for a, size in enumerate(m.shape) if size >= _SHORTEST_LINE for end in (0, -1)]
+    return Caution(any(_reaches_edge(np.asarray(m), np.asarray(outside), *face) for face in faces))
 
 
 def _strong(contrast: Array, host: Array, step: Array) -> Array:
@@ -231,15 +283,22 @@ def _uneven_density(grid: Grid, density: Array | None) -> Caution:
 def _density_jump(grid: Grid, density: Array | None, kappa: Array) -> Caution:
     if density is None or not density.ndim:
         return _NONE
-    sizes, steepest = np.log(np.abs(density)), 0.0
-    for axis, count in enumerate(grid.shape, density.ndim - grid.ndim):
-        # Of a medium in slabs we see only every so many samples.
-        gap = min(max(3 * sizes.shape[axis] // count, 1), count - 1)
-        lines = np.moveaxis(sizes, axis, 0)
-        steepest = max(steepest, np.abs(lines[gap:] - lines[: len(lines) - gap]).max())
-    return Caution(
-        bool(steepest > np.log(_GREATEST_JUMP)), _VANISHING / (float(kappa.max()) * max(grid.spacing)) ** 2
-    )
+    # Imported here, since it would slow the package's import.
+    import scipy.ndimage
+
+    def steepest(sizes: np.ndarray, cells: int) -> float:
+        """Of a medium in slabs we see only every so many samples."""
+        jumps = [0.0]
+        for axis, count in enumerate(grid.shape, sizes.ndim - grid.ndim):
+            lines = np.moveaxis(sizes, axis, 0)
+            for gap in range(1, min(max(cells * len(lines) // count, 1), len(lines) - 1) + 1):
+                jumps.append(np.abs(lines[gap:] - lines[:-gap]).max())
+        return max(jumps) / np.log(_GREATEST_JUMP)
+
+    sizes = np.log(np.abs(density))
+    if 1 < (jump := steepest(sizes, 3)) < _OVERSHOOT:
+        jump = steepest(scipy.ndimage.gaussian_filter(sizes, 1.3, axes=range(-grid.ndim, 0)), 9)
+    return Caution(bool(jump > 1), _VANISHING / (float(kappa.max()) * max(grid.spacing)) ** 2)
 
 
 def _of_layers(
@@ -254,13 +313,14 @@ def cautions(setting: Setting) -> list[str]:
     grid, m, kappa, boundary, laplacian, density = setting
     highest = np.argmax(kappa)
     top, outside = m[highest if len(m) > 1 else 0], None
-    thin = grazing = background = uneven = _NONE
+    thin = grazing = background = cut_off = uneven = _NONE
     if isinstance(boundary, FreeSpace):
         outside, uneven = boundary.background.reshape(-1), _uneven_density(grid, density)
         # Where the background is the same for all, the highest frequency feels an offset most.
         judged = range(len(kappa)) if len(outside) > 1 else [highest]
         found = [_wrong_background(grid, m[f % len(m)], kappa[f], outside[f % len(outside)]) for f in judged]
         background = Caution(any(one.flag for one in found))
+        cut_off = _NONE if background.flag else _cut_off(top, outside[highest % len(outside)])
     else:
         thin, grazing = _of_layers(grid, m, kappa, boundary, laplacian)
     ringing = _ringing(grid, top, kappa[highest]) if top.shape == grid.shape else _NONE
@@ -269,11 +329,51 @@ def cautions(setting: Setting) -> list[str]:
         thin,
         grazing,
         background,
+        cut_off,
         ringing,
         uneven,
         _density_jump(grid, density, kappa),
     )
     return [text.format(one.figure) for text, one in zip(_TEXTS, found, strict=True) if one.flag]
+
+
+def _differs(a: np.ndarray, b: np.ndarray) -> bool:
+    """Beyond what ringing leaves."""
+    return bool((np.abs(a - b) > _OTHER_MEDIUM * np.maximum(np.abs(a), np.abs(b))).any())
+
+
+def _has_unequal_sides(x: np.ndarray, sides: Sides) -> bool:
+    """`x` has a leading axis. Faces are the means of their two outer samples, as in `_edges`."""
+
+    def face(x: np.ndarray, a: int, end: int) -> np.ndarray:
+        return np.moveaxis(x, a + 1, 0)[:: -1 if end else 1][:2].mean(0)[(slice(None),) * (a + 1) + (None,)]
+
+    last, column = len(sides) - 1, x
+    for a in range(last):
+        column = face(column, a, 0)
+    opened = [(a, end) for a, pair in enumerate(sides) for end in (0, -1) if is_open(pair[end])]
+    return any(_differs(face(x, a, end), face(column, a, end) if a == last else column) for a, end in opened)
+
+
+def cautions_of_plane_waves(setting: Setting, directions: np.ndarray) -> list[str]:
+    """Those of a plane wave on layers that its problem alone does not show."""
+    grid, m, kappa, sides, laplacian, density = setting
+    assert not isinstance(sides, FreeSpace)
+    media = [
+        np.asarray(x).reshape(-1, *grid.shape)
+        for x in (m, density)
+        if x is not None and x.size >= math.prod(grid.shape)
+    ]
+    texts, unset = (
+        [_UNEQUAL_SIDES] * any(_has_unequal_sides(x, sides) for x in media),
+        axes_without_phase(sides),
+    )
+    column, worst = m[(slice(None), *[0] * (grid.ndim - 1))], _NONE
+    for direction in directions.reshape(-1, grid.ndim) if unset else ():
+        k = _wavenumbers(column[:, 0 if direction[-1] > 0 else -1], kappa)
+        own = with_wavenumbers(sides, {a: k * direction[a] for a in unset})
+        worst = max(worst, _grazing(grid, m, kappa, own, laplacian), key=lambda one: one.figure)
+    return texts + [_TEXTS[2].format(worst.figure)] * bool(worst.flag)
 
 
 def may_need_caution(setting: Setting) -> Array:
@@ -305,8 +405,10 @@ def may_need_caution(setting: Setting) -> Array:
 
     def is_offset(m: Array, outside: Array) -> Array:
         contrast = m - outside
-        offset, edges = jnp.abs(jnp.mean(_edges(contrast))), jnp.mean(jnp.abs(edge_values(contrast)))
-        return _matters(offset, highest, width, outside) | (edges > jnp.max(jnp.abs(contrast)) / 2)
+        pairs, edges = _edges(contrast), jnp.mean(jnp.abs(edge_values(contrast)))
+        is_apart = jnp.max(squared(pairs)) > _OTHER_MEDIUM**2 * squared(outside)
+        is_block = edges > jnp.max(jnp.abs(contrast)) / 2
+        return _matters(jnp.abs(jnp.mean(pairs)), highest, width, outside) | is_block | is_apart
 
     if outside.size > 1:
         suspect |= jax.vmap(is_offset)(jnp.broadcast_to(m, (outside.size, *m.shape[1:])), outside).any()

@@ -3,6 +3,7 @@
 import functools
 import operator
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -19,7 +20,7 @@ from jax_oft.arrays.constants import is_traced, namespace, to_host, under_jit
 from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.products import index_along
 from jax_oft.lowrank.matrix import LowRank, coarse
-from jax_oft.operators.cautions import Setting, cautions, may_need_caution
+from jax_oft.operators.cautions import Setting, cautions, cautions_of_plane_waves, may_need_caution
 from jax_oft.operators.damping import is_wavenumber, real_wave
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import Grid, slabs_of
@@ -74,7 +75,10 @@ def _inspect(setting: Setting) -> Findings:
     grid, m, kappa, boundary, _, density = setting
     xp = namespace(m)
     outside = boundary.background if isinstance(boundary, FreeSpace) else m[(0,) * m.ndim]
-    finite = functools.reduce(operator.and_, map(is_finite, jax.tree.leaves((given.m, given.boundary))))
+    finite, of_boundary = (
+        functools.reduce(operator.and_, map(is_finite, jax.tree.leaves(x)), np.True_)
+        for x in (given.m, given.boundary)
+    )
     largest = xp.maximum(xp.max(m.real, axis=tuple(range(1, m.ndim))), xp.maximum(outside.real, 0))
     points = xp.min(2 * np.pi / (kappa * max(grid.spacing) * xp.sqrt(largest)))
     gain = _has_gain(m)
@@ -82,6 +86,7 @@ def _inspect(setting: Setting) -> Findings:
         gain |= (outside.imag < 0).any()
     status = first_failure(
         (~finite, Status.nonfinite_medium),
+        (~of_boundary, Status.nonfinite_medium if isinstance(boundary, FreeSpace) else Status.bad_phase),
         (~is_wavenumber(given.kappa).all(), Status.bad_kappa),
         (density is not None and ~(xp.isfinite(density) & (density.real > 0)).all(), Status.bad_density),
         (gain, Status.gain),
@@ -112,10 +117,10 @@ def inspect(setting: Setting) -> Findings:
         return _inspect(to_host(setting))
 
 
-def _warn(setting: Setting) -> np.int32:
+def _warn(setting: Setting, judge: Callable[[Setting], list[str]] = cautions) -> np.int32:
     with np.errstate(all="ignore"):
         # Under `vmap` every member comes here, and one with bad values is an error rather than a caution.
-        texts = [] if _inspect(setting).status else cautions(_with_leading_axes(setting))
+        texts = [] if _inspect(setting).status else judge(_with_leading_axes(setting))
     for text in texts:
         warnings.warn(text, AccuracyWarning, stacklevel=4)
     return np.int32(0)
@@ -185,6 +190,18 @@ def status_with_warnings(setting: Setting) -> Array:
         return on_host(lambda arrays: _warn(eqx.combine(arrays, rest)), shape, arrays)
 
     return findings.status + lax.cond(any_member(findings.suspect), warn, lambda: zero)
+
+
+def warnings_of_plane_waves(setting: Setting, directions: Array, *, under_trace: bool) -> Array | np.int32:
+    """0, to add to a status. If the values are traced, compiled code that uses it may give the warnings."""
+    arrays, rest = eqx.partition(_for_host(frozen(setting)), eqx.is_array)
+
+    def warn(arrays: Setting, directions: np.ndarray) -> np.int32:
+        return _warn(eqx.combine(arrays, rest), lambda own: cautions_of_plane_waves(own, directions))
+
+    if not is_traced(known := (arrays, frozen(directions))):
+        return warn(*to_host(known))  # pyright: ignore[reportArgumentType]
+    return on_host(warn, jax.ShapeDtypeStruct((), np.int32), *known) if under_trace else np.int32(0)
 
 
 def _at_cells(m: Array, cells: np.ndarray) -> np.ndarray:

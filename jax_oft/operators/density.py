@@ -16,7 +16,7 @@ from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import apply_matrix, outer_product, outer_sum
 from jax_oft.arrays.slabs import on_lines
 from jax_oft.operators.problem import Helmholtz, domain_for
-from jax_oft.space.bases import Fourier, discrete_wavenumber
+from jax_oft.space.bases import Laplacian, discrete_wavenumber
 from jax_oft.space.domain import Domain, mirrored
 from jax_oft.space.grid import edge_values
 from jax_oft.space.interpolation import sample, within
@@ -34,40 +34,36 @@ class Density(eqx.Module):
     @classmethod
     def of(cls, problem: Helmholtz, dtype: np.dtype) -> "Density | None":
         """None if the density is uniform, since it then has no effect."""
-        if problem.density is None or not problem.density.ndim:
+        return cls.on(domain_for(problem), problem.density, dtype)
+
+    @classmethod
+    def on(cls, domain: Domain, density: Array | None, dtype: np.dtype) -> "Density | None":
+        if density is None or not density.ndim:
             return None
-        u = lax.rsqrt(
-            problem.density.astype(dtype if jnp.iscomplexobj(problem.density) else real_dtype(dtype))
+        u, domain = (
+            lax.rsqrt(density.astype(dtype if jnp.iscomplexobj(density) else real_dtype(dtype))),
+            mirrored(domain),
         )
-        domain = mirrored(domain_for(problem))
         return cls(domain.pad(u / jnp.mean(edge_values(u)), "edge"), domain)
 
-    def _curvature(self, problem: Helmholtz, a: int) -> Array:
+    def _curvature(self, laplacian: Laplacian, a: int) -> Array:
         """-∂²u/∂x² along an axis, by one real product."""
-        axis = self.domain.axes[a]
-        squares = (discrete_wavenumber(axis.basis.angles(float, np), problem.laplacian) / axis.spacing) ** 2
-        if isinstance(axis.basis, Fourier):
-            matrix = np.fft.ifft(squares[:, None] * np.fft.fft(np.eye(axis.total), axis=0), axis=0).real
-        else:
-            matrix = axis.basis.matrix() * squares @ axis.basis.matrix().T
-        real = real_dtype(self.u.dtype)
+        matrix, real = self.domain.axes[a].curvature(laplacian), real_dtype(self.u.dtype)
         return on_lines(
             self.domain.slabs, lambda x, a: apply_matrix(table(matrix, real), x, a), self.u - 1, [a]
         )
 
-    def potential(self, problem: Helmholtz) -> Array:
+    def potential(self, kappa: Array, laplacian: Laplacian) -> Array:
         """What the change of variable adds to m."""
-        if problem.laplacian != "compact" and max(self.domain.shape) <= _LONGEST_MATRIX:
-            curvatures = [self._curvature(problem, a) for a in range(self.u.ndim)]
-            return sum(curvatures[1:], curvatures[0]) / (
-                problem.kappa.astype(real_dtype(self.u.dtype)) ** 2 * self.u
-            )
+        if laplacian != "compact" and max(self.domain.shape) <= _LONGEST_MATRIX:
+            curvatures = [self._curvature(laplacian, a) for a in range(self.u.ndim)]
+            return sum(curvatures[1:], curvatures[0]) / (kappa.astype(real_dtype(self.u.dtype)) ** 2 * self.u)
         axes, x = self.domain.axes, self.u - 1 + 0j
         real = real_dtype(x.dtype)
-        squares = [discrete_wavenumber(axis.basis.angles(real), problem.laplacian) ** 2 for axis in axes]
-        steps = [problem.kappa.astype(real) * axis.spacing for axis in axes]
+        squares = [discrete_wavenumber(axis.basis.angles(real), laplacian) ** 2 for axis in axes]
+        steps = [kappa.astype(real) * axis.spacing for axis in axes]
         symbol = outer_sum([square / step**2 for square, step in zip(squares, steps, strict=True)])
-        if problem.laplacian == "compact":
+        if laplacian == "compact":
             # Numerov's form of the Laplacian, which that stencil corrects.
             mixed = outer_product(squares) / 6
             symbol = (symbol - mixed / (steps[0] * steps[1])) / (1 - (outer_sum(squares) - mixed) / 12)
@@ -85,3 +81,11 @@ class Density(eqx.Module):
         return 1 + jnp.where(inside, sample(self.domain, self.u[None] - 1, moved)[0], 0).reshape(
             points.shape[:-1]
         )
+
+
+def reduced_medium(
+    domain: Domain, m: Array, density: Density | None, kappa: Array, laplacian: Laplacian
+) -> Array:
+    """What multiplies w on the whole domain, without the loss of any layers."""
+    m = domain.pad(m, "edge")
+    return m if density is None else m + density.potential(kappa, laplacian)

@@ -11,9 +11,10 @@ from jax_oft.lowrank.matrix import LowRank
 from jax_oft.operators.cautions import Setting
 from jax_oft.operators.checks import complain
 from jax_oft.space.bases import Laplacian
-from jax_oft.space.boundaries import Boundary, Dirichlet, FreeSpace, Sides, per_side
+from jax_oft.space.boundaries import Boundary, Dirichlet, FreeSpace, Sides, bloch_wavenumbers, per_side
 from jax_oft.space.domain import Domain, domain_of
 from jax_oft.space.grid import Grid
+from jax_oft.space.media.moving_edges import watched_for_sharp_edges
 
 
 class Helmholtz(eqx.Module):
@@ -62,6 +63,7 @@ class Helmholtz(eqx.Module):
         self.density = (
             None if density is None else jnp.asarray(_medium(density, "density", grid, self.kappa.shape))
         )
+        self.m, self.density = watched_for_sharp_edges(self.m, self.density)
         self.boundary = boundary if isinstance(boundary, FreeSpace) else per_side(boundary, grid.ndim)
         if isinstance(boundary, FreeSpace) and (laplacian != "spectral" or grid.ndim > 3):
             raise ValueError(
@@ -72,6 +74,12 @@ class Helmholtz(eqx.Module):
                 f"The background has {boundary.background.size} values. Give one, or one for each kappa, "
                 f"whose shape is {self.kappa.shape}."
             )
+        for wavenumber in bloch_wavenumbers(self.boundary).values():
+            if wavenumber.shape not in ((), self.kappa.shape):
+                raise ValueError(
+                    f"Periodic has {wavenumber.size} wavenumbers. Give one, or one for each kappa, whose "
+                    f"shape is {self.kappa.shape}."
+                )
         if laplacian == "compact":
             _check_compact(self)
         complain(setting_of(self))

@@ -79,5 +79,5 @@ def contrast_of(problem: Helmholtz, dtype: np.dtype) -> Array:
     assert isinstance(problem.boundary, FreeSpace)
     m = as_dense(problem.m).astype(dtype)
     if density := Density.of(problem, dtype):
-        m += density.potential(problem)
+        m += density.potential(problem.kappa, problem.laplacian)
     return jnp.broadcast_to(m - problem.boundary.background.astype(dtype), problem.grid.shape)

@@ -1,5 +1,6 @@
 """The operator on nine points: exactly for "fd2" and "compact", and approximately for "spectral"."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -27,6 +28,8 @@ class Local(eqx.Module):
     x: tuple[float, float, float] = eqx.field(static=True)
     y: tuple[float, float, float] = eqx.field(static=True)
     wraps: tuple[bool, bool] = eqx.field(static=True)
+    # As for `Taps`.
+    phase: Array | None
 
     def apply(self, g: Array) -> Array:
         """On the last two axes."""
@@ -40,6 +43,8 @@ class Local(eqx.Module):
             n = v.shape[axis] - 2
             middle = np.r_[first, [-2.0] * n][:n] + np.r_[[0.0] * (n - 1), last + 2]
             low, own, high = (index_along(v, axis, slice(i, i + n)) for i in range(3))
+            if self.phase is not None and self.wraps[a]:
+                low, high = low * xp.exp(-1j * self.phase), high * xp.exp(1j * self.phase)
             return ratio * (low + high + along(xp.asarray(middle, self.share.real.dtype), a, 2) * own)
 
         along_y, w = second(wide, 1), self.weights
@@ -66,7 +71,8 @@ class Stencil(eqx.Module):
         return w
 
     def transpose(self) -> Transpose:
-        return Transpose(self)
+        phase = self.taps.phase
+        return Transpose(self if phase is None else eqx.tree_at(lambda x: x.taps.phase, self, -phase))
 
 
 class Scheme(NamedTuple):
@@ -101,7 +107,7 @@ def _line(axis: Axis, stretch: tuple[Array, Array] | None, ratio: float, m: Arra
     return opaque(xp.asarray(rows, m.dtype) * inverse_root(opaque(products)))
 
 
-def _assemble(weights: Weights, x: Array, y: Array, wraps: tuple[bool, bool]) -> Taps:
+def _assemble(weights: Weights, x: Array, y: Array, wraps: tuple[bool, bool], phase: Array | None) -> Taps:
     """The weights have a margin of one sample. Each sits between its two differences, for symmetry.
 
     The lines are spread over the grid once, so that a gradient has a single sum to take for each.
@@ -120,7 +126,7 @@ def _assemble(weights: Weights, x: Array, y: Array, wraps: tuple[bool, bool]) ->
     on_y = plain_y - rx[:-1] * (cells[1:] + cells[:-1])
     own = rx[:-1, :-1] * (on_x[1:] + on_x[:-1]) + ry[:-1, :-1] * (plain_y[:, 1:] + plain_y[:, :-1])
     couplings = pairs_x[:, :-1] * on_x, pairs_y[:-1] * on_y, pairs_x * pairs_y * cells
-    return Taps.between(center[1:-1, 1:-1] - own, *couplings, wraps)
+    return dataclasses.replace(Taps.between(center[1:-1, 1:-1] - own, *couplings, wraps), phase=phase)
 
 
 def _with_margin(x: Array, wraps: tuple[bool, bool]) -> Array:
@@ -136,10 +142,10 @@ def scheme_for(operator: BoundedOperator) -> Scheme:
     ratios, step_squared = ((h / axes[0].spacing) ** 2, (h / axes[1].spacing) ** 2), (operator.kappa * h) ** 2
     x, y = (_line(*parts, m) for parts in zip(axes, operator.stretches, ratios, strict=True))
     wraps, inner = (axes[0].wraps, axes[1].wraps), (slice(1, -1), slice(1, -1))
-    q = opaque(_with_margin(step_squared * m, wraps))
+    q, phase = opaque(_with_margin(step_squared * m, wraps)), next(iter(operator.phases.values()), None)
     if operator.laplacian == "fd2":
         one = xp.ones((), m.dtype)
-        taps = _assemble(Weights(q, one, one, 0 * one), x, y, wraps)
+        taps = _assemble(Weights(q, one, one, 0 * one), x, y, wraps, phase)
         return Scheme(Stencil(taps, q[inner]), one, None, step_squared)
     found = coefficients(q, ratios)
     differences = [_second_difference(axis, ratio) for axis, ratio in zip(axes, ratios, strict=True)]
@@ -150,8 +156,9 @@ def scheme_for(operator: BoundedOperator) -> Scheme:
         differences[0],
         differences[1],
         wraps,
+        phase,
     )
-    stencil = Stencil(_assemble(found.stencil, x, y, wraps), q[inner])
+    stencil = Stencil(_assemble(found.stencil, x, y, wraps, phase), q[inner])
     return Scheme(stencil, found.scale[inner], local, step_squared)
 
 

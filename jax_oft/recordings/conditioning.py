@@ -34,7 +34,7 @@ from jax_oft.recordings.request import Request
 from jax_oft.recordings.starts.arrivals import Timing
 from jax_oft.recordings.traces import Traces, ladder
 from jax_oft.space.grid import edge_values
-from jax_oft.space.media import LIGHT_SPEED
+from jax_oft.space.media.quantities import LIGHT_SPEED
 
 # A warning lists this many outliers at most.
 _MOST_LISTED = 100

@@ -131,7 +131,7 @@ def is_one_array(antennas: np.ndarray, share: float = 0.01) -> bool:
 
 
 def on_surface(antennas: np.ndarray) -> bool:
-    """Whether they lie roughly on one line or plane, so that no wave passes through the medium to reach them."""
+    """Whether they lie roughly on one line or plane, so that no wave crosses the medium to reach them."""
     return is_one_array(antennas, 0.1)
 
 

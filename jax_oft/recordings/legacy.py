@@ -52,7 +52,7 @@ from jax_oft.solvers.footprint import require_memory
 from jax_oft.space.boundaries import PML, FreeSpace, Sides, per_side
 from jax_oft.space.boundary_names import boundary_named
 from jax_oft.space.grid import Grid
-from jax_oft.space.media import LIGHT_SPEED
+from jax_oft.space.media.quantities import LIGHT_SPEED
 from jax_oft.space.regrid import regrid
 from jax_oft.space.sources import PointSource, Source
 

@@ -14,7 +14,7 @@ from jax_oft.inverse.parameters import Bath
 from jax_oft.recordings.measurements import Measurements, TimeRecords
 from jax_oft.recordings.options import FitOptions
 from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.media import as_polarisation, medium_from
+from jax_oft.space.media.quantities import as_polarisation, medium_from
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

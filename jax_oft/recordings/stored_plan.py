@@ -30,7 +30,7 @@ from jax_oft.recordings.starts.arrivals import Clock, Layers, Timing
 from jax_oft.recordings.starts.picking import Arrivals
 from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic
 from jax_oft.space.grid import Grid
-from jax_oft.space.sources import Emitters, PerFrequency, Source, surfaces_of
+from jax_oft.space.sources import Emitters, PerFrequency, Source, groups_of
 
 _CLASSES = {
     kind.__name__: kind
@@ -50,10 +50,10 @@ class NotStorable(TypeError):
 
 def _arguments(value: PyTree, kind: type) -> dict[str, PyTree]:
     arguments = {
-        name: getattr(value, name) for name in inspect.signature(kind).parameters if name != "_surfaces"
+        name: getattr(value, name) for name in inspect.signature(kind).parameters if name != "_groups"
     }
-    if isinstance(value, Source) and surfaces_of(value):
-        raise NotStorable("transducers")
+    if isinstance(value, Source) and groups_of(value):
+        raise NotStorable("transducers and ports")
     if isinstance(value, Experiment) and not callable(value.receivers):
         rounding = rounding_of_receivers(value)
         exact = np.asarray(value.receivers, float) + (0 if rounding is None else np.asarray(rounding))

@@ -9,11 +9,14 @@ from jax_oft.methods.one_way import OneWay, OneWayMethod
 from jax_oft.methods.quadrature.method import Quadrature, QuadratureMethod
 from jax_oft.methods.resolvent import Resolvent, ResolventMethod
 from jax_oft.operators.problem import Helmholtz
-from jax_oft.solvers.bounded_route import BoundedRoute
-from jax_oft.solvers.free_space_route import FreeSpaceRoute
 from jax_oft.solvers.low_rank.route import LowRankRoute
-from jax_oft.solvers.route import Route, Sources
-from jax_oft.space.boundaries import FreeSpace
+from jax_oft.solvers.routes.bounded import BoundedRoute, require_guide
+from jax_oft.solvers.routes.free_space import FreeSpaceRoute
+from jax_oft.solvers.routes.layered import LayeredRoute, require_layers
+from jax_oft.solvers.routes.route import Route, Sources
+from jax_oft.space.boundaries import FreeSpace, bloch_wavenumbers
+from jax_oft.space.grid import slabs_of
+from jax_oft.space.sources import feeds_of, has_plane_waves
 
 # What users pass as `method`, and what runs it.
 _METHODS: dict[type, Callable[..., Method]] = {
@@ -38,8 +41,21 @@ def choose_route(
     if not isinstance(compression, CrossDEIM | None):
         raise TypeError(f"compression must be CrossDEIM(...) or None, not {compression!r:.60}.")
     method.check(problem, g, compression, settings.dtype)
+    if feeds_of(g):
+        require_guide(problem, g)
+    if isinstance(problem.boundary, FreeSpace):
+        return FreeSpaceRoute(settings, method)
+    if has_plane_waves(g):
+        require_layers(problem)
+    if (compression or slabs_of(problem.grid)) and (
+        has_plane_waves(g) or feeds_of(g) or bloch_wavenumbers(problem.boundary)
+    ):
+        raise ValueError(
+            'Plane waves on layers, ports and Bloch phases take neither compression nor split="grid". '
+            "Leave that out."
+        )
     if compression is None:
-        return (FreeSpaceRoute if isinstance(problem.boundary, FreeSpace) else BoundedRoute)(settings, method)
+        return (LayeredRoute if has_plane_waves(g) else BoundedRoute)(settings, method)
     if problem.grid.ndim != 2:
         raise ValueError(f"compression needs a 2D grid, but this one is {problem.grid.ndim}D. Leave it out.")
     if problem.density is not None and problem.density.ndim:

@@ -19,15 +19,27 @@ from jax_oft.lowrank.matrix import LowRank, as_dense
 from jax_oft.methods.direct import Direct
 from jax_oft.methods.precision import working_dtype
 from jax_oft.methods.resolvent import Resolvent
+from jax_oft.operators.bloch import Bloch
 from jax_oft.operators.problem import Helmholtz, domain_for
-from jax_oft.solvers.route import Sources
+from jax_oft.solvers.routes.layered import LayeredRoute
+from jax_oft.solvers.routes.route import Sources
 from jax_oft.solvers.solution import Solution, record_of
 from jax_oft.solvers.solve import solve
-from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic, Side, Sides
+from jax_oft.space.boundaries import (
+    PML,
+    Absorbing,
+    Dirichlet,
+    FreeSpace,
+    Neumann,
+    Periodic,
+    Side,
+    Sides,
+    bloch_wavenumbers,
+)
 from jax_oft.space.domain import mirrored
 from jax_oft.space.grid import Grid
 from jax_oft.space.interpolation import MANY_POINTS, resample
-from jax_oft.space.sources import PerFrequency, Source, is_plane_waves, surfaces_of
+from jax_oft.space.sources import PerFrequency, Source, groups_of, is_plane_waves
 from jax_oft.space.transducers import positions_of
 from jax_oft.status import AccuracyWarning, SolveError
 
@@ -83,6 +95,10 @@ def _finer(problem: Helmholtz, factor: float) -> Grid:
     return Grid(shape, spacing, origin)
 
 
+def _samples(grid: Grid) -> Array:
+    return jnp.stack(jnp.meshgrid(*grid.axes, indexing="ij"), -1)
+
+
 def _refined(problem: Helmholtz, g: Sources, factor: float) -> tuple[Helmholtz, Sources]:
     domain, grid = domain_for(problem), _finer(problem, factor)
 
@@ -97,7 +113,13 @@ def _refined(problem: Helmholtz, g: Sources, factor: float) -> tuple[Helmholtz, 
         u = medium(density**-0.5)
         density = jnp.where(u.real > (least := jnp.min((density**-0.5).real) / 2), u, least) ** -2
     if not isinstance(g, Source):
-        g = resample(domain, domain.pad(as_dense(g)), grid)
+        # One g for several phases is quasi-periodic in none of them.
+        phased = problem if not any(x.ndim for x in jax.tree.leaves(problem.boundary)) else None
+        g, bloch = (
+            as_dense(g),
+            Bloch(problem.grid, {}) if phased is None else Bloch.of(phased, working_dtype(problem, g)),
+        )
+        g = bloch.at(resample(domain, domain.pad(bloch.periodic_part(g)), grid), _samples(grid))
     boundary = _scaled_layers(problem.boundary, factor)
     return Helmholtz(grid, m, problem.kappa, boundary, "spectral", density), g
 
@@ -105,6 +127,8 @@ def _refined(problem: Helmholtz, g: Sources, factor: float) -> tuple[Helmholtz, 
 def _on_grid(solution: Solution, grid: Grid, scattered: bool) -> Array:
     """With walls or layers the field is interpolated. In free space the finer grid holds every sample."""
     problem, record = solution.problem, record_of(solution)
+    if isinstance(record.route, LayeredRoute) or bloch_wavenumbers(problem.boundary):
+        return solution.at(_samples(grid), scattered)
     if not isinstance(problem.boundary, FreeSpace):
         return resample(domain_for(problem), record.shaped(record.outcome.state), grid)
     return solution.dense(scattered)[(..., *[slice(None, None, 2)] * grid.ndim)]
@@ -131,14 +155,14 @@ def _clear_of_sources(grid: Grid, g: Sources) -> Array | float:
         return squares >= jnp.minimum(_NEAR_SOURCE**2, jnp.max(squares) / 4)
 
     positions = positions_of(g, grid)
-    clear = nearest if positions.shape[-2] < MANY_POINTS and not surfaces_of(g) else of_many
+    clear = nearest if positions.shape[-2] < MANY_POINTS and not groups_of(g) else of_many
     return jax.vmap(clear)(positions.reshape(-1, *positions.shape[-2:])).reshape(g.shape + grid.shape)
 
 
 def estimate_error(
     problem: Helmholtz,
     g: ArrayLike | LowRank | Source | PerFrequency,
-    points: Numbers | None = None,
+    points: Numbers | Source | None = None,
     *,
     scattered: bool = False,
 ) -> ErrorEstimate | Array:

@@ -14,7 +14,7 @@ from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.direct import Direct, DirectMethod
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.solvers.choice import choose_route
-from jax_oft.solvers.route import Given
+from jax_oft.solvers.routes.route import Given
 from jax_oft.solvers.running import run_method, settings_for
 from jax_oft.solvers.sharding import map_solves
 from jax_oft.solvers.solution import Solution

@@ -6,9 +6,9 @@ from jaxtyping import Array
 
 from jax_oft.arrays.slabs import DeviceSlabs
 from jax_oft.operators.problem import Helmholtz
-from jax_oft.solvers.route import Sources
+from jax_oft.solvers.routes.route import Sources
 from jax_oft.space.grid import Grid, SplitGrid, anchor_of, from_anchor
-from jax_oft.space.sources import Emitters, Source, each_part
+from jax_oft.space.sources import Emitters, Source, each_part, feeds_of
 
 
 def local_problem(problem: Helmholtz, slabs: DeviceSlabs | None = None) -> Helmholtz:
@@ -26,8 +26,8 @@ def local_points(problem: Helmholtz, points: Array, rounding: Array | None) -> A
 def local_source(problem: Helmholtz, g: Sources) -> Sources:
     if not isinstance(g, Source):
         return g
-    if g.waves.amplitudes.size:
-        require_near_origin(problem, "A PlaneWave")
+    if g.waves.amplitudes.size or feeds_of(g):
+        require_near_origin(problem, "A Port" if feeds_of(g) else "A PlaneWave")
     ndim = problem.grid.ndim
 
     def moved(part: Emitters) -> Emitters:
@@ -45,7 +45,6 @@ def local_source(problem: Helmholtz, g: Sources) -> Sources:
 def require_near_origin(problem: Helmholtz, what: str) -> None:
     if anchor_of(problem.grid) is not None:
         raise ValueError(
-            f"{what} has its phase measured from the origin, which is too far from this grid for single "
-            "precision. "
+            f"{what} is placed from the origin, which is too far from this grid for single precision. "
             'Move the grid next to the origin, or call jax.config.update("jax_enable_x64", True).'
         )

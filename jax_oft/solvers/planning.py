@@ -18,7 +18,8 @@ from jax_oft.space.boundary_names import background_of, boundary_named
 from jax_oft.space.domain import domain_of
 from jax_oft.space.grid import Grid, coordinates, edge_values
 from jax_oft.space.interpolation import within
-from jax_oft.space.media import LIGHT_SPEED, AttenuationUnit, as_polarisation, medium_from, of_voxels
+from jax_oft.space.media.mixing import of_voxels
+from jax_oft.space.media.quantities import LIGHT_SPEED, AttenuationUnit, as_polarisation, medium_from
 from jax_oft.space.sources import PlaneWave, PointSource, Source, each_part, is_plane_waves, surfaces_of
 from jax_oft.space.transducers import positions_of
 

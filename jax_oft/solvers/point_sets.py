@@ -14,10 +14,10 @@ from jax_oft.lowrank.matrix import LowRank
 from jax_oft.operators.damping import damping_factor, is_damped, is_wavenumber
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.operators.radiation import may_need_box
-from jax_oft.solvers.route import Sources
+from jax_oft.solvers.routes.route import Sources
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import Grid
-from jax_oft.space.sources import Emitters, Source, each_part, surfaces_of
+from jax_oft.space.sources import Emitters, Source, each_part, feeds_of, surfaces_of
 from jax_oft.space.transducers import count_of_points, positions_of, surface_points
 
 # A bound on the span is rounded up to this many cells, so that a small move needs no new program.
@@ -48,7 +48,7 @@ def _as_point_sources(problem: Helmholtz, g: Sources) -> Sources:
         parts.append(
             Emitters(points, pressures * jnp.sqrt(_medium_at(problem, points) + 0j) * (2j / problem.kappa))
         )
-    return Source(jax.tree.map(lambda *x: jnp.concatenate(x, len(g.shape)), *parts), g.waves)
+    return Source(jax.tree.map(lambda *x: jnp.concatenate(x, len(g.shape)), *parts), g.waves, feeds_of(g))
 
 
 def _harmless(problem: Helmholtz, g: Sources) -> tuple[Helmholtz, Sources]:
@@ -73,7 +73,7 @@ def _harmless(problem: Helmholtz, g: Sources) -> tuple[Helmholtz, Sources]:
 
 
 def _times(x: Sources, factor: Array) -> Sources:
-    """Plane waves and transducers give a field rather than a g, and so stay as they are."""
+    """Plane waves, transducers and ports give a field rather than a g, and so stay as they are."""
     if isinstance(x, Source):
         return eqx.tree_at(lambda g: g.points.amplitudes, x, x.points.amplitudes * factor)
     return eqx.tree_at(lambda x: x.left, x, x.left * factor) if isinstance(x, LowRank) else x * factor
@@ -85,12 +85,10 @@ def for_route(problem: Helmholtz, g: Sources, *, throw: bool) -> tuple[Helmholtz
         problem, g = _harmless(problem, g)
     if is_damped(problem.kappa):
         factor = damping_factor(problem.kappa)
-        real = (
-            jnp.abs(problem.kappa),
-            _times(problem.m, factor),
-            jax.tree.map(lambda x: x * factor, problem.boundary),
-        )
-        problem, g = eqx.tree_at(lambda p: (p.kappa, p.m, p.boundary), problem, real), _times(g, factor)
+        real = jnp.abs(problem.kappa), _times(problem.m, factor)
+        problem, g = eqx.tree_at(lambda p: (p.kappa, p.m), problem, real), _times(g, factor)
+        if isinstance(problem.boundary, FreeSpace):
+            problem = eqx.tree_at(lambda p: p.boundary.background, problem, replace_fn=lambda x: x * factor)
     return problem, _as_point_sources(problem, g)
 
 

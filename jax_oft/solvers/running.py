@@ -25,7 +25,12 @@ from jax_oft.lowrank.matrix import LowRank
 from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.methods.method import Method, Outcome, Settings
 from jax_oft.methods.precision import working_dtype
-from jax_oft.operators.checks import inspect, status_with_warnings, warn_of_buried_sources
+from jax_oft.operators.checks import (
+    inspect,
+    status_with_warnings,
+    warn_of_buried_sources,
+    warnings_of_plane_waves,
+)
 from jax_oft.operators.damping import is_damped
 from jax_oft.operators.problem import Helmholtz, domain_for, setting_of
 from jax_oft.operators.tabulated import tabulated_incident, tabulated_radiation
@@ -34,7 +39,8 @@ from jax_oft.solvers.footprint import require_memory
 from jax_oft.solvers.frame import local_problem, local_source
 from jax_oft.solvers.low_rank.route import LowRankRoute
 from jax_oft.solvers.point_sets import for_route, span_of_sources
-from jax_oft.solvers.route import Given, Route, Sources
+from jax_oft.solvers.routes.layered import LayeredRoute
+from jax_oft.solvers.routes.route import Given, Route, Sources
 from jax_oft.solvers.sharding import (
     Devices,
     as_devices,
@@ -45,10 +51,10 @@ from jax_oft.solvers.sharding import (
     without_spare_rows,
 )
 from jax_oft.solvers.solution import Record, Solution, record_of
-from jax_oft.space.boundaries import FreeSpace
+from jax_oft.space.boundaries import FreeSpace, axes_without_phase
 from jax_oft.space.grid import slabs_of
 from jax_oft.space.interpolation import within
-from jax_oft.space.sources import PerFrequency, Source, each_part, surfaces_of, without_wrapper
+from jax_oft.space.sources import PerFrequency, Source, each_part, groups_of, without_wrapper
 from jax_oft.space.transducers import positions_of
 from jax_oft.status import AccuracyWarning, SolveError, Status, first_failure, is_bad_input, raise_when_run
 
@@ -87,8 +93,6 @@ def _source(
             raise ValueError(
                 f"g has positions or directions with {ndim} coordinates, but the grid is {grid.ndim}D."
             )
-        if g.waves.amplitudes.size and not isinstance(problem.boundary, FreeSpace):
-            raise ValueError("A PlaneWave needs boundary=FreeSpace(). Otherwise use a line of PointSource.")
         return g, g.shape
     g = g if isinstance(g, LowRank) else freely_sharded(as_inexact(g, "g"))
     if g.shape[-grid.ndim :] != grid.shape or 0 in g.shape:
@@ -136,7 +140,7 @@ def _tabulated(problem: Helmholtz, g: Sources | PerFrequency, settings: Settings
     """What NumPy can work out beforehand, so that it is not compiled."""
     incident = None
     as_given = problem.density is None and not is_damped(problem.kappa)
-    if isinstance(g, Source) and not is_traced(g) and as_given and not surfaces_of(g):
+    if isinstance(g, Source) and not is_traced(g) and as_given and not groups_of(g):
         flat = _flat(to_host(g), problem, settings.sources)
         assert isinstance(flat, Source)
         incident = tabulated_incident(problem, flat, settings.dtype)
@@ -246,6 +250,13 @@ def run_method(
     )
     given = _tabulated(local, wrapped, settings)._replace(initial=start, factors=factors)
     status = status_with_warnings(setting_of(local)) if throw else inspect(setting_of(local)).status
+    if isinstance(route, LayeredRoute):
+        assert isinstance(sources, Source)
+        if factors is not None and axes_without_phase(local.boundary):
+            raise ValueError(
+                "These factors have no Bloch phase. Factor with the plane wave's own Periodic(wavenumber)."
+            )
+        status += warnings_of_plane_waves(setting_of(local), sources.waves.vectors, under_trace=throw)
     while True:
         flat, outcome = _run(
             route,

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
@@ -17,7 +18,7 @@ from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.methods.method import Method
 from jax_oft.methods.resolvent import ResolventMethod
 from jax_oft.operators.problem import Helmholtz, domain_for
-from jax_oft.solvers.route import Sources
+from jax_oft.solvers.routes.route import Sources
 from jax_oft.space.grid import slabs_of
 from jax_oft.space.sources import PerFrequency
 
@@ -82,7 +83,7 @@ def map_solves(
     swept = {name: x for name, x in media.items() if x is not None and len(x.shape) > problem.grid.ndim}
     swept["kappa"] = kappa
     if any(x.ndim for x in jax.tree.leaves(problem.boundary)):
-        swept["boundary"] = problem.boundary
+        swept["boundary"] = jax.tree.map(lambda x: jnp.broadcast_to(x, kappa.shape), problem.boundary)
 
     def replaced(problem: Helmholtz, values: dict[str, Array]) -> Helmholtz:
         return eqx.tree_at(lambda p: [getattr(p, name) for name in values], problem, list(values.values()))

@@ -7,12 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, PyTree
+from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
 
 from jax_oft import memory
 from jax_oft.arrays.arguments import Numbers
-from jax_oft.arrays.constants import is_traced, opaque, to_host
-from jax_oft.arrays.derivatives import forbid_derivative, nan_where
+from jax_oft.arrays.constants import is_traced, opaque, to_device, to_host
+from jax_oft.arrays.derivatives import forbid_derivative, frozen, nan_where
 from jax_oft.arrays.slabs import DeviceSlabs
 from jax_oft.lowrank.cross import suggested_budget
 from jax_oft.lowrank.factors import NO_DERIVATIVE
@@ -22,16 +22,27 @@ from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.operators.radiation import may_need_box
 from jax_oft.operators.tabulated import tabulated_radiation, tabulated_receivers
 from jax_oft.solvers.frame import local_points, local_problem, require_near_origin
-from jax_oft.solvers.free_space_route import FreeSpaceRoute
 from jax_oft.solvers.low_rank.derivatives import cropped
 from jax_oft.solvers.low_rank.route import LowRankRoute
 from jax_oft.solvers.point_sets import for_route, span_of
-from jax_oft.solvers.route import Given, Route, Sources
+from jax_oft.solvers.routes.bounded import BoundedRoute, require_guide
+from jax_oft.solvers.routes.free_space import FreeSpaceRoute
+from jax_oft.solvers.routes.layered import LayeredRoute
+from jax_oft.solvers.routes.route import Given, Route, Sources
 from jax_oft.solvers.sharding import Devices, gathered, in_slabs, map_solves, without_spare_rows
 from jax_oft.space.grid import as_points, rounding_of
 from jax_oft.space.interpolation import within
-from jax_oft.space.sources import PerFrequency, Source, is_plane_waves, unit_vectors
-from jax_oft.status import Status, is_bad_input, raise_when_run
+from jax_oft.space.sources import (
+    PerFrequency,
+    Source,
+    feeds_of,
+    groups_of,
+    has_plane_waves,
+    is_plane_waves,
+    unit_vectors,
+    without_wrapper,
+)
+from jax_oft.status import Status, first_failure, is_bad_input, raise_when_run
 
 Reader = Callable[..., Array]
 
@@ -148,7 +159,11 @@ class Solution(eqx.Module):
         return jax.tree.map(self._record.shaped, cropped(self.problem, state))
 
     def dense(self, scattered: bool = False) -> Complex[Array, "*batch x y"]:
-        """The field on the grid, without absorbing layers. In `FreeSpace`, optionally the scattered one."""
+        """The field on the grid, without absorbing layers.
+
+        `scattered` takes off the incident field: in `FreeSpace` the background's, and otherwise that of plane
+        waves on the layers alone.
+        """
         if isinstance(self._record.route, LowRankRoute):
             size = math.prod(self.problem.grid.shape) * self._record.outcome.status.size
             memory.require(
@@ -159,8 +174,13 @@ class Solution(eqx.Module):
             )
         return _read(self, type(self._record.route).dense, None, scattered=scattered)
 
-    def at(self, points: Numbers, scattered: bool = False) -> Complex[Array, "*batch points"]:
-        """The band-limited field at points of shape (P, d), in physical units, on or off the samples."""
+    def at(self, points: Numbers | Source, scattered: bool = False) -> Complex[Array, "*batch points"]:
+        """The band-limited field at points of shape (P, d), in physical units, on or off the samples.
+
+        At a `Port` it is the amplitude of that mode, going in that direction.
+        """
+        if isinstance(points, Source):
+            return _at_ports(self, points, scattered=scattered)
         return field_at(
             self,
             as_points(points, self.problem.grid.ndim, "points"),
@@ -170,13 +190,21 @@ class Solution(eqx.Module):
 
     def far_field(self, directions: ArrayLike | Sequence) -> Complex[Array, "*batch directions"]:
         """f such that the scattered field tends to `f·exp(ikr)/r^((d-1)/2)`, with k = κ√background."""
-        _require_free_space(self._record)
+        if not isinstance(self._record.route, FreeSpaceRoute):
+            raise ValueError("Only FreeSpace has a far field. For periodic layers, use diffraction(orders).")
         require_near_origin(self.problem, "A far field")
-        return _read(
-            self,
-            FreeSpaceRoute.far_field,
-            unit_vectors(as_points(directions, self.problem.grid.ndim, "directions")),
-        )
+        directions = unit_vectors(as_points(directions, self.problem.grid.ndim, "directions"))
+        return _read(self, FreeSpaceRoute.far_field, directions)
+
+    def diffraction(
+        self, orders: Numbers
+    ) -> tuple[Float[Array, "*batch orders"], Float[Array, "*batch orders"]]:
+        """The shares of a plane wave's power that are reflected and transmitted, between periodic sides.
+
+        Order j has the wavenumber `k_x + 2πj/L`. In 3D an order is a pair, and in 1D there is only 0. The
+        shares are those through the grid's first and last rows, which must lie in uniform media.
+        """
+        return _diffraction(self, orders)
 
 
 def record_of(solution: Solution) -> Record:
@@ -184,12 +212,45 @@ def record_of(solution: Solution) -> Record:
     return solution._record  # noqa: SLF001 (this module owns the class)
 
 
-def _require_free_space(record: Record) -> None:
-    if not isinstance(record.route, FreeSpaceRoute):
+def _at_ports(solution: Solution, ports: Source, *, scattered: bool) -> Array:
+    record = record_of(solution)
+    if len(feeds_of(ports)) < len(groups_of(ports)) or ports.points.amplitudes.size or has_plane_waves(ports):
+        raise TypeError("at takes points or a Port, and no other kind of source.")
+    require_guide(solution.problem, without_wrapper(record.g))
+    require_near_origin(solution.problem, "A Port")
+    if not isinstance(record.route, BoundedRoute) or record.slabs is not None:
+        raise ValueError('A Port takes neither compression nor split="grid". Leave that out.')
+    values = _read(solution, BoundedRoute.at_ports, None, scattered=scattered, ports=ports)
+    values = values.reshape(solution.status.shape + ports.shape)
+    if not record.throw:
+        return values
+    status = first_failure((jnp.isnan(frozen(values)).any(), Status.no_mode))
+    if is_traced(status):
+        return raise_when_run(values, status)
+    if status:
+        raise ValueError(Status.no_mode.message)
+    return values
+
+
+def _diffraction(solution: Solution, orders: Numbers) -> tuple[Array, Array]:
+    record, (*sides, _) = record_of(solution), domain_for(solution.problem).axes
+    g = without_wrapper(record.g)
+    is_one_wave = is_plane_waves(g) and g.waves.amplitudes.shape[-1] == 1
+    if not (isinstance(record.route, LayeredRoute) and is_one_wave and all(axis.wraps for axis in sides)):
         raise ValueError(
-            "Only FreeSpace has a scattered field and a far field. With another boundary, subtract a "
-            "solve in the background medium."
+            "diffraction needs one PlaneWave in each solve, with Periodic on every axis but the last."
         )
+    if is_traced(orders) or (whole := np.asarray(orders)).dtype.kind not in "iuf" or (whole % 1).any():
+        raise TypeError(f"orders must be plain whole numbers, not {orders!r:.60}.")
+    whole = whole if len(sides) > 1 else whole[..., None]
+    if not whole.size or whole.shape[-1:] != (max(len(sides), 1),) or (not sides and whole.any()):
+        raise ValueError("An order is a whole number in 2D, a pair of them in 3D, and 0 in 1D.")
+    table = to_device(whole.reshape(-1, whole.shape[-1])[:, : len(sides)].astype(float))
+    shares = _read(solution, LayeredRoute.diffraction, None, orders=table)
+    reflected, transmitted = (
+        shares[..., n, :].reshape(solution.status.shape + whole.shape[:-1]) for n in (0, 1)
+    )
+    return reflected, transmitted
 
 
 def field_at(solution: Solution, points: Array, rounding: Array | None, *, scattered: bool) -> Array:
@@ -240,19 +301,24 @@ def _nan_where_failed_jvp(
     return _nan_where_failed(x, status), nan_where(failed, tangents[0])
 
 
-def _read(solution: Solution, reader: Reader, vectors: Array | None, *, scattered: bool = False) -> Array:
+def _read(
+    solution: Solution, reader: Reader, vectors: Array | None, *, scattered: bool = False, **options: PyTree
+) -> Array:
     """A method of the route, at all frequencies. `vectors` are its points or directions."""
     record = record_of(solution)
     problem = local_problem(solution.problem, record.slabs)
-    if scattered:
-        _require_free_space(record)
+    if scattered and not isinstance(record.route, FreeSpaceRoute | LayeredRoute):
+        raise ValueError(
+            "Only FreeSpace, or a PlaneWave on layers, has a scattered field. Otherwise subtract a solve in "
+            "the background medium."
+        )
     dtype, receivers = record.route.settings.dtype, None
     # Under `vmap` the problem has axes of its own, and its tables are compiled.
     radiation = None if record.mapped else tabulated_radiation(problem, dtype)
     if radiation is not None and vectors is not None and reader is FreeSpaceRoute.at:
         receivers = tabulated_receivers(problem, vectors, dtype)
     given = Given(radiation=radiation, receivers=receivers)
-    options: dict[str, PyTree] = {"scattered": True} if scattered else {}
+    options |= {"scattered": True} if scattered else {}
     if reader is FreeSpaceRoute.at and vectors is not None:
         points = vectors if is_traced(vectors) else to_host(vectors).reshape(-1, problem.grid.ndim)
         if may_need_box(len(points), problem.grid):
@@ -301,8 +367,10 @@ def _read_compiled(
         outside = jnp.where(inside, 0, Status.outside.value).astype(status.dtype)
         outside = raise_when_run(outside, outside, "points: ") if record.throw else outside
         status = jnp.where(outside != 0, outside, status)
-    values = _nan_where_failed(gathered(values, record.devices) if flat else values, status)
-    values = values.reshape(record.batch + (problem.grid.shape if vectors is None else vectors.shape[:-1]))
+    values = _nan_where_failed(
+        values if reader is type(route).dense else gathered(values, record.devices), status
+    )
+    values = values.reshape(record.batch + (values.shape[2:] if vectors is None else vectors.shape[:-1]))
     if record.slabs is None:
         return values
     return record.slabs.placed(values, None) if flat else in_slabs(values, record.slabs, problem.grid.ndim)

@@ -41,6 +41,10 @@ class Fourier:
         index = (xp.arange(self.size) + self.size // 2) % self.size - self.size // 2
         return index.astype(dtype) * (2 * np.pi / self.size)
 
+    def multiplier(self, values: np.ndarray) -> np.ndarray:
+        """The matrix that multiplies each mode by its value, which is even in the angle."""
+        return np.fft.ifft(values[:, None] * np.fft.fft(np.eye(self.size), axis=0), axis=0).real
+
     def forward(self, x: Array, axis: int) -> Array:
         return jnp.fft.fft(x, axis=axis) * self.size**-0.5
 
@@ -101,6 +105,10 @@ class Standing:
             return scale * np.sin(np.outer(np.arange(self.size) + self.gap, angles) + shift)
         phases = np.outer(np.arange(self.size + 1) - 0.5 + self.gap, angles) + shift
         return scale * discrete_wavenumber(angles, derivative) * np.cos(phases)
+
+    def multiplier(self, values: np.ndarray) -> np.ndarray:
+        """The matrix that multiplies each mode by its value."""
+        return self.matrix() * values @ self.matrix().T
 
     def forward(self, x: Array, axis: int) -> Array:
         if self.by_matrix:

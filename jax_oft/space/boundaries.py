@@ -1,13 +1,14 @@
 """What lies beyond each side of the grid."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jax_oft.arrays.arguments import as_count, as_inexact, as_positive
+from jax_oft.arrays.arguments import Numbers, as_count, as_inexact, as_positive
 from jax_oft.arrays.constants import is_traced, namespace
 from jax_oft.space.grid import Grid
 
@@ -30,7 +31,26 @@ class Neumann(eqx.Module):
 
 
 class Periodic(eqx.Module):
-    """The axis repeats, with period `n * spacing`."""
+    """The axis repeats, with the period `L = n * spacing`: `v(x + L) = exp(i·wavenumber·L)·v(x)`.
+
+    The Bloch `wavenumber` may be traced, and may have one entry for each κ. Left at 0, it is set by a
+    `PlaneWave`.
+    """
+
+    # None for a plain 0, which leaves the operator symmetric.
+    _wavenumber: Array | None
+
+    def __init__(self, wavenumber: Numbers = 0.0) -> None:
+        self._wavenumber = None
+        if isinstance(wavenumber, (int, float)) and not wavenumber:
+            return
+        self._wavenumber = value = as_inexact(wavenumber, "wavenumber", known=True)
+        if value.ndim > 1 or not (is_traced(value) or np.isfinite(value).all()):
+            raise ValueError(f"wavenumber must be a finite number, or one for each kappa, not {wavenumber}.")
+
+    @property
+    def wavenumber(self) -> Array | float:
+        return 0.0 if self._wavenumber is None else self._wavenumber
 
 
 class Absorbing(eqx.Module):
@@ -72,10 +92,11 @@ class Absorbing(eqx.Module):
 
 
 class PML(eqx.Module):
-    """A perfectly matched layer outside the grid, `cells` thick whatever the wavelength. Needs 64-bit.
+    """A perfectly matched layer outside the grid, `cells` thick whatever the wavelength.
 
     It continues the medium's edge values. The solver takes a layered background from m, so this is the
-    open boundary for media that reach the edge, such as the earth.
+    open boundary for media that reach the edge, such as the earth. `Resolvent` needs 64-bit with it, unless
+    the Laplacian is "compact". `Direct` does not.
     """
 
     cells: int = eqx.field(static=True)
@@ -112,6 +133,35 @@ Sides = tuple[tuple[Side, Side], ...]
 Boundary = Side | FreeSpace | Sequence[Side | Sequence[Side]]
 
 
+def _is_same(low: Periodic, high: Periodic) -> bool:
+    """Traced wavenumbers are taken on trust."""
+    return is_traced(low, high) or np.array_equal(low.wavenumber, high.wavenumber)
+
+
+def bloch_wavenumbers(boundary: Sides | FreeSpace) -> dict[int, Array]:
+    """For each axis that has one."""
+    sides = () if isinstance(boundary, FreeSpace) else boundary
+    return {a: x for a, (low, _) in enumerate(sides) for x in jax.tree.leaves(low)}
+
+
+def axes_without_phase(boundary: Sides | FreeSpace) -> list[int]:
+    """The periodic ones whose wavenumber is left to a plane wave."""
+    sides, given = () if isinstance(boundary, FreeSpace) else boundary, bloch_wavenumbers(boundary)
+    return [a for a, (low, _) in enumerate(sides) if isinstance(low, Periodic) and a not in given]
+
+
+def is_open(side: Side) -> bool:
+    return isinstance(side, (Absorbing, PML))
+
+
+def with_wavenumbers(sides: Sides, wavenumbers: Mapping[int, Array]) -> Sides:
+    """On these periodic axes."""
+    # The constructor would take the arrays to a device, which a callback must not.
+    structure = jax.tree.structure(Periodic(), is_leaf=lambda x: x is None)
+    own = {a: jax.tree.unflatten(structure, [x]) for a, x in wavenumbers.items()}
+    return tuple((own[a], own[a]) if a in own else pair for a, pair in enumerate(sides))
+
+
 def per_side(boundary: Boundary, ndim: int) -> Sides:
     """One (low, high) pair per axis, or an error that names a combination that can be served."""
     entries = list(boundary) if isinstance(boundary, (tuple, list)) else [boundary] * ndim
@@ -137,6 +187,10 @@ def per_side(boundary: Boundary, ndim: int) -> Sides:
             )
         if Periodic in kinds and len(kinds) == 2:
             raise ValueError(f"boundary: Periodic() must be on both sides of axis {axis}, or on neither.")
+        if Periodic in kinds and not _is_same(*pair):
+            raise ValueError(
+                f"boundary: give axis {axis} one Periodic(wavenumber), and not one for each side."
+            )
         if kinds == {Absorbing, PML}:
             raise ValueError(f"boundary: axis {axis} mixes Absorbing and PML. Use one of them on both sides.")
     return tuple((low, high) for low, high in pairs)

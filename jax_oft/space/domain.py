@@ -6,12 +6,14 @@ import itertools
 from collections.abc import Sequence
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jax_oft.arrays.slabs import DeviceSlabs, resized
 from jax_oft.lowrank.matrix import LowRank
-from jax_oft.space.bases import Fourier, Standing, has_factors_up_to
+from jax_oft.space.bases import Fourier, Laplacian, Standing, discrete_wavenumber, has_factors_up_to
 from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, Neumann, Periodic, Side, Sides
 from jax_oft.space.grid import Grid, slabs_of
 
@@ -54,6 +56,11 @@ class Axis:
     def wraps(self) -> bool:
         """Whether waves pass from end to end. Absorbing layers have a periodic basis, but stop them."""
         return self.is_periodic and self.layer is None
+
+    def curvature(self, laplacian: Laplacian) -> np.ndarray:
+        """The matrix of -d²/dx², with no stretch and no Bloch phase."""
+        wavenumbers = discrete_wavenumber(self.basis.angles(float, np), laplacian) / self.spacing
+        return self.basis.multiplier(np.asarray(wavenumbers) ** 2)
 
 
 def _axis(size: int, spacing: float, origin: float, sides: tuple[Side, Side]) -> Axis:
@@ -123,6 +130,11 @@ def mirrored(domain: Domain) -> Domain:
     )
 
 
-@functools.lru_cache(maxsize=64)
 def domain_of(grid: Grid, sides: Sides) -> Domain:
+    return _domain_of(grid, jax.tree.map(lambda _: None, sides))
+
+
+@functools.lru_cache(maxsize=64)
+def _domain_of(grid: Grid, sides: Sides) -> Domain:
+    """Without their Bloch wavenumbers, which have no hash."""
     return Domain(tuple(map(_axis, grid.shape, grid.spacing, grid.origin, sides)), slabs_of(grid))

@@ -1,5 +1,6 @@
 """Sources in batches and in sums, and the two simplest: points and plane waves."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -86,8 +87,25 @@ class Surfaces(eqx.Module):
     widest: float = eqx.field(static=True)
 
 
+class CrossSection(NamedTuple):
+    """Of a guide that runs along `axis`, with one of its modes. `sign` says which way that goes."""
+
+    center: tuple[float, float]
+    axis: int
+    sign: int
+    width: float
+    mode: int
+
+
+class Feed(eqx.Module):
+    """One port, with its amplitude in each member of the batch. Each vector is its centre."""
+
+    caps: Emitters
+    section: CrossSection = eqx.field(static=True)
+
+
 class Source(eqx.Module):
-    """A batch of sources, each a sum of point sources, plane waves and transducers.
+    """A batch of sources, each a sum of point sources, plane waves, transducers and ports.
 
     `a + b` fires both together, `c * a` scales amplitudes, and `a.sum()` fires the members of the last
     batch axis together. Batch shapes broadcast.
@@ -100,8 +118,8 @@ class Source(eqx.Module):
 
     points: Emitters
     waves: Emitters
-    # Transducers, in groups of one size. They are kept out of the public fields.
-    _surfaces: tuple[Surfaces, ...] = ()
+    # Transducers, in groups of one size, and ports. They are kept out of the public fields.
+    _groups: tuple[Surfaces | Feed, ...] = ()
 
     __array_ufunc__ = None
 
@@ -116,7 +134,8 @@ class Source(eqx.Module):
     def __add__(self, other: "Source") -> "Source":
         if not isinstance(other, Source):
             raise TypeError(
-                "A source adds only to a PointSource, PlaneWave, Bowl or Piston. Solve for an array apart."
+                "A source adds only to a PointSource, PlaneWave, Bowl, Piston or Port. Solve for an array "
+                "apart."
             )
         if self.points.vectors.shape[-1] != other.points.vectors.shape[-1]:
             raise ValueError("Sources that are added must have the same number of coordinates.")
@@ -128,11 +147,14 @@ class Source(eqx.Module):
                 pair = [x._replace(rounding=0 * x.vectors) if x.rounding is None else x for x in pair]
             return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=len(batch)), *pair)
 
-        by_size: dict[float, list[Emitters]] = {}
-        for group in (*surfaces_of(self), *surfaces_of(other)):
-            by_size.setdefault(group.widest, []).append(group.caps.broadcast(batch))
-        surfaces = tuple(Surfaces(functools.reduce(join, caps), widest) for widest, caps in by_size.items())
-        return Source(join(self.points, other.points), join(self.waves, other.waves), surfaces)
+        alike: dict[PyTree, list] = {}
+        for group in (*self._groups, *groups_of(other)):
+            alike.setdefault(jax.tree.structure(dataclasses.replace(group, caps=None)), []).append(group)
+        groups = tuple(
+            dataclasses.replace(own[0], caps=functools.reduce(join, [x.caps.broadcast(batch) for x in own]))
+            for own in alike.values()
+        )
+        return Source(join(self.points, other.points), join(self.waves, other.waves), groups)
 
     def __mul__(self, factor: ArrayLike) -> "Source":
         scale = as_inexact(factor, "amplitudes")
@@ -155,7 +177,12 @@ class PointSource(Source):
 
 
 class PlaneWave(Source):
-    """The incident field `amplitude·exp(iκ√m₀ d·x)`, for `FreeSpace`. Directions (S, d) are normalised."""
+    """The incident field `amplitude·exp(iκ√m₀ d·x)`. Directions (S, d) are normalised.
+
+    In `FreeSpace`, m₀ is the background. Otherwise the medium is layered along its last axis, and m₀ is that
+    of the half-space which the wave comes from. That end needs `PML` or `Absorbing`, and the other axes need
+    one of those or `Periodic`.
+    """
 
     def __init__(self, directions: Numbers, amplitudes: ArrayLike = 1.0) -> None:
         self.waves, self.points = emitters_at(directions, amplitudes, "directions")
@@ -199,13 +226,30 @@ def weighted(source: Source, factors: Array) -> Source:
 
 
 def is_plane_waves(g: object) -> bool:
-    return isinstance(g, Source) and not g.points.amplitudes.size and not surfaces_of(g)
+    return isinstance(g, Source) and not g.points.amplitudes.size and not groups_of(g)
+
+
+def has_plane_waves(g: object) -> bool:
+    return isinstance(g, Source) and bool(g.waves.amplitudes.size)
+
+
+def groups_of(source: Source) -> tuple[Surfaces | Feed, ...]:
+    return source._groups  # noqa: SLF001 (this module owns the class)
 
 
 def surfaces_of(source: Source) -> tuple[Surfaces, ...]:
-    return source._surfaces  # noqa: SLF001 (this module owns the class)
+    return tuple(group for group in groups_of(source) if isinstance(group, Surfaces))
+
+
+def feeds_of(g: object) -> tuple[Feed, ...]:
+    return tuple(x for x in groups_of(g) if isinstance(x, Feed)) if isinstance(g, Source) else ()
+
+
+def no_emitters(batch: tuple[int, ...], ndim: int, dtype: np.dtype) -> Emitters:
+    empty = namespace().zeros((*batch, 0, ndim), dtype)
+    return to_device(Emitters(empty, empty[..., 0]))
 
 
 def each_part(source: Source, change: Callable[[Emitters], Emitters]) -> Source:
-    surfaces = tuple(Surfaces(change(group.caps), group.widest) for group in surfaces_of(source))
-    return Source(change(source.points), change(source.waves), surfaces)
+    groups = tuple(dataclasses.replace(group, caps=change(group.caps)) for group in groups_of(source))
+    return Source(change(source.points), change(source.waves), groups)

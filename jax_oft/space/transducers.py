@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jax_oft.arrays.arguments import Numbers, all_positive, as_inexact
 from jax_oft.arrays.arithmetic import sinc
-from jax_oft.arrays.constants import is_traced, namespace, table, to_device, to_host
+from jax_oft.arrays.constants import is_traced, namespace, table, to_host
 from jax_oft.space.grid import Grid
 from jax_oft.space.sources import (
     Emitters,
@@ -17,6 +17,8 @@ from jax_oft.space.sources import (
     Surfaces,
     common_batch,
     emitters_at,
+    feeds_of,
+    no_emitters,
     surfaces_of,
     unit_vectors,
 )
@@ -56,8 +58,7 @@ def _caps(
     batch = common_batch(*[x.shape[:-1] for x in columns])
     vectors = xp.concatenate([xp.broadcast_to(x, (*batch, x.shape[-1])) for x in columns], -1)
     caps, _ = emitters_at(vectors, amplitudes, "positions")
-    empty = np.zeros((*caps.amplitudes.shape[:-1], 0, apex.shape[-1]), caps.vectors.dtype)
-    none = to_device(Emitters(*map(namespace().asarray, (empty, empty[..., 0]))))
+    none = no_emitters(caps.amplitudes.shape[:-1], apex.shape[-1], caps.vectors.dtype)
     return none, none, (Surfaces(caps, float(diameter.max())),)
 
 
@@ -96,7 +97,7 @@ class Bowl(Source):
         # Traced values that do not fit become NaN, which the solve reports.
         curvature = xp.where(aperture <= 2 * radius * (1 + 1e-6), 1 / radius, np.nan)
         normal = (focus - apex) / radius[..., None]
-        self.points, self.waves, self._surfaces = _caps(apex, normal, aperture, curvature, amplitudes)
+        self.points, self.waves, self._groups = _caps(apex, normal, aperture, curvature, amplitudes)
 
 
 class Piston(Source):
@@ -107,7 +108,7 @@ class Piston(Source):
     ) -> None:
         center, normal = _geometry(center, "center"), unit_vectors(_geometry(direction, "direction"))
         _same_axes(center, normal, "center and direction")
-        self.points, self.waves, self._surfaces = _caps(
+        self.points, self.waves, self._groups = _caps(
             center, normal, _width(diameter, "diameter"), 0.0, amplitudes
         )
 
@@ -174,8 +175,9 @@ def surface_points(group: Surfaces, grid: Grid) -> Emitters:
 
 
 def positions_of(source: Source, grid: Grid) -> Float[Array, "*batch count d"]:
-    """Of its point sources, and of the points on its surfaces."""
+    """Of its point sources, of the points on its surfaces, and of its ports' centres."""
     parts = [source.points.vectors, *(surface_points(group, grid).vectors for group in surfaces_of(source))]
+    parts += [feed.caps.vectors for feed in feeds_of(source)]
     return parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts, -2)
 
 

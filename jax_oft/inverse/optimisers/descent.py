@@ -28,7 +28,7 @@ from jax_oft.inverse.parameters import (
 )
 from jax_oft.inverse.task import Stage, Task
 from jax_oft.inverse.verdict.checks import check_first_prediction
-from jax_oft.inverse.verdict.validation import Evidence, Score, for_training, noise_misfit, score
+from jax_oft.inverse.verdict.validation import SIGNIFICANT, Evidence, for_training, noise_misfit, score
 from jax_oft.lowrank.matrix import LowRank
 
 # The contrast in m of the object that a fit starts from, where it cannot start from none.
@@ -167,21 +167,27 @@ class Descent(Optimiser):
         is_compiled = any(shares_program(objective.loss, other.loss) for other in self._objectives)
         return objective.at(x, objective.cold()) if is_compiled else objective.predict(x)
 
+    def _scores(self, stage: Stage, after: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """The parts of the start's held-out misfit and of this prediction's, and what noise would give."""
+        task, before = self.task, np.asarray(self._predict(self.task.parameters, stage).prediction)
+        loss, held_out = task.loss_of(stage), np.asarray(task.held_out_of(stage))
+        m = sampled(on_grid(loss.grid, task.medium, task.plan.loss.grid), loss.grid).m
+        # A medium in low rank may be too large to form.
+        noise = math.nan if isinstance(m, LowRank) else noise_misfit(loss, held_out, np.asarray(m), after)
+        return score(loss, held_out, before).parts, score(loss, held_out, after).parts, noise
+
     def _evidence(self, x: np.ndarray, prediction: np.ndarray) -> Evidence:
-        task, found = self.task, []
+        """At the spare frequencies, if any. Where noise hides their gain, the others help to show it."""
+        task, fitted = self.task, self.task.frequencies
         if task.held_out is None:
             return Evidence()
-        for stage in task.plan.spare or [task.frequencies]:
-            loss, held_out = task.loss_of(stage), np.asarray(task.held_out_of(stage))
-            before = np.asarray(self._predict(task.parameters, stage).prediction)
-            after = np.asarray(self._predict(x, stage).prediction) if task.plan.spare else prediction[stage]
-            m = sampled(on_grid(loss.grid, task.medium, task.plan.loss.grid), loss.grid).m
-            # A medium in low rank may be too large to form.
-            noise = math.nan if isinstance(m, LowRank) else noise_misfit(loss, held_out, np.asarray(m), after)
-            found.append((score(loss, held_out, before).parts, score(loss, held_out, after).parts, noise))
-        start, fitted, noise = (np.mean(parts, 0) for parts in zip(*found, strict=True))
-        start, fitted = Score(start), Score(fitted)
-        return Evidence(start.misfit, fitted.misfit, float(noise), fitted.gain_over(start))
+        spare = [self._scores(one, np.asarray(self._predict(x, one).prediction)) for one in task.plan.spare]
+        if not spare:
+            return Evidence.of([self._scores(fitted, prediction[fitted])])
+        if not 0 < (evidence := Evidence.of(spare)).gain < SIGNIFICANT:
+            return evidence
+        pooled = Evidence.of(spare + [self._scores(fitted, prediction[fitted])] * len(fitted))
+        return evidence._replace(gain=pooled.gain) if pooled.gain > evidence.gain else evidence
 
     def _recovery(self, x: np.ndarray) -> float:
         """By the stage of the lowest frequency, which holds the most of a smooth change."""

@@ -43,7 +43,7 @@ class WithinBounds(NamedTuple):
         count = np.count_nonzero((m.real <= self.lower * (1 + 1e-5)) | (m.real >= self.upper * (1 - 1e-5)))
         if count < _POINTS**grid.ndim:
             return None
-        return f"{count} of its pixels have run up against the bounds on m, {self.lower:.3g} and {self.upper:.3g}."
+        return f"{count} of its pixels are up against the bounds on m, {self.lower:.3g} and {self.upper:.3g}."
 
 
 def conjugate_fits_better(data: np.ndarray, prediction: np.ndarray, weights: np.ndarray) -> bool:

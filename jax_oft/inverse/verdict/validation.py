@@ -1,6 +1,7 @@
 """Judging a fit by data that it has not seen."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +18,11 @@ from jax_oft.space.boundaries import FreeSpace
 SIGNIFICANT = 2.0
 # A fit is trusted if it leaves at most this share of what the start left, both less the noise.
 _MOST_UNEXPLAINED = 0.25
-# A misfit above this, beyond the noise, may have to be a still smaller share. That is so where the antennas
-# stand in the medium: the direct wave is then most of the data, and a wrong medium explains much of the rest.
+# A misfit above this, beyond the noise, may have to be a still smaller share.
 _LARGE_REMAINDER = 0.01
 _MOST_UNEXPLAINED_STRICTLY = 0.1
-# It is also so at this multiple of the noise, since an instrument that is so quiet is seldom so far off.
+# That is so at this multiple of the noise, since an instrument that is so quiet is seldom so far off. If the
+# noise is unknown, it is so where the antennas stand in the medium, and the direct wave is most of the data.
 _FAR_ABOVE_NOISE = 10.0
 # The estimate of the noise may be low by this share.
 _NOISE_ERROR = 0.1
@@ -156,6 +157,14 @@ class Evidence(NamedTuple):
     # For a fit by the one-way sweep that leaves much: the sweep's true residual in the fitted medium.
     sweep_residual: float = 0.0
 
+    @classmethod
+    def of(cls, scores: Sequence[tuple[np.ndarray, np.ndarray, float]]) -> "Evidence":
+        """Each has the parts of the start's score, those of the fit's, and the noise."""
+        start, fitted, noise = (np.mean(parts, 0) for parts in zip(*scores, strict=True))
+        return cls(
+            float(start.sum()), float(fitted.sum()), float(noise), Score(fitted).gain_over(Score(start))
+        )
+
     @property
     def remainder(self) -> float:
         """The fit's misfit that cannot be noise."""
@@ -194,8 +203,10 @@ def objection(loss: Loss, evidence: Evidence, prediction: np.ndarray | None, mis
             f"explain the data (held-out misfit {figures}), so it may be a false minimum. Give a --start "
             "near the object, or put the object in a medium of a nearer index."
         )
-    suspect = not isinstance(loss.boundary, FreeSpace) or evidence.remainder > _FAR_ABOVE_NOISE * noise
-    strict = suspect and leaves_much
+    is_in_medium = not isinstance(loss.boundary, FreeSpace)
+    strict = leaves_much and (
+        is_in_medium if math.isnan(noise) else evidence.remainder > _FAR_ABOVE_NOISE * noise
+    )
     if evidence.unexplained > (_MOST_UNEXPLAINED_STRICTLY if strict else _MOST_UNEXPLAINED):
         return (
             f"It leaves {evidence.unexplained:.0%} of what the start did not explain (held-out misfit "

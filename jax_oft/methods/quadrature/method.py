@@ -21,6 +21,7 @@ from jax_oft.methods.storage import DenseStorage
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.damping import is_damped
 from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.space.sources import has_plane_waves
 from jax_oft.status import Status, first_failure
 
 _MOST_STEPS = 10**7
@@ -77,6 +78,8 @@ class QuadratureMethod(Method):
         return cls(InverseSqrt(), quadrature, passes=2)
 
     def check(self, problem: Helmholtz, g: PyTree, compression: CrossDEIM | None, dtype: np.dtype) -> None:
+        if has_plane_waves(g) and not self.inverts:
+            raise ValueError("A PlaneWave is a field and no g, so apply cannot take it. Give g as an array.")
         require_basis(problem)
         if is_damped(problem.kappa) and not self.inverts:
             raise ValueError("apply needs a real kappa. Only solve takes a complex one.")

@@ -37,7 +37,7 @@ from jax_oft.recordings.starts.loss import absorption_of, shows_loss, with_unifo
 from jax_oft.solvers.footprint import require_memory
 from jax_oft.space.boundaries import PML, Sides
 from jax_oft.space.grid import Grid
-from jax_oft.space.media import FASTEST_SOUND
+from jax_oft.space.media.quantities import FASTEST_SOUND
 from jax_oft.space.regrid import regrid
 from jax_oft.space.sources import PointSource, Source
 
@@ -279,7 +279,10 @@ def plan_in_medium(recording: Recording, request: Request, space: Space, *, ring
 
 def _about_loss(recording: Recording, request: Request) -> list[Question]:
     """A start with loss of its own keeps it at every frequency, unless an option gives a law."""
-    if np.any(np.imag(request.background if request.start is None else request.start)) and request.loss is None:
+    if (
+        np.any(np.imag(request.background if request.start is None else request.start))
+        and request.loss is None
+    ):
         return []
     laws = {"q": "a constant Q", "conductivity": "a conductivity"}
     # The likelier law stands unless the other proves better.

@@ -22,7 +22,7 @@ from jax_oft.recordings.starts.picking import first_arrivals
 from jax_oft.recordings.starts.scan import scanned
 from jax_oft.recordings.traces import Traces, ladder
 from jax_oft.space.boundaries import PML, Dirichlet
-from jax_oft.space.media import FASTEST_SOUND, LIGHT_SPEED
+from jax_oft.space.media.quantities import FASTEST_SOUND, LIGHT_SPEED
 
 # Traces are damped by the exponential of this over their length, so that later waves count less in a scan.
 _DAMPING = 3.0
@@ -107,7 +107,8 @@ def _around_object(request: Request, timing: Timing) -> Start:
     if assumed is not None and abs(np.log(found.speed / assumed.speed)) < _ANOTHER_HOST:
         return Start(request)
     request, notes = _reference_for(found, request)
-    note = f"Background: a speed of {found.speed:.4g}, from {len(near.times)} first arrivals. --background sets it"
+    source = f"from {len(near.times)} first arrivals"
+    note = f"Background: a speed of {found.speed:.4g}, {source}. --background sets it"
     return Start(
         dataclasses.replace(request, background=((request.speed or 1) / found.speed) ** 2), (*notes, note)
     )

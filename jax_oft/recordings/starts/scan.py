@@ -27,7 +27,7 @@ _MOST_POINTS = 100
 
 
 class _Scan:
-    """`omega` is 2π times the experiment's frequencies, plus i times the rate at which its traces are damped."""
+    """`omega` is 2π times the experiment's frequencies, plus i times the rate of its traces' damping."""
 
     def __init__(self, experiment: Experiment, omega: np.ndarray, depths: np.ndarray) -> None:
         assert isinstance(experiment.sources, Source)

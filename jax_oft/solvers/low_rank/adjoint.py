@@ -25,7 +25,7 @@ from jax_oft.methods.resolvent import Resolvent, ResolventMethod
 from jax_oft.methods.resolvent_low_rank import background_rank
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.low_rank.compressor import Compressor, Inputs
-from jax_oft.solvers.route import Sources
+from jax_oft.solvers.routes.route import Sources
 from jax_oft.space.interpolation import delta_factors, sample_factors
 from jax_oft.status import Status, checked_for_derivative
 

@@ -12,7 +12,7 @@ from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.methods.method import Method, Settings
 from jax_oft.operators.bounded import BoundedOperator, cast
 from jax_oft.operators.problem import Helmholtz, domain_for
-from jax_oft.solvers.route import Sources
+from jax_oft.solvers.routes.route import Sources
 from jax_oft.space.interpolation import delta_factors
 from jax_oft.space.sources import Source
 

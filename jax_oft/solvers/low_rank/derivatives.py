@@ -20,10 +20,10 @@ from jax_oft.lowrank.matrix import LowRank, normalised
 from jax_oft.methods.low_rank_storage import LowRankStorage
 from jax_oft.methods.storage import BASIS
 from jax_oft.operators.problem import Helmholtz, domain_for
-from jax_oft.solvers.bounded_route import BoundedRoute
 from jax_oft.solvers.low_rank.adjoint import change_at
 from jax_oft.solvers.low_rank.compressor import Compressor, Inputs
-from jax_oft.solvers.route import Given, Sources
+from jax_oft.solvers.routes.bounded import BoundedRoute
+from jax_oft.solvers.routes.route import Given, Sources
 from jax_oft.space.interpolation import sample_factors
 from jax_oft.status import Status, checked_for_derivative, first_failure
 

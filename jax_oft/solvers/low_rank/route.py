@@ -12,7 +12,7 @@ from jax_oft.methods.method import Outcome
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.solvers.low_rank.compressor import Compressor
 from jax_oft.solvers.low_rank.derivatives import observe
-from jax_oft.solvers.route import Given, Route, Sources
+from jax_oft.solvers.routes.route import Given, Route, Sources
 from jax_oft.status import Status, first_failure
 
 

@@ -12,7 +12,7 @@ from jax_oft.operators.density import Density
 from jax_oft.operators.problem import Helmholtz
 from jax_oft.operators.radiation import Radiation, Span
 from jax_oft.operators.scatterer import Scatterer, contrast_of
-from jax_oft.solvers.route import Given, Route, Sources
+from jax_oft.solvers.routes.route import Given, Route, Sources
 from jax_oft.space.sources import Source, is_plane_waves, weighted
 
 

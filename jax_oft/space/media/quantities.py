@@ -2,17 +2,14 @@
 
 import math
 import re
-from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike
 
 from jax_oft.arrays.arguments import as_inexact
-from jax_oft.arrays.constants import is_traced, namespace
-from jax_oft.arrays.products import outer_product
+from jax_oft.arrays.constants import is_traced
 
 LIGHT_SPEED = 299_792_458.0
 # Any faster wave is electromagnetic.
@@ -134,60 +131,6 @@ def from_speed(
         nepers = alpha * (_NEPERS["db"] / _METRES["cm"]) * in_front(frequency / _HERTZ["mhz"], ndim) ** power
         index = index + 1j * nepers / in_front(kappa, ndim)
     return index**2, kappa
-
-
-class Medium(eqx.Module):
-    """m with a density. `fit` and `Loss` take it as pixels, or from a module's `__call__`."""
-
-    m: PyTree
-    density: PyTree
-
-
-def mix(shape: ArrayLike, inside: Medium, outside: Medium) -> Medium:
-    """A sharp object with a density of its own, where `shape` is 1. `outside` may itself be a `mix`.
-
-    What is band-limited is 1/√ρ and the compressibility m/ρ. Blending m and ρ themselves is far less
-    accurate.
-
-    >>> bone = mix(jnp.array([0.0, 1.0]), Medium(0.25, 1900.0), Medium(1.0, 1000.0))
-    >>> bone.m.round(3).tolist(), bone.density.round().tolist()
-    ([1.0, 0.25], [1000.0, 1900.0])
-    """
-    shape = as_inexact(shape, "shape", real=True)
-
-    def blend(quantity: Callable[[Array, Array], Array]) -> Array:
-        a, b = (quantity(as_inexact(x.m, "m"), as_inexact(x.density, "density")) for x in (inside, outside))
-        return b + (a - b) * shape
-
-    u = blend(lambda _, density: density**-0.5)
-    if not is_traced(u) and not (u.real > 0).all():
-        raise ValueError(
-            "The densities must be positive, and at this contrast the shape must not ring. Give it "
-            'edge="area".'
-        )
-    density = jnp.where(u.real > 0, u**-2, jnp.nan)
-    return Medium(blend(lambda m, density: m / density) * density, density)
-
-
-def of_voxels(m: np.ndarray, density: np.ndarray | None, ndim: int) -> tuple[np.ndarray, np.ndarray | None]:
-    """The band-limited form of a medium that is uniform within each cell, as `mix` gives it for a shape.
-
-    Taken as plain samples, a plate of bone at 6 points per wavelength transmits up to a tenth too little.
-    """
-    # Imported here, since it would slow the package's import.
-    import scipy.fft
-
-    def band_limited(x: np.ndarray) -> np.ndarray:
-        axes = range(-ndim, 0)
-        cell = outer_product([namespace().sinc(np.arange(x.shape[a]) / (2 * x.shape[a])) for a in axes])
-        return np.asarray(
-            scipy.fft.idctn(scipy.fft.dctn(x, axes=axes, workers=-1) * cell, axes=axes, workers=-1)
-        )
-
-    if density is None:
-        return band_limited(m), None
-    smooth = band_limited(density**-0.5) ** -2
-    return band_limited(m / density) * smooth, smooth
 
 
 def from_index(index: ArrayLike, wavelength: ArrayLike) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ from jax_oft.arrays.products import along, apply_matrix, outer_product
 from jax_oft.space.domain import fast_length
 from jax_oft.space.grid import Grid
 from jax_oft.space.hankel import hankel
+from jax_oft.space.media.moving_edges import movable
 
 Edge = Literal["band-limited", "area"]
 Wrap = bool | Sequence[bool]
@@ -160,7 +161,7 @@ def _shape(
             "than an axis that it wraps around. Make it smaller, or check that center and the sizes are in "
             "the grid's unit."
         )
-    return to_device(values)
+    return movable(to_device(values))
 
 
 def _span(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
@@ -169,12 +170,16 @@ def _span(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return (shape - 1) * spacing / 2, shape * spacing
 
 
-def _place(grid: Grid, center: Numbers, wrap: Wrap) -> tuple[Array, tuple[bool, ...]]:
-    if np.shape(wrap) not in ((), (grid.ndim,)):
+def wraps_of(wrap: Wrap, ndim: int) -> tuple[bool, ...]:
+    if np.shape(wrap) not in ((), (ndim,)):
         raise ValueError(f"wrap must be True, False, or one of those for each axis, not {wrap}.")
+    return tuple(np.broadcast_to(wrap, ndim).astype(bool).tolist())
+
+
+def _place(grid: Grid, center: Numbers, wrap: Wrap) -> tuple[Array, tuple[bool, ...]]:
     # Map coordinates lose their last digits in single precision, so the origin is taken off first.
     local = _vector(center, grid, "center") - np.array(grid.origin)
-    return local, tuple(np.broadcast_to(wrap, grid.ndim).astype(bool).tolist())
+    return local, wraps_of(wrap, grid.ndim)
 
 
 def ellipse(

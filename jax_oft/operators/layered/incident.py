@@ -1,0 +1,201 @@
+"""A plane wave on the layers of the grid's first column, and what the rest of the medium scatters of it."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from jax_oft.arrays import lapack
+from jax_oft.arrays.arithmetic import squared
+from jax_oft.arrays.batching import map_chunks
+from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.arrays.products import outer_product
+from jax_oft.lowrank.matrix import as_dense
+from jax_oft.operators.bloch import wrapped
+from jax_oft.operators.density import Density, reduced_medium
+from jax_oft.operators.layered.line import Wave, on_a_line
+from jax_oft.operators.layers import stretch, stretched_laplacian
+from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.space.bases import discrete_wavenumber
+from jax_oft.space.boundaries import PML, Periodic, Sides, bloch_wavenumbers, is_open
+from jax_oft.space.domain import Axis, domain_of
+from jax_oft.space.grid import Grid
+from jax_oft.space.sinc import HALF_WIDTH
+from jax_oft.space.sources import Emitters
+from jax_oft.status import Status, first_failure
+
+# The wave is launched by a Gaussian of this width in cells, which has nothing at the grid's limit. It stands
+# clear of what interpolation reads, and of the column's own PML, which is thicker than any needs.
+_SPREAD = 2.0
+_LAUNCH = HALF_WIDTH + 12
+_EXTENSION = _LAUNCH + 12
+_LAYER = PML(32)
+# In radians over a period. Ringing at the edge can leave this much between a wave and a phase that is given.
+_PHASE_ERROR = 0.01
+# A wave whose direction has a smaller part than this across the layers runs along them.
+_GRAZING = 1e-4
+
+
+def _without_ringing(x: Array, axis: int, end: int) -> Array:
+    """A layer would continue the edge's sample, and with it the ringing of a band-limited shape.
+
+    So that ringing ends here as Euler's sum of an alternating series does, which scatters next to nothing.
+    """
+    x, outer = jnp.moveaxis(x, axis, 0), [n if end == 0 else -1 - n for n in range(4)]
+    a, b, c, d = (x[n] for n in outer)
+    ripple, next_ripple = (a - 2 * b + c) / 4, (2 * c - b - d) / 4
+    ripple = jnp.where(
+        16 * squared(ripple - next_ripple) < squared(ripple), 1.5 * ripple - next_ripple / 2, 0
+    )
+    shares = np.zeros(len(x), real_dtype(x.dtype))
+    shares[outer[:2]] = -1, 0.5
+    return jnp.moveaxis(x + shares.reshape(-1, *[1] * ripple.ndim) * ripple, 0, axis)
+
+
+def sides_of(problem: Helmholtz) -> Sides:
+    assert isinstance(problem.boundary, tuple)
+    return problem.boundary
+
+
+def with_even_edges(problem: Helmholtz) -> Helmholtz:
+    """At one frequency, with m as an array."""
+
+    def even(x: Array) -> Array:
+        x = jnp.broadcast_to(x, problem.grid.shape)
+        for a, pair in enumerate(sides_of(problem)):
+            for end, side in zip((0, -1), pair, strict=True):
+                x = _without_ringing(x, a, end) if is_open(side) and x.shape[a] >= 8 else x
+        return x
+
+    problem = eqx.tree_at(lambda p: p.m, problem, even(as_dense(problem.m)))
+    if problem.density is None or not problem.density.ndim:
+        return problem
+    return eqx.tree_at(lambda p: p.density, problem, even(problem.density))
+
+
+def _column(x: Array | None) -> Array | None:
+    return None if x is None or not x.ndim else x[(0,) * (x.ndim - 1)]
+
+
+def wavevector(problem: Helmholtz, direction: Array) -> Array:
+    """In the half-space that the wave comes from."""
+    m = as_dense(problem.m)[(0,) * (problem.grid.ndim - 1)]
+    return problem.kappa * jnp.sqrt(jnp.where(direction[-1] > 0, m[0], m[-1]) + 0j) * direction
+
+
+def normal_wave(problem: Helmholtz, m: Array, along: Array) -> Wave:
+    """Along the last axis, where the medium is m and the other axes have the wavenumbers `along`."""
+    spacing = np.asarray(problem.grid.spacing, real_dtype(along.dtype))
+    sideways = discrete_wavenumber(along * spacing[:-1], on_a_line(problem.laplacian)) / spacing[:-1]
+    return Wave.of((problem.kappa**2 * m - jnp.sum(sideways**2, -1)) * spacing[-1] ** 2, problem.laplacian)
+
+
+class Arrival(NamedTuple):
+    """One plane wave, as it enters the grid."""
+
+    # Its wavenumbers along the layers, which on a periodic axis are exactly those of one of its orders.
+    along: Array
+    wave: Wave
+    from_below: Array
+    # Its value in the row where it enters, at the origin of the other axes.
+    value: Array
+    status: Array
+
+    @classmethod
+    def of(cls, problem: Helmholtz, direction: Array, amplitude: Array) -> "Arrival":
+        grid, k, from_below = problem.grid, wavevector(problem, direction), direction[-1] > 0
+        along, is_order = k[:-1], jnp.ones((), bool)
+        for a, wavenumber in bloch_wavenumbers(problem.boundary).items():
+            period = grid.shape[a] * grid.spacing[a]
+            excess = wrapped((k[a] - wavenumber) * period)
+            along, is_order = along.at[a].add(-excess / period), is_order & (abs(excess) < _PHASE_ERROR)
+        column = as_dense(problem.m)[(0,) * (grid.ndim - 1)]
+        m, ends = jnp.where(from_below, column[0], column[-1]), map(is_open, sides_of(problem)[-1])
+        enters = jnp.where(from_below, *ends) & (abs(direction[-1]) > _GRAZING) & (abs(m) + m.real > 0)
+        entry = grid.origin[-1] + jnp.where(from_below, 0, (grid.shape[-1] - 1) * grid.spacing[-1])
+        status = first_failure((~enters, Status.no_incidence), (~is_order, Status.bad_phase))
+        value = amplitude * jnp.exp(1j * k[-1] * entry)
+        return cls(along, normal_wave(problem, m, along), from_below, value, status)
+
+
+def _profile(problem: Helmholtz, arrival: Arrival, dtype: np.dtype) -> Complex[Array, " samples"]:
+    """v along the last axis, with its layers. It is 0 deeper in those than interpolation reads."""
+    own, kappa = domain_for(problem).axes[-1], problem.kappa.astype(real_dtype(dtype))
+    sides, laplacian = sides_of(problem)[-1], on_a_line(problem.laplacian)
+    added = [_EXTENSION * is_open(side) for side in sides]
+    low, high = (_LAYER if is_open(side) else side for side in sides)
+    domain = domain_of(Grid(own.size + sum(added), own.spacing), ((low, high),))
+    m, density = jax.tree.map(
+        lambda x: jnp.pad(x, added, "edge"), (_column(problem.m), _column(problem.density))
+    )  # pyright: ignore[reportArgumentType]
+    m, density = m.astype(dtype), Density.on(domain, density, dtype)
+    # With this added to m, the wave is one that meets the layers head on.
+    step = (kappa * own.spacing) ** 2
+    slant = normal_wave(problem, jnp.zeros((), dtype), arrival.along).square.astype(dtype) / step
+    factors = stretch(domain, 0, m + slant, kappa, symmetric=False)
+    matrix = stretched_laplacian(domain.axes[0], kappa, factors, laplacian)
+    matrix += jnp.diag(reduced_medium(domain, m, density, kappa, laplacian) + slant)
+
+    first, (phase, flux, _) = domain.axes[0].padding[0] + added[0], arrival.wave
+    entry = jnp.where(arrival.from_below, first, first + own.size - 1)
+    offsets = np.arange(domain.shape[0]) - entry + jnp.where(arrival.from_below, _LAUNCH, -_LAUNCH)
+    near = np.arange(_LAUNCH - _EXTENSION, _EXTENSION - _LAUNCH + 1)
+    spectrum = jnp.sum(np.exp(-0.5 * (near / _SPREAD) ** 2) * jnp.cos(phase * near))
+    strength = 2j * flux / (step * spectrum) * jnp.exp(-1j * phase * _LAUNCH)
+    w = lapack.solve_symmetric(matrix, jnp.exp(-0.5 * (offsets / _SPREAD) ** 2).astype(dtype))
+    v = w if density is None else w * density.u[entry] / density.u
+    below, above = (min(cells, HALF_WIDTH) for cells in own.padding)
+    v = v[first - below : first + own.size + above] * (strength * arrival.value).astype(dtype)
+    return jnp.pad(v, (own.padding[0] - below, own.padding[1] - above))
+
+
+def _cells(axis: Axis) -> np.ndarray:
+    """From the user's first sample. Deeper in a layer than interpolation reads, they stay the same."""
+    return (np.arange(axis.total) - axis.padding[0]).clip(-HALF_WIDTH, axis.size - 1 + HALF_WIDTH)
+
+
+def incident_fields(problem: Helmholtz, waves: Emitters, dtype: np.dtype) -> tuple[Array, Array]:
+    """For each member of a flat batch: v on the whole domain if there were only the layers, and a status."""
+    sideways = domain_for(problem).axes[:-1]
+
+    def field(wave: tuple[Array, Array]) -> tuple[Array, Array]:
+        arrival = Arrival.of(problem, *wave)
+        factors = [
+            jnp.exp(1j * k * (axis.origin + axis.spacing * _cells(axis))).astype(dtype)
+            for k, axis in zip(arrival.along, sideways, strict=True)
+        ]
+        return outer_product([*factors, _profile(problem, arrival, dtype)]), arrival.status
+
+    def member(own: tuple[Array, Array]) -> tuple[Array, Array]:
+        fields, status = map_chunks(field, own)
+        return fields.sum(0), status.max(0)
+
+    return map_chunks(member, (waves.vectors, waves.amplitudes))
+
+
+def _taper(axis: Axis) -> np.ndarray:
+    """1 on the grid, and smoothly 0 in the layers, into which a density's ringing reaches."""
+    below, above = (min(cells, HALF_WIDTH) + 1 for cells in axis.padding)
+    cells = np.arange(axis.total) - axis.padding[0]
+    depths = np.maximum(-cells / below, (cells - axis.size + 1) / above).clip(0, 1)
+    return np.cos(np.pi / 2 * depths) ** 2
+
+
+def contrast_to_layers(problem: Helmholtz, dtype: np.dtype) -> tuple[Array, Array | float]:
+    """In the equation with no density, on the whole domain. And the u that turns the layers' v into w."""
+    domain, grid, kappa = domain_for(problem), problem.grid, problem.kappa
+    m, density, first = as_dense(problem.m).astype(dtype), Density.of(problem, dtype), np.s_[:1]
+    corner, thin_shape = (first,) * (grid.ndim - 1), (*[1] * (grid.ndim - 1), grid.shape[-1])
+    thin = domain_of(
+        Grid(thin_shape, grid.spacing), (*[(Periodic(),) * 2] * len(corner), sides_of(problem)[-1])
+    )
+    layered = None if density is None or problem.density is None else problem.density[corner]
+    contrast = reduced_medium(domain, m, density, kappa, problem.laplacian) - reduced_medium(
+        thin, m[corner], Density.on(thin, layered, dtype), kappa, problem.laplacian
+    )
+    taper = outer_product([jnp.asarray(_taper(axis), real_dtype(dtype)) for axis in domain.axes])
+    on_first_column = tuple(axis.padding[0] for axis in domain.axes[:-1])
+    return contrast * taper, 1.0 if density is None else density.u[on_first_column]

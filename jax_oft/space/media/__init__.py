@@ -1,0 +1,1 @@
+"""What a medium is made of: physical quantities, shapes, and the edges between materials."""
