@@ -150,11 +150,11 @@ def command() -> None:
         f"Benchmark 7 by the command: {time.perf_counter() - began:.0f} s, {usage.ru_maxrss / 2**20:.2f} GiB",
         flush=True,
     )
-    from jax_oft.space.media.quantities import of_voxels
+    from jax_oft.space.media.voxels import of_voxels
 
     with h5py.File(MASKS) as masks:
         samples, brain = cases.skull(masks["skull_mask"][()]), masks["brain_mask"][()] > 0
-    medium = oft.Medium(*of_voxels(samples.m, samples.density, 3))
+    medium = oft.Medium(*of_voxels(samples.m, samples.density, GRID, GRID))
     thick = oft.Absorbing(2 * oft.Absorbing.thin(GRID, medium.m, KAPPA).cells)
     field = oft.solve(in_single(GRID, medium, thick), transducer("bowl", np.eye(3)[2])[0]).dense()
     print(

@@ -50,8 +50,12 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             stream.flush()
             os.fsync(stream.fileno())
         partial.replace(target)
+    except OSError as error:
+        text = f"Cannot write {path}: {error.strerror or error}. Any earlier file of that name is whole"
+        raise type(error)(error.errno, f"{text}. Make room, or name another file.") from error
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()
         _unfinished.discard(partial)
 
 

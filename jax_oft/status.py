@@ -57,7 +57,8 @@ _MESSAGES = {
     Status.stalled: (
         "The solve did not converge: the residual stopped falling above rtol. If it is near the rounding "
         "level, loosen rtol or use 64-bit inputs (jax_enable_x64). Otherwise add absorption (Im m > 0) or "
-        "try another open boundary."
+        "try another open boundary. Where the wavelength is far longer than the grid, as in the air above a "
+        "conductor, use Neumann() in place of that layer."
     ),
     Status.singular: (
         "The closed box is singular, or nearly so: with no absorption, kappa is at or next to a resonance, "

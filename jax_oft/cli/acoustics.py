@@ -9,11 +9,12 @@ import numpy as np
 
 from jax_oft.arrays.arguments import all_positive
 from jax_oft.cli import options
+from jax_oft.cli.placing import laid_over
 from jax_oft.io.gridded import Gridded
 from jax_oft.io.materials import Materials, read_materials
 from jax_oft.solvers.focus import Focus, behind_obstacles, focus_of
 from jax_oft.solvers.planning import SolvePlan
-from jax_oft.space.media.quantities import AttenuationUnit
+from jax_oft.space.media.units import AttenuationUnit
 from jax_oft.space.sources import Source, surfaces_of
 from jax_oft.space.transducers import Bowl, Piston, beams_of
 
@@ -40,15 +41,19 @@ def transducers(
     )
 
 
-def attenuation_of(text: str | None, read: Callable[[Path], Gridded]) -> tuple[np.ndarray | None, str]:
+def attenuation_of(
+    text: str | None, read: Callable[[Path], Gridded], medium: Gridded
+) -> tuple[np.ndarray | None, str]:
     """From `0.5`, `0.5 dB/cm` or the name of a file, with its unit if it states one."""
     if text is None:
         return None, ""
-    number = re.fullmatch(r"\s*([+-]?[\d.]+(?:e[+-]?\d+)?)\s*((?:db|np)\b.*)?", text, re.IGNORECASE)
+    number = re.fullmatch(
+        r"\s*([+-]?[\d.]+(?:e[+-]?\d+)?)\s*((?:db|np|neper|decibel).*)?", text, re.IGNORECASE
+    )
     if number is not None and not Path(text).is_file():
         return np.asarray(float(number[1])), number[2] or ""
     stored = read(Path(text))
-    return stored.values, stored.unit
+    return laid_over(stored, medium, "--attenuation"), stored.unit
 
 
 def from_table(path: Path, given: Materials, quantity: str | None) -> Materials:
@@ -66,12 +71,16 @@ def from_table(path: Path, given: Materials, quantity: str | None) -> Materials:
 
 
 def focus_mask(
-    text: str | None, medium: Path, read: Callable[..., Gridded], shape: tuple[int, ...]
+    text: str | None, path: Path, read: Callable[..., Gridded], medium: Gridded
 ) -> np.ndarray | None:
     """From a file, or from another array of the medium's file."""
     if text is None:
         return None
-    mask = (read(Path(text)) if Path(text).is_file() else read(medium, variable=text)).values != 0
+    stored, shape = (
+        read(Path(text), labels=True) if Path(text).is_file() else read(path, variable=text),
+        medium.values.shape,
+    )
+    mask = laid_over(stored, medium, "--focus-mask", is_mask=True) != 0
     if mask.shape != shape or not mask.any():
         raise ValueError(f"--focus-mask must have the medium's shape {shape}, and a sample that is not 0.")
     return mask
@@ -95,22 +104,25 @@ def attenuation_unit(tissue: Materials, given: str | None) -> str:
 
 def find_foci(plan: SolvePlan, fields: np.ndarray, mask: np.ndarray | None) -> list[Focus]:
     """For each frequency and transducer, which are the first two axes of the fields."""
-    grid = plan.problem.grid
+    grid, own = plan.grid, plan.problem.grid
+    beams = beams_of(plan.sources) if surfaces_of(plan.sources) else []
     if mask is not None:
         regions = [mask] * fields.shape[1]
-    elif surfaces_of(plan.sources):
-        index = np.sqrt(np.abs(np.asarray(plan.problem.m).reshape(-1, *grid.shape)[0]))
-        regions = [behind_obstacles(grid, index, *beam) for beam in beams_of(plan.sources)]
+    elif beams:
+        index = np.sqrt(np.abs(np.asarray(plan.problem.m).reshape(-1, *own.shape)[0]))
+        regions = [behind_obstacles(grid, plan.on_grid(index), *beam) for beam in beams]
     else:
         return []
-    return [
-        focus_of(grid, field, region) for own in fields for field, region in zip(own, regions, strict=True)
-    ]
+    normals = [normal for _, normal, _ in beams] or [None] * len(regions)
+    return [focus_of(grid, *one) for own in fields for one in zip(own, regions, normals, strict=True)]
 
 
 def describe(focus: Focus, *, in_metres: bool) -> str:
     scale, unit = (1e3, " mm") if in_metres else (1, "")
     place = ", ".join(f"{scale * x + 0:.4g}" for x in focus.position)
-    widths = " × ".join("?" if math.isnan(x) else f"{scale * x:.3g}" for x in focus.widths)
+    widths = " × ".join(
+        "?" if math.isnan(x) else f"{scale * x:.4g}" for x in focus.beam_widths or focus.widths
+    )
     pressure = f"{focus.amplitude / 1e3:.4g} kPa" if focus.amplitude >= 1e3 else f"{focus.amplitude:.4g} Pa"
-    return f"Focus: {pressure} at ({place}){unit}, with a -6 dB size of {widths}{unit}"
+    frame = "along and across the beam" if focus.beam_widths else "along the axes"
+    return f"Focus: {pressure} at ({place}){unit}, with a -6 dB size of {widths}{unit}, {frame}"

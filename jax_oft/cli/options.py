@@ -24,6 +24,15 @@ class Quantity(enum.StrEnum):
     SPEED = "speed"
 
 
+class Stored(enum.StrEnum):
+    """What a medium that is to be solved may hold."""
+
+    M = "m"
+    INDEX = "index"
+    SPEED = "speed"
+    HOUNSFIELD = "hounsfield"
+
+
 def numbers(text: str, option: str, *counts: int) -> list[float]:
     """The comma-separated numbers of an option, which must come in one of these counts, if any are given."""
     try:

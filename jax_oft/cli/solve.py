@@ -3,23 +3,20 @@
 import functools
 import math
 import time
-import warnings
 from pathlib import Path
 from typing import Annotated
 
 import numpy as np
-from jaxtyping import PyTree
 from typer import Argument, Option
 
 import jax_oft as oft
 from jax_oft.arrays.dtypes import is_double
-from jax_oft.cli import acoustics, options
-from jax_oft.cli.options import Quantity
+from jax_oft.cli import acoustics, gratings, options, placing
+from jax_oft.cli.options import Stored
 from jax_oft.io.images.pictures import IMAGE_SUFFIXES
 from jax_oft.io.materials import Materials
 from jax_oft.io.pictures.fields import field_figure, save_figure
 from jax_oft.io.results import fitted_variable, write_field
-from jax_oft.io.units import LENGTHS
 from jax_oft.meter import meter
 from jax_oft.space.boundary_names import BOUNDARY_HELP
 from jax_oft.status import is_bad_input
@@ -35,8 +32,11 @@ def solve(
         Path, Argument(help="NumPy, MATLAB, HDF5, NetCDF, NIfTI, SEG-Y, raw binary, a table or an image.")
     ],
     quantity: Annotated[
-        Quantity | None,
-        Option(case_sensitive=False, help="What the file holds, unless --materials. m is the index squared."),
+        Stored | None,
+        Option(
+            case_sensitive=False,
+            help="What the file holds, unless --materials. m is the index squared, and hounsfield a CT.",
+        ),
     ] = None,
     spacing: Annotated[
         str | None,
@@ -82,6 +82,12 @@ def solve(
     voxels: Annotated[
         bool | None,
         Option(help="Whether each cell is uniform, rather than a sample. By default so with --materials."),
+    ] = None,
+    points: Annotated[
+        float | None,
+        Option(
+            help="Resample to these points per wavelength, on a grid that holds the sources. For a CT, 6."
+        ),
     ] = None,
     focus_mask: Annotated[
         str | None,
@@ -154,94 +160,69 @@ def solve(
         medium,
         variable=variable or fitted_variable(medium, quantity),
         value_range=options.numbers(value_range, "--range", 2) if value_range else None,
+        labels=materials is not None,
     )
-    values, steps, first = _placed(stored, spacing, origin, in_hertz=bool(frequency))
-    loss, unit = acoustics.attenuation_of(attenuation, functools.partial(read, variable=attenuation_variable))
-    tissue = Materials(values, density and read(density, variable=density_variable).values, loss, unit)
+    samples = placing.placed(stored, spacing, origin, in_hertz=bool(frequency))
+    # Files that go together keep their places among each other, wherever the options put the medium.
+    frame = samples if stored.extent is None else stored
+    loss, unit = acoustics.attenuation_of(
+        attenuation, functools.partial(read, variable=attenuation_variable), frame
+    )
+    densities = density and placing.laid_over(read(density, variable=density_variable), frame, "--density")
+    tissue = Materials(samples.values, densities, loss, unit)
     if materials is not None:
-        tissue, quantity = acoustics.from_table(materials, tissue, quantity), Quantity.SPEED
+        tissue, quantity = acoustics.from_table(materials, tissue, quantity), Stored.SPEED
     assert quantity is not None
-    values, ndim = tissue.speed, values.ndim
+    values, ndim = tissue.speed, tissue.speed.ndim
     print(
         f"Read {medium}: {options.describe(values.shape)} samples, "
         f"{quantity} from {np.nanmin(np.real(values)):.6g} to {np.nanmax(np.real(values)):.6g}"
     )
-    points, surfaces = (
+    positions, surfaces = (
         options.vectors(source, "--source", ndim),
         acoustics.transducers(bowl, piston, pressure, ndim),
     )
-    if points is not None and surfaces is not None:
+    if positions is not None and surfaces is not None:
         raise ValueError("Give --source or a transducer, not both.")
-    mask = acoustics.focus_mask(focus_mask, medium, read, values.shape)
+    mask = acoustics.focus_mask(focus_mask, medium, read, frame)
     plan = oft.plan_solve(
         values,
         quantity,
-        steps,
+        samples.spacing or (),
         kappa=kappa,
         wavelength=wavelength,
         frequency=frequency,
-        sources=points if surfaces is None else surfaces,
+        sources=positions if surfaces is None else surfaces,
         plane_waves=options.vectors(plane_wave, "--plane-wave", ndim),
         receivers=None if receivers is None else oft.io.read_points(receivers, ndim),
         boundary=boundary,
-        origin=first,
+        origin=samples.origin or 0.0,
         reference_speed=reference_speed,
         density=tissue.density,
         polarisation=polarisation,
         attenuation=tissue.attenuation,
         attenuation_unit=acoustics.attenuation_unit(tissue, attenuation_unit),
         voxels=materials is not None if voxels is None else voxels,
+        attenuation_power=tissue.power,
+        points_per_wavelength=points,
         precision="double" if precision is None and rtol and rtol < _LEAST_SINGLE_RTOL else precision,
     )
     print(plan)
     solution, field = _run(plan, rtol, max_steps, out)
-    foci = acoustics.find_foci(plan, field, mask)
-    write_field(out, plan, solution, field, foci)
-    for focus in foci:
-        print(acoustics.describe(focus, in_metres=bool(frequency)))
-    y_down = ndim == 2 and (quantity == Quantity.SPEED or medium.suffix.lower() in IMAGE_SUFFIXES)
-    grid, through = plan.problem.grid, foci[0].sample if foci else None
-    save_figure(
-        field_figure(grid, values, quantity, field[0, 0], medium.name, y_down=y_down, focus=through), picture
-    )
+    if quantity == Stored.HOUNSFIELD or points is not None:
+        values, mask = placing.nearest(values, samples, plan.grid), placing.nearest(mask, samples, plan.grid)
+    foci, shares = acoustics.find_foci(plan, field, mask), gratings.shares_of(plan, solution)
+    write_field(out, plan, solution, field, foci, shares)
+    lines = [acoustics.describe(focus, in_metres=bool(frequency)) for focus in foci]
+    for line in lines + (gratings.describe(shares) if shares else []):
+        print(line)
+    y_down = ndim == 2 and (quantity == Stored.SPEED or medium.suffix.lower() in IMAGE_SUFFIXES)
+    through = foci[0].sample if foci else None
+    figure = field_figure(plan.grid, values, quantity, field[0, 0], medium.name, y_down=y_down, focus=through)
+    save_figure(figure, picture)
     print(f"Wrote {out} and {picture}")
     if check:
         print(oft.estimate_error(plan.problem, plan.sources, plan.receivers))
-
-
-def _in_other_unit(stored: oft.io.Gridded, steps: list[float], first: list[float] | None) -> bool:
-    """Whether these are the file's own spacing and origin, perhaps converted to metres."""
-    factors = {1.0, LENGTHS[stored.length_unit]} if stored.length_unit in LENGTHS else {1.0, 1e3, 1e-3, 1e-6}
-    given, own = (
-        np.array([steps, first or steps]),
-        np.array([stored.spacing, stored.origin if first else stored.spacing]),
-    )
-    return any(np.allclose(given, factor * own, atol=0) for factor in factors)
-
-
-def _placed(
-    stored: oft.io.Gridded, spacing: str | None, origin: str | None, *, in_hertz: bool
-) -> tuple[np.ndarray, PyTree, PyTree]:
-    """The values, the spacing and the origin. `--spacing` sets the file's coordinates aside."""
-    ndim = stored.values.ndim
-    if spacing is None:
-        stored = options.own_grid(stored, in_hertz)
-        return (
-            stored.values,
-            stored.spacing,
-            options.per_axis(origin, "--origin", ndim) if origin else stored.origin,
-        )
-    steps, first = (
-        options.per_axis(spacing, "--spacing", ndim),
-        options.per_axis(origin or "0", "--origin", ndim),
-    )
-    if stored.spacing and stored.origin and not _in_other_unit(stored, steps, None if origin else first):
-        warnings.warn(
-            f"The file's spacing {stored.spacing} and origin {stored.origin} give way to {steps} and "
-            f"{first}. Leave out --spacing to use them.",
-            stacklevel=2,
-        )
-    return stored.values, steps, first
 
 
 def _run(
@@ -262,7 +243,7 @@ def _run(
         solution = oft.solve(
             problem, sources, method, throw=False, progress=oft.Progress(5, report) if long else None
         )
-        field = np.asarray(solution.dense())
+        field = plan.on_grid(solution.dense())
     if np.any(is_bad_input(np.asarray(solution.status))):
         raise ValueError(solution.message)
     outcome = "Converged" if solution.converged.all() else "Stopped"

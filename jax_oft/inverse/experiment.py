@@ -27,10 +27,10 @@ class Experiment(eqx.Module):
     `sources` is any `g` of `solve`, and its batch is the source axis. An axis of length 1 that `kappa` or
     `sources` does not have may be left out of `data`. `weights` multiply the squared residuals, and are 0
     (or False) for a pair that is missing. `scattered=True` says that the incident field has been
-    subtracted, which needs `FreeSpace`.
+    subtracted, which needs `FreeSpace`, or plane waves on layers.
 
-    `receivers` are positions, a `Detector` whose images are then the data, or your own instrument: any
-    function for which `receivers(solution)` has the data's shape.
+    `receivers` are positions, a `Port`, a `Detector` whose images are then the data, or your own instrument:
+    any function for which `receivers(solution)` has the data's shape.
     """
 
     sources: Source | LowRank | Array | PerFrequency

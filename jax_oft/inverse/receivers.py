@@ -13,11 +13,17 @@ from jaxtyping import Array, Complex, Float
 
 from jax_oft.inverse.images.detector import Detector, focused
 from jax_oft.inverse.noise import Scene, noise_at_points, noise_in_images
+from jax_oft.methods.precision import working_dtype
+from jax_oft.operators.layered.modes import Modes
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.frame import local_points, local_problem
+from jax_oft.solvers.point_sets import for_route
+from jax_oft.solvers.routes.bounded import require_guide
+from jax_oft.solvers.sharding import map_solves
 from jax_oft.solvers.solution import Solution, field_at
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.interpolation import within
+from jax_oft.space.sources import CrossSection, feeds_of
 from jax_oft.status import Status
 
 
@@ -82,11 +88,26 @@ class Camera(Receivers):
         return noise_in_images(self.detector, scene, residual)
 
 
+@eqx.filter_jit
+def _have_modes(problem: Helmholtz, sections: tuple[CrossSection, ...]) -> Array:
+    def at_one_frequency(problem: Helmholtz, *_: None) -> Array:
+        problem = for_route(problem, jnp.zeros(()), throw=True)[0]
+        return Modes.of(problem, sections, working_dtype(problem, None)).exist
+
+    return map_solves(at_one_frequency, problem)
+
+
 class OwnReceivers(Receivers):
-    """The user's function."""
+    """The user's function, or a `Port`."""
 
     function: Callable[[Solution], Any]
     shape: tuple[int, ...] = eqx.field(static=True)
+
+    def check(self, problem: Helmholtz) -> None:
+        if sections := [feed.section for feed in feeds_of(self.function)]:
+            require_guide(problem, None)
+            if not _have_modes(problem, tuple(sections)).all():
+                raise ValueError(f"receivers: {Status.no_mode.message}")
 
     def record(self, solution: Solution) -> Array:
         data, shapes = (

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_oft.io.formats.reading import listed, remark
-from jax_oft.io.units import LENGTHS, SPEEDS, length_factors
+from jax_oft.io.units import SPEEDS, length_factors
+from jax_oft.space.media.units import LENGTHS
 
 _RANKS = {"x|easting|lon(gitude)?": 0, "y|northing|lat(itude)?": 1, "z|depth": 2}
 

@@ -7,17 +7,19 @@ import numpy as np
 
 from jax_oft.files import PathLike
 from jax_oft.io.formats.reading import listed, remark, unpacked
-from jax_oft.io.numbers import parse
 from jax_oft.io.text import Table, read_table
-from jax_oft.io.units import SPEEDS, size_of, split_title
+from jax_oft.io.units import DENSITIES, SPEEDS, size_of, split_title
+from jax_oft.space.media.units import AttenuationUnit
 
 _COLUMNS = {
     "label": "labels?|id|value|code",
-    "speed": "(sound_?)?speed(_of_sound)?|velocity|c|c0|vp",
+    "speed": "(sound_?)?speed(_of_sound)?|(sound_?)?velocity|c|c0|vp",
     "density": "(mass_)?density|rho|ρ",
-    "attenuation": "attenuation|absorption|alpha|α",
+    "attenuation": "(att(en(uation)?)?|absorption|alpha|α)(_?coef(f(icient)?)?|_?0)?",
+    "power": "(alpha|attenuation|absorption)_?(power|exponent)",
 }
-_DENSITIES = {"kg/m3": 1.0, "kg/m^3": 1.0, "g/cm3": 1e3, "g/cm^3": 1e3, "g/cc": 1e3, "g/ml": 1e3}
+# That of k-Wave's `alpha_coeff`, whose exponent is its `alpha_power`.
+_POWER_LAW = "dB/cm/MHz"
 
 
 class Materials(NamedTuple):
@@ -27,6 +29,8 @@ class Materials(NamedTuple):
     density: np.ndarray | None
     attenuation: np.ndarray | None
     attenuation_unit: str
+    # That of the frequency, in place of the unit's own.
+    power: np.ndarray | None = None
 
 
 def _columns(table: Table) -> dict[str, int]:
@@ -40,29 +44,55 @@ def _columns(table: Table) -> dict[str, int]:
         if len(matches) > 1:
             raise ValueError(f"{table.path} has several columns for the {quantity}. Remove all but one.")
         found |= {quantity: matches[0]} if matches else {}
-    if not {"label", "speed"} <= found.keys():
+    if not {"label", "speed"} <= found.keys() or ("power" in found and "attenuation" not in found):
         raise ValueError(
-            f"{table.path} needs a header with the columns label and speed, and perhaps density and "
-            f"attenuation. "
-            f"It has {listed(table.names) or 'none'}."
+            f"{table.path} needs a header with the columns label and speed, and perhaps density, attenuation "
+            f"and its alpha_power. It has {listed(table.names) or 'none'}."
         )
-    # A misspelt column would leave its property out of the medium.
-    numeric = [
-        c
-        for c in range(table.width)
-        if all(parse(row[c]) is not None for row in table.rows) and not table.is_index(c)
-    ]
-    if unknown := [table.names[c] for c in numeric if c not in found.values()]:
+    # A misspelt column would leave its property out of the medium. One of words alone holds none.
+    others = [c for c in range(table.width) if c not in found.values() and not table.is_index(c)]
+    if unknown := [
+        table.names[c] for c in others if any(re.match(r"[^\w]*\d", row[c]) for row in table.rows)
+    ]:
         remark(table.path, f"its columns {listed(unknown)} are none of {listed(_COLUMNS)}, and are left out.")
     return found
 
 
-def _attenuation_unit(title: str) -> str:
-    """From `attenuation (dB/(cm MHz))` or `alpha_db_cm`."""
-    found = re.search(r"(?<![a-z])(db|np)(?![a-z]).*", title.lower())
-    if found is None:
-        return split_title(title)[1]
-    return "/".join(word for word in re.findall(r"[a-z0-9^.]+", found[0]) if word != "per")
+def _units(table: Table, columns: dict[str, int]) -> dict[str, str]:
+    """Those of the header, or else of a remark such as `# attenuation in Np/m`. Other remarks are named."""
+    units, unused = {name: table.units[c] for name, c in columns.items()}, []
+    for name, c in columns.items():
+        # A unit that is not understood is still part of the name, and is to be refused.
+        if not units[name] and (tail := re.search(r"_((db|np|kg|g)(_.*)?)$", table.names[c])):
+            units[name] = tail[1]
+    for line in table.remarks:
+        for part in re.split("[,;]", line.lstrip("#%/! ")):
+            title, unit = split_title(re.sub("[:=]", " ", part).strip(" ."))
+            name = next((name for name in columns if re.fullmatch(_COLUMNS[name], title)), None)
+            if name is None or not unit:
+                unused += [line] * bool(part.strip())
+            elif units[name] not in ("", unit):
+                raise ValueError(f"{table.path} gives the {name} in {units[name]} and in {unit}. Keep one.")
+            else:
+                units[name] = unit
+    if unused:
+        remark(table.path, f"these lines are skipped: {listed(map(repr, dict.fromkeys(unused)))}.")
+    return units
+
+
+def _attenuation_unit(table: Table, columns: dict[str, int], stated: str) -> str:
+    if "power" not in columns:
+        if not stated and "attenuation" in columns and table.names[columns["attenuation"]] == "alpha_coeff":
+            raise ValueError(
+                f"{table.path} has k-Wave's alpha_coeff. Add its alpha_power, or state its unit."
+            )
+        return stated
+    unit = re.sub(r"\^\{?(y|alpha_power)\b\}?", "", stated) or _POWER_LAW
+    if AttenuationUnit.named(unit).power != 1:
+        raise ValueError(
+            f"{table.path} has a column of powers, so its attenuation must be like dB/cm/MHz^y, not {stated}."
+        )
+    return unit
 
 
 def read_materials(path: PathLike, labels: np.ndarray) -> Materials:
@@ -70,32 +100,25 @@ def read_materials(path: PathLike, labels: np.ndarray) -> Materials:
     with unpacked(path) as plain:
         table = read_table(plain)
         columns = _columns(table)
+        units = _units(table, columns)
         values = {name: table.numbers([c], real=True)[:, 0] for name, c in columns.items()}
-        values["speed"] *= size_of(plain, "speed", table.units[columns["speed"]], {"m/s": 1.0} | SPEEDS)
-        if "density" in values:
-            values["density"] *= size_of(plain, "density", table.units[columns["density"]], _DENSITIES)
+        for name, known in (("speed", {"m/s": 1.0} | SPEEDS), ("density", DENSITIES)):
+            if name in values:
+                values[name] *= size_of(plain, name, units[name], known)
         for name in values.keys() - {"label"}:
-            if (bad := values[name] < 0 if name == "attenuation" else values[name] <= 0).any():
+            if (bad := values[name] <= 0 if name in ("speed", "density") else values[name] < 0).any():
                 raise table.error(int(bad.argmax()), f"the {name} must be positive. Correct it.")
         known, rows = np.unique(values["label"], return_index=True)
         if len(known) < len(table.rows):
             raise table.error(
                 min(set(range(len(table.rows))) - set(rows)), "its label is given twice. Remove one."
             )
+        unit = _attenuation_unit(table, columns, units.get("attenuation", ""))
     places = np.searchsorted(known, np.real(labels)).clip(max=len(known) - 1)
     if (missing := known[places] != labels).any():
         raise ValueError(
             f"The medium has the labels {listed(f'{x:g}' for x in np.unique(labels[missing]))}, which "
-            f"{path} lacks. "
-            "Add a row for each. A segmented volume holds whole numbers."
+            f"{path} lacks. Add a row for each. A segmented volume holds whole numbers."
         )
-    speed, density, loss = (
-        values[name][rows][places] if name in values else None for name in list(_COLUMNS)[1:]
-    )
-    assert speed is not None
-    return Materials(
-        speed,
-        density,
-        loss,
-        "" if loss is None else _attenuation_unit((table.header or [])[columns["attenuation"]]),
-    )
+    own = {name: x[rows][places] for name, x in values.items()}
+    return Materials(own["speed"], own.get("density"), own.get("attenuation"), unit, own.get("power"))

@@ -35,7 +35,7 @@ def _wavenumbers(table: Table, column: int, speed: float | None) -> np.ndarray:
         2
         * np.pi
         * values
-        * size_of(table.path, name, "rad/s" if angular and unit in ("", "1/s", "/s") else unit, FREQUENCIES)
+        * size_of(table.path, name, "rad/s" if angular and unit in ("", "1/s") else unit, FREQUENCIES)
         / (speed or LIGHT_SPEED)
     )
 

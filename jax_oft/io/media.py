@@ -28,6 +28,7 @@ def _stored(
     value_range: Sequence[float] | None,
     *,
     transpose: bool,
+    labels: bool,
 ) -> Labelled:
     suffix, kind = path.suffix.lower(), kind_of(path)
     # Beside a shape, these names are common for raw binary.
@@ -46,7 +47,7 @@ def _stored(
         with opened(path, kind) as container:
             return picked(container, variable, transpose=transpose)
     if suffix in IMAGE_SUFFIXES:
-        return read_image(path, value_range)
+        return read_image(path, value_range, labels=labels)
     if suffix in NIFTI_SUFFIXES:
         return read_nifti(path)
     if bare or raw:
@@ -64,15 +65,19 @@ def read_medium(
     dtype: str | None = None,
     value_range: Sequence[float] | None = None,
     transpose: bool = False,
+    labels: bool = False,
 ) -> Gridded:
-    """As `read_array`, with the spacing, origin and units that the file gives."""
+    """As `read_array`, with the spacing, origin and units that the file gives.
+
+    With `labels`, an image needs no `value_range`: its numbers are taken as they are stored.
+    """
     if Path(path).name.lower().endswith((".hdr.gz", ".img.gz")) and not (
         variable or shape or dtype or value_range
     ):
         # Each of the pair needs the other beside it.
         return arranged(Path(path), read_nifti(Path(path)), transpose=transpose)
     with unpacked(path) as plain:
-        stored = _stored(plain, variable, shape, dtype, value_range, transpose=transpose)
+        stored = _stored(plain, variable, shape, dtype, value_range, transpose=transpose, labels=labels)
         return arranged(plain, stored, transpose=transpose)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +17,25 @@ from jax_oft.space.grid import coordinates
 from jax_oft.space.sources import surfaces_of
 
 
+class Shares(NamedTuple):
+    """Of plane waves' power, with the axes (frequencies, sources, orders)."""
+
+    orders: np.ndarray
+    reflected: np.ndarray
+    transmitted: np.ndarray
+
+
 def write_field(
-    path: files.PathLike, plan: SolvePlan, solution: Solution, field: np.ndarray, foci: Sequence[Focus] = ()
+    path: files.PathLike,
+    plan: SolvePlan,
+    solution: Solution,
+    field: np.ndarray,
+    foci: Sequence[Focus] = (),
+    shares: Shares | None = None,
 ) -> None:
     """With receivers and no transducer, the file also has the layout of measurements."""
     problem, sources = plan.problem, plan.sources
-    axes, boundary = coordinates(problem.grid), problem.boundary
+    axes, boundary = coordinates(plan.grid), problem.boundary
     batch = [n for n in field.shape[:2] if n > 1]
     if surfaces_of(sources):
         name, emitters = "transducers", surfaces_of(sources)[0].caps
@@ -30,16 +44,19 @@ def write_field(
             ("sources", sources.points) if sources.points.amplitudes.size else ("directions", sources.waves)
         )
     arrays = {
-        "field": field.reshape(*batch, *problem.grid.shape),
+        "field": field.reshape(*batch, *plan.grid.shape),
         **axes,
         "kappa": np.asarray(problem.kappa),
         name: np.asarray(emitters.vectors[:, 0]),
         "residual": np.asarray(solution.residual),
         "converged": np.asarray(solution.converged),
     }
-    for part in ("amplitude", "position", "widths") if foci else ():
-        values = np.array([getattr(focus, part) for focus in foci])
-        arrays[f"focus_{part}"] = values.reshape((*batch, *values.shape[1:]))
+    for part in ("amplitude", "position", "widths", "beam_widths") if foci else ():
+        if (values := np.array([getattr(focus, part) for focus in foci])).dtype != object:
+            arrays[f"focus_{part}"] = values.reshape((*batch, *values.shape[1:]))
+    if shares is not None:
+        arrays |= {"orders": shares.orders}
+        arrays |= {name: getattr(shares, name).reshape(*batch, -1) for name in ("reflected", "transmitted")}
     if plan.receivers is not None:
         arrays |= {
             "receivers": plan.receivers,

@@ -15,7 +15,7 @@ import numpy as np
 from jax_oft.io.formats.reading import listed, remark, require_room_for_text
 from jax_oft.io.formats.spreadsheets import is_spreadsheet, sheet_rows
 from jax_oft.io.numbers import decimal_mark, is_error, parse, ungrouped
-from jax_oft.io.units import is_unit, split_title
+from jax_oft.io.units import is_unit, split_title, without_brackets
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -230,12 +230,12 @@ def _header(lines: list[str], delimiter: str, width: int) -> tuple[list[str] | N
     found = [(cells, line) for line in lines if (cells := titles(line))]
     if (
         len(found) > 1
-        and all(is_unit(cell) or cell in ("", "-", "1") for cell in found[0][0])
+        and all(is_unit(cell) or without_brackets(cell) in ("", "-", "1") for cell in found[0][0])
         and found[0][1] != found[1][1]
     ):
         (units, below), (names, above) = found[:2]
         if any(len(cell) > 1 for cell in units) or len(set(units)) < len(units) or len(names) == len(units):
-            units = [unit.strip("()[]-1") and unit.strip("()[]") for unit in units] + [""] * len(names)
+            units = [unit.strip("()[]-1") and without_brackets(unit) for unit in units] + [""] * len(names)
             return [f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=False)], [
                 below,
                 above,
@@ -326,6 +326,7 @@ def read_table(path: Path, sheet: str | None = None) -> Table:
         )
     _remark_on_empty_rows(path, text, lines, delimiter, width)
     remarks = [line.strip() for _, line in titles if line not in used]
+    remarks += ["#" + line.partition(" #")[2] for n, line in numbered if n not in skipped and " #" in line]
     table = Table(path, header, rows, lines, delimiter, "\n".join(above), remarks, grid)
     for index, row in enumerate(rows):
         if len(row) != width:

@@ -7,65 +7,33 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jax_oft.io.formats.reading import listed, remark
+from jax_oft.space.media.units import HERTZ, LENGTHS, TIMES, AttenuationUnit, spelled
 
-_PREFIXES = {"": 1.0, "k": 1e3, "c": 1e-2, "m": 1e-3, "u": 1e-6, "n": 1e-9, "p": 1e-12}
-_WORDS = {
-    "[µμ]|micro(?!n)": "u",
-    "microns?": "um",
-    "kilo": "k",
-    "centi": "c",
-    "milli": "m",
-    "nano": "n",
-    "met(er|re)s?": "m",
-    "sec(ond)?s?": "s",
-    "feet|foot": "ft",
-    "inch(es)?": "in",
-    "radians?": "rad",
-    "hertz": "hz",
-    r"[\s.*·]*s(\^|\*\*)?([-−]1|⁻¹)": "/s",
-    r"_?per_?": "/",
-    r"\s": "",
-}
-LENGTHS = {f"{prefix}m": size for prefix, size in _PREFIXES.items()} | {"Mm": 1e6, "ft": 0.3048, "in": 0.0254}
-TIMES = {f"{prefix}s": size for prefix, size in _PREFIXES.items()}
 SPEEDS = {f"{a}/{b}": x / y for a, x in LENGTHS.items() for b, y in TIMES.items()}
-FREQUENCIES = {f"{prefix}hz": 1e3**n for n, prefix in enumerate(["", "k", "m", "g", "t", "p"])}
-FREQUENCIES |= {"millihz": 1e-3, "1/s": 1.0, "/s": 1.0, "rad/s": 0.5 / math.pi, "krad/s": 500 / math.pi}
-WAVENUMBERS = {
-    form.format(a): 1 / x for a, x in LENGTHS.items() for form in ("1/{}", "rad/{}", "{}^-1", "{}-1")
-}
-
-
-def spelled(unit: object) -> str:
-    """`Micrometres` becomes `um`."""
-    text = str(unit or "").strip()
-    if text == "mHz":
-        return "millihz"
-    # Case tells mega from milli.
-    if re.match(r"Mm(?![A-Za-z])", text):
-        return "Mm" + spelled(text[2:])
-    text = text.lower()
-    for pattern, short in _WORDS.items():
-        text = re.sub(pattern, short, text)
-    return text
+FREQUENCIES = HERTZ | {"1/s": 1.0, "rad/s": 0.5 / math.pi, "krad/s": 500 / math.pi}
+WAVENUMBERS = {f"{angle}/{a}": 1 / x for a, x in LENGTHS.items() for angle in ("1", "rad")}
+DENSITIES = {"kg/m^3": 1.0, "g/cm^3": 1e3, "g/cc": 1e3, "g/ml": 1e3}
+# One pair of brackets, with any pair inside it.
+_BRACKETS = re.compile(r"[(\[]((?:[^()\[\]]|[(\[][^()\[\]]*[)\]])*)[)\]]")
 
 
 def is_unit(text: str) -> bool:
-    return any(spelled(text.strip("()[]")) in known for known in (LENGTHS, SPEEDS, FREQUENCIES, WAVENUMBERS))
+    tables = LENGTHS, SPEEDS, FREQUENCIES, WAVENUMBERS, DENSITIES
+    return any(spelled(text) in known for known in tables) or AttenuationUnit.read(text) is not None
+
+
+def without_brackets(text: str) -> str:
+    return whole[1] if (whole := _BRACKETS.fullmatch(text)) else text
 
 
 def split_title(title: str) -> tuple[str, str]:
     """`Source X (mm)`, `source_x_mm` and `source x / mm` all become `source_x` and `mm`."""
     title = unicodedata.normalize("NFKC", title)
-    if bracketed := re.search(r"[(\[](.*?)[)\]]", title):
-        name, unit = re.sub(r"[(\[].*?[)\]]", "", title), bracketed[1]
-    else:
-        cuts = [
-            (title[: gap.start()], title[gap.end() :])
-            for gap in re.finditer(r"\s+in\s+|[\s_/,]+", title[:80])
-        ]
-        name, unit = next(((a, b) for a, b in cuts if a and is_unit(b.replace("_s", "/s"))), (title, ""))
-    unit = unit.replace("_per_", "/").replace("_s", "/s")
+    gaps = re.finditer(r"\s+in\s+|[\s_/,]+", re.split(r"[(\[]", title[:80])[0])
+    cuts = [(title[: gap.start()], title[gap.end() :]) for gap in gaps]
+    name, unit = next(((a, b) for a, b in cuts if a and is_unit(b)), (title, ""))
+    if not unit and (bracketed := _BRACKETS.findall(title)):
+        name, unit = _BRACKETS.sub("", title), " ".join(bracketed)
     return "_".join(re.findall(r"[^\W_]+", name.lower())), spelled(unit)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax_oft.io.formats.containers import Container, check_ours
 from jax_oft.io.formats.reading import Entry, listed, remark
 from jax_oft.io.gridded import Axis, Labelled, rank_of
-from jax_oft.io.units import LENGTHS, spelled
+from jax_oft.space.media.units import LENGTHS, spelled
 
 _COMPLEX = re.compile(r"(?P<stem>.*?)(?:(?:^|[./_])(?P<a>r|re|real)|(?P<b>Re|Real))")
 _IMAGINARY = {"r": "i", "re": "im", "real": "imag", "Re": "Im", "Real": "Imag"}
@@ -17,7 +17,8 @@ _IMAGINARY = {"r": "i", "re": "im", "real": "imag", "Re": "Im", "Real": "Imag"}
 _DESCRIPTIVE = {"unit", "units", "long_name", "standard_name", "axis", "description", "actual_range"}
 # Variables that may change what an array means. They are named even where the user has chosen the array.
 _OF_THE_GRID = re.compile(
-    r"(.*[/_])?(units?|scale|scale_factor|offset|origin|spacing|d[xyz]|[xyz]0|fill_?value|no_?data)", re.I
+    r"(.*[/_])?(units?|scale|scale_factor|offset|origin|spacing|d[xyz]|[xyz]0|fill_?value|no_?data|alpha_power)",
+    re.I,
 )
 
 
@@ -215,7 +216,11 @@ def picked(
     else:
         found = iter(beside.axes([n for n in entry.shape if n > 1], transpose=transpose, known_order=ours))
         axes = [next(found) if n > 1 else Axis() for n in entry.shape]
-    used = beside.used
+    unit, used = unit_of(entry), beside.used
+    if not unit and name.endswith("alpha_coeff") and len(power := beside.stated("alpha_power")) == 1:
+        # k-Wave's power law.
+        unit = spelled(f"dB/cm/MHz^{power[0]:g}")
+        used.add(beside.names.get("alpha_power", "alpha_power"))
     beside.remark_on_coordinates()
     others = [
         own
@@ -229,5 +234,5 @@ def picked(
     ]
     if (others or said) and not ours:
         remark(container.path, f"{name} is read. It also has {listed(others + said)}, which is not used.")
-    is_length = unit_of(entry) in LENGTHS and any(axis.unit == unit_of(entry) for axis in axes)
-    return Labelled(values, axes, "" if is_length and not usual else unit_of(entry))
+    is_length = unit in LENGTHS and any(axis.unit == unit for axis in axes)
+    return Labelled(values, axes, "" if is_length and not usual else unit)

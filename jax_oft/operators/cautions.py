@@ -26,7 +26,8 @@ from jax_oft.space.boundaries import (
     with_wavenumbers,
 )
 from jax_oft.space.domain import Domain, domain_of
-from jax_oft.space.grid import Grid, edge_values
+from jax_oft.space.grid import OTHER_MEDIUM, Grid, edge_means, edge_values
+from jax_oft.space.media.metal import has_walls, is_opaque
 
 # Below these points per wavelength, each Laplacian's error grows quickly.
 _FEWEST_POINTS = {"spectral": 3.0, "fd2": 10.0, "compact": 3.5}
@@ -46,8 +47,6 @@ _VANISHING = 30.0
 # A shorter axis has too few samples to tell ringing from a shape.
 _SHORTEST_LINE = 12
 
-# An edge that differs by this share of m is of another medium.
-_OTHER_MEDIUM = 0.02
 
 # In the order of `cautions`. Each may quote its figure.
 _TEXTS = (
@@ -67,6 +66,8 @@ _TEXTS = (
     "m rings like a band-limited shape, and at this contrast or in this lossy host the ringing itself "
     "scatters. "
     'Build the shape with edge="area".',
+    "Waves leak through this wall or sheet of metal, since the Laplacian reaches across it: up to half of a "
+    'wave passes one cell. Use laplacian="fd2", which does not, with PML() and 30 points per wavelength.',
     "The density varies by {:.0%} along the edges of the grid, but FreeSpace has one density outside. "
     "Enlarge the grid, or use PML().",
     "The density (in TE, m) jumps by over 5 times within a few cells, so the field can be far off. For a "
@@ -106,11 +107,6 @@ def _wavenumbers(m: Array, kappa: Array) -> Array:
     xp = namespace(m, kappa)
     root = xp.sqrt(m + 0j)
     return kappa.reshape(-1, *[1] * (m.ndim - 1)) * as_complex(root.real, xp.abs(root.imag))
-
-
-def is_opaque(m: Array, step: Array) -> Array:
-    """Whether a wave falls by over 1/e within a cell, for `step` = κh. Then it hardly enters."""
-    return (abs(m) - m.real) * step**2 > 2
 
 
 def _coarse(grid: Grid, m: Array, kappa: Array, outside: Array | None, laplacian: Laplacian) -> Caution:
@@ -199,14 +195,6 @@ def _grazing(grid: Grid, m: Array, kappa: Array, sides: Sides, laplacian: Laplac
     return Caution(worst > (_MOST_REFLECTION_3D if all_open else _MOST_REFLECTION), xp.minimum(worst, 1))
 
 
-def _edges(m: Array) -> Array:
-    """On all faces, the mean of the two outer samples, which has no ringing."""
-    ends = slice(2), slice(-2, None)
-    return namespace(m).concatenate(
-        [index_along(m, a, end).mean(a).ravel() for a in range(m.ndim) for end in ends]
-    )
-
-
 def _matters(offset: Array, kappa: Array, width: float, outside: Array) -> Array:
     """Whether an offset in m shifts the phase across the grid by a two-hundredth of a radian."""
     return offset * kappa * width > 0.01 * abs(outside) ** 0.5
@@ -215,7 +203,7 @@ def _matters(offset: Array, kappa: Array, width: float, outside: Array) -> Array
 def _wrong_background(grid: Grid, m: Array, kappa: Array, outside: Array) -> Caution:
     """The edges are uniform and apart from it by enough to matter, or each is far from it on average."""
     contrast, width = m - outside, max(np.multiply(grid.shape, grid.spacing).tolist())
-    edges = _edges(contrast)
+    edges = edge_means(contrast)
     offset = abs(edges.mean())
     uniform = (offset > 3 * edges.std()) & _matters(offset, kappa, width, outside)
     least = min(abs(index_along(contrast, a, end)).mean() for a in range(m.ndim) for end in (0, -1))
@@ -228,7 +216,7 @@ def _reaches_edge(m: np.ndarray, outside: np.ndarray, axis: int, end: int) -> bo
     inwards = np.moveaxis(m, axis, 0)[:: -1 if end else 1][:8]
     pairs = (inwards[1:] + inwards[:-1]) / 2 - outside
     offset, change = np.abs(pairs[0]), np.abs(pairs - pairs[0]).max(0)
-    is_apart = offset > _OTHER_MEDIUM * np.abs(outside)
+    is_apart = offset > OTHER_MEDIUM * np.abs(outside)
     return bool(
         np.mean(is_apart & (change < offset / 20)) >= 0.25 or np.any(is_apart & (change < offset / 500))
     )
@@ -323,7 +311,8 @@ def cautions(setting: Setting) -> list[str]:
         cut_off = _NONE if background.flag else _cut_off(top, outside[highest % len(outside)])
     else:
         thin, grazing = _of_layers(grid, m, kappa, boundary, laplacian)
-    ringing = _ringing(grid, top, kappa[highest]) if top.shape == grid.shape else _NONE
+    is_whole = top.shape == grid.shape
+    ringing = _ringing(grid, top, kappa[highest]) if is_whole else _NONE
     found = (
         _coarse(grid, m, kappa, outside, laplacian),
         thin,
@@ -331,6 +320,9 @@ def cautions(setting: Setting) -> list[str]:
         background,
         cut_off,
         ringing,
+        Caution(
+            is_whole and laplacian != "fd2" and has_walls(np.asarray(top), kappa[highest] * min(grid.spacing))
+        ),
         uneven,
         _density_jump(grid, density, kappa),
     )
@@ -339,11 +331,11 @@ def cautions(setting: Setting) -> list[str]:
 
 def _differs(a: np.ndarray, b: np.ndarray) -> bool:
     """Beyond what ringing leaves."""
-    return bool((np.abs(a - b) > _OTHER_MEDIUM * np.maximum(np.abs(a), np.abs(b))).any())
+    return bool((np.abs(a - b) > OTHER_MEDIUM * np.maximum(np.abs(a), np.abs(b))).any())
 
 
-def _has_unequal_sides(x: np.ndarray, sides: Sides) -> bool:
-    """`x` has a leading axis. Faces are the means of their two outer samples, as in `_edges`."""
+def has_unequal_sides(x: np.ndarray, sides: Sides) -> bool:
+    """`x` has a leading axis. Faces are the means of their two outer samples, as in `edge_means`."""
 
     def face(x: np.ndarray, a: int, end: int) -> np.ndarray:
         return np.moveaxis(x, a + 1, 0)[:: -1 if end else 1][:2].mean(0)[(slice(None),) * (a + 1) + (None,)]
@@ -365,7 +357,7 @@ def cautions_of_plane_waves(setting: Setting, directions: np.ndarray) -> list[st
         if x is not None and x.size >= math.prod(grid.shape)
     ]
     texts, unset = (
-        [_UNEQUAL_SIDES] * any(_has_unequal_sides(x, sides) for x in media),
+        [_UNEQUAL_SIDES] * any(has_unequal_sides(x, sides) for x in media),
         axes_without_phase(sides),
     )
     column, worst = m[(slice(None), *[0] * (grid.ndim - 1))], _NONE
@@ -405,8 +397,8 @@ def may_need_caution(setting: Setting) -> Array:
 
     def is_offset(m: Array, outside: Array) -> Array:
         contrast = m - outside
-        pairs, edges = _edges(contrast), jnp.mean(jnp.abs(edge_values(contrast)))
-        is_apart = jnp.max(squared(pairs)) > _OTHER_MEDIUM**2 * squared(outside)
+        pairs, edges = edge_means(contrast), jnp.mean(jnp.abs(edge_values(contrast)))
+        is_apart = jnp.max(squared(pairs)) > OTHER_MEDIUM**2 * squared(outside)
         is_block = edges > jnp.max(jnp.abs(contrast)) / 2
         return _matters(jnp.abs(jnp.mean(pairs)), highest, width, outside) | is_block | is_apart
 

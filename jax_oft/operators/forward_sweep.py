@@ -100,6 +100,12 @@ def forward_scattering(
     It sweeps along whichever of `axes` is nearest to the direction, by default of all.
     """
     axes = range(grid.ndim) if axes is None else axes
+    # In cells, since in the user's unit the powers of k may leave the range of single precision.
+    cell = grid.spacing[0]
+    grid, kappa = (
+        Grid(grid.shape, *(np.divide(x, cell).tolist() for x in (grid.spacing, grid.origin))),
+        kappa * cell,
+    )
     k, direction = kappa * jnp.sqrt(background), direction.astype(kappa.dtype)
     sweeps = [functools.partial(_along_axis, grid, axis) for axis in axes]
     nearest = jnp.argmax(jnp.abs(direction[np.array(axes)]))

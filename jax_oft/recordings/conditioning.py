@@ -216,7 +216,9 @@ def _aligned(recording: Recording, *, phase_only: bool) -> Recording:
     experiment, tilted = flattened(recording.experiment)
     notes, detector = [], (experiment := centred(experiment)).detector
     if tilted:
-        notes.append("Each view's phase offset, tilt and gain are taken from its borders, and removed")
+        notes.append(
+            "Each view's phase offset, tilt, curvature and gain are taken from its borders, and removed"
+        )
     if detector is not None and detector.offset:
         notes.append(
             f"The axis of rotation is fitted {detector.offset / detector.pixel:+.2f} pixels off the centre"

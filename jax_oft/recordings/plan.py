@@ -62,7 +62,7 @@ class FitPlan(Plan):
             kappa = np.asarray(self.loss.experiment.kappa)
             middle = (kappa.min() + kappa.max()) / 2
             m = np.asarray(m_at(self.loss, sampled(result.medium, self.grid), middle))
-            images["attenuation"] = 20 / np.log(10) * float(middle) * np.sqrt(m + 0j).imag
+            images["attenuation"] = 20 / np.log(10) * float(middle) * np.imag(np.sqrt(m + 0j))
         return images
 
     def _optimiser(self, *, brief: bool) -> Optimiser:

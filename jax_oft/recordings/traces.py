@@ -60,7 +60,7 @@ class Traces:
         pairs = np.c_[s.ravel(), r.ravel()]
         if repeats := len(pairs) - len(np.unique(pairs, axis=0)):
             warnings.warn(f"{repeats} traces repeat a source and receiver, and are averaged.", stacklevel=2)
-        left_out = ("dead", np.count_nonzero(~alive)), ("averaged with another", repeats)
+        left_out = ("dead", int(np.count_nonzero(~alive))), ("averaged with another", repeats)
         return cls(samples, step, delays, sources, receivers, pairs, left_out=left_out)
 
     @property

@@ -70,7 +70,9 @@ class Trial:
         ]
         most, work = len(plan.stages) if isinstance(plan.stages[0], Loss) else 2, work_of(first)
         stages = [plan.stages[0], *alike][: min(max(int(_WORK / (work * _MOST_STEPS)), 1), most)]
-        is_single = len(stages) == len(first.experiment.kappa) == 1 or plan.by_views
+        # Laws of loss part only once the speed has settled.
+        is_slow = len(first.experiment.kappa) == 1 or first.absorption is not None
+        is_single = (len(stages) == 1 and is_slow) or plan.by_views
         steps = np.clip(
             _WORK / work, 1 if plan.by_views else 2, _MOST_STEPS if is_single else _MOST_STEPS // 2
         )

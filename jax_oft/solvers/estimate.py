@@ -6,6 +6,7 @@ import warnings
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
@@ -14,7 +15,7 @@ from jax_oft.arrays.arithmetic import greatest, norm, ratio
 from jax_oft.arrays.constants import is_traced
 from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.dtypes import is_double
-from jax_oft.arrays.products import outer_sum
+from jax_oft.arrays.products import along, outer_sum
 from jax_oft.lowrank.matrix import LowRank, as_dense
 from jax_oft.methods.direct import Direct
 from jax_oft.methods.precision import working_dtype
@@ -32,13 +33,14 @@ from jax_oft.space.boundaries import (
     FreeSpace,
     Neumann,
     Periodic,
-    Side,
     Sides,
     bloch_wavenumbers,
+    with_thicker_layers,
 )
 from jax_oft.space.domain import mirrored
-from jax_oft.space.grid import Grid
+from jax_oft.space.grid import Grid, axes_of
 from jax_oft.space.interpolation import MANY_POINTS, resample
+from jax_oft.space.media.metal import has_walls, is_metal
 from jax_oft.space.sources import PerFrequency, Source, groups_of, is_plane_waves
 from jax_oft.space.transducers import positions_of
 from jax_oft.status import AccuracyWarning, SolveError
@@ -71,13 +73,8 @@ class ErrorEstimate(float):
 
 
 def _scaled_layers(boundary: Sides | FreeSpace, factor: float) -> Sides | FreeSpace:
-    def scaled(side: Side) -> Side:
-        return type(side)(math.ceil(side.cells * factor)) if isinstance(side, (PML, Absorbing)) else side
-
     return (
-        boundary
-        if isinstance(boundary, FreeSpace)
-        else tuple((scaled(low), scaled(high)) for low, high in boundary)
+        boundary if isinstance(boundary, FreeSpace) else with_thicker_layers(boundary, factor, PML, Absorbing)
     )
 
 
@@ -99,13 +96,33 @@ def _samples(grid: Grid) -> Array:
     return jnp.stack(jnp.meshgrid(*grid.axes, indexing="ij"), -1)
 
 
+def _linearly(x: Array, own: Grid, grid: Grid) -> Array:
+    for a, (old, new) in enumerate(zip(axes_of(own, np), axes_of(grid, np), strict=True)):
+        cells = np.interp(new, old, np.arange(len(old))).round(6)
+        low, high = (x.take(end(cells).astype(int), a - grid.ndim) for end in (np.floor, np.ceil))
+        x = low + (high - low) * along(jnp.asarray(cells % 1, x.real.dtype), a, grid.ndim)
+    return x
+
+
 def _refined(problem: Helmholtz, g: Sources, factor: float) -> tuple[Helmholtz, Sources]:
     domain, grid = domain_for(problem), _finer(problem, factor)
 
     def medium(x: Array) -> Array:
         return resample(mirrored(domain), domain.pad(x, "edge"), grid) if x.ndim else x
 
-    m, density = medium(original := as_dense(problem.m)), problem.density
+    original, density, laplacian = as_dense(problem.m), problem.density, "spectral"
+    step = jnp.max(jnp.abs(problem.kappa)) * min(problem.grid.spacing)
+    if not original.ndim:
+        m = original
+    else:
+        # A metal's ringing would swamp the medium around it.
+        metal = is_metal(original, step)
+        m = medium(jnp.where(metal, jnp.mean(original, where=~metal | metal.all()), original))
+        m = jnp.where(
+            _linearly(metal * 1.0, problem.grid, grid) > 0, _linearly(original, problem.grid, grid), m
+        )
+    if problem.laplacian == "fd2" and not is_traced(original, step) and original.shape == problem.grid.shape:
+        laplacian = "fd2" if has_walls(np.asarray(original), float(step)) else laplacian
     if jnp.iscomplexobj(m):
         # Interpolating across a jump overshoots, which must not turn into gain.
         m = m.real + 1j * jnp.maximum(m.imag, jnp.min(original.imag))
@@ -121,7 +138,7 @@ def _refined(problem: Helmholtz, g: Sources, factor: float) -> tuple[Helmholtz, 
         )
         g = bloch.at(resample(domain, domain.pad(bloch.periodic_part(g)), grid), _samples(grid))
     boundary = _scaled_layers(problem.boundary, factor)
-    return Helmholtz(grid, m, problem.kappa, boundary, "spectral", density), g
+    return Helmholtz(grid, m, problem.kappa, boundary, laplacian, density), g
 
 
 def _on_grid(solution: Solution, grid: Grid, scattered: bool) -> Array:

@@ -5,14 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
+import scipy.optimize
 
 from jax_oft.arrays.products import outer_sum
 from jax_oft.space.grid import Grid, axes_of
+from jax_oft.space.transducers import tangents_of
 
 # Samples whose index differs by less than this share are one tissue. Soft tissues then are, and bone is not.
 _SAME_TISSUE = 0.12
 # -6 dB, as a share of the amplitude.
 _HALF = 10 ** (-6 / 20)
+# The peak lies within this many cells of the greatest sample, which on a slanted ridge may not be the
+# nearest.
+_NEAR = 3
 
 
 class Focus(NamedTuple):
@@ -21,6 +26,8 @@ class Focus(NamedTuple):
     position: tuple[float, ...]
     # Along each axis, between the points at -6 dB. NaN where the grid ends first.
     widths: tuple[float, ...]
+    # The same along the beam, and then across it, if there is one.
+    beam_widths: tuple[float, ...] | None = None
 
 
 def behind_obstacles(
@@ -62,7 +69,29 @@ def _width(line: np.ndarray, peak: int) -> float:
     return float(total)
 
 
-def focus_of(grid: Grid, field: np.ndarray, region: np.ndarray) -> Focus:
+def _beam_widths(
+    grid: Grid, amplitudes: np.ndarray, sample: tuple[int, ...], normal: np.ndarray
+) -> tuple[float, ...]:
+    """On lines through the peak between the samples."""
+    spline, step = scipy.ndimage.spline_filter(amplitudes, mode="mirror"), min(grid.spacing) / 4
+
+    def at(cells: np.ndarray) -> np.ndarray:
+        return scipy.ndimage.map_coordinates(spline, np.atleast_2d(cells).T, mode="mirror", prefilter=False)
+
+    near = [(max(i - _NEAR, 0), min(i + _NEAR, n - 1)) for i, n in zip(sample, grid.shape, strict=True)]
+    peak = scipy.optimize.minimize(
+        lambda x: -at(x)[0] / (amplitudes[sample] or 1), sample, bounds=near, tol=1e-9
+    ).x
+    count, widths = math.ceil(math.hypot(*np.multiply(grid.shape, grid.spacing)) / step), []
+    for direction in (normal, *tangents_of(normal)):  # pyright: ignore[reportArgumentType]
+        cells = peak + np.outer(np.arange(-count, count + 1) * step, direction / np.array(grid.spacing))
+        on_grid = ((cells > -1e-6) & (cells < np.array(grid.shape) - 1 + 1e-6)).all(1)
+        widths.append(_width(at(cells[on_grid]), count - int(on_grid.argmax())) * step)
+    return tuple(widths)
+
+
+def focus_of(grid: Grid, field: np.ndarray, region: np.ndarray, normal: np.ndarray | None = None) -> Focus:
+    """`normal` is the direction of the beam."""
     amplitudes = np.abs(field)
     sample = tuple(int(i) for i in np.unravel_index(np.argmax(np.where(region, amplitudes, -1)), grid.shape))
     lines = (amplitudes[(*sample[:a], slice(None), *sample[a + 1 :])] for a in range(grid.ndim))
@@ -73,4 +102,5 @@ def focus_of(grid: Grid, field: np.ndarray, region: np.ndarray) -> Focus:
         widths=tuple(
             _width(line, peak) * h for line, peak, h in zip(lines, sample, grid.spacing, strict=True)
         ),
+        beam_widths=None if normal is None else _beam_widths(grid, amplitudes, sample, normal),
     )

@@ -11,20 +11,39 @@ from jax_oft.arrays.arguments import Numbers, all_positive
 from jax_oft.arrays.constants import to_host
 from jax_oft.arrays.dtypes import to_single
 from jax_oft.methods.precision import working_dtype
+from jax_oft.operators.cautions import has_unequal_sides
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.footprint import require_memory
-from jax_oft.space.boundaries import Boundary, FreeSpace, Neumann, per_side
+from jax_oft.space.boundaries import (
+    PML,
+    Absorbing,
+    Boundary,
+    Dirichlet,
+    FreeSpace,
+    Neumann,
+    Periodic,
+    is_open,
+    per_side,
+    with_thicker_layers,
+)
 from jax_oft.space.boundary_names import background_of, boundary_named
 from jax_oft.space.domain import domain_of
 from jax_oft.space.grid import Grid, coordinates, edge_values
 from jax_oft.space.interpolation import within
-from jax_oft.space.media.mixing import of_voxels
-from jax_oft.space.media.quantities import LIGHT_SPEED, AttenuationUnit, as_polarisation, medium_from
+from jax_oft.space.media import hounsfield
+from jax_oft.space.media.metal import has_walls
+from jax_oft.space.media.mixing import Medium
+from jax_oft.space.media.quantities import LIGHT_SPEED, as_polarisation, medium_from
+from jax_oft.space.media.units import AttenuationUnit
+from jax_oft.space.media.voxels import covering, of_voxels, points_on, subdivided, surrounded
 from jax_oft.space.sources import PlaneWave, PointSource, Source, each_part, is_plane_waves, surfaces_of
 from jax_oft.space.transducers import positions_of
 
 # From this many samples on, the default precision is single, which halves the time and the memory.
 _LARGE = 2**20
+# Points per wavelength: in the water of a CT, and for second differences.
+_SCAN_POINTS = 6.0
+_FD2_POINTS = 30.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,20 +54,56 @@ class SolvePlan:
     sources: Source
     receivers: np.ndarray | None
     reference_speed: float | None
+    # What was chosen or assumed.
+    notes: tuple[str, ...] = ()
+    # The problem has this many samples along each axis for each of `grid`.
+    _refinement: int = 1
+
+    @property
+    def grid(self) -> Grid:
+        """That of the medium. Around walls of metal the problem's is finer."""
+        own, count = self.problem.grid, self._refinement
+        if count == 1:
+            return own
+        origin = np.add(own.origin, np.multiply(own.spacing, count // 2))
+        return Grid(
+            [n // count for n in own.shape], np.multiply(own.spacing, count).tolist(), origin.tolist()
+        )
+
+    def on_grid(self, values: Numbers) -> np.ndarray:
+        """From the problem's samples, such as `solution.dense()`, to those of `grid`."""
+        kept = [np.s_[self._refinement // 2 :: self._refinement]] * self.problem.grid.ndim
+        return np.asarray(values)[..., *kept]
 
     def __str__(self) -> str:
         problem, speed = self.problem, self.reference_speed
         sides = [[problem.boundary]] if isinstance(problem.boundary, FreeSpace) else problem.boundary
         kinds = ", ".join(dict.fromkeys(type(side).__name__ for pair in sides for side in pair))
-        wavenumber = np.max(problem.kappa) * np.sqrt(np.abs(np.asarray(problem.m)).max() or 1)
-        points = 2 * np.pi / wavenumber / max(problem.grid.spacing)
+        points = points_on(problem.grid, np.asarray(problem.m), np.asarray(problem.kappa))
         unit = f"m = 1 stands for the speed {speed:.6g} (--reference-speed)\n" if speed else ""
         single = (
             ". Single precision"
             if problem.kappa.dtype == np.float32 and jax.config.read("jax_enable_x64")
             else ""
         )
-        return f"{unit}{points:.3g} points per shortest wavelength. Boundary: {kinds}{single}"
+        summary = f"{unit}{points:.3g} points per shortest wavelength. Boundary: {kinds}{single}"
+        return "\n".join([*self.notes, summary, *_walls(problem)])
+
+
+def _walls(problem: Helmholtz) -> list[str]:
+    """Where they are, since they do not lie on the samples."""
+    sides, lines = () if isinstance(problem.boundary, FreeSpace) else problem.boundary, []
+    for kind, gap, words in ((Dirichlet, 1, "one spacing"), (Neumann, 0.5, "half a spacing")):
+        places = [
+            f"{name} = {round(x[end] / h + sign * gap, 9) * h + 0:.6g}"
+            for (name, x), h, pair in zip(
+                coordinates(problem.grid).items(), problem.grid.spacing, sides, strict=False
+            )
+            for end, sign in ((0, -1), (-1, 1))
+            if isinstance(pair[end], kind)
+        ]
+        lines += [f"{kind.__name__} wall, {words} beyond the grid: at {', '.join(places)}"] * bool(places)
+    return lines
 
 
 def _wavenumbers(
@@ -82,7 +137,12 @@ def _check_inside(problem: Helmholtz, positions: Numbers | None, name: str) -> N
 
 
 def _with_loss(
-    m: np.ndarray, kappas: np.ndarray, frequency: Numbers | None, attenuation: Numbers, unit: str
+    m: np.ndarray,
+    kappas: np.ndarray,
+    frequency: Numbers | None,
+    attenuation: Numbers,
+    unit: str,
+    power: Numbers | None,
 ) -> np.ndarray:
     """With a leading axis of frequencies, if there are several."""
     if frequency is None:
@@ -96,8 +156,14 @@ def _with_loss(
         )
     if np.iscomplexobj(loss) or not (np.isfinite(loss) & (loss >= 0)).all():
         raise ValueError("--attenuation must be real, finite and not negative.")
-    rates = np.array([nepers.at(hertz) for hertz in np.ravel(frequency)]) / kappas
-    lossy = [(np.sqrt(m + 0j) + 1j * rate * loss) ** 2 for rate in rates]
+    if power is not None and (np.shape(power) not in ((), m.shape) or nepers.power != 1):
+        raise ValueError(
+            "attenuation_power is a number or has the medium's shape, and needs a unit like dB/cm/MHz."
+        )
+    index, lossy = np.sqrt(m + 0j), []
+    for hertz, kappa in zip(np.ravel(frequency), kappas, strict=True):
+        wavelength = np.nan if nepers.metres else 2 * np.pi / (kappa * np.real(index))
+        lossy.append((index + 1j * loss * nepers.at(hertz, wavelength, power) / kappa) ** 2)
     return lossy[0] if len(lossy) == 1 else np.stack(lossy)
 
 
@@ -130,7 +196,8 @@ def _boundary(name: str, grid: Grid, m: np.ndarray, kappas: np.ndarray, g: Sourc
     one_background = np.allclose(edges, edges[0], rtol=1e-6, atol=0)
     inside = within(domain_of(grid, per_side(Neumann(), grid.ndim)), positions_of(to_host(g), grid)).all()
     if is_plane_waves(g):
-        uniform = varying = "free"
+        sides = per_side(PML(), grid.ndim)
+        uniform, varying = "free", "free" if has_unequal_sides(media, sides) else layers
     elif not one_background or (layers == "thin" and surfaces_of(g) and inside):
         uniform = varying = layers
     else:
@@ -139,6 +206,56 @@ def _boundary(name: str, grid: Grid, m: np.ndarray, kappas: np.ndarray, g: Sourc
     if isinstance(boundary, FreeSpace) and not one_background:
         return FreeSpace(np.array([background_of(one) for one in media]))
     return boundary
+
+
+def _refinement_for_walls(grid: Grid, m: np.ndarray, kappas: np.ndarray, boundary: Boundary) -> int:
+    """Odd, so that the samples stay. A closed side would move, and then they are not refined."""
+    if not all(
+        is_open(side) or isinstance(side, Periodic) for pair in per_side(boundary, grid.ndim) for side in pair
+    ):
+        return 1
+    wanted = math.ceil(_FD2_POINTS / points_on(grid, m, kappas) - 1e-6) // 2
+    return 2 * min(wanted, max(int((_LARGE / math.prod(grid.shape)) ** (1 / grid.ndim)) - 1, 0) // 2) + 1
+
+
+def _problem(
+    grid: Grid,
+    m: np.ndarray,
+    kappas: np.ndarray,
+    density: np.ndarray | None,
+    g: Source,
+    *,
+    boundary: str | Boundary,
+    precision: str | None,
+) -> tuple[Helmholtz, int, list[str]]:
+    """With its boundary, its Laplacian and its precision. And its refinement, and notes."""
+    if precision not in (None, "single", "double"):
+        raise ValueError(f"--precision must be single or double, not {precision!r}.")
+    top = m.reshape(-1, *grid.shape)[kappas.argmax() if m.ndim > grid.ndim else 0]
+    walled = has_walls(top, kappas.max() * min(grid.spacing))
+    single = precision == "single" or (precision is None and math.prod(grid.shape) >= _LARGE)
+    if isinstance(boundary, str):
+        layers = "absorbing" if precision == "single" else "pml"
+        if grid.ndim == 3 and (single or not jax.config.read("jax_enable_x64")):
+            layers = "thin"
+        name = layers if walled and boundary.lower() == "auto" else boundary
+        boundary = _boundary(name, grid, m, kappas, g, layers)
+    count, notes, laplacian = 1, [], "spectral"
+    if walled and not isinstance(boundary, FreeSpace):
+        count, laplacian = _refinement_for_walls(grid, m, kappas, boundary), "fd2"
+        grid, (refined, density) = subdivided(grid, count, m, density)
+        m, boundary = (
+            np.asarray(refined),
+            with_thicker_layers(per_side(boundary, grid.ndim), count, Absorbing),
+        )
+        finer = f", on a grid {count} times as fine" * (count > 1)
+        notes.append(
+            f"The medium has walls of metal, which only second differences close. They are used{finer}"
+        )
+    has_pml = not isinstance(boundary, FreeSpace) and domain_of(grid, per_side(boundary, grid.ndim)).has_pml
+    if single and (precision or not has_pml):
+        m, kappas, density = to_single((m, kappas, density))
+    return Helmholtz(grid, m, kappas, boundary, laplacian, density), count, notes
 
 
 def plan_solve(
@@ -161,14 +278,20 @@ def plan_solve(
     attenuation_unit: str = "dB/cm",
     precision: str | None = None,
     voxels: bool = False,
+    attenuation_power: Numbers | None = None,
+    points_per_wavelength: float | None = None,
 ) -> SolvePlan:
     """Set up what `jax-oft solve` does, whose options these are. Call it outside jit.
 
-    `values` are samples of the `quantity`: "m", "index" or "speed". Give one of `kappa`, `wavelength` and
-    `frequency`, and either the positions of `sources` or the directions of `plane_waves`. `sources` may also
-    be transducers. `attenuation` needs a frequency, and lengths in metres. `precision` is "single" or
-    "double". By default it is single from a million samples on, unless there is a `PML`.
-    `voxels` says that each cell is uniform, as in a segmented volume, and no sample of a smooth medium.
+    `values` are samples of the `quantity`: "m", "index", "speed" or "hounsfield". Give one of `kappa`,
+    `wavelength` and `frequency`, and either the positions of `sources` or the directions of `plane_waves`.
+    `sources` may also be transducers. `attenuation` needs a frequency, and lengths in metres, and
+    `attenuation_power` is the exponent of the frequency where that differs between the samples. `precision`
+    is "single" or "double". By default it is single from a million samples on, unless there is a `PML`.
+
+    `voxels` says that each cell is uniform, as in a segmented volume, and no sample of a smooth medium. With
+    `points_per_wavelength` such cells are resampled, and the grid grows to hold the sources and the
+    receivers. A CT has 6 by default, and water around it.
 
     >>> plan = plan_solve(np.full((40, 30), 1500.0), "speed", 25.0, frequency=10.0, sources=[[300.0, 50.0]])
     >>> print(plan)
@@ -178,38 +301,59 @@ def plan_solve(
     values = np.asarray(values)
     if not 1 <= values.ndim <= 3:
         raise ValueError(f"The medium has {values.ndim} axes, and must have 1 to 3.")
+    is_scan, notes = quantity == "hounsfield", []
+    if is_scan:
+        if frequency is None or density is not None or attenuation is not None:
+            raise ValueError(
+                "Hounsfield units need --frequency, and give the density and the attenuation themselves."
+            )
+        notes, quantity, attenuation_unit = hounsfield.notes_on(values), "speed", hounsfield.ATTENUATION_UNIT
+        values, density, attenuation = hounsfield.tissue_of(values)
+        reference_speed = reference_speed or hounsfield.WATER_SPEED
     m, speed = medium_from(values, quantity, all_positive(reference_speed, "--reference-speed"))
     kappas = _wavenumbers(kappa, wavelength, frequency, speed or LIGHT_SPEED)
-    grid = Grid(m.shape, spacing, origin)
-    g = _source(sources, plane_waves)
+    own = grid = Grid(m.shape, spacing, origin)
+    g, density = _source(sources, plane_waves), None if density is None else _checked_density(density, grid)
     if (ndim := g.points.vectors.shape[-1]) != grid.ndim:
         raise ValueError(f"The sources have {ndim} coordinates, but the medium is {grid.ndim}D.")
-    if precision not in (None, "single", "double"):
-        raise ValueError(f"--precision must be single or double, not {precision!r}.")
-    single = precision == "single" or (precision is None and m.size >= _LARGE)
+    if is_scan or points_per_wavelength is not None:
+        held = [
+            np.reshape(x, (-1, ndim)) for x in (positions_of(to_host(g), own), receivers) if x is not None
+        ]
+        slowest = np.array((speed or 1) / hounsfield.WATER_SPEED) ** 2 if is_scan else m
+        grid = covering(
+            own,
+            slowest,
+            kappas,
+            _SCAN_POINTS if points_per_wavelength is None else points_per_wavelength,
+            held,
+        )
+        require_memory(Helmholtz(grid, 0.0, 1.0), g.shape[0] * len(kappas), 8)
+        shape, first = " × ".join(map(str, grid.shape)), ", ".join(f"{x:.6g}" for x in grid.origin)
+        notes.append(f"Resampled to {shape} samples, {grid.spacing[0]:g} apart, from ({first})")
     if attenuation is not None:
-        m = _with_loss(m, kappas, frequency, attenuation, attenuation_unit)
-    if isinstance(boundary, str):
-        layers = "absorbing" if precision == "single" else "pml"
-        if grid.ndim == 3 and (single or not jax.config.read("jax_enable_x64")):
-            layers = "thin"
-        boundary = _boundary(boundary, grid, m, kappas, g, layers)
+        m = _with_loss(m, kappas, frequency, attenuation, attenuation_unit, attenuation_power)
     if as_polarisation(polarisation) == "te":
         if density is not None or quantity == "speed":
             raise ValueError(
                 "--polarisation te takes m as the density. It needs m or an index, and no --density."
             )
         density = m
-    if voxels:
-        m, density = of_voxels(m, None if density is None else _checked_density(density, grid), grid.ndim)
-    has_pml = not isinstance(boundary, FreeSpace) and domain_of(grid, per_side(boundary, grid.ndim)).has_pml
-    if single and (precision or not has_pml):
-        m, kappas, density = to_single((m, kappas, None if density is None else np.asarray(density)))
-    problem = Helmholtz(grid, m, kappas, boundary, density=density)
+    if is_scan:
+        assert density is not None and speed is not None
+        water = Medium((speed / hounsfield.WATER_SPEED) ** 2, hounsfield.WATER_DENSITY)
+        m, density, own = surrounded(Medium(m, density), water, own, grid)
+    if voxels or grid is not own:
+        m, density = of_voxels(m, density, own, grid)
+    problem, refinement, chosen = _problem(
+        grid, m, kappas, density, g, boundary=boundary, precision=precision
+    )
     if not is_plane_waves(g):
         positions = positions_of(to_host(g), grid).reshape(-1, grid.ndim)
         _check_inside(problem, positions, "A point of the transducer" if surfaces_of(g) else "--source")
     _check_inside(problem, receivers, "--receivers")
     require_memory(problem, g.shape[0] * len(kappas), working_dtype(problem, g).itemsize)
     speed = (speed or LIGHT_SPEED) if quantity == "speed" or frequency is not None else None
-    return SolvePlan(problem, g, None if receivers is None else np.asarray(receivers), speed)
+    return SolvePlan(
+        problem, g, None if receivers is None else np.asarray(receivers), speed, (*notes, *chosen), refinement
+    )

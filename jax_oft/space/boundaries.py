@@ -1,5 +1,6 @@
 """What lies beyond each side of the grid."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -152,6 +153,16 @@ def axes_without_phase(boundary: Sides | FreeSpace) -> list[int]:
 
 def is_open(side: Side) -> bool:
     return isinstance(side, (Absorbing, PML))
+
+
+def with_thicker_layers(sides: Sides, factor: float, *kinds: type) -> Sides:
+    """Those of these kinds."""
+
+    def scaled(side: Side) -> Side:
+        is_chosen = isinstance(side, (PML, Absorbing)) and isinstance(side, kinds)
+        return type(side)(math.ceil(side.cells * factor)) if is_chosen else side  # pyright: ignore
+
+    return tuple((scaled(low), scaled(high)) for low, high in sides)
 
 
 def with_wavenumbers(sides: Sides, wavenumbers: Mapping[int, Array]) -> Sides:

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from jax_oft.space.boundaries import PML, Absorbing, Boundary, Dirichlet, FreeSpace, Neumann, Periodic, Side
-from jax_oft.space.grid import Grid, edge_values
+from jax_oft.space.grid import OTHER_MEDIUM, Grid, edge_means, edge_values
 
 BOUNDARY_HELP = (
     "auto, free, pml, absorbing, thin, dirichlet, neumann or periodic. Give one per axis with commas, "
@@ -23,6 +23,14 @@ def background_of(m: np.ndarray) -> complex | float:
     return background if background.imag else background.real
 
 
+def has_uniform_edges(m: np.ndarray) -> bool:
+    """The ringing of a band-limited shape still counts as uniform, but a metal nearby excuses nothing."""
+    edges, pairs = np.asarray(edge_values(m)), np.asarray(edge_means(m))
+    mean, size = edges.mean(), abs(edges.mean())
+    only_rings = np.abs(edges - mean).max() <= max(0.01 * np.abs(m - mean).max(), 1e-6 * size)
+    return bool(only_rings and np.abs(pairs - mean).max() <= OTHER_MEDIUM * size and mean.real > 0)
+
+
 def boundary_named(
     text: str, grid: Grid, m: np.ndarray, kappa: float, *, uniform: str = "free", varying: str = "pml"
 ) -> Boundary:
@@ -30,13 +38,9 @@ def boundary_named(
 
     "auto" stands for the name `uniform` if the medium's edges are so, and otherwise for `varying`.
     """
-    text, edges = re.sub(r"[\s_-]", "", text.lower()), np.asarray(edge_values(m))
+    text = re.sub(r"[\s_-]", "", text.lower())
     if text == "auto":
-        # The ringing of a band-limited shape still counts as uniform.
-        is_uniform = np.abs(edges - edges.mean()).max() <= max(
-            0.01 * np.abs(m - edges.mean()).max(), 1e-6 * abs(edges.mean())
-        )
-        text = uniform if is_uniform and edges.mean().real > 0 else varying
+        text = uniform if has_uniform_edges(m) else varying
     if text in ("free", "freespace"):
         return FreeSpace(background_of(m))
 

@@ -9,12 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jax_oft.arrays.arguments import Numbers, as_count, as_inexact, as_positive
 from jax_oft.arrays.constants import is_traced, namespace, to_device, under_jit
 from jax_oft.arrays.dtypes import is_double
+from jax_oft.arrays.products import index_along
 from jax_oft.arrays.slabs import DeviceSlabs
+
+# An edge whose m differs by this share is of another medium.
+OTHER_MEDIUM = 0.02
 
 
 def _per_axis(value: Numbers, ndim: int, name: str) -> tuple[float, ...]:
@@ -108,6 +112,14 @@ def edge_values(x: Array | np.ndarray) -> Array:
     xp = namespace(x)
     faces = [xp.take(x, np.array([0, x.shape[axis] - 1]), axis).ravel() for axis in range(x.ndim)]
     return xp.concatenate(faces)
+
+
+def edge_means(x: PyTree) -> Array:
+    """On all faces, the mean of the two outer samples, which has no ringing."""
+    ends = slice(2), slice(-2, None)
+    return namespace(x).concatenate(
+        [index_along(x, a, end).mean(a).ravel() for a in range(x.ndim) for end in ends]
+    )
 
 
 def rounding_of(points: Numbers) -> Array | None:

@@ -27,6 +27,9 @@ from jax_oft.space.sources import (
 # than a cell, so the points leave no ripple that the grid could show.
 _RINGS_PER_CELL = 1.5
 _POINTS_PER_CELL = 0.95
+# One that is wider than both so many cells and so many whole grids is in another unit.
+_MOST_CELLS = 2000
+_MOST_GRIDS = 8
 
 
 def _geometry(values: Numbers, name: str) -> Array:
@@ -131,7 +134,7 @@ def _nodes(diameter: float, spacing: float, ndim: int) -> tuple[np.ndarray, np.n
     )
 
 
-def _tangents(normal: Array) -> list[Array]:
+def tangents_of(normal: Array) -> list[Array]:
     """Unit vectors across the normal and each other. In 3D they are those of Duff and others (2017)."""
     xp = namespace(normal)
     if normal.shape[-1] == 2:
@@ -145,9 +148,20 @@ def _tangents(normal: Array) -> list[Array]:
     ]
 
 
+def _nodes_on(group: Surfaces, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    cells, across = group.widest / min(grid.spacing), math.hypot(*np.multiply(grid.shape, grid.spacing))
+    if cells > _MOST_CELLS and group.widest > _MOST_GRIDS * across:
+        unit = "millimetres" if group.widest < 1e3 * _MOST_GRIDS * across else "micrometres"
+        raise ValueError(
+            f"The transducer is {group.widest:g} wide, which is {cells:,.0f} samples, and the grid is "
+            f"{across:.3g} across. It is probably in {unit}, and the grid in metres. Give both in one unit."
+        )
+    return _nodes(group.widest, min(grid.spacing), grid.ndim)
+
+
 def count_of_points(group: Surfaces, grid: Grid) -> int:
     """How many `surface_points` gives for each member of the batch."""
-    return group.caps.amplitudes.shape[-1] * len(_nodes(group.widest, min(grid.spacing), grid.ndim)[0])
+    return group.caps.amplitudes.shape[-1] * len(_nodes_on(group, grid)[0])
 
 
 def surface_points(group: Surfaces, grid: Grid) -> Emitters:
@@ -159,14 +173,14 @@ def surface_points(group: Surfaces, grid: Grid) -> Emitters:
         vectors[..., -2] / 2,
         vectors[..., -1],
     )
-    nodes = _nodes(group.widest, min(grid.spacing), ndim)
+    nodes = _nodes_on(group, grid)
     shares, headings, weights = (table(x, vectors.dtype, xp) for x in nodes)
     # Along the surface, the rim is further from the apex than its own radius.
     half_angle = xp.arcsin(xp.minimum(radius * curvature, 1))
     arc = radius / sinc(half_angle)
     angle = half_angle * shares
     outwards, depth = arc * shares * sinc(angle), arc * shares * sinc(angle / 2) * xp.sin(angle / 2)
-    across = sum(headings[:, a, None] * tangent for a, tangent in enumerate(_tangents(normal)))
+    across = sum(headings[:, a, None] * tangent for a, tangent in enumerate(tangents_of(normal)))
     points = apex + outwards[..., None] * across + depth[..., None] * normal
     areas = arc * weights * (outwards if ndim == 3 else 1)
     return Emitters(points, group.caps.amplitudes[..., None] * areas).reshape(

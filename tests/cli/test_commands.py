@@ -63,7 +63,7 @@ def test_solve_gives_the_greens_function_in_physical_units(command):
         (f"{SOLVE} --source 1,1 --wavelength 1", "exactly one of"),
         (f"{SOLVE}0 --source 1,1", "fewer than two points"),
         (f"{SOLVE} --source 1,1 --boundary soft", "does not know 'soft'"),
-        (f"{SOLVE} --plane-wave 1,0 --boundary pml", "FreeSpace"),
+        (f"{SOLVE} --plane-wave 1,0 --boundary dirichlet", "FreeSpace"),
         (f"{SOLVE} --source 1,1 --out none/f.npz", "Cannot write"),
         (f"{SOLVE} --source 1,1 --out m.npy", "overwrite an input"),
         (f"{SOLVE} --source 1,1 --spacing -1", "spacing must be positive"),

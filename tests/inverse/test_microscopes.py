@@ -7,6 +7,7 @@ import pytest
 
 import jax_oft as oft
 from jax_oft.cli.main import run
+from jax_oft.recordings.editing.images import flattened
 from tests.references import relative, scanned_bead, turning_cylinder
 
 SLOW = pytest.mark.slow
@@ -41,6 +42,19 @@ def test_tilts_and_an_axis_off_the_centre_are_taken_out(tmp_path):
     )
     assert plan.loss.experiment.detector.offset == pytest.approx(0.5, abs=0.01)
     assert relative(plan.loss.experiment.data[0], arrays["sinogram"]) < 0.01
+
+
+@pytest.mark.parametrize(("edge", "spread", "noise"), [(0.0, 0.0, 0.02), (0.3, 0.0, 0.02), (-1.0, 0.5, 0.0)])
+def test_a_curved_background_is_taken_out_with_the_tilt(tmp_path, edge, spread, noise):
+    arrays, rng, x = (
+        turning_cylinder(1.36, 4.0, CENTER, EVEN),
+        np.random.default_rng(0),
+        np.linspace(-1, 1, 96),
+    )
+    images = arrays["sinogram"] + noise * rng.normal(size=(30, 96, 2)) @ [1, 1j]
+    curved = images * np.exp(1j * (rng.normal(edge, spread, (30, 1)) * x**2 + 0.4 * x) + 0.2 * edge * x**2)
+    found = flattened(measured(tmp_path, arrays | {"sinogram": curved}).experiment)[0].data[0]
+    assert abs(np.angle(found / images)[:, 30:66].mean()) < 0.03
 
 
 @SLOW

@@ -40,7 +40,9 @@ class WithinBounds(NamedTuple):
 
     def objection(self, m: np.ndarray, grid: Grid, speed: float | None) -> str | None:
         """A patch of a wavelength counts, which is too wide for the grid's own error next to an antenna."""
-        count = np.count_nonzero((m.real <= self.lower * (1 + 1e-5)) | (m.real >= self.upper * (1 - 1e-5)))
+        count = np.count_nonzero(
+            (np.real(m) <= self.lower * (1 + 1e-5)) | (np.real(m) >= self.upper * (1 - 1e-5))
+        )
         if count < _POINTS**grid.ndim:
             return None
         return f"{count} of its pixels are up against the bounds on m, {self.lower:.3g} and {self.upper:.3g}."

@@ -2,6 +2,8 @@
 
 import bz2
 import contextlib
+import contextvars
+import functools
 import gzip
 import importlib
 import lzma
@@ -27,6 +29,8 @@ _PACKED = {b"\x1f\x8b\x08": gzip.open, b"\xfd7zXZ\x00": lzma.open} | {
     b"BZh%d1AY" % n: bz2.open for n in range(1, 10)
 }
 _SUFFIXES = {".gz", ".gzip", ".bz2", ".xz"}
+# The name of each plain copy that is being read, and that of the user's file.
+_COPIES: contextvars.ContextVar[tuple[tuple[str, str], ...]] = contextvars.ContextVar("copies", default=())
 
 
 class Unsupported(ValueError):
@@ -53,9 +57,17 @@ def extra(module: str, name: str) -> ModuleType:
         ) from error
 
 
+def _with_users_names(text: str) -> str:
+    return functools.reduce(lambda text, names: text.replace(*names), _COPIES.get(), text)
+
+
+def tell(text: str) -> None:
+    warnings.warn(_with_users_names(text), stacklevel=4)
+
+
 def remark(path: Path, text: str) -> None:
     """For what a file says that is not used, or is understood in a way that the user should check."""
-    warnings.warn(f"{path}: {text}", stacklevel=3)
+    tell(f"{path}: {text}")
 
 
 def listed(names: Iterable[object]) -> str:
@@ -67,10 +79,10 @@ def listed(names: Iterable[object]) -> str:
 def parsing(path: Path, kind: str) -> Iterator[None]:
     """Libraries fail on a damaged file in many ways, and each becomes one clear error."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        # The filters of warnings are shared by all threads, so a reader leaves them alone.
+        with np.errstate(all="ignore"):
             yield
-    except (MemoryError, ImportError, Unsupported):
+    except (MemoryError, ImportError, Unsupported, Warning):
         raise
     except Exception as error:
         raise ValueError(
@@ -122,13 +134,23 @@ def _blocks(path: Path, opener: Callable[[Path], IO[bytes]]) -> Iterator[bytes]:
 def _unpack(path: Path, opener: Callable[[Path], IO[bytes]], target: Path) -> None:
     with parsing(path, "a compressed file"), target.open("wb") as stream:
         # A first pass finds whether it is whole and fits, before it can fill the disk. The size that gzip
-        # states
-        # is no help, as it is in the last bytes, which a truncated file lacks.
+        # states is no help, as it is in the last bytes, which a truncated file lacks.
         for _ in _blocks(path, opener):
             pass
         stream.writelines(_blocks(path, opener))
     if not target.stat().st_size:
         raise ValueError(f"{path} unpacks to nothing.")
+
+
+def _refuse_by_name(path: Path) -> None:
+    with path.open("rb") as stream:
+        head = stream.read(132)
+    if head.startswith((b"\x55\x3a\x01\x00", b"\x3a\x55\x00\x01")):
+        raise Unsupported(f"{path} is SEG-2, which we do not read. Convert it to SEG-Y.")
+    if head[128:] == b"DICM" and head[:2] not in (b"II", b"MM"):
+        raise Unsupported(
+            f"{path} is DICOM, which we do not read. Convert its series to NIfTI, as dcm2niix does."
+        )
 
 
 @contextlib.contextmanager
@@ -143,17 +165,18 @@ def unpacked(path: PathLike) -> Iterator[Path]:
         head = stream.read(8)
     opener = next((opener for mark, opener in _PACKED.items() if head.startswith(mark)), None)
     if opener is None:
+        _refuse_by_name(path)
         yield path
         return
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder, path.stem if path.suffix.lower() in _SUFFIXES else path.name)
         _unpack(path, opener, plain)
+        before = _COPIES.set((*_COPIES.get(), (str(plain), str(path))))
         try:
-            with warnings.catch_warnings(record=True) as said:
-                warnings.simplefilter("always")
-                yield plain
+            _refuse_by_name(plain)
+            yield plain
         except (ValueError, MemoryError) as error:
             kind = MemoryError if isinstance(error, MemoryError) else ValueError
-            raise kind(str(error).replace(str(plain), str(path))) from error
-    for warning in said:
-        warnings.warn(str(warning.message).replace(str(plain), str(path)), warning.category, stacklevel=4)
+            raise kind(_with_users_names(str(error))) from error
+        finally:
+            _COPIES.reset(before)

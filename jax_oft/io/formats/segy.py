@@ -1,12 +1,11 @@
 """SEG-Y: a medium with a trace for each x, or shot records with their geometry in the trace headers."""
 
 import dataclasses
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from jax_oft.io.formats.reading import listed, remark
+from jax_oft.io.formats.reading import listed, remark, tell
 from jax_oft.io.formats.segy_file import read_traces
 from jax_oft.recordings.editing.traces import along_line
 from jax_oft.recordings.traces import Traces
@@ -66,19 +65,17 @@ def _depths(path: Path, words: dict[str, np.ndarray], elevations: str | None) ->
     if elevations is not None:
         return -heights if elevations == "up" else np.stack([surface + below, receivers]), False
     if not heights.any():
-        warnings.warn(f"{path} has no SourceDepth or elevations, so all depths are taken as 0.", stacklevel=2)
+        tell(f"{path} has no SourceDepth or elevations, so all depths are taken as 0.")
     elif heights.min() >= 0 and not below.any() and not np.ptp(heights, axis=1).any():
-        warnings.warn(
+        tell(
             f"{path} has level, positive elevations ({heights[0, 0]:g} for sources, {heights[1, 0]:g} for "
-            "receivers), which are taken as depths. If they are heights, give --elevations up.",
-            stacklevel=2,
+            "receivers), which are taken as depths. If they are heights, give --elevations up."
         )
         return heights, True
     elif heights.max() > 0:
-        warnings.warn(
+        tell(
             f"{path} has elevations up to {heights.max():g}, which become negative depths. If they are "
-            "depths, give --elevations down.",
-            stacklevel=2,
+            "depths, give --elevations down."
         )
     return -heights, False
 
@@ -159,11 +156,11 @@ def _interval(path: Path, words: dict[str, np.ndarray]) -> float:
 def read_shots(path: Path, elevations: str | None = None) -> Traces:
     samples, words = read_traces(path)
     if (auxiliary := np.isin(words["TraceIdentificationCode"], _AUXILIARY)).any():
-        warnings.warn(f"{auxiliary.sum()} auxiliary traces of {path} are left out.", stacklevel=2)
+        tell(f"{auxiliary.sum()} auxiliary traces of {path} are left out.")
     # Dead traces often have blank headers too.
     dead = np.isin(words["TraceIdentificationCode"], _DEAD) | ~samples.any(1)
     if (dead := dead & ~auxiliary).any():
-        warnings.warn(f"{dead.sum()} dead traces of {path} are left out.", stacklevel=2)
+        tell(f"{dead.sum()} dead traces of {path} are left out.")
     if (unused := dead | auxiliary).all():
         raise ValueError(f"{path} has no live trace.")
     unused[~unused] = _other_sensors(path, words["TraceIdentificationCode"][~unused])
@@ -172,7 +169,7 @@ def read_shots(path: Path, elevations: str | None = None) -> Traces:
     depths, in_doubt = _depths(path, words, elevations)
     points = np.concatenate([_horizontal(path, words), depths[..., None]], -1)
     if words["MeasurementSystem"] == _FEET:
-        warnings.warn(f"{path} is in feet, which are converted to metres.", stacklevel=2)
+        tell(f"{path} is in feet, which are converted to metres.")
         points *= _FOOT
     delays = _scaled(words["DelayRecordingTime"], words["ScalarTraceHeader"]) * 1e-3
     traces = Traces.gather(samples, _interval(path, words) * 1e-6, delays, points[0], points[1])

@@ -1,5 +1,6 @@
 """SEG-Y and Seismic Unix files as samples and header words."""
 
+import math
 import struct
 from pathlib import Path
 from typing import NoReturn
@@ -28,6 +29,8 @@ _BINARY = {
     "MinorRevision": (3502, "B"),
     "TextHeaders": (3505, "h"),
     "MoreTraceHeaders": (3507, "i"),
+    # Revision 2.1 halves that word, and has the type of survey in the rest.
+    "MoreTraceHeaders2.1": (3507, "H"),
     "FirstTrace": (3521, "Q"),
     "Trailers": (3529, "i"),
 }
@@ -60,8 +63,6 @@ def _binary_header(path: Path) -> tuple[str, dict[str, float]]:
     """The byte order, and the words."""
     with path.open("rb") as stream:
         head = stream.read(_FILE_HEADER)
-    if head[:2] in (b"\x55\x3a", b"\x3a\x55"):
-        raise Unsupported(f"{path} is SEG-2, which we do not read. Convert it to SEG-Y.")
     for order in "><" if len(head) == _FILE_HEADER else "":
         words = {
             name: struct.unpack_from(order + kind, head, first - 1)[0]
@@ -74,7 +75,7 @@ def _binary_header(path: Path) -> tuple[str, dict[str, float]]:
 
 def _is_revision_2(binary: dict[str, float]) -> bool:
     """Before it, its words may hold anything. Some programs write the two bytes as one little-endian word."""
-    return binary["Revision"] == 2 or (binary["Revision"], binary["MinorRevision"]) == (0, 2)
+    return binary["Revision"] == 2 or (binary["Revision"], binary["MinorRevision"]) in ((0, 2), (1, 2))
 
 
 def _lengths_vary(path: Path, order: str, start: int, sample_bytes: int) -> bool:
@@ -99,9 +100,10 @@ def _first_trace(path: Path, order: str, binary: dict[str, float]) -> int:
         _refuse(path, f"{_OTHER_FORMATS[code]} (format {code})")
     features = {"a varying number of extended text headers": binary["TextHeaders"] == -1}
     if _is_revision_2(binary):
+        is_2_1 = min(binary["Revision"], binary["MinorRevision"]) > 0
         features |= {
             "bytes that are swapped in pairs": binary["ByteOrder"] in _PAIRWISE_ORDER,
-            "additional trace headers": binary["MoreTraceHeaders"] != 0,
+            "additional trace headers": binary["MoreTraceHeaders2.1" if is_2_1 else "MoreTraceHeaders"] != 0,
             "data trailers": binary["Trailers"] != 0,
             "a gap before its first trace": binary["FirstTrace"] not in (0, start),
         }
@@ -116,14 +118,44 @@ def _unix_order(path: Path) -> str | None:
     """A Seismic Unix file is traces alone. Its byte order is the one in which they fill it."""
     with path.open("rb") as stream:
         head = stream.read(_TRACE_HEADER).ljust(_TRACE_HEADER, b"\0")
-    # Both orders may fill it, and then the shorter interval is the likelier.
-    counts = sorted((struct.unpack_from(f"{order}2H", head, _TRACE_SAMPLES)[::-1], order) for order in "<>")
-    for (_, count), order in counts:
-        if _lengths_vary(path, order, 0, 4):
-            _refuse(path, "traces of varying length")
-        if count and path.stat().st_size % (_TRACE_HEADER + 4 * count) == 0:
-            return order
-    return None
+    sizes = {
+        order: _TRACE_HEADER + 4 * struct.unpack_from(f"{order}H", head, _TRACE_SAMPLES)[0] for order in "<>"
+    }
+    fitting = [
+        order for order, size in sizes.items() if size > _TRACE_HEADER and not path.stat().st_size % size
+    ]
+    if not fitting and any(_lengths_vary(path, order, 0, 4) for order in "<>"):
+        _refuse(path, "traces of varying length")
+
+    def unlikeliness(order: str) -> tuple[float, ...]:
+        """In the wrong order the counters are large, the exponents wild, and the interval not round."""
+        words = np.fromfile(path, f"{order}i4", sizes[order] // 4).astype(int)
+        samples, [interval] = (
+            words[_TRACE_HEADER // 4 :],
+            struct.unpack_from(f"{order}H", head, _TRACE_SAMPLES + 2),
+        )
+        wild = np.mean((samples != 0) & (np.abs((samples >> 23 & 0xFF) - 127) > 100))
+        return np.abs(words[:7]).sum(), wild, -math.gcd(interval, 10_000), interval
+
+    order = min(fitting, key=unlikeliness, default=None)
+    if order is not None and _lengths_vary(path, order, 0, 4):
+        _refuse(path, "traces of varying length")
+    return order
+
+
+def _unix_traces(path: Path, order: str) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The library takes their length as a signed number, and so stops at 32,767 samples."""
+    fields = extra("segyio", "segy").tracefield.keys
+    count = int(np.fromfile(path, f"{order}u2", 1, offset=_TRACE_SAMPLES)[0])
+    traces = np.memmap(path, np.uint8, "r").reshape(-1, _TRACE_HEADER + 4 * count)
+    require_room(path, (len(traces), count))
+    words = {}
+    for name in _WORDS:
+        first, stop = fields[name], min(byte for byte in fields.values() if byte > fields[name])
+        words[name] = traces[:, first - 1 : stop - 1].view(f"{order}i{stop - first}")[:, 0].astype(float)
+    # Seismic Unix has its own words in these places.
+    words |= {name: 0 * words[name] for name in ("INLINE_3D", "CROSSLINE_3D", "ScalarTraceHeader")}
+    return np.array(traces[:, _TRACE_HEADER:].view(f"{order}f4"), np.float32), words
 
 
 def _ibm_samples(path: Path, order: str, start: int, shape: tuple[int, int]) -> np.ndarray:
@@ -137,29 +169,29 @@ def _ibm_samples(path: Path, order: str, start: int, shape: tuple[int, int]) -> 
     return scales[words >> 24] * (words & 0xFFFFFF)
 
 
+def _segy_traces(
+    path: Path, order: str, binary: dict[str, float]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    segyio, start = extra("segyio", "segy"), _first_trace(path, order, binary)
+    with segyio.open(str(path), ignore_geometry=True, endian="big" if order == ">" else "little") as file:
+        shape = file.tracecount, len(file.samples)
+        require_room(path, shape)
+        file.mmap()
+        words = {name: file.attributes(getattr(segyio.TraceField, name))[:].astype(float) for name in _WORDS}
+        if binary["Format"] == _IBM:
+            return _ibm_samples(path, order, start, shape), words
+        return file.trace.raw[:].reshape(shape), words
+
+
 def read_traces(path: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The weighted samples, and the header words that we use. `Interval` is the file's, in microseconds."""
-    segyio, binary, start = extra("segyio", "segy"), dict.fromkeys(_BINARY, 0.0), 0
-    with parsing(path, "a Seismic Unix file" if path.suffix.lower() == ".su" else "a SEG-Y file"):
-        order, opener = _unix_order(path) if path.suffix.lower() == ".su" else None, segyio.su.open
-        if order is None:
-            (order, binary), opener = _binary_header(path), segyio.open
-            start = _first_trace(path, order, binary)
-        with opener(str(path), ignore_geometry=True, endian="big" if order == ">" else "little") as file:
-            shape = file.tracecount, len(file.samples)
-            require_room(path, shape)
-            file.mmap()
-            words = {
-                name: file.attributes(getattr(segyio.TraceField, name))[:].astype(float) for name in _WORDS
-            }
-            samples = (
-                _ibm_samples(path, order, start, shape)
-                if binary["Format"] == _IBM
-                else file.trace.raw[:].reshape(shape)
-            )
-    if not start:
-        # Seismic Unix has its own words in these places.
-        words |= {name: 0 * words[name] for name in ("INLINE_3D", "CROSSLINE_3D", "ScalarTraceHeader")}
+    is_unix, binary = path.suffix.lower() == ".su", dict.fromkeys(_BINARY, 0.0)
+    with parsing(path, "a Seismic Unix file" if is_unix else "a SEG-Y file"):
+        if is_unix and (order := _unix_order(path)):
+            samples, words = _unix_traces(path, order)
+        else:
+            order, binary = _binary_header(path)
+            samples, words = _segy_traces(path, order, binary)
     if words["TraceWeightingFactor"].any():
         samples = samples * 2.0 ** -words["TraceWeightingFactor"][:, None]
     extended = binary["ExtendedInterval"]

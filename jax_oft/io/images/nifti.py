@@ -7,7 +7,7 @@ import numpy as np
 
 from jax_oft.io.formats.reading import extra, parsing, remark, require_room
 from jax_oft.io.gridded import Axis, Labelled
-from jax_oft.io.units import spelled
+from jax_oft.space.media.units import spelled
 
 NIFTI_SUFFIXES = {".nii", ".hdr", ".img"}
 
@@ -22,6 +22,15 @@ def _check_pair(path: Path) -> None:
             )
 
 
+def _whole_again(values: np.ndarray, step: float) -> np.ndarray:
+    """Whole numbers, such as labels, come back from a scale factor off by part of its step."""
+    return (
+        np.rint(values) + 0.0
+        if step < 0.1 and (np.abs(values - np.rint(values)) < 0.51 * step).all()
+        else values
+    )
+
+
 def read_nifti(path: Path) -> Labelled:
     if not path.name.lower().endswith(".nii"):
         _check_pair(path)
@@ -30,18 +39,26 @@ def read_nifti(path: Path) -> Labelled:
         require_room(path, image.shape)
         values = np.asarray(image.dataobj)
         values, header = values.astype(np.result_type(values, float)), image.header
-        # Analyze's header has neither a unit nor a place.
-        unit, placed = "", False
         if "sform_code" in header:
             unit, placed = header.get_xyzt_units()[0], header["sform_code"] or header["qform_code"]
+        else:
+            # Analyze has no unit, and a place only as SPM adds one: in a .mat beside it, or as an origin.
+            beside = image.file_map.get("mat")
+            has_origin = "origin" in header and header["origin"][:3].any()
+            unit, placed = "unknown", has_origin or (beside is not None and Path(beside.filename).exists())
         affine = image.affine if placed else np.diag([*header["pixdim"][1:4], 1])
+        values = (
+            _whole_again(values, abs(image.dataobj.slope)) if header.get_data_dtype().kind in "iu" else values
+        )
+    if unit == "unknown":
+        remark(path, "it states no unit of length, so it is taken to be in millimetres.")
     matrix, shift = affine[:3, :3].astype(float), affine[:3, 3]
     along = np.abs(matrix).argmax(0)
     if len(set(along)) < 3 or np.count_nonzero(np.abs(matrix) > 1e-4 * np.abs(matrix).max(0)) > 3:
         remark(path, "its voxels are oblique, so they are read along their own axes, from an origin of 0.")
         matrix, shift, along = np.diag(np.linalg.norm(matrix, axis=0)), np.zeros(3), np.arange(3)
     axes = [
-        Axis("xyz"[b], shift[b] + matrix[b, a] * np.arange(n), spelled(unit.replace("unknown", "")))
+        Axis("xyz"[b], shift[b] + matrix[b, a] * np.arange(n), spelled(unit.replace("unknown", "mm")))
         for a, (b, n) in enumerate(zip(along, values.shape, strict=False))
     ]
     return Labelled(values, axes + [Axis("time")] * (values.ndim - 3))

@@ -4,6 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
+from jax_oft.io.formats.reading import remark
+
+# The channels of a grey may differ by this much, from compression.
+_NOT_COLOUR = 2
+
 
 def white_of(pixels: np.ndarray) -> int:
     if pixels.dtype.kind in "fb":
@@ -14,10 +19,19 @@ def white_of(pixels: np.ndarray) -> int:
 def grey(path: Path, pixels: np.ndarray) -> np.ndarray:
     """From channels along the last axis."""
     colours, opaque = pixels[..., : 3 if pixels.shape[-1] > 2 else 1], pixels.shape[-1] not in (2, 4)
-    slack = 2 if pixels.dtype.kind in "iu" else 0
+    slack = _NOT_COLOUR if pixels.dtype.kind in "iu" else 0
     if np.ptp(colours, axis=-1).max() > slack or not (opaque or pixels[..., -1].min() == white_of(pixels)):
         raise ValueError(
             f"{path} has colour or transparency, which give no single value for a pixel. Save it in plain "
             f"grey."
         )
     return colours[..., colours.shape[-1] // 2]
+
+
+def from_palette(path: Path, pixels: np.ndarray, palette: np.ndarray, *, indices: bool) -> np.ndarray:
+    """The greys that it shows. Colours give no value, and stand for labels: then the indices, as floats."""
+    if not indices and np.ptp(palette[np.unique(pixels)], axis=-1).max() <= _NOT_COLOUR:
+        return palette[pixels, 1]
+    if not indices:
+        remark(path, "it has a table of colours, and its values are the indices into that.")
+    return pixels.astype(float)

@@ -10,8 +10,8 @@ import numpy as np
 
 from jax_oft.io.formats.reading import Unsupported, extra, listed, parsing, remark, require_room
 from jax_oft.io.gridded import Axis, Labelled
-from jax_oft.io.images.pixels import grey, white_of
-from jax_oft.io.units import spelled
+from jax_oft.io.images.pixels import from_palette, grey, white_of
+from jax_oft.space.media.units import spelled
 
 if TYPE_CHECKING:
     import tifffile
@@ -97,7 +97,7 @@ def _full_size(path: Path, file: "tifffile.TiffFile") -> tuple[list["tifffile.Ti
     return series, [str(own.shape) for own in file.series if not any(own is kept for kept in series)]
 
 
-def read_tiff(path: Path) -> Labelled:
+def read_tiff(path: Path, *, indices: bool) -> Labelled:
     with parsing(path, "a TIFF file"), extra("tifffile", "tiff").TiffFile(path) as file:
         (series, smaller), said = _full_size(path, file), file.imagej_metadata or {}
         page = series[0].keyframe.aspage()
@@ -117,8 +117,10 @@ def read_tiff(path: Path) -> Labelled:
         }
         photometric, resolution = page.photometric, page.resolution
         if photometric == _PALETTE:
-            pixels, letters = (np.asarray(page.colormap).T >> 8).astype(np.uint8)[pixels], letters + "S"
-        elif pixels.dtype.kind == "u" and page.bitspersample != 8 * pixels.itemsize:
+            pixels = from_palette(
+                path, pixels, (np.asarray(page.colormap).T >> 8).astype(np.uint8), indices=indices
+            )
+        elif not indices and pixels.dtype.kind == "u" and page.bitspersample != 8 * pixels.itemsize:
             pixels = np.rint(pixels * (white_of(pixels) / (2**page.bitspersample - 1))).astype(pixels.dtype)
         scale = page.resolutionunit == _CENTIMETRE or "PhysicalSize" in (file.ome_metadata or "")
     if smaller:
@@ -126,12 +128,13 @@ def read_tiff(path: Path) -> Labelled:
     if "S" in letters:
         pixels = grey(path, np.moveaxis(pixels, letters.index("S"), -1))
     pixels = with_map_tags(path, pixels, tags)
-    if photometric == WHITE_IS_ZERO and pixels.dtype.kind in "ub":
+    if photometric == WHITE_IS_ZERO and not indices and pixels.dtype.kind in "ub":
         pixels = ~pixels
     if scale and "unit" not in said:
         remark(path, "it states a size of pixel, which is not used.")
     turn = int(tags.get(_ORIENTATION, 1))
-    pixels = pixels.swapaxes(-1, -2) if turn > _LAST_UPRIGHT else pixels
+    if turn > _LAST_UPRIGHT:
+        pixels, resolution = pixels.swapaxes(-1, -2), resolution[::-1]
     pixels = np.flip(pixels, tuple(axis for axis, turns in _REVERSING.items() if turn in turns))
     pixels = (pixels[0] if len(pixels) == 1 else pixels).T
     return Labelled(pixels, _axes(path, pixels.shape, letters, resolution, said))

@@ -37,6 +37,8 @@ _LAYER = PML(32)
 _PHASE_ERROR = 0.01
 # A wave whose direction has a smaller part than this across the layers runs along them.
 _GRAZING = 1e-4
+# It needs a column that is uniform within this share.
+_NO_LAYERS = 2e-3
 
 
 def _without_ringing(x: Array, axis: int, end: int) -> Array:
@@ -102,23 +104,33 @@ class Arrival(NamedTuple):
     from_below: Array
     # Its value in the row where it enters, at the origin of the other axes.
     value: Array
+    # Whether it runs along a medium that has no layers, and then its slight wavenumber across them.
+    is_level: Array
+    across: Array
     status: Array
 
     @classmethod
     def of(cls, problem: Helmholtz, direction: Array, amplitude: Array) -> "Arrival":
         grid, k, from_below = problem.grid, wavevector(problem, direction), direction[-1] > 0
-        along, is_order = k[:-1], jnp.ones((), bool)
+        along, is_order, sides = k[:-1], jnp.ones((), bool), sides_of(problem)
         for a, wavenumber in bloch_wavenumbers(problem.boundary).items():
             period = grid.shape[a] * grid.spacing[a]
             excess = wrapped((k[a] - wavenumber) * period)
             along, is_order = along.at[a].add(-excess / period), is_order & (abs(excess) < _PHASE_ERROR)
-        column = as_dense(problem.m)[(0,) * (grid.ndim - 1)]
-        m, ends = jnp.where(from_below, column[0], column[-1]), map(is_open, sides_of(problem)[-1])
-        enters = jnp.where(from_below, *ends) & (abs(direction[-1]) > _GRAZING) & (abs(m) + m.real > 0)
+        for a, (low, _) in enumerate(sides[:-1]):
+            if problem.laplacian == "fd2" and is_open(low):
+                # So that the grid's dispersion does not turn the wave.
+                along = along.at[a].set(2 * jnp.arcsin(k[a] * grid.spacing[a] / 2) / grid.spacing[a])
+        column, is_level = as_dense(problem.m)[(0,) * (grid.ndim - 1)], abs(direction[-1]) < _GRAZING
+        m, ends = jnp.where(from_below, column[0], column[-1]), map(is_open, sides[-1])
+        is_free = all(is_open(side) for pair in sides for side in pair)
+        for x in jax.tree.leaves((column, _column(problem.density))):
+            is_free &= jnp.all(squared(x - x[0]) < _NO_LAYERS**2 * squared(x[0]))
+        enters = jnp.where(is_level, is_free, jnp.where(from_below, *ends)) & (abs(m) + m.real > 0)
         entry = grid.origin[-1] + jnp.where(from_below, 0, (grid.shape[-1] - 1) * grid.spacing[-1])
         status = first_failure((~enters, Status.no_incidence), (~is_order, Status.bad_phase))
-        value = amplitude * jnp.exp(1j * k[-1] * entry)
-        return cls(along, normal_wave(problem, m, along), from_below, value, status)
+        wave = normal_wave(problem, m, jnp.where(is_level, 0, along))
+        return cls(along, wave, from_below, amplitude * jnp.exp(1j * k[-1] * entry), is_level, k[-1], status)
 
 
 def _profile(problem: Helmholtz, arrival: Arrival, dtype: np.dtype) -> Complex[Array, " samples"]:
@@ -129,12 +141,17 @@ def _profile(problem: Helmholtz, arrival: Arrival, dtype: np.dtype) -> Complex[A
     low, high = (_LAYER if is_open(side) else side for side in sides)
     domain = domain_of(Grid(own.size + sum(added), own.spacing), ((low, high),))
     m, density = jax.tree.map(
-        lambda x: jnp.pad(x, added, "edge"), (_column(problem.m), _column(problem.density))
-    )  # pyright: ignore[reportArgumentType]
+        lambda x: jnp.pad(x, added, "edge"), (_column(as_dense(problem.m)), _column(problem.density))
+    )
     m, density = m.astype(dtype), Density.on(domain, density, dtype)
     # With this added to m, the wave is one that meets the layers head on.
     step = (kappa * own.spacing) ** 2
-    slant = normal_wave(problem, jnp.zeros((), dtype), arrival.along).square.astype(dtype) / step
+    slant = (
+        normal_wave(
+            problem, jnp.zeros((), dtype), jnp.where(arrival.is_level, 0, arrival.along)
+        ).square.astype(dtype)
+        / step
+    )
     factors = stretch(domain, 0, m + slant, kappa, symmetric=False)
     matrix = stretched_laplacian(domain.axes[0], kappa, factors, laplacian)
     matrix += jnp.diag(reduced_medium(domain, m, density, kappa, laplacian) + slant)
@@ -148,7 +165,9 @@ def _profile(problem: Helmholtz, arrival: Arrival, dtype: np.dtype) -> Complex[A
     w = lapack.solve_symmetric(matrix, jnp.exp(-0.5 * (offsets / _SPREAD) ** 2).astype(dtype))
     v = w if density is None else w * density.u[entry] / density.u
     below, above = (min(cells, HALF_WIDTH) for cells in own.padding)
-    v = v[first - below : first + own.size + above] * (strength * arrival.value).astype(dtype)
+    level = jnp.exp(1j * arrival.across * own.spacing * (np.arange(domain.shape[0]) - entry))
+    v = (jnp.where(arrival.is_level, level, v * strength) * arrival.value).astype(dtype)
+    v = v[first - below : first + own.size + above]
     return jnp.pad(v, (own.padding[0] - below, own.padding[1] - above))
 
 
@@ -190,7 +209,7 @@ def contrast_to_layers(problem: Helmholtz, dtype: np.dtype) -> tuple[Array, Arra
     m, density, first = as_dense(problem.m).astype(dtype), Density.of(problem, dtype), np.s_[:1]
     corner, thin_shape = (first,) * (grid.ndim - 1), (*[1] * (grid.ndim - 1), grid.shape[-1])
     thin = domain_of(
-        Grid(thin_shape, grid.spacing), (*[(Periodic(),) * 2] * len(corner), sides_of(problem)[-1])
+        Grid(thin_shape, grid.spacing), (*[(Periodic(), Periodic())] * len(corner), sides_of(problem)[-1])
     )
     layered = None if density is None or problem.density is None else problem.density[corner]
     contrast = reduced_medium(domain, m, density, kappa, problem.laplacian) - reduced_medium(

@@ -140,7 +140,7 @@ class Modes(NamedTuple):
         is_spare = np.arange(size) >= np.array([len(window) for window in windows])[:, None]
         diagonals = jnp.where(is_spare, -1.0 - np.arange(size, dtype=real), reduced)
         matrices = diagonals[:, :, None] * np.eye(size, dtype=real) - curvatures / kappa**2
-        values, profiles = jax.vmap(_eigenpair)(matrices, np.array([x.mode for x in sections]))
+        values, profiles = jax.vmap(_eigenpair)(matrices, jnp.array([x.mode for x in sections]))
         along, across = (
             kappa * np.array([[grid.spacing[x.axis], grid.spacing[1 - x.axis]] for x in sections], real).T
         )

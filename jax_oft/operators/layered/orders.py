@@ -23,7 +23,7 @@ def shares_of_power(
     places = np.array(np.meshgrid(*axes_of(grid, np)[:-1], indexing="ij")).reshape(
         len(periods), v[..., 0].size
     )
-    analysis = jnp.exp(-1j * matmul(along, places.astype(along.dtype))) / places.shape[1]
+    analysis = jnp.exp(-1j * matmul(along, jnp.asarray(places, along.dtype))) / places.shape[1]
     # An order that the grid cannot hold would be taken for another.
     is_held = (abs(along.real) * spacing < np.pi).all(-1)
     density = jnp.broadcast_to(1.0 if problem.density is None else problem.density, grid.shape)

@@ -1,6 +1,7 @@
 """What is done to a sinogram before it is planned for: each view's background, the axis, and the focus."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from jax_oft.inverse.images.phase import filled, unwrapped_images
 _BORDER = 0.1
 # A background is removed once its logarithm is this far from 0. Less may be the object's own diffraction.
 _FLAT = 0.03
+# A parabola is removed if it leaves less than this share of what a plane leaves.
+_UNEXPLAINED = 0.4
 # The axis is moved once it is this many pixels off.
 _CENTRED = 0.25
 
@@ -53,8 +56,31 @@ def _background(image: np.ndarray, usable: np.ndarray) -> np.ndarray:
     return np.median(values.real) + 1j * (rough + fit[0] + np.tensordot(fit[1:], indices, 1))
 
 
+def _curvature(rest: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """The parabola in what planes have left of the borders: each view's own, one for all views, or 0.
+
+    It counts if it explains most of that, as neither noise nor the object's diffraction would let it.
+    """
+    x = [own.ravel() for own in np.meshgrid(*[np.linspace(-1, 1, n) for n in rest.shape[1:]], indexing="ij")]
+    design = np.stack([x[0] ** 0, *x, *(a * b for a, b in itertools.combinations_with_replacement(x, 2))], 1)
+    values, present = rest.reshape(len(rest), -1), usable.reshape(len(rest), -1)
+
+    def fitted(values: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, float]:
+        parabola = design @ np.linalg.lstsq(design[present], values[present])[0]
+        return parabola, float(np.sum((values - parabola)[present] ** 2))
+
+    if present.sum(1).min() < 2 * design.shape[1]:
+        return np.zeros(rest.shape)
+    mean, seen = np.sum(values * present, 0) / present.sum(0).clip(1), np.asarray(present.any(0))
+    common, left = fitted(mean, seen)
+    common *= left < _UNEXPLAINED**2 * np.var(mean[seen]) * seen.sum() and np.ptp(common) > _FLAT
+    own, left = zip(*map(fitted, values, present), strict=True)
+    differ = sum(left) < _UNEXPLAINED**2 * np.sum((values - common)[present] ** 2)
+    return np.reshape(own if differ and np.ptp(own) > _FLAT else [common] * len(rest), rest.shape)
+
+
 def flattened(experiment: Experiment) -> tuple[Experiment, bool]:
-    """Without each view's phase offset, tilt and gain, and whether they were there."""
+    """Without each view's phase offset, tilt, curvature and gain, and whether they were there."""
     detector, data = experiment.detector, np.asarray(experiment.data)
     assert detector is not None
     images, present = (np.asarray(x).reshape(-1, *detector.shape) for x in (data, experiment.weights))
@@ -68,7 +94,9 @@ def flattened(experiment: Experiment) -> tuple[Experiment, bool]:
             for image, own in zip(images, usable, strict=True)
         ]
     )
-    # What the borders have beside a plane is the object's diffraction, or noise, and limits what they can
+    beside = np.log(np.where(usable, images * np.exp(-backgrounds), 1))
+    backgrounds = backgrounds + _curvature(np.real(beside), usable) + 1j * _curvature(np.imag(beside), usable)
+    # What the borders have beside that is the object's diffraction, or noise, and limits what they can
     # tell.
     rest = np.median(np.abs(images * np.exp(-backgrounds) - 1)[usable]) if usable.any() else 0
     if np.sqrt(np.mean(np.abs(backgrounds) ** 2)) < max(_FLAT, rest):

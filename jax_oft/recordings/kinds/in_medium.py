@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -280,18 +280,18 @@ def plan_in_medium(recording: Recording, request: Request, space: Space, *, ring
 def _about_loss(recording: Recording, request: Request) -> list[Question]:
     """A start with loss of its own keeps it at every frequency, unless an option gives a law."""
     if (
-        np.any(np.imag(request.background if request.start is None else request.start))
+        np.any(np.imag((request.background or 0) if request.start is None else request.start))
         and request.loss is None
     ):
         return []
-    laws = {"q": "a constant Q", "conductivity": "a conductivity"}
+    laws: dict[Hashable, str] = {"q": "a constant Q", "conductivity": "a conductivity"}
     # The likelier law stands unless the other proves better.
     if (request.speed or np.inf) / request.greatest_index > FASTEST_SOUND:
         laws = dict(reversed(laws.items()))
     loss = Question(
         "loss",
         "Loss",
-        {"none": "none"} | laws,
+        {"none": "none", **laws},
         "--loss",
         is_in_doubt=lambda plan: plan.loss.absorption is not None or shows_loss(plan),
     )

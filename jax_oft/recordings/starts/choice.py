@@ -57,7 +57,9 @@ def _is_ring(antennas: np.ndarray, request: Request) -> bool:
     antennas = np.unique(antennas, axis=0)
     corners = antennas[scipy.spatial.ConvexHull(antennas).vertices]
     widest = np.linalg.norm(corners - np.roll(corners, 1, 0), axis=1).max()
-    return bool(widest < 4 * np.median(scipy.spatial.KDTree(antennas).query(antennas, [3])[0]))
+    return bool(
+        widest < 4 * np.median(np.asarray(scipy.spatial.KDTree(antennas).query(antennas, 3)[0])[:, -1])
+    )
 
 
 def _scanned(measured: Measurements, request: Request, box: np.ndarray, *, submerged: bool) -> Layers:
@@ -74,10 +76,10 @@ def _scanned(measured: Measurements, request: Request, box: np.ndarray, *, subme
         )
         omega, receivers = np.asarray(experiment.kappa) * speed + 0j, np.asarray(experiment.receivers)
         # A wave whose length is the receivers' spacing looks like one that is infinitely fast.
-        spacing = np.median(scipy.spatial.KDTree(receivers).query(receivers, [2])[0])
+        spacing = np.median(np.asarray(scipy.spatial.KDTree(receivers).query(receivers, 2)[0])[:, -1])
         slowest = 1.2 * spacing * omega.real.min() / (2 * np.pi)
     tops = {False: PML(12), True: Dirichlet()} if submerged else {False: PML(12)}
-    chosen = [tops[request.free_surface]] if request.free_surface in tops else list(tops.values())
+    chosen = [tops[bool(request.free_surface)]] if request.free_surface in tops else list(tops.values())
     return scanned(experiment, omega, box[-1], chosen, slowest)
 
 
@@ -126,7 +128,7 @@ def _through_layers(measured: Measurements, request: Request, timing: Timing | N
             layers, source = best, "a scan of layered media"
     assert layers is not None
     request, notes = _reference_for(layers, request)
-    speeds = layers.at(depths := np.linspace(*box[-1], _LEVELS))
+    speeds = layers.at(depths := np.linspace(box[-1, 0], box[-1, 1], _LEVELS))
     m = ((request.speed or 1.0) / speeds) ** 2
     name, ends = ("a speed", speeds[[0, -1]]) if request.speed else ("m", m[[0, -1]])
     note = (

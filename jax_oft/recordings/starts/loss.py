@@ -27,18 +27,22 @@ def absorption_of(request: Request, kappa: np.ndarray, dtype: np.dtype) -> Absor
 
 
 def _decay(plan: Plan) -> tuple[float, float]:
-    """By how much the first stage's data fall off faster than the start's waves, and over what distance."""
+    """By how much the data fall off faster than the start's waves, and over what distance.
+
+    That is at the middle frequency of the first stage.
+    """
     optimiser = Descent(task := task_of(plan))
     point = optimiser.init(Position(task.parameters))[0].point
     experiment = to_host(task.loss_of(task.stages[0]).experiment)
     assert point is not None and isinstance(experiment.sources, Source)
     offsets = np.linalg.norm(experiment.sources.points.vectors - experiment.receivers, axis=-1)
-    weights, measured = np.asarray(experiment.weights[0], float), np.abs(experiment.data[0]).astype(float)
+    f = len(experiment.kappa) // 2
+    weights, measured = np.asarray(experiment.weights[f], float), np.abs(experiment.data[f]).astype(float)
     span = float(np.ptp(np.quantile(offsets[weights > 0], [0.1, 0.9]))) or float(offsets.max())
 
     def explained(decay: float) -> float:
         """With the best factor for each source."""
-        predicted = np.abs(np.asarray(point.prediction)[0]) * np.exp(-decay * offsets / span)
+        predicted = np.abs(np.asarray(point.prediction)[f]) * np.exp(-decay * offsets / span)
         overlap, size = (np.sum(weights * predicted * x, 1) for x in (measured, predicted))
         return float(np.sum(overlap[size > 0] ** 2 / size[size > 0]))
 
@@ -53,7 +57,7 @@ def with_uniform_loss(plan: Plan) -> np.ndarray:
     """Its start, whose Im m is 0, with the loss that the first stage's data show."""
     (decay, span), first = _decay(plan), plan.stages[0]
     assert isinstance(first, Loss) and first.absorption is not None
-    kappa = np.asarray(first.experiment.kappa)[0]
+    kappa = np.asarray(first.experiment.kappa)[len(first.experiment.kappa) // 2]
     # The index has this imaginary part, and Re m stays as it is.
     extinction, law = decay / (span * kappa), to_host(first.absorption)
     imaginary = 2 * extinction * np.sqrt(np.real(plan.start) + extinction**2)

@@ -7,6 +7,7 @@ import scipy.fft
 import scipy.ndimage
 
 from jax_oft.recordings.traces import Traces
+from jax_oft.space.domain import fast_length
 
 # At most this many traces are picked, spread evenly over the recording.
 _MOST_TRACES = 2000
@@ -40,11 +41,13 @@ class Arrivals(NamedTuple):
 
 def _smoothed(samples: np.ndarray, step: float, highest: float) -> tuple[np.ndarray, float]:
     """Without what lies far above the signal's band, at 24 samples to its shortest period, and their step."""
-    size = scipy.fft.next_fast_len(2 * samples.shape[1])
+    size = fast_length(2 * samples.shape[1])
     spectra = scipy.fft.rfft(np.pad(samples, ((0, 0), (0, size - samples.shape[1])), "symmetric"))
     spectra *= np.exp(-((scipy.fft.rfftfreq(size, step) / (6 * highest)) ** 2))
     count = round(size * step * highest * 24)
-    return scipy.fft.irfft(spectra, count)[:, : count * samples.shape[1] // size], step * size / count
+    return np.asarray(scipy.fft.irfft(spectra, count))[
+        :, : count * samples.shape[1] // size
+    ], step * size / count
 
 
 def _onsets(samples: np.ndarray, ends: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The layers whose waves are most nearly in phase with the data: first by rays, and then by their modes."""
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -52,11 +51,11 @@ class _Scan:
 
     def by_rays(self, slowest: float) -> tuple[float, float]:
         """From one slowness to the next, the farthest wave turns by a radian."""
-        step = 1 / (self.omega.real.max() * self.offsets.max())
+        step = 1 / (np.real(self.omega).max() * self.offsets.max())
         paths = {slope: self.layers(1.0, slope).times(self.sources, self.receivers) for slope in _SLOPES}
         return max(
-            itertools.product(np.arange(step, 1 / slowest + step, step).tolist(), _SLOPES),
-            key=lambda x: self.coherence(np.outer(self.omega.real, x[0] * paths[x[1]])),
+            ((float(x), slope) for x in np.arange(step, 1 / slowest + step, step) for slope in _SLOPES),
+            key=lambda x: self.coherence(np.outer(np.real(self.omega), x[0] * paths[x[1]])),
         )
 
     def phases(self, layers: Layers, top: Side, spacing: float) -> np.ndarray:
@@ -72,11 +71,11 @@ class _Scan:
         apart = np.linalg.norm((self.sources - self.receivers)[:, :-1], axis=1).clip(spacing)
         fields = []
         for k in self.omega / layers.speed:
-            factors = stretch(domain, 1, m[None], np.abs(k), symmetric=False)
+            factors = stretch(domain, 1, m[None], np.abs(k), symmetric=False)  # pyright: ignore[reportArgumentType]
             laplacian = np.asarray(stretched_laplacian(axis, np.abs(k), factors, "spectral")) * abs(k) ** 2
             squares, modes = np.linalg.eig(laplacian + np.diag(k**2 * np.pad(m, axis.padding, "edge")))
             # Each decays away from the source. Rounding may leave a guided one just below the real axis.
-            along = np.sqrt(squares.real + 1j * np.abs(squares.imag))
+            along = np.sqrt(np.real(squares) + 1j * np.abs(np.imag(squares)))
             phases = np.outer(apart, along)
             waves = (
                 scipy.special.hankel1(0, phases)
@@ -90,7 +89,7 @@ class _Scan:
 
     def by_modes(self, slowness: float, slope: float, top: Side) -> tuple[float, Layers]:
         """The best that is near, and its coherence."""
-        cycles = self.omega.real.max() * slowness / (2 * np.pi)
+        cycles = np.real(self.omega).max() * slowness / (2 * np.pi)
         spacing = max(1 / (_POINTS * cycles), float(np.ptp(self.depths)) / _MOST_POINTS)
         unit = 1 / (2 * np.pi * cycles * self.offsets.max())
 

@@ -9,7 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.batching import map_chunks
+from jax_oft.arrays.derivatives import frozen
 from jax_oft.methods.method import Outcome
+from jax_oft.operators.bloch import Bloch
+from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.layered.incident import (
     Arrival,
     contrast_to_layers,
@@ -23,6 +26,7 @@ from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.routes.bounded import BoundedRoute, Known
 from jax_oft.solvers.routes.route import Given, Sources
 from jax_oft.space.boundaries import axes_without_phase, is_open, with_wavenumbers
+from jax_oft.space.media.metal import is_metal
 from jax_oft.space.sources import Source
 from jax_oft.status import first_failure
 
@@ -56,6 +60,17 @@ def _by_phase(function: Callable[..., PyTree], problem: Helmholtz, g: Sources, b
     return map_chunks(one, (g, by_source))
 
 
+def _outside_metal(known: Known, operator: BoundedOperator, bloch: Bloch, contrast: Array) -> Known:
+    """In a metal the source is so large that a small relative residual would say nothing of the field.
+
+    So there the whole field is solved for, and the source is left on the metal's surface.
+    """
+    step = operator.kappa * min(bloch.grid.spacing)
+    inside = jnp.where(is_metal(frozen(contrast), step), known.w, 0)
+    moved = bloch.field(map_chunks(operator.apply, bloch.periodic_part(inside)))
+    return Known(known.w - inside, known.source + moved)
+
+
 class LayeredRoute(BoundedRoute):
     """The state is the total field, though what is solved for is the field that is scattered."""
 
@@ -70,9 +85,12 @@ class LayeredRoute(BoundedRoute):
                 contrast_to_layers(problem, dtype),
             )
             w = u * jnp.where(status.reshape(-1, *[1] * problem.grid.ndim) == 0, v, 0)
-            outcome = route.run_beside(
-                Known(w, -contrast * w), problem, g, given._replace(initial=initial), valid
-            )
+            known = Known(w, -contrast * w)
+            if problem.laplacian != "compact":
+                known = _outside_metal(
+                    known, route.operator(problem, given), Bloch.of(problem, dtype), contrast
+                )
+            outcome = route.run_beside(known, problem, g, given._replace(initial=initial), valid)
             return outcome._replace(status=first_failure((status != 0, status), otherwise=outcome.status))
 
         return _by_phase(solve, problem, g, given.initial)

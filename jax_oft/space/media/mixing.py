@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jax_oft.arrays.arguments import as_inexact
 from jax_oft.arrays.arithmetic import squared
-from jax_oft.arrays.constants import is_traced, namespace, table
-from jax_oft.arrays.products import apply_matrix, outer_product
+from jax_oft.arrays.constants import is_traced, table
+from jax_oft.arrays.products import apply_matrix
 from jax_oft.space.bases import Fourier, Standing
 from jax_oft.space.media.moving_edges import harmless
 from jax_oft.space.media.shapes import Wrap, wraps_of
@@ -54,7 +54,7 @@ def _sharp_density(shape: Array, inner: Array, outer: Array) -> Array:
 
 
 def _smooth_density(shape: Array, inner: Array, outer: Array, wrap: Wrap) -> Array:
-    if not is_traced(inner, outer) and not all((np.asarray(x).real > 0).all() for x in (inner, outer)):
+    if not is_traced(inner, outer) and not all((np.real(np.asarray(x)) > 0).all() for x in (inner, outer)):
         raise ValueError("The densities must be positive.")
     jump, (most, slope, limit) = jnp.log(inner) - jnp.log(outer), _SHARPENING
     sharpening = most - slope * jnp.minimum(squared(jump), limit)
@@ -78,31 +78,10 @@ def mix(
     """
     if np.any(wrap) and not smooth:
         raise ValueError("wrap is for smooth=True. A sharp edge needs only that of the shape.")
-    shape = as_inexact(shape, "shape", real=True)
+    share = as_inexact(shape, "shape", real=True)
     inner, outer = (as_inexact(x.density, "density", known=True) for x in (inside, outside))
     if smooth or (not is_traced(inner, outer) and np.allclose(inner, outer, _SLIGHT_JUMP, 0)):
-        shape = harmless(shape)
-    density = _smooth_density(shape, inner, outer, wrap) if smooth else _sharp_density(shape, inner, outer)
+        share = harmless(share)
+    density = _smooth_density(share, inner, outer, wrap) if smooth else _sharp_density(share, inner, outer)
     within, around = as_inexact(inside.m, "m") / inner, as_inexact(outside.m, "m") / outer
-    return Medium((around + (within - around) * shape) * density, density)
-
-
-def of_voxels(m: np.ndarray, density: np.ndarray | None, ndim: int) -> tuple[np.ndarray, np.ndarray | None]:
-    """The band-limited form of a medium that is uniform within each cell, as `mix` gives it for a shape.
-
-    Taken as plain samples, a plate of bone at 6 points per wavelength transmits up to a tenth too little.
-    """
-    # Imported here, since it would slow the package's import.
-    import scipy.fft
-
-    def band_limited(x: np.ndarray) -> np.ndarray:
-        axes = range(-ndim, 0)
-        cell = outer_product([namespace().sinc(np.arange(x.shape[a]) / (2 * x.shape[a])) for a in axes])
-        return np.asarray(
-            scipy.fft.idctn(scipy.fft.dctn(x, axes=axes, workers=-1) * cell, axes=axes, workers=-1)
-        )
-
-    if density is None:
-        return band_limited(m), None
-    smooth = band_limited(density**-0.5) ** -2
-    return band_limited(m / density) * smooth, smooth
+    return Medium((around + (within - around) * share) * density, density)

@@ -1,52 +1,16 @@
 """From the quantities that people measure to `m` and `kappa`."""
 
-import math
-import re
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jax_oft.arrays.arguments import as_inexact
 from jax_oft.arrays.constants import is_traced
+from jax_oft.space.media.units import HERTZ, LENGTHS, NEPERS
 
 LIGHT_SPEED = 299_792_458.0
 # Any faster wave is electromagnetic.
 FASTEST_SOUND = LIGHT_SPEED / 100
-# The sizes of what a unit of attenuation is made of.
-_NEPERS = {"db": math.log(10) / 20, "np": 1.0, "neper": 1.0, "nepers": 1.0}
-_METRES = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3}
-_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6}
-# Each word of a unit, with any exponent.
-_FACTOR = re.compile(r"([a-z]+)(?:\s*(?:\^|\*\*)?\s*([-−]?\d+(?:\.\d+)?))?")
-
-
-class AttenuationUnit(NamedTuple):
-    """At the frequency f, one of it is `nepers_per_metre·(f/hertz)^power`."""
-
-    nepers_per_metre: float
-    hertz: float = 1.0
-    power: float = 0.0
-
-    @classmethod
-    def named(cls, text: str) -> "AttenuationUnit":
-        """From a spelling such as `Np/m`, `dB/(MHz cm)`, `dB cm-1` or `dB/cm/MHz^1.1`."""
-        factors = [(word, abs(float(x.replace("−", "") or 1))) for word, x in _FACTOR.findall(text.lower())]
-        factors = [factor for factor in factors if factor[0] != "per"]
-        lengths = [_METRES[word] for word, power in factors if word in _METRES and power == 1]
-        frequencies = [(_HERTZ[word], power) for word, power in factors if word in _HERTZ]
-        all_known = len(factors) == 1 + len(lengths) + len(frequencies) and factors[0][0] in _NEPERS
-        stray_number = re.search(r"\d", _FACTOR.sub("", text.lower()))
-        if not all_known or stray_number or len(lengths) != 1 or len(frequencies) > 1:
-            raise ValueError(
-                f"The attenuation's unit must be like dB/cm, Np/m, dB/cm/MHz or dB/cm/MHz^1.1, not {text!r}."
-            )
-        return cls(_NEPERS[factors[0][0]] / lengths[0], *(frequencies[0] if frequencies else ()))
-
-    def at(self, frequency: float) -> float:
-        """In nepers per metre, at a frequency in Hz."""
-        return self.nepers_per_metre * (frequency / self.hertz) ** self.power
 
 
 def _checked(value: ArrayLike, name: str, zero_allowed: bool = False) -> Array:
@@ -128,7 +92,7 @@ def from_speed(
     if power_law is not None:
         alpha, power = (_checked(x, "power_law value", zero_allowed=True) for x in power_law)
         ndim = max(speed.ndim, alpha.ndim, power.ndim)
-        nepers = alpha * (_NEPERS["db"] / _METRES["cm"]) * in_front(frequency / _HERTZ["mhz"], ndim) ** power
+        nepers = alpha * (NEPERS["db"] / LENGTHS["cm"]) * in_front(frequency / HERTZ["mhz"], ndim) ** power
         index = index + 1j * nepers / in_front(kappa, ndim)
     return index**2, kappa
 
