@@ -1,4 +1,4 @@
-"""Transcranial ultrasound. Name any of exact, curved, speed, command, guard and slabs."""
+"""Transcranial ultrasound. Name any of exact, curved, speed, command, scan, guard and slabs."""
 
 import contextlib
 import os
@@ -11,6 +11,7 @@ import warnings
 import h5py
 import jax
 import jax.numpy as jnp
+import nibabel
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -162,6 +163,35 @@ def command() -> None:
     )
 
 
+def scan() -> None:
+    """Benchmark 7 as a CT in air, with uneven voxels, that begins 12 mm beyond the bowl's apex."""
+    from jax_oft.solvers.focus import focus_of
+    from jax_oft.space.media.voxels import of_voxels
+
+    with h5py.File(MASKS) as masks:
+        bone, brain = (masks[name][()] > 0 for name in ("skull_mask", "brain_mask"))
+    # Each voxel has the mean of the benchmark's cells within it, which are cut into tenths.
+    voxel, units = np.array([8, 14, 9]), 1500.0 * bone[..., 24:]
+    for axis, size in enumerate(voxel):
+        count = 10 * units.shape[axis] // size
+        shares = np.repeat(np.eye(units.shape[axis]), 10, 0)[: count * size].reshape(count, size, -1).mean(1)
+        units = np.moveaxis(np.tensordot(shares, units, (1, axis)), 0, axis)
+    units[..., :8][units[..., :8] == 0] = -1000
+    affine = nibabel.affines.from_matvec(np.diag(0.05 * voxel), [-35.25, -35.25, 11.75] + 0.025 * voxel)
+    nibabel.Nifti1Image(np.rint(units).astype(np.int16), affine).to_filename(RESULTS / "ct.nii.gz")
+    options = "--quantity hounsfield --frequency 500e3 --pressure 60e3 --bowl 0,0,0:0,0,0.064:0.064"
+    line = [sys.executable, "-m", "jax_oft", "solve", RESULTS / "ct.nii.gz", *options.split()]
+    began = time.perf_counter()
+    printed = subprocess.run([*line, "--out", RESULTS / "ct.npz"], check=True, capture_output=True, text=True)
+    print(printed.stdout, end="")
+    print(f"The CT by the command: {time.perf_counter() - began:.0f} s", flush=True)
+    samples = cases.skull(bone)
+    medium = oft.Medium(*of_voxels(samples.m, samples.density, GRID, GRID))
+    field = oft.solve(in_single(GRID, medium), transducer("bowl", np.eye(3)[2])[0]).dense()
+    focus = focus_of(GRID, np.asarray(field), brain)
+    print(f"As arrays: {focus.amplitude / 1e3:.1f} kPa at {np.round(1e3 * np.array(focus.position), 1)} mm")
+
+
 def small_problem(name: str, shape: tuple[int, ...], m: jax.Array | None = None) -> oft.Helmholtz:
     """A lossy lens with a density, at 6 points per wavelength."""
     grid = oft.Grid.centered(shape, 1 / 6)
@@ -241,6 +271,6 @@ def slabs() -> None:
 
 if __name__ == "__main__":
     # A new process counts its parent's memory in its peak, so the parts that measure it come first.
-    for part in (guard, speed, slabs, command, exact, curved):
+    for part in (guard, speed, slabs, command, scan, exact, curved):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

@@ -9,8 +9,9 @@ from jaxtyping import PyTree
 
 from jax_oft.cli import options
 from jax_oft.io.gridded import Gridded
-from jax_oft.space.grid import Grid, coordinates
+from jax_oft.space.grid import Grid
 from jax_oft.space.media.units import LENGTHS
+from jax_oft.space.media.voxels import nearest_cells
 
 # Samples within this share of a cell are in the same place.
 _SAME_PLACE = 0.01
@@ -81,8 +82,9 @@ def laid_over(other: Gridded, medium: Gridded, name: str, *, is_mask: bool = Fal
 
 def nearest(values: PyTree, own: Gridded, grid: Grid) -> PyTree:
     """On a grid that was resampled, for its picture or its mask. Beyond the medium it has its least value."""
-    if values is None or own.extent is None:
+    if values is None or own.spacing is None or own.origin is None:
         return None
-    axes = zip(coordinates(grid).values(), own.extent[:, 0], own.spacing or (), values.shape, strict=True)
-    cells = [np.rint((x - first) / h).astype(int).clip(-1, n) + 1 for x, first, h, n in axes]
-    return np.pad(values, 1, constant_values=values.min() * (values.dtype != bool))[np.ix_(*cells)]
+    padded = np.pad(values, 1, constant_values=values.min() * (values.dtype != bool))
+    return nearest_cells(
+        padded, Grid(padded.shape, own.spacing, np.subtract(own.origin, own.spacing).tolist()), grid
+    )

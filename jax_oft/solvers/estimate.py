@@ -64,7 +64,7 @@ class ErrorEstimate(float):
         remedy = (
             "give the layers more cells, or use PML()"
             if self.layers > self.grid
-            else "use a finer spacing, or the spectral Laplacian if this is another"
+            else "use a finer spacing, or away from metal the spectral Laplacian"
         )
         return (
             f"Estimated relative error {self:.1e}: {self.grid:.1e} from the grid and {self.layers:.1e} from "

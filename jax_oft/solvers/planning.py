@@ -35,7 +35,7 @@ from jax_oft.space.media.metal import has_walls
 from jax_oft.space.media.mixing import Medium
 from jax_oft.space.media.quantities import LIGHT_SPEED, as_polarisation, medium_from
 from jax_oft.space.media.units import AttenuationUnit
-from jax_oft.space.media.voxels import covering, of_voxels, points_on, subdivided, surrounded
+from jax_oft.space.media.voxels import covering, nearest_cells, of_voxels, points_on, subdivided, surrounded
 from jax_oft.space.sources import PlaneWave, PointSource, Source, each_part, is_plane_waves, surfaces_of
 from jax_oft.space.transducers import positions_of
 
@@ -195,7 +195,9 @@ def _boundary(name: str, grid: Grid, m: np.ndarray, kappas: np.ndarray, g: Sourc
     edges = [edge_values(one) for one in media]
     one_background = np.allclose(edges, edges[0], rtol=1e-6, atol=0)
     inside = within(domain_of(grid, per_side(Neumann(), grid.ndim)), positions_of(to_host(g), grid)).all()
-    if is_plane_waves(g):
+    if _is_walled(grid, m, kappas):
+        uniform = varying = layers
+    elif is_plane_waves(g):
         sides = per_side(PML(), grid.ndim)
         uniform, varying = "free", "free" if has_unequal_sides(media, sides) else layers
     elif not one_background or (layers == "thin" and surfaces_of(g) and inside):
@@ -218,30 +220,34 @@ def _refinement_for_walls(grid: Grid, m: np.ndarray, kappas: np.ndarray, boundar
     return 2 * min(wanted, max(int((_LARGE / math.prod(grid.shape)) ** (1 / grid.ndim)) - 1, 0) // 2) + 1
 
 
+def _is_single(grid: Grid, precision: str | None) -> bool:
+    if precision not in (None, "single", "double"):
+        raise ValueError(f"--precision must be single or double, not {precision!r}.")
+    return precision == "single" or (precision is None and math.prod(grid.shape) >= _LARGE)
+
+
+def _layers_for(grid: Grid, precision: str | None) -> str:
+    if grid.ndim == 3 and (_is_single(grid, precision) or not jax.config.read("jax_enable_x64")):
+        return "thin"
+    return "absorbing" if precision == "single" else "pml"
+
+
+def _is_walled(grid: Grid, m: np.ndarray, kappas: np.ndarray) -> bool:
+    return has_walls(m[kappas.argmax()] if m.ndim > grid.ndim else m, kappas.max() * min(grid.spacing))
+
+
 def _problem(
     grid: Grid,
     m: np.ndarray,
     kappas: np.ndarray,
     density: np.ndarray | None,
-    g: Source,
-    *,
-    boundary: str | Boundary,
+    boundary: Boundary,
     precision: str | None,
 ) -> tuple[Helmholtz, int, list[str]]:
-    """With its boundary, its Laplacian and its precision. And its refinement, and notes."""
-    if precision not in (None, "single", "double"):
-        raise ValueError(f"--precision must be single or double, not {precision!r}.")
-    top = m.reshape(-1, *grid.shape)[kappas.argmax() if m.ndim > grid.ndim else 0]
-    walled = has_walls(top, kappas.max() * min(grid.spacing))
-    single = precision == "single" or (precision is None and math.prod(grid.shape) >= _LARGE)
-    if isinstance(boundary, str):
-        layers = "absorbing" if precision == "single" else "pml"
-        if grid.ndim == 3 and (single or not jax.config.read("jax_enable_x64")):
-            layers = "thin"
-        name = layers if walled and boundary.lower() == "auto" else boundary
-        boundary = _boundary(name, grid, m, kappas, g, layers)
+    """With its Laplacian and its precision. And its refinement, and notes."""
+    single = _is_single(grid, precision)
     count, notes, laplacian = 1, [], "spectral"
-    if walled and not isinstance(boundary, FreeSpace):
+    if not isinstance(boundary, FreeSpace) and _is_walled(grid, m, kappas):
         count, laplacian = _refinement_for_walls(grid, m, kappas, boundary), "fd2"
         grid, (refined, density) = subdivided(grid, count, m, density)
         m, boundary = (
@@ -343,11 +349,16 @@ def plan_solve(
         assert density is not None and speed is not None
         water = Medium((speed / hounsfield.WATER_SPEED) ** 2, hounsfield.WATER_DENSITY)
         m, density, own = surrounded(Medium(m, density), water, own, grid)
-    if voxels or grid is not own:
-        m, density = of_voxels(m, density, own, grid)
-    problem, refinement, chosen = _problem(
-        grid, m, kappas, density, g, boundary=boundary, precision=precision
+    # The edges are judged before they ring.
+    layers = _layers_for(grid, precision)
+    boundary = (
+        _boundary(boundary, grid, nearest_cells(m, own, grid), kappas, g, layers)
+        if isinstance(boundary, str)
+        else boundary
     )
+    if voxels or grid is not own:
+        m, density = of_voxels(m, density, own, grid, are_means=is_scan)
+    problem, refinement, chosen = _problem(grid, m, kappas, density, boundary, precision)
     if not is_plane_waves(g):
         positions = positions_of(to_host(g), grid).reshape(-1, grid.ndim)
         _check_inside(problem, positions, "A point of the transducer" if surfaces_of(g) else "--source")

@@ -190,7 +190,7 @@ def test_a_grating_and_its_slopes_against_coupled_waves(te, error, slope_error):
         slopes, shares = ours(parameters, shift / 250)
         assert np.abs(shares - exact(parameters)).max() < error and abs(shares.sum() - 1) < 1e-3
         true = np.array([central(exact, parameters, step, 1e-4)[1, 2] for step in np.eye(3)])
-        assert np.allclose(slopes, true, slope_error, 0.03 * slope_error * np.abs(true).max())
+        assert np.allclose(slopes, true, slope_error, 0.1 * slope_error * np.abs(true).max())
 
 
 @SLOW

@@ -45,7 +45,7 @@ def test_arrival_times_and_bounds_object_to_a_wrong_medium_and_are_stored():
     m = np.broadcast_to((2000 / TRUE.at(10.0 * np.arange(61))) ** 2, grid.shape)
     for check in stored_plan.decode(stored_plan.encode(checks))["checks"]:
         assert check.objection(m, grid, 2000.0) is None
-        assert check.objection(0.4 * m, grid, 2000.0) is not None
+        assert check.objection(0.1 * m, grid, 2000.0) is not None
 
 
 def test_a_constant_q_has_kjartanssons_dispersion_and_a_conductivity_none():

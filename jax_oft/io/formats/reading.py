@@ -145,7 +145,9 @@ def _unpack(path: Path, opener: Callable[[Path], IO[bytes]], target: Path) -> No
 def _refuse_by_name(path: Path) -> None:
     with path.open("rb") as stream:
         head = stream.read(132)
-    if head.startswith((b"\x55\x3a\x01\x00", b"\x3a\x55\x00\x01")):
+    # Its mark is also plain text, so the revision or the name has to agree.
+    is_seismic = head[2:4] in (b"\1\0", b"\0\1") or path.suffix.lower().startswith((".seg", ".sg"))
+    if head[:2] in (b"\x55\x3a", b"\x3a\x55") and is_seismic:
         raise Unsupported(f"{path} is SEG-2, which we do not read. Convert it to SEG-Y.")
     if head[128:] == b"DICM" and head[:2] not in (b"II", b"MM"):
         raise Unsupported(
