@@ -30,10 +30,10 @@ def ours() -> tuple[Objective, str]:
 
     def transmission(design: jax.Array) -> jax.Array:
         m = 2.25 + 10 * jnp.asarray(guides).at[18:58, 18:58].set(design)
-        problem = oft.Helmholtz(grid, m, 2 * np.pi / np.array([1.27, 1.29]), oft.PML(), "fd2")
+        problem = oft.Helmholtz(grid, m, 2 * np.pi / np.array([1.27, 1.29]), oft.PML(10), "fd2")
         return jnp.mean(abs(oft.solve(problem, inlet, oft.Direct()).at(outlet)) ** 2)
 
-    return jax.jit(jax.value_and_grad(transmission)), "Direct, in single precision"
+    return jax.jit(jax.value_and_grad(transmission)), "Direct in single precision, with 10 cells of PML"
 
 
 def ceviche() -> tuple[Objective, str]:
@@ -58,10 +58,9 @@ def ceviche() -> tuple[Objective, str]:
     return objective, "MKL's PARDISO" if solvers.HAS_MKL else "SciPy's LU"
 
 
-def start() -> np.ndarray:
-    """Half the contrast, and a little more on the arc that joins the guides."""
-    i, j = np.indices((40, 40))
-    return 0.5 + 0.3 * (abs(np.hypot(i + 0.5, j + 0.5) - 20) < 5)
+# Half the contrast, from which the design starts. And that with more on the arc that joins the guides.
+START = np.full((40, 40), 0.5)
+ARC = START + 0.3 * (abs(np.hypot(*np.indices((40, 40)) + 0.5) - 20) < 5)
 
 
 def main(solver: str) -> None:
@@ -75,12 +74,15 @@ def main(solver: str) -> None:
         values.append(float(value))
         return -values[-1], -np.asarray(slope, float).ravel()
 
-    (value, slope), first = once(lambda: objective(start()))
+    at_start, first = once(lambda: objective(START))
     with contextlib.suppress(StopIteration):
-        scipy.optimize.minimize(descent, start().ravel(), jac=True, bounds=[(0, 1)] * 1600, tol=0)
+        scipy.optimize.minimize(descent, START.ravel(), jac=True, bounds=[(0, 1)] * 1600, tol=0)
     total = time.perf_counter() - began
-    figures = {"first": first, "total": total, "warm": warm(lambda: objective(start()), 4)[1]}
-    results = {"value": float(value), "slope": np.ravel(slope).tolist(), "best": max(values)}
+    figures = {"first": first, "total": total, "warm": warm(lambda: objective(START), 4)[1]}
+    values_and_slopes = [
+        [float(value), np.ravel(slope).tolist()] for value, slope in (at_start, objective(ARC))
+    ]
+    results = {"probes": values_and_slopes, "best": max(values)}
     print(json.dumps(figures | results | {"setting": setting, "evaluations": len(values)}))
 
 

@@ -170,10 +170,9 @@ def bend() -> None:
                 f"{own['total']:.3g} s in all"
             )
     if len(runs) == 2:
-        value, slope = (
-            relative(runs["ours"][key], np.array(runs["ceviche"][key])) for key in ("value", "slope")
-        )
-        print(f"Their values are {value:.2%} apart, and their gradients {slope:.2%}")
+        for name, *probes in zip(("start", "arc"), *(own["probes"] for own in runs.values()), strict=True):
+            value, slope = (relative(ours, np.array(theirs)) for ours, theirs in zip(*probes, strict=True))
+            print(f"At the {name}, their values are {value:.2%} apart, and their gradients {slope:.2%}")
 
 
 def main() -> None:

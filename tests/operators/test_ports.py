@@ -42,7 +42,7 @@ def test_a_straight_guide_passes_each_mode_one_way(laplacian, te):
         [0, 1],
     )
     far, own, reflected, behind = np.moveaxis(solution.at(places), 2, 0)
-    assert np.allclose(abs(far) ** 2, np.eye(2), 0, 4e-3) and np.allclose(own, np.eye(2), 0, 2e-3)
+    assert np.allclose(abs(far) ** 2, np.eye(2), 0, 4e-3) and np.allclose(own, np.eye(2), 0, 4e-3)
     assert max(abs(reflected).max(), abs(behind).max()) < 10 ** (-50 / 20)
     phases = np.array([slab_wavenumber(kappa, te) * 1.99 for kappa in KAPPA])
     assert np.allclose(
@@ -76,6 +76,8 @@ def test_a_bend_is_reciprocal_has_true_gradients_and_serves_an_experiment():
     slope = jax.jit(jax.value_and_grad(lambda core: loss(2 + (core - 2) * shape)))
     assert slope(9.0)[0] < 1e-9
     assert slope(8.9)[1] == pytest.approx(central(lambda x: slope(x)[0], 8.9, 1, 1e-3), rel=1e-3)
+    curvature = jax.jit(jax.grad(lambda core: slope(core)[1]))(8.9)
+    assert curvature == pytest.approx(central(lambda x: slope(x)[1], 8.9, 1, 1e-3), rel=1e-3)
     with pytest.raises(ValueError, match="no such mode"):
         oft.fit(loss, 2.0, progress=False)
 

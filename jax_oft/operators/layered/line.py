@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
+from jax_oft.arrays.constants import namespace
 from jax_oft.space.bases import Laplacian
 
 
@@ -24,9 +24,10 @@ class Wave(NamedTuple):
 
     @classmethod
     def of(cls, square: Array, laplacian: Laplacian) -> "Wave":
+        xp = namespace(square)
         # The root's cut is turned away from the negative axis, which rounding may cross.
-        root = (1 + 1j) / 2**0.5 * jnp.sqrt(-1j * square)
+        root = (1 + 1j) / 2**0.5 * xp.sqrt(-1j * square)
         if laplacian != "fd2":
             return cls(root, root, square)
-        flux = root * jnp.sqrt(1 - square / 4 + 0j)
-        return cls(-1j * jnp.log(1 - square / 2 + 1j * flux), flux, square)
+        flux = root * xp.sqrt(1 - square / 4 + 0j)
+        return cls(-1j * xp.log(1 - square / 2 + 1j * flux), flux, square)

@@ -13,7 +13,7 @@ from jax_oft.methods.method import Batch, Outcome
 from jax_oft.operators.bloch import Bloch
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.density import Density
-from jax_oft.operators.layered.modes import received, sent
+from jax_oft.operators.layered.ports import received, sent
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.routes.route import Given, Route, Sources
 from jax_oft.space.boundaries import FreeSpace, axes_without_phase, bloch_wavenumbers
