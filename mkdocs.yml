@@ -9,6 +9,7 @@ nav:
   - from-other-solvers.md
   - conventions.md
   - methods-and-boundaries.md
+  - layers.md
   - low-rank.md
   - recordings.md
   - microscopes.md

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jax_oft.arrays import lapack
 from jax_oft.arrays.callbacks import on_host
@@ -105,7 +105,7 @@ def _find(line: _Line, reduced: Array, m: Array, size: int) -> _Found:
     )
 
 
-def _eigen(matrix: Array) -> tuple[np.ndarray, ...]:
+def _eigen(matrix: Array) -> PyTree:
     """In NumPy. Bad input gives NaN, and has a status of its own."""
     if not np.isfinite(matrix).all():
         return tuple(np.asarray(x * np.nan) for x in (matrix[0], matrix, matrix))
