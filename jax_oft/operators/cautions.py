@@ -1,7 +1,6 @@
 """Set-ups that solve without fault and yet give a wrong field. Here m has a leading frequency axis."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,11 +18,8 @@ from jax_oft.space.boundaries import (
     Absorbing,
     FreeSpace,
     Sides,
-    axes_without_phase,
     bloch_wavenumbers,
-    is_open,
     usual_index,
-    with_wavenumbers,
 )
 from jax_oft.space.domain import Domain, domain_of
 from jax_oft.space.grid import OTHER_MEDIUM, Grid, edge_means, edge_values
@@ -75,11 +71,6 @@ _TEXTS = (
     "Model a gas, or any far lighter body, as a region where the field vanishes: give it the density "
     "around it and "
     'm = {:.0f}j, on a shape with edge="area".',
-)
-_UNEQUAL_SIDES = (
-    "The layers of a plane wave are those of the grid's first column, but another open side, or an end of "
-    "the last axis, has other ones. What differs is cut off at the edge. Keep the object clear of the "
-    "edges, and put the layers across the last axis."
 )
 
 
@@ -329,43 +320,12 @@ def cautions(setting: Setting) -> list[str]:
     return [text.format(one.figure) for text, one in zip(_TEXTS, found, strict=True) if one.flag]
 
 
-def _differs(a: np.ndarray, b: np.ndarray) -> bool:
-    """Beyond what ringing leaves."""
-    return bool((np.abs(a - b) > OTHER_MEDIUM * np.maximum(np.abs(a), np.abs(b))).any())
-
-
-def has_unequal_sides(x: np.ndarray, sides: Sides) -> bool:
-    """`x` has a leading axis. Faces are the means of their two outer samples, as in `edge_means`."""
-
-    def face(x: np.ndarray, a: int, end: int) -> np.ndarray:
-        return np.moveaxis(x, a + 1, 0)[:: -1 if end else 1][:2].mean(0)[(slice(None),) * (a + 1) + (None,)]
-
-    last, column = len(sides) - 1, x
-    for a in range(last):
-        column = face(column, a, 0)
-    opened = [(a, end) for a, pair in enumerate(sides) for end in (0, -1) if is_open(pair[end])]
-    return any(_differs(face(x, a, end), face(column, a, end) if a == last else column) for a, end in opened)
-
-
-def cautions_of_plane_waves(setting: Setting, directions: np.ndarray) -> list[str]:
-    """Those of a plane wave on layers that its problem alone does not show."""
-    grid, m, kappa, sides, laplacian, density = setting
+def caution_of_grazing(setting: Setting) -> list[str]:
+    """That one alone, for a problem with layers."""
+    grid, m, kappa, sides, laplacian, _ = setting
     assert not isinstance(sides, FreeSpace)
-    media = [
-        np.asarray(x).reshape(-1, *grid.shape)
-        for x in (m, density)
-        if x is not None and x.size >= math.prod(grid.shape)
-    ]
-    texts, unset = (
-        [_UNEQUAL_SIDES] * any(has_unequal_sides(x, sides) for x in media),
-        axes_without_phase(sides),
-    )
-    column, worst = m[(slice(None), *[0] * (grid.ndim - 1))], _NONE
-    for direction in directions.reshape(-1, grid.ndim) if unset else ():
-        k = _wavenumbers(column[:, 0 if direction[-1] > 0 else -1], kappa)
-        own = with_wavenumbers(sides, {a: k * direction[a] for a in unset})
-        worst = max(worst, _grazing(grid, m, kappa, own, laplacian), key=lambda one: one.figure)
-    return texts + [_TEXTS[2].format(worst.figure)] * bool(worst.flag)
+    found = _grazing(grid, m, kappa, sides, laplacian)
+    return [_TEXTS[2].format(found.figure)] * bool(found.flag)
 
 
 def may_need_caution(setting: Setting) -> Array:

@@ -11,7 +11,7 @@ from jax_oft.arrays.arguments import Numbers, all_positive
 from jax_oft.arrays.constants import to_host
 from jax_oft.arrays.dtypes import to_single
 from jax_oft.methods.precision import working_dtype
-from jax_oft.operators.cautions import has_unequal_sides
+from jax_oft.operators.layered.cautions import has_unequal_sides
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.footprint import require_memory
 from jax_oft.space.boundaries import (
@@ -115,17 +115,14 @@ def _wavenumbers(
         raise ValueError("Give exactly one of --kappa, --wavelength and --frequency.")
     name, value = given[0]
     value = np.atleast_1d(np.asarray(all_positive(value, name), float))
-    return {"--kappa": value, "--wavelength": 2 * np.pi / value, "--frequency": 2 * np.pi * value / speed}[
-        name
-    ]
+    kappas = {"--kappa": value, "--wavelength": 2 * np.pi / value, "--frequency": 2 * np.pi * value / speed}
+    return kappas[name]
 
 
 def _check_inside(problem: Helmholtz, positions: Numbers | None, name: str) -> None:
     if positions is None or isinstance(problem.boundary, FreeSpace):
         return
     positions = np.atleast_2d(np.asarray(positions, float))
-    if positions.shape[-1] != problem.grid.ndim:
-        raise ValueError(f"{name} needs {problem.grid.ndim} coordinates, not {positions.shape[-1]}.")
     if not (inside := np.asarray(within(domain_for(problem), positions))).all():
         span = ", ".join(
             f"{axis} from {x[0]:g} to {x[-1]:g}" for axis, x in coordinates(problem.grid).items()
@@ -189,13 +186,23 @@ def _source(sources: Numbers | Source | None, plane_waves: Numbers | None) -> So
     )
 
 
-def _boundary(name: str, grid: Grid, m: np.ndarray, kappas: np.ndarray, g: Source, layers: str) -> Boundary:
+def _antennas(g: Source, receivers: Numbers | None, grid: Grid) -> np.ndarray:
+    """The positions of all sources and receivers."""
+    heard = np.zeros((0, grid.ndim)) if receivers is None else np.atleast_2d(np.asarray(receivers, float))
+    if heard.shape[-1] != grid.ndim:
+        raise ValueError(f"--receivers needs {grid.ndim} coordinates, not {heard.shape[-1]}.")
+    return np.vstack([np.reshape(x, (-1, grid.ndim)) for x in (positions_of(to_host(g), grid), heard)])
+
+
+def _boundary(
+    name: str, grid: Grid, m: np.ndarray, kappas: np.ndarray, g: Source, *, antennas: np.ndarray, layers: str
+) -> Boundary:
     """`layers` is what "auto" takes where free space does not serve, or for a transducer would cost more."""
     media = m.reshape(-1, *grid.shape)
     edges = [edge_values(one) for one in media]
     one_background = np.allclose(edges, edges[0], rtol=1e-6, atol=0)
-    inside = within(domain_of(grid, per_side(Neumann(), grid.ndim)), positions_of(to_host(g), grid)).all()
-    if _is_walled(grid, m, kappas):
+    inside = within(domain_of(grid, per_side(Neumann(), grid.ndim)), antennas).all()
+    if inside and _is_walled(grid, m, kappas):
         uniform = varying = layers
     elif is_plane_waves(g):
         sides = per_side(PML(), grid.ndim)
@@ -250,10 +257,8 @@ def _problem(
     if not isinstance(boundary, FreeSpace) and _is_walled(grid, m, kappas):
         count, laplacian = _refinement_for_walls(grid, m, kappas, boundary), "fd2"
         grid, (refined, density) = subdivided(grid, count, m, density)
-        m, boundary = (
-            np.asarray(refined),
-            with_thicker_layers(per_side(boundary, grid.ndim), count, Absorbing),
-        )
+        m = np.asarray(refined)
+        boundary = with_thicker_layers(per_side(boundary, grid.ndim), count, Absorbing)
         finer = f", on a grid {count} times as fine" * (count > 1)
         notes.append(
             f"The medium has walls of metal, which only second differences close. They are used{finer}"
@@ -322,18 +327,11 @@ def plan_solve(
     g, density = _source(sources, plane_waves), None if density is None else _checked_density(density, grid)
     if (ndim := g.points.vectors.shape[-1]) != grid.ndim:
         raise ValueError(f"The sources have {ndim} coordinates, but the medium is {grid.ndim}D.")
+    antennas = _antennas(g, receivers, grid)
     if is_scan or points_per_wavelength is not None:
-        held = [
-            np.reshape(x, (-1, ndim)) for x in (positions_of(to_host(g), own), receivers) if x is not None
-        ]
         slowest = np.array((speed or 1) / hounsfield.WATER_SPEED) ** 2 if is_scan else m
-        grid = covering(
-            own,
-            slowest,
-            kappas,
-            _SCAN_POINTS if points_per_wavelength is None else points_per_wavelength,
-            held,
-        )
+        points = _SCAN_POINTS if points_per_wavelength is None else points_per_wavelength
+        grid = covering(own, slowest, kappas, points, antennas)
         require_memory(Helmholtz(grid, 0.0, 1.0), g.shape[0] * len(kappas), 8)
         shape, first = " × ".join(map(str, grid.shape)), ", ".join(f"{x:.6g}" for x in grid.origin)
         notes.append(f"Resampled to {shape} samples, {grid.spacing[0]:g} apart, from ({first})")
@@ -349,13 +347,10 @@ def plan_solve(
         assert density is not None and speed is not None
         water = Medium((speed / hounsfield.WATER_SPEED) ** 2, hounsfield.WATER_DENSITY)
         m, density, own = surrounded(Medium(m, density), water, own, grid)
-    # The edges are judged before they ring.
-    layers = _layers_for(grid, precision)
-    boundary = (
-        _boundary(boundary, grid, nearest_cells(m, own, grid), kappas, g, layers)
-        if isinstance(boundary, str)
-        else boundary
-    )
+    if isinstance(boundary, str):
+        # The edges are judged before they ring.
+        cells, layers = nearest_cells(m, own, grid), _layers_for(grid, precision)
+        boundary = _boundary(boundary, grid, cells, kappas, g, antennas=antennas, layers=layers)
     if voxels or grid is not own:
         m, density = of_voxels(m, density, own, grid, are_means=is_scan)
     problem, refinement, chosen = _problem(grid, m, kappas, density, boundary, precision)

@@ -93,7 +93,7 @@ def ring_scan(path, gains):
     return oft.io.read_measurements(path)
 
 
-NO_TRIALS = {"spreading": "2d", "smoothing": 0}
+NO_TRIALS = {"loss": "none", "spreading": "2d", "smoothing": 0}
 IN_TM = {"polarisation": "tm", "time_convention": "physics"}
 GAINS = np.random.default_rng(0).normal(size=(64, 2)) @ [1, 1j]
 

@@ -12,7 +12,7 @@ from tests.references import central
 
 SLOW = pytest.mark.slow
 GRID = oft.Grid((70, 70), 0.04, (0, -1.4))
-KAPPA = TAU / np.array([1.5, 1.6])
+KAPPA = TAU / np.array([1.4, 1.5])
 
 
 def guide(shape, te, laplacian, core=9.0):
@@ -42,7 +42,7 @@ def test_a_straight_guide_passes_each_mode_one_way(laplacian, te):
         [0, 1],
     )
     far, own, reflected, behind = np.moveaxis(solution.at(places), 2, 0)
-    assert np.allclose(abs(far) ** 2, np.eye(2), 0, 4e-3) and np.allclose(own, np.eye(2), 0, 4e-3)
+    assert np.allclose(abs(far) ** 2, np.eye(2), 0, 2e-3) and np.allclose(own, np.eye(2), 0, 2e-3)
     assert max(abs(reflected).max(), abs(behind).max()) < 10 ** (-50 / 20)
     phases = np.array([slab_wavenumber(kappa, te) * 1.99 for kappa in KAPPA])
     assert np.allclose(

@@ -101,7 +101,7 @@ class Arrival(NamedTuple):
     # Its wavenumbers along the layers, which on a periodic axis are exactly those of one of its orders.
     along: Array
     wave: Wave
-    from_below: Array
+    from_low_end: Array
     # Its value in the row where it enters, at the origin of the other axes.
     value: Array
     # Whether it runs along a medium that has no layers, and then its slight wavenumber across them.
@@ -111,7 +111,7 @@ class Arrival(NamedTuple):
 
     @classmethod
     def of(cls, problem: Helmholtz, direction: Array, amplitude: Array) -> "Arrival":
-        grid, k, from_below = problem.grid, wavevector(problem, direction), direction[-1] > 0
+        grid, k, from_low_end = problem.grid, wavevector(problem, direction), direction[-1] > 0
         along, is_order, sides = k[:-1], jnp.ones((), bool), sides_of(problem)
         for a, wavenumber in bloch_wavenumbers(problem.boundary).items():
             period = grid.shape[a] * grid.spacing[a]
@@ -122,15 +122,17 @@ class Arrival(NamedTuple):
                 # So that the grid's dispersion does not turn the wave.
                 along = along.at[a].set(2 * jnp.arcsin(k[a] * grid.spacing[a] / 2) / grid.spacing[a])
         column, is_level = as_dense(problem.m)[(0,) * (grid.ndim - 1)], abs(direction[-1]) < _GRAZING
-        m, ends = jnp.where(from_below, column[0], column[-1]), map(is_open, sides[-1])
+        m, ends = jnp.where(from_low_end, column[0], column[-1]), map(is_open, sides[-1])
         is_free = all(is_open(side) for pair in sides for side in pair)
         for x in jax.tree.leaves((column, _column(problem.density))):
             is_free &= jnp.all(squared(x - x[0]) < _NO_LAYERS**2 * squared(x[0]))
-        enters = jnp.where(is_level, is_free, jnp.where(from_below, *ends)) & (abs(m) + m.real > 0)
-        entry = grid.origin[-1] + jnp.where(from_below, 0, (grid.shape[-1] - 1) * grid.spacing[-1])
+        enters = jnp.where(is_level, is_free, jnp.where(from_low_end, *ends)) & (abs(m) + m.real > 0)
+        entry = grid.origin[-1] + jnp.where(from_low_end, 0, (grid.shape[-1] - 1) * grid.spacing[-1])
         status = first_failure((~enters, Status.no_incidence), (~is_order, Status.bad_phase))
         wave = normal_wave(problem, m, jnp.where(is_level, 0, along))
-        return cls(along, wave, from_below, amplitude * jnp.exp(1j * k[-1] * entry), is_level, k[-1], status)
+        return cls(
+            along, wave, from_low_end, amplitude * jnp.exp(1j * k[-1] * entry), is_level, k[-1], status
+        )
 
 
 def _profile(problem: Helmholtz, arrival: Arrival, dtype: np.dtype) -> Complex[Array, " samples"]:
@@ -144,21 +146,17 @@ def _profile(problem: Helmholtz, arrival: Arrival, dtype: np.dtype) -> Complex[A
         lambda x: jnp.pad(x, added, "edge"), (_column(as_dense(problem.m)), _column(problem.density))
     )
     m, density = m.astype(dtype), Density.on(domain, density, dtype)
-    # With this added to m, the wave is one that meets the layers head on.
     step = (kappa * own.spacing) ** 2
-    slant = (
-        normal_wave(
-            problem, jnp.zeros((), dtype), jnp.where(arrival.is_level, 0, arrival.along)
-        ).square.astype(dtype)
-        / step
-    )
+    along = jnp.where(arrival.is_level, 0, arrival.along)
+    # With this added to m, the wave is one that meets the layers head on.
+    slant = normal_wave(problem, jnp.zeros((), dtype), along).square.astype(dtype) / step
     factors = stretch(domain, 0, m + slant, kappa, symmetric=False)
     matrix = stretched_laplacian(domain.axes[0], kappa, factors, laplacian)
     matrix += jnp.diag(reduced_medium(domain, m, density, kappa, laplacian) + slant)
 
     first, (phase, flux, _) = domain.axes[0].padding[0] + added[0], arrival.wave
-    entry = jnp.where(arrival.from_below, first, first + own.size - 1)
-    offsets = np.arange(domain.shape[0]) - entry + jnp.where(arrival.from_below, _LAUNCH, -_LAUNCH)
+    entry = jnp.where(arrival.from_low_end, first, first + own.size - 1)
+    offsets = np.arange(domain.shape[0]) - entry + jnp.where(arrival.from_low_end, _LAUNCH, -_LAUNCH)
     near = np.arange(_LAUNCH - _EXTENSION, _EXTENSION - _LAUNCH + 1)
     spectrum = jnp.sum(np.exp(-0.5 * (near / _SPREAD) ** 2) * jnp.cos(phase * near))
     strength = 2j * flux / (step * spectrum) * jnp.exp(-1j * phase * _LAUNCH)

@@ -29,7 +29,7 @@ def shares_of_power(
     density = jnp.broadcast_to(1.0 if problem.density is None else problem.density, grid.shape)
     powers, incident = [], 0.0
     for end, side, enters in zip(
-        (0, -1), sides_of(problem)[-1], (arrival.from_below, ~arrival.from_below), strict=True
+        (0, -1), sides_of(problem)[-1], (arrival.from_low_end, ~arrival.from_low_end), strict=True
     ):
         own_m, own_density = (x[..., end].ravel()[0] for x in (m, density))
         amplitudes = matmul(analysis, v[..., end].ravel().astype(analysis.dtype))
@@ -37,4 +37,4 @@ def shares_of_power(
         flux = (normal_wave(problem, own_m, along).flux / own_density).real
         powers.append(jnp.where(is_held & is_open(side), flux * squared(amplitudes), 0))
         incident += jnp.where(enters, (arrival.wave.flux / own_density).real * squared(arrival.value), 0)
-    return jnp.where(arrival.from_below, jnp.stack(powers), jnp.stack(powers[::-1])) / incident
+    return jnp.where(arrival.from_low_end, jnp.stack(powers), jnp.stack(powers[::-1])) / incident

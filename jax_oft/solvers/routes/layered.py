@@ -80,10 +80,8 @@ class LayeredRoute(BoundedRoute):
             route = dataclasses.replace(self, settings=dataclasses.replace(self.settings, sources=1, chunk=1))
 
         def solve(problem: Helmholtz, g: Source, initial: Array | None) -> Outcome:
-            (v, status), (contrast, u) = (
-                incident_fields(problem, g.waves, dtype),
-                contrast_to_layers(problem, dtype),
-            )
+            v, status = incident_fields(problem, g.waves, dtype)
+            contrast, u = contrast_to_layers(problem, dtype)
             w = u * jnp.where(status.reshape(-1, *[1] * problem.grid.ndim) == 0, v, 0)
             known = Known(w, -contrast * w)
             if problem.laplacian != "compact":

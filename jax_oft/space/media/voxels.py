@@ -27,11 +27,11 @@ def _ends(grid: Grid) -> np.ndarray:
     return grid.origin + np.outer([0, 1], np.multiply(grid.spacing, np.subtract(grid.shape, 1)))
 
 
-def covering(own: Grid, m: np.ndarray, kappas: np.ndarray, points: float, held: list[np.ndarray]) -> Grid:
+def covering(own: Grid, m: np.ndarray, kappas: np.ndarray, points: float, held: np.ndarray) -> Grid:
     """A grid with these points per shortest wavelength, over its `own` and the positions that are `held`."""
     spacing = max(own.spacing) * points_on(own, m, kappas) / as_positive(points, "--points")
     spacing = float(f"{spacing:.3g}")
-    cells = (np.vstack([_ends(own), *held]) - own.origin) / spacing
+    cells = (np.vstack([_ends(own), held]) - own.origin) / spacing
     low, high = np.floor(cells.min(0) + 1e-3), np.ceil(cells.max(0) - 1e-3)
     return Grid((high - low + 1).astype(int).tolist(), spacing, (own.origin + low * spacing).tolist())
 
