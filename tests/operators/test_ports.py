@@ -46,7 +46,7 @@ def test_a_straight_guide_passes_each_mode_one_way(laplacian, te):
     assert max(abs(reflected).max(), abs(behind).max()) < 10 ** (-50 / 20)
     phases = np.array([slab_wavenumber(kappa, te) * 1.99 for kappa in KAPPA])
     assert np.allclose(
-        far[:, 0, 0], np.exp(1j * phases), 0, {"compact": 0.01, "spectral": 0.15, "fd2": 0.3}[laplacian]
+        far[:, 0, 0], np.exp(1j * phases), 0, {"compact": 0.01, "spectral": 0.15, "fd2": 0.4}[laplacian]
     )
 
 

@@ -8,7 +8,7 @@ import jax_oft as oft
 from jax_oft.inverse.verdict.checks import WithinBounds
 from jax_oft.recordings import stored_plan
 from jax_oft.recordings.starts.arrivals import Layers, timing_of
-from jax_oft.recordings.starts.picking import first_arrivals
+from jax_oft.recordings.starts.picking import Arrivals, first_arrivals
 from jax_oft.recordings.traces import Traces
 
 TRUE = Layers(2000.0, 300.0, 0.8)
@@ -46,6 +46,13 @@ def test_arrival_times_and_bounds_object_to_a_wrong_medium_and_are_stored():
     for check in stored_plan.decode(stored_plan.encode(checks))["checks"]:
         assert check.objection(m, grid, 2000.0) is None
         assert check.objection(0.1 * m, grid, 2000.0) is not None
+
+
+def test_a_fast_layer_under_a_surface_survey_does_not_contradict_its_direct_waves():
+    receivers, grid = np.c_[np.r_[100:4000:100], np.zeros(39)], oft.Grid((81, 21), 50.0)
+    direct = timing_of(Arrivals(0 * receivers, receivers, receivers[:, 0] / 1500, 0.1), clock=None)
+    assert direct.objection(np.where(np.arange(21) > 4, 0.2, 1) * np.ones((81, 1)), grid, 1500.0) is None
+    assert "miss the first arrivals" in direct.objection(np.full(grid.shape, 1.2), grid, 1500.0)
 
 
 def test_a_constant_q_has_kjartanssons_dispersion_and_a_conductivity_none():

@@ -14,6 +14,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 from jaxtyping import Array
 
+from jax_oft.recordings.geometry import on_surface
 from jax_oft.recordings.starts.picking import Arrivals
 from jax_oft.space.grid import Grid, axes_of
 from jax_oft.space.media.quantities import FASTEST_SOUND
@@ -75,7 +76,14 @@ class Timing(NamedTuple):
         chosen = places[np.unique(np.linspace(0, len(places) - 1, _SOURCES).round().astype(int))]
         rows, which = np.nonzero((self.arrivals.sources[:, None] == chosen).all(-1))
         paths = shortest_paths(np.sqrt(np.real(m).clip(0)), grid, chosen, self.arrivals.receivers[rows])
-        if (error := self.error(paths[which, np.arange(len(rows))] / (speed or 1), rows)) <= self.tolerance:
+        times, own = paths[which, np.arange(len(rows))] / (speed or 1), self.arrivals.select(rows)
+        error = self.error(times, rows)
+        if on_surface(np.vstack([own.sources, own.receivers])):
+            # A wave that dives may come first and be too faint to pick, so only a medium that is late is
+            # wrong.
+            late = (times - own.times) / own.period
+            error = float(np.median(late) - np.median(late[own.offsets <= np.quantile(own.offsets, 0.25)]))
+        if error <= self.tolerance:
             return None
         return (
             f"Its travel times miss the first arrivals by {error:.2g} periods, where plain layers miss them "
