@@ -244,7 +244,8 @@ if __name__ == "__main__":
         part.__name__: part
         for part in (growth, many_sources, wide, switch, threads, released_factors, release)
     }
-    for name in sys.argv[1:] or parts:
+    # A new process counts its parent's memory in its peak, so `growth` comes first whatever is asked.
+    for name in sorted(sys.argv[1:] or parts, key=list(parts).index):
         try:
             parts[name]()
         except (FileNotFoundError, subprocess.CalledProcessError) as error:

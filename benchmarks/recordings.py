@@ -52,6 +52,17 @@ def ring(result: dict) -> str:
     return f"error {np.sqrt(np.mean(errors[np.hypot(truth['x'][:, None], truth['x']) < 0.08] ** 2)):.2f} m/s"
 
 
+def from_tomogram(result: dict, name: str) -> float:
+    truth = np.load(DATA / "radar/crosshole_tomogram.npz")
+    x, y = truth["x"], truth["y"]
+    shares = on([x, y], result, name, None) / truth["speed"] - 1
+    return float(np.sqrt(np.mean(shares[np.ix_((x >= 0.3) & (x <= 2.7), (y >= 7) & (y <= 13.5))] ** 2)))
+
+
+def radar(result: dict) -> str:
+    return f"{from_tomogram(result, 'speed'):.1%} from the tomogram"
+
+
 def cell(result: dict) -> str:
     ndim = result["index"].ndim
     truth = np.load(DATA / f"optics/cell_{ndim}d_truth.npz")
@@ -110,6 +121,7 @@ CASES = {
     ),
     "ring": ("ultrasound/ring.npz", ["--unknown-amplitudes"], ring),
     "ring_half": (every_second_source, ["--unknown-amplitudes"], ring),
+    "radar": ("radar/crosshole.npz", [], radar),
     "cell_10": (every_tenth_view, [], cell),
     "cell_2d": ("optics/cell_2d.npz", [], cell),
     "cell_3d": ("optics/cell_3d.npz", [], cell),

@@ -20,7 +20,7 @@ import scipy.ndimage
 import jax_oft as oft
 from benchmarks import RESULTS
 from benchmarks.measure import relative
-from benchmarks.recordings import DATA, SMOOTH, marmousi_truth, on
+from benchmarks.recordings import DATA, SMOOTH, from_tomogram, marmousi_truth, on
 from tests.references import disc_between_points, ricker, ring_data, scattered_by_disc, shot_records
 
 jax.config.update("jax_enable_x64", True)
@@ -84,17 +84,9 @@ def simulated_survey(q: float) -> Case:
 
 
 def radar() -> Case:
-    """Measured. Its error is in per cent of a tomogram that its start is as near to as any fit."""
-    truth = np.load(DATA / "radar/crosshole_tomogram.npz")
-    x, y = truth["x"], truth["y"]
-
-    def error(plan: oft.FitPlan, speed: np.ndarray) -> float:
-        shares = on([x, y], _named(plan, speed), "values", None) / truth["speed"] - 1
-        return 100 * float(
-            np.sqrt(np.mean(shares[np.ix_((x >= 0.3) & (x <= 2.7), (y >= 7) & (y <= 13.5))] ** 2))
-        )
-
-    return Case(dict(np.load(DATA / "radar/crosshole.npz")), {}, error)
+    """Measured. Its error is in per cent of a straight-ray tomogram, which its start resembles."""
+    arrays = dict(np.load(DATA / "radar/crosshole.npz"))
+    return Case(arrays, {}, lambda plan, speed: 100 * from_tomogram(_named(plan, speed), "values"))
 
 
 def marmousi() -> Case:
@@ -359,7 +351,6 @@ CASES: dict[str, tuple[Callable[[], Case], list[Spoil]]] = {
     "crosshole clocks 4 ms": (CROSSHOLE, [clocks(0.004)]),
     "crosshole no start": (given(CROSSHOLE, start=None), []),
     "crosshole no start, noise 0.3": (given(CROSSHOLE, start=None), [noise(0.3)]),
-    "radar clean": (radar, []),
     "radar unmodelled": (
         given(radar, lossless=True, band=(70e6, 90e6), spreading="3d", smoothing=0.13, steps=60),
         [],
