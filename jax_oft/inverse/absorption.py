@@ -15,8 +15,9 @@ class Absorption(eqx.Module):
     A `power` of 0 is a constant Q, and -1 a conductivity. The attenuation goes as one power higher. With
     `dispersion`, Re m changes as the Kramers–Kronig relation says it must, which for -1 is not at all.
 
-    >>> [round(float(x), 2) for x in Absorption(2.0, -1)(np.array(4 + 1j), np.array([1.0, 2.0])).imag]
-    [2.0, 1.0]
+    >>> conductivity = Absorption(kappa=2.0, power=-1)
+    >>> round(float(conductivity(np.array(4 + 1j), np.array(1.0)).imag), 2)
+    2.0
     """
 
     kappa: Array

@@ -22,7 +22,7 @@ from jax_oft.arrays.products import index_along
 from jax_oft.lowrank.matrix import LowRank, coarse
 from jax_oft.operators.cautions import Setting, cautions, may_need_caution
 from jax_oft.operators.damping import is_wavenumber, real_wave
-from jax_oft.operators.layered.cautions import cautions_of_plane_waves
+from jax_oft.operators.plane_wave_cautions import cautions_of_plane_waves
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import Grid, slabs_of
 from jax_oft.space.sources import Source, is_plane_waves
