@@ -111,7 +111,7 @@ def test_the_compiled_screen_misses_no_caution(seed):
         if texts := cautions(setting):
             found |= {text[:20] for text in texts}
             assert screen(setting)
-    assert len(found) == 4
+    assert len(found) == 5
 
 
 @pytest.mark.parametrize(

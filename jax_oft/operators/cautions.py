@@ -304,6 +304,9 @@ def cautions(setting: Setting) -> list[str]:
         thin, grazing = _of_layers(grid, m, kappa, boundary, laplacian)
     is_whole = top.shape == grid.shape
     ringing = _ringing(grid, top, kappa[highest]) if is_whole else _NONE
+    # Ringing around metal looks like thin sheets of it.
+    may_leak = is_whole and laplacian != "fd2" and not ringing.flag
+    step = kappa[highest] * min(grid.spacing)
     found = (
         _coarse(grid, m, kappa, outside, laplacian),
         thin,
@@ -311,9 +314,7 @@ def cautions(setting: Setting) -> list[str]:
         background,
         cut_off,
         ringing,
-        Caution(
-            is_whole and laplacian != "fd2" and has_walls(np.asarray(top), kappa[highest] * min(grid.spacing))
-        ),
+        Caution(may_leak and has_walls(np.asarray(top), step, in_free_space=outside is not None)),
         uneven,
         _density_jump(grid, density, kappa),
     )

@@ -6,6 +6,7 @@ import pytest
 
 import jax_oft as oft
 from jax_oft.solvers.focus import focus_of
+from jax_oft.space.media.metal import has_walls
 from tests.cli.test_commands import command  # noqa: F401
 from tests.io.test_misreads import hdf5
 from tests.problems import TAU
@@ -53,6 +54,11 @@ def test_a_box_or_a_sheet_of_metal_is_told_and_a_rod_is_not():
         with pytest.raises(oft.AccuracyWarning, match='laplacian="fd2"'):
             oft.Helmholtz(grid, m, TAU, oft.FreeSpace())
     oft.Helmholtz(grid, rod, TAU, oft.FreeSpace())
+
+
+def test_solid_metal_as_wide_as_the_grid_closes_nothing_off_in_free_space():
+    m = np.where(oft.disc(oft.Grid.centered((30, 20), 0.1), 0, 1.0, edge="area") > 0.5, COPPER, 1)
+    assert has_walls(m, 0.1 * TAU) and not has_walls(m, 0.1 * TAU, in_free_space=True)
 
 
 @SLOW

@@ -18,17 +18,17 @@ def is_metal(m: PyTree, step: Array | float) -> Array:
     return is_opaque(m, step, _METAL_DECAY)
 
 
-def has_walls(m: np.ndarray, step: Array | float) -> bool:
+def has_walls(m: np.ndarray, step: Array | float, *, in_free_space: bool = False) -> bool:
     """Whether metal closes some samples off from the rest, or is a thin sheet that is a wavelength wide.
 
-    The spectral and the compact Laplacian reach across either.
+    The spectral and the compact Laplacian reach across either. In free space, waves go round the grid.
     """
     if not (metal := np.asarray(is_metal(m, step))).any() or metal.all():
         return False
     # Imported here, since it would slow the package's import.
     import scipy.ndimage
 
-    if scipy.ndimage.label(~metal)[1] > 1:  # pyright: ignore[reportIndexIssue]
+    if scipy.ndimage.label(~np.pad(metal, int(in_free_space)))[1] > 1:  # pyright: ignore[reportIndexIssue]
         return True
     thick = scipy.ndimage.maximum_filter(scipy.ndimage.minimum_filter(metal, _SHEET), _SHEET + 2)
     wavelength = 2 * np.pi / (step * np.sqrt(np.abs(m[~metal]).max()))
