@@ -22,7 +22,6 @@ from jax_oft.arrays.products import index_along
 from jax_oft.lowrank.matrix import LowRank, coarse
 from jax_oft.operators.cautions import Setting, cautions, may_need_caution
 from jax_oft.operators.damping import is_wavenumber, real_wave
-from jax_oft.operators.plane_wave_cautions import cautions_of_plane_waves
 from jax_oft.space.boundaries import FreeSpace
 from jax_oft.space.grid import Grid, slabs_of
 from jax_oft.space.sources import Source, is_plane_waves
@@ -193,12 +192,18 @@ def status_with_warnings(setting: Setting) -> Array:
     return findings.status + lax.cond(any_member(findings.suspect), warn, lambda: zero)
 
 
-def warnings_of_plane_waves(setting: Setting, directions: Array, *, under_trace: bool) -> Array | np.int32:
+def warnings_of_plane_waves(
+    judge: Callable[[Setting, np.ndarray], list[str]],
+    setting: Setting,
+    directions: Array,
+    *,
+    under_trace: bool,
+) -> Array | np.int32:
     """0, to add to a status. If the values are traced, compiled code that uses it may give the warnings."""
     arrays, rest = eqx.partition(_for_host(frozen(setting)), eqx.is_array)
 
     def warn(arrays: Setting, directions: np.ndarray) -> np.int32:
-        return _warn(eqx.combine(arrays, rest), lambda own: cautions_of_plane_waves(own, directions))
+        return _warn(eqx.combine(arrays, rest), lambda own: judge(own, directions))
 
     if not is_traced(known := (arrays, frozen(directions))):
         return warn(*to_host(known))  # pyright: ignore[reportArgumentType]

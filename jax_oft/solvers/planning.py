@@ -11,7 +11,7 @@ from jax_oft.arrays.arguments import Numbers, all_positive
 from jax_oft.arrays.constants import to_host
 from jax_oft.arrays.dtypes import to_single
 from jax_oft.methods.precision import working_dtype
-from jax_oft.operators.plane_wave_cautions import has_unequal_sides
+from jax_oft.operators.layered.cautions import has_unequal_sides
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.footprint import require_memory
 from jax_oft.space.boundaries import (

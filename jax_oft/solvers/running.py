@@ -32,6 +32,7 @@ from jax_oft.operators.checks import (
     warnings_of_plane_waves,
 )
 from jax_oft.operators.damping import is_damped
+from jax_oft.operators.layered.cautions import cautions_of_plane_waves
 from jax_oft.operators.problem import Helmholtz, domain_for, setting_of
 from jax_oft.operators.tabulated import tabulated_incident, tabulated_radiation
 from jax_oft.solvers.choice import choose_route
@@ -256,7 +257,9 @@ def run_method(
             raise ValueError(
                 "These factors have no Bloch phase. Factor with the plane wave's own Periodic(wavenumber)."
             )
-        status += warnings_of_plane_waves(setting_of(local), sources.waves.vectors, under_trace=throw)
+        status += warnings_of_plane_waves(
+            cautions_of_plane_waves, setting_of(local), sources.waves.vectors, under_trace=throw
+        )
     while True:
         flat, outcome = _run(
             route,
