@@ -4,12 +4,16 @@ JAX's own callbacks copy their arguments to a CPU device, and fail where it was 
 `JAX_PLATFORMS=cuda`. A primitive of ours hands over the runtime's own arrays, as NumPy arrays.
 """
 
+import ctypes
+import functools
+import mmap
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, PyTree
@@ -19,6 +23,7 @@ from jax_oft.arrays.threads import SINGLE_BLAS
 
 Flat = Callable[..., Sequence[PyTree]]
 
+_HUGE_PAGE = 2**21
 _EFFECT = jax.debug.DebugEffect()
 _call = Primitive("host_call")
 _call.multiple_results = True
@@ -27,12 +32,36 @@ _call.def_impl(lambda *arrays, **named: jax.jit(lambda *x: _call.bind(*x, **name
 _call.def_effectful_abstract_eval(lambda *_, shapes, **__: (shapes, set() if shapes else {_EFFECT}))
 
 
+def _with_huge_pages(x: np.ndarray) -> np.ndarray:
+    """Ask Linux for them, as NumPy does for its own arrays. Faults of small pages cost more than writing."""
+    if hasattr(mmap, "MADV_HUGEPAGE") and x.nbytes >= 2 * _HUGE_PAGE:
+        skipped = -x.ctypes.data % mmap.PAGESIZE
+        start, length = ctypes.c_void_p(x.ctypes.data + skipped), ctypes.c_size_t(x.nbytes - skipped)
+        ctypes.CDLL(None).madvise(start, length, mmap.MADV_HUGEPAGE)
+    return x
+
+
+def _in_buffers(host: Flat, _: PyTree, results: Sequence[PyTree], *arguments: PyTree) -> None:
+    out = [_with_huge_pages(np.asarray(x)) for x in results]
+    for buffer, found in zip(out, host(*map(np.asarray, arguments), out=out), strict=True):
+        if found is not buffer:
+            buffer[...] = found
+
+
 def _lowering(on_cpu: bool) -> Callable[..., PyTree]:
     def lower(
-        context: mlir.LoweringRuleContext, *operands: PyTree, host: Flat, device: Flat | None, shapes: PyTree
+        context: mlir.LoweringRuleContext,
+        *operands: PyTree,
+        host: Flat,
+        device: Flat | None,
+        shapes: PyTree,
+        in_place: bool,
     ) -> PyTree:
         if device is not None and (not on_cpu or context.module_context.lowering_parameters.for_export):
             return mlir.lower_fun(device, multiple_results=True)(context, *operands)
+        if in_place and on_cpu:
+            call = buffer_callback(functools.partial(_in_buffers, host), shapes)
+            return mlir.lower_fun(call, multiple_results=True)(context, *operands)
         return mlir.emit_python_callback(
             context,
             host,
@@ -76,19 +105,24 @@ def on_host(
     shapes: PyTree,
     *arguments: PyTree,
     elsewhere: Callable[..., PyTree] | None = None,
+    in_place: bool = False,
 ) -> PyTree:
     """`function` of NumPy arrays, called back from a compiled program, so that it is never compiled.
 
     It must not use JAX, which could deadlock. `shapes` has the shapes and dtypes of its result, which has no
     derivative. `elsewhere` is the same in JAX. It is traced only for an accelerator or for export, which then
     need no callback.
+
+    With `in_place` nothing is copied on a CPU. `function` then reads the program's own buffers, which it must
+    neither change nor keep, and may fill and return those of its result, which it gets as `out`.
     """
     leaves, structure = jax.tree.flatten(frozen(arguments))
     results, result_structure = jax.tree.flatten(shapes)
 
-    def host(*arrays: np.ndarray) -> list[np.ndarray]:
+    def host(*arrays: np.ndarray, out: Sequence[np.ndarray] = ()) -> list[np.ndarray]:
+        buffers = {"out": jax.tree.unflatten(result_structure, out)} if out else {}
         with np.errstate(all="ignore"), SINGLE_BLAS.held():
-            found = jax.tree.leaves(function(*jax.tree.unflatten(structure, arrays)))
+            found = jax.tree.leaves(function(*jax.tree.unflatten(structure, arrays), **buffers))
             return [np.asarray(x, like.dtype) for x, like in zip(found, results, strict=True)]
 
     def device(*arrays: Array) -> list[Array]:
@@ -97,7 +131,7 @@ def on_host(
         return [jnp.asarray(x, like.dtype) for x, like in zip(found, results, strict=True)]
 
     avals = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in results)  # pyright: ignore[reportAttributeAccessIssue]
-    found = _call.bind(*leaves, host=host, device=elsewhere and device, shapes=avals)
+    found = _call.bind(*leaves, host=host, device=elsewhere and device, shapes=avals, in_place=in_place)
     return jax.tree.unflatten(result_structure, found)
 
 

@@ -142,15 +142,21 @@ def _merged(matrices: Array, merge: Merge) -> tuple[Level, Array]:
     return level, _added(rest, np.s_[:, high, high], second[:, face:, face:])
 
 
-def factorise(tables: Dissection, matrix: NinePoint, dtype: np.dtype, twist: Array | float = 1.0) -> Levels:
-    """In the matrix's own precision, and then stored as `dtype`.
+def factorise(
+    tables: Dissection,
+    matrix: NinePoint,
+    dtype: np.dtype,
+    twist: Array | float = 1.0,
+    out: Levels | None = None,
+) -> Levels:
+    """In the matrix's own precision, and then stored as `dtype`. NumPy may write them into `out`.
 
     One period further along the axis that wraps, the unknown is `twist` times what it was.
     """
     xp, inner = namespace(matrix), tables.inner
     couplings = xp.stack([matrix.center, matrix.along_y, matrix.along_x, matrix.across])
     shapes = level_shapes(tables, dtype)
-    stored = list(shapes if xp is jnp else jax.tree.map(lambda x: np.empty(x.shape, dtype), shapes))
+    stored = list(shapes if xp is jnp else out or jax.tree.map(lambda x: np.empty(x.shape, dtype), shapes))
 
     def store(number: int, level: Level, subtree: _Subtree) -> None:
         if xp is jnp:

@@ -131,6 +131,7 @@ def host_refine(
     invert: Any,
     b: Any,
     *,
+    out: Any,
     rtol: float,
     max_steps: int,
     chunk: int,
@@ -140,7 +141,8 @@ def host_refine(
 
     `invert` takes up to `chunk` members at a time, and optionally an array to write into. `apply` takes one.
     """
-    x: Any = np.zeros(b.shape, b.dtype)
+    x = out
+    x[: 0 if max_steps else None] = 0
     sizes, residuals, steps = np.zeros(len(b)), np.ones(len(b)), np.zeros(len(b), np.int32)
 
     def measure(member: int) -> np.ndarray | None:

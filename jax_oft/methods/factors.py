@@ -6,7 +6,7 @@ import math
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.dtypes import is_double, to_single
@@ -68,7 +68,14 @@ class StencilFactors(Preconditioner):
             bytes=size,
         )
 
-    def set_up(self, operator: Stencil) -> Levels:
+    def stencil_of(self, operator: PyTree) -> Stencil:
+        return operator
+
+    def set_up(self, operator: PyTree) -> Levels:
+        return self.set_up_into(operator)
+
+    def set_up_into(self, operator: PyTree, out: Levels | None = None) -> Levels:
+        operator = self.stencil_of(operator)
         # The host has double precision whatever JAX's setting, and it alone gets a second try.
         on_host, dtype = namespace(operator) is np, self.dtype
         widest = np.dtype(complex) if on_host else jax.dtypes.canonicalize_dtype(complex)
@@ -77,8 +84,8 @@ class StencilFactors(Preconditioner):
             loss = _LOSS_IN_DOUBLE if on_host and not self.is_sturdy else _STURDY_LOSS
         matrix = jax.tree.map(lambda x: x.astype(widest), operator.taps.matrix)
         lossy = dataclasses.replace(matrix, center=matrix.center + 1j * loss * abs(operator.m))
-        phase = operator.taps.phase
-        return factorise(self.tables, lossy, dtype, 1.0 if phase is None else self._wave(phase, widest)[1])
+        twist = 1.0 if operator.taps.phase is None else self._wave(operator.taps.phase, widest)[1]
+        return factorise(self.tables, lossy, dtype, twist, out)
 
     def _wave(self, phase: Array, dtype: np.dtype) -> tuple[Array, Array]:
         """What turns a periodic part into its field, whose matrix has the phase at the seam alone.
@@ -109,8 +116,8 @@ class SchemeFactors(StencilFactors):
     def steps_in_single(self) -> bool:
         return not is_double(self.dtype)
 
-    def set_up(self, operator: BoundedOperator) -> Levels:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return super().set_up(scheme_for(self._rounded(operator)).stencil)
+    def stencil_of(self, operator: PyTree) -> Stencil:
+        return scheme_for(self._rounded(operator)).stencil
 
     def inverse(self, operator: BoundedOperator, ready: Levels) -> Operator:  # pyright: ignore[reportIncompatibleMethodOverride]
         scheme = scheme_for(self._rounded(operator))
@@ -135,8 +142,8 @@ class EnclosedFactors(SchemeFactors):
         # A resonant object needs one long cycle, which single precision would cut short.
         return False
 
-    def set_up(self, operator: Scatterer) -> Levels:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return super().set_up(operator.enclosed())
+    def stencil_of(self, operator: PyTree) -> Stencil:
+        return super().stencil_of(operator.enclosed())
 
     def inverse(self, operator: Scatterer, ready: Levels) -> Operator:  # pyright: ignore[reportIncompatibleMethodOverride]
         inverse, margins = super().inverse(operator.enclosed(), ready), [(0, 0), *operator.margins]

@@ -16,6 +16,7 @@ from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.operators.scatterer import Scatterer
 from jax_oft.space.boundaries import FreeSpace
+from jax_oft.space.patches import Windows
 from jax_oft.space.sources import Emitters
 
 
@@ -57,6 +58,8 @@ class Batch(NamedTuple):
     factors: PyTree = None
     # If b comes from plane waves alone: those, for a method that can use their directions.
     waves: Emitters | None = None
+    # If each is one point's: the windows that hold them.
+    windows: Windows | None = None
 
 
 class Method(eqx.Module):

@@ -62,7 +62,11 @@ class Preconditioner(eqx.Module):
 
     def made_for(self, operator: LinearOperator) -> PyTree:
         """`set_up`, from a compiled program."""
-        return on_host(self.set_up, self.shapes(), operator, elsewhere=self.set_up)
+        return on_host(self.set_up_into, self.shapes(), operator, elsewhere=self.set_up, in_place=True)
+
+    def set_up_into(self, operator: PyTree, out: PyTree = None) -> PyTree:
+        """`set_up` on the host, which may fill and return the arrays `out`, to save a copy."""
+        return self.set_up(operator)
 
     @property
     def is_exact(self) -> bool:
@@ -105,7 +109,7 @@ class Preconditioned(Solver):
         )
         host, device = (functools.partial(f, progress=progress) for f in (self._on_host, self._compiled))
         shapes = b, counts, residuals, counts
-        x, *figures = on_host(host, shapes, state, b, initial, max_steps, elsewhere=device)
+        x, *figures = on_host(host, shapes, state, b, initial, max_steps, elsewhere=device, in_place=True)
         return Solved(x, map_chunks(state.operator.field, x, self.chunk), *figures)
 
     def _inverse(self, state: Ready) -> Operator:
@@ -118,22 +122,29 @@ class Preconditioned(Solver):
         )
 
     def _on_host(
-        self, state: Ready, b: PyTree, initial: PyTree, max_steps: Array, progress: Progress | None
+        self,
+        state: Ready,
+        b: PyTree,
+        initial: PyTree,
+        max_steps: Array,
+        progress: Progress | None,
+        out: PyTree = None,
     ) -> tuple[PyTree, ...]:
-        limit, operator = int(max_steps), state.operator
+        limit, operator, x = int(max_steps), state.operator, np.empty_like(b) if out is None else out[0]
         inverse = self._inverse(state) if limit else lambda r: r
         if self.preconditioner.is_exact:
             solved: PyTree = host_refine(
                 operator.apply,
                 inverse,
                 b,
+                out=x,
                 rtol=self.rtol,
                 max_steps=limit,
                 chunk=self.chunk,
                 progress=progress,
             )
         else:
-            solved = self._host_gmres(operator, inverse, b, initial, limit, progress)
+            solved = self._host_gmres(operator, inverse, b, initial, limit, progress, x)
         results = solved.unknown, solved.status, solved.residual, solved.steps
 
         def go_on(members: np.ndarray, inverse: Operator, most: int) -> None:
@@ -169,6 +180,7 @@ class Preconditioned(Solver):
         initial: PyTree,
         limit: int,
         progress: Progress | None,
+        out: PyTree = None,
     ) -> Solved:
         """Each core takes its own sources."""
 
@@ -177,7 +189,7 @@ class Preconditioned(Solver):
 
         in_single = self.preconditioner.steps_in_single and is_double(b.dtype)
         rough = (for_batches(to_single(operator)), SINGLE_GAIN / 2) if in_single else None
-        x = np.empty_like(b)
+        x = np.empty_like(b) if out is None else out
 
         def solve(part: slice) -> tuple[Array, ...]:
             solved = host_gmres(

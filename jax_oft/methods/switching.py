@@ -215,10 +215,12 @@ def _solve_factored(
         return solve_exactly(solver, system, state, batch, max_steps, settings)
 
     def fields(_: None, g: Array) -> tuple[None, Outcome]:
-        own = Batch(scheme.right_hand_side(g), batch.valid)
+        own = Batch(scheme.right_hand_side(g, batch.windows), batch.valid)
         outcome = solve_exactly(solver, system, state, own, max_steps, settings)
+        if batch.windows is not None:
+            return None, outcome._replace(state=scheme.field(outcome.state, g, batch.windows))
         v = map_chunks(lambda pair: scheme.field(*pair), (outcome.state, g), settings.chunk)
         return None, outcome._replace(state=v)
 
-    is_small = batch.b.size <= _UNSPLIT_SAMPLES and not settings.given_chunk
+    is_small = batch.windows is not None or (batch.b.size <= _UNSPLIT_SAMPLES and not settings.given_chunk)
     return scan_chunks(fields, None, batch.b, len(batch.b) if is_small else chunk)[1]

@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -16,6 +17,7 @@ from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.dispersion import Weights, coefficients
 from jax_oft.space.bases import Standing
 from jax_oft.space.domain import Axis
+from jax_oft.space.patches import Windows
 
 
 class Local(eqx.Module):
@@ -83,11 +85,19 @@ class Scheme(NamedTuple):
     local: Local | None
     step_squared: Array
 
-    def right_hand_side(self, g: Array) -> Array:
-        return (self.step_squared * self.scale) * g
+    def right_hand_side(self, g: Array, windows: Windows | None = None) -> Array:
+        if windows is None or self.local is None:
+            return (self.step_squared * self.scale) * g
+        return windows.added(jnp.zeros_like(g), self.step_squared * windows.cut(self.scale) * windows.cut(g))
 
-    def field(self, w: Array, g: Array) -> Array:
-        return self.scale * w if self.local is None else self.scale * w + self.local.apply(g)
+    def field(self, w: Array, g: Array, windows: Windows | None = None) -> Array:
+        if (local := self.local) is None:
+            return self.scale * w
+        if windows is None:
+            return self.scale * w + local.apply(g)
+        # The rim of a window is a wall, or else g is 0 on it, so that what stands for a wall does no harm.
+        near = dataclasses.replace(local, diagonal=windows.cut(local.diagonal), share=windows.cut(local.share))
+        return windows.added(self.scale * w, near.apply(windows.cut(g)))
 
 
 def _line(axis: Axis, stretch: tuple[Array, Array] | None, ratio: float, m: Array) -> Array:

@@ -2,12 +2,13 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.dtypes import real_dtype
@@ -19,6 +20,39 @@ from jax_oft.space.sinc import HALF_WIDTH, windowed_sinc
 _WIDTH = 2 * HALF_WIDTH
 # The patches of one step of the loop have about this many entries, which stay in cache.
 _STEP_ENTRIES = 2**17
+
+
+class Windows(NamedTuple):
+    """A box of samples for each source of a batch, outside which it is 0. Work within them costs little."""
+
+    corners: Int[Array, "sources d"]
+    shape: tuple[int, ...]
+
+    @classmethod
+    def around(cls, domain: Domain, points: Float[Array, "sources d"]) -> "Windows":
+        """Each holds the samples that its point is spread onto, and their neighbours."""
+        shape, corners = [], []
+        for a, (axis, margin) in enumerate(zip(domain.axes, _margins(domain), strict=True)):
+            # One more on each side allows for a floor that is rounded the other way.
+            shape.append(axis.total if margin and axis.is_periodic else min(_WIDTH + 4, axis.total))
+            cells = jnp.floor((points[:, a].astype(float) - axis.origin) / axis.spacing).astype(np.int32)
+            corners.append(jnp.clip(cells + (axis.padding[0] - HALF_WIDTH - 1), 0, axis.total - shape[a]))
+        return cls(lax.optimization_barrier(jnp.stack(corners, -1)), tuple(shape))
+
+    def cut(self, x: Array) -> Array:
+        """From one field, or from each source's own."""
+        axes = tuple(range(len(self.shape)))
+        numbers = lax.GatherDimensionNumbers(axes, (), axes)
+        cut = functools.partial(
+            lax.gather, dimension_numbers=numbers, slice_sizes=self.shape, mode="promise_in_bounds"
+        )
+        return jax.vmap(cut, (0 if x.ndim > len(axes) else None, 0))(x, self.corners)
+
+    def added(self, fields: Array, values: Array) -> Array:
+        axes = tuple(range(len(self.shape)))
+        numbers = lax.ScatterDimensionNumbers(axes, (), axes)
+        add = functools.partial(lax.scatter_add, dimension_numbers=numbers, mode="promise_in_bounds")
+        return jax.vmap(add)(fields, self.corners, values)
 
 
 def _margins(domain: Domain) -> list[int]:

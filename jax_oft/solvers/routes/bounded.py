@@ -18,6 +18,7 @@ from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.routes.route import Given, Route, Sources
 from jax_oft.space.boundaries import FreeSpace, axes_without_phase, bloch_wavenumbers
 from jax_oft.space.interpolation import MANY_POINTS, deltas, sample
+from jax_oft.space.patches import Windows
 from jax_oft.space.sources import Source, feeds_of, has_plane_waves, weighted
 from jax_oft.status import Status, first_failure
 
@@ -81,9 +82,10 @@ class BoundedRoute(Route):
         if start is not None:
             start = start if density is None else start * density.u
             start = bloch.periodic_part(start if known is None else start - known.w)
-        outcome = self.method.dense(
-            operator, Batch(sum(terms[1:], terms[0]), valid, start, given.factors), self.settings
-        )
+        batch = Batch(sum(terms[1:], terms[0]), valid, start, given.factors)
+        if isinstance(g, Source) and len(terms) == g.points.amplitudes.shape[-1] == 1:
+            batch = batch._replace(windows=Windows.around(operator.domain, g.points.vectors[:, 0]))
+        outcome = self.method.dense(operator, batch, self.settings)
         w = bloch.field(outcome.state) if known is None else bloch.field(outcome.state) + known.w
         if have_modes is not None:
             outcome = outcome._replace(
