@@ -72,20 +72,38 @@ class Dissection:
     def leaves(self) -> int:
         return 2 ** len(self.merges)
 
-    @functools.cached_property
-    def samples(self) -> tuple[np.ndarray, np.ndarray]:
-        """The flat index of each sample of each leaf, and whether that leaf is the one that owns it."""
-        (i, x_owns), (j, y_owns) = (
-            [table[axis.row].take(lines, 1) for table in (axis.samples, axis.owns)]
-            for axis, lines in zip(self.axes, self.nodes.T, strict=True)
-        )
-        return (i * self.shape[1] + j).astype(np.int32), x_owns & y_owns
-
     @property
     def fronts(self) -> list[tuple[int, int, int]]:
         """For the leaves, each merge and the seam: the boxes, and what each eliminates and keeps."""
         levels = [(self.leaves >> n, merge.face, merge.rim) for n, merge in enumerate(self.merges, 1)]
         return [(self.leaves, self.inner, len(self.nodes) - self.inner), *levels, (1, self.seam.shape[1], 0)]
+
+
+class Share(NamedTuple):
+    """The samples that some consecutive leaves own, which fill a box of the grid."""
+
+    box: tuple[slice, slice]
+    # For each sample of each leaf: its flat place in the box, or the box's size if the leaf does not own it.
+    in_box: np.ndarray
+    # For each sample of the box: its flat place in the leaves.
+    in_leaves: np.ndarray
+
+
+@functools.lru_cache(maxsize=32)
+def shares_of(tables: Dissection, count: int) -> list[Share]:
+    """Of so many equal parts of the tree."""
+    (i, x_owns), (j, y_owns) = (
+        [np.split(table[axis.row].take(lines, 1), count) for table in (axis.samples, axis.owns)]
+        for axis, lines in zip(tables.axes, tables.nodes.T, strict=True)
+    )
+
+    def share(i: np.ndarray, j: np.ndarray, owned: np.ndarray) -> Share:
+        x, y = (slice(n.min(), n.max() + 1) if n.size else slice(0, 0) for n in (i[owned], j[owned]))
+        in_box = np.where(owned, (i - x.start) * (y.stop - y.start) + j - y.start, owned.sum())
+        in_leaves = np.argsort(in_box, None)[: owned.sum()]
+        return Share((x, y), in_box.astype(np.int32), in_leaves.astype(np.int32))
+
+    return list(map(share, i, j, map(np.logical_and, x_owns, y_owns)))
 
 
 def _lines(size: int, wraps: bool) -> list[np.ndarray]:

@@ -19,7 +19,7 @@ from jax_oft.arrays import lapack
 from jax_oft.arrays.constants import namespace, updated
 from jax_oft.arrays.products import matmul
 from jax_oft.arrays.threads import cores, on_every_core
-from jax_oft.linalg.dissection import Dissection, Merge
+from jax_oft.linalg.dissection import Dissection, Merge, Share, shares_of
 from jax_oft.linalg.nine_point import NinePoint
 
 # NumPy factors subtrees of about this many samples, and solves on this many samples times sources.
@@ -187,20 +187,16 @@ def factorise(
     return tuple(stored)
 
 
-def _leaf_sources(tables: Dissection, b: Array, subtree: _Subtree) -> tuple[Array, np.ndarray | slice]:
-    """The right-hand sides on its leaves, along a last axis, and which of the sources they are.
+def _leaf_sources(share: Share, b: Array) -> tuple[Array, np.ndarray | slice]:
+    """The right-hand sides on the leaves, along a last axis, and which of the sources they are.
 
     NumPy leaves out those that are 0 on all of them, as most are where sources and receivers are points.
     """
-    xp, chosen = namespace(b), slice(None)
-    samples, owned = map(subtree.own, tables.samples)  # pyright: ignore[reportArgumentType]
-    if xp is np and subtree.total > 1 and owned.any():
-        box = [slice(x.min(), x.max() + 1) for x in np.divmod(samples[owned], tables.shape[1])]
-        is_live = (b[:, *box].view(b.real.dtype) != 0).any((1, 2))
-        chosen = chosen if is_live.mean() > 0.5 else np.flatnonzero(is_live)
-    rows = b.reshape(len(b), -1)
-    values = rows.take(samples, 1) if isinstance(chosen, slice) else rows[chosen[:, None, None], samples]
-    return updated(xp.moveaxis(values, 0, -1).copy(), ~owned, xp.zeros((), b.dtype)), chosen
+    xp, chosen, own = namespace(b), slice(None), b[:, *share.box]
+    if xp is np and (is_live := (own.view(b.real.dtype) != 0).any((1, 2))).mean() <= 0.5:
+        own = own[chosen := np.flatnonzero(is_live)]
+    samples = xp.moveaxis(own, 0, -1).copy().reshape(len(share.in_leaves), len(own))
+    return xp.concatenate([samples, xp.zeros((1, len(own)), b.dtype)]).take(share.in_box, 0), chosen
 
 
 def substitute(
@@ -214,12 +210,15 @@ def substitute(
     xp, dtype, count = namespace(levels, b), levels[0].inverses.dtype, len(b)
     b = xp.asarray(b, dtype) if xp is jnp else np.ascontiguousarray(b, dtype)  # pyright: ignore[reportAssignmentType]
     tiers = list(_tiers(tables, _SOLVE_SAMPLES / count if xp is np else None))
+    shares = shares_of(tables, len(tiers[0]))
     # For each level of each subtree: A⁻¹ times the right-hand sides of its eliminated samples, and their
     # sources.
     partial: dict[tuple[int, int], tuple[Array, np.ndarray | slice]] = {}
 
     def upwards(subtree: _Subtree) -> Array:
-        rims, chosen = (_joined(left, subtree), slice(None)) if left else _leaf_sources(tables, b, subtree)
+        rims, chosen = (
+            (_joined(left, subtree), slice(None)) if left else _leaf_sources(shares[subtree.number], b)
+        )
         for number in subtree.levels:
             inverses, transfers = map(subtree.own, levels[number])
             if number:
@@ -256,17 +255,16 @@ def substitute(
                 values = values.take(back, 1).reshape(2 * len(values), len(back) // 2, count)
         if subtree.levels[0]:
             return values
-        samples, owned = map(subtree.own, tables.samples)  # pyright: ignore[reportArgumentType]
-        return updated(
-            x, np.s_[:, samples[owned]], values.reshape(-1, count).take(np.flatnonzero(owned), 0).T
-        )
+        box, _, in_leaves = shares[subtree.number]
+        own = values.reshape(-1, count).take(in_leaves, 0).T.reshape(x[:, *box].shape)
+        return updated(x, np.s_[:, *box], own)
 
     left: list[Array] = []
     for tier in tiers:
         left = on_every_core(upwards, tier)
     on_seam = matmul(levels[-1].inverses, left[0][:, tables.seam[0]] + left[0][:, tables.seam[1]] / twist)
     left = [xp.concatenate([on_seam, on_seam * twist], 1).take(np.argsort(tables.seam.ravel()), 1)]
-    x = (xp.empty(b.shape, dtype) if out is None else out).reshape(count, -1)
+    x = xp.empty(b.shape, dtype) if out is None else out
     for tier in reversed(tiers):
         left = on_every_core(downwards, tier)
-    return left[0].reshape(b.shape)
+    return left[0]

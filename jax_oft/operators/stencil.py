@@ -96,7 +96,9 @@ class Scheme(NamedTuple):
         if windows is None:
             return self.scale * w + local.apply(g)
         # The rim of a window is a wall, or else g is 0 on it, so that what stands for a wall does no harm.
-        near = dataclasses.replace(local, diagonal=windows.cut(local.diagonal), share=windows.cut(local.share))
+        near = dataclasses.replace(
+            local, diagonal=windows.cut(local.diagonal), share=windows.cut(local.share)
+        )
         return windows.added(self.scale * w, near.apply(windows.cut(g)))
 
 

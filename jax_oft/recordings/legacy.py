@@ -53,7 +53,7 @@ from jax_oft.space.boundaries import PML, FreeSpace, Sides, per_side
 from jax_oft.space.boundary_names import boundary_named
 from jax_oft.space.grid import Grid
 from jax_oft.space.media.quantities import LIGHT_SPEED
-from jax_oft.space.regrid import regrid
+from jax_oft.space.regrid import regrid_eagerly
 from jax_oft.space.sources import PointSource, Source
 
 # Objects: the solves' tolerance, the weight of total variation, and the steps of a stage.
@@ -94,7 +94,7 @@ def _grid(experiment: Experiment, request: Request, index: float) -> tuple[Grid,
     if start is None:
         return grid, None
     own = spanning(box, start.shape)
-    return (own, start) if request.spacing is None else (grid, np.asarray(regrid(start, own, grid)))
+    return (own, start) if request.spacing is None else (grid, np.asarray(regrid_eagerly(start, own, grid)))
 
 
 def _stages(
@@ -359,7 +359,7 @@ def plan_survey(experiment: Experiment, request: Request, ring: bool, keep_grid:
         stages.append(_loss(experiment.select([f]), coarse, sides, request, shots, tv))
     loss = _loss(experiment.select(usable), grid, sides, request, slice(None), tv)
 
-    m = np.broadcast_to(m, grid.shape) if own is None else np.asarray(regrid(m, own, grid))
+    m = np.broadcast_to(m, grid.shape) if own is None else np.asarray(regrid_eagerly(m, own, grid))
     m = m if np.imag(m).any() and not request.lossless else np.real(m)
     if loss.laplacian == "compact":
         m = m.astype(np.complex64 if np.iscomplexobj(m) else np.float32)
@@ -454,7 +454,7 @@ def plan_sinogram(experiment: Experiment, request: Request) -> FitPlan:
     m = (
         np.full(grid.shape, around)
         if request.start is None
-        else np.asarray(regrid(request.start, spanning(box, request.start.shape), grid))
+        else np.asarray(regrid_eagerly(request.start, spanning(box, request.start.shape), grid))
     )
     m = m.astype(np.complex64) if absorbs else np.real(m).astype(np.float32)
     # Where the phase is of one sign, so is the contrast. That bound makes up for missing views.

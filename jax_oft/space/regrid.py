@@ -12,12 +12,18 @@ from jax_oft.space.grid import Grid
 
 def regrid(values: ArrayLike, old: Grid, new: Grid, method: str = "cubic") -> Array:
     """A coarser grid averages rather than aliases. Beyond the old grid its edge values continue."""
+    return jnp.asarray(values) if old == new else _compiled(values, old, new, method)
+
+
+def regrid_eagerly(values: ArrayLike, old: Grid, new: Grid, method: str = "cubic") -> Array:
+    """An operation at a time. It is slow to compile, but rounds as the digests of old checkpoints expect."""
     values = jnp.asarray(values)
     if old == new or not values.ndim:
         return values
     if jnp.iscomplexobj(values):
         # Cubic weights overshoot, which in Im m would be gain.
-        return regrid(values.real, old, new, method) + 1j * regrid(values.imag, old, new, "linear")
+        real, imaginary = regrid_eagerly(values.real, old, new, method), values.imag
+        return real + 1j * regrid_eagerly(imaginary, old, new, "linear")
     scale, first = np.divide(old.spacing, new.spacing), np.subtract(new.origin, old.origin) / old.spacing
     beyond = np.maximum(-first, first + (np.array(new.shape) - 1) / scale - np.array(old.shape) + 1)
     margins = np.array([math.ceil(max(cells, 0) + 2 / s) for cells, s in zip(beyond, scale, strict=True)])
@@ -30,3 +36,6 @@ def regrid(values: ArrayLike, old: Grid, new: Grid, method: str = "cubic") -> Ar
         jnp.asarray(shift, values.dtype),
         method,
     )
+
+
+_compiled = jax.jit(regrid_eagerly, static_argnames=("old", "new", "method"))
