@@ -10,7 +10,7 @@ from jaxtyping import Array, Inexact
 
 from jax_oft.arrays.constants import namespace
 
-_OFFSETS = list(itertools.product((-1, 0, 1), repeat=2))
+OFFSETS = list(itertools.product((-1, 0, 1), repeat=2))
 
 
 class NinePoint(eqx.Module):
@@ -44,31 +44,31 @@ class Taps(eqx.Module):
         """From couplings at the midpoints -½ … size-½ of the axes that they run along."""
         sides = {-1: slice(-1), 0: slice(None), 1: slice(1, None)}
         couplings = [[center, along_y], [along_x, across]]
-        return cls(tuple(couplings[abs(i)][abs(j)][sides[i], sides[j]] for i, j in _OFFSETS), wraps)
+        return cls(tuple(couplings[abs(i)][abs(j)][sides[i], sides[j]] for i, j in OFFSETS), wraps)
 
     @property
     def matrix(self) -> NinePoint:
         """Without the phase."""
         center, along_x, along_y, across = (
-            self.weights[_OFFSETS.index((i, j))] for j in (0, 1) for i in (0, 1)
+            self.weights[OFFSETS.index((i, j))] for j in (0, 1) for i in (0, 1)
         )
         return NinePoint(center, along_x, along_y, across, self.wraps)
 
     def apply(self, v: Array) -> Array:
         if namespace(self, v) is np and not any(self.wraps):
             return self._apply_flat(v.ravel(), v.shape[1]).reshape(v.shape)
-        wide, weights = _padded(v, self.wraps), self.weights
+        wide, weights = padded(v, self.wraps), self.weights
         if self.phase is not None:
             turns = [namespace(self).exp(1j * step * self.phase) for step in (0, 1, -1)]
-            weights = [x * turns[offset[self.wraps[1]]] for x, offset in zip(weights, _OFFSETS, strict=True)]
-        terms = (weight * _shifted(wide, *offset) for weight, offset in zip(weights, _OFFSETS, strict=True))
+            weights = [x * turns[offset[self.wraps[1]]] for x, offset in zip(weights, OFFSETS, strict=True)]
+        terms = (weight * shifted(wide, *offset) for weight, offset in zip(weights, OFFSETS, strict=True))
         return functools.reduce(operator.iadd, terms)
 
     def _apply_flat(self, v: Array, columns: int) -> Array:
         """NumPy is faster on one long row. What reaches beyond an edge has a weight of 0."""
-        total = self.weights[_OFFSETS.index((0, 0))].ravel() * v
+        total = self.weights[OFFSETS.index((0, 0))].ravel() * v
         term = namespace().empty_like(total)
-        for weight, (i, j) in zip(self.weights, _OFFSETS, strict=True):
+        for weight, (i, j) in zip(self.weights, OFFSETS, strict=True):
             if (i or j) and abs(shift := i * columns + j) < len(v):
                 own = slice(max(-shift, 0), len(v) - max(shift, 0))
                 total[own] += np.multiply(
@@ -77,10 +77,10 @@ class Taps(eqx.Module):
         return total
 
 
-def _padded(x: Array, wraps: tuple[bool, bool]) -> Array:
+def padded(x: Array, wraps: tuple[bool, bool]) -> Array:
     return namespace(x).pad(x, 1, "wrap" if any(wraps) else "constant")
 
 
-def _shifted(wide: Array, i: int, j: int) -> Array:
+def shifted(wide: Array, i: int, j: int) -> Array:
     """Entry (0, 0) is entry (i, j) of the array that was padded."""
     return wide[1 + i : len(wide) - 1 + i, 1 + j : wide.shape[1] - 1 + j]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jax_oft.arrays.constants import namespace
+from jax_oft.arrays.constants import namespace, updated
 from jax_oft.arrays.dtypes import is_double, to_single
 from jax_oft.arrays.products import along
 from jax_oft.linalg.dissection import Dissection, dissect
@@ -122,11 +122,16 @@ class SchemeFactors(StencilFactors):
     def inverse(self, operator: BoundedOperator, ready: Levels) -> Operator:  # pyright: ignore[reportIncompatibleMethodOverride]
         scheme = scheme_for(self._rounded(operator))
         of_stencil = super().inverse(scheme.stencil, ready)
+        local = scheme.local and scheme.local.taps()
 
         def inverse(g: Array) -> Array:
             rough = g.astype(self.dtype, copy=False)
-            w = of_stencil(scheme.right_hand_side(rough))
-            return scheme.field(w, rough).astype(g.dtype, copy=False)
+            v = of_stencil(scheme.right_hand_side(rough))
+            v *= scheme.scale
+            # One source at a time stays in cache.
+            for n, own in enumerate(rough if local else ()):
+                v = updated(v, n, v[n] + local.apply(own))  # pyright: ignore[reportOptionalMemberAccess]
+            return v.astype(g.dtype, copy=False)
 
         return inverse
 

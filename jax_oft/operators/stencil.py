@@ -1,17 +1,18 @@
 """The operator on nine points: exactly for "fd2" and "compact", and approximately for "spectral"."""
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jax_oft.arrays.arithmetic import inverse_root
 from jax_oft.arrays.constants import namespace, opaque
-from jax_oft.arrays.products import along, index_along
-from jax_oft.linalg.nine_point import Taps
+from jax_oft.linalg.nine_point import OFFSETS, Taps, padded, shifted
 from jax_oft.linalg.operator import Transpose
 from jax_oft.operators.bounded import BoundedOperator
 from jax_oft.operators.dispersion import Weights, coefficients
@@ -33,25 +34,25 @@ class Local(eqx.Module):
     # As for `Taps`.
     phase: Array | None
 
-    def apply(self, g: Array) -> Array:
-        """On the last two axes."""
-        xp, wide = namespace(g, self.share), self.share * g
-        for a, wraps in enumerate(self.wraps, g.ndim - 2):
-            widths = [(1, 1) if b == a else (0, 0) for b in range(g.ndim)]
-            wide = xp.pad(wide, widths, "wrap" if wraps else "constant")
+    def taps(self) -> Taps:
+        xp, w, wide = namespace(self.share), self.weights, padded(self.share, self.wraps)
 
-        def second(v: Array, a: int) -> Array:
-            (ratio, first, last), axis = (self.x, self.y)[a], g.ndim - 2 + a
-            n = v.shape[axis] - 2
+        def second(ratio: float, first: float, last: float, n: int) -> list[np.ndarray]:
+            """Its weights at the offsets 0, 1 and -1."""
             middle = np.r_[first, [-2.0] * n][:n] + np.r_[[0.0] * (n - 1), last + 2]
-            low, own, high = (index_along(v, axis, slice(i, i + n)) for i in range(3))
-            if self.phase is not None and self.wraps[a]:
-                low, high = low * xp.exp(-1j * self.phase), high * xp.exp(1j * self.phase)
-            return ratio * (low + high + along(xp.asarray(middle, self.share.real.dtype), a, 2) * own)
+            return [ratio * middle, *np.full((2, 1), ratio)]
 
-        along_y, w = second(wide, 1), self.weights
-        coupled = second(w.x * wide[..., 1:-1] + w.mixed * along_y, 0) + w.y * along_y[..., 1:-1, :]
-        return self.diagonal * g + self.share * coupled
+        def weight(i: int, j: int) -> Array:
+            x, y = second(*self.x, len(wide) - 2)[i][:, None], second(*self.y, wide.shape[1] - 2)[j]
+            x, y = xp.asarray(x, wide.dtype), xp.asarray(y, wide.dtype)
+            constant = w.x * (j == 0) * x + w.y * (i == 0) * y + w.mixed * x * y
+            coupling = (constant * self.share * shifted(wide, i, j)).astype(self.diagonal.dtype)
+            return coupling if i or j else coupling + self.diagonal
+
+        return Taps(tuple(itertools.starmap(weight, OFFSETS)), self.wraps, self.phase)
+
+    def apply(self, g: Array) -> Array:
+        return self.taps().apply(g)
 
 
 def _second_difference(axis: Axis, ratio: float) -> tuple[float, float, float]:
@@ -95,11 +96,14 @@ class Scheme(NamedTuple):
             return self.scale * w
         if windows is None:
             return self.scale * w + local.apply(g)
-        # The rim of a window is a wall, or else g is 0 on it, so that what stands for a wall does no harm.
-        near = dataclasses.replace(
-            local, diagonal=windows.cut(local.diagonal), share=windows.cut(local.share)
+
+        def near(diagonal: Array, share: Array, g: Array) -> Array:
+            """The rim of a window is a wall, or else g is 0 on it, so that the walls' weights do no harm."""
+            return dataclasses.replace(local, diagonal=diagonal, share=share).apply(g)
+
+        return windows.added(
+            self.scale * w, jax.vmap(near)(*map(windows.cut, (local.diagonal, local.share, g)))
         )
-        return windows.added(self.scale * w, near.apply(windows.cut(g)))
 
 
 def _line(axis: Axis, stretch: tuple[Array, Array] | None, ratio: float, m: Array) -> Array:
