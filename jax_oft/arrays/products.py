@@ -36,7 +36,11 @@ def apply_matrix(matrix: Array, x: Array, axis: int) -> Array:
     """Multiply `matrix` into one axis of `x`, by real products, which XLA runs far faster on a CPU."""
 
     if namespace(matrix, x) is np:
-        return namespace(x).moveaxis(np.tensordot(matrix, x, (1, axis)), 0, axis)
+        if np.iscomplexobj(matrix) or x.dtype != np.result_type(matrix, np.complex64):
+            return namespace(x).moveaxis(np.tensordot(matrix, x, (1, axis)), 0, axis)
+        rows = np.ascontiguousarray(np.moveaxis(x, axis, 0))
+        found = (matrix @ rows.reshape(len(rows), -1).view(matrix.dtype)).view(x.dtype)
+        return namespace(x).moveaxis(found.reshape(len(matrix), *rows.shape[1:]), 0, axis)
 
     def product(a: Array, b: Array) -> Array:
         if axis == b.ndim - 1:

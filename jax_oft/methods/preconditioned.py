@@ -32,6 +32,9 @@ _EXACT_BASIS = 4
 # Where refinement with it stalls, a few modes are to blame. GMRES gets this many steps to remove them, which
 # cost less than a new set-up.
 _FEW_MODES = 10
+# A core takes sources with up to this many samples in all, whose arrays the allocator reuses, or this many.
+_CORE_SAMPLES = 2**20
+_LEAST_TOGETHER = 16
 
 
 class Cost(NamedTuple):
@@ -206,7 +209,8 @@ class Preconditioned(Solver):
             x[part] = solved.unknown
             return solved.status, solved.residual, solved.steps
 
-        size = -(-min(self.chunk, len(b)) // cores())
+        most = min(-(-self.chunk // cores()), max(_CORE_SAMPLES // b[0].size, _LEAST_TOGETHER))
+        size = math.ceil(len(b) / cores() / math.ceil(len(b) / cores() / most))
         figures = on_every_core(solve, [slice(first, first + size) for first in range(0, len(b), size)])
         return Solved(x, x, *map(np.concatenate, zip(*figures, strict=True)))  # pyright: ignore[reportArgumentType]
 

@@ -17,7 +17,7 @@ from jax_oft.arrays.products import along, apply_matrix
 from jax_oft.linalg.operator import Transpose
 from jax_oft.lowrank.matrix import LowRank, frobenius
 from jax_oft.operators.bloch import Bloch, wrapped
-from jax_oft.operators.layers import stretch, stretched_laplacian, with_ramps
+from jax_oft.operators.layers import apply_stretched, stretch, stretched_laplacian, with_ramps
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.space.bases import Fourier, Laplacian, discrete_wavenumber
 from jax_oft.space.boundaries import PML
@@ -131,7 +131,10 @@ class BoundedOperator(eqx.Module):
         pairs = list(enumerate(zip(self.stretched, self.eigenvalues(), strict=True)))
         result = self.m * v
         for a, (matrix, _) in pairs:
-            if matrix is not None:
+            if (s := self.stretches[a]) is not None and namespace(self, v) is np and v.shape[a] > _LONG_PML:
+                own = apply_stretched(self.domain.axes[a], self.kappa, s, self.laplacian, v.swapaxes(0, a))
+                result += own.swapaxes(0, a)
+            elif matrix is not None:
                 result += apply_matrix(matrix, v, a)
         symbols = [along(values, a, v.ndim) for a, (matrix, values) in pairs if matrix is None]
         if symbols:

@@ -1,11 +1,12 @@
 """The profiles of absorbing layers. Their strength follows κh and m smoothly, so gradients include it."""
 
+import functools
 import math
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arithmetic import squared
 from jax_oft.arrays.constants import namespace, table
@@ -106,12 +107,36 @@ def stretch(domain: Domain, a: int, m: Array, kappa: Array, symmetric: bool) -> 
     return nodes, midpoints
 
 
+@functools.lru_cache(maxsize=8)
+def _derivatives(basis: Standing, laplacian: Laplacian, dtype: np.dtype) -> tuple[PyTree, PyTree]:
+    """The matrices of h·d/dx, from the samples to the midpoints, and of -h²·d²/dx²."""
+    first = basis.matrix(laplacian) @ basis.matrix().T
+    return first.astype(dtype), (first.T @ first).astype(dtype)
+
+
 def stretched_laplacian(
     axis: Axis, kappa: Array, stretch: tuple[Array, Array], laplacian: Laplacian
 ) -> Array:
     """The matrix of (d/s·dx)²/κ² on a `PML` axis, made symmetric by scaling the field with √s."""
     assert isinstance(axis.basis, Standing)
     xp, step, (s, s_between) = namespace(kappa, stretch), kappa * axis.spacing, stretch
-    derivative = table(axis.basis.matrix(laplacian) @ axis.basis.matrix().T, kappa.dtype, xp)
+    derivative = table(_derivatives(axis.basis, laplacian, kappa.dtype)[0], kappa.dtype, xp)
     scale = 1 / (step * xp.sqrt(s))
     return -scale[:, None] * apply_matrix(derivative.T, derivative / s_between[:, None], 0) * scale
+
+
+def apply_stretched(
+    axis: Axis, kappa: Array, stretch: tuple[Array, Array], laplacian: Laplacian, v: Array
+) -> Array:
+    """That matrix times the first axis of v, in NumPy.
+
+    It is real but for what the layers' few midpoints add, which halves the work on a long axis.
+    """
+    (s, s_between), layers = stretch, np.flatnonzero(stretch[1] != 1)
+    first, second = _derivatives(axis.basis, laplacian, kappa.dtype)
+    scale = along(1 / (kappa * axis.spacing * s**0.5), 0, v.ndim)
+    v, excess = scale * v, along(1 / s_between[layers] - 1, 0, v.ndim)
+    result = apply_matrix(second, v, 0)
+    result += apply_matrix(first[layers].T, excess * apply_matrix(first[layers], v, 0), 0)
+    result *= -scale
+    return result

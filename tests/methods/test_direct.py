@@ -1,3 +1,4 @@
+import functools
 import re
 
 import jax
@@ -129,6 +130,33 @@ def test_first_and_second_derivatives_match_differences(case):
         gradient, [central(lambda p: run(p, e)[0][0], p, d, 1e-6) for d in np.eye(4)], 1e-5
     )
     assert relative(product, central(lambda p: run(p, e)[0][1], p, e, 1e-6)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    "boundary",
+    [
+        [(N, oft.PML(6)), (oft.PML(14), D)],
+        pytest.param([oft.Periodic(0.7), oft.Absorbing(14)], marks=SLOW),
+        pytest.param([oft.Absorbing(5), (D, N)], marks=SLOW),
+    ],
+    ids=["walls", "bloch", "thin"],
+)
+@pytest.mark.filterwarnings("ignore::jax_oft.AccuracyWarning")
+def test_work_within_a_window_of_each_point_gives_the_field_and_gradient_of_the_whole_grid(boundary):
+    grid, (m, _) = oft.Grid((41, 33), 0.1), rough((41, 33))
+    positions = np.array([[-0.04, -0.04], [4.04, 3.24], [2.0, 1.6], [1.13, 3.0], [2.899999, 0.37]])
+
+    def loss(m, positions, *, in_halves):
+        source = oft.PointSource(positions)
+        source = 0.5 * source + 0.5 * source if in_halves else source
+        v = oft.solve(oft.Helmholtz(grid, m, 4.0, boundary, "compact"), source, oft.Direct(1e-12)).dense()
+        return jnp.sum(jnp.abs(v - 0.1) ** 2), v
+
+    near, whole = (
+        jax.jit(jax.grad(functools.partial(loss, in_halves=flag), (0, 1), has_aux=True))(m, positions)
+        for flag in (False, True)
+    )
+    assert max(jax.tree.leaves(jax.tree.map(relative, near, whole))) < 1e-10
 
 
 def test_a_gradient_factors_once_and_lowers_for_cuda(monkeypatch):

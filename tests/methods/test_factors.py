@@ -12,7 +12,9 @@ import scipy.sparse.linalg
 import threadpoolctl
 
 import jax_oft as oft
-from tests.problems import example_two
+from jax_oft.arrays.constants import to_host
+from jax_oft.operators.bounded import BoundedOperator
+from tests.problems import example_two, rough
 from tests.references import fd2_matrix, relative
 
 SLOW = pytest.mark.slow
@@ -123,3 +125,15 @@ def test_large_factorisations_side_by_side_do_not_hang(callers, expected):
     plain = {name: x for name, x in os.environ.items() if name not in ("XLA_FLAGS", "OPENBLAS_NUM_THREADS")}
     command = [sys.executable, "-c", AT_ONCE, callers, "2"]
     assert subprocess.check_output(command, env=plain, text=True, timeout=200).strip() == expected
+
+
+@pytest.mark.parametrize("laplacian", ["spectral", "fd2"])
+@pytest.mark.parametrize("shape", [(170, 9), (9, 170)])
+def test_the_host_applies_a_long_stretched_axis_as_its_matrix_does(shape, laplacian):
+    m, _ = rough(shape)
+    problem = oft.Helmholtz(oft.Grid(shape, 0.1), m, 4.0, oft.PML(), laplacian)
+    operator = jax.jit(lambda m: BoundedOperator.of(problem, m, np.dtype(complex)))(m)
+    _, v = rough(operator.domain.shape)
+    host = to_host(operator)
+    expected = host.m * v + host.stretched[0] @ v + v @ host.stretched[1].T
+    assert relative(host.apply(v), expected) < 1e-13

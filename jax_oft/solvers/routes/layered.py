@@ -33,12 +33,12 @@ from jax_oft.status import first_failure
 
 def require_layers(problem: Helmholtz) -> None:
     *others, last = sides_of(problem)
-    has_walls = any(
+    is_closed = any(
         not all(map(is_open, pair))
         for pair, axis in zip(others, domain_for(problem).axes, strict=False)
         if not axis.wraps
     )
-    if has_walls or not any(map(is_open, last)):
+    if is_closed or not any(map(is_open, last)):
         raise ValueError(
             "A PlaneWave needs boundary=FreeSpace(), or for layers PML or Absorbing on the last axis, and "
             "one of those or Periodic on the others. Between walls, use a Port or a line of PointSource."
