@@ -38,7 +38,7 @@ def apply_matrix(matrix: Array, x: Array, axis: int) -> Array:
     if namespace(matrix, x) is np:
         if np.iscomplexobj(matrix) or x.dtype != np.result_type(matrix, np.complex64):
             return namespace(x).moveaxis(np.tensordot(matrix, x, (1, axis)), 0, axis)
-        rows = np.ascontiguousarray(np.moveaxis(x, axis, 0))
+        rows = np.ascontiguousarray(np.moveaxis(np.asarray(x), axis, 0))
         found = (matrix @ rows.reshape(len(rows), -1).view(matrix.dtype)).view(x.dtype)
         return namespace(x).moveaxis(found.reshape(len(matrix), *rows.shape[1:]), 0, axis)
 

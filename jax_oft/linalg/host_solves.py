@@ -3,6 +3,7 @@
 A program that may turn to the factors then has nothing to compile for that, and no memory to set aside.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -139,29 +140,32 @@ def host_refine(
 ) -> Solved:
     """Plain refinement, where `invert` is exact but for rounding. It makes far fewer passes over memory.
 
-    `invert` takes up to `chunk` members at a time, and optionally an array to write into. `apply` takes one.
+    `invert` takes up to `chunk` members at a time, and an array to write into, which may be the same one.
+    `apply` takes one member.
     """
-    x = out
+    x, size = out, math.ceil(len(b) / math.ceil(len(b) / chunk))
     x[: 0 if max_steps else None] = 0
     sizes, residuals, steps = np.zeros(len(b)), np.ones(len(b)), np.zeros(len(b), np.int32)
+    # Only the rows that are reached take any memory.
+    errors = np.empty_like(b[:size])
 
-    def measure(member: int) -> np.ndarray | None:
-        """Its residual, if that needs another pass."""
-        left, before = b[member] - apply(x[member]), residuals[member]
+    def needs_another_pass(member: int) -> bool:
+        excess, before = apply(x[member]), residuals[member]
+        excess -= b[member]
         sizes[member], steps[member] = sizes[member] or _length(b[member]), steps[member] + 1
-        residuals[member] = _length(left) / (sizes[member] or 1)
-        return left if rtol < residuals[member] < _EXACT_GAIN * before and steps[member] < max_steps else None
+        residuals[member] = _length(excess) / (sizes[member] or 1)  # pyright: ignore[reportArgumentType]
+        if goes_on := rtol < residuals[member] < _EXACT_GAIN * before and steps[member] < max_steps:
+            errors[member % size] = excess
+        return goes_on
 
-    size = math.ceil(len(b) / math.ceil(len(b) / chunk))
     for first in range(0, len(b) if max_steps else 0, size):
         members = range(len(b))[part := slice(first, first + size)]
         invert(b[part], x[part])
-        while pending := {
-            m: r for m, r in zip(members, on_every_core(measure, members), strict=True) if r is not None
-        }:
-            members = list(pending)
-            for member, correction in zip(members, invert(np.stack(list(pending.values()))), strict=True):
-                x[member] += correction
+        while members := list(itertools.compress(members, on_every_core(needs_another_pass, members))):
+            for row, member in enumerate(members):
+                errors[row] = errors[member % size]
+            for member, error in zip(members, invert(*[errors[: len(members)]] * 2), strict=True):
+                x[member] -= error
         report(progress, steps[part].max(), residuals[part].max())
     parts: Any = sizes, residuals, steps
     sizes, residuals, steps = parts

@@ -37,14 +37,16 @@ _FEW_STEPS = 20
 # The default limit of an iteration. A resonant object can take 30,000 steps.
 _ITERATED_STEPS = 50_000
 # Sources go through the factors together up to this many samples in all.
-_CHUNK_SAMPLES = {"cpu": 2**22, "other": 2**25}
+_CHUNK_SAMPLES = {"cpu": 6 * 2**20, "other": 2**25}
 # With fewer sources than this at a time, reading the factors takes longer than using them.
 _LEAST_CHUNK = 32
 # A loop over sources takes copies, so up to this many samples pass through the stencil's scaling together.
 _UNSPLIT_SAMPLES = 20 * 2**20
 # The fields that each source holds while it goes through exact factors, and through GMRES.
-_REFINEMENT_FIELDS = 10
+_REFINEMENT_FIELDS = {"cpu": 2, "other": 10}
 _GMRES_FIELDS = 24
+# What the host's threads hold for their subtrees, on any grid.
+_SUBTREE_BYTES = 2**26
 
 
 class _Switching(NamedTuple):
@@ -119,17 +121,20 @@ def factors_for(operator: DenseOperator, rtol: float, *, exact: bool) -> Stencil
     return kind(domain, factor_dtype(domain, dtype, rtol if exact else None))
 
 
+def _platform() -> str:
+    return "cpu" if jax.default_backend() == "cpu" else "other"
+
+
 def _chunk(factors: StencilFactors, settings: Settings) -> int:
-    samples = _CHUNK_SAMPLES["cpu" if jax.default_backend() == "cpu" else "other"]
-    usual = max(samples // math.prod(factors.domain.shape), _LEAST_CHUNK)
+    usual = max(_CHUNK_SAMPLES[_platform()] // math.prod(factors.domain.shape), _LEAST_CHUNK)
     return min(settings.given_chunk or usual, settings.sources)
 
 
 def peak_bytes(factors: StencilFactors, settings: Settings) -> float:
-    """A gradient keeps the factors of every frequency, and they are copied once from where they are made."""
-    fields = _REFINEMENT_FIELDS if factors.is_exact else _GMRES_FIELDS
+    """A gradient keeps the factors of every frequency, and making them takes as much again as one's."""
+    fields = _REFINEMENT_FIELDS[_platform()] if factors.is_exact else _GMRES_FIELDS
     field = math.prod(factors.domain.shape) * settings.dtype.itemsize
-    working = field * (fields * _chunk(factors, settings) + 2 * settings.sources)
+    working = field * (fields * _chunk(factors, settings) + 3 * settings.sources) + _SUBTREE_BYTES
     return factors.cost(settings.sources).bytes * (settings.frequencies + 1) + working
 
 
