@@ -21,6 +21,8 @@ from jax_oft import memory
 
 jax.config.update("jax_enable_x64", True)
 BESIDE_RELEASES = [*CASES, "4", "12", "-30+2j", "1+100j", "7", "7 Direct"]
+# A shared machine's speed drifts, so rivals take turns, and each one's least time counts.
+ROUNDS = int(os.environ.get("REPEATS", 3))
 
 
 def timed(function: Callable, *arguments: Any) -> tuple[Any, float, float]:
@@ -85,7 +87,8 @@ def release() -> None:
     """A name is a case, or the m of a disc of radius 5 wavelengths, or of one of m = 7 and radius 2.6."""
     for name in BESIDE_RELEASES:
         commits = [None, RELEASED]
-        runs = [call(commit, "direct", "figures", name) for commit in commits]
+        rounds = [[call(commit, "direct", "figures", name) for commit in commits] for _ in range(ROUNDS)]
+        runs = [min(own, key=lambda run: run["seconds"]) for own in zip(*rounds, strict=True)]
         for commit, run in zip(commits, runs, strict=True):
             print(
                 f"{name if name in CASES else 'disc of m = ' + name}, {commit or 'now'}: "
@@ -109,9 +112,8 @@ def _race(label: str, grid: oft.Grid, m: np.ndarray, kappa: float, sources: oft.
     def problem(m: Any) -> oft.Helmholtz:
         return oft.Helmholtz(grid, m, kappa, oft.PML(), "compact")
 
-    fields, seconds, compiling = timed(lambda m: oft.solve(problem(m), sources, oft.Direct(1e-3)).dense(), m)
-    size = _bytes_of_factors(problem, m)
-    text = f"{label}: {seconds:.3g} s, {size / 1e9:.2g} GB of factors, compiles in {compiling:.1f} s"
+    solve = jax.jit(lambda m: oft.solve(problem(m), sources, oft.Direct(1e-3)).dense())
+    (fields, seconds, compiling), beside = timed(solve, m), ""
     if python := interpreter("mumps"):
         from jax_oft.operators.problem import domain_for
 
@@ -121,13 +123,16 @@ def _race(label: str, grid: oft.Grid, m: np.ndarray, kappa: float, sources: oft.
         )
         with tempfile.TemporaryDirectory() as folder:
             export(path := Path(folder, "scheme.npz"), problem(m), g)
-            theirs = min(
-                _json(python, "-m", "benchmarks.solvers.mumps", path, OPENBLAS_NUM_THREADS=threads)["seconds"]
-                for threads in ({"1", str(os.cpu_count())} if m.size < 10**5 else {str(os.cpu_count())})
-            )
+            theirs, is_small = np.inf, m.size < 10**5
+            for turn in range(ROUNDS if is_small else 1):
+                seconds = min(seconds, warm(lambda: solve(m), 3)[1]) if turn else seconds
+                for threads in {"1", str(os.cpu_count())} if is_small else {str(os.cpu_count())}:
+                    run = _json(python, "-m", "benchmarks.solvers.mumps", path, OPENBLAS_NUM_THREADS=threads)
+                    theirs = min(theirs, run["seconds"])
             apart = relative(fields[0], np.load(path.with_suffix(".npy")))
-        text += f". MUMPS: {theirs:.3g} s ({theirs / seconds:.2f}×), {apart:.0e} apart"
-    print(text)
+        beside = f". MUMPS: {theirs:.3g} s ({theirs / seconds:.2f}×), {apart:.0e} apart"
+    size = _bytes_of_factors(problem, m)
+    print(f"{label}: {seconds:.3g} s, {size / 1e9:.2g} GB of factors, compiles in {compiling:.1f} s{beside}")
     return np.asarray(fields)
 
 
@@ -232,9 +237,12 @@ def low_rank_seconds() -> float:
 
 
 def threads() -> None:
-    default, one = (
-        call(None, "direct", "low_rank_seconds", OPENBLAS_NUM_THREADS=n) for n in (str(os.cpu_count()), "1")
-    )
+    counts = str(os.cpu_count()), "1"
+    rounds = [
+        [call(None, "direct", "low_rank_seconds", OPENBLAS_NUM_THREADS=n) for n in counts]
+        for _ in range(ROUNDS)
+    ]
+    default, one = np.min(rounds, 0)
     print(f"Low rank, 511², varying m: {default:.3g} s with BLAS's threads, {one:.3g} s with one")
 
 

@@ -407,7 +407,7 @@ def run(name: str, **options: object) -> tuple[float, bool]:
         f"{name}: error {error:.3g} from {start:.3g}, "
         f"{'trusted' if result.trusted else 'NOT trusted'}.{loss} Held out {result.held_out_misfit:.3g}, "
         f"start {result.start_misfit:.3g}, noise {result.noise:.3g}. {'; '.join(chosen)}. "
-        f"{time.perf_counter() - began:.0f} s",
+        f"{time.perf_counter() - began:.0f} s. {result.objection or ''}",
         flush=True,
     )
     return error / start, result.trusted
