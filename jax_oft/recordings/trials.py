@@ -56,10 +56,11 @@ class Trial:
     predictions: list[tuple[Loss, np.ndarray]]
 
     @classmethod
-    def of(cls, plan: FitPlan) -> "Trial":
+    def of(cls, plan: FitPlan, *, pooled: bool = False) -> "Trial":
         """Of the first stage, and of the next ones that can share its program, as work allows.
 
-        One frequency alone may not tell metal from a lossy dielectric.
+        One frequency alone may not tell metal from a lossy dielectric. With `pooled`, held-out data at the
+        fitted frequencies count beside the spare ones, as weights of a penalty differ too little for either.
         """
         task = task_of(plan)
         first, *later = map(task.loss_of, plan.stages)
@@ -83,6 +84,7 @@ class Trial:
             for stage, loss in zip(plan.spare, map(task.loss_of, plan.spare), strict=True)
             if shares_program(loss, first) and np.max(np.asarray(loss.experiment.kappa)) < reach
         ]
+        spare += stages if spare and pooled else []
         plan = dataclasses.replace(plan, stages=stages, steps=min(plan.steps, int(steps)), spare=spare)
         optimiser = optimiser_for(plan, brief=True)
         end = collections.deque(positions(optimiser, Position(task.parameters)), maxlen=1).pop()
@@ -141,7 +143,7 @@ class _Contest:
         if (key := frozenset(answers.items())) not in self._trials:
             self._trials[key] = None
             with _quietly():
-                self._trials[key] = Trial.of(self.candidate(answers))
+                self._trials[key] = Trial.of(self.candidate(answers), pooled="smoothing" in answers)
         return self._trials[key]
 
     def compile_rivals(self, questions: Sequence[Question], answers: Answers, pool: Executor) -> None:
