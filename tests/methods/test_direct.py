@@ -135,7 +135,7 @@ def test_first_and_second_derivatives_match_differences(case):
 @pytest.mark.parametrize(
     "boundary",
     [
-        [(N, oft.PML(6)), (oft.PML(14), D)],
+        pytest.param([(N, oft.PML(6)), (oft.PML(14), D)], marks=SLOW),
         pytest.param([oft.Periodic(0.7), oft.Absorbing(14)], marks=SLOW),
         pytest.param([oft.Absorbing(5), (D, N)], marks=SLOW),
     ],

@@ -31,7 +31,7 @@ def winner(monkeypatch):
             return oft.FitPlan(LOSS, error, [[0]], 1, notes=(f"{request.material} {request.spreading}",))
 
         monkeypatch.setattr(
-            trials.Trial, "of", lambda plan: trials.Trial(plan, 1.0, [(LOSS, 1 + plan.start * SCATTER)])
+            trials.Trial, "of", lambda plan, **_: trials.Trial(plan, 1.0, [(LOSS, 1 + plan.start * SCATTER)])
         )
         request = request_for(oft.io.Measurements(EXPERIMENT), FitOptions(**options))
         return trials.best_candidate(
