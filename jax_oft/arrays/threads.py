@@ -9,7 +9,7 @@ import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import numpy as np
@@ -92,4 +92,9 @@ def on_every_core(function: Callable[[Part], T], parts: Sequence[Part]) -> list[
     """
     if len(parts) == 1 or hasattr(_worker, "is_busy"):
         return list(map(function, parts))
-    return list(_pool(os.getpid()).map(np.errstate(all="ignore")(function), parts))
+    futures = [_pool(os.getpid()).submit(np.errstate(all="ignore")(function), part) for part in parts]
+    try:
+        return [future.result() for future in futures]
+    finally:
+        # After an error or an interrupt, no part may go on in buffers that their owner is about to free.
+        wait([future for future in futures if not future.cancel()])

@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+import threading
+import time
 
 import jax
 import numpy as np
@@ -13,6 +15,7 @@ import threadpoolctl
 
 import jax_oft as oft
 from jax_oft.arrays.constants import to_host
+from jax_oft.arrays.threads import on_every_core
 from jax_oft.operators.bounded import BoundedOperator
 from tests.problems import example_two, rough
 from tests.references import fd2_matrix, relative
@@ -137,3 +140,20 @@ def test_the_host_applies_a_long_stretched_axis_as_its_matrix_does(shape, laplac
     host = to_host(operator)
     expected = host.m * v + host.stretched[0] @ v + v @ host.stretched[1].T
     assert relative(host.apply(v), expected) < 1e-13
+
+
+def test_no_part_is_still_at_work_once_another_has_raised():
+    begun, at_work = threading.Event(), set()
+
+    def work(part):
+        if not part:
+            begun.wait(0.5)
+            raise MemoryError
+        at_work.add(part)
+        begun.set()
+        time.sleep(0.1)
+        at_work.remove(part)
+
+    with pytest.raises(MemoryError):
+        on_every_core(work, range(4))
+    assert not at_work
