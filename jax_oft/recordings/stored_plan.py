@@ -21,7 +21,7 @@ from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.misfit import Intensities
 from jax_oft.inverse.parameters import Bath, Conductor, Immersed
 from jax_oft.inverse.penalties import Smoothness, Tikhonov, TotalVariation
-from jax_oft.inverse.verdict.checks import WithinBounds
+from jax_oft.inverse.verdict.checks import Refuted, WithinBounds
 from jax_oft.methods.direct import Direct
 from jax_oft.methods.one_way import OneWay
 from jax_oft.methods.resolvent import Resolvent
@@ -37,7 +37,7 @@ _CLASSES = {
     for kind in (
         *(Loss, Experiment, Detector, Source, Emitters, Grid, Resolvent, Direct, OneWay),
         *(Conductor, Immersed, Bath, PerFrequency, Intensities, Absorption),
-        *(Clock, Timing, Arrivals, Layers, WithinBounds),
+        *(Clock, Timing, Arrivals, Layers, WithinBounds, Refuted),
         *(TotalVariation, Smoothness, Tikhonov, NoisePrior),
         *(FreeSpace, PML, Absorbing, Dirichlet, Neumann, Periodic),
     )

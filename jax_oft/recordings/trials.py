@@ -19,7 +19,7 @@ from jax_oft.inverse.loss import Loss, sampled
 from jax_oft.inverse.objective import FailedSolve
 from jax_oft.inverse.optimisers.descent import shares_program, work_of
 from jax_oft.inverse.parameters import on_grid
-from jax_oft.inverse.verdict.checks import Unsuited
+from jax_oft.inverse.verdict.checks import Refuted, Unsuited
 from jax_oft.inverse.verdict.validation import SIGNIFICANT, Score, hold_out, noise_misfit, score
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.kinds.kind import Kind, Question
@@ -207,13 +207,26 @@ def _smoothing(contest: _Contest, answers: Answers) -> tuple[float, str]:
     return best, note
 
 
+def _refutations(contest: _Contest, assumed: Sequence[Question], answers: Answers) -> Iterator[Refuted]:
+    for question in (question for question in assumed if contest.is_open(question, answers)):
+        own = answers[question.name]
+        best, _ = contest.decide(question._replace(standard_errors=SIGNIFICANT), answers)
+        if best != own:
+            yield Refuted(
+                f"You gave {question.option} {own}, but {question.answers[best]} predicts held-out data "
+                "significantly better. Leave that option out."
+            )
+
+
 def best_candidate(kind: Kind, recording: Recording, request: Request) -> FitPlan:
     """One question after another, and round again until no answer changes, since they can interact."""
     if not kind.is_judged:
         return in_users_terms(kind.plan(recording, request), request)
     contest = _Contest(kind, recording, request)
-    questions = [q for q in kind.questions(recording, request) if getattr(request, q.name) is None]
-    answers = {question.name: next(iter(question.answers)) for question in questions}
+    asked = kind.questions(recording, request)
+    questions = [q for q in asked if getattr(request, q.name) is None]
+    assumed = [q for q in asked if q.is_always_tried and getattr(request, q.name) == next(iter(q.answers))]
+    answers = {question.name: next(iter(question.answers)) for question in questions + assumed}
     if contest.held_out is None:
         note = "There are too few receivers to hold any out, so nothing is tried, and the fit is not judged"
         return with_notes(contest.candidate(answers), note)
@@ -228,6 +241,9 @@ def best_candidate(kind: Kind, recording: Recording, request: Request) -> FitPla
             answers = _answered(answers, question, best)
             if settled == len(questions):
                 break
+    refuted = list(_refutations(contest, assumed, answers))
     if kind.smooths and request.smoothing is None:
         answers["smoothing"], notes["smoothing"] = _smoothing(contest, answers)
-    return with_notes(contest.candidate(answers), *notes.values())
+    plan = contest.candidate(answers)
+    plan = dataclasses.replace(plan, checks=[*refuted, *plan.checks])
+    return with_notes(plan, *notes.values(), *(check.reason for check in refuted))

@@ -61,10 +61,9 @@ def test_an_order_next_to_its_cut_off():
     assert periodic_error(1.001, oft.PML(64)) < 0.01
 
 
+@SLOW
 @pytest.mark.parametrize(
-    ("metal", "layer"),
-    [(1 + 1e4j, oft.PML()), pytest.param(-3e3 + 50j, oft.Absorbing(220), marks=SLOW)],
-    ids=str,
+    ("metal", "layer"), [(1 + 1e4j, oft.PML()), (-3e3 + 50j, oft.Absorbing(220))], ids=str
 )
 def test_a_metal_on_the_face_of_a_layer(metal, layer):
     m, g, pad = np.ones((80, 50), complex), np.zeros((80, 50)), 240

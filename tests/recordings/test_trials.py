@@ -62,6 +62,14 @@ def test_an_option_is_not_tried(winner):
     assert plan.notes[0] == "dielectric 2d" and "Spreading" not in str(plan)
 
 
+@pytest.mark.parametrize(("metal", "is_refuted"), [(0.1, True), (0.6, False)])
+def test_an_assumption_is_obeyed_and_the_data_may_refute_it(winner, monkeypatch, metal, is_refuted):
+    monkeypatch.setitem(globals(), "QUESTIONS", [QUESTIONS[0]._replace(is_always_tried=True), QUESTIONS[1]])
+    plan = winner(ERRORS | {("conductor", "3d"): metal}, material="dielectric")
+    assert plan.notes[0] == "dielectric 3d" and ("but metal predicts" in str(plan)) == is_refuted
+    assert [check.objection(None, None, None) for check in plan.checks] == [plan.notes[-1]] * is_refuted
+
+
 def test_a_candidate_that_does_not_apply_loses_but_a_fault_is_raised(winner):
     assert winner(ERRORS | {("conductor", "3d"): Unsuited()}).notes[0] == "dielectric 3d"
     with pytest.raises(ValueError, match="a fault"):

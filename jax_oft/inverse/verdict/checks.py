@@ -48,6 +48,15 @@ class WithinBounds(NamedTuple):
         return f"{count} of its pixels are up against the bounds on m, {self.lower:.3g} and {self.upper:.3g}."
 
 
+class Refuted(NamedTuple):
+    """An assumption that the user made, and that the data contradicted before the fit began."""
+
+    reason: str
+
+    def objection(self, m: np.ndarray, grid: Grid, speed: float | None) -> str:
+        return self.reason
+
+
 def conjugate_fits_better(data: np.ndarray, prediction: np.ndarray, weights: np.ndarray) -> bool:
     """Whether conjugated data follow the prediction far more closely, whatever each source's amplitude."""
     norms = np.sqrt(np.sum(weights * np.abs(data) ** 2, -1) * np.sum(weights * np.abs(prediction) ** 2, -1))

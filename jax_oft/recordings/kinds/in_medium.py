@@ -294,6 +294,7 @@ def _about_loss(recording: Recording, request: Request) -> list[Question]:
         {"none": "none", **laws},
         "--loss",
         is_in_doubt=lambda plan: plan.loss.absorption is not None or shows_loss(plan),
+        is_always_tried=True,
     )
     dispersion = Question(
         "dispersion",

@@ -33,6 +33,9 @@ class Question(NamedTuple):
     turns_with: str | None = None
     # Whether the standing candidate gives cause to try the others. If not, nothing is printed.
     is_in_doubt: Callable[[FitPlan], bool] = lambda _: True
+    # Whether the others are tried even if an option gives the first answer. The option is obeyed, but the fit
+    # is not trusted if another answer wins. That is for a fault which the medium can mimic.
+    is_always_tried: bool = False
 
 
 class Kind(NamedTuple):
