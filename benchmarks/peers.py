@@ -26,7 +26,7 @@ INSTALLS = {
     "mumps": [["numpy", "scipy", "python-mumps==0.0.4"]],
 }
 # The peers of `benchmarks.recordings`.
-IMAGING = {"deepwave": [["deepwave"]], "odtbrain": [["odtbrain==0.4.12"]]}
+IMAGING = {"deepwave": [["numpy", "deepwave"]], "odtbrain": [["odtbrain==0.4.12"]]}
 # That of `benchmarks.bend`. It takes MKL's PARDISO if it finds `libmkl_rt.so`, and otherwise SciPy's LU.
 PHOTONICS = {"ceviche": [["ceviche_challenges"]]}
 # wavesim and MUMPS have no gradients. MUMPS would need 10⁸ unknowns in 3D. An iterative peer's time for 64
