@@ -1,5 +1,6 @@
 """Loops over a batch, with bounded memory."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -10,6 +11,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 T = TypeVar("T")
+
+_CACHED_SAMPLES = 2**16
 
 
 def samples_at_once() -> int:
@@ -67,3 +70,9 @@ def scan_chunks(
 def select(condition: Array | bool, new: T, old: T) -> T:
     """`jnp.where` on each array of two trees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
+
+
+def in_cache(batch: Array) -> list[slice]:
+    """Runs of members that stay in cache. NumPy would take small ones singly at the speed of Python."""
+    size = max(_CACHED_SAMPLES // math.prod(batch.shape[1:]), 1)
+    return [slice(first, first + size) for first in range(0, len(batch), size)]

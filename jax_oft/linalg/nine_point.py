@@ -55,8 +55,9 @@ class Taps(eqx.Module):
         return NinePoint(center, along_x, along_y, across, self.wraps)
 
     def apply(self, v: Array) -> Array:
+        """To one field, or to a batch of them."""
         if namespace(self, v) is np and not any(self.wraps):
-            return self._apply_flat(v.ravel(), v.shape[1]).reshape(v.shape)
+            return self._apply_flat(v.reshape(*v.shape[:-2], -1), v.shape[-1]).reshape(v.shape)
         wide, weights = padded(v, self.wraps), self.weights
         if self.phase is not None:
             turns = [namespace(self).exp(1j * step * self.phase) for step in (0, 1, -1)]
@@ -69,18 +70,18 @@ class Taps(eqx.Module):
         total = self.weights[OFFSETS.index((0, 0))].ravel() * v
         term = namespace().empty_like(total)
         for weight, (i, j) in zip(self.weights, OFFSETS, strict=True):
-            if (i or j) and abs(shift := i * columns + j) < len(v):
-                own = slice(max(-shift, 0), len(v) - max(shift, 0))
-                total[own] += np.multiply(
-                    weight.ravel()[own], v[own.start + shift : own.stop + shift], term[own]
+            if (i or j) and abs(shift := i * columns + j) < v.shape[-1]:
+                own = slice(max(-shift, 0), v.shape[-1] - max(shift, 0))
+                total[..., own] += np.multiply(
+                    weight.ravel()[own], v[..., own.start + shift : own.stop + shift], term[..., own]
                 )
         return total
 
 
 def padded(x: Array, wraps: tuple[bool, bool]) -> Array:
-    return namespace(x).pad(x, 1, "wrap" if any(wraps) else "constant")
+    return namespace(x).pad(x, [(0, 0)] * (x.ndim - 2) + [(1, 1)] * 2, "wrap" if any(wraps) else "constant")
 
 
 def shifted(wide: Array, i: int, j: int) -> Array:
     """Entry (0, 0) is entry (i, j) of the array that was padded."""
-    return wide[1 + i : len(wide) - 1 + i, 1 + j : wide.shape[1] - 1 + j]
+    return wide[..., 1 + i : wide.shape[-2] - 1 + i, 1 + j : wide.shape[-1] - 1 + j]

@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+import numpy as np
 from jaxtyping import Array
+
+from jax_oft.arrays.batching import in_cache
 
 
 class Transpose(NamedTuple):
@@ -31,3 +34,10 @@ class LinearOperator(Protocol):
         ...
 
     def transpose(self) -> Transpose: ...
+
+
+def for_batches(operator: LinearOperator) -> Callable[[Array], Array]:
+    """`apply` in NumPy for a batch. An operator that gains by taking several at once has `apply_to_batch`."""
+    if (together := getattr(operator, "apply_to_batch", None)) is None:
+        return lambda x: np.stack([operator.apply(one) for one in x])  # pyright: ignore[reportReturnType]
+    return lambda x: np.concatenate([together(x[few]) for few in in_cache(x)])  # pyright: ignore[reportReturnType]

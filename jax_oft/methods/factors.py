@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jax_oft.arrays.batching import in_cache
 from jax_oft.arrays.constants import namespace, updated
 from jax_oft.arrays.dtypes import is_double, to_single
 from jax_oft.arrays.products import along
@@ -128,9 +129,8 @@ class SchemeFactors(StencilFactors):
             rough = g.astype(self.dtype, copy=False)
             v = of_stencil(scheme.right_hand_side(rough))
             v *= scheme.scale
-            # One source at a time stays in cache.
-            for n, own in enumerate(rough if local else ()):
-                v = updated(v, n, v[n] + local.apply(own))  # pyright: ignore[reportOptionalMemberAccess]
+            for few in in_cache(rough) if local else ():
+                v = updated(v, few, v[few] + local.apply(rough[few]))  # pyright: ignore[reportOptionalMemberAccess]
             return v.astype(g.dtype, copy=False)
 
         return inverse

@@ -18,7 +18,7 @@ from jax_oft.linalg.gmres import basis_length, gmres
 from jax_oft.linalg.host_solves import host_gmres, host_refine
 from jax_oft.linalg.iterative_refinement import Solved, refine
 from jax_oft.linalg.krylov import Operator
-from jax_oft.linalg.operator import LinearOperator
+from jax_oft.linalg.operator import LinearOperator, for_batches
 from jax_oft.linalg.progress import Progress
 from jax_oft.methods.precision import SINGLE_GAIN
 from jax_oft.methods.solver import Solver
@@ -186,10 +186,6 @@ class Preconditioned(Solver):
         out: PyTree = None,
     ) -> Solved:
         """Each core takes its own sources."""
-
-        def for_batches(operator: LinearOperator) -> Operator:
-            return lambda x: np.stack([operator.apply(one) for one in x])  # pyright: ignore[reportReturnType]
-
         in_single = self.preconditioner.steps_in_single and is_double(b.dtype)
         rough = (for_batches(to_single(operator)), SINGLE_GAIN / 2) if in_single else None
         x = np.empty_like(b) if out is None else out

@@ -177,6 +177,19 @@ def shifted_spectrum(
     return _stored(on_lines(slabs, lambda x, a: jnp.fft.fft(x, axis=a), values), slabs)
 
 
+def convolve_each(multiplier: Array, batch: Array) -> Array:
+    """`convolve` in NumPy for a batch, with results of the same shape."""
+    if not _is_small(multiplier):
+        return np.stack([convolve(multiplier, x, x.shape) for x in batch])  # pyright: ignore[reportReturnType]
+    fft, x = fft_for(batch), batch
+    for axis in reversed(range(1, batch.ndim)):
+        x = fft.fft(x, multiplier.shape[axis - 1], axis)
+    x = x * multiplier
+    for axis in range(1, batch.ndim):
+        x = index_along(fft.ifft(x, axis=axis, overwrite_x=True), axis, slice(batch.shape[axis]))
+    return x
+
+
 def convolve(multiplier: Array, x: Array, shape: Sequence[int], slabs: DeviceSlabs | None = None) -> Array:
     """The aperiodic convolution, cut to `shape`. Axis by axis, so no FFT runs on padding alone."""
     fft = fft_for(multiplier, x)

@@ -16,7 +16,10 @@ import threadpoolctl
 import jax_oft as oft
 from jax_oft.arrays.constants import to_host
 from jax_oft.arrays.threads import on_every_core
+from jax_oft.linalg.operator import for_batches
 from jax_oft.operators.bounded import BoundedOperator
+from jax_oft.operators.radiation import Radiation
+from jax_oft.operators.scatterer import Scatterer
 from tests.problems import example_two, rough
 from tests.references import fd2_matrix, relative
 
@@ -128,6 +131,16 @@ def test_large_factorisations_side_by_side_do_not_hang(callers, expected):
     plain = {name: x for name, x in os.environ.items() if name not in ("XLA_FLAGS", "OPENBLAS_NUM_THREADS")}
     command = [sys.executable, "-c", AT_ONCE, callers, "2"]
     assert subprocess.check_output(command, env=plain, text=True, timeout=200).strip() == expected
+
+
+@pytest.mark.parametrize("shape", [(70, 61), (230, 190)])
+def test_the_host_scatters_a_batch_as_jax_does_each_member(shape):
+    m, g = rough(shape)
+    problem = oft.Helmholtz(oft.Grid(shape, 0.1), 1.0, 4.0, oft.FreeSpace())
+    operator = jax.jit(lambda m: Scatterer(m - 1, Radiation.of(problem, np.dtype(complex))))(m)
+    batch = np.stack([np.roll(g, n) for n in range(17)])
+    expected = jax.jit(jax.vmap(operator.apply))(batch)
+    assert relative(for_batches(to_host(operator))(batch), expected) < 1e-12
 
 
 @pytest.mark.parametrize("laplacian", ["spectral", "fd2"])
