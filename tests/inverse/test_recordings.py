@@ -176,6 +176,7 @@ def test_shots_fit_and_resume_across_a_change_of_grid(tmp_path):
         ("survey three flaws", 34 / 44, True),
         ("streamer clean", 38 / 44, True),
         ("survey clocks 20 ms", np.inf, False),
+        ("survey Q 20, unmodelled", np.inf, False),
     ],
 )
 def test_a_flawed_survey_is_right_or_not_trusted(data, name, share, trusted):
