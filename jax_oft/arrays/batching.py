@@ -12,8 +12,6 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 T = TypeVar("T")
 
-_CACHED_SAMPLES = 2**16
-
 
 def samples_at_once() -> int:
     """Solves are in work together up to this many samples in all: on a CPU, what stays in cache."""
@@ -74,5 +72,5 @@ def select(condition: Array | bool, new: T, old: T) -> T:
 
 def in_cache(batch: Array) -> list[slice]:
     """Runs of members that stay in cache. NumPy would take small ones singly at the speed of Python."""
-    size = max(_CACHED_SAMPLES // math.prod(batch.shape[1:]), 1)
+    size = max(samples_at_once() // math.prod(batch.shape[1:]), 1)
     return [slice(first, first + size) for first in range(0, len(batch), size)]

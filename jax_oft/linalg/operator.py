@@ -27,7 +27,9 @@ class Transpose(NamedTuple):
 class LinearOperator(Protocol):
     """A pytree."""
 
-    def apply(self, x: Array, /) -> Array: ...
+    def apply(self, x: Array, /) -> Array:
+        """In NumPy, x may be a batch."""
+        ...
 
     def field(self, x: Array, /) -> Array:
         """What the unknown stands for. It is x itself, except in an integral equation."""
@@ -37,7 +39,5 @@ class LinearOperator(Protocol):
 
 
 def for_batches(operator: LinearOperator) -> Callable[[Array], Array]:
-    """`apply` in NumPy for a batch. An operator that gains by taking several at once has `apply_to_batch`."""
-    if (together := getattr(operator, "apply_to_batch", None)) is None:
-        return lambda x: np.stack([operator.apply(one) for one in x])  # pyright: ignore[reportReturnType]
-    return lambda x: np.concatenate([together(x[few]) for few in in_cache(x)])  # pyright: ignore[reportReturnType]
+    """`apply` in NumPy for a batch of any size."""
+    return lambda x: np.concatenate([operator.apply(x[few]) for few in in_cache(x)])  # pyright: ignore[reportReturnType]

@@ -98,10 +98,11 @@ class BoundedOperator(eqx.Module):
         return self._dense_transform(x, inverse)
 
     def _dense_transform(self, x: PyTree, inverse: bool) -> PyTree:
-        periodic = [a for a, axis in enumerate(self.domain.axes) if isinstance(axis.basis, Fourier)]
+        axes = list(enumerate(self.domain.axes, x.ndim - len(self.domain.axes)))
+        periodic = [a for a, axis in axes if isinstance(axis.basis, Fourier)]
         for start in range(0, len(periodic), 3):
             x = (fft_for(x).ifftn if inverse else fft_for(x).fftn)(x, axes=periodic[start : start + 3])
-        for a, axis in enumerate(self.domain.axes):
+        for a, axis in axes:
             if a not in periodic and axis.layer is not PML:
                 x = axis.basis.inverse(x, a) if inverse else axis.basis.forward(x, a)
         return x
@@ -128,15 +129,17 @@ class BoundedOperator(eqx.Module):
         return slabs.filtered(forward, multiplier, inverse, x)
 
     def apply(self, v: Array) -> Array:
-        pairs = list(enumerate(zip(self.stretched, self.eigenvalues(), strict=True)))
-        result = self.m * v
-        for a, (matrix, _) in pairs:
-            if (s := self.stretches[a]) is not None and namespace(self, v) is np and v.shape[a] > _LONG_PML:
-                own = apply_stretched(self.domain.axes[a], self.kappa, s, self.laplacian, v.swapaxes(0, a))
-                result += own.swapaxes(0, a)
+        by_axis = zip(self.domain.axes, self.stretches, self.stretched, self.eigenvalues(), strict=True)
+        result, symbols = self.m * v, []
+        for a, (axis, s, matrix, values) in enumerate(by_axis, v.ndim - len(self.domain.axes)):
+            if s is not None and namespace(self, v) is np and v.shape[a] > _LONG_PML:
+                result += apply_stretched(axis, self.kappa, s, self.laplacian, v.swapaxes(0, a)).swapaxes(
+                    0, a
+                )
             elif matrix is not None:
                 result += apply_matrix(matrix, v, a)
-        symbols = [along(values, a, v.ndim) for a, (matrix, values) in pairs if matrix is None]
+            if matrix is None:
+                symbols.append(along(values, a, v.ndim))
         if symbols:
             result += self.multiply(sum(symbols[1:], symbols[0]), v)
         return result

@@ -137,7 +137,7 @@ class Radiation(eqx.Module):
 
     def radiate(self, w: Array) -> Array:
         """L⁻¹w on the grid."""
-        return convolve(self.multiplier, w, w.shape, self._slabs)
+        return convolve(self.multiplier, w, w.shape[-self.grid.ndim :], self._slabs)
 
     def near(self, points: Array) -> tuple[Array, Array]:
         """Which points are next to the grid, and the points with the others moved onto it."""

@@ -21,7 +21,6 @@ from jax_oft.operators.problem import Helmholtz
 from jax_oft.operators.radiation import Radiation
 from jax_oft.space.boundaries import PML, FreeSpace, per_side
 from jax_oft.space.domain import Domain, domain_of
-from jax_oft.space.green import convolve_each
 from jax_oft.space.grid import Grid, slabs_of
 
 # The cells of the PML around the preconditioner, whose reflections only add steps.
@@ -46,9 +45,6 @@ class Scatterer(eqx.Module):
 
     def apply(self, w: Array) -> Array:
         return self.evaluate(w)[0]
-
-    def apply_to_batch(self, w: Array) -> Array:
-        return w + self.contrast * convolve_each(self.radiation.multiplier, w)
 
     def transpose(self) -> Transpose:
         """`(I + L⁻¹V) y = c` has the solution `c - L⁻¹w`, where w solves the forward equation for `V·c`."""

@@ -177,21 +177,11 @@ def shifted_spectrum(
     return _stored(on_lines(slabs, lambda x, a: jnp.fft.fft(x, axis=a), values), slabs)
 
 
-def convolve_each(multiplier: Array, batch: Array) -> Array:
-    """`convolve` in NumPy for a batch, with results of the same shape."""
-    if not _is_small(multiplier):
-        return np.stack([convolve(multiplier, x, x.shape) for x in batch])  # pyright: ignore[reportReturnType]
-    fft, x = fft_for(batch), batch
-    for axis in reversed(range(1, batch.ndim)):
-        x = fft.fft(x, multiplier.shape[axis - 1], axis)
-    x = x * multiplier
-    for axis in range(1, batch.ndim):
-        x = index_along(fft.ifft(x, axis=axis, overwrite_x=True), axis, slice(batch.shape[axis]))
-    return x
-
-
 def convolve(multiplier: Array, x: Array, shape: Sequence[int], slabs: DeviceSlabs | None = None) -> Array:
-    """The aperiodic convolution, cut to `shape`. Axis by axis, so no FFT runs on padding alone."""
+    """The aperiodic convolution, cut to `shape`. Axis by axis, so no FFT runs on padding alone.
+
+    On one device, x may have leading axes.
+    """
     fft = fft_for(multiplier, x)
     if slabs is not None:
         return slabs.filtered(
@@ -200,19 +190,18 @@ def convolve(multiplier: Array, x: Array, shape: Sequence[int], slabs: DeviceSla
             lambda x, a: index_along(jnp.fft.ifft(x, axis=a), a, slice(shape[a])),
             x,
         )
+    axes = list(range(-multiplier.ndim, 0))
     if _is_small(multiplier):
-        return fft.ifftn(multiplier * fft.fftn(x, multiplier.shape, range(x.ndim)))[
-            tuple(slice(n) for n in shape)
-        ]
-    periods, ndim = multiplier.shape[::-1], x.ndim
-    order = list(range(ndim))
+        whole = fft.ifftn(multiplier * fft.fftn(x, multiplier.shape, axes), axes=axes)
+        return whole[(..., *map(slice, shape))]
+    periods, leading = multiplier.shape[::-1], list(range(-x.ndim, -multiplier.ndim))
     # Each axis is transformed while it is the last, and the multiplier is stored with its axes reversed.
-    layouts = [order[:axis] + order[axis:][::-1] for axis in reversed(order)]
+    layouts = [leading + axes[:axis] + axes[axis:][::-1] for axis in reversed(axes)]
 
     def arranged(x: Array, old: list[int], new: list[int]) -> Array:
         return x.transpose([old.index(axis) for axis in new])
 
-    current = order
+    current = leading + axes
     for layout in layouts:
         x, current = fft.fft(arranged(x, current, layout), n=periods[layout[-1]]), layout
     x = x * multiplier

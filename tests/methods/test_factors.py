@@ -133,14 +133,31 @@ def test_large_factorisations_side_by_side_do_not_hang(callers, expected):
     assert subprocess.check_output(command, env=plain, text=True, timeout=200).strip() == expected
 
 
-@pytest.mark.parametrize("shape", [(70, 61), (230, 190)])
-def test_the_host_scatters_a_batch_as_jax_does_each_member(shape):
+@pytest.mark.parametrize(
+    ("shape", "boundary"),
+    [
+        ((70, 61), oft.FreeSpace()),
+        ((230, 190), oft.FreeSpace()),
+        ((17, 24), [oft.Periodic(), (oft.Dirichlet(), oft.Neumann())]),
+        ((9, 310), [oft.Neumann(), oft.PML()]),
+        ((17, 17), [oft.PML(), oft.Periodic()]),
+    ],
+)
+def test_the_host_takes_a_batch_as_jax_does_each_member(shape, boundary):
     m, g = rough(shape)
-    problem = oft.Helmholtz(oft.Grid(shape, 0.1), 1.0, 4.0, oft.FreeSpace())
-    operator = jax.jit(lambda m: Scatterer(m - 1, Radiation.of(problem, np.dtype(complex))))(m)
+
+    def operator_of(m):
+        problem, dtype = oft.Helmholtz(oft.Grid(shape, 0.1), m, 4.0, boundary), np.dtype(complex)
+        if isinstance(boundary, oft.FreeSpace):
+            return Scatterer(m - 1, Radiation.of(problem, dtype))
+        return BoundedOperator.of(problem, m, dtype)
+
+    operator = jax.jit(operator_of)(m)
+    g = g if isinstance(operator, Scatterer) else operator.domain.pad(g, "edge")
     batch = np.stack([np.roll(g, n) for n in range(17)])
     expected = jax.jit(jax.vmap(operator.apply))(batch)
     assert relative(for_batches(to_host(operator))(batch), expected) < 1e-12
+    assert relative(to_host(operator).apply(batch[:2]), expected[:2]) < 1e-12
 
 
 @pytest.mark.parametrize("laplacian", ["spectral", "fd2"])
