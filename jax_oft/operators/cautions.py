@@ -47,7 +47,7 @@ _SHORTEST_LINE = 12
 # In the order of `cautions`. Each may quote its figure.
 _TEXTS = (
     "The grid is coarse for this medium: {:.2g} points per shortest wavelength, counting the decay in a "
-    "lossy medium. Use 4 or more, and far more than 10 with fd2.",
+    'lossy medium. Refine it: "fd2" needs far more than 10, and the other Laplacians 4 or more.',
     "The Absorbing layer is thin: {:.1f} of the wavelengths at its edge, so it reflects. Use "
     "Absorbing.sized_for(grid, m, kappa), in 3D Absorbing.thin(grid, m, kappa), more cells, or PML().",
     "Waves meet a layer almost edge on, along a long side or as an order near its cut-off, and about {:.1%} "

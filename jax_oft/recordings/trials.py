@@ -208,13 +208,15 @@ def _smoothing(contest: _Contest, answers: Answers) -> tuple[float, str]:
 
 
 def _refutations(contest: _Contest, assumed: Sequence[Question], answers: Answers) -> Iterator[Refuted]:
-    for question in (question for question in assumed if contest.is_open(question, answers)):
-        own = answers[question.name]
+    """Only a comparison refutes. If the user's own candidate fails, its fit will say why."""
+    for question in assumed:
+        if contest.trial(answers) is None or not contest.is_open(question, answers):
+            continue
         best, _ = contest.decide(question._replace(standard_errors=SIGNIFICANT), answers)
-        if best != own:
+        if best != answers[question.name]:
             yield Refuted(
-                f"You gave {question.option} {own}, but {question.answers[best]} predicts held-out data "
-                "significantly better. Leave that option out."
+                f"You ruled out {question.answers[best]}, but it predicts held-out data significantly "
+                f"better. Leave out {question.option}."
             )
 
 

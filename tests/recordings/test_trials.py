@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import jax_oft as oft
+from jax_oft.inverse.objective import FailedSolve
 from jax_oft.inverse.verdict.checks import Unsuited
-from jax_oft.recordings import trials
+from jax_oft.recordings import stored_plan, trials
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.kinds.kind import Kind, Question
 from jax_oft.recordings.options import FitOptions
@@ -22,7 +23,7 @@ QUESTIONS = [
 
 @pytest.fixture
 def winner(monkeypatch):
-    """Of a table from the answers to the error of their prediction, or to an exception."""
+    """Of a table from the answers to the error of their prediction, or to an exception. At ∞ a solve fails."""
 
     def run(errors, **options):
         def plan(recording, request):
@@ -30,9 +31,12 @@ def winner(monkeypatch):
                 raise error
             return oft.FitPlan(LOSS, error, [[0]], 1, notes=(f"{request.material} {request.spreading}",))
 
-        monkeypatch.setattr(
-            trials.Trial, "of", lambda plan, **_: trials.Trial(plan, 1.0, [(LOSS, 1 + plan.start * SCATTER)])
-        )
+        def trial(plan, **_):
+            if np.isinf(plan.start):
+                raise FailedSolve("stalled")
+            return trials.Trial(plan, 1.0, [(LOSS, 1 + plan.start * SCATTER)])
+
+        monkeypatch.setattr(trials.Trial, "of", trial)
         request = request_for(oft.io.Measurements(EXPERIMENT), FitOptions(**options))
         return trials.best_candidate(
             Kind(None, plan, lambda *_: QUESTIONS), Recording(experiment=EXPERIMENT), request
@@ -62,12 +66,24 @@ def test_an_option_is_not_tried(winner):
     assert plan.notes[0] == "dielectric 2d" and "Spreading" not in str(plan)
 
 
-@pytest.mark.parametrize(("metal", "is_refuted"), [(0.1, True), (0.6, False)])
-def test_an_assumption_is_obeyed_and_the_data_may_refute_it(winner, monkeypatch, metal, is_refuted):
+@pytest.fixture
+def material_is_always_tried(monkeypatch):
     monkeypatch.setitem(globals(), "QUESTIONS", [QUESTIONS[0]._replace(is_always_tried=True), QUESTIONS[1]])
+
+
+@pytest.mark.usefixtures("material_is_always_tried")
+@pytest.mark.parametrize(("metal", "is_refuted"), [(0.1, True), (0.6, False)])
+def test_an_assumption_is_obeyed_and_the_data_may_refute_it(winner, metal, is_refuted):
     plan = winner(ERRORS | {("conductor", "3d"): metal}, material="dielectric")
-    assert plan.notes[0] == "dielectric 3d" and ("but metal predicts" in str(plan)) == is_refuted
-    assert [check.objection(None, None, None) for check in plan.checks] == [plan.notes[-1]] * is_refuted
+    assert plan.notes[0] == "dielectric 3d" and ("You ruled out metal" in str(plan)) == is_refuted
+    stored = stored_plan.decode(stored_plan.encode({"checks": plan.checks}))["checks"]
+    assert [check.objection(None, None, None) for check in stored] == [plan.notes[-1]] * is_refuted
+
+
+@pytest.mark.usefixtures("material_is_always_tried")
+def test_an_assumption_whose_own_trial_fails_is_not_refuted(winner):
+    plan = winner(ERRORS | {("dielectric", "2d"): np.inf}, material="dielectric", spreading="2D")
+    assert plan.notes == ("dielectric 2d",) and not plan.checks
 
 
 def test_a_candidate_that_does_not_apply_loses_but_a_fault_is_raised(winner):

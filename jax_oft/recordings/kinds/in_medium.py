@@ -292,7 +292,7 @@ def _about_loss(recording: Recording, request: Request) -> list[Question]:
         "loss",
         "Loss",
         {"none": "none", **laws},
-        "--loss",
+        "--loss or --lossless",
         is_in_doubt=lambda plan: plan.loss.absorption is not None or shows_loss(plan),
         is_always_tried=True,
     )
