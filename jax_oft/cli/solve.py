@@ -174,10 +174,10 @@ def solve(
         tissue, quantity = acoustics.from_table(materials, tissue, quantity), Stored.SPEED
     assert quantity is not None
     values, ndim = tissue.speed, tissue.speed.ndim
-    print(
-        f"Read {medium}: {options.describe(values.shape)} samples, "
-        f"{quantity} from {np.nanmin(np.real(values)):.6g} to {np.nanmax(np.real(values)):.6g}"
-    )
+    parts = {quantity: np.real(values), "its imaginary part": np.imag(values)}
+    spans = [f"{name} from {np.nanmin(x):.6g} to {np.nanmax(x):.6g}" for name, x in parts.items()]
+    shown = spans if np.iscomplexobj(values) else spans[:1]
+    print(f"Read {medium}: {options.describe(values.shape)} samples, {', '.join(shown)}")
     positions, surfaces = (
         options.vectors(source, "--source", ndim),
         acoustics.transducers(bowl, piston, pressure, ndim),
@@ -247,8 +247,9 @@ def _run(
     if np.any(is_bad_input(np.asarray(solution.status))):
         raise ValueError(solution.message)
     outcome = "Converged" if solution.converged.all() else "Stopped"
+    steps = int(solution.steps.max())
     print(
-        f"{outcome} after {solution.steps.max()} steps, at residual {solution.residual.max():.1e}, "
+        f"{outcome} after {steps} step{'s' * (steps != 1)}, at residual {solution.residual.max():.1e}, "
         f"in {time.perf_counter() - start:.1f} s with compilation"
     )
     if not solution.converged.all():

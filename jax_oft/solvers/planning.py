@@ -186,6 +186,16 @@ def _source(sources: Numbers | Source | None, plane_waves: Numbers | None) -> So
     )
 
 
+def _of_tiny_transducers(g: Source, grid: Grid) -> list[str]:
+    """One that is far too wide is refused as its points are made, but a tiny one can be meant."""
+    return [
+        f"The transducer is {group.widest:g} wide, and the samples are {min(grid.spacing):g} apart, so it "
+        "acts as a point source. If it is in metres and the grid is not, give both in one unit"
+        for group in surfaces_of(g)
+        if group.widest < min(grid.spacing)
+    ]
+
+
 def _antennas(g: Source, receivers: Numbers | None, grid: Grid) -> np.ndarray:
     """The positions of all sources and receivers."""
     heard = np.zeros((0, grid.ndim)) if receivers is None else np.atleast_2d(np.asarray(receivers, float))
@@ -335,6 +345,7 @@ def plan_solve(
         require_memory(Helmholtz(grid, 0.0, 1.0), g.shape[0] * len(kappas), 8)
         shape, first = " × ".join(map(str, grid.shape)), ", ".join(f"{x:.6g}" for x in grid.origin)
         notes.append(f"Resampled to {shape} samples, {grid.spacing[0]:g} apart, from ({first})")
+    notes += _of_tiny_transducers(g, grid)
     if attenuation is not None:
         m = _with_loss(m, kappas, frequency, attenuation, attenuation_unit, attenuation_power)
     if as_polarisation(polarisation) == "te":

@@ -71,7 +71,7 @@ def test_the_command_closes_a_box_of_copper_and_checks_itself(command):
     result = np.load("field.npz")
     assert code == 0 and "warning" not in text and "second differences" in text and "Estimated" in text
     assert np.abs(result["field"][:, *inside]).max() < 1e-5 and np.allclose(result["x"], 0.1 * np.arange(32))
-    assert abs(result["field"][0, 6, 16]) > 1.7
+    assert abs(result["field"][0, 6, 16]) > 1.7 and "its imaginary part from 0 to 1.5e+06" in text
 
 
 def test_walls_are_printed_where_they_lie():
@@ -113,6 +113,13 @@ def test_a_transducer_in_another_unit_is_refused_at_once(command, source, unit):
     np.save("c.npy", np.full((90, 60), 1500.0))
     code, text = command(f"solve c.npy --quantity speed --spacing 5e-4 --frequency 5e5 {source}")
     assert code == 2 and unit in text
+
+
+@pytest.mark.parametrize(("scale", "is_told"), [(1e-3, True), (1.0, False)])
+def test_a_transducer_in_metres_on_a_grid_in_millimetres_is_told(scale, is_told):
+    bowl = oft.Bowl([scale, 0], [31 * scale, 0], 24 * scale)
+    plan = oft.plan_solve(np.ones((90, 60)), "m", 0.5, wavelength=3.0, sources=bowl)
+    assert ("acts as a point source" in str(plan)) == is_told
 
 
 def test_a_ct_is_mapped_resampled_and_extended_to_its_source(command):

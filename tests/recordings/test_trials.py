@@ -23,7 +23,7 @@ QUESTIONS = [
 
 @pytest.fixture
 def winner(monkeypatch):
-    """Of a table from the answers to the error of their prediction, or to an exception. At ∞ a solve fails."""
+    """Of a table from the answers to the error of their prediction, ∞ if a solve fails, or an exception."""
 
     def run(errors, **options):
         def plan(recording, request):
