@@ -191,9 +191,17 @@ def convolve(multiplier: Array, x: Array, shape: Sequence[int], slabs: DeviceSla
             x,
         )
     axes = list(range(-multiplier.ndim, 0))
-    if _is_small(multiplier):
+    if _is_small(multiplier) and fft is jnp.fft:
         whole = fft.ifftn(multiplier * fft.fftn(x, multiplier.shape, axes), axes=axes)
         return whole[(..., *map(slice, shape))]
+    if _is_small(multiplier):
+        # SciPy needs no transposes.
+        for axis in reversed(axes):
+            x = fft.fft(x, multiplier.shape[axis], axis)
+        x = x * multiplier
+        for axis in axes:
+            x = index_along(fft.ifft(x, axis=axis, overwrite_x=True), x.ndim + axis, slice(shape[axis]))
+        return x
     periods, leading = multiplier.shape[::-1], list(range(-x.ndim, -multiplier.ndim))
     # Each axis is transformed while it is the last, and the multiplier is stored with its axes reversed.
     layouts = [leading + axes[:axis] + axes[axis:][::-1] for axis in reversed(axes)]
