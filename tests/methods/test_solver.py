@@ -19,7 +19,7 @@ class Unsymmetric(eqx.Module):
     matrix: jax.Array
 
     def apply(self, x):
-        return self.matrix @ x
+        return x @ self.matrix.T
 
     def field(self, x):
         return x
