@@ -93,6 +93,15 @@ def cylinders(*discs: tuple[float, float, float]) -> Callable[[dict], str]:
     return score
 
 
+def pins(result: dict) -> str:
+    """The two brightest echoes, against where delay and sum puts them."""
+    echoes = result["echoes"]
+    peaks = np.where(echoes == scipy.ndimage.maximum_filter(echoes, 15), echoes, 0)
+    i, j = np.unravel_index(np.sort(np.argsort(peaks, None)[-2:]), peaks.shape)
+    errors = 1e3 * np.c_[result["x"][i], result["y"][j]] - [[-9.55, 42.6], [10.55, 37.6]]
+    return f"within {np.linalg.norm(errors, axis=1).max():.2f} mm"
+
+
 def every_second_source() -> Path:
     arrays = dict(np.load(DATA / "ultrasound/ring.npz"))
     halved = {name: arrays[name][..., ::2, :] for name in ("data", "sources", "weights")}
@@ -121,6 +130,7 @@ CASES = {
     ),
     "ring": ("ultrasound/ring.npz", ["--unknown-amplitudes"], ring),
     "ring_half": (every_second_source, ["--unknown-amplitudes"], ring),
+    "pins": ("ultrasound/pins.npz", [], pins),
     "radar": ("radar/crosshole.npz", [], radar),
     "cell_10": (every_tenth_view, [], cell),
     "cell_2d": ("optics/cell_2d.npz", [], cell),
