@@ -26,10 +26,9 @@ def _lengths(x: np.ndarray) -> np.ndarray:
 
 def _length(x: np.ndarray) -> float:
     """Of one member, at any scale."""
-    if (
-        1e-15 < (length := float(_lengths(x[None])[0])) < 1e15
-        or not 0 < (peak := float(np.abs(x).max())) < np.inf
-    ):
+    with np.errstate(over="ignore", invalid="ignore"):
+        length = float(_lengths(x[None])[0])
+    if 1e-15 < length < 1e15 or not 0 < (peak := float(np.abs(x).max())) < np.inf:
         return length
     return peak * float(_lengths(x[None].astype(complex) / peak)[0])
 

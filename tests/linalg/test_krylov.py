@@ -42,6 +42,7 @@ def on_host(b, initial=None, precondition=lambda r: r, **options):
     return host_gmres(lambda x: x @ MATRIX.T, precondition, b, initial, **options)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_the_hosts_gmres_restarts_and_gives_each_member_its_status():
     solved = on_host(B * np.array([[1e200], [0], [np.nan]]))
     assert solved.status.tolist() == [Status.success, Status.success, Status.nonfinite_source]
