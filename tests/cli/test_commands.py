@@ -226,6 +226,7 @@ def test_measured_te_data_and_a_file_that_does_not_say(command, data):
     assert "Polarisation: TE, by trial" in text and "Trusted" in text
 
 
+@SLOW
 def test_solve_takes_te_as_a_density_and_checks_itself(command):
     np.save("m.npy", 1 + np.exp(-((np.arange(60) - 30) ** 2) / 30))
     code, text = command(f"{SOLVE} --source 1 --polarisation te --check")

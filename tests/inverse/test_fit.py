@@ -112,6 +112,7 @@ oft.fit(small_fit()[0], 1 + 0.5j, steps=8, checkpoint=sys.argv[1], progress=die)
 """
 
 
+@SLOW
 def test_a_killed_fit_resumes_to_the_same_result(tmp_path, request):
     path, rows = tmp_path / "fit.npz", []
     assert (

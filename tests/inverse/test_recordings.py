@@ -98,6 +98,7 @@ IN_TM = {"polarisation": "tm", "time_convention": "physics"}
 GAINS = np.random.default_rng(0).normal(size=(64, 2)) @ [1, 1j]
 
 
+@SLOW
 def test_unknown_gains_are_noticed_and_known_ones_are_kept(tmp_path):
     with pytest.warns(UserWarning, match="gains are taken as unknown"):
         assert oft.plan_fit(ring_scan(tmp_path / "a.npz", GAINS), **NO_TRIALS).loss.unknown_amplitudes
@@ -201,6 +202,7 @@ def line_of_shots(folder, sideways, height):
     return np.asarray(plan.loss.experiment.receivers), " ".join(str(warning.message) for warning in said)
 
 
+@SLOW
 def test_a_bowed_line_is_projected_and_high_ground_is_above_the_datum(tmp_path):
     receivers, said = line_of_shots(tmp_path, 25, 120)
     assert np.allclose(receivers, np.c_[np.linspace(0, 2000, 21), np.full(21, -120)]) and "projected" in said

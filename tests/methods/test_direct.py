@@ -109,12 +109,13 @@ def small_loss(laplacian, boundary, method, size=14):
     return loss
 
 
+@SLOW
 @pytest.mark.parametrize(
     "case",
     [
         ("compact", oft.PML(6), oft.Direct(1e-12)),
-        pytest.param(("spectral", oft.FreeSpace(), oft.Direct(1e-12)), marks=SLOW),
-        pytest.param(("spectral", D, oft.Resolvent(1e-11), 40), marks=SLOW),
+        ("spectral", oft.FreeSpace(), oft.Direct(1e-12)),
+        ("spectral", D, oft.Resolvent(1e-11), 40),
     ],
     ids=["compact", "free", "switching"],
 )

@@ -73,7 +73,8 @@ def test_any_source_is_close_to_the_dense_sum_and_the_estimate_is_honest(varying
         assert error < 1e-3 and 0.01 < error / solution.error < 10
 
 
-@pytest.mark.parametrize("budgets", [(4,), pytest.param((2, 8, 14), marks=SLOW)], ids=str)
+@SLOW
+@pytest.mark.parametrize("budgets", [(4,), (2, 8, 14)], ids=str)
 def test_a_small_budget_gives_a_status_and_a_bounded_field(budgets):
     problem, _ = example_two(60, "fd2", m=bump())
     g, method, errors = gaussian(problem.grid, 20, (1, 0.5)), oft.Quadrature(0.02, 0.2, 80.0), [1.0]
@@ -106,6 +107,7 @@ def gradient(n, method=oft.Resolvent(), compression=None):
     return jax.jit(jax.grad(functools.partial(loss, n=n, method=method, compression=compression)))
 
 
+@SLOW
 def test_the_gradient_with_a_varying_medium_forms_no_array_of_the_grids_size():
     text = str(jax.make_jaxpr(gradient(4095, oft.Quadrature(), oft.CrossDEIM()))(P, POINTS))
     assert "4095,32" in text and "4095,4095" not in text

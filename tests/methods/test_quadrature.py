@@ -51,6 +51,7 @@ def test_example_two_errors(compression, dt0, expected):
     assert dt0 != 0.01 or solution.steps == 2 * 2560
 
 
+@pytest.mark.slow
 def test_example_two_at_the_papers_tolerance_warns_of_its_short_integral():
     problem, g = example_two(100, "fd2")
     with pytest.warns(oft.AccuracyWarning, match="t_final"):

@@ -33,6 +33,7 @@ def test_agrees_with_sparse_lu(shape, boundary):
     assert float(solution.residual) == pytest.approx(true, rel=0.01)
 
 
+@pytest.mark.slow
 def test_steps_do_not_grow_as_a_smooth_medium_is_sampled_more_finely():
     method = oft.Resolvent(max_steps=100)
     coarse, fine = (oft.solve(*example_two(n, m=bump()), method).steps for n in (63, 511))

@@ -40,7 +40,7 @@ POINTS = [(np.array([0.3, 0.2, 0, 0, 0, 0]), np.eye(6)), (np.zeros(6), np.eye(6)
 
 
 @pytest.mark.parametrize("ndim", [2, pytest.param(3, marks=SLOW)])
-@pytest.mark.parametrize("name", [pytest.param(x, marks=SLOW) if x == "free" else x for x in BOUNDARIES])
+@pytest.mark.parametrize("name", [x if x == "pml" else pytest.param(x, marks=SLOW) for x in BOUNDARIES])
 def test_grad_jvp_and_hessian_vector_product_match_central_differences(name, ndim):
     both = jax.value_and_grad(make_loss(name, ndim))
     run = jax.jit(lambda p, e: jax.jvp(both, (p,), (e,)))
@@ -116,7 +116,8 @@ def test_solves_and_gradients_lower_for_cuda(name, cusolver, monkeypatch):
     )
 
 
-@pytest.mark.parametrize("outer", [jax.jacfwd, pytest.param(jax.jacrev, marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 def test_second_derivatives_hold_over_several_frequencies(outer):
     (m, g), grid = rough((6, 5)), oft.Grid((6, 5), 0.1)
 

@@ -40,10 +40,11 @@ def test_varying_medium_agrees_with_sparse_lu():
     assert solution.ranks.shape == (solution.steps,) and 10 < solution.ranks.max() < 32
 
 
+@SLOW
 @pytest.mark.parametrize(
     "boundary",
     [
-        pytest.param([oft.Periodic(), (oft.Neumann(), oft.Dirichlet())], marks=SLOW),
+        [oft.Periodic(), (oft.Neumann(), oft.Dirichlet())],
         [oft.Absorbing(40), oft.Neumann()],
     ],
     ids=["walls", "absorbing"],
@@ -55,6 +56,7 @@ def test_boundaries_point_sources_and_dense_inputs(boundary):
     assert relative(compressed.at(POINTS), oft.solve(problem, source).at(POINTS)) < 1e-6
 
 
+@SLOW
 def test_a_narrow_feature_of_the_medium_is_not_missed():
     def medium(grid):
         spike = jnp.zeros(grid.shape[0]).at[301].set(1.0)
@@ -75,6 +77,7 @@ def test_quadrature_with_a_varying_medium_agrees_with_the_dense_one():
     assert relative(compressed.dense(), oft.solve(problem, g, method).dense()) < 1e-5
 
 
+@SLOW
 def test_a_small_budget_fails_with_one_that_works():
     problem, g = example_two(63)
     with pytest.raises(oft.SolveError, match=r"budget is too small.*Try budget=\d+") as failure:
