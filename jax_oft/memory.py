@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-import jax
+from jax_oft.arrays.device import accelerator_memory, on_accelerator
 
 
 def group_limits(root: Path = Path("/")) -> Iterator[int]:
@@ -43,8 +43,8 @@ def _address_space() -> int:
 
 def available(on_device: bool = False) -> float:
     """In bytes: an accelerator's own, or the least of the machine's, the groups' and the process's."""
-    if on_device and jax.default_backend() != "cpu":
-        return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
+    if on_device and on_accelerator():
+        return accelerator_memory()
     limits = [math.inf, _installed(), *group_limits()]
     with contextlib.suppress(ImportError):
         import resource

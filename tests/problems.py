@@ -4,9 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jax_oft as oft
-from tests.references import sparse_lu
+from tests.references import fd2_matrix, sparse_lu
 
 TAU = 2 * np.pi
+SIDES = {"dirichlet": oft.Dirichlet(), "neumann": oft.Neumann(), "periodic": oft.Periodic()}
+KINDS = ["lossless", "metal", "closed", "periodic", "open", "resonant"]
 
 
 def example_one(n, laplacian="spectral"):
@@ -59,3 +61,26 @@ def small_fit():
     ]
     experiment = oft.Experiment(sources, np.c_[x[rows], y[columns]], kappa, np.array(data))
     return oft.Loss(experiment, grid, oft.Periodic(), method=oft.Resolvent(1e-9), laplacian="fd2"), truth
+
+
+def random_case(seed):
+    """A problem with "fd2", and its matrix.
+
+    An open one has a lossy rim, so that the reference can have it too.
+    """
+    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+    shape, kappa = tuple(2 * rng.integers(8, 50, 2) + 1), rng.uniform(2.5, 4)
+    m, ends = 1 + rng.random(shape) + 0j, [tuple(rng.choice(["dirichlet", "neumann"], 2)) for _ in range(2)]
+    if kind == "metal":
+        m[rng.random(shape) < 0.05] = -300 + 3e4j
+    elif kind == "closed":
+        m += 1e-3j
+    elif kind == "periodic":
+        ends[seed // len(KINDS) % 2] = ("periodic", "periodic")
+    elif kind in ("open", "resonant"):
+        if kind == "resonant":
+            # Every inner box of 7 × 7 samples, with the lowest mode of "fd2".
+            shape, m = (63, 127), np.full((63, 127), 800 * np.sin(np.pi / 16) ** 2 / kappa**2 + 0j)
+        m += 1j * np.pad(np.zeros(np.subtract(shape, 12)), 6, "linear_ramp", end_values=1) ** 2
+    boundary = [tuple(SIDES[end] for end in pair) for pair in ends]
+    return m, kappa, boundary, fd2_matrix(m, kappa, (0.1, 0.1), ends), rng.normal(size=(2, *shape))

@@ -61,6 +61,6 @@ def test_the_guard_counts_the_basis_that_the_user_allows(monkeypatch):
     problem = oft.Helmholtz(oft.Grid((1000, 1000), 0.1), 1.0, 1.0, oft.FreeSpace())
     monkeypatch.setattr(memory, "available", lambda *_: 1)
     # A field has 16 MB, and 36 of them go to other work.
-    for basis, gibibytes in [(2**30, "1.5"), (2**27, "0.7")]:
+    for basis, gibibytes in [(None, "1.5"), (2**30, "1.5"), (2**27, "0.7")]:
         with pytest.raises(MemoryError, match=f"about {gibibytes} GiB"):
             oft.solve(problem, oft.PlaneWave([1.0, 0.0]), oft.Resolvent(memory=basis))

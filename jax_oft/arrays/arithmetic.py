@@ -107,7 +107,7 @@ def greatest(x: Array) -> Array:
     return jnp.where(jnp.isnan(x).any(), jnp.nan, jnp.max(x))
 
 
-def ratio(numerator: Array, denominator: Array) -> Array:
+def ratio(numerator: Array | float, denominator: Array) -> Array:
     """The quotient, with 0 where the denominator is 0."""
     xp, zero = namespace(numerator, denominator), denominator == 0
     return xp.where(zero, 0, numerator / xp.where(zero, 1, denominator))

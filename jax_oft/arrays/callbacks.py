@@ -7,12 +7,11 @@ JAX's own callbacks copy their arguments to a CPU device, and fail where it was 
 import ctypes
 import functools
 import mmap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
@@ -41,11 +40,14 @@ def _with_huge_pages(x: np.ndarray) -> np.ndarray:
     return x
 
 
-def _in_buffers(host: Flat, _: PyTree, results: Sequence[PyTree], *arguments: PyTree) -> None:
-    out = [_with_huge_pages(np.asarray(x)) for x in results]
-    for buffer, found in zip(out, host(*map(np.asarray, arguments), out=out), strict=True):
+def _fill(out: Sequence[np.ndarray], host: Flat, arguments: Iterable[np.ndarray]) -> None:
+    for buffer, found in zip(out, host(*arguments, out=out), strict=True):
         if found is not buffer:
             buffer[...] = found
+
+
+def _in_buffers(host: Flat, _: PyTree, results: Sequence[PyTree], *arguments: PyTree) -> None:
+    _fill([_with_huge_pages(np.asarray(x)) for x in results], host, map(np.asarray, arguments))
 
 
 def _lowering(on_cpu: bool) -> Callable[..., PyTree]:
@@ -56,8 +58,12 @@ def _lowering(on_cpu: bool) -> Callable[..., PyTree]:
         device: Flat | None,
         shapes: PyTree,
         in_place: bool,
+        from_accelerator: bool,
     ) -> PyTree:
-        if device is not None and (not on_cpu or context.module_context.lowering_parameters.for_export):
+        calls_back = (
+            on_cpu or from_accelerator
+        ) and not context.module_context.lowering_parameters.for_export
+        if device is not None and not calls_back:
             return mlir.lower_fun(device, multiple_results=True)(context, *operands)
         if in_place and on_cpu:
             call = buffer_callback(functools.partial(_in_buffers, host), shapes)
@@ -76,21 +82,36 @@ def _lowering(on_cpu: bool) -> Callable[..., PyTree]:
     return lower
 
 
-def _one_at_a_time(arrays: Sequence[Array], axes: Sequence[int | None], **named: PyTree) -> PyTree:
-    def call(own: list[Array | None]) -> PyTree:
-        return _call.bind(
-            *[x if part is None else part for x, part in zip(arrays, own, strict=True)], **named
-        )
+def _batched(
+    arrays: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    host: Flat,
+    device: Flat | None,
+    shapes: PyTree,
+    **options: bool,
+) -> PyTree:
+    """The host takes the members of a `vmap` in turn, within one call. An accelerator takes all at once."""
+    count = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
+    shapes = tuple(x.update(shape=(count, *x.shape)) for x in shapes)
 
-    results = lax.map(
-        call, [a if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(arrays, axes, strict=True)]
-    )
-    return results, [0] * len(results)
+    def in_turn(*arrays: np.ndarray, out: Sequence[np.ndarray] = ()) -> Sequence[np.ndarray]:
+        out = out or [np.empty(x.shape, x.dtype) for x in shapes]
+        for member in range(count):
+            own = [
+                x if axis is None else np.asarray(np.moveaxis(x, axis, 0)[member], order="C")
+                for x, axis in zip(arrays, axes, strict=True)
+            ]
+            _fill([x[member, ...] for x in out], host, own)
+        return out
+
+    at_once = device and jax.vmap(device, tuple(axes))
+    return _call.bind(*arrays, host=in_turn, device=at_once, shapes=shapes, **options), [0] * len(shapes)
 
 
 mlir.register_lowering(_call, _lowering(on_cpu=False), cacheable=False)  # pyright: ignore[reportArgumentType]
 mlir.register_lowering(_call, _lowering(on_cpu=True), "cpu", cacheable=False)  # pyright: ignore[reportArgumentType]
-batching.primitive_batchers[_call] = _one_at_a_time
+batching.primitive_batchers[_call] = _batched
 
 
 def has_cpu() -> bool:
@@ -106,12 +127,13 @@ def on_host(
     *arguments: PyTree,
     elsewhere: Callable[..., PyTree] | None = None,
     in_place: bool = False,
+    from_accelerator: bool = False,
 ) -> PyTree:
     """`function` of NumPy arrays, called back from a compiled program, so that it is never compiled.
 
     It must not use JAX, which could deadlock. `shapes` has the shapes and dtypes of its result, which has no
     derivative. `elsewhere` is the same in JAX. It is traced only for an accelerator or for export, which then
-    need no callback.
+    need no callback. With `from_accelerator`, an accelerator calls back as a CPU does.
 
     With `in_place` nothing is copied on a CPU. `function` then reads the program's own buffers, which it must
     neither change nor keep, and may fill and return those of its result, which it gets as `out`.
@@ -120,7 +142,7 @@ def on_host(
     results, result_structure = jax.tree.flatten(shapes)
 
     def host(*arrays: np.ndarray, out: Sequence[np.ndarray] = ()) -> list[np.ndarray]:
-        buffers = {"out": jax.tree.unflatten(result_structure, out)} if out else {}
+        buffers = {"out": jax.tree.unflatten(result_structure, out)} if out and in_place else {}
         with np.errstate(all="ignore"), SINGLE_BLAS.held():
             found = jax.tree.leaves(function(*jax.tree.unflatten(structure, arrays), **buffers))
             return [np.asarray(x, like.dtype) for x, like in zip(found, results, strict=True)]
@@ -131,7 +153,8 @@ def on_host(
         return [jnp.asarray(x, like.dtype) for x, like in zip(found, results, strict=True)]
 
     avals = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in results)  # pyright: ignore[reportAttributeAccessIssue]
-    found = _call.bind(*leaves, host=host, device=elsewhere and device, shapes=avals, in_place=in_place)
+    options = {"in_place": in_place, "from_accelerator": from_accelerator}
+    found = _call.bind(*leaves, host=host, device=elsewhere and device, shapes=avals, **options)
     return jax.tree.unflatten(result_structure, found)
 
 

@@ -57,11 +57,14 @@ def table(values: np.ndarray, dtype: DTypeLike, xp: ModuleType = jnp) -> Array:
     return opaque(xp.asarray(values, dtype))
 
 
-def updated(x: Array, index: PyTree, values: Array) -> Array:
-    """`x` with these values at the index. A NumPy array is changed in place."""
+def added(x: Array, index: PyTree, values: Array) -> Array:
+    """Add the values to `x` at an index that has no repeats. A NumPy array is changed in place.
+
+    Use it on zeros in place of `.at[index].set`, which in complex128 is a serial loop on a GPU.
+    """
     if namespace(x, values) is jnp:
-        return jnp.asarray(x).at[index].set(values)
-    x[index] = values
+        return jnp.asarray(x).at[index].add(values)
+    x[index] += values
     return x
 
 

@@ -1,8 +1,4 @@
-"""Dense factorisations that take one matrix at a time under `vmap`. They have no reverse derivatives.
-
-On the CPU, jaxlib 0.10 hands a batch to XLA's threads, and blocks one of them until it is done. As many such
-calls at once as there are cores wait for ever: on two cores, one for each factor of a low-rank matrix.
-"""
+"""Dense factorisations that are safe under `vmap`. They have no reverse derivatives."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,7 +8,6 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.callbacks import on_host
@@ -22,46 +17,69 @@ from jax_oft.arrays.threads import SINGLE_BLAS
 T = TypeVar("T")
 
 
-@sequential_vmap
+def _in_turn_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
+    """Make `vmap` take one matrix at a time on a CPU, and the whole batch on an accelerator.
+
+    On a CPU, jaxlib 0.10 hands a batch to XLA's threads, and blocks one of them until it is done. As many
+    such calls at once as there are cores wait for ever.
+    """
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def _(size: int, is_batched: list[bool], *arrays: Array) -> tuple[T, PyTree]:
+        axes = tuple(0 if flag else None for flag in is_batched)
+        in_turn = jax.vmap(jax.custom_batching.sequential_vmap(function), axes)
+        result = lax.platform_dependent(*arrays, cpu=in_turn, default=jax.vmap(function, axes))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+@_in_turn_on_cpu
 def qr(matrix: Array) -> tuple[Array, Array]:
     q, r = jnp.linalg.qr(matrix)
     return q, r
 
 
-@sequential_vmap
+@_in_turn_on_cpu
 def triangle_of_qr(matrix: Array) -> Array:
     return jnp.linalg.qr(matrix, mode="r")
 
 
-@sequential_vmap
+@_in_turn_on_cpu
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     u, s, vh = jnp.linalg.svd(matrix, full_matrices=False)
     return u, s, vh
 
 
-@sequential_vmap
+@_in_turn_on_cpu
 def lu(matrix: Array) -> tuple[Array, Array]:
     """Both triangles in one array, and the order of the rows."""
     packed, _, order = lax.linalg.lu(matrix)
     return packed, order
 
 
-@sequential_vmap
+@_in_turn_on_cpu
 def cholesky(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
-@sequential_vmap
+@_in_turn_on_cpu
 def solve_upper(triangle: Array, b: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(triangle, b)
 
 
-@sequential_vmap
+@_in_turn_on_cpu
 def solve_unit_lower(triangle: Array, b: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(triangle, b, lower=True, unit_diagonal=True)
 
 
-@sequential_vmap
+@_in_turn_on_cpu
+def _inverse(matrix: Array) -> Array:
+    return jnp.linalg.inv(matrix)
+
+
+@_in_turn_on_cpu
 def eigen(matrix: Array) -> tuple[Array, Array, Array]:
     """The eigenvalues, the matrix of eigenvectors, and its inverse."""
     values, vectors = jnp.linalg.eig(matrix)
@@ -90,9 +108,8 @@ def inverses(matrices: Array) -> Array:
     if not matrices.size:
         return matrices
     if isinstance(matrices, jax.Array):
-        return lax.platform_dependent(
-            matrices, cpu=lambda x: lax.map(jnp.linalg.inv, x), default=jnp.linalg.inv
-        )
+        # LAPACK stores columns first, so it takes and gives the transposes with no copy.
+        return jax.vmap(_inverse)(matrices.mT).mT
     try:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:

@@ -40,6 +40,13 @@ class Merge(NamedTuple):
     def rim(self) -> int:
         return len(self.first) + len(self.second) - 2 * self.face - self.corners
 
+    @property
+    def positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """For the face and the new rim: the position in each box, or one beyond it if that box has none."""
+        size, beyond = self.face + self.rim, len(self.back)
+        first = np.pad(self.first, (0, size - len(self.first)), constant_values=beyond)
+        return first, np.insert(self.second, [self.face] * (size - len(self.second)), beyond)
+
 
 class LeafAxis(NamedTuple):
     """One axis of every leaf."""

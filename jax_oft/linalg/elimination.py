@@ -4,8 +4,11 @@ A box whose matrix is [[A, B], [Bᵀ, C]] eliminates its first block. It keeps A
 C - BᵀX to the level above. A solve is then gathers of rows and matrix products, which sources share.
 
 JAX takes a whole level in one step. NumPy takes a subtree at a time, which stays in cache, on every core.
+What a level hands on is `opaque`. XLA would otherwise fuse the gathers of many levels into one kernel, which
+takes minutes to compile for a GPU.
 """
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -16,7 +19,8 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from jax_oft.arrays import lapack
-from jax_oft.arrays.constants import namespace, updated
+from jax_oft.arrays.batching import joining_sources
+from jax_oft.arrays.constants import added, namespace, opaque, table
 from jax_oft.arrays.products import matmul
 from jax_oft.arrays.threads import cores, on_every_core
 from jax_oft.linalg.dissection import Dissection, Merge, Share, shares_of
@@ -86,23 +90,20 @@ def _leaf_matrices(tables: Dissection, couplings: Array, subtree: _Subtree) -> A
     samples = tables.shape[0] * tables.shape[1]
     offsets = x.lower * tables.shape[1] + x.apart * 2 * samples, y.lower + y.apart * samples
     (i, x_weights), (j, y_weights) = (
-        [xp.asarray(table.take(pairs, 1))[subtree.own(axis.row)] for table in (offset, axis.weights)]  # pyright: ignore[reportArgumentType]
+        [opaque(xp.asarray(x.take(pairs, 1)))[subtree.own(axis.row)] for x in (offset, axis.weights)]  # pyright: ignore[reportArgumentType]
         for axis, offset, pairs in zip(tables.axes, offsets, (across, along), strict=True)
     )
     rows, columns, weights = rows[across, along], columns[across, along], x_weights * y_weights
     # A spare sample gets a row of the identity.
     values = couplings.ravel().take(i + j) * weights + ((weights == 0) & (rows == columns))
     blank = xp.zeros((len(values), count * count), couplings.dtype)
-    return updated(blank, np.s_[:, rows * count + columns], values.astype(blank.dtype)).reshape(
+    return added(blank, np.s_[:, rows * count + columns], values.astype(blank.dtype)).reshape(
         -1, count, count
     )
 
 
 def _symmetric_product(a: Array, b: Array) -> Array:
-    """Of two stacks whose product is symmetric. NumPy works out little more than half of a large one."""
-    if namespace(a, b) is jnp:
-        product = matmul(a, b)
-        return (product + product.mT) * 0.5
+    """Multiply two NumPy stacks whose product is symmetric, and work out little more than half of it."""
     size = a.shape[1]
     product = namespace().empty((len(a), size, size), a.dtype)
     edges = np.linspace(0, size, 2 + min(a.shape[2] // _STRIP, 5)).astype(int)
@@ -117,18 +118,28 @@ def _eliminated(a: Array, b: Array) -> tuple[Level, Array]:
     # Rounding leaves the two halves of A different, and a solve takes them to be the same.
     inverses = lapack.inverses((a + a.mT) * 0.5)
     transfers = matmul(inverses, b)
-    return Level(inverses, transfers), _symmetric_product(-b.mT, transfers)
+    rest = _symmetric_product(-b.mT, transfers) if namespace(b) is np else -matmul(b.mT, transfers)
+    return Level(inverses, transfers), rest
 
 
-def _added(x: Array, index: tuple, values: Array) -> Array:
-    if namespace(x) is jnp:
-        return x.at[index].add(values)
-    x[index] += values
-    return x
+def _assembled(matrices: Array, merge: Merge, rows: slice, columns: slice) -> Array:
+    """Add up each pair of boxes in JAX, on one block of their joined matrix."""
+    take = functools.partial(jnp.take, mode="fill", fill_value=0)
+    first, second = (
+        take(take(matrices[box::2], positions[rows], 1), positions[columns], 2)
+        for box, positions in enumerate(merge.positions)
+    )
+    return first + second
 
 
 def _merged(matrices: Array, merge: Merge) -> tuple[Level, Array]:
     xp, (face, corners), rim = namespace(matrices), merge[:2], matrices.shape[1]
+    if xp is jnp:
+        # Each block is one kernel this way. NumPy's additions in place, below, would take a kernel each.
+        block = functools.partial(_assembled, opaque(matrices), merge)
+        own, kept = slice(face), slice(face, None)
+        level, rest = _eliminated(block(own, own), block(own, kept))
+        return level, rest + block(kept, kept)
     pairs = matrices.reshape(len(matrices) // 2, 2 * rim, rim)
     first, second = (
         pairs.take(order + offset, 1).take(order, 2)
@@ -136,10 +147,10 @@ def _merged(matrices: Array, merge: Merge) -> tuple[Level, Array]:
     )
     low, high = slice(len(merge.first) - face), slice(merge.rim - len(merge.second) + face, None)
     b = xp.concatenate([first[:, :face, face:], second[:, :face, face + corners :]], 2)
-    b = _added(b, np.s_[:, :, high.start : low.stop], second[:, :face, face : face + corners])
+    b = added(b, np.s_[:, :, high.start : low.stop], second[:, :face, face : face + corners])
     level, rest = _eliminated(first[:, :face, :face] + second[:, :face, :face], b)
-    rest = _added(rest, np.s_[:, low, low], first[:, face:, face:])
-    return level, _added(rest, np.s_[:, high, high], second[:, face:, face:])
+    rest = added(rest, np.s_[:, low, low], first[:, face:, face:])
+    return level, added(rest, np.s_[:, high, high], second[:, face:, face:])
 
 
 def factorise(
@@ -172,7 +183,7 @@ def factorise(
                 level, matrices = _merged(matrices, tables.merges[number - 1])
             else:
                 level, rest = _eliminated(matrices[:, :inner, :inner], matrices[:, :inner, inner:])
-                matrices = _added(rest, np.s_[:, :], matrices[:, inner:, inner:])
+                matrices = added(rest, np.s_[:, :], matrices[:, inner:, inner:])
             store(number, level, subtree)
         return matrices
 
@@ -187,16 +198,10 @@ def factorise(
     return tuple(stored)
 
 
-def _leaf_sources(share: Share, b: Array) -> tuple[Array, np.ndarray | slice]:
-    """The right-hand sides on the leaves, along a last axis, and which of the sources they are.
-
-    NumPy leaves out those that are 0 on all of them, as most are where sources and receivers are points.
-    """
-    xp, chosen, own = namespace(b), slice(None), b[:, *share.box]
-    if xp is np and (is_live := (own.view(b.real.dtype) != 0).any((1, 2))).mean() <= 0.5:
-        own = own[chosen := np.flatnonzero(is_live)]
-    samples = xp.moveaxis(own, 0, -1).copy().reshape(len(share.in_leaves), len(own))
-    return xp.concatenate([samples, xp.zeros((1, len(own)), b.dtype)]).take(share.in_box, 0), chosen
+def transposed(levels: Levels) -> Levels:
+    """Give the factors of the transposed matrix, which are those for the inverse of the twist."""
+    seam = levels[-1]
+    return (*levels[:-1], seam._replace(inverses=seam.inverses.mT))
 
 
 def substitute(
@@ -207,9 +212,74 @@ def substitute(
     twist: Array | float = 1.0,
 ) -> Array:
     """The solution for each source, in the precision of the factors. NumPy may write it into `out`."""
-    xp, dtype, count = namespace(levels, b), levels[0].inverses.dtype, len(b)
-    b = xp.asarray(b, dtype) if xp is jnp else np.ascontiguousarray(b, dtype)  # pyright: ignore[reportAssignmentType]
-    tiers = list(_tiers(tables, _SOLVE_SAMPLES / count if xp is np else None))
+    if namespace(levels, b) is np:
+        return _substitute_by_subtrees(tables, levels, b, out, twist)
+
+    def solve(factors: tuple[Levels, Array], b: Array) -> Array:
+        return _substitute_by_levels(tables, *factors, b)
+
+    # Plain `vmap` would put its axis first, and every level would then transpose twice.
+    return joining_sources(solve)((levels, jnp.asarray(twist)), b)
+
+
+def _across_seam(tables: Dissection, seam: Level, rim: Array, twist: Array | float) -> Array:
+    """Solve for the rim of the whole grid, which is empty unless an axis is periodic."""
+    values = matmul(seam.inverses, rim[:, tables.seam[0]] + rim[:, tables.seam[1]] / twist)
+    return namespace(rim).concatenate([values, values * twist], 1).take(np.argsort(tables.seam.ravel()), 1)
+
+
+def _rows(boxes: Array, positions: np.ndarray) -> Array:
+    """Take these rows of each box, with zeros for a position beyond it. One flat gather is one kernel."""
+    count, size, sources = boxes.shape
+    index = jnp.arange(count, dtype=np.int32)[:, None] * size + table(positions, np.int32)
+    rows = boxes.reshape(-1, sources).take(index, 0, mode="clip")
+    return jnp.where((positions < size)[:, None], rows, 0)
+
+
+def _substitute_by_levels(tables: Dissection, levels: Levels, twist: Array, b: Array) -> Array:
+    [share], sources = shares_of(tables, 1), len(b)
+    samples = b.astype(levels[0].inverses.dtype).reshape(sources, -1).T
+    leaves = opaque(samples).take(table(share.in_box, np.int32), 0, mode="fill", fill_value=0)
+    own, kept = leaves[:, : tables.inner], leaves[:, tables.inner :]
+    partial = []
+    for (inverses, transfers), merge in zip(levels[:-1], (*tables.merges, None), strict=True):
+        # XLA would join two products of the same array, and copy the factors for that in every solve.
+        partial.append(matmul(inverses, opaque(own)))
+        rims = opaque(kept - matmul(transfers.mT, own))
+        if merge is not None:
+            pairs = rims.reshape(len(rims) // 2, 2 * rims.shape[1], sources)
+            first, second = merge.positions
+            own, kept = (
+                _rows(pairs, first[part]) + _rows(pairs, second[part] + rims.shape[1])
+                for part in (slice(merge.face), slice(merge.face, None))
+            )
+    values = _across_seam(tables, levels[-1], rims, twist)
+    for (_, transfers), merge in zip(levels[-2::-1], (*tables.merges[::-1], None), strict=True):
+        values = jnp.concatenate([partial.pop() - matmul(transfers, values), values], 1)
+        if merge is not None:
+            values = opaque(_rows(values, merge.back).reshape(2 * len(values), len(merge.back) // 2, sources))
+    samples = values.reshape(-1, sources).take(table(share.in_leaves, np.int32), 0, mode="clip")
+    return samples.T.reshape(b.shape)
+
+
+def _leaf_sources(share: Share, b: Array) -> tuple[Array, np.ndarray | slice]:
+    """The right-hand sides on the leaves, along a last axis, and which of the sources they are.
+
+    It leaves out those that are 0 on all of them, as most are where sources and receivers are points.
+    """
+    xp, chosen, own = namespace(b), slice(None), b[:, *share.box]
+    if (is_live := (own.view(b.real.dtype) != 0).any((1, 2))).mean() <= 0.5:
+        own = own[chosen := np.flatnonzero(is_live)]
+    samples = xp.moveaxis(own, 0, -1).copy().reshape(len(share.in_leaves), len(own))
+    return xp.concatenate([samples, xp.zeros((1, len(own)), b.dtype)]).take(share.in_box, 0), chosen
+
+
+def _substitute_by_subtrees(
+    tables: Dissection, levels: Levels, b: Array, out: Array | None, twist: Array | float
+) -> Array:
+    xp, dtype, count = namespace(b), levels[0].inverses.dtype, len(b)
+    b = xp.ascontiguousarray(b, dtype)
+    tiers = list(_tiers(tables, _SOLVE_SAMPLES / count))
     shares = shares_of(tables, len(tiers[0]))
     # For each level of each subtree: A⁻¹ times the right-hand sides of its eliminated samples, and their
     # sources.
@@ -235,10 +305,10 @@ def substitute(
             partial[number, subtree.number] = matmul(inverses, own), chosen
             rims = matmul(transfers.mT, -own)
             for part, start in kept:
-                rims = _added(rims, np.s_[:, start : start + part.shape[1]], part)
+                rims = added(rims, np.s_[:, start : start + part.shape[1]], part)
         if isinstance(chosen, slice):
             return rims
-        return updated(xp.zeros((*rims.shape[:2], count), dtype), np.s_[..., chosen], rims)
+        return added(xp.zeros((*rims.shape[:2], count), dtype), np.s_[..., chosen], rims)
 
     def downwards(subtree: _Subtree) -> Array:
         siblings = subtree.total // len(left)
@@ -248,7 +318,7 @@ def substitute(
             if isinstance(chosen, slice):
                 own -= matmul(subtree.own(transfers), values)
             else:
-                own = _added(matmul(-subtree.own(transfers), values), np.s_[..., chosen], own)
+                own = added(matmul(-subtree.own(transfers), values), np.s_[..., chosen], own)
             values = xp.concatenate([own, values], 1)
             if number:
                 back = tables.merges[number - 1].back
@@ -256,14 +326,13 @@ def substitute(
         if subtree.levels[0]:
             return values
         box, _, in_leaves = shares[subtree.number]
-        own = values.reshape(-1, count).take(in_leaves, 0).T.reshape(x[:, *box].shape)
-        return updated(x, np.s_[:, *box], own)
+        x[:, *box] = values.reshape(-1, count).take(in_leaves, 0).T.reshape(x[:, *box].shape)
+        return x
 
     left: list[Array] = []
     for tier in tiers:
         left = on_every_core(upwards, tier)
-    on_seam = matmul(levels[-1].inverses, left[0][:, tables.seam[0]] + left[0][:, tables.seam[1]] / twist)
-    left = [xp.concatenate([on_seam, on_seam * twist], 1).take(np.argsort(tables.seam.ravel()), 1)]
+    left = [_across_seam(tables, levels[-1], left[0], twist)]
     x = xp.empty(b.shape, dtype) if out is None else out
     for tier in reversed(tiers):
         left = on_every_core(downwards, tier)

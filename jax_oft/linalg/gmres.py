@@ -20,7 +20,7 @@ _LONGEST_BASIS = 64
 
 
 def basis_length(memory: float, vector_bytes: int) -> int:
-    return max(min(_LONGEST_BASIS, int(memory / vector_bytes)) // _BLOCK, 1) * _BLOCK
+    return max(int(min(_LONGEST_BASIS, memory / vector_bytes)) // _BLOCK, 1) * _BLOCK
 
 
 class _Arnoldi(NamedTuple):

@@ -158,9 +158,9 @@ def conjugate_gradients(apply: Operator, b: Array, steps: int) -> Array:
     def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, r, p, count = state
         curved = apply(p)
-        alpha = ratio(jnp.vdot(r, r), jnp.vdot(p, curved))
+        alpha = ratio(jnp.sum(r * r), jnp.sum(p * curved))
         new = r - alpha * curved
-        return x + alpha * p, new, new + ratio(jnp.vdot(new, new), jnp.vdot(r, r)) * p, count + 1
+        return x + alpha * p, new, new + ratio(jnp.sum(new * new), jnp.sum(r * r)) * p, count + 1
 
     def unfinished(state: tuple[Array, ...]) -> Array:
         _, r, _, count = state

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.batching import in_cache
-from jax_oft.arrays.constants import namespace, updated
+from jax_oft.arrays.constants import added, namespace
 from jax_oft.arrays.dtypes import is_double, to_single
 from jax_oft.arrays.products import along
 from jax_oft.linalg.dissection import Dissection, dissect
-from jax_oft.linalg.elimination import Levels, factorise, level_shapes, substitute
+from jax_oft.linalg.elimination import Levels, factorise, level_shapes, substitute, transposed
 from jax_oft.linalg.krylov import Operator
 from jax_oft.methods.preconditioned import Cost, Preconditioner
 from jax_oft.operators.bounded import BoundedOperator
@@ -88,6 +88,9 @@ class StencilFactors(Preconditioner):
         twist = 1.0 if operator.taps.phase is None else self._wave(operator.taps.phase, widest)[1]
         return factorise(self.tables, lossy, dtype, twist, out)
 
+    def transposed(self, ready: Levels, operator: PyTree) -> Levels:
+        return transposed(ready)
+
     def _wave(self, phase: Array, dtype: np.dtype) -> tuple[Array, Array]:
         """What turns a periodic part into its field, whose matrix has the phase at the seam alone.
 
@@ -130,7 +133,7 @@ class SchemeFactors(StencilFactors):
             v = of_stencil(scheme.right_hand_side(rough))
             v *= scheme.scale
             for few in in_cache(rough) if local else ():
-                v = updated(v, few, v[few] + local.apply(rough[few]))  # pyright: ignore[reportOptionalMemberAccess]
+                v = added(v, few, local.apply(rough[few]))  # pyright: ignore[reportOptionalMemberAccess]
             return v.astype(g.dtype, copy=False)
 
         return inverse

@@ -42,6 +42,8 @@ class Settings(eqx.Module):
     progress: Progress | None = eqx.field(static=True)
     # For many points that fire together in `FreeSpace`: the cells along each axis that hold them, if known.
     span: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    # How many frequencies are in work together.
+    frequency_chunk: int = eqx.field(static=True, default=1)
 
 
 DenseOperator = BoundedOperator | Scatterer

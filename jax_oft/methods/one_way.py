@@ -9,6 +9,7 @@ from jax_oft.arrays.arguments import as_tolerance
 from jax_oft.arrays.arithmetic import norm, ratio
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.device import solves_at_once
 from jax_oft.methods.low_rank_storage import CrossDEIM
 from jax_oft.methods.method import Batch, DenseOperator, Method, Outcome, Settings
 from jax_oft.operators.forward_sweep import forward_scattering
@@ -49,8 +50,9 @@ def swept(scatterer: Scatterer, waves: Emitters) -> Array:
         )
         return one.amplitudes.astype(unknown.dtype) * unknown
 
-    # One at a time, since a batch would sweep along every axis.
-    return map_chunks(lambda source: jnp.sum(map_chunks(wave, source), 0), waves)
+    # A batch sweeps along every axis. That pays on an accelerator, which a single plane leaves idle.
+    chunk = solves_at_once(scatterer.contrast.size)
+    return map_chunks(lambda source: jnp.sum(map_chunks(wave, source), 0), waves, chunk)
 
 
 class OneWayMethod(Method):

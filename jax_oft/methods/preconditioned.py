@@ -1,4 +1,4 @@
-"""GMRES with a preconditioner. On a CPU all of it runs on the host, and elsewhere it is compiled."""
+"""GMRES with a preconditioner. On a CPU it runs on the host. Elsewhere it is compiled, until it stalls."""
 
 import abc
 import functools
@@ -8,9 +8,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+from jax import lax
 from jaxtyping import Array, PyTree
 
-from jax_oft.arrays.batching import map_chunks
+from jax_oft.arrays.batching import any_member, map_chunks
 from jax_oft.arrays.callbacks import on_host
 from jax_oft.arrays.dtypes import is_double, real_dtype, to_single
 from jax_oft.arrays.threads import cores, on_every_core
@@ -67,6 +68,10 @@ class Preconditioner(eqx.Module):
         """`set_up`, from a compiled program."""
         return on_host(self.set_up_into, self.shapes(), operator, elsewhere=self.set_up, in_place=True)
 
+    def transposed(self, ready: PyTree, operator: LinearOperator) -> PyTree:
+        """Give the set-up for `operator`, which is the transpose of the one that `ready` was made for."""
+        return self.made_for(operator)
+
     def set_up_into(self, operator: PyTree, out: PyTree = None) -> PyTree:
         """`set_up` on the host, which may fill and return the arrays `out`, to save a copy."""
         return self.set_up(operator)
@@ -89,10 +94,28 @@ class Preconditioner(eqx.Module):
         return False
 
 
+def _usual_basis(vector_bytes: int) -> int:
+    return max(basis_length(_BASIS_BYTES, vector_bytes), _LEAST_BASIS)
+
+
+def compiled_basis(preconditioner: Preconditioner, vector_bytes: int) -> int:
+    """Give the length of each of the two bases that a compiled GMRES sets aside."""
+    return _EXACT_BASIS if preconditioner.is_exact else _usual_basis(vector_bytes)
+
+
 class Ready(NamedTuple):
     operator: LinearOperator
     # What the preconditioner's set-up gave. With None, each solve sets it up for itself and keeps nothing.
     parts: PyTree = None
+
+
+class _Result(NamedTuple):
+    """What passes between the host and the program, for each source."""
+
+    x: PyTree
+    status: PyTree
+    residual: PyTree
+    steps: PyTree
 
 
 class Preconditioned(Solver):
@@ -100,9 +123,14 @@ class Preconditioned(Solver):
     rtol: float = eqx.field(static=True)
     # The sources that are in work at a time.
     chunk: int = eqx.field(static=True)
+    # A reserve is seldom needed, so an accelerator too leaves it to the host, and does not compile it.
+    is_reserve: bool = eqx.field(static=True, default=False)
 
     def set_up(self, operator: PyTree, factors: PyTree = None) -> Ready:
         return Ready(operator, self.preconditioner.made_for(operator) if factors is None else factors)
+
+    def set_up_transposed(self, state: Ready, transposed: PyTree) -> Ready:
+        return Ready(transposed, self.preconditioner.transposed(state.parts, transposed))
 
     def solve(
         self, state: Ready, b: Array, initial: Array | None, max_steps: Array, progress: Progress | None
@@ -111,18 +139,19 @@ class Preconditioned(Solver):
             jax.ShapeDtypeStruct(b.shape[:1], kind) for kind in (np.int32, real_dtype(b.dtype))
         )
         host, device = (functools.partial(f, progress=progress) for f in (self._on_host, self._compiled))
-        shapes = b, counts, residuals, counts
-        x, *figures = on_host(host, shapes, state, b, initial, max_steps, elsewhere=device, in_place=True)
+        x, *figures = on_host(
+            host,
+            _Result(b, counts, residuals, counts),
+            *(state, b, initial, max_steps),
+            elsewhere=device,
+            in_place=True,
+            from_accelerator=self.is_reserve,
+        )
         return Solved(x, map_chunks(state.operator.field, x, self.chunk), *figures)
 
     def _inverse(self, state: Ready) -> Operator:
         parts = self.preconditioner.set_up(state.operator) if state.parts is None else state.parts
         return self.preconditioner.inverse(state.operator, parts)
-
-    def _length(self, b: Array) -> int:
-        return max(
-            basis_length(_BASIS_BYTES, self.chunk * math.prod(b.shape[1:]) * b.dtype.itemsize), _LEAST_BASIS
-        )
 
     def _on_host(
         self,
@@ -132,7 +161,7 @@ class Preconditioned(Solver):
         max_steps: Array,
         progress: Progress | None,
         out: PyTree = None,
-    ) -> tuple[PyTree, ...]:
+    ) -> _Result:
         limit, operator, x = int(max_steps), state.operator, np.empty_like(b) if out is None else out[0]
         inverse = self._inverse(state) if limit else lambda r: r
         if self.preconditioner.is_exact:
@@ -148,32 +177,45 @@ class Preconditioned(Solver):
             )
         else:
             solved = self._host_gmres(operator, inverse, b, initial, limit, progress, x)
-        results = solved.unknown, solved.status, solved.residual, solved.steps
+        result = _Result(solved.unknown, solved.status, solved.residual, solved.steps)
+        if self.preconditioner.is_exact and (result.status == Status.stalled).any():
+            self._resume_stalled(operator, inverse, b, result, _FEW_MODES, limit, progress)
+        return self._with_sturdier(operator, b, result, max_steps, progress)
 
-        def go_on(members: np.ndarray, inverse: Operator, most: int) -> None:
-            spent = solved.steps[members]
-            allowed = min(most, limit - spent.max())
-            again = self._host_gmres(
-                operator, inverse, b[members], solved.unknown[members], allowed, progress
-            )
-            # Where it was only this round's steps that ran out, there are other ways to try.
-            status = np.where(
-                (again.status == Status.max_steps) & (allowed == most), Status.stalled, again.status
-            )
-            for result, better in zip(
-                results, (again.unknown, status, again.residual, again.steps + spent), strict=True
-            ):
-                result[members] = better
-
-        def stalled() -> np.ndarray:
-            return np.flatnonzero(solved.status == Status.stalled)
-
-        if self.preconditioner.is_exact and len(stalled()):
-            go_on(stalled(), inverse, _FEW_MODES)
+    def _with_sturdier(
+        self, operator: LinearOperator, b: Array, result: _Result, max_steps: Array, progress: Progress | None
+    ) -> _Result:
+        """On the host, give the solves that have stalled a last try with a better preconditioner."""
         sturdier = self.preconditioner.sturdier()
-        if sturdier != self.preconditioner and len(stalled()):
-            go_on(stalled(), sturdier.inverse(operator, sturdier.set_up(operator)), limit + 1)
-        return results
+        if sturdier != self.preconditioner and (result.status == Status.stalled).any():
+            result = jax.tree.map(lambda x: np.require(x, requirements="W"), result)
+            inverse = sturdier.inverse(operator, sturdier.set_up(operator))
+            self._resume_stalled(operator, inverse, b, result, None, int(max_steps), progress)
+        return result
+
+    def _resume_stalled(
+        self,
+        operator: LinearOperator,
+        inverse: Operator,
+        b: Array,
+        result: PyTree,
+        most: int | None,
+        limit: int,
+        progress: Progress | None,
+    ) -> None:
+        """Take them further by GMRES, in place: for at `most` so many steps, and up to `limit` in all."""
+        members = np.flatnonzero(result.status == Status.stalled)
+        spent = result.steps[members]
+        allowed = min(most or limit, limit - spent.max())
+        again = self._host_gmres(operator, inverse, b[members], result.x[members], allowed, progress)
+        # Where it was only this round's steps that ran out, there are other ways to try.
+        status = np.where(
+            (again.status == Status.max_steps) & (allowed == most), Status.stalled, again.status
+        )
+        for whole, part in zip(
+            result, (again.unknown, status, again.residual, again.steps + spent), strict=True
+        ):
+            whole[members] = part
 
     def _host_gmres(
         self,
@@ -198,7 +240,7 @@ class Preconditioned(Solver):
                 None if initial is None else initial[part],
                 rtol=self.rtol,
                 max_steps=limit,
-                length=self._length(b),
+                length=_usual_basis(self.chunk * b[0].nbytes),
                 rough=rough,
                 progress=progress,
             )
@@ -212,9 +254,9 @@ class Preconditioned(Solver):
 
     def _compiled(
         self, state: Ready, b: Array, initial: Array | None, max_steps: Array, progress: Progress | None
-    ) -> tuple[Array, ...]:
-        apply, inverse, length = state.operator.apply, self._inverse(state), self._length(b)
-        length = _EXACT_BASIS if self.preconditioner.is_exact else length
+    ) -> _Result:
+        apply, inverse = state.operator.apply, self._inverse(state)
+        length = compiled_basis(self.preconditioner, self.chunk * b.nbytes // len(b))
 
         def solve(member: tuple[Array, Array | None]) -> Solved:
             return refine(
@@ -228,4 +270,12 @@ class Preconditioned(Solver):
             )
 
         solved = map_chunks(solve, (b, initial), self.chunk)
-        return solved.unknown, solved.status, solved.residual, solved.steps
+        result = _Result(solved.unknown, solved.status, solved.residual, solved.steps)
+
+        def finished_on_host() -> _Result:
+            finish = functools.partial(self._with_sturdier, progress=progress)
+            arguments = state.operator, b, result, max_steps
+            # An export has no host to turn to, and keeps its status.
+            return on_host(finish, result, *arguments, elsewhere=lambda *x: x[2], from_accelerator=True)
+
+        return lax.cond(any_member((result.status == Status.stalled).any()), finished_on_host, lambda: result)

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays.batching import any_member
+from jax_oft.arrays.device import accelerator_memory, on_accelerator
 from jax_oft.arrays.dtypes import is_double
 from jax_oft.linalg.gmres import basis_length, gmres
 from jax_oft.linalg.iterative_refinement import Correction, History, refine
@@ -15,12 +16,19 @@ from jax_oft.linalg.krylov import StoppingRule, System, bicgstab, cocg
 from jax_oft.methods.solver import Iteration, SolveOne
 from jax_oft.operators.scatterer import Scatterer
 
-# The bytes of a GMRES basis, unless the user says otherwise.
-BASIS_MEMORY = 2**30
-# To clear a basis of more bytes than this takes as long as a weak medium's solve.
+# On a CPU, to clear a basis of more bytes than this takes as long as a weak medium's solve.
 _LARGE_BASIS = 2**23
 # So this many steps that need no such basis go first.
 _FIRST_STEPS = 12
+
+
+def default_basis_memory() -> float:
+    """Give the bytes that a GMRES basis may take, unless the user says otherwise."""
+    return accelerator_memory() / 4 if on_accelerator() else 2**30
+
+
+def _is_slow_to_clear(length: int, vector: Array) -> bool:
+    return length * vector.nbytes > _LARGE_BASIS and not on_accelerator()
 
 
 class Scattering(Iteration):
@@ -47,7 +55,7 @@ class Scattering(Iteration):
 def _restarted_gmres(scatterer: Scatterer, length: int) -> Correction:
     def correct(r: Array, rule: StoppingRule, history: History) -> tuple[Array, Array]:
         long, short = (functools.partial(gmres, scatterer.apply, r, rule, n) for n in (length, _FIRST_STEPS))
-        if length <= _FIRST_STEPS or length * r.nbytes <= _LARGE_BASIS:
+        if length <= _FIRST_STEPS or not _is_slow_to_clear(length, r):
             return long()
         return lax.cond(any_member(history.steps >= _FIRST_STEPS), long, short)
 
@@ -63,7 +71,7 @@ def _gmres_then_short_recurrence(scatterer: Scatterer, length: int) -> Correctio
     short_recurrence = cocg if is_double(scatterer.contrast.dtype) else bicgstab
 
     def correct(r: Array, rule: StoppingRule, history: History) -> tuple[Array, Array]:
-        first_try = (history.steps < _FIRST_STEPS // 2) & (length * r.nbytes > _LARGE_BASIS)
+        first_try = (history.steps < _FIRST_STEPS // 2) & _is_slow_to_clear(length, r)
         use_gmres = ((history.steps < length) | (history.stagnant > 0)) & ~first_try & (rule.max_steps > 0)
         x, steps = lax.cond(
             any_member(use_gmres),

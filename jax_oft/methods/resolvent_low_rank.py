@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays.arithmetic import magnitude, norm, ratio, reciprocal, squared
+from jax_oft.arrays.batching import greatest_member
 from jax_oft.arrays.products import apply_matrix, matmul
 from jax_oft.linalg.anderson import mixing_weights
 from jax_oft.linalg.progress import Progress, report
@@ -118,7 +119,9 @@ def _accelerated(storage: LowRankStorage, state: _State, image: Tracked) -> _Sta
     """The next state, whose iterate is the best mixture of `image` and the earlier ones."""
     change = (_sketch(storage, image.matrix) - _sketch(storage, state.y.matrix)) / _RELAXATION
     residual = ratio(norm(change), jnp.maximum(storage.norm(image), norm(change)))
-    slot, steps, width = state.steps % _DEPTH, state.steps + 1, storage.width
+    # Under `vmap`, all members that are still active are at this step. A slot for each would be a scatter.
+    slot = greatest_member(state.steps) % _DEPTH
+    steps, width = state.steps + 1, storage.width
     lefts = lax.dynamic_update_slice_in_dim(state.lefts, image.matrix.left, slot * width, 1)
     rights = lax.dynamic_update_slice_in_dim(state.rights, image.matrix.right, slot * width, 1)
     changes = state.changes.at[slot].set(change)

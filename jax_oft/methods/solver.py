@@ -2,16 +2,15 @@
 
 import abc
 import functools
-import math
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jax_oft.arrays.batching import map_chunks, samples_at_once
+from jax_oft.arrays.batching import joining_sources, map_chunks
 from jax_oft.arrays.derivatives import frozen, traced_once
+from jax_oft.arrays.device import CACHED_SAMPLES, solves_at_once
 from jax_oft.linalg.iterative_refinement import RateTest, Solved
 from jax_oft.linalg.operator import LinearOperator
 from jax_oft.linalg.progress import Progress
@@ -32,6 +31,10 @@ class Solver(eqx.Module):
     def set_up(self, operator: PyTree, factors: PyTree = None) -> PyTree:
         """The work that all sources and their adjoints share. `factors` were made beforehand, if at all."""
         return operator
+
+    def set_up_transposed(self, state: PyTree, transposed: PyTree) -> PyTree:
+        """Do the same for the transpose of the operator that has this state, where the two differ."""
+        return self.set_up(transposed)
 
     def informed(self, state: PyTree, solved: Solved) -> PyTree:
         """The state for the solves of a derivative, with what the forward solve has learnt."""
@@ -62,27 +65,9 @@ class Iteration(Solver):
         return map_chunks(lambda own: solve(own[0], own[1], max_steps, progress), (b, initial), self.chunk)
 
 
-def _lean_under_vmap(solve: Callable[..., Solved]) -> Callable[..., Solved]:
-    """A batch of media is taken a few at a time, and a batch of right-hand sides joins the sources.
-
-    Plain `vmap` would give every member working memory of its own, and the steps of the slowest.
-    """
-    lean = jax.custom_batching.custom_vmap(solve)
-
-    @lean.def_vmap
-    def _(size: int, batched: PyTree, state: PyTree, b: Array, initial: Array | None, steps: Array) -> PyTree:
-        of_state, of_b, of_initial, of_steps = batched
-        if of_b and not any(jax.tree.leaves((of_state, of_steps))) and (initial is None or of_initial):
-            b, initial = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (b, initial))
-            solved = lean(state, b, initial, steps)
-            solved = jax.tree.map(lambda x: x.reshape(size, -1, *x.shape[1:]), solved)
-        else:
-            members, shared = eqx.partition([state, b, initial, steps], list(batched))
-            together = max(samples_at_once() // (4 * math.prod(b.shape[of_b:])), 1)
-            solved = map_chunks(lambda member: solve(*eqx.combine(member, shared)), members, together)
-        return solved, jax.tree.map(lambda _: True, solved)
-
-    return lean
+def _media_at_once(samples: int) -> int:
+    """Plain `vmap` would give every medium working memory of its own, and the steps of the slowest."""
+    return solves_at_once(samples, cpu_samples=CACHED_SAMPLES // 4)
 
 
 def solve_exactly(
@@ -96,7 +81,10 @@ def solve_exactly(
         state: PyTree, b: Array, initial: Array | None, valid: Array | bool, meter: Progress | None
     ) -> Solved:
         steps = jnp.where(valid, max_steps, 0).astype(jnp.int32)
-        return _lean_under_vmap(lambda *arguments: traced(*arguments, meter))(state, b, initial, steps)
+        batched = joining_sources(
+            lambda shared, own: traced(shared[0], *own, shared[1], meter), _media_at_once
+        )
+        return batched((state, steps), (b, initial))
 
     def tangent(forward: tuple[LinearOperator, PyTree], b: Array) -> Array:
         solved = solve(forward[1], b, None, valid=True, meter=None)
@@ -105,7 +93,7 @@ def solve_exactly(
     def adjoint(forward: tuple[LinearOperator, PyTree], c: Array) -> Array:
         operator, state = forward
         other, source, answer = operator.transpose()
-        state = state if other is operator else solver.set_up(other)
+        state = state if other is operator else solver.set_up_transposed(state, other)
         solved = solve(state, c if source is None else source(c), None, valid=True, meter=None)
         y = solved.unknown if answer is None else answer(c, solved.field)
         return checked_for_derivative(y, solved.status, throw=settings.throw)

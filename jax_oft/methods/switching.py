@@ -11,15 +11,16 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jax_oft import memory
-from jax_oft.arrays.batching import any_member, map_chunks, scan_chunks
+from jax_oft.arrays.batching import any_member, map_chunks, scan_chunks, select
 from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.device import on_accelerator
 from jax_oft.linalg.iterative_refinement import RateTest, Solved
 from jax_oft.linalg.operator import LinearOperator
 from jax_oft.linalg.progress import Progress
 from jax_oft.methods.factors import EnclosedFactors, SchemeFactors, StencilFactors, has_factors
 from jax_oft.methods.method import Batch, DenseOperator, Outcome, Settings
 from jax_oft.methods.precision import factor_dtype
-from jax_oft.methods.preconditioned import Preconditioned, Ready
+from jax_oft.methods.preconditioned import Preconditioned, Ready, compiled_basis
 from jax_oft.methods.resolvent_bounded import with_resonance
 from jax_oft.methods.solver import Iteration, Solver, solve_exactly
 from jax_oft.operators.bounded import BoundedOperator, is_mirrored
@@ -36,17 +37,25 @@ _FACTORED_STEPS = 2000
 _FEW_STEPS = 20
 # The default limit of an iteration. A resonant object can take 30,000 steps.
 _ITERATED_STEPS = 50_000
-# Sources go through the factors together up to this many samples in all.
-_CHUNK_SAMPLES = {"cpu": 6 * 2**20, "other": 2**25}
+# On the host, sources go through the factors together up to this many samples in all.
+_HOST_SAMPLES = 6 * 2**20
 # With fewer sources than this at a time, reading the factors takes longer than using them.
 _LEAST_CHUNK = 32
 # A loop over sources takes copies, so up to this many samples pass through the stencil's scaling together.
 _UNSPLIT_SAMPLES = 20 * 2**20
-# The fields that each source holds while it goes through exact factors, and through GMRES.
-_REFINEMENT_FIELDS = {"cpu": 2, "other": 10}
+# On the host: the fields that each source holds while it goes through exact factors, and through GMRES.
+_REFINEMENT_FIELDS = 2
 _GMRES_FIELDS = 24
 # What the host's threads hold for their subtrees, on any grid.
 _SUBTREE_BYTES = 2**26
+# A compiled solve holds this many fields for each source, beside the two bases of GMRES.
+_COMPILED_FIELDS = 9
+# These three are estimates, not measurements. An accelerator's memory is this much faster than two cores',
+_ACCELERATOR_GAIN = 100
+# but it takes this many seconds to launch the kernels of a step, however small they are.
+_LAUNCH_SECONDS = 2e-4
+# A solve's share of the half minute for which the factors compile, if its program runs a few dozen times.
+_COMPILATION_SECONDS = 1.0
 
 
 class _Switching(NamedTuple):
@@ -57,7 +66,7 @@ class _Switching(NamedTuple):
 
 
 class Switch(Solver):
-    """An iteration, and if that stalls or is too slow, GMRES with factors that are made for the occasion."""
+    """An iteration, and if that stalls or is too slow, GMRES with factors that the host then makes."""
 
     first: Iteration
     second: Preconditioned
@@ -79,9 +88,10 @@ class Switch(Solver):
             ).any(), solved
 
         def switch(tried: Solved) -> Solved:
-            left = jnp.maximum(max_steps - jnp.max(tried.steps), 0)
+            # Under `vmap`, a member that is not slow gets no steps, and so is not factored.
+            left = jnp.where(slow, jnp.maximum(max_steps - jnp.max(tried.steps), 0), 0)
             solved = self.second.solve(Ready(state.operator), b, tried.unknown, left, progress)
-            return solved._replace(steps=solved.steps + tried.steps)
+            return select(slow, solved._replace(steps=solved.steps + tried.steps), tried)
 
         slow, tried = scan_chunks(attempt, state.is_slow, (b, initial), self.first.chunk)
         solved = lax.cond(any_member(slow), switch, lambda tried: tried, tried)
@@ -95,6 +105,9 @@ class InClosedBox(Solver):
 
     def set_up(self, operator: PyTree, factors: PyTree = None) -> tuple[Array, PyTree]:
         return operator.m, self.inner.set_up(operator, factors)
+
+    def set_up_transposed(self, state: tuple[Array, PyTree], transposed: PyTree) -> tuple[Array, PyTree]:
+        return state[0], self.inner.set_up_transposed(state[1], transposed)
 
     def solve(
         self, state: PyTree, b: Array, initial: Array | None, max_steps: Array, progress: Progress | None
@@ -121,27 +134,31 @@ def factors_for(operator: DenseOperator, rtol: float, *, exact: bool) -> Stencil
     return kind(domain, factor_dtype(domain, dtype, rtol if exact else None))
 
 
-def _platform() -> str:
-    return "cpu" if jax.default_backend() == "cpu" else "other"
-
-
-def _chunk(factors: StencilFactors, settings: Settings) -> int:
-    usual = max(_CHUNK_SAMPLES[_platform()] // math.prod(factors.domain.shape), _LEAST_CHUNK)
+def _chunk(factors: StencilFactors, settings: Settings, *, compiled: bool) -> int:
+    if compiled:
+        return settings.chunk
+    usual = max(_HOST_SAMPLES // math.prod(factors.domain.shape), _LEAST_CHUNK)
     return min(settings.given_chunk or usual, settings.sources)
 
 
-def peak_bytes(factors: StencilFactors, settings: Settings) -> float:
+def peak_bytes(factors: StencilFactors, settings: Settings, *, compiled: bool) -> float:
     """A gradient keeps the factors of every frequency, and making them takes as much again as one's."""
-    fields = _REFINEMENT_FIELDS[_platform()] if factors.is_exact else _GMRES_FIELDS
     field = math.prod(factors.domain.shape) * settings.dtype.itemsize
-    working = field * (fields * _chunk(factors, settings) + 3 * settings.sources) + _SUBTREE_BYTES
-    return factors.cost(settings.sources).bytes * (settings.frequencies + 1) + working
+    in_work = field * _chunk(factors, settings, compiled=compiled)
+    stored = factors.cost(settings.sources).bytes
+    if compiled:
+        fields = _COMPILED_FIELDS + 2 * compiled_basis(factors, in_work)
+        working = (stored + fields * in_work) * settings.frequency_chunk
+    else:
+        fields = _REFINEMENT_FIELDS if factors.is_exact else _GMRES_FIELDS
+        working = stored + fields * in_work + _SUBTREE_BYTES
+    return stored * settings.frequencies + working + 3 * settings.sources * field
 
 
 def require_room(factors: StencilFactors, settings: Settings) -> None:
     rows, columns = factors.domain.shape
     memory.require(
-        peak_bytes(factors, settings),
+        peak_bytes(factors, settings, compiled=on_accelerator()),
         f"Factoring {rows} × {columns} samples at {settings.frequencies} frequencies",
         'Use a smaller grid or fewer frequencies at a time, or Resolvent() with laplacian="spectral".',
         on_device=True,
@@ -163,17 +180,31 @@ def _iteration_cost(operator: DenseOperator) -> tuple[float, float, int]:
     return sum(0.015 + 10e-9 * n**3 * parts for n, parts in lengths), step, 12 * len(lengths)
 
 
-def _patience(operator: DenseOperator, factors: StencilFactors, rtol: float, count: int) -> RateTest | None:
-    """How long an iteration may try before the factors are cheaper. None if they are so from the start."""
-    cost, digits = factors.cost(count), -math.log10(rtol)
+def _patience(
+    operator: DenseOperator, factors: StencilFactors, rtol: float, settings: Settings
+) -> RateTest | None:
+    """How long an iteration may try before the host's factors are cheaper. None if it should not start."""
+    count, digits = settings.sources, -math.log10(rtol)
+    cost = factors.cost(count)
     set_up, step, least_steps = _iteration_cost(operator)
     # With the factors a solve takes two steps, and one and a half for each digit.
     factored = cost.set_up + count * (2 + 1.5 * digits) * (step + cost.application)
-    if factored < set_up + count * step * least_steps * digits:
+    step_of_all, compilation = count * step, 0.0
+    if on_accelerator():
+        launches = _LAUNCH_SECONDS * math.ceil(count / settings.chunk)
+        step_of_all, compilation = launches + step_of_all / _ACCELERATOR_GAIN, _COMPILATION_SECONDS
+    if factored + compilation < set_up + step_of_all * least_steps * digits and _has_room(
+        factors, settings, compiled=on_accelerator()
+    ):
         return None
-    break_even = factored / (count * step)
+    break_even = factored / step_of_all
     # A hard problem's first digits come fastest, so a long wait has to promise more than breaking even.
     return RateTest(start=int(min(break_even / 2, 48)), horizon=min(break_even, 100 + break_even / 4))
+
+
+def _has_room(factors: StencilFactors, settings: Settings, *, compiled: bool) -> bool:
+    """Whether factors that the user did not ask for leave half of the memory free."""
+    return peak_bytes(factors, settings, compiled=compiled) <= memory.available(on_device=compiled) / 2
 
 
 def solve_dense(
@@ -192,12 +223,12 @@ def solve_dense(
     solver, limit, factors = iteration, max_steps or _ITERATED_STEPS, None
     if may_factor and math.prod(batch.b.shape[1:]) >= _SMALL:
         factors = factors_for(operator, rtol, exact=False)
-    if factors is not None and peak_bytes(factors, settings) <= memory.available(on_device=True) / 2:
-        rate_test = _patience(operator, factors, rtol, settings.sources)
+    if factors is not None:
+        rate_test = _patience(operator, factors, rtol, settings)
         if rate_test is None:
             return _solve_factored(operator, batch, settings, rtol, max_steps or _FACTORED_STEPS)
-        if rate_test.start < limit:
-            second = Preconditioned(factors, rtol, _chunk(factors, settings))
+        if rate_test.start < limit and _has_room(factors, settings, compiled=False):
+            second = Preconditioned(factors, rtol, _chunk(factors, settings, compiled=False), is_reserve=True)
             solver = Switch(dataclasses.replace(iteration, rate_test=rate_test), second)
             solver = InClosedBox(solver) if factors.domain.closed else solver
     return solve_exactly(solver, operator, solver.set_up(frozen(operator)), batch, limit, settings)
@@ -211,7 +242,7 @@ def _solve_factored(
     assert factors is not None
     if batch.factors is None:
         require_room(factors, settings)
-    chunk = _chunk(factors, settings)
+    chunk = _chunk(factors, settings, compiled=on_accelerator())
     solver = Preconditioned(factors, rtol, chunk)
     solver = InClosedBox(solver) if factors.domain.closed else solver
     system = operator if scheme is None else scheme.stencil

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arithmetic import ratio
 from jax_oft.arrays.constants import fft_for, namespace
+from jax_oft.arrays.device import on_accelerator
 from jax_oft.arrays.dtypes import epsilon, real_dtype
 from jax_oft.arrays.products import along, apply_matrix
 from jax_oft.linalg.operator import Transpose
@@ -23,7 +24,7 @@ from jax_oft.space.bases import Fourier, Laplacian, discrete_wavenumber
 from jax_oft.space.boundaries import PML
 from jax_oft.space.domain import Domain, Field
 
-# Longer factors are transformed a column at a time, which bounds the FFT's working memory.
+# On a CPU, longer factors are transformed a column at a time, which bounds the FFT's working memory.
 _LONG_FACTOR = 2**15
 # A longer PML axis gives up its layered background for even/odd symmetry, which halves its cost.
 _LONG_PML = 192
@@ -110,7 +111,7 @@ class BoundedOperator(eqx.Module):
     def _factor(self, factor: Array, a: int, inverse: bool) -> Array:
         basis = self.domain.axes[a].basis
         change = basis.inverse if inverse else basis.forward
-        if len(factor) > _LONG_FACTOR:
+        if len(factor) > _LONG_FACTOR and not on_accelerator():
             return lax.map(lambda x: lax.cond(x.any(), lambda: change(x, 0), lambda: x), factor.T).T
         return change(factor, 0)
 

@@ -170,8 +170,9 @@ def _reflection(
     return xp.max(xp.where(known, xp.max(returned, 1), 0))
 
 
-def _grazing(grid: Grid, m: Array, kappa: Array, sides: Sides, laplacian: Laplacian) -> Caution:
-    xp = namespace(m)
+def _grazing(grid: Grid, rims: list[Array], kappa: Array, sides: Sides, laplacian: Laplacian) -> Caution:
+    """For each axis, `rims` has m, or a part of it that has both ends of that axis."""
+    xp = namespace(rims)
     domain, worst = domain_of(grid, sides), xp.zeros((), kappa.dtype)
     if grid.ndim == 1:
         return _NONE
@@ -179,7 +180,7 @@ def _grazing(grid: Grid, m: Array, kappa: Array, sides: Sides, laplacian: Laplac
     for a, axis in enumerate(domain.axes):
         for end, cells in zip((0, -1), axis.padding, strict=True):
             if cells:
-                face = index_along(m, a + 1, end)
+                face = index_along(rims[a], a + 1, end)
                 worst = xp.maximum(worst, _reflection(domain, a, face, kappa, cells, orders))
     # In a guide every wave meets the layer at the same angle. With open sides, few are as flat as the worst.
     all_open = grid.ndim == 3 and all(axis.layer is not None for axis in domain.axes)
@@ -283,7 +284,7 @@ def _density_jump(grid: Grid, density: Array | None, kappa: Array) -> Caution:
 def _of_layers(
     grid: Grid, m: Array, kappa: Array, sides: Sides, laplacian: Laplacian
 ) -> tuple[Caution, Caution]:
-    thin, grazing = _thin(grid, m, kappa, sides), _grazing(grid, m, kappa, sides, laplacian)
+    thin, grazing = _thin(grid, m, kappa, sides), _grazing(grid, [m] * grid.ndim, kappa, sides, laplacian)
     return thin, grazing._replace(flag=grazing.flag & ~thin.flag)
 
 
@@ -321,12 +322,12 @@ def cautions(setting: Setting) -> list[str]:
     return [text.format(one.figure) for text, one in zip(_TEXTS, found, strict=True) if one.flag]
 
 
-def caution_of_grazing(setting: Setting) -> list[str]:
+def caution_of_grazing(
+    grid: Grid, rims: list[Array], kappa: Array, sides: Sides, laplacian: Laplacian
+) -> list[str]:
     """That one alone, for a problem with layers."""
-    grid, m, kappa, sides, laplacian, _ = setting
-    assert not isinstance(sides, FreeSpace)
-    found = _grazing(grid, m, kappa, sides, laplacian)
-    return [_TEXTS[2].format(found.figure)] * bool(found.flag)
+    found = _grazing(grid, rims, kappa, sides, laplacian)
+    return [_TEXTS[2].format(found.figure)] if found.flag else []
 
 
 def may_need_caution(setting: Setting) -> Array:

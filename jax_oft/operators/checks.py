@@ -3,7 +3,6 @@
 import functools
 import operator
 import warnings
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,6 +17,7 @@ from jax_oft.arrays.batching import any_member
 from jax_oft.arrays.callbacks import on_host
 from jax_oft.arrays.constants import is_traced, namespace, to_host, under_jit
 from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.device import on_accelerator
 from jax_oft.arrays.products import index_along
 from jax_oft.lowrank.matrix import LowRank, coarse
 from jax_oft.operators.cautions import Setting, cautions, may_need_caution
@@ -61,7 +61,7 @@ def _has_gain(m: Array) -> Array:
     return (xp.min(m.imag) < -peak / 3 - rounding) | (xp.min(smooth) < -peak / 50 - rounding)
 
 
-def _with_leading_axes(setting: Setting) -> Setting:
+def with_leading_axes(setting: Setting) -> Setting:
     """And with a real κ."""
     m, kappa, boundary = _samples(setting.m, setting.grid.ndim), setting.kappa.reshape(-1), setting.boundary
     if isinstance(boundary, FreeSpace):
@@ -71,7 +71,7 @@ def _with_leading_axes(setting: Setting) -> Setting:
 
 
 def _inspect(setting: Setting) -> Findings:
-    given, setting = setting, _with_leading_axes(setting)
+    given, setting = setting, with_leading_axes(setting)
     grid, m, kappa, boundary, _, density = setting
     xp = namespace(m)
     outside = boundary.background if isinstance(boundary, FreeSpace) else m[(0,) * m.ndim]
@@ -96,7 +96,7 @@ def _inspect(setting: Setting) -> Findings:
         status,
         points,
         (status == 0)
-        & (xp is np or may_need_caution(setting if slabs_of(grid) is None else _for_host(setting))),
+        & (xp is np or may_need_caution(setting if slabs_of(grid) is None else for_host(setting))),
     )
 
 
@@ -117,10 +117,10 @@ def inspect(setting: Setting) -> Findings:
         return _inspect(to_host(setting))
 
 
-def _warn(setting: Setting, judge: Callable[[Setting], list[str]] = cautions) -> np.int32:
+def _warn(setting: Setting) -> np.int32:
     with np.errstate(all="ignore"):
         # Under `vmap` every member comes here, and one with bad values is an error rather than a caution.
-        texts = [] if _inspect(setting).status else judge(_with_leading_axes(setting))
+        texts = [] if _inspect(setting).status else cautions(with_leading_axes(setting))
     for text in texts:
         warnings.warn(text, AccuracyWarning, stacklevel=4)
     return np.int32(0)
@@ -150,7 +150,7 @@ def _on_every_device(x: Array) -> Array:
     return jax.jit(lambda x: x, out_shardings=NamedSharding(x.sharding.mesh, PartitionSpec()))(x)  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def _for_host(setting: Setting) -> Setting:
+def for_host(setting: Setting) -> Setting:
     """A medium in low rank or in slabs is never made whole, so the cautions see a part of it."""
     if isinstance(setting.m, LowRank):
         return setting._replace(m=_samples(setting.m, setting.grid.ndim))
@@ -173,7 +173,7 @@ def complain(setting: Setting) -> None:
     if status:
         raise ValueError(status.message)
     if findings.suspect:
-        _warn(to_host(_for_host(setting)))
+        _warn(to_host(for_host(setting)))
 
 
 def status_with_warnings(setting: Setting) -> Array:
@@ -182,7 +182,7 @@ def status_with_warnings(setting: Setting) -> Array:
     findings = inspect(setting)
     if not is_traced(setting):
         return findings.status
-    arrays, rest = eqx.partition(_for_host(setting), eqx.is_array)
+    arrays, rest = eqx.partition(for_host(setting), eqx.is_array)
     zero = np.int32(0)
 
     def warn() -> Array:
@@ -192,27 +192,9 @@ def status_with_warnings(setting: Setting) -> Array:
     return findings.status + lax.cond(any_member(findings.suspect), warn, lambda: zero)
 
 
-def warnings_of_plane_waves(
-    judge: Callable[[Setting, np.ndarray], list[str]],
-    setting: Setting,
-    directions: Array,
-    *,
-    under_trace: bool,
-) -> Array | np.int32:
-    """0, to add to a status. If the values are traced, compiled code that uses it may give the warnings."""
-    arrays, rest = eqx.partition(_for_host(frozen(setting)), eqx.is_array)
-
-    def warn(arrays: Setting, directions: np.ndarray) -> np.int32:
-        return _warn(eqx.combine(arrays, rest), lambda own: judge(own, directions))
-
-    if not is_traced(known := (arrays, frozen(directions))):
-        return warn(*to_host(known))  # pyright: ignore[reportArgumentType]
-    return on_host(warn, jax.ShapeDtypeStruct((), np.int32), *known) if under_trace else np.int32(0)
-
-
 def _at_cells(m: Array, cells: np.ndarray) -> np.ndarray:
-    """Only these samples of a medium on several devices leave them."""
-    if not isinstance(m, jax.Array) or m.is_fully_replicated:
+    """Only these samples of a medium on an accelerator, or on several devices, leave them."""
+    if not isinstance(m, jax.Array) or (m.is_fully_replicated and not on_accelerator()):
         return np.asarray(m)[(..., *cells.T)]
     return np.asarray(_on_every_device(m[(..., *cells.T)]))
 

@@ -17,6 +17,7 @@ from jaxtyping import Array
 
 from jax_oft.arrays.batching import any_member, map_chunks
 from jax_oft.arrays.constants import namespace
+from jax_oft.arrays.device import rows_at_once
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import matmul, outer_product, outer_sum
 from jax_oft.arrays.slabs import DeviceSlabs, resized
@@ -59,17 +60,6 @@ def _where_any(flags: Array, compute: Callable[[], Array], zero: Array) -> Array
     return lax.cond(any_member(flags.any()), compute, lambda: zero)
 
 
-def _superpose(field: Callable[[Array], Array], emitters: Emitters, zero: Array) -> Array:
-    def add(total: Array, one: Emitters) -> tuple[Array, None]:
-        return total + one.amplitudes.astype(zero.dtype) * field(one.vectors), None
-
-    if namespace(zero) is jnp and len(emitters.amplitudes) > 1:
-        return lax.scan(add, zero, emitters)[0]
-    for index in range(len(emitters.amplitudes)):
-        zero, _ = add(zero, Emitters(emitters.vectors[index], emitters.amplitudes[index]))
-    return zero
-
-
 class Radiation(eqx.Module):
     """One frequency's Green's function. It holds NumPy arrays where it is worked out on the host."""
 
@@ -80,6 +70,8 @@ class Radiation(eqx.Module):
     weights: Array
     # L⁻¹ for `convolve`, from the grid to itself.
     multiplier: Array
+    # The sources whose incident fields are in work together, each as a member of a `vmap`.
+    sources: int = eqx.field(static=True, default=1)
 
     @classmethod
     def of(cls, problem: Helmholtz, dtype: np.dtype) -> "Radiation":
@@ -172,12 +164,29 @@ class Radiation(eqx.Module):
         xp = namespace(self.k)
         return xp.zeros(self.grid.shape if points is None else len(points), self.multiplier.dtype)
 
+    def _superpose(self, field: Callable[[Array], Array], emitters: Emitters, zero: Array) -> Array:
+        """Add the emitters' fields to `zero`."""
+        count = len(emitters.amplitudes)
+        if namespace(zero) is np or count <= 1:
+            for index in range(count):
+                zero = zero + emitters.amplitudes[index].astype(zero.dtype) * field(emitters.vectors[index])
+            return zero
+
+        def add(total: Array, few: tuple[Array, Array]) -> tuple[Array, None]:
+            terms = map_chunks(lambda one: one[1].astype(zero.dtype) * field(one[0]), few, count)
+            return total + terms.sum(0), None
+
+        chunk = 1 if self._slabs else min(rows_at_once(self.sources * zero.size), count)
+        spare = -count % chunk
+        vectors = jnp.pad(emitters.vectors, ((0, spare), (0, 0)), "edge").reshape(-1, chunk, self.grid.ndim)
+        return lax.scan(add, zero, (vectors, jnp.pad(emitters.amplitudes, (0, spare)).reshape(-1, chunk)))[0]
+
     def incident(self, source: Source, points: Array | None = None) -> Array:
         """The analytic field of one source, at the points or on the grid."""
-        total = _superpose(
+        total = self._superpose(
             lambda position: self._point_field(position, points), source.points, self._zeros(points)
         )
-        return _superpose(lambda direction: self._wave(direction, points), source.waves, total)
+        return self._superpose(lambda direction: self._wave(direction, points), source.waves, total)
 
     def on_grid(self, source: Source, span: Span) -> Array:
         """The incident field. That of many points is band-limited, which differs only next to them."""
@@ -189,7 +198,7 @@ class Radiation(eqx.Module):
 
     def exciting(self, source: Source, span: Span = None) -> Array:
         """The incident field on the grid, without the singularities of point sources that lie there."""
-        total = _superpose(self._wave, source.waves, self._zeros())
+        total = self._superpose(self._wave, source.waves, self._zeros())
         positions, amplitudes, _ = source.points
         if not len(amplitudes):
             return total
@@ -207,7 +216,7 @@ class Radiation(eqx.Module):
 
         distant = Emitters(positions, namespace(near).where(near, 0, amplitudes))
         total += _where_any(
-            ~near, lambda: _superpose(self._point_field, distant, self._zeros()), self._zeros()
+            ~near, lambda: self._superpose(self._point_field, distant, self._zeros()), self._zeros()
         )
         return total + _where_any(near, band_limited, self._zeros())
 

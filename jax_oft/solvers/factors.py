@@ -69,4 +69,8 @@ def factor(problem: Helmholtz, method: Direct = Direct()) -> Factors:
 def _factor(problem: Helmholtz, method: DirectMethod) -> Levels:
     settings = settings_for(problem, None, sources=1)
     route = choose_route(problem, None, method, None, settings)
-    return map_solves(lambda problem, *_: method.factor(route.operator(problem, Given()), settings), problem)
+    return map_solves(
+        lambda problem, *_: method.factor(route.operator(problem, Given()), settings),
+        problem,
+        chunk=settings.frequency_chunk,
+    )

@@ -11,7 +11,7 @@ from jax_oft.arrays.arguments import Numbers, all_positive
 from jax_oft.arrays.constants import to_host
 from jax_oft.arrays.dtypes import to_single
 from jax_oft.methods.precision import working_dtype
-from jax_oft.operators.layered.cautions import has_unequal_sides
+from jax_oft.operators.layered.cautions import has_unequal_sides, rims_of
 from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.footprint import require_memory
 from jax_oft.space.boundaries import (
@@ -216,7 +216,7 @@ def _boundary(
         uniform = varying = layers
     elif is_plane_waves(g):
         sides = per_side(PML(), grid.ndim)
-        uniform, varying = "free", "free" if has_unequal_sides(media, sides) else layers
+        uniform, varying = "free", "free" if has_unequal_sides(rims_of(media), sides) else layers
     elif not one_background or (layers == "thin" and surfaces_of(g) and inside):
         uniform = varying = layers
     else:

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jax_oft.arrays.arguments import as_count, as_inexact
 from jax_oft.arrays.arithmetic import is_finite
-from jax_oft.arrays.batching import samples_at_once
+from jax_oft.arrays.batching import even_chunk
 from jax_oft.arrays.constants import is_traced, opaque, to_host, under_jit
 from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.slabs import Device, freely_sharded
@@ -29,14 +29,13 @@ from jax_oft.operators.checks import (
     inspect,
     status_with_warnings,
     warn_of_buried_sources,
-    warnings_of_plane_waves,
 )
 from jax_oft.operators.damping import is_damped
-from jax_oft.operators.layered.cautions import cautions_of_plane_waves
+from jax_oft.operators.layered.cautions import warnings_of_plane_waves
 from jax_oft.operators.problem import Helmholtz, domain_for, setting_of
 from jax_oft.operators.tabulated import tabulated_incident, tabulated_radiation
 from jax_oft.solvers.choice import choose_route
-from jax_oft.solvers.footprint import require_memory
+from jax_oft.solvers.footprint import operators_at_once, require_memory, sources_at_once
 from jax_oft.solvers.frame import local_problem, local_source
 from jax_oft.solvers.low_rank.route import LowRankRoute
 from jax_oft.solvers.point_sets import for_route, span_of_sources
@@ -55,7 +54,7 @@ from jax_oft.solvers.solution import Record, Solution, record_of
 from jax_oft.space.boundaries import FreeSpace, axes_without_phase
 from jax_oft.space.grid import slabs_of
 from jax_oft.space.interpolation import within
-from jax_oft.space.sources import PerFrequency, Source, each_part, groups_of, without_wrapper
+from jax_oft.space.sources import PerFrequency, Source, each_part, groups_of, has_plane_waves, without_wrapper
 from jax_oft.space.transducers import positions_of
 from jax_oft.status import AccuracyWarning, SolveError, Status, first_failure, is_bad_input, raise_when_run
 
@@ -113,16 +112,22 @@ def settings_for(
     if not isinstance(progress, Progress | None):
         raise TypeError(f"progress must be Progress(...) or None, not {progress!r:.60}.")
     given = None if chunk is None else as_count(chunk, "chunk")
-    usual = max(samples_at_once() // math.prod(domain_for(problem).shape), 1)
+    dtype = working_dtype(problem, g)
+    # Between periodic sides, each plane wave has its own Bloch phase, and so its own operator.
+    operators = sources if has_plane_waves(g) and axes_without_phase(problem.boundary) else 1
+    frequency_chunk = min(
+        operators_at_once(problem, dtype, sources=sources, each=operators), problem.kappa.size
+    )
     return Settings(
-        dtype=working_dtype(problem, g),
+        dtype=dtype,
         sources=sources,
         frequencies=problem.kappa.size,
-        chunk=1 if slabs_of(problem.grid) else min(given or usual, sources),
+        chunk=1 if slabs_of(problem.grid) else even_chunk(sources, given or sources_at_once(problem, dtype)),
         given_chunk=given,
         throw=throw,
         progress=progress,
         span=span_of_sources(problem, g),
+        frequency_chunk=1 if given or slabs_of(problem.grid) else frequency_chunk,
     )
 
 
@@ -195,6 +200,7 @@ def _run(
         by_solve=Given(initial=given.initial, incident=given.incident),
         by_frequency=Given(radiation=given.radiation, factors=given.factors),
         devices=devices,
+        chunk=route.settings.frequency_chunk,
     )
     figures = gathered(
         outcome._replace(state=None, status=_status(problem, g, outcome, input_status)), devices
@@ -238,7 +244,14 @@ def run_method(
     staged = under_jit() or is_traced(frozen(inputs))
     if compression is None:
         on_each_device = math.ceil(math.prod(solves) / len(devices or [None]))
-        require_memory(local, on_each_device, settings.dtype.itemsize, method.basis_memory)
+        require_memory(
+            local,
+            on_each_device,
+            settings.dtype.itemsize,
+            chunk=min(settings.chunk, on_each_device),
+            frequency_chunk=min(settings.frequency_chunk, math.ceil(on_each_device / settings.chunk)),
+            basis_memory=method.basis_memory,
+        )
     elif compression.grow and (staged or is_traced(inputs)):
         raise TypeError(
             "grow=True changes shapes, so it cannot be traced. Find the budget outside jit and grad."
@@ -257,9 +270,7 @@ def run_method(
             raise ValueError(
                 "These factors have no Bloch phase. Factor with the plane wave's own Periodic(wavenumber)."
             )
-        status += warnings_of_plane_waves(
-            cautions_of_plane_waves, setting_of(local), sources.waves.vectors, under_trace=throw
-        )
+        status += warnings_of_plane_waves(setting_of(local), sources.waves.vectors, status, under_trace=throw)
     while True:
         flat, outcome = _run(
             route,

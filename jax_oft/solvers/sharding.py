@@ -64,8 +64,9 @@ def map_solves(
     by_solve: PyTree = None,
     by_frequency: PyTree = None,
     devices: Devices = None,
+    chunk: int = 1,
 ) -> T:
-    """`function(problem, by_source, by_solve, by_frequency)` at each frequency.
+    """`function(problem, by_source, by_solve, by_frequency)` at each frequency, `chunk` of them at a time.
 
     The arguments have the leading axes (sources,), (frequencies, sources) and (frequencies,). The results
     have (frequencies, sources). A `PerFrequency` may stand in the place of `by_source`.
@@ -77,6 +78,7 @@ def map_solves(
             by_solve=(by_source.g, by_solve),
             by_frequency=by_frequency,
             devices=devices,
+            chunk=chunk,
         )
     kappa = problem.kappa.reshape(-1)
     media = {"m": problem.m, "density": problem.density}
@@ -95,7 +97,7 @@ def map_solves(
             (values, of_frequency), of_solves = member
             return function(replaced(shared, values), by_source, of_solves, of_frequency)
 
-        return map_chunks(one, (by_frequency, by_solve))
+        return map_chunks(one, (by_frequency, by_solve), chunk)
 
     if devices is None:
         return local(shared, (swept, by_frequency), by_source, by_solve)

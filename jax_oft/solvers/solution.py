@@ -352,6 +352,7 @@ def _read_compiled(
         by_solve=without_spare_rows(outcome.state, problem),
         by_frequency=jax.tree.map(opaque, given),
         devices=record.devices,
+        chunk=route.settings.frequency_chunk,
     )
     status = outcome.status.reshape(outcome.status.shape + (1,) * (values.ndim - 2))
     if isinstance(route, LowRankRoute):

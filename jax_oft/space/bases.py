@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jax_oft.arrays.constants import fft_for, namespace, table, updated
+from jax_oft.arrays.constants import added, fft_for, namespace, table
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import along, apply_matrix
 
@@ -148,8 +148,7 @@ class Standing:
         c = along(self._coefficients(x.dtype, xp), x.ndim - 1, x.ndim)
         modes = (..., slice(self._first, self._first + self._stride * self.size, self._stride))
         direct, mirrored = (
-            updated(xp.zeros((*x.shape[:-1], self.period), c.dtype), modes, part * x)
-            for part in (c, c.conj())
+            added(xp.zeros((*x.shape[:-1], self.period), c.dtype), modes, part * x) for part in (c, c.conj())
         )
         values = fft_for(x).fft(direct + xp.roll(mirrored[..., ::-1], 1, axis=-1))
         return xp.moveaxis(values[..., : self.size], -1, axis)

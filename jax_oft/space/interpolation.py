@@ -9,12 +9,13 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.constants import namespace, table
+from jax_oft.arrays.device import rows_at_once
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import along, apply_matrix, einsum, outer_product
 from jax_oft.lowrank.matrix import LowRank
 from jax_oft.space.domain import Axis, Domain
 from jax_oft.space.grid import Grid, axes_of
-from jax_oft.space.patches import add_patches, read_patches
+from jax_oft.space.patches import add_patches, point_sets_at_once, read_patches
 from jax_oft.space.sinc import HALF_WIDTH, windowed_sinc
 
 # From this many points on, each is handled in a patch of its own.
@@ -54,7 +55,9 @@ def sample(domain: Domain, fields: Complex[Array, "b *shape"], points: Float[Arr
     """The values of each field at the points, with shape (b, p)."""
     ndim = len(domain.axes)
     if domain.slabs is not None or (ndim > 2 and len(points) >= MANY_POINTS):
-        return map_chunks(lambda field: read_patches(domain, field, points), fields)
+        return map_chunks(
+            lambda field: read_patches(domain, field, points), fields, point_sets_at_once(domain, len(points))
+        )
     # With the fields on the last axis, each gathered entry is a contiguous run.
     fields = jnp.moveaxis(fields, 0, -1)
 
@@ -65,7 +68,8 @@ def sample(domain: Domain, fields: Complex[Array, "b *shape"], points: Float[Arr
         weights = outer_product([weights for _, weights in stencils]).reshape(1, -1)
         return apply_matrix(weights, patch.reshape(weights.size, -1), 0)[0]
 
-    return map_chunks(at, points, max(2, 2**19 // (fields.shape[-1] * (2 * HALF_WIDTH) ** ndim))).T
+    chunk = rows_at_once(fields.shape[-1] * (2 * HALF_WIDTH) ** ndim, cpu_entries=2**19)
+    return map_chunks(at, points, max(chunk, 2)).T
 
 
 def sample_factors(domain: Domain, field: LowRank, points: Float[Array, "p 2"]) -> Complex[Array, " p"]:

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from jax_oft.arrays.constants import namespace
+from jax_oft.arrays.device import rows_at_once
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import along
 from jax_oft.arrays.slabs import DeviceSlabs, on_lines
@@ -18,7 +19,7 @@ from jax_oft.space.domain import Domain
 from jax_oft.space.sinc import HALF_WIDTH, windowed_sinc
 
 _WIDTH = 2 * HALF_WIDTH
-# The patches of one step of the loop have about this many entries, which stay in cache.
+# On a CPU, the patches of one step of the loop have about this many entries, which stay in cache.
 _STEP_ENTRIES = 2**17
 
 
@@ -81,9 +82,14 @@ def _cells(domain: Domain, points: Array) -> Array:
     return jnp.stack(columns, -1)
 
 
+def point_sets_at_once(domain: Domain, count: int) -> int:
+    """Count the sets of so many points whose patches should be in work together."""
+    return 1 if domain.slabs else rows_at_once(count * _WIDTH ** len(domain.axes))
+
+
 def _in_steps(x: Array, ndim: int) -> Array:
     """Rows for the loop, filled with zeros. With one step, the compiler could round a floor two ways."""
-    steps = max(math.ceil(len(x) * _WIDTH**ndim / _STEP_ENTRIES), 2)
+    steps = max(math.ceil(len(x) / rows_at_once(_WIDTH**ndim, cpu_entries=_STEP_ENTRIES)), 2)
     return jnp.pad(x, [(0, -len(x) % steps)] + [(0, 0)] * (x.ndim - 1)).reshape(steps, -1, *x.shape[1:])
 
 

@@ -132,3 +132,15 @@ def test_dense_gradient_in_medium_wavenumber_source_and_kernel():
     np.testing.assert_allclose(
         both(p)[1], [central(lambda p: both(p)[0], p, e) for e in np.eye(5)], rtol=1e-6
     )
+
+
+def test_a_gradient_in_a_varying_medium_keeps_far_fewer_fields_than_steps():
+    (problem, g), method = example_two(63, m=bump()), oft.Quadrature(0.02, 0.05, 100.0)
+
+    def energy(m):
+        solution = oft.solve(oft.Helmholtz(problem.grid, m, 2.0), g.dense(), method, throw=False)
+        return jnp.sum(abs(solution.dense()) ** 2)
+
+    m = problem.m.dense()
+    reserved = jax.jit(jax.grad(energy)).lower(m).compile().memory_analysis().temp_size_in_bytes
+    assert reserved < m.nbytes * len(method.times) / 2

@@ -14,6 +14,7 @@ from jax_oft.arrays.arithmetic import squared
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.constants import is_traced, namespace, opaque, to_device, to_host
 from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.device import solves_at_once
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import outer_product
 from jax_oft.inverse.images.phase import unwrapped_images
@@ -224,7 +225,9 @@ def _images(
 ) -> Array:
     def frequency(part: tuple[Array, Array, Array]) -> Array:
         kappa, background, sources = part
-        chunk = _LINE_VIEWS if len(detector.shape) == 1 else 1
+        chunk = max(
+            solves_at_once(sources.size // len(sources)), _LINE_VIEWS if len(detector.shape) == 1 else 1
+        )
 
         # A view's tables of exponentials are larger than its field, so a gradient forms them again.
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
@@ -234,7 +237,7 @@ def _images(
         return map_chunks(image, (views, sources), chunk)
 
     waves = real_wave(kappa.reshape(-1), jnp.broadcast_to(background, kappa.size))
-    return map_chunks(frequency, (*waves, secondary))
+    return map_chunks(frequency, (*waves, secondary), solves_at_once(secondary.size // len(secondary)))
 
 
 def pixel_axes(detector: Detector) -> list[np.ndarray]:

@@ -17,6 +17,7 @@ from jaxtyping import Array
 from jax_oft.arrays.arithmetic import cos_and_sin
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.constants import table
+from jax_oft.arrays.device import rows_at_once
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import apply_matrix, matmul
 
@@ -135,7 +136,7 @@ def refocus(layout: Layout, k: Array, angle: Array, distance: Array, w: Array) -
         cosine, narrowing, layer = part
         return _fan(layout, k * cosine, narrowing, angle, distance, jnp.stack([layer.real, layer.imag]))
 
-    chunk = max(_CHUNK_ENTRIES // (layout.fan * w.shape[1]), 1)
+    chunk = rows_at_once(layout.fan * w.shape[1], cpu_entries=_CHUNK_ENTRIES)
     rows = map_chunks(elevation, (cosine, narrowing, layers), chunk) * (2 * weights * cosine)[:, None, None]
     image = apply_matrix(even_and_odd(layout.pixels[1]).T, rows.reshape(-1, rows.shape[-1]), 0).T
     return image * (volume * k * 0.125j / np.pi**2)

@@ -122,8 +122,10 @@ def march(
             return (u, storage.add(carry[1], weight, u)), storage.record(u)
 
         counts = index * len(steps) + 1 + jnp.arange(len(steps))
+        # Unless the steps seem to depend on the pass, a gradient stores all rotations for passes to share.
+        own_steps = jnp.where(counts > 0, steps, 0)
         (last, total), records = storage.scan(
-            step, (first, storage.add(None, weights[0], first)), (steps, weights[1:], counts)
+            step, (first, storage.add(None, weights[0], first)), (own_steps, weights[1:], counts)
         )
         result = storage.finish(total, last)
         return result, (_tail(storage, schedule, first, last, result), records)

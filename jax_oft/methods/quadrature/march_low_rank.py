@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arithmetic import norm, ratio, squared
 from jax_oft.arrays.batching import any_member
+from jax_oft.arrays.constants import added
 from jax_oft.linalg.progress import Progress
 from jax_oft.lowrank.cross import Tolerance
 from jax_oft.lowrank.factors import block
@@ -180,7 +181,7 @@ def _march_main_modes(
     g = LowRank(spectrum.left[rows], spectrum.right[columns])
     v, _, ranks = march(storage, storage.start(g, g), schedule, progress)
     left, right = (jnp.zeros((n, crosses.width), crosses.dtype) for n in spectrum.shape)
-    field = LowRank(left.at[rows].set(v.field.matrix.left), right.at[columns].set(v.field.matrix.right))
+    field = LowRank(added(left, rows, v.field.matrix.left), added(right, columns, v.field.matrix.right))
     return field, ranks.ravel(), v.field.converged
 
 

@@ -1,5 +1,6 @@
 """A plane wave on the layers of the grid's first column, and what the rest of the medium scatters of it."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, Complex
 from jax_oft.arrays import lapack
 from jax_oft.arrays.arithmetic import squared
 from jax_oft.arrays.batching import map_chunks
+from jax_oft.arrays.device import rows_at_once
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import outer_product
 from jax_oft.lowrank.matrix import as_dense
@@ -176,7 +178,9 @@ def _cells(axis: Axis) -> np.ndarray:
 
 def incident_fields(problem: Helmholtz, waves: Emitters, dtype: np.dtype) -> tuple[Array, Array]:
     """For each member of a flat batch: v on the whole domain if there were only the layers, and a status."""
-    sideways = domain_for(problem).axes[:-1]
+    *sideways, last = (domain := domain_for(problem)).axes
+    # Each wave has a field, and the matrix of its column.
+    entries = math.prod(domain.shape) + (last.size + 2 * (_EXTENSION + _LAYER.cells)) ** 2
 
     def field(wave: tuple[Array, Array]) -> tuple[Array, Array]:
         arrival = Arrival.of(problem, *wave)
@@ -187,10 +191,10 @@ def incident_fields(problem: Helmholtz, waves: Emitters, dtype: np.dtype) -> tup
         return outer_product([*factors, _profile(problem, arrival, dtype)]), arrival.status
 
     def member(own: tuple[Array, Array]) -> tuple[Array, Array]:
-        fields, status = map_chunks(field, own)
+        fields, status = map_chunks(field, own, rows_at_once(len(waves.vectors) * entries))
         return fields.sum(0), status.max(0)
 
-    return map_chunks(member, (waves.vectors, waves.amplitudes))
+    return map_chunks(member, (waves.vectors, waves.amplitudes), rows_at_once(entries))
 
 
 def _taper(axis: Axis) -> np.ndarray:

@@ -15,10 +15,12 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jax_oft.arrays import lapack
+from jax_oft.arrays.arithmetic import ratio
 from jax_oft.arrays.callbacks import on_host
 from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.arrays.products import matmul
 from jax_oft.lowrank.matrix import as_dense
 from jax_oft.operators.density import Density, reduced_medium
 from jax_oft.operators.layered.line import on_a_line
@@ -94,7 +96,7 @@ def _find(line: _Line, reduced: Array, m: Array, size: int) -> _Found:
     values, vectors, inverse = lapack.eigen(matrix) if xp is jnp else _eigen(matrix)
     own = xp.argsort(-values.real)[line.mode]
     gaps, profile = values - values[own], vectors[:, own]
-    resolvent = vectors * xp.where(gaps == 0, 0, 1 / xp.where(gaps == 0, 1, gaps)) @ inverse
+    resolvent = matmul(vectors * ratio(1, gaps), inverse)
     profile = profile / profile[xp.argmax(abs(profile) > 0.3 * abs(profile).max())]
     profile = profile / xp.sqrt(xp.sum(profile**2))
     decay = line.spacing * xp.sqrt(values[own] - xp.stack([m[:2].mean(), m[-2:].mean()])).real

@@ -35,7 +35,7 @@ Terms = tuple[Factors, Factors]
 
 def _terms(compressor: Compressor, problem: Helmholtz, g: Sources) -> Terms:
     operator, _ = compressor.operator(problem)
-    sources = map_chunks(lambda g: compressor.source(problem, g)[0], g)
+    sources = map_chunks(lambda g: compressor.source(problem, g)[0], g, compressor.chunk(problem))
     m, source = (Factors(x.left * operator.kappa**2, x.right) for x in (operator.m, sources))
     return m, source
 
@@ -169,4 +169,4 @@ def change_at(inputs: Inputs, state: LowRank, points: Array, changes: Inputs) ->
             len(points),
         )
 
-    return map_chunks(one, (state, g, dg))
+    return map_chunks(one, (state, g, dg), linearised.compressor.chunk(linearised.problem))

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jax_oft.arrays.device import solves_at_once
 from jax_oft.arrays.dtypes import is_double
 from jax_oft.lowrank.cross import draw_noise
 from jax_oft.lowrank.matrix import LowRank
@@ -25,6 +26,11 @@ class Compressor(eqx.Module):
     @property
     def rtol(self) -> float:
         return self.method.compression_rtol(self.compression, self.settings.dtype)
+
+    def chunk(self, problem: Helmholtz) -> int:
+        """Count the sources that should be in work together. A solve's size is that of its factors."""
+        most = solves_at_once(sum(domain_for(problem).shape) * self.compression.budget)
+        return min(self.settings.given_chunk or most, most)
 
     def for_derivatives(self, floor: float) -> CrossDEIM:
         """A receiver's field is singular, so it gets a larger budget and a tolerance of `floor` at best."""

@@ -158,6 +158,6 @@ def _by_multipliers(inputs: Inputs, points: Array, changes: Inputs) -> Callable[
                 )
             return total
 
-        return map_chunks(one, (fixed_g, g))
+        return map_chunks(one, (fixed_g, g), compressor.chunk(problem))
 
     return linear

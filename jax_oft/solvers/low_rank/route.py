@@ -42,7 +42,7 @@ class LowRankRoute(Route):
             )
             return outcome._replace(state=outcome.state * scale, status=status)
 
-        return map_chunks(one, g)
+        return map_chunks(one, g, route.compressor.chunk(problem))
 
     def dense(self, problem: Helmholtz, g: Sources, given: Given, state: LowRank) -> Array:
         return observe((self.compressor, problem, g), state, None)

@@ -18,7 +18,7 @@ from jax_oft.operators.problem import Helmholtz, domain_for
 from jax_oft.solvers.routes.route import Given, Route, Sources
 from jax_oft.space.boundaries import FreeSpace, axes_without_phase, bloch_wavenumbers
 from jax_oft.space.interpolation import MANY_POINTS, deltas, sample
-from jax_oft.space.patches import Windows
+from jax_oft.space.patches import Windows, point_sets_at_once
 from jax_oft.space.sources import Source, feeds_of, has_plane_waves, weighted
 from jax_oft.status import Status, first_failure
 
@@ -42,12 +42,13 @@ def _right_hand_sides(
         return []
     # Across an interface v is continuous and w is not, so a point is spread as it would sample v.
     points = (g if density is None else weighted(g, density.at(g.points.vectors) ** 2)).points
-    # A batch of patches would be added one entry at a time.
-    few = domain.slabs is None and points.amplitudes.shape[-1] < MANY_POINTS
+    # A CPU would add a batch of patches one entry at a time.
+    count = points.amplitudes.shape[-1]
+    few = domain.slabs is None and count < MANY_POINTS
     b = map_chunks(
         lambda p: deltas(domain, p.vectors, bloch.at(p.amplitudes, p.vectors, -1).astype(dtype)),
         points,
-        g.shape[0] if few else 1,
+        g.shape[0] if few else point_sets_at_once(domain, count),
     )
     return [b if density is None else b / density.u]
 

@@ -1,5 +1,6 @@
 """Fields in `FreeSpace`. The state is the unknown of the Lippmann–Schwinger equation."""
 
+import dataclasses
 from collections.abc import Callable
 
 from jaxtyping import Array
@@ -27,7 +28,8 @@ def _reduced(g: Sources, density: Density | None) -> Sources:
 
 class FreeSpaceRoute(Route):
     def _radiation(self, problem: Helmholtz, given: Given) -> Radiation:
-        return Radiation.of(problem, self.settings.dtype) if given.radiation is None else given.radiation
+        radiation = Radiation.of(problem, self.settings.dtype) if given.radiation is None else given.radiation
+        return dataclasses.replace(radiation, sources=self.settings.sources)
 
     def operator(self, problem: Helmholtz, given: Given) -> Scatterer:
         return Scatterer(contrast_of(problem, self.settings.dtype), self._radiation(problem, given))

@@ -6,10 +6,12 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.device import solves_at_once
 from jax_oft.methods.method import Outcome
 from jax_oft.operators.bloch import Bloch
 from jax_oft.operators.bounded import BoundedOperator
@@ -23,6 +25,7 @@ from jax_oft.operators.layered.incident import (
 )
 from jax_oft.operators.layered.orders import shares_of_power
 from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.solvers.footprint import operators_at_once
 from jax_oft.solvers.routes.bounded import BoundedRoute, Known
 from jax_oft.solvers.routes.route import Given, Sources
 from jax_oft.space.boundaries import axes_without_phase, is_open, with_wavenumbers
@@ -46,7 +49,7 @@ def require_layers(problem: Helmholtz) -> None:
 
 
 def _by_phase(function: Callable[..., PyTree], problem: Helmholtz, g: Sources, by_source: PyTree) -> PyTree:
-    """`function(problem, g, by_source)`. Where each wave sets a phase, it is called for one at a time."""
+    """`function(problem, g, by_source)`. Where each wave sets a phase, it is mapped over the waves."""
     problem, unset = with_even_edges(problem), axes_without_phase(problem.boundary)
     if not unset:
         return function(problem, g, by_source)
@@ -57,7 +60,7 @@ def _by_phase(function: Callable[..., PyTree], problem: Helmholtz, g: Sources, b
         own = eqx.tree_at(lambda p: p.boundary, problem, sides)
         return jax.tree.map(lambda x: x[0], function(own, *jax.tree.map(lambda x: x[None], member)))
 
-    return map_chunks(one, (g, by_source))
+    return map_chunks(one, (g, by_source), operators_at_once(problem, np.dtype(complex)))
 
 
 def _outside_metal(known: Known, operator: BoundedOperator, bloch: Bloch, contrast: Array) -> Known:
@@ -67,7 +70,9 @@ def _outside_metal(known: Known, operator: BoundedOperator, bloch: Bloch, contra
     """
     step = operator.kappa * min(bloch.grid.spacing)
     inside = jnp.where(is_metal(frozen(contrast), step), known.w, 0)
-    moved = bloch.field(map_chunks(operator.apply, bloch.periodic_part(inside)))
+    moved = bloch.field(
+        map_chunks(operator.apply, bloch.periodic_part(inside), solves_at_once(contrast.size))
+    )
     return Known(known.w - inside, known.source + moved)
 
 
