@@ -12,7 +12,7 @@ from typing import Any
 from benchmarks import RESULTS
 
 ROOT = Path(__file__).parent.parent
-RELEASED = "1ec2498"
+RELEASED = "ca0c3a6"
 
 
 def environment(commit: str | None, **settings: str) -> dict[str, str]:
@@ -24,8 +24,6 @@ def environment(commit: str | None, **settings: str) -> dict[str, str]:
             archive = subprocess.check_output(["git", "archive", commit, "jax_oft"], cwd=ROOT)
             with tarfile.open(fileobj=io.BytesIO(archive)) as packed:
                 packed.extractall(folder, filter="data")
-        # Its manual asks for this.
-        settings = {"OPENBLAS_NUM_THREADS": "1"} | settings
     return os.environ | {"PYTHONPATH": os.pathsep.join(map(str, roots))} | settings
 
 
