@@ -107,7 +107,7 @@ def _bytes_of_factors(problem: Callable, m: np.ndarray) -> int:
 def _race(label: str, grid: oft.Grid, m: np.ndarray, kappa: float, sources: oft.PointSource) -> np.ndarray:
     from benchmarks.peers import interpreter
     from benchmarks.stencil import export
-    from jax_oft.space.interpolation import deltas
+    from jax_oft.model.interpolation import deltas
 
     def problem(m: Any) -> oft.Helmholtz:
         return oft.Helmholtz(grid, m, kappa, oft.PML(), "compact")
@@ -115,7 +115,7 @@ def _race(label: str, grid: oft.Grid, m: np.ndarray, kappa: float, sources: oft.
     solve = jax.jit(lambda m: oft.solve(problem(m), sources, oft.Direct(1e-3)).dense())
     (fields, seconds, compiling), beside = timed(solve, m), ""
     if python := interpreter("mumps"):
-        from jax_oft.operators.problem import domain_for
+        from jax_oft.model.problem import domain_for
 
         domain = domain_for(problem(m))
         g = jax.vmap(lambda p: domain.crop(deltas(domain, p.vectors, p.amplitudes.astype(m.dtype))))(

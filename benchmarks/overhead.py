@@ -7,9 +7,9 @@ import numpy as np
 import jax_oft as oft
 from benchmarks.cases import CASES, KAPPA, weak
 from benchmarks.measure import isolated, once
-from jax_oft.operators.bounded import BoundedOperator
-from jax_oft.operators.problem import domain_for
-from jax_oft.operators.splitting import split
+from jax_oft.model.problem import domain_for
+from jax_oft.systems.bounded.operator import BoundedOperator
+from jax_oft.systems.bounded.splitting import split
 
 jax.config.update("jax_enable_x64", True)
 BOUNDARIES = {

@@ -12,13 +12,12 @@ from benchmarks import RESULTS
 from benchmarks.examples import Bump, example, sine_solve
 from benchmarks.measure import relative
 from jax_oft.io.pictures.fields import draw, save_figure
-from jax_oft.lowrank.factors import truncation
-from jax_oft.lowrank.rounding import RunningSum
-from jax_oft.methods.low_rank_storage import LowRankStorage
-from jax_oft.methods.quadrature.march import march
-from jax_oft.methods.quadrature.march_low_rank import Marched, MarchStorage
-from jax_oft.methods.quadrature.method import QuadratureMethod
-from jax_oft.operators.bounded import BoundedOperator
+from jax_oft.systems.bounded.operator import BoundedOperator
+from jax_oft.transform.factors import truncation
+from jax_oft.transform.low_rank_storage import LowRankStorage
+from jax_oft.transform.quadrature import Schedule, march
+from jax_oft.transform.quadrature_low_rank import Marched, MarchStorage
+from jax_oft.transform.rounding import RunningSum
 
 PAPER = oft.CrossDEIM(24, paper_tolerance=True)
 
@@ -67,7 +66,10 @@ def ranks_of_parts(quadrature: oft.Quadrature) -> np.ndarray:
     problem, g = example(100, laplacian="fd2")
     operator = BoundedOperator.of(problem, problem.m, np.dtype(complex))
     storage = KeepingParts(LowRankStorage.of(operator, PAPER, 1e-8, RunningSum.widths), jnp.ones(()))
-    spectrum, schedule = operator.transform(g * (1 + 0j)), QuadratureMethod.inverse(quadrature).schedule
+    spectrum, schedule = (
+        operator.transform(g * (1 + 0j)),
+        Schedule(oft.InverseSqrt(), quadrature.times, passes=2),
+    )
     values = march(storage, storage.start(spectrum, spectrum), schedule, None)[2]
     rank = jnp.vectorize(lambda s, tolerance: truncation(s, tolerance)[0], signature="(n),()->()")
     return np.asarray(rank(values, np.diff(quadrature.times)[:, None] ** 3))

@@ -151,7 +151,7 @@ def command() -> None:
         f"Benchmark 7 by the command: {time.perf_counter() - began:.0f} s, {usage.ru_maxrss / 2**20:.2f} GiB",
         flush=True,
     )
-    from jax_oft.space.media.voxels import of_voxels
+    from jax_oft.model.media.voxels import of_voxels
 
     with h5py.File(MASKS) as masks:
         samples, brain = cases.skull(masks["skull_mask"][()]), masks["brain_mask"][()] > 0
@@ -165,8 +165,8 @@ def command() -> None:
 
 def scan() -> None:
     """Benchmark 7 as a CT in air, with uneven voxels, that begins 12 mm beyond the bowl's apex."""
+    from jax_oft.model.media.voxels import of_voxels
     from jax_oft.solvers.focus import focus_of
-    from jax_oft.space.media.voxels import of_voxels
 
     with h5py.File(MASKS) as masks:
         bone, brain = (masks[name][()] > 0 for name in ("skull_mask", "brain_mask"))
@@ -208,13 +208,13 @@ def small_problem(name: str, shape: tuple[int, ...], m: jax.Array | None = None)
 
 
 def peak_and_estimate(name: str, side: int, double: bool) -> tuple[float, float]:
-    from jax_oft.solvers.footprint import footprint_of
+    from jax_oft.systems.discretise import discretise
 
     jax.config.update("jax_enable_x64", double)
     problem = small_problem(name, (side,) * 3)
     source = oft.Piston([0, 0, -side / 15], [0, 0, 1], side / 10)
     oft.solve(problem, source, oft.Resolvent(max_steps=30), throw=False).dense().block_until_ready()
-    return peak_gib(), sum(footprint_of(problem, 1, 16 if double else 8)) / 2**30
+    return peak_gib(), discretise(problem).footprint(1, 16 if double else 8)[0] / 2**30
 
 
 def guard() -> None:

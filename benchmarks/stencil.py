@@ -8,8 +8,8 @@ import numpy as np
 
 import jax_oft as oft
 from benchmarks.cases import CASES, KAPPA
-from jax_oft.operators.bounded import BoundedOperator
-from jax_oft.operators.stencil import scheme_for
+from jax_oft.systems.bounded.operator import BoundedOperator
+from jax_oft.systems.bounded.stencil import scheme_for
 
 
 def export(path: Path, problem: oft.Helmholtz, g: np.ndarray) -> None:

@@ -5,28 +5,28 @@ from typing import TYPE_CHECKING
 
 from jax_oft.cache import cache_compilations
 from jax_oft.linalg.progress import Progress
-from jax_oft.lowrank.matrix import LowRank, cross_deim
-from jax_oft.methods.direct import Direct
-from jax_oft.methods.low_rank_storage import CrossDEIM
-from jax_oft.methods.one_way import OneWay
-from jax_oft.methods.quadrature.method import Quadrature
-from jax_oft.methods.quadrature.weights import InverseSqrt, Kernel, Power
-from jax_oft.methods.resolvent import Resolvent
-from jax_oft.operators.problem import Helmholtz
+from jax_oft.model.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic
+from jax_oft.model.grid import Grid
+from jax_oft.model.media.mixing import Medium, mix
+from jax_oft.model.media.quantities import from_index, from_speed
+from jax_oft.model.media.shapes import ball, box, disc, ellipse
+from jax_oft.model.ports import Port
+from jax_oft.model.problem import Helmholtz
+from jax_oft.model.sources import PerFrequency, PlaneWave, PointSource
+from jax_oft.model.transducers import Bowl, Piston
+from jax_oft.solvers.direct import Direct
 from jax_oft.solvers.estimate import estimate_error
 from jax_oft.solvers.factors import Factors, factor
+from jax_oft.solvers.one_way import OneWay
 from jax_oft.solvers.planning import SolvePlan, plan_solve
+from jax_oft.solvers.quadrature import Quadrature
+from jax_oft.solvers.resolvent import Resolvent
 from jax_oft.solvers.solution import Solution
 from jax_oft.solvers.solve import apply, solve
-from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic
-from jax_oft.space.grid import Grid
-from jax_oft.space.media.mixing import Medium, mix
-from jax_oft.space.media.quantities import from_index, from_speed
-from jax_oft.space.media.shapes import ball, box, disc, ellipse
-from jax_oft.space.ports import Port
-from jax_oft.space.sources import PerFrequency, PlaneWave, PointSource
-from jax_oft.space.transducers import Bowl, Piston
 from jax_oft.status import AccuracyWarning, SolveError, Status
+from jax_oft.transform.low_rank import LowRank, cross_deim
+from jax_oft.transform.low_rank_storage import CrossDEIM
+from jax_oft.transform.weights import InverseSqrt, Kernel, Power
 
 if TYPE_CHECKING:
     from jax_oft import io

@@ -19,8 +19,8 @@ from benchmarks.device import cases, timing
 from jax_oft import memory
 from jax_oft.arrays import callbacks
 from jax_oft.linalg import elimination
-from jax_oft.methods import factors
-from jax_oft.space.bases import Standing
+from jax_oft.systems.bounded import factors
+from jax_oft.transform.dst import Standing
 from tests.problems import TAU, bump, example_two, random_case, rough
 from tests.references import central, circle, mie_disc, relative, sparse_lu
 

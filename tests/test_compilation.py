@@ -13,7 +13,7 @@ import pytest
 
 import jax_oft as oft
 from jax_oft.arrays.constants import to_host
-from jax_oft.operators.cautions import Setting, cautions, may_need_caution
+from jax_oft.model.cautions import Setting, cautions, may_need_caution
 from tests.problems import TAU
 from tests.references import circle, mie_disc, relative
 

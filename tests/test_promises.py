@@ -17,6 +17,7 @@ from jax_oft import files
 from jax_oft.cli.main import app, run
 from jax_oft.recordings import planning, stored_plan
 from jax_oft.recordings.plan import task_of
+from jax_oft.solvers.solver import Solver
 from tests.problems import small_fit
 from tests.references import green, relative
 
@@ -62,7 +63,7 @@ def public_interface():
             fields = (
                 [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
             )
-            for member in sorted({*dir(value), *fields} - set(dir(Exception))):
+            for member in sorted({*dir(value), *fields} - set(dir(Exception)) - set(dir(Solver))):
                 if not member.startswith("_"):
                     attribute = getattr(value, member, None)
                     yield f"{name}.{member}" + (signature(attribute) if callable(attribute) else "")

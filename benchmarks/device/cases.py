@@ -18,7 +18,7 @@ import scipy.sparse.linalg
 
 import jax_oft as oft
 from benchmarks.device import transforms
-from jax_oft.operators.problem import domain_for
+from jax_oft.model.problem import domain_for
 from tests import references
 from tests.references import central, circle, relative
 

@@ -9,7 +9,7 @@ import numpy as np
 import jax_oft as oft
 from jax_oft.arrays.products import matmul
 from jax_oft.linalg.dissection import dissect
-from jax_oft.operators.problem import domain_for
+from jax_oft.model.problem import domain_for
 
 # A compiled call, and the share of its time that one step of the case needs.
 Bare = tuple[Callable[[], object], float]

@@ -1,6 +1,5 @@
 """Stopping, keeping and forbidding derivatives."""
 
-import inspect
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -71,19 +70,3 @@ def forbid_derivative(tree: T, message: str) -> T:
         raise TypeError(message)
 
     return identity(tree)
-
-
-def traced_once(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit` for a solver, whose one trace serves the forward solve and those in its derivative's rule.
-
-    An argument named `progress` is static.
-    """
-    static = [name for name in inspect.signature(function).parameters if name == "progress"]
-    jitted = jax.jit(function, static_argnames=static)
-
-    def call(*arguments: PyTree) -> T:
-        # JAX runs a rule under an empty mesh, and would tell that from no mesh and trace again.
-        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
-            return jitted(*arguments)
-
-    return call

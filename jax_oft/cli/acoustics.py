@@ -12,11 +12,11 @@ from jax_oft.cli import options
 from jax_oft.cli.placing import laid_over
 from jax_oft.io.gridded import Gridded
 from jax_oft.io.materials import Materials, read_materials
+from jax_oft.model.media.units import AttenuationUnit
+from jax_oft.model.sources import Source, surfaces_of
+from jax_oft.model.transducers import Bowl, Piston, beams_of
 from jax_oft.solvers.focus import Focus, behind_obstacles, focus_of
 from jax_oft.solvers.planning import SolvePlan
-from jax_oft.space.media.units import AttenuationUnit
-from jax_oft.space.sources import Source, surfaces_of
-from jax_oft.space.transducers import Bowl, Piston, beams_of
 
 BOWL = "APEX:FOCUS:APERTURE"
 PISTON = "CENTRE:DIRECTION:DIAMETER"

@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 
 from jax_oft.io.results import Shares
-from jax_oft.operators.problem import domain_for
+from jax_oft.model.boundaries import FreeSpace
+from jax_oft.model.problem import domain_for
+from jax_oft.model.sources import is_plane_waves
 from jax_oft.solvers.planning import SolvePlan
 from jax_oft.solvers.solution import Solution
-from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.sources import is_plane_waves
 
 # An order with less of the power is not printed.
 _LEAST_SHARE = 5e-5

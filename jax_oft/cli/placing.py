@@ -9,9 +9,9 @@ from jaxtyping import PyTree
 
 from jax_oft.cli import options
 from jax_oft.io.gridded import Gridded
-from jax_oft.space.grid import Grid
-from jax_oft.space.media.units import LENGTHS
-from jax_oft.space.media.voxels import nearest_cells
+from jax_oft.model.grid import Grid
+from jax_oft.model.media.units import LENGTHS
+from jax_oft.model.media.voxels import nearest_cells
 
 # Samples within this share of a cell are in the same place.
 _SAME_PLACE = 0.01

@@ -18,7 +18,7 @@ from jax_oft.io.materials import Materials
 from jax_oft.io.pictures.fields import field_figure, save_figure
 from jax_oft.io.results import fitted_variable, write_field
 from jax_oft.meter import meter
-from jax_oft.space.boundary_names import BOUNDARY_HELP
+from jax_oft.model.boundary_names import BOUNDARY_HELP
 from jax_oft.status import is_bad_input
 
 # JAX does not cache a program that reports its residual, so only solves of this many samples in all do.

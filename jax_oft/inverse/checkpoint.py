@@ -17,8 +17,8 @@ from jax_oft.arrays.dtypes import is_key
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.objective import Point
 from jax_oft.inverse.verdict.validation import Evidence
-from jax_oft.space.boundaries import FreeSpace, per_side
-from jax_oft.space.sources import Source, feeds_of, groups_of, without_wrapper
+from jax_oft.model.boundaries import FreeSpace, per_side
+from jax_oft.model.sources import Source, feeds_of, groups_of, without_wrapper
 
 HISTORY = np.dtype([("stage", int), ("step", int), ("loss", float), ("misfit", float)])
 

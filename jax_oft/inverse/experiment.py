@@ -13,12 +13,12 @@ from jax_oft.arrays.arguments import Numbers, as_inexact
 from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
 from jax_oft.inverse.images.detector import Detector, pixel_positions
 from jax_oft.inverse.receivers import Camera, OwnReceivers, Points, Receivers
-from jax_oft.lowrank.matrix import LowRank
-from jax_oft.operators.damping import is_wavenumber
+from jax_oft.model.damping import is_wavenumber
+from jax_oft.model.grid import rounding_of
+from jax_oft.model.sources import PerFrequency, Source, without_wrapper
 from jax_oft.solvers.solution import Solution
-from jax_oft.space.grid import rounding_of
-from jax_oft.space.sources import PerFrequency, Source, without_wrapper
 from jax_oft.status import Status
+from jax_oft.transform.low_rank import LowRank
 
 
 class Experiment(eqx.Module):

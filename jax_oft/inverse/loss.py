@@ -21,22 +21,22 @@ from jax_oft.inverse.absorption import Absorption
 from jax_oft.inverse.experiment import Experiment, at_frequencies, flat_images, has_real_data, receivers_of
 from jax_oft.inverse.misfit import Comparison, Fields, Logarithms, Misfit, OwnComparison
 from jax_oft.inverse.penalties import Tikhonov
-from jax_oft.lowrank.matrix import LowRank, as_dense
-from jax_oft.methods.direct import Direct
-from jax_oft.methods.low_rank_storage import CrossDEIM
-from jax_oft.methods.one_way import OneWay
-from jax_oft.methods.resolvent import Resolvent
-from jax_oft.operators.problem import Helmholtz
-from jax_oft.solvers.choice import choose_method
+from jax_oft.model.boundaries import Boundary, FreeSpace
+from jax_oft.model.grid import Grid
+from jax_oft.model.media.mixing import Medium
+from jax_oft.model.media.quantities import as_polarisation
+from jax_oft.model.problem import Helmholtz
+from jax_oft.solvers.direct import Direct
+from jax_oft.solvers.one_way import OneWay
+from jax_oft.solvers.resolvent import Resolvent
 from jax_oft.solvers.running import WarmStart
-from jax_oft.solvers.sharding import Devices, as_devices
+from jax_oft.solvers.sharding import as_devices
 from jax_oft.solvers.solve import solve
-from jax_oft.space.bases import Laplacian
-from jax_oft.space.boundaries import Boundary, FreeSpace
-from jax_oft.space.grid import Grid
-from jax_oft.space.media.mixing import Medium
-from jax_oft.space.media.quantities import as_polarisation
 from jax_oft.status import is_bad_input
+from jax_oft.systems.system import Devices
+from jax_oft.transform.dst import Laplacian
+from jax_oft.transform.low_rank import LowRank, as_dense
+from jax_oft.transform.low_rank_storage import CrossDEIM
 
 Penalty = Callable[[Array, Grid], Array]
 
@@ -318,7 +318,7 @@ def solve_error(loss: Loss) -> float:
 
 def restarts(loss: Loss) -> bool:
     """Whether its solves can start from earlier fields."""
-    return loss.compression is None and loss.laplacian != "compact" and choose_method(loss.method).restarts
+    return loss.compression is None and loss.laplacian != "compact" and loss.method.is_exact
 
 
 def evaluate(

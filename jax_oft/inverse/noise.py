@@ -16,8 +16,8 @@ from jaxtyping import PyTree
 from scipy.spatial.distance import cdist
 
 from jax_oft.inverse.images.detector import Detector, squared_frequencies
-from jax_oft.space.grid import Grid, axes_of, edge_values
-from jax_oft.space.sources import Source
+from jax_oft.model.grid import Grid, axes_of, edge_values
+from jax_oft.model.sources import Source
 
 # A direction carries no wave if its eigenvalue is below this share of the greatest.
 _NO_WAVE = 1e-4

@@ -31,10 +31,9 @@ from jax_oft.inverse.loss import (
 )
 from jax_oft.inverse.parameters import Limits, unflatten
 from jax_oft.inverse.penalties import AdaptivePenalty
-from jax_oft.methods.precision import working_dtype
-from jax_oft.operators.problem import domain_for
+from jax_oft.model.problem import domain_for, working_dtype
+from jax_oft.model.sources import without_wrapper
 from jax_oft.solvers.running import WarmStart
-from jax_oft.space.sources import without_wrapper
 from jax_oft.status import Status
 
 

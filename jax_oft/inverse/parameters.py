@@ -13,10 +13,10 @@ from jax_oft.arrays.arguments import as_inexact
 from jax_oft.arrays.arithmetic import as_complex
 from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
 from jax_oft.inverse.loss import Loss, Samples, sampled
-from jax_oft.lowrank.matrix import LowRank, coarse
-from jax_oft.space.grid import Grid
-from jax_oft.space.media.mixing import Medium
-from jax_oft.space.regrid import regrid
+from jax_oft.model.grid import Grid
+from jax_oft.model.media.mixing import Medium
+from jax_oft.model.regrid import regrid
+from jax_oft.transform.low_rank import LowRank, coarse
 
 # A density stays above this share of its start.
 _LEAST_DENSITY = 0.05

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jax_oft.arrays.arguments import Numbers, all_positive, as_inexact, as_positive
 from jax_oft.arrays.arithmetic import squared
 from jax_oft.arrays.constants import is_traced
-from jax_oft.space.grid import Grid
+from jax_oft.model.grid import Grid
 
 
 def _squared_slope(m: Array, grid: Grid) -> Array:

@@ -13,18 +13,15 @@ from jaxtyping import Array, Complex, Float
 
 from jax_oft.inverse.images.detector import Detector, focused
 from jax_oft.inverse.noise import Scene, noise_at_points, noise_in_images
-from jax_oft.methods.precision import working_dtype
-from jax_oft.operators.layered.modes import Modes
-from jax_oft.operators.problem import Helmholtz, domain_for
-from jax_oft.solvers.frame import local_points, local_problem
-from jax_oft.solvers.point_sets import for_route
-from jax_oft.solvers.routes.bounded import require_guide
+from jax_oft.model.boundaries import background_of
+from jax_oft.model.problem import Helmholtz
+from jax_oft.model.sources import CrossSection, feeds_of
 from jax_oft.solvers.sharding import map_solves
 from jax_oft.solvers.solution import Solution, field_at
-from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.interpolation import within
-from jax_oft.space.sources import CrossSection, feeds_of
 from jax_oft.status import Status
+from jax_oft.systems.bounded.modes import Modes
+from jax_oft.systems.discretise import discretise
+from jax_oft.systems.frame import local_points
 
 
 class Receivers(eqx.Module):
@@ -57,10 +54,7 @@ class Points(Receivers):
 
     def check(self, problem: Helmholtz) -> None:
         positions = local_points(problem, self.positions, self.rounding)
-        if not (
-            isinstance(problem.boundary, FreeSpace)
-            or within(domain_for(local_problem(problem)), positions).all()
-        ):
+        if not np.all(discretise(problem).contains(positions)):
             raise ValueError(f"receivers: {Status.outside.message}")
 
     def noise(self, scene: Scene, residual: np.ndarray) -> np.ndarray:
@@ -77,8 +71,7 @@ class Camera(Receivers):
         images, problem = self.detector(solution), solution.problem
         if self.focus_on is None:
             return images
-        assert isinstance(problem.boundary, FreeSpace)
-        k = (jnp.abs(problem.kappa) * jnp.sqrt(jnp.abs(problem.boundary.background))).astype(
+        k = (jnp.abs(problem.kappa) * jnp.sqrt(jnp.abs(background_of(problem.boundary)))).astype(
             images.real.dtype
         )
         measured = (x.reshape(images.shape) for x in self.focus_on)
@@ -90,11 +83,9 @@ class Camera(Receivers):
 
 @eqx.filter_jit
 def _have_modes(problem: Helmholtz, sections: tuple[CrossSection, ...]) -> Array:
-    def at_one_frequency(problem: Helmholtz, *_: None) -> Array:
-        problem = for_route(problem, jnp.zeros(()), throw=True)[0]
-        return Modes.of(problem, sections, working_dtype(problem, None)).exist
-
-    return map_solves(at_one_frequency, problem)
+    return map_solves(
+        lambda own, *_: Modes.of(own.problem, sections, own.settings.dtype).exist, discretise(problem)
+    )
 
 
 class OwnReceivers(Receivers):
@@ -105,7 +96,7 @@ class OwnReceivers(Receivers):
 
     def check(self, problem: Helmholtz) -> None:
         if sections := [feed.section for feed in feeds_of(self.function)]:
-            require_guide(problem, None)
+            discretise(problem).require_guide()
             if not _have_modes(problem, tuple(sections)).all():
                 raise ValueError(f"receivers: {Status.no_mode.message}")
 

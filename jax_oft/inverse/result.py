@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jax_oft.lowrank.matrix import LowRank
+from jax_oft.transform.low_rank import LowRank
 
 # Echoes give back a few hundredths of a smooth change, and waves that pass through most of it.
 _LEAST_RECOVERY = 0.2

@@ -20,7 +20,7 @@ from jax_oft.inverse.loss import (
     with_weights,
 )
 from jax_oft.inverse.parameters import Limits, as_medium, flatten, limits
-from jax_oft.space.grid import Grid
+from jax_oft.model.grid import Grid
 
 # Indices of the loss's frequencies, or a loss of its own.
 Stage = Sequence[int] | Loss

@@ -13,9 +13,9 @@ from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.verdict.checks import conjugate_fits_better
 from jax_oft.io.records import pivot
 from jax_oft.io.text import Table
+from jax_oft.model.media.quantities import LIGHT_SPEED
+from jax_oft.model.sources import PointSource
 from jax_oft.recordings.measurements import Measurements
-from jax_oft.space.media.quantities import LIGHT_SPEED
-from jax_oft.space.sources import PointSource
 
 # Both campaigns' objects fit in a square of 15 cm about the axis.
 _HALF_WIDTH = 0.09

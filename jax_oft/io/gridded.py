@@ -10,7 +10,7 @@ import numpy as np
 
 from jax_oft.io.formats.reading import listed, remark
 from jax_oft.io.units import SPEEDS, length_factors
-from jax_oft.space.media.units import LENGTHS
+from jax_oft.model.media.units import LENGTHS
 
 _RANKS = {"x|easting|lon(gitude)?": 0, "y|northing|lat(itude)?": 1, "z|depth": 2}
 

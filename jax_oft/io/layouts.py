@@ -13,6 +13,9 @@ from jax_oft.io.formats.containers import Container, check_ours
 from jax_oft.io.formats.reading import listed, remark
 from jax_oft.io.units import FREQUENCIES, SPEEDS, size_of
 from jax_oft.io.variables import unit_of
+from jax_oft.model.media.quantities import FASTEST_SOUND, LIGHT_SPEED
+from jax_oft.model.media.units import LENGTHS, TIMES
+from jax_oft.model.sources import PlaneWave, PointSource
 from jax_oft.recordings.editing.traces import without_offset
 from jax_oft.recordings.measurements import (
     IntensityImages,
@@ -22,9 +25,6 @@ from jax_oft.recordings.measurements import (
     transformed,
 )
 from jax_oft.recordings.traces import Traces, ladder
-from jax_oft.space.media.quantities import FASTEST_SOUND, LIGHT_SPEED
-from jax_oft.space.media.units import LENGTHS, TIMES
-from jax_oft.space.sources import PlaneWave, PointSource
 
 # The speed where m = 1, for traces that do not say: water's.
 _WATER = 1500.0

@@ -9,7 +9,7 @@ from jax_oft.files import PathLike
 from jax_oft.io.formats.reading import listed, remark, unpacked
 from jax_oft.io.text import Table, read_table
 from jax_oft.io.units import DENSITIES, SPEEDS, size_of, split_title
-from jax_oft.space.media.units import AttenuationUnit
+from jax_oft.model.media.units import AttenuationUnit
 
 _COLUMNS = {
     "label": "labels?|id|value|code",

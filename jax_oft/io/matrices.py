@@ -9,7 +9,7 @@ from jax_oft.io.gridded import Axis, Labelled, rank_of, step_of
 from jax_oft.io.numbers import is_error, parse
 from jax_oft.io.text import Table, counts
 from jax_oft.io.units import split_title
-from jax_oft.space.media.units import spelled
+from jax_oft.model.media.units import spelled
 
 
 def _length_unit(table: Table) -> str:

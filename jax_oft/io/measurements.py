@@ -18,9 +18,9 @@ from jax_oft.io.points import RECEIVERS, SOURCES, coordinate_columns
 from jax_oft.io.records import pivot
 from jax_oft.io.text import Table, read_table
 from jax_oft.io.units import FREQUENCIES, WAVENUMBERS, length_factors, size_of
+from jax_oft.model.media.quantities import LIGHT_SPEED
+from jax_oft.model.sources import PlaneWave, PointSource
 from jax_oft.recordings.measurements import Measurements, TimeRecords
-from jax_oft.space.media.quantities import LIGHT_SPEED
-from jax_oft.space.sources import PlaneWave, PointSource
 
 _WAVES = ("kappa", r"f|freq(uency)?", r"omega|angular_freq(uency)?")
 _FLAGS = dict.fromkeys(["1", "1.0", "true", "yes"], True) | dict.fromkeys(["0", "0.0", "false", "no"], False)

@@ -8,13 +8,13 @@ import numpy as np
 
 from jax_oft import files
 from jax_oft.inverse.result import FitResult
+from jax_oft.model.boundaries import FreeSpace
+from jax_oft.model.grid import coordinates
+from jax_oft.model.sources import surfaces_of
 from jax_oft.recordings.plan import FitPlan
 from jax_oft.solvers.focus import Focus
 from jax_oft.solvers.planning import SolvePlan
 from jax_oft.solvers.solution import Solution
-from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.grid import coordinates
-from jax_oft.space.sources import surfaces_of
 
 
 class Shares(NamedTuple):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jax_oft.io.formats.reading import listed, remark
-from jax_oft.space.media.units import HERTZ, LENGTHS, TIMES, AttenuationUnit, spelled
+from jax_oft.model.media.units import HERTZ, LENGTHS, TIMES, AttenuationUnit, spelled
 
 SPEEDS = {f"{a}/{b}": x / y for a, x in LENGTHS.items() for b, y in TIMES.items()}
 FREQUENCIES = HERTZ | {"1/s": 1.0, "rad/s": 0.5 / math.pi, "krad/s": 500 / math.pi}

@@ -8,7 +8,7 @@ import numpy as np
 from jax_oft.io.formats.containers import Container, check_ours
 from jax_oft.io.formats.reading import Entry, listed, remark
 from jax_oft.io.gridded import Axis, Labelled, rank_of
-from jax_oft.space.media.units import LENGTHS, spelled
+from jax_oft.model.media.units import LENGTHS, spelled
 
 _COMPLEX = re.compile(r"(?P<stem>.*?)(?:(?:^|[./_])(?P<a>r|re|real)|(?P<b>Re|Real))")
 _IMAGINARY = {"r": "i", "re": "im", "real": "imag", "Re": "Im", "Real": "Imag"}

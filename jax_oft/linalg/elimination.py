@@ -245,15 +245,15 @@ def _substitute_by_levels(tables: Dissection, levels: Levels, twist: Array, b: A
     for (inverses, transfers), merge in zip(levels[:-1], (*tables.merges, None), strict=True):
         # XLA would join two products of the same array, and copy the factors for that in every solve.
         partial.append(matmul(inverses, opaque(own)))
-        rims = opaque(kept - matmul(transfers.mT, own))
+        kept = opaque(kept - matmul(transfers.mT, own))
         if merge is not None:
-            pairs = rims.reshape(len(rims) // 2, 2 * rims.shape[1], sources)
-            first, second = merge.positions
+            (first, second), size = merge.positions, kept.shape[1]
+            pairs = kept.reshape(len(kept) // 2, 2 * size, sources)
             own, kept = (
-                _rows(pairs, first[part]) + _rows(pairs, second[part] + rims.shape[1])
+                _rows(pairs, first[part]) + _rows(pairs, second[part] + size)
                 for part in (slice(merge.face), slice(merge.face, None))
             )
-    values = _across_seam(tables, levels[-1], rims, twist)
+    values = _across_seam(tables, levels[-1], kept, twist)
     for (_, transfers), merge in zip(levels[-2::-1], (*tables.merges[::-1], None), strict=True):
         values = jnp.concatenate([partial.pop() - matmul(transfers, values), values], 1)
         if merge is not None:

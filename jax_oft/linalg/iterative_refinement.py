@@ -20,6 +20,8 @@ from jax_oft.status import Status, first_failure
 STAGNATION = 0.9
 # The solve has stalled after this many such rounds in a row.
 MOST_STAGNANT = 2
+# A round in single precision lowers the residual by this factor at most.
+SINGLE_GAIN = 1e-4
 # Rounds in low precision go on while each leaves less than this share.
 _LOW_PRECISION_GAIN = 0.01
 

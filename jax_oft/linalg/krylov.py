@@ -25,7 +25,7 @@ _BICGSTAB_PATIENCE = 1000
 _COCG_PATIENCE = 3000
 
 
-class System(NamedTuple):
+class Symmetrisable(NamedTuple):
     """The operator `I + D·S`, where D is diagonal and S is complex symmetric."""
 
     diagonal: Array
@@ -96,7 +96,7 @@ def _iterate(step: Callable[[_Recurrence], _Recurrence], start: _Recurrence) -> 
 
 
 def bicgstab(
-    system: System, b: Array, rule: StoppingRule, *, relaxed: Array | bool = False
+    system: Symmetrisable, b: Array, rule: StoppingRule, *, relaxed: Array | bool = False
 ) -> tuple[Array, Array]:
     """BiCGStab, or if `relaxed` the plain iteration, which converges whenever D·S is a contraction.
 
@@ -129,7 +129,7 @@ def bicgstab(
     return _iterate(step, _Recurrence(jnp.zeros_like(b), b, b, _Monitor.start(rule, b, cost=2), (rho,)))
 
 
-def cocg(system: System, b: Array, rule: StoppingRule) -> tuple[Array, Array]:
+def cocg(system: Symmetrisable, b: Array, rule: StoppingRule) -> tuple[Array, Array]:
     """Conjugate gradients in the bilinear form `aᵀ·S·b`, in which the operator is symmetric.
 
     This is Chronopoulos and Gear's arrangement, whose inner products share one pass over memory.

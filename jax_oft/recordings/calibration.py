@@ -3,10 +3,10 @@
 import numpy as np
 
 from jax_oft.inverse.experiment import Experiment, with_data
-from jax_oft.operators.problem import Helmholtz
+from jax_oft.model.boundaries import FreeSpace
+from jax_oft.model.grid import Grid
+from jax_oft.model.problem import Helmholtz
 from jax_oft.solvers.solve import solve
-from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.grid import Grid
 
 
 def incident_field(experiment: Experiment, background: complex | float | np.ndarray) -> np.ndarray:

@@ -8,6 +8,8 @@ import numpy as np
 
 from jax_oft.inverse.experiment import Experiment, with_data
 from jax_oft.inverse.verdict.checks import WRONG_CONVENTION, conjugate_fits_better
+from jax_oft.model.grid import edge_values
+from jax_oft.model.media.quantities import LIGHT_SPEED
 from jax_oft.recordings.calibration import gains, incident_field, scattered_part, uncalibrated
 from jax_oft.recordings.editing.images import centred, flattened
 from jax_oft.recordings.editing.traces import edited, placed
@@ -33,8 +35,6 @@ from jax_oft.recordings.measurements import (
 from jax_oft.recordings.request import Request
 from jax_oft.recordings.starts.arrivals import Timing
 from jax_oft.recordings.traces import Traces, ladder
-from jax_oft.space.grid import edge_values
-from jax_oft.space.media.quantities import LIGHT_SPEED
 
 # A warning lists this many outliers at most.
 _MOST_LISTED = 100

@@ -9,10 +9,10 @@ import scipy.spatial
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.task import alone_then_together
 from jax_oft.inverse.verdict.checks import Unsuited
+from jax_oft.model.boundaries import Dirichlet, Neumann, Periodic, Sides
+from jax_oft.model.grid import Grid
+from jax_oft.model.sources import Source, surfaces_of
 from jax_oft.recordings.request import Request
-from jax_oft.space.boundaries import Dirichlet, Neumann, Periodic, Sides
-from jax_oft.space.grid import Grid
-from jax_oft.space.sources import Source, surfaces_of
 
 # Points per background wavelength, which leaves 4 where m is four times the background.
 _POINTS = 8

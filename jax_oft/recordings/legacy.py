@@ -24,9 +24,13 @@ from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.parameters import Conductor, greatest_m
 from jax_oft.inverse.penalties import TotalVariation
 from jax_oft.inverse.task import alone_then_together
-from jax_oft.methods.direct import Direct
-from jax_oft.methods.resolvent import Resolvent
-from jax_oft.operators.problem import Helmholtz
+from jax_oft.model.boundaries import PML, FreeSpace, Sides, per_side
+from jax_oft.model.boundary_names import boundary_named
+from jax_oft.model.grid import Grid
+from jax_oft.model.media.quantities import LIGHT_SPEED
+from jax_oft.model.problem import Helmholtz
+from jax_oft.model.regrid import regrid_eagerly
+from jax_oft.model.sources import PointSource, Source
 from jax_oft.recordings.calibration import gains, incident_field, scattered_part, uncalibrated
 from jax_oft.recordings.geometry import (
     antennas_of,
@@ -48,13 +52,9 @@ from jax_oft.recordings.plan import FitPlan
 from jax_oft.recordings.priors import NoisePrior
 from jax_oft.recordings.request import Request
 from jax_oft.recordings.traces import Traces, ladder
-from jax_oft.solvers.footprint import require_memory
-from jax_oft.space.boundaries import PML, FreeSpace, Sides, per_side
-from jax_oft.space.boundary_names import boundary_named
-from jax_oft.space.grid import Grid
-from jax_oft.space.media.quantities import LIGHT_SPEED
-from jax_oft.space.regrid import regrid_eagerly
-from jax_oft.space.sources import PointSource, Source
+from jax_oft.solvers.direct import Direct
+from jax_oft.solvers.resolvent import Resolvent
+from jax_oft.systems.discretise import require_memory
 
 # Objects: the solves' tolerance, the weight of total variation, and the steps of a stage.
 _RTOL = 1e-4

@@ -16,10 +16,10 @@ from jax_oft.inverse.optimisers.migration import STRONGEST_ECHO, Migration
 from jax_oft.inverse.optimisers.views import ViewFit
 from jax_oft.inverse.result import FitResult
 from jax_oft.inverse.task import Plan, Stage, task_of
+from jax_oft.model.grid import Grid
 from jax_oft.recordings import stored_plan
 from jax_oft.recordings.geometry import samples_of
 from jax_oft.recordings.request import Request
-from jax_oft.space.grid import Grid
 
 
 def _hertz(kappa: float, speed: float) -> tuple[str, float]:

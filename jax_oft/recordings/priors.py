@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jax_oft.arrays.arithmetic import squared
 from jax_oft.inverse.penalties import AdaptivePenalty, TotalVariation
-from jax_oft.space.grid import Grid
+from jax_oft.model.grid import Grid
 
 # A misfit above this is a failed fit rather than noise.
 _MOST_NOISE = 0.06

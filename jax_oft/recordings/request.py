@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike
 from jax_oft.arrays.arguments import all_positive, as_count
 from jax_oft.arrays.constants import to_host
 from jax_oft.inverse.parameters import Bath
+from jax_oft.model.boundaries import FreeSpace
+from jax_oft.model.media.quantities import as_polarisation, medium_from
 from jax_oft.recordings.measurements import Measurements, TimeRecords
 from jax_oft.recordings.options import FitOptions
-from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.media.quantities import as_polarisation, medium_from
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

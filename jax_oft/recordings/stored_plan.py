@@ -22,15 +22,15 @@ from jax_oft.inverse.misfit import Intensities
 from jax_oft.inverse.parameters import Bath, Conductor, Immersed
 from jax_oft.inverse.penalties import Smoothness, Tikhonov, TotalVariation
 from jax_oft.inverse.verdict.checks import Refuted, WithinBounds
-from jax_oft.methods.direct import Direct
-from jax_oft.methods.one_way import OneWay
-from jax_oft.methods.resolvent import Resolvent
+from jax_oft.model.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic
+from jax_oft.model.grid import Grid
+from jax_oft.model.sources import Emitters, PerFrequency, Source, groups_of
 from jax_oft.recordings.priors import NoisePrior
 from jax_oft.recordings.starts.arrivals import Clock, Layers, Timing
 from jax_oft.recordings.starts.picking import Arrivals
-from jax_oft.space.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic
-from jax_oft.space.grid import Grid
-from jax_oft.space.sources import Emitters, PerFrequency, Source, groups_of
+from jax_oft.solvers.direct import Direct
+from jax_oft.solvers.one_way import OneWay
+from jax_oft.solvers.resolvent import Resolvent
 
 _CLASSES = {
     kind.__name__: kind

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jax_oft import memory
-from jax_oft.space.sources import PointSource
+from jax_oft.model.sources import PointSource
 
 # The share of a record's end that is tapered, so that cutting it off does not ring.
 _TAPER = 1 / 16

@@ -1,1 +1,1 @@
-"""`solve`, `apply` and `Solution`, with a route for each kind of field."""
+"""`solve`, the solvers that users pass to it, and its `Solution`."""

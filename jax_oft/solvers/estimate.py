@@ -16,17 +16,7 @@ from jax_oft.arrays.constants import is_traced
 from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.dtypes import is_double
 from jax_oft.arrays.products import along, outer_sum
-from jax_oft.lowrank.matrix import LowRank, as_dense
-from jax_oft.methods.direct import Direct
-from jax_oft.methods.precision import working_dtype
-from jax_oft.methods.resolvent import Resolvent
-from jax_oft.operators.bloch import Bloch
-from jax_oft.operators.problem import Helmholtz, domain_for
-from jax_oft.solvers.routes.layered import LayeredRoute
-from jax_oft.solvers.routes.route import Sources
-from jax_oft.solvers.solution import Solution, record_of
-from jax_oft.solvers.solve import solve
-from jax_oft.space.boundaries import (
+from jax_oft.model.boundaries import (
     PML,
     Absorbing,
     Dirichlet,
@@ -34,16 +24,24 @@ from jax_oft.space.boundaries import (
     Neumann,
     Periodic,
     Sides,
-    bloch_wavenumbers,
+    sides_of,
     with_thicker_layers,
 )
-from jax_oft.space.domain import mirrored
-from jax_oft.space.grid import Grid, axes_of
-from jax_oft.space.interpolation import MANY_POINTS, resample
-from jax_oft.space.media.metal import has_walls, is_metal
-from jax_oft.space.sources import PerFrequency, Source, groups_of, is_plane_waves
-from jax_oft.space.transducers import positions_of
+from jax_oft.model.domain import mirrored
+from jax_oft.model.grid import Grid, axes_of
+from jax_oft.model.interpolation import MANY_POINTS, resample
+from jax_oft.model.media.metal import has_walls, is_metal
+from jax_oft.model.problem import Helmholtz, domain_for, working_dtype
+from jax_oft.model.sources import PerFrequency, Source, groups_of, is_plane_waves
+from jax_oft.model.transducers import positions_of
+from jax_oft.solvers.direct import Direct
+from jax_oft.solvers.resolvent import Resolvent
+from jax_oft.solvers.solution import read, system_of
+from jax_oft.solvers.solve import solve
 from jax_oft.status import AccuracyWarning, SolveError
+from jax_oft.systems.bounded.bloch import Bloch
+from jax_oft.systems.system import Sources
+from jax_oft.transform.low_rank import LowRank, as_dense
 
 # The field within this many cells of a point source depends on the grid, and is left out.
 _NEAR_SOURCE = 6
@@ -73,9 +71,7 @@ class ErrorEstimate(float):
 
 
 def _scaled_layers(boundary: Sides | FreeSpace, factor: float) -> Sides | FreeSpace:
-    return (
-        boundary if isinstance(boundary, FreeSpace) else with_thicker_layers(boundary, factor, PML, Absorbing)
-    )
+    return with_thicker_layers(sides_of(boundary), factor, PML, Absorbing) or boundary
 
 
 def _finer(problem: Helmholtz, factor: float) -> Grid:
@@ -83,7 +79,7 @@ def _finer(problem: Helmholtz, factor: float) -> Grid:
     grid, axes = problem.grid, []
     gap = {Dirichlet: 1.0, Neumann: 0.5, Periodic: 0.5}
     for a, (n, h, origin) in enumerate(zip(grid.shape, grid.spacing, grid.origin, strict=True)):
-        sides = (None, None) if isinstance(problem.boundary, FreeSpace) else problem.boundary[a]
+        sides = (sides_of(problem.boundary) or [(None, None)] * grid.ndim)[a]
         low, high = (gap.get(type(side), 0.0) for side in sides)
         count = math.ceil(factor * (n - 1 + low + high) + 1 - low - high)
         spacing = h * (n - 1 + low + high) / (count - 1 + low + high) if count > 1 else h
@@ -141,16 +137,6 @@ def _refined(problem: Helmholtz, g: Sources, factor: float) -> tuple[Helmholtz, 
     return Helmholtz(grid, m, problem.kappa, boundary, laplacian, density), g
 
 
-def _on_grid(solution: Solution, grid: Grid, scattered: bool) -> Array:
-    """With walls or layers the field is interpolated. In free space the finer grid holds every sample."""
-    problem, record = solution.problem, record_of(solution)
-    if isinstance(record.route, LayeredRoute) or bloch_wavenumbers(problem.boundary):
-        return solution.at(_samples(grid), scattered)
-    if not isinstance(problem.boundary, FreeSpace):
-        return resample(domain_for(problem), record.shaped(record.outcome.state), grid)
-    return solution.dense(scattered)[(..., *[slice(None, None, 2)] * grid.ndim)]
-
-
 def _clear_of_sources(grid: Grid, g: Sources) -> Array | float:
     if not isinstance(g, Source) or is_plane_waves(g):
         return 1.0
@@ -183,12 +169,24 @@ def estimate_error(
     *,
     scattered: bool = False,
 ) -> ErrorEstimate | Array:
-    """The relative error that the grid and the layers add to the field, at `points` or on the grid.
+    """Estimate the relative error that the grid and the layers add to the field.
 
-    It solves as given, with layers twice as thick, and with those on a finer grid with the spectral
-    Laplacian. The result is a number with the parts `grid` and `layers`, or under jit a plain array. Of
-    several frequencies, the worst counts. m is interpolated, so an error in its samples themselves goes
-    unseen.
+    It solves as given, then with layers twice as thick, and then with those on a finer grid with the spectral
+    Laplacian. m is interpolated, so an error in its samples themselves goes unseen.
+
+    Args:
+        problem: The problem whose discretisation is in question.
+        g: Its sources, as for `solve`.
+        points: Where to compare the fields, as for `Solution.at`. By default that is the grid, away from any
+            point sources.
+        scattered: Whether to compare the scattered fields.
+
+    Returns:
+        A number with the parts `grid` and `layers`, whose text says what to change. Under jit it is a plain
+        array. Of several frequencies, the worst counts.
+
+    Raises:
+        SolveError: If one of the solves fails.
 
     >>> from jax_oft import PointSource
     >>> error = estimate_error(Helmholtz(Grid(200, 0.05), 1.0, 6.28, PML(), "fd2"), PointSource([1.0]))
@@ -213,7 +211,8 @@ def estimate_error(
         elif other.grid == problem.grid:
             v = solution.dense(scattered) * _clear_of_sources(problem.grid, g)
         else:
-            v = _on_grid(solution, problem.grid, scattered) * _clear_of_sources(problem.grid, g)
+            v = read(solution, type(system_of(solution)).on_coarser, grid=problem.grid, scattered=scattered)
+            v *= _clear_of_sources(problem.grid, g)
         v = v.reshape(problem.kappa.size, -1)
         return v * jnp.where(solution.converged.all(), 1, jnp.nan)
 
@@ -221,9 +220,7 @@ def estimate_error(
         # Those that are due were given when the user's problem was built.
         warnings.simplefilter("ignore", AccuracyWarning)
         thick = dataclasses.replace(problem, boundary=_scaled_layers(problem.boundary, 2))
-        fine = _refined(
-            thick, g, 1.5 if problem.grid.ndim > 2 and not isinstance(problem.boundary, FreeSpace) else 2.0
-        )
+        fine = _refined(thick, g, 1.5 if problem.grid.ndim > 2 and sides_of(problem.boundary) else 2.0)
     given = field(problem, g)
     layered = given if domain_for(problem).closed else field(thick, g)
     best = field(*fine)

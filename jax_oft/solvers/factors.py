@@ -10,24 +10,25 @@ from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.slabs import Device
 from jax_oft.linalg.elimination import Levels
 from jax_oft.linalg.progress import Progress
-from jax_oft.lowrank.matrix import LowRank
-from jax_oft.methods.direct import Direct, DirectMethod
-from jax_oft.operators.problem import Helmholtz
-from jax_oft.solvers.choice import choose_route
-from jax_oft.solvers.routes.route import Given
-from jax_oft.solvers.running import run_method, settings_for
+from jax_oft.model.problem import Helmholtz
+from jax_oft.model.sources import PerFrequency, Source
+from jax_oft.solvers.direct import Direct
+from jax_oft.solvers.factoring import factored
+from jax_oft.solvers.running import run_solver
 from jax_oft.solvers.sharding import map_solves
 from jax_oft.solvers.solution import Solution
-from jax_oft.space.sources import PerFrequency, Source
+from jax_oft.systems.discretise import discretise
+from jax_oft.transform.cross_deim import default_rtol
+from jax_oft.transform.low_rank import LowRank
 
 
 class Factors(eqx.Module):
     """What `factor` returns: a pytree, which may pass in and out of jit."""
 
     problem: Helmholtz
-    _options: Direct
+    _solver: Direct
     # With a leading axis of frequencies.
-    _factored: Levels
+    _levels: Levels
 
     def solve(
         self,
@@ -38,22 +39,47 @@ class Factors(eqx.Module):
         chunk: int | None = None,
         devices: Sequence[Device] | Mesh | None = None,
     ) -> Solution:
-        """As `solve(problem, g, Direct())`, derivatives included, but without factoring again."""
-        method, factors = DirectMethod(self._options), self._factored
-        return run_method(
+        """Solve for these sources as `solve(problem, g, Direct())` does, but without factoring again.
+
+        Args:
+            g: The sources, as for `solve`.
+            throw: Whether a failure raises, under jit too.
+            progress: A meter that reports the residual.
+            chunk: How many sources are in work at a time.
+            devices: The devices that share the frequencies and the sources.
+
+        Returns:
+            A `Solution`, with the same derivatives as that of `solve`.
+
+        Raises:
+            ValueError: If the sources are not valid.
+            SolveError: If the solve fails.
+        """
+        return run_solver(
             self.problem,
             g,
-            method,
+            self._solver,
             throw=throw,
             progress=progress,
             chunk=chunk,
             devices=devices,
-            factors=factors,
+            factors=self._levels,
         )
 
 
 def factor(problem: Helmholtz, method: Direct = Direct()) -> Factors:
-    """Factor a 2D problem at each of its frequencies.
+    """Factor a 2D problem at each of its frequencies, for sources that are not yet known.
+
+    Args:
+        problem: The equation to factor.
+        method: The tolerance and the limit on the steps of later solves.
+
+    Returns:
+        `Factors`, whose `solve` takes the sources.
+
+    Raises:
+        ValueError: If the grid is not 2D, or is periodic on both axes.
+        MemoryError: If the factors cannot fit.
 
     >>> from jax_oft import PML, Grid, PointSource
     >>> factors = factor(Helmholtz(Grid((24, 20), 0.2), 1.0, 6.28, PML(), "compact"))
@@ -62,15 +88,12 @@ def factor(problem: Helmholtz, method: Direct = Direct()) -> Factors:
     """
     if not isinstance(problem, Helmholtz) or not isinstance(method, Direct):
         raise TypeError("factor takes a Helmholtz, and then Direct(...) if the default does not suit.")
-    return Factors(problem, method, _factor(frozen(problem), DirectMethod(method)))
+    return Factors(problem, method, _factor(frozen(problem), method))
 
 
 @eqx.filter_jit
-def _factor(problem: Helmholtz, method: DirectMethod) -> Levels:
-    settings = settings_for(problem, None, sources=1)
-    route = choose_route(problem, None, method, None, settings)
-    return map_solves(
-        lambda problem, *_: method.factor(route.operator(problem, Given()), settings),
-        problem,
-        chunk=settings.frequency_chunk,
-    )
+def _factor(problem: Helmholtz, solver: Direct) -> Levels:
+    system = discretise(problem)
+    solver.check(system, None)
+    rtol = solver.rtol or default_rtol(system.settings.dtype)
+    return map_solves(lambda own, *_: factored(own, own.operator(), rtol)[2].parts, system)

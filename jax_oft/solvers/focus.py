@@ -8,8 +8,8 @@ import scipy.ndimage
 import scipy.optimize
 
 from jax_oft.arrays.products import outer_sum
-from jax_oft.space.grid import Grid, axes_of
-from jax_oft.space.transducers import tangents_of
+from jax_oft.model.grid import Grid, axes_of
+from jax_oft.model.transducers import tangents_of
 
 # Samples whose index differs by less than this share are one tissue. Soft tissues then are, and bone is not.
 _SAME_TISSUE = 0.12

@@ -10,11 +10,7 @@ import numpy as np
 from jax_oft.arrays.arguments import Numbers, all_positive
 from jax_oft.arrays.constants import to_host
 from jax_oft.arrays.dtypes import to_single
-from jax_oft.methods.precision import working_dtype
-from jax_oft.operators.layered.cautions import has_unequal_sides, rims_of
-from jax_oft.operators.problem import Helmholtz, domain_for
-from jax_oft.solvers.footprint import require_memory
-from jax_oft.space.boundaries import (
+from jax_oft.model.boundaries import (
     PML,
     Absorbing,
     Boundary,
@@ -26,18 +22,21 @@ from jax_oft.space.boundaries import (
     per_side,
     with_thicker_layers,
 )
-from jax_oft.space.boundary_names import background_of, boundary_named
-from jax_oft.space.domain import domain_of
-from jax_oft.space.grid import Grid, coordinates, edge_values
-from jax_oft.space.interpolation import within
-from jax_oft.space.media import hounsfield
-from jax_oft.space.media.metal import has_walls
-from jax_oft.space.media.mixing import Medium
-from jax_oft.space.media.quantities import LIGHT_SPEED, as_polarisation, medium_from
-from jax_oft.space.media.units import AttenuationUnit
-from jax_oft.space.media.voxels import covering, nearest_cells, of_voxels, points_on, subdivided, surrounded
-from jax_oft.space.sources import PlaneWave, PointSource, Source, each_part, is_plane_waves, surfaces_of
-from jax_oft.space.transducers import positions_of
+from jax_oft.model.boundary_names import background_of, boundary_named
+from jax_oft.model.domain import domain_of
+from jax_oft.model.grid import Grid, coordinates, edge_values
+from jax_oft.model.interpolation import within
+from jax_oft.model.media import hounsfield
+from jax_oft.model.media.metal import has_walls
+from jax_oft.model.media.mixing import Medium
+from jax_oft.model.media.quantities import LIGHT_SPEED, as_polarisation, medium_from
+from jax_oft.model.media.units import AttenuationUnit
+from jax_oft.model.media.voxels import covering, nearest_cells, of_voxels, points_on, subdivided, surrounded
+from jax_oft.model.problem import Helmholtz, domain_for, working_dtype
+from jax_oft.model.sources import PlaneWave, PointSource, Source, each_part, is_plane_waves, surfaces_of
+from jax_oft.model.transducers import positions_of
+from jax_oft.systems.discretise import require_memory
+from jax_oft.systems.layered.cautions import has_unequal_sides, rims_of
 
 # From this many samples on, the default precision is single, which halves the time and the memory.
 _LARGE = 2**20

@@ -1,4 +1,4 @@
-"""The steps of a solve: check the arguments, pick a route, run it compiled, and report."""
+"""The steps of a solve: check the arguments, discretise, run the compiled program, and report."""
 
 import dataclasses
 import functools
@@ -10,39 +10,30 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jax_oft.arrays.arguments import as_count, as_inexact
 from jax_oft.arrays.arithmetic import is_finite
-from jax_oft.arrays.batching import even_chunk
-from jax_oft.arrays.constants import is_traced, opaque, to_host, under_jit
+from jax_oft.arrays.constants import is_traced, opaque, under_jit
 from jax_oft.arrays.derivatives import frozen
-from jax_oft.arrays.slabs import Device, freely_sharded
+from jax_oft.arrays.slabs import Device
 from jax_oft.linalg.progress import Progress
-from jax_oft.lowrank.matrix import LowRank
-from jax_oft.methods.low_rank_storage import CrossDEIM
-from jax_oft.methods.method import Method, Outcome, Settings
-from jax_oft.methods.precision import working_dtype
-from jax_oft.operators.checks import (
-    inspect,
-    status_with_warnings,
-    warn_of_buried_sources,
+from jax_oft.model.boundaries import bloch_wavenumbers
+from jax_oft.model.checks import warn_of_buried_sources
+from jax_oft.model.problem import Helmholtz
+from jax_oft.model.sources import (
+    PerFrequency,
+    Source,
+    feeds_of,
+    has_plane_waves,
+    is_plane_waves,
+    without_wrapper,
 )
-from jax_oft.operators.damping import is_damped
-from jax_oft.operators.layered.cautions import warnings_of_plane_waves
-from jax_oft.operators.problem import Helmholtz, domain_for, setting_of
-from jax_oft.operators.tabulated import tabulated_incident, tabulated_radiation
-from jax_oft.solvers.choice import choose_route
-from jax_oft.solvers.footprint import operators_at_once, require_memory, sources_at_once
-from jax_oft.solvers.frame import local_problem, local_source
-from jax_oft.solvers.low_rank.route import LowRankRoute
-from jax_oft.solvers.point_sets import for_route, span_of_sources
-from jax_oft.solvers.routes.layered import LayeredRoute
-from jax_oft.solvers.routes.route import Given, Route, Sources
+from jax_oft.model.transducers import positions_of
+from jax_oft.solvers.low_rank.system import LowRankSystem
 from jax_oft.solvers.sharding import (
-    Devices,
     as_devices,
     gathered,
     map_solves,
@@ -50,13 +41,14 @@ from jax_oft.solvers.sharding import (
     stored_shape,
     without_spare_rows,
 )
-from jax_oft.solvers.solution import Record, Solution, record_of
-from jax_oft.space.boundaries import FreeSpace, axes_without_phase
-from jax_oft.space.grid import slabs_of
-from jax_oft.space.interpolation import within
-from jax_oft.space.sources import PerFrequency, Source, each_part, groups_of, has_plane_waves, without_wrapper
-from jax_oft.space.transducers import positions_of
+from jax_oft.solvers.solution import Solution, outcome_of, system_of
+from jax_oft.solvers.solver import Solver
 from jax_oft.status import AccuracyWarning, SolveError, Status, first_failure, is_bad_input, raise_when_run
+from jax_oft.systems.bounded.system import BoundedSystem
+from jax_oft.systems.discretise import discretise
+from jax_oft.systems.system import Outcome, System
+from jax_oft.transform.low_rank import LowRank
+from jax_oft.transform.low_rank_storage import CrossDEIM
 
 # A quadrature that is cut off with more than this share of the answer to come gets a warning.
 _WARNING_TAIL = 0.01
@@ -69,102 +61,21 @@ class WarmStart(NamedTuple):
 
     @classmethod
     def of(cls, solution: Solution) -> "WarmStart":
-        return cls(record_of(solution).outcome.state)
+        return cls(outcome_of(solution).state)
 
 
-def _source(
-    problem: Helmholtz, g: ArrayLike | LowRank | Source | PerFrequency
-) -> tuple[Sources, tuple[int, ...]]:
-    """The source, checked, and its batch shape.
-
-    One for each frequency loses its wrapper, and that axis of the batch.
-    """
-    grid = problem.grid
-    if isinstance(g, PerFrequency):
-        g, batch = _source(problem, g.g)
-        if not batch or batch[:1] != problem.kappa.shape:
-            raise ValueError(
-                f"PerFrequency needs a vector kappa, and a first axis of its length. kappa has the shape "
-                f"{problem.kappa.shape}, and the batch of sources {batch}."
-            )
-        return g, batch[1:]
-    if isinstance(g, Source):
-        if (ndim := g.points.vectors.shape[-1]) != grid.ndim:
-            raise ValueError(
-                f"g has positions or directions with {ndim} coordinates, but the grid is {grid.ndim}D."
-            )
-        return g, g.shape
-    g = g if isinstance(g, LowRank) else freely_sharded(as_inexact(g, "g"))
-    if g.shape[-grid.ndim :] != grid.shape or 0 in g.shape:
-        raise ValueError(f"g must have the grid's shape {grid.shape}, after any batch axes, not {g.shape}.")
-    return g, g.shape[: -grid.ndim]
-
-
-def settings_for(
-    problem: Helmholtz,
-    g: Sources | None,
-    *,
-    sources: int,
-    chunk: int | None = None,
-    throw: bool = False,
-    progress: Progress | None = None,
-) -> Settings:
-    if not isinstance(progress, Progress | None):
-        raise TypeError(f"progress must be Progress(...) or None, not {progress!r:.60}.")
-    given = None if chunk is None else as_count(chunk, "chunk")
-    dtype = working_dtype(problem, g)
-    # Between periodic sides, each plane wave has its own Bloch phase, and so its own operator.
-    operators = sources if has_plane_waves(g) and axes_without_phase(problem.boundary) else 1
-    frequency_chunk = min(
-        operators_at_once(problem, dtype, sources=sources, each=operators), problem.kappa.size
-    )
-    return Settings(
-        dtype=dtype,
-        sources=sources,
-        frequencies=problem.kappa.size,
-        chunk=1 if slabs_of(problem.grid) else even_chunk(sources, given or sources_at_once(problem, dtype)),
-        given_chunk=given,
-        throw=throw,
-        progress=progress,
-        span=span_of_sources(problem, g),
-        frequency_chunk=1 if given or slabs_of(problem.grid) else frequency_chunk,
-    )
-
-
-def _flat(g: PyTree, problem: Helmholtz, *batch: int) -> PyTree:
-    """With one axis for the sources."""
-    if isinstance(g, PerFrequency):
-        return PerFrequency(_flat(g.g, problem, problem.kappa.size, *batch))
-    if isinstance(g, Source):
-        return each_part(g, lambda part: part.reshape(batch))
-    if isinstance(g, LowRank):
-        return jax.tree.map(lambda x: x[None], g)
-    return g.reshape(*batch, *problem.grid.shape)
-
-
-def _tabulated(problem: Helmholtz, g: Sources | PerFrequency, settings: Settings) -> Given:
-    """What NumPy can work out beforehand, so that it is not compiled."""
-    incident = None
-    as_given = problem.density is None and not is_damped(problem.kappa)
-    if isinstance(g, Source) and not is_traced(g) and as_given and not groups_of(g):
-        flat = _flat(to_host(g), problem, settings.sources)
-        assert isinstance(flat, Source)
-        incident = tabulated_incident(problem, flat, settings.dtype)
-    return Given(incident=incident, radiation=tabulated_radiation(problem, settings.dtype))
-
-
-def _status(problem: Helmholtz, g: PyTree, outcome: Outcome, of_problem: Array) -> Array:
-    """Bad input comes before whatever the method made of it."""
+def _status(system: System, outcome: Outcome, of_problem: Array) -> Array:
+    """Bad input comes before whatever the solver made of it."""
 
     def all_finite(tree: PyTree, leading: int) -> Array:
         return functools.reduce(operator.and_, [is_finite(x, leading) for x in jax.tree.leaves(tree)])
 
-    outside, leading, g = False, 1 + isinstance(g, PerFrequency), without_wrapper(g)
-    if isinstance(g, Source) and not isinstance(problem.boundary, FreeSpace):
-        outside = ~within(domain_for(problem), positions_of(g, problem.grid)).all(-1)
+    g, outside = without_wrapper(system.g), False
+    if isinstance(g, Source) and not is_plane_waves(g):
+        outside = ~jnp.all(system.contains(positions_of(g, system.problem.grid)), -1)
     return first_failure(
         (of_problem != 0, of_problem),
-        (~all_finite(g, leading), Status.nonfinite_source),
+        (~all_finite(g, 2 if isinstance(system.g, PerFrequency) else 1), Status.nonfinite_source),
         (outside, Status.outside),
         ((outcome.status == 0) & ~all_finite(outcome.state, 2), Status.overflow),
         otherwise=outcome.status,
@@ -172,52 +83,52 @@ def _status(problem: Helmholtz, g: PyTree, outcome: Outcome, of_problem: Array) 
 
 
 @eqx.filter_jit
-def _run(
-    route: Route,
-    problem: Helmholtz,
-    g: Sources | PerFrequency,
-    given: Given,
+def _solve_compiled(
+    system: System,
+    solver: Solver,
+    initial: Array | None,
+    factors: PyTree,
     *,
     input_status: Array,
-    devices: Devices,
-    raise_for: tuple[int, ...] | None,
-) -> tuple[Sources | PerFrequency, Outcome]:
-    """`raise_for` is the user's axes of the solves, if a failure should raise from within."""
-    problem, g, given = jax.tree.map(opaque, (problem, g, given))
-    g, slabs = _flat(g, problem, route.settings.sources), slabs_of(problem.grid)
-    given = given._replace(
-        initial=None if given.initial is None else without_spare_rows(given.initial, problem)
-    )
-
-    def run(problem: Helmholtz, g: Sources, by_solve: Given, by_frequency: Given) -> Outcome:
-        own = by_frequency._replace(initial=by_solve.initial, incident=by_solve.incident)
-        return route.run(*for_route(problem, g, throw=route.settings.throw), own, valid=input_status == 0)
-
-    outcome = map_solves(
-        run,
-        problem,
-        by_source=g,
-        by_solve=Given(initial=given.initial, incident=given.incident),
-        by_frequency=Given(radiation=given.radiation, factors=given.factors),
-        devices=devices,
-        chunk=route.settings.frequency_chunk,
-    )
-    figures = gathered(
-        outcome._replace(state=None, status=_status(problem, g, outcome, input_status)), devices
-    )
+    raises: bool,
+) -> tuple[PyTree, Outcome]:
+    """Give the sources with one axis, and the outcome. With `raises`, a failure raises from within."""
+    system, initial, factors = jax.tree.map(opaque, (system, initial, factors))
+    system, settings = system.flattened(), system.settings
+    if initial is not None:
+        initial = without_spare_rows(initial, system.problem)
+    solve = functools.partial(type(system).solve, solver=solver, valid=input_status == 0)
+    outcome = map_solves(solve, system, initial, factors)
     state = outcome.state
-    if slabs is not None:
+    figures = gathered(
+        outcome._replace(state=None, status=_status(system, outcome, input_status)), settings.devices
+    )
+    if slabs := settings.slabs:
         figures = jax.tree.map(lambda x: slabs.placed(x, None), figures)
         state = slabs.placed(slabs.filled(state, 2), 2)
-    if raise_for is not None:
-        figures = raise_when_run(figures, figures.status, shape=raise_for)
-    return g, figures._replace(state=state)
+    if raises:
+        figures = raise_when_run(figures, figures.status, shape=settings.batch)
+    return system.g, figures._replace(state=state)
 
 
-def run_method(
+def _check(system: System, solver: Solver, compression: CrossDEIM | None) -> None:
+    if not isinstance(compression, CrossDEIM | None):
+        raise TypeError(f"compression must be CrossDEIM(...) or None, not {compression!r:.60}.")
+    solver.check(system, compression)
+    system.check()
+    g = without_wrapper(system.g)
+    needs_whole_lines = has_plane_waves(g) or feeds_of(g) or bloch_wavenumbers(system.problem.boundary)
+    if needs_whole_lines and isinstance(system, BoundedSystem) and (compression or system.settings.slabs):
+        raise ValueError(
+            'Plane waves on layers, ports and Bloch phases take neither compression nor split="grid". '
+            "Leave that out."
+        )
+
+
+def run_solver(
     problem: Helmholtz,
     g: ArrayLike | LowRank | Source | PerFrequency,
-    method: Method,
+    solver: Solver,
     compression: CrossDEIM | None = None,
     *,
     throw: bool,
@@ -228,88 +139,68 @@ def run_method(
     initial: Solution | WarmStart | None = None,
     factors: PyTree = None,
 ) -> Solution:
-    """With the arguments of `solve`, and each frequency's `factors` if they were made beforehand."""
+    """Do the work of `solve` and `apply`, with each frequency's `factors` if they were made beforehand."""
     if not isinstance(problem, Helmholtz):
         raise TypeError(f"problem must be a Helmholtz, not {problem!r:.60}.")
-    (sources, batch), devices = _source(problem, g), as_devices(devices)
-    slabs = slabs_for(split, devices, problem, sources, method, compression)
-    local, sources = local_problem(problem, slabs), local_source(problem, sources)
-    # Compiled code cannot raise from inside a shard, so there a failed adjoint gives NaN.
-    settings = settings_for(
-        local, sources, sources=math.prod(batch), chunk=chunk, throw=throw and not devices, progress=progress
-    )
-    route, devices = choose_route(local, sources, method, compression, settings), None if slabs else devices
-    inputs, solves = (local, sources, method, initial, factors), (settings.frequencies, settings.sources)
+    if g is None:
+        raise TypeError("g must be an array, a LowRank or a source such as PointSource, not None.")
+    devices = as_devices(devices)
+    slabs = slabs_for(split, devices, problem, g, solver, compression)
+    system = discretise(problem, g, chunk=chunk, throw=throw, progress=progress, devices=devices, slabs=slabs)
+    _check(system, solver, compression)
+    settings = system.settings
     # Under grad alone the values are known, so a solve raises as it does outside.
-    staged = under_jit() or is_traced(frozen(inputs))
+    inputs = system, solver, initial, factors
+    is_staged = under_jit() or is_traced(frozen(inputs))
     if compression is None:
-        on_each_device = math.ceil(math.prod(solves) / len(devices or [None]))
-        require_memory(
-            local,
-            on_each_device,
-            settings.dtype.itemsize,
-            chunk=min(settings.chunk, on_each_device),
-            frequency_chunk=min(settings.frequency_chunk, math.ceil(on_each_device / settings.chunk)),
-            basis_memory=method.basis_memory,
-        )
-    elif compression.grow and (staged or is_traced(inputs)):
-        raise TypeError(
-            "grow=True changes shapes, so it cannot be traced. Find the budget outside jit and grad."
-        )
-
-    start = _warm_start(initial, route, (*solves, *stored_shape(local)))
-    wrapped, axes = (
-        PerFrequency(sources) if isinstance(g, PerFrequency) else sources,
-        local.kappa.shape + batch,
-    )
-    given = _tabulated(local, wrapped, settings)._replace(initial=start, factors=factors)
-    status = status_with_warnings(setting_of(local)) if throw else inspect(setting_of(local)).status
-    if isinstance(route, LayeredRoute):
-        assert isinstance(sources, Source)
-        if factors is not None and axes_without_phase(local.boundary):
-            raise ValueError(
-                "These factors have no Bloch phase. Factor with the plane wave's own Periodic(wavenumber)."
+        on_each_device = math.ceil(math.prod(settings.batch) / len(settings.devices or [None]))
+        system.require_memory(on_each_device, settings.dtype.itemsize, solver.basis_memory)
+    else:
+        system = LowRankSystem.of(system, solver, compression)
+        if compression.grow and (is_staged or is_traced(inputs)):
+            raise TypeError(
+                "grow=True changes shapes, so it cannot be traced. Find the budget outside jit and grad."
             )
-        status += warnings_of_plane_waves(setting_of(local), sources.waves.vectors, status, under_trace=throw)
+
+    start = _warm_start(initial, system, solver)
+    system = system.for_solving()
+    status = system.input_status(is_factored=factors is not None)
     while True:
-        flat, outcome = _run(
-            route,
-            local,
-            wrapped,
-            given,
-            input_status=status,
-            devices=devices,
-            raise_for=axes if throw and staged else None,
+        flat, outcome = _solve_compiled(
+            system, solver, start, factors, input_status=status, raises=throw and is_staged
         )
-        solution = Solution(problem, Record(flat, route, outcome, axes, devices, throw, slabs))
+        kept = dataclasses.replace(system, problem=None, g=flat, tables=None, source_tables=None)
+        solution = Solution(problem, kept, outcome)
         budget = int(np.max(np.asarray(solution.suggested_budget))) if compression and compression.grow else 0
         if compression is None or budget <= compression.budget:
             break
         compression = dataclasses.replace(compression, budget=budget)
-        route = dataclasses.replace(route, compression=compression)
-    if isinstance(sources, Source) and not under_jit():
-        warn_of_buried_sources(local.grid, local.m, local.kappa, sources)
-    if throw and not staged:
+        system = LowRankSystem.of(system, solver, compression)
+    if isinstance(source := without_wrapper(system.g), Source) and not under_jit():
+        warn_of_buried_sources(system.problem.grid, problem.m, problem.kappa, source)
+    if throw and not is_staged:
         _report(frozen(solution))
     return solution
 
 
-def _warm_start(initial: Solution | WarmStart | None, route: Route, shape: tuple[int, ...]) -> Array | None:
+def _warm_start(initial: Solution | WarmStart | None, system: System, solver: Solver) -> Array | None:
     if initial is None:
         return None
-    if isinstance(route, LowRankRoute) or not route.method.restarts:
+    if isinstance(system, LowRankSystem) or not solver.is_exact:
         raise ValueError("initial serves only Direct and the dense Resolvent. Leave it out.")
-    if isinstance(initial, Solution) and type(record_of(initial).route) is type(route):
+    if isinstance(initial, Solution) and type(system_of(initial)) is type(system):
         initial = WarmStart.of(initial)
+    settings = system.settings
+    shape = (settings.frequencies, settings.sources, *stored_shape(system.problem))
     if not isinstance(initial, WarmStart) or initial.state.shape != shape:
         raise ValueError(
             "initial must be a dense Solution with the same grid, boundary and numbers of sources and kappas."
         )
-    return initial.state.astype(route.settings.dtype)
+    return initial.state.astype(settings.dtype)
 
 
 def _report(solution: Solution) -> None:
-    status, tail = np.asarray(record_of(solution).outcome.status), record_of(solution).outcome.tail
+    status, tail = np.asarray(outcome_of(solution).status), outcome_of(solution).tail
     if np.any(is_bad_input(status)):
         raise ValueError(solution.message)
     if status.any():

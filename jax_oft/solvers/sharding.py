@@ -1,5 +1,7 @@
 """Run a function of one frequency over all frequencies and sources, on one device or on many."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -12,18 +14,17 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.batching import map_chunks
-from jax_oft.arrays.slabs import Device, DeviceSlabs
-from jax_oft.lowrank.matrix import LowRank
-from jax_oft.methods.low_rank_storage import CrossDEIM
-from jax_oft.methods.method import Method
-from jax_oft.methods.resolvent import ResolventMethod
-from jax_oft.operators.problem import Helmholtz, domain_for
-from jax_oft.solvers.routes.route import Sources
-from jax_oft.space.grid import slabs_of
-from jax_oft.space.sources import PerFrequency
+from jax_oft.arrays.slabs import Device, DeviceSlabs, freely_sharded
+from jax_oft.model.grid import slabs_of
+from jax_oft.model.problem import Helmholtz, domain_for
+from jax_oft.model.sources import PerFrequency
+from jax_oft.solvers.resolvent import Resolvent
+from jax_oft.solvers.solver import Solver
+from jax_oft.systems.system import Devices, System
+from jax_oft.transform.low_rank import LowRank
+from jax_oft.transform.low_rank_storage import CrossDEIM
 
 T = TypeVar("T")
-Devices = tuple[Device, ...] | None
 
 
 def as_devices(devices: Sequence[Device] | Mesh | None) -> Devices:
@@ -57,29 +58,16 @@ def _filled(tree: T, axis: int, multiple: int) -> T:
 
 
 def map_solves(
-    function: Callable[[Helmholtz, PyTree, PyTree, PyTree], T],
-    problem: Helmholtz,
-    *,
-    by_source: PyTree = None,
+    function: Callable[[System, PyTree, PyTree], T],
+    system: System,
     by_solve: PyTree = None,
     by_frequency: PyTree = None,
-    devices: Devices = None,
-    chunk: int = 1,
 ) -> T:
-    """`function(problem, by_source, by_solve, by_frequency)` at each frequency, `chunk` of them at a time.
+    """Call `function(system, by_solve, by_frequency)` with each frequency's own part of all three.
 
-    The arguments have the leading axes (sources,), (frequencies, sources) and (frequencies,). The results
-    have (frequencies, sources). A `PerFrequency` may stand in the place of `by_source`.
+    `by_solve` and the results have the leading axes (frequencies, sources), and `by_frequency` the first.
     """
-    if isinstance(by_source, PerFrequency):
-        return map_solves(
-            lambda problem, _, own, of_frequency: function(problem, own[0], own[1], of_frequency),
-            problem,
-            by_solve=(by_source.g, by_solve),
-            by_frequency=by_frequency,
-            devices=devices,
-            chunk=chunk,
-        )
+    problem, settings = system.problem, system.settings
     kappa = problem.kappa.reshape(-1)
     media = {"m": problem.m, "density": problem.density}
     swept = {name: x for name, x in media.items() if x is not None and len(x.shape) > problem.grid.ndim}
@@ -90,29 +78,36 @@ def map_solves(
     def replaced(problem: Helmholtz, values: dict[str, Array]) -> Helmholtz:
         return eqx.tree_at(lambda p: [getattr(p, name) for name in values], problem, list(values.values()))
 
+    def at_one_frequency(shared: Helmholtz, common_g: PyTree, member: PyTree) -> T:
+        (values, tables, of_frequency), (own_g, source_tables, of_solves) = member
+        g = own_g if common_g is None else common_g
+        own = dataclasses.replace(
+            system, problem=replaced(shared, values), g=g, tables=tables, source_tables=source_tables
+        ).simplified()
+        return own.by_operator(function)(own, of_solves, of_frequency)
+
+    def on_one_device(shared: Helmholtz, common_g: PyTree, *members: PyTree) -> T:
+        return map_chunks(
+            functools.partial(at_one_frequency, shared, common_g), members, settings.frequency_chunk
+        )
+
     shared = replaced(problem, dict.fromkeys(swept, kappa[0]))
-
-    def local(shared: Helmholtz, by_frequency: PyTree, by_source: PyTree, by_solve: PyTree) -> T:
-        def one(member: PyTree) -> T:
-            (values, of_frequency), of_solves = member
-            return function(replaced(shared, values), by_source, of_solves, of_frequency)
-
-        return map_chunks(one, (by_frequency, by_solve), chunk)
-
-    if devices is None:
-        return local(shared, (swept, by_frequency), by_source, by_solve)
-    count = jax.tree.leaves(by_solve)[0].shape[1] if by_source is None else len(jax.tree.leaves(by_source)[0])
-    mesh = _mesh(devices, len(kappa), count)
+    common_g, own_g = (None, system.g.g) if isinstance(system.g, PerFrequency) else (system.g, None)
+    by_frequency = swept, system.tables, by_frequency
+    by_solve = own_g, system.source_tables, by_solve
+    if settings.devices is None:
+        return on_one_device(shared, common_g, by_frequency, by_solve)
+    mesh = _mesh(settings.devices, len(kappa), settings.sources)
     rows, columns = mesh.devices.shape
     both = PartitionSpec("frequency", "source")
-    specs = PartitionSpec(), PartitionSpec("frequency"), PartitionSpec("source"), both
-    results = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=both, check_vma=False)(
+    specs = PartitionSpec(), PartitionSpec("source"), PartitionSpec("frequency"), both
+    results = jax.shard_map(on_one_device, mesh=mesh, in_specs=specs, out_specs=both, check_vma=False)(
         shared,
-        _filled((swept, by_frequency), 0, rows),
-        _filled(by_source, 0, columns),
+        _filled(common_g, 0, columns),
+        _filled(by_frequency, 0, rows),
         _filled(_filled(by_solve, 0, rows), 1, columns),
     )
-    return jax.tree.map(lambda x: x[: len(kappa), :count], results)
+    return jax.tree.map(lambda x: x[: len(kappa), : settings.sources], results)
 
 
 def gathered(tree: T, devices: Devices) -> T:
@@ -128,8 +123,8 @@ def slabs_for(
     split: str,
     devices: Devices,
     problem: Helmholtz,
-    g: Sources,
-    method: Method,
+    g: PyTree,
+    solver: Solver,
     compression: CrossDEIM | None,
 ) -> DeviceSlabs | None:
     """None unless the grid is split. It refuses what cannot be."""
@@ -141,7 +136,7 @@ def slabs_for(
         raise ValueError('split="grid" needs devices, such as devices=jax.devices().')
     refusals = {
         "a 2D or 3D grid": problem.grid.ndim not in (2, 3),
-        "method=Resolvent(...)": not isinstance(method, ResolventMethod),
+        "method=Resolvent(...)": not isinstance(solver, Resolvent),
         "a dense m, and no compression": compression is not None or isinstance(problem.m, LowRank),
         'laplacian="spectral" or "fd2"': problem.laplacian == "compact",
         "Absorbing layers or FreeSpace in place of PML": domain_for(problem).has_pml,
@@ -149,7 +144,8 @@ def slabs_for(
     for need, refused in refusals.items():
         if refused:
             raise ValueError(f'split="grid" needs {need}. Otherwise use split="sources".')
-    return DeviceSlabs.of(devices, (problem, g))
+    inputs = jax.tree.map(lambda x: freely_sharded(x) if isinstance(x, jax.Array) else x, (problem, g))
+    return DeviceSlabs.of(devices, inputs)
 
 
 def stored_shape(problem: Helmholtz) -> tuple[int, ...]:

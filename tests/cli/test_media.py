@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jax_oft as oft
+from jax_oft.model.media.metal import has_walls
 from jax_oft.solvers.focus import focus_of
-from jax_oft.space.media.metal import has_walls
 from tests.cli.test_commands import command  # noqa: F401
 from tests.io.test_misreads import hdf5
 from tests.problems import TAU

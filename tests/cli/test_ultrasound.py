@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jax_oft.io.materials import read_materials
+from jax_oft.model.media.units import AttenuationUnit
 from jax_oft.solvers import planning
-from jax_oft.space.media.units import AttenuationUnit
 from tests.cli.test_commands import command  # noqa: F401
 from tests.references import green, relative, through_layers
 

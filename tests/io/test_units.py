@@ -18,7 +18,7 @@ from PIL import Image
 import jax_oft as oft
 from jax_oft import files
 from jax_oft.io.materials import read_materials
-from jax_oft.space.media.units import AttenuationUnit, spelled
+from jax_oft.model.media.units import AttenuationUnit, spelled
 from tests.io.samples import VALUES, segy
 from tests.io.test_misreads import read
 

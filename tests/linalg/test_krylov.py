@@ -7,7 +7,7 @@ import pytest
 
 from jax_oft.linalg.gmres import gmres
 from jax_oft.linalg.host_solves import host_gmres
-from jax_oft.linalg.krylov import StoppingRule, System, bicgstab, cocg
+from jax_oft.linalg.krylov import StoppingRule, Symmetrisable, bicgstab, cocg
 from jax_oft.status import Status
 from tests.references import relative
 
@@ -15,7 +15,7 @@ RNG, SIZE = np.random.default_rng(0), 24
 HALF, *B = RNG.normal(size=(4, SIZE, SIZE)) + 1j * RNG.normal(size=(4, SIZE, SIZE))
 SYMMETRIC, DIAGONAL = (HALF + HALF.T) / 40, 1 + RNG.random(SIZE) * 0.3j
 MATRIX, B = np.eye(SIZE) + DIAGONAL[:, None] * SYMMETRIC, np.array([b[0] / np.linalg.norm(b[0]) for b in B])
-SYSTEM, EXACT = System(jnp.asarray(DIAGONAL), lambda x: SYMMETRIC @ x), np.linalg.solve(MATRIX, B.T).T
+SYSTEM, EXACT = Symmetrisable(jnp.asarray(DIAGONAL), lambda x: SYMMETRIC @ x), np.linalg.solve(MATRIX, B.T).T
 LOOPS = {
     "gmres": lambda b, rule: gmres(SYSTEM.apply, b, rule, 24),
     "flexible gmres": lambda b, rule: gmres(SYSTEM.apply, b, rule, 24, lambda r: r / jnp.diag(MATRIX)),

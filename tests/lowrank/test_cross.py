@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jax_oft as oft
-from jax_oft.lowrank.rounding import rounded_sum
+from jax_oft.transform.rounding import rounded_sum
 from tests.references import relative
 
 SHAPE = (400, 300)

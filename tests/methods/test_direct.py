@@ -8,7 +8,7 @@ import pytest
 
 import jax_oft as oft
 from jax_oft import memory
-from jax_oft.methods import factors
+from jax_oft.systems.bounded import factors
 from tests.problems import TAU, rough
 from tests.references import central, green, mie_disc, relative, sparse_lu
 

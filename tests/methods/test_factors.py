@@ -17,9 +17,9 @@ import jax_oft as oft
 from jax_oft.arrays.constants import to_host
 from jax_oft.arrays.threads import on_every_core
 from jax_oft.linalg.operator import for_batches
-from jax_oft.operators.bounded import BoundedOperator
-from jax_oft.operators.radiation import Radiation
-from jax_oft.operators.scatterer import Scatterer
+from jax_oft.systems.bounded.operator import BoundedOperator
+from jax_oft.systems.free_space.radiation import Radiation
+from jax_oft.systems.free_space.scatterer import Scatterer
 from tests.problems import example_two, random_case, rough
 from tests.references import relative
 

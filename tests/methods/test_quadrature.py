@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jax_oft as oft
-from jax_oft.methods.quadrature.weights import power_weights
+from jax_oft.transform.weights import power_weights
 from tests.problems import bump, example_one, example_two, rough
 from tests.references import central, fd2_matrix, relative, sine_solve, sparse_lu
 

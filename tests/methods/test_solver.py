@@ -5,10 +5,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_oft.linalg.linear_solve import RightHandSides, linear_solve
 from jax_oft.linalg.operator import Transpose
-from jax_oft.methods.method import Batch, Settings
-from jax_oft.methods.preconditioned import Cost, Preconditioned, Preconditioner
-from jax_oft.methods.solver import solve_exactly
+from jax_oft.linalg.preconditioned import Cost, Preconditioned, Preconditioner
 from tests.references import relative
 
 RNG = np.random.default_rng(0)
@@ -43,16 +42,10 @@ class Jacobi(Preconditioner):
 
 
 def solutions(matrix):
-    solver, operator = Preconditioned(Jacobi(), 1e-12, 2), Unsymmetric(matrix)
-    settings = Settings(np.dtype(complex), 2, 1, chunk=2, given_chunk=None, throw=False, progress=None)
-    return solve_exactly(
-        solver,
-        operator,
-        solver.set_up(jax.lax.stop_gradient(operator)),
-        Batch(B, jnp.array(True)),
-        50,
-        settings,
-    ).state
+    algorithm = Preconditioned(Jacobi(), 1e-12, 2)
+    return linear_solve(
+        algorithm, Unsymmetric(matrix), RightHandSides(B), max_steps=50, chunk=2, throw=False
+    ).unknown
 
 
 def test_the_adjoint_solves_with_the_operators_own_transpose():

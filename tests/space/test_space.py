@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jax_oft as oft
-from jax_oft.space.bases import Standing
-from jax_oft.space.boundaries import per_side
-from jax_oft.space.domain import domain_of
-from jax_oft.space.hankel import hankel
-from jax_oft.space.interpolation import deltas, sample, stencil
+from jax_oft.model.boundaries import per_side
+from jax_oft.model.domain import domain_of
+from jax_oft.model.hankel import hankel
+from jax_oft.model.interpolation import deltas, sample, stencil
+from jax_oft.transform.dst import Standing
 from tests.references import central, relative, second_difference
 
 DOMAIN = domain_of(

@@ -7,10 +7,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import jax_oft as oft
-from jax_oft.operators import radiation
-from jax_oft.space.boundaries import per_side
-from jax_oft.space.domain import domain_of
-from jax_oft.space.interpolation import deltas, sample
+from jax_oft.model.boundaries import per_side
+from jax_oft.model.domain import domain_of
+from jax_oft.model.interpolation import deltas, sample
+from jax_oft.systems.free_space import radiation
 from tests.references import central, green, relative, through_layers
 
 SLOW = pytest.mark.slow

@@ -19,11 +19,11 @@ from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import outer_product
 from jax_oft.inverse.images.phase import unwrapped_images
 from jax_oft.inverse.images.refocusing import Layout, Line, refocus
-from jax_oft.operators.damping import real_wave
+from jax_oft.model.boundaries import FreeSpace
+from jax_oft.model.damping import real_wave
+from jax_oft.model.grid import Grid
+from jax_oft.model.sources import PlaneWave
 from jax_oft.solvers.solution import Solution, secondary_sources
-from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.grid import Grid
-from jax_oft.space.sources import PlaneWave
 
 # In 2D, this many views are imaged at a time.
 _LINE_VIEWS = 8

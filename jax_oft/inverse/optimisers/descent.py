@@ -29,7 +29,7 @@ from jax_oft.inverse.parameters import (
 from jax_oft.inverse.task import Stage, Task
 from jax_oft.inverse.verdict.checks import check_first_prediction
 from jax_oft.inverse.verdict.validation import SIGNIFICANT, Evidence, for_training, noise_misfit, score
-from jax_oft.lowrank.matrix import LowRank
+from jax_oft.transform.low_rank import LowRank
 
 # The contrast in m of the object that a fit starts from, where it cannot start from none.
 _FAINT = 0.01

@@ -17,9 +17,9 @@ from jax_oft.inverse.loss import Loss, misfit_on_host, residual_of
 from jax_oft.inverse.optimisers.recovery import smooth_change
 from jax_oft.inverse.task import Task
 from jax_oft.inverse.verdict.validation import Evidence
-from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.grid import axes_of
-from jax_oft.space.sources import Source
+from jax_oft.model.boundaries import FreeSpace
+from jax_oft.model.grid import axes_of
+from jax_oft.model.sources import Source
 
 # The image stands in m, as a change of up to this share of the background.
 STRONGEST_ECHO = 0.01

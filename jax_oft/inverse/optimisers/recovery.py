@@ -13,7 +13,7 @@ import scipy.ndimage
 from jax_oft.arrays.products import outer_product
 from jax_oft.inverse.objective import FailedSolve, Objective, Point
 from jax_oft.inverse.optimisers.step_rules import LBFGS
-from jax_oft.space.grid import Grid, axes_of
+from jax_oft.model.grid import Grid, axes_of
 
 # The change is a Gaussian whose deviation is this many wavelengths, or on a small grid this share of its
 # width.

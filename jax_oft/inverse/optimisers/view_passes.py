@@ -23,15 +23,15 @@ from jax_oft.inverse.images.refocusing import Layout
 from jax_oft.inverse.loss import Loss, misfit_of, with_unwrap
 from jax_oft.inverse.penalties import TotalVariation
 from jax_oft.linalg.krylov import conjugate_gradients
-from jax_oft.methods.one_way import OneWay
-from jax_oft.methods.resolvent import Resolvent
-from jax_oft.operators.forward_sweep import forward_scattering
-from jax_oft.operators.problem import Helmholtz
-from jax_oft.operators.scatterer import contrast_of
-from jax_oft.solvers.solution import record_of
+from jax_oft.model.boundaries import background_of
+from jax_oft.model.problem import Helmholtz
+from jax_oft.model.sources import PlaneWave
+from jax_oft.solvers.one_way import OneWay
+from jax_oft.solvers.resolvent import Resolvent
+from jax_oft.solvers.solution import outcome_of
 from jax_oft.solvers.solve import solve
-from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.sources import PlaneWave
+from jax_oft.systems.free_space.forward_sweep import forward_scattering
+from jax_oft.systems.free_space.scatterer import contrast_of
 
 # The views whose gradients are averaged in one step.
 _VIEWS = 2
@@ -93,9 +93,8 @@ class Model(NamedTuple):
     @classmethod
     def of(cls, loss: Loss) -> "Model":
         detector = detector_of(loss)
-        assert isinstance(loss.boundary, FreeSpace)
         nearest = np.abs(np.asarray(directions_of(detector, views_of(detector)))).argmax(1)
-        layout = layout_of(detector, loss.grid, loss.experiment.kappa, loss.boundary.background)
+        layout = layout_of(detector, loss.grid, loss.experiment.kappa, background_of(loss.boundary))
         return cls(layout, tuple(np.unique(nearest).tolist()))
 
 
@@ -129,8 +128,7 @@ def problem_of(loss: Loss, x: Array) -> Helmholtz:
 
 def _swept_image(loss: Loss, model: Model, view: Views, x: Array, defocus: Array) -> Array:
     problem, detector, dtype = problem_of(loss, x), detector_of(loss), jnp.result_type(x, 1j)
-    assert isinstance(problem.boundary, FreeSpace)
-    kappa, background = problem.kappa.astype(x.dtype), problem.boundary.background
+    kappa, background = problem.kappa.astype(x.dtype), background_of(problem.boundary)
     background = background.astype(dtype if jnp.iscomplexobj(background) else x.dtype)
     direction = directions_of(detector, view)
     w = forward_scattering(loss.grid, contrast_of(problem, dtype), kappa, background, direction, model.axes)
@@ -140,8 +138,10 @@ def _swept_image(loss: Loss, model: Model, view: Views, x: Array, defocus: Array
 def _levelled(loss: Loss, view: Views, slopes: Array) -> Array:
     """An image responds to a wave at the angle θ with the gain 1/cos θ. This evens that out."""
     detector = detector_of(loss)
-    assert isinstance(loss.boundary, FreeSpace)
-    k, real = loss.experiment.kappa[0] * jnp.sqrt(jnp.abs(loss.boundary.background)), real_dtype(slopes.dtype)
+    k, real = (
+        loss.experiment.kappa[0] * jnp.sqrt(jnp.abs(background_of(loss.boundary))),
+        real_dtype(slopes.dtype),
+    )
     # A gradient in JAX is conjugated, so its waves have the opposite tilt.
     sines = [
         jnp.asarray(2 * np.pi * np.fft.fftfreq(n, detector.pixel), real) / k - view.sines[a]
@@ -258,13 +258,12 @@ def exact_image(loss: Loss, model: Model, state: State, number: Array, rtol: flo
     """One view's image by `Resolvent`, and the status of that solve."""
     own, view = one_view(loss, number)
     problem, detector = problem_of(own, state.x), detector_of(loss)
-    assert isinstance(problem.boundary, FreeSpace)
     solution = solve(
         problem, PlaneWave(directions_of(detector, view)), Resolvent(rtol, factor=False), throw=False
     )
-    w = record_of(solution).outcome.state[0, 0]
+    w = outcome_of(solution).state[0, 0]
     image = image_of(
-        detector, model.layout, problem.kappa, problem.boundary.background, view, w, state.defocus
+        detector, model.layout, problem.kappa, background_of(problem.boundary), view, w, state.defocus
     )
     return image.ravel(), solution.status
 

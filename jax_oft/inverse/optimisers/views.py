@@ -31,8 +31,8 @@ from jax_oft.inverse.optimisers.view_passes import (
 from jax_oft.inverse.penalties import TotalVariation
 from jax_oft.inverse.task import Plan, Task
 from jax_oft.inverse.verdict.validation import Evidence, flags_for, noise_misfit, score
-from jax_oft.operators.damping import is_damped
-from jax_oft.space.boundaries import FreeSpace
+from jax_oft.model.boundaries import background_of
+from jax_oft.model.damping import is_damped
 from jax_oft.status import Status
 
 # The relaxation and the momentum of a step. With more of either, the views' disagreements build up.
@@ -88,9 +88,8 @@ def _greatest_gain(loss: Loss, free: np.ndarray, kappa: float, index: float) -> 
 
 def _constants(task: Task, loss: Loss) -> Constants:
     experiment, grid, detector = to_host(loss.experiment), loss.grid, detector_of(loss)
-    assert isinstance(loss.boundary, FreeSpace)
     real, weights = task.parameters.dtype, experiment.weights.reshape(-1, *detector.shape)
-    kappa, index = float(experiment.kappa.max()), abs(complex(loss.boundary.background)) ** 0.5
+    kappa, index = float(experiment.kappa.max()), abs(complex(background_of(loss.boundary))) ** 0.5
     logarithms = unwrapped_images(experiment.data.reshape(weights.shape), weights > 0)
     logarithms = np.asarray(logarithms.imag if loss.phase_only else logarithms)
     pixels, size = tuple(range(1, weights.ndim)), math.prod(grid.shape)

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from jax_oft.inverse.experiment import first_few, receivers_of
 from jax_oft.inverse.loss import Loss, misfit_of, problem_for, sampled
-from jax_oft.space.grid import Grid
+from jax_oft.model.grid import Grid
 from jax_oft.status import AccuracyWarning
 
 _USUAL_CAUSES = (

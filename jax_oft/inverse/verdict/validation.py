@@ -11,8 +11,8 @@ from jax_oft.arrays.constants import to_host
 from jax_oft.inverse.experiment import Experiment, receivers_of
 from jax_oft.inverse.loss import Loss, misfit_on_host, residual_of, with_weights
 from jax_oft.inverse.noise import Scene
-from jax_oft.methods.one_way import OneWay
-from jax_oft.space.boundaries import FreeSpace
+from jax_oft.model.boundaries import FreeSpace
+from jax_oft.solvers.one_way import OneWay
 
 # A difference between two fits counts as real at this many standard errors.
 SIGNIFICANT = 2.0

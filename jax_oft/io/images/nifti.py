@@ -7,7 +7,7 @@ import numpy as np
 
 from jax_oft.io.formats.reading import extra, parsing, remark, require_room
 from jax_oft.io.gridded import Axis, Labelled
-from jax_oft.space.media.units import spelled
+from jax_oft.model.media.units import spelled
 
 NIFTI_SUFFIXES = {".nii", ".hdr", ".img"}
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax_oft.io.formats.reading import Unsupported, extra, listed, parsing, remark, require_room
 from jax_oft.io.gridded import Axis, Labelled
 from jax_oft.io.images.pixels import from_palette, grey, white_of
-from jax_oft.space.media.units import spelled
+from jax_oft.model.media.units import spelled
 
 if TYPE_CHECKING:
     import tifffile

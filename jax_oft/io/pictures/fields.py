@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from jax_oft.arrays.arguments import Numbers
 from jax_oft.files import FORMAT_VERSION, PathLike, replacing
-from jax_oft.space.grid import Grid
+from jax_oft.model.grid import Grid
 
 
 def draw(

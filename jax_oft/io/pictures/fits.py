@@ -14,8 +14,8 @@ from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.misfit import Intensities
 from jax_oft.inverse.result import FitResult, edges_only, verdict_of
 from jax_oft.io.pictures.fields import arrangement, draw, draw_slices, titled
+from jax_oft.model.boundaries import FreeSpace
 from jax_oft.recordings.plan import FitPlan, task_of
-from jax_oft.space.boundaries import FreeSpace
 
 # A pixel fades once the waves' energy there is below this share of the usual, and is palest at a tenth of it.
 _FAINT = 0.03

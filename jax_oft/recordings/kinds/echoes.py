@@ -4,13 +4,13 @@ import numpy as np
 
 from jax_oft import memory
 from jax_oft.inverse.loss import Loss
+from jax_oft.model.boundaries import FreeSpace
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.geometry import plan_grid
 from jax_oft.recordings.kinds.kind import Kind, oriented
 from jax_oft.recordings.options import require_only
 from jax_oft.recordings.plan import FitPlan, MigrationPlan
 from jax_oft.recordings.request import Request
-from jax_oft.space.boundaries import FreeSpace
 
 # Pixels for each shortest wavelength. An envelope needs fewer than a wave does.
 _POINTS = 4

@@ -6,8 +6,9 @@ from jax_oft.arrays.dtypes import to_single
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.misfit import Intensities
 from jax_oft.inverse.penalties import TotalVariation
-from jax_oft.methods.one_way import OneWay
-from jax_oft.operators.problem import Helmholtz
+from jax_oft.model.boundaries import FreeSpace
+from jax_oft.model.problem import Helmholtz
+from jax_oft.model.regrid import regrid
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.editing.images import turned_back
 from jax_oft.recordings.geometry import plan_grid, rim, spanning
@@ -16,9 +17,8 @@ from jax_oft.recordings.kinds.sinograms import in_every_shadow, region_of_shadow
 from jax_oft.recordings.options import require_only
 from jax_oft.recordings.plan import FitPlan
 from jax_oft.recordings.request import Request
-from jax_oft.solvers.footprint import require_memory
-from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.regrid import regrid
+from jax_oft.solvers.one_way import OneWay
+from jax_oft.systems.discretise import require_memory
 
 # By the number of axes: the points per wavelength in the medium, which leave room for a weak object.
 _POINTS = {2: 4.5, 3: 3.2}

@@ -14,9 +14,12 @@ from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.loss import Loss, Penalty
 from jax_oft.inverse.penalties import Tikhonov, TotalVariation
 from jax_oft.inverse.verdict.checks import WithinBounds
-from jax_oft.methods.direct import Direct
-from jax_oft.methods.resolvent import Resolvent
-from jax_oft.operators.problem import Helmholtz
+from jax_oft.model.boundaries import PML, Sides
+from jax_oft.model.grid import Grid
+from jax_oft.model.media.quantities import FASTEST_SOUND
+from jax_oft.model.problem import Helmholtz
+from jax_oft.model.regrid import regrid
+from jax_oft.model.sources import PointSource, Source
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.geometry import (
     SURVEY_POINTS,
@@ -34,12 +37,9 @@ from jax_oft.recordings.plan import FitPlan
 from jax_oft.recordings.request import Request
 from jax_oft.recordings.starts.arrivals import Clock
 from jax_oft.recordings.starts.loss import absorption_of, shows_loss, with_uniform_loss
-from jax_oft.solvers.footprint import require_memory
-from jax_oft.space.boundaries import PML, Sides
-from jax_oft.space.grid import Grid
-from jax_oft.space.media.quantities import FASTEST_SOUND
-from jax_oft.space.regrid import regrid
-from jax_oft.space.sources import PointSource, Source
+from jax_oft.solvers.direct import Direct
+from jax_oft.solvers.resolvent import Resolvent
+from jax_oft.systems.discretise import require_memory
 
 # A frequency with fewer points per shortest wavelength of the start is left out.
 _FEWEST_POINTS = 4.0

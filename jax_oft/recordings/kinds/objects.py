@@ -14,9 +14,11 @@ from jax_oft.inverse.parameters import Bath, Conductor, Immersed, greatest_m
 from jax_oft.inverse.penalties import Tikhonov, TotalVariation
 from jax_oft.inverse.task import alone_then_together
 from jax_oft.inverse.verdict.checks import Unsuited
-from jax_oft.methods.direct import Direct
-from jax_oft.methods.resolvent import Resolvent
-from jax_oft.operators.problem import Helmholtz
+from jax_oft.model.boundaries import FreeSpace
+from jax_oft.model.boundary_names import boundary_named
+from jax_oft.model.grid import Grid
+from jax_oft.model.problem import Helmholtz
+from jax_oft.model.regrid import regrid
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.geometry import (
     chosen_frequencies,
@@ -32,11 +34,9 @@ from jax_oft.recordings.kinds.kind import POLARISATION, TIME_CONVENTION, Kind, Q
 from jax_oft.recordings.plan import FitPlan
 from jax_oft.recordings.priors import NoisePrior
 from jax_oft.recordings.request import Request
-from jax_oft.solvers.footprint import require_memory
-from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.boundary_names import boundary_named
-from jax_oft.space.grid import Grid
-from jax_oft.space.regrid import regrid
+from jax_oft.solvers.direct import Direct
+from jax_oft.solvers.resolvent import Resolvent
+from jax_oft.systems.discretise import require_memory
 
 # The solves' tolerance on scattered fields. A total field hides its object, so it gets a tenth of this.
 _RTOL = 1e-4

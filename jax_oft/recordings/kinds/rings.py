@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jax_oft.model.boundaries import per_side
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.geometry import antennas_of, around_ring, has_point_sources, surrounds
 from jax_oft.recordings.kinds.in_medium import (
@@ -15,7 +16,6 @@ from jax_oft.recordings.kinds.kind import Kind
 from jax_oft.recordings.kinds.objects import region_of_object
 from jax_oft.recordings.plan import FitPlan
 from jax_oft.recordings.request import Request
-from jax_oft.space.boundaries import per_side
 
 # An object of this many wavelengths, which fills half of its ring, is cheaper with the antennas on the grid.
 _WIDE = 12

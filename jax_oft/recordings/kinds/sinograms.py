@@ -11,18 +11,18 @@ from jax_oft.inverse.images.detector import Detector, frame_axes, pixel_axes, vi
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.penalties import TotalVariation
 from jax_oft.inverse.verdict.checks import Unsuited
-from jax_oft.methods.resolvent import Resolvent
-from jax_oft.operators.problem import Helmholtz
+from jax_oft.model.boundaries import FreeSpace
+from jax_oft.model.grid import Grid, axes_of
+from jax_oft.model.problem import Helmholtz
+from jax_oft.model.regrid import regrid
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.editing.images import logarithms_of, refocused, turned_back
 from jax_oft.recordings.geometry import plan_grid, rim, spanning
 from jax_oft.recordings.kinds.kind import TIME_CONVENTION, Kind, Question, oriented
 from jax_oft.recordings.plan import FitPlan
 from jax_oft.recordings.request import Request
-from jax_oft.solvers.footprint import require_memory
-from jax_oft.space.boundaries import FreeSpace
-from jax_oft.space.grid import Grid, axes_of
-from jax_oft.space.regrid import regrid
+from jax_oft.solvers.resolvent import Resolvent
+from jax_oft.systems.discretise import require_memory
 
 # By the number of axes: the points per wavelength in the object, below which the error grows quickly.
 _POINTS = {2: 4.5, 3: 3.1}

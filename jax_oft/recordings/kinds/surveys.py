@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jax_oft.model.boundaries import Dirichlet, Sides, per_side
+from jax_oft.model.boundary_names import boundary_named
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.geometry import antennas_of, grid_over, has_point_sources, survey_region, wall_gaps
 from jax_oft.recordings.kinds.in_medium import (
@@ -16,8 +18,6 @@ from jax_oft.recordings.kinds.in_medium import (
 from jax_oft.recordings.kinds.kind import Kind, Question
 from jax_oft.recordings.plan import FitPlan
 from jax_oft.recordings.request import Request
-from jax_oft.space.boundaries import Dirichlet, Sides, per_side
-from jax_oft.space.boundary_names import boundary_named
 
 # A free surface needs a program of its own. Its ghosts change every trace wholly, so an open top that
 # explains 98% of the data rules it out, and a slight gain is no sign of one.

@@ -14,10 +14,10 @@ import scipy.sparse
 import scipy.sparse.csgraph
 from jaxtyping import Array
 
+from jax_oft.model.grid import Grid, axes_of
+from jax_oft.model.media.quantities import FASTEST_SOUND
 from jax_oft.recordings.geometry import on_surface
 from jax_oft.recordings.starts.picking import Arrivals
-from jax_oft.space.grid import Grid, axes_of
-from jax_oft.space.media.quantities import FASTEST_SOUND
 
 # In periods. A pick that is further off than this counts less and less, as it may be of another wave.
 _PICK_ERROR = 0.1

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.spatial
 
+from jax_oft.model.boundaries import PML, Dirichlet
+from jax_oft.model.media.quantities import FASTEST_SOUND, LIGHT_SPEED
 from jax_oft.recordings.geometry import (
     SURVEY_POINTS,
     antennas_of,
@@ -21,8 +23,6 @@ from jax_oft.recordings.starts.arrivals import Layers, Timing, timing_of
 from jax_oft.recordings.starts.picking import first_arrivals
 from jax_oft.recordings.starts.scan import scanned
 from jax_oft.recordings.traces import Traces, ladder
-from jax_oft.space.boundaries import PML, Dirichlet
-from jax_oft.space.media.quantities import FASTEST_SOUND, LIGHT_SPEED
 
 # Traces are damped by the exponential of this over their length, so that later waves count less in a scan.
 _DAMPING = 3.0

@@ -8,8 +8,8 @@ from jax_oft.inverse.checkpoint import Position
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.optimisers.descent import Descent
 from jax_oft.inverse.task import Plan, task_of
+from jax_oft.model.sources import Source
 from jax_oft.recordings.request import Request
-from jax_oft.space.sources import Source
 
 # The power of the frequency that Im m follows.
 _POWERS = {"q": 0.0, "conductivity": -1.0}

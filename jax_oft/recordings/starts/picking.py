@@ -6,8 +6,8 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from jax_oft.model.domain import fast_length
 from jax_oft.recordings.traces import Traces
-from jax_oft.space.domain import fast_length
 
 # At most this many traces are picked, spread evenly over the recording.
 _MOST_TRACES = 2000

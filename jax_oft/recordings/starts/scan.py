@@ -8,13 +8,13 @@ import scipy.special
 
 from jax_oft.arrays.threads import SINGLE_BLAS
 from jax_oft.inverse.experiment import Experiment
-from jax_oft.operators.layers import stretch, stretched_laplacian
+from jax_oft.model.boundaries import PML, Dirichlet, Side
+from jax_oft.model.domain import domain_of
+from jax_oft.model.grid import Grid
+from jax_oft.model.interpolation import columns
+from jax_oft.model.layers import stretch, stretched_laplacian
+from jax_oft.model.sources import Source
 from jax_oft.recordings.starts.arrivals import Layers
-from jax_oft.space.boundaries import PML, Dirichlet, Side
-from jax_oft.space.domain import domain_of
-from jax_oft.space.grid import Grid
-from jax_oft.space.interpolation import columns
-from jax_oft.space.sources import Source
 
 # At most this many sources take part.
 _SOURCES = 8

@@ -17,17 +17,17 @@ from jax_oft.arrays.derivatives import frozen
 from jax_oft.arrays.lapack import with_one_blas_thread
 from jax_oft.arrays.products import matmul
 from jax_oft.linalg.solve_derivative import linear_map
-from jax_oft.lowrank.factors import Factors
-from jax_oft.lowrank.matrix import LowRank, joined, normalised
-from jax_oft.lowrank.rounding import rounded_sum
-from jax_oft.methods.low_rank_storage import LowRankStorage
-from jax_oft.methods.resolvent import Resolvent, ResolventMethod
-from jax_oft.methods.resolvent_low_rank import background_rank
-from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.model.interpolation import delta_factors, sample_factors
+from jax_oft.model.problem import Helmholtz, domain_for
 from jax_oft.solvers.low_rank.compressor import Compressor, Inputs
-from jax_oft.solvers.routes.route import Sources
-from jax_oft.space.interpolation import delta_factors, sample_factors
+from jax_oft.solvers.resolvent import Resolvent
+from jax_oft.solvers.resolvent_low_rank import background_rank
 from jax_oft.status import Status, checked_for_derivative
+from jax_oft.systems.system import Sources
+from jax_oft.transform.factors import Factors
+from jax_oft.transform.low_rank import LowRank, joined, normalised
+from jax_oft.transform.low_rank_storage import LowRankStorage
+from jax_oft.transform.rounding import rounded_sum
 
 # The factors of κ²m, and of κ²g for each source.
 Terms = tuple[Factors, Factors]
@@ -69,12 +69,12 @@ class _Linearised(eqx.Module):
             compression.rtol or compressor.rtol,
             dataclasses.replace(compressor.settings, progress=None),
         )
-        method = (compressor.method if compressor.method.exact else ResolventMethod(Resolvent())).within(rtol)
+        method = (compressor.solver if compressor.solver.is_exact else Resolvent()).within(rtol)
 
         def solve(b: LowRank) -> tuple[LowRank, Array]:
             b, scale = normalised(b)
             solved = with_one_blas_thread(
-                method.low_rank, operator, b, scale, compression, jnp.ones((), bool), quiet
+                method.solve_low_rank, operator, b, scale, compression, jnp.ones((), bool), quiet
             )
             return solved.state * (scale / operator.kappa**2), solved.status
 
@@ -108,7 +108,7 @@ class _Linearised(eqx.Module):
         _, status = first = read(cheap_solve)
         values, status = lax.cond(any_member(status == Status.budget), lambda: read(solve), lambda: first)
         status = jnp.where((lost <= storage.rtol).all(), status, Status.budget.value)
-        return checked_for_derivative(values, status, throw=self.compressor.settings.throw)
+        return checked_for_derivative(values, status, throw=self.compressor.settings.derivatives_throw)
 
     def adjoint(self, v: LowRank, terms: Terms, cotangent: Array) -> Terms:
         """Receivers fire together while the budget holds their field, and otherwise in smaller groups."""
@@ -147,7 +147,9 @@ class _Linearised(eqx.Module):
             return (first < count) & (status == Status.success)
 
         total, *_, status = lax.while_loop(unfinished, advance, start)
-        trust = checked_for_derivative(jnp.ones((), v.dtype), status, throw=self.compressor.settings.throw)
+        trust = checked_for_derivative(
+            jnp.ones((), v.dtype), status, throw=self.compressor.settings.derivatives_throw
+        )
         return jax.tree.map(lambda x: x * trust, total)
 
 

@@ -6,26 +6,26 @@ from jaxtyping import Array
 
 from jax_oft.arrays.device import solves_at_once
 from jax_oft.arrays.dtypes import is_double
-from jax_oft.lowrank.cross import draw_noise
-from jax_oft.lowrank.matrix import LowRank
-from jax_oft.lowrank.rounding import compress_dense
-from jax_oft.methods.low_rank_storage import CrossDEIM
-from jax_oft.methods.method import Method, Settings
-from jax_oft.operators.bounded import BoundedOperator, cast
-from jax_oft.operators.problem import Helmholtz, domain_for
-from jax_oft.solvers.routes.route import Sources
-from jax_oft.space.interpolation import delta_factors
-from jax_oft.space.sources import Source
+from jax_oft.model.interpolation import delta_factors
+from jax_oft.model.problem import Helmholtz, domain_for
+from jax_oft.model.sources import Source
+from jax_oft.solvers.solver import Solver
+from jax_oft.systems.bounded.operator import BoundedOperator, cast
+from jax_oft.systems.system import Settings, Sources
+from jax_oft.transform.cross_deim import draw_noise
+from jax_oft.transform.low_rank import LowRank
+from jax_oft.transform.low_rank_storage import CrossDEIM
+from jax_oft.transform.rounding import compress_dense
 
 
 class Compressor(eqx.Module):
     settings: Settings
-    method: Method
+    solver: Solver
     compression: CrossDEIM
 
     @property
     def rtol(self) -> float:
-        return self.method.compression_rtol(self.compression, self.settings.dtype)
+        return self.solver.compression_rtol(self.compression, self.settings.dtype)
 
     def chunk(self, problem: Helmholtz) -> int:
         """Count the sources that should be in work together. A solve's size is that of its factors."""

@@ -14,18 +14,18 @@ from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.derivatives import forbid_derivative, keeping_rules
-from jax_oft.lowrank.cross import Tolerance
-from jax_oft.lowrank.factors import block
-from jax_oft.lowrank.matrix import LowRank, normalised
-from jax_oft.methods.low_rank_storage import LowRankStorage
-from jax_oft.methods.storage import BASIS
-from jax_oft.operators.problem import Helmholtz, domain_for
+from jax_oft.model.interpolation import sample_factors
+from jax_oft.model.problem import Helmholtz, domain_for
 from jax_oft.solvers.low_rank.adjoint import change_at
 from jax_oft.solvers.low_rank.compressor import Compressor, Inputs
-from jax_oft.solvers.routes.bounded import BoundedRoute
-from jax_oft.solvers.routes.route import Given, Sources
-from jax_oft.space.interpolation import sample_factors
 from jax_oft.status import Status, checked_for_derivative, first_failure
+from jax_oft.systems.bounded.system import BoundedSystem
+from jax_oft.systems.system import Sources
+from jax_oft.transform.cross_deim import Tolerance
+from jax_oft.transform.factors import block
+from jax_oft.transform.low_rank import LowRank, normalised
+from jax_oft.transform.low_rank_storage import LowRankStorage
+from jax_oft.transform.storage import BASIS
 
 # Up to this many samples, a quadrature has the exact derivative of its own sum, from a dense march.
 _SMALL_GRID = 2**16
@@ -70,11 +70,11 @@ def _observe_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         return value, change
 
     formed = points is None or eqx.is_array(g) or (eqx.is_array(problem.m) and problem.m.ndim > 0)
-    method, size = compressor.method, math.prod(domain_for(problem).shape)
+    method, size = compressor.solver, math.prod(domain_for(problem).shape)
     constant = problem.m.shape == () and domain_for(problem).closed
     if points is not None and not formed and constant and not _moves(changes[0]):
         linear = _by_multipliers(inputs, points, changes)
-    elif points is not None and not formed and method.inverts and (method.exact or size > _SMALL_GRID):
+    elif points is not None and not formed and method.inverts and (method.is_exact or size > _SMALL_GRID):
         return value, change + change_at(inputs, state, points, changes)
     elif formed or size <= _LARGEST_DENSE:
         linear = _by_dense_solve(points)
@@ -90,16 +90,14 @@ def _by_dense_solve(points: Array | None) -> Callable[..., Array]:
     """The grid is formed anyway, or is small."""
 
     def solve(compressor: Compressor, problem: Helmholtz, g: Sources) -> Array:
-        dense = BoundedRoute(compressor.settings, compressor.method.within(compressor.rtol))
-        outcome = dense.run(problem, g, Given(), valid=jnp.ones((), bool))
-        state, status = outcome.state, jnp.where(outcome.status == Status.no_decay, 0, outcome.status)
-        value = (
-            dense.dense(problem, g, Given(), state)
-            if points is None
-            else dense.at(problem, g, Given(), state, points)
+        system = BoundedSystem(problem, g, compressor.settings)
+        outcome = system.solve(
+            None, None, solver=compressor.solver.within(compressor.rtol), valid=jnp.ones((), bool)
         )
+        status = jnp.where(outcome.status == Status.no_decay, 0, outcome.status)
+        value = system.dense(outcome.state) if points is None else system.at(outcome.state, points)
         return value * checked_for_derivative(
-            jnp.ones((), value.dtype), status, throw=compressor.settings.throw
+            jnp.ones((), value.dtype), status, throw=compressor.settings.derivatives_throw
         )
 
     return solve
@@ -112,7 +110,7 @@ def _by_multipliers(inputs: Inputs, points: Array, changes: Inputs) -> Callable[
     compression = compressor.for_derivatives(1e-7)
     storage = LowRankStorage.of(operator, compression, compression.rtol or compressor.rtol)
     table = storage.table(BASIS)
-    function = compressor.method.multiplier
+    function = compressor.solver.multiplier
 
     def slope(laplacian: Array) -> Array:
         symbol = operator.m + laplacian
@@ -127,7 +125,9 @@ def _by_multipliers(inputs: Inputs, points: Array, changes: Inputs) -> Callable[
             Tolerance(storage.rtol, spend=0.01),
         )
         return result.matrix * checked_for_derivative(
-            scale, first_failure((~result.converged, Status.budget)), throw=compressor.settings.throw
+            scale,
+            first_failure((~result.converged, Status.budget)),
+            throw=compressor.settings.derivatives_throw,
         )
 
     def read(spectrum: LowRank) -> Array:

@@ -1,1 +1,0 @@
-"""Low-rank matrices and their approximation from samples. Nothing here knows physics."""

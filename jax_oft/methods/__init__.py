@@ -1,1 +1,0 @@
-"""How A is inverted."""

@@ -1,0 +1,1 @@
+"""What a user describes: grids, boundaries, media, sources, and the problem with its checks."""

@@ -1,0 +1,219 @@
+"""What lies beyond each side of the grid."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jax_oft.arrays.arguments import Numbers, as_count, as_inexact, as_positive
+from jax_oft.arrays.constants import is_traced, namespace
+from jax_oft.model.grid import Grid
+
+# Those of `Absorbing.thin`. Such a layer returns 0.03% of a wave head on, and 0.3% at 45°.
+_THIN_WAVELENGTHS = 2.6
+
+
+def usual_index(face: Array | np.ndarray) -> Array:
+    """For each frequency along axis 0, the index of the mean wavelength on a face."""
+    xp = namespace(face)
+    return 1 / xp.mean((xp.abs(face) + 1e-30) ** -0.5, tuple(range(1, face.ndim)))
+
+
+class Dirichlet(eqx.Module):
+    """v = 0 on a wall one spacing beyond the end sample: a free surface, or a conductor."""
+
+
+class Neumann(eqx.Module):
+    """∂v/∂n = 0 on a wall half a spacing beyond the end sample: a rigid wall."""
+
+
+class Periodic(eqx.Module):
+    """The axis repeats, with the period `L = n * spacing`: `v(x + L) = exp(i·wavenumber·L)·v(x)`.
+
+    The Bloch `wavenumber` may be traced, and may have one entry for each κ. Left at 0, it is set by a
+    `PlaneWave`.
+    """
+
+    # None for a plain 0, which leaves the operator symmetric.
+    _wavenumber: Array | None
+
+    def __init__(self, wavenumber: Numbers = 0.0) -> None:
+        self._wavenumber = None
+        if isinstance(wavenumber, (int, float)) and not wavenumber:
+            return
+        self._wavenumber = value = as_inexact(wavenumber, "wavenumber", known=True)
+        if value.ndim > 1 or not (is_traced(value) or np.isfinite(value).all()):
+            raise ValueError(f"wavenumber must be a finite number, or one for each kappa, not {wavenumber}.")
+
+    @property
+    def wavenumber(self) -> Array | float:
+        return 0.0 if self._wavenumber is None else self._wavenumber
+
+
+class Absorbing(eqx.Module):
+    """A layer outside the grid, at least `cells` thick, in which Im m rises smoothly.
+
+    It continues the medium's edge values, and suits any medium and single precision. It has to be about
+    six of the longest wavelengths at its edge thick, so the default serves up to 10 points per wavelength.
+    In 3D use `Absorbing.thin`.
+    """
+
+    cells: int = eqx.field(static=True)
+
+    def __init__(self, cells: int = 64) -> None:
+        self.cells = as_count(cells, "cells")
+
+    @classmethod
+    def sized_for(cls, grid: Grid, m: ArrayLike, kappa: float, wavelengths: float = 6.0) -> "Absorbing":
+        """A layer this many of the longest wavelengths at the grid's edge thick. Call it outside jit."""
+        if is_traced(m, kappa):
+            raise TypeError("A layer's width is a shape: call Absorbing.sized_for outside jit.")
+        values = np.abs(np.broadcast_to(np.asarray(m), grid.shape))
+        least = min(values.take([0, -1], axis).min() for axis in range(grid.ndim))
+        wavenumber = as_positive(kappa, "kappa") * as_positive(least, "|m| at the edge") ** 0.5
+        thickness = as_positive(wavelengths, "wavelengths") * 2 * np.pi / wavenumber
+        return cls(int(np.ceil(thickness / min(grid.spacing))))
+
+    @classmethod
+    def thin(cls, grid: Grid, m: ArrayLike, kappa: float) -> "Absorbing":
+        """For 3D, where thickness is costly: it returns under 1% of a wave, up to 50° from the normal.
+
+        It goes by the mean wavelength on a face, so a little bone does not thicken it. Call it outside jit.
+        """
+        if is_traced(m, kappa):
+            raise TypeError("A layer's width is a shape: call Absorbing.thin outside jit.")
+        values = np.broadcast_to(np.asarray(m), grid.shape)
+        faces = [(values.take([end], a)[None], h) for a, h in enumerate(grid.spacing) for end in (0, -1)]
+        fewest = min(float(usual_index(face)[0]) * h for face, h in faces) * as_positive(kappa, "kappa")
+        return cls(int(np.ceil(_THIN_WAVELENGTHS * 2 * np.pi / as_positive(fewest, "|m| at the edge"))))
+
+
+class PML(eqx.Module):
+    """A perfectly matched layer outside the grid, `cells` thick whatever the wavelength.
+
+    It continues the medium's edge values. The solver takes a layered background from m, so this is the
+    open boundary for media that reach the edge, such as the earth. `Resolvent` needs 64-bit with it, unless
+    the Laplacian is "compact". `Direct` does not.
+    """
+
+    cells: int = eqx.field(static=True)
+
+    def __init__(self, cells: int = 16) -> None:
+        self.cells = as_count(cells, "cells", least=4)
+
+
+class FreeSpace(eqx.Module):
+    """The exact radiation condition on all sides, with m = `background` outside the grid.
+
+    Sources and receivers may lie anywhere. `background` is a number, or has one for each κ.
+    """
+
+    background: Array
+
+    def __init__(self, background: ArrayLike = 1.0) -> None:
+        self.background = as_inexact(background, "background", known=True)
+        if self.background.ndim > 1:
+            raise ValueError(
+                f"background must be a number or a vector, but its shape is {self.background.shape}."
+            )
+        if not is_traced(self.background):
+            value: Any = np.asarray(self.background)
+            if not (np.isfinite(value) & (value.real > 0) & (value.imag >= 0)).all():
+                raise ValueError(
+                    f"background must be finite with Re > 0 and Im ≥ 0, not {value}. The time convention "
+                    "is exp(-iωt), so absorption is Im m > 0."
+                )
+
+
+Side = Dirichlet | Neumann | Periodic | Absorbing | PML
+Sides = tuple[tuple[Side, Side], ...]
+Boundary = Side | FreeSpace | Sequence[Side | Sequence[Side]]
+
+
+def _is_same(low: Periodic, high: Periodic) -> bool:
+    """Traced wavenumbers are taken on trust."""
+    return is_traced(low, high) or np.array_equal(low.wavenumber, high.wavenumber)
+
+
+def background_of(boundary: Boundary | Sides) -> Array:
+    """Give m outside the grid, for code that is only reached in `FreeSpace`."""
+    assert isinstance(boundary, FreeSpace)
+    return boundary.background
+
+
+def sides_of(boundary: Sides | FreeSpace) -> Sides:
+    """Give the pair of sides for each axis. `FreeSpace` has none."""
+    return () if isinstance(boundary, FreeSpace) else boundary
+
+
+def bloch_wavenumbers(boundary: Sides | FreeSpace) -> dict[int, Array]:
+    """For each axis that has one."""
+    return {a: x for a, (low, _) in enumerate(sides_of(boundary)) for x in jax.tree.leaves(low)}
+
+
+def axes_without_phase(boundary: Sides | FreeSpace) -> list[int]:
+    """The periodic ones whose wavenumber is left to a plane wave."""
+    given = bloch_wavenumbers(boundary)
+    return [
+        a for a, (low, _) in enumerate(sides_of(boundary)) if isinstance(low, Periodic) and a not in given
+    ]
+
+
+def is_open(side: Side) -> bool:
+    return isinstance(side, (Absorbing, PML))
+
+
+def with_thicker_layers(sides: Sides, factor: float, *kinds: type) -> Sides:
+    """Those of these kinds."""
+
+    def scaled(side: Side) -> Side:
+        is_chosen = isinstance(side, (PML, Absorbing)) and isinstance(side, kinds)
+        return type(side)(math.ceil(side.cells * factor)) if is_chosen else side  # pyright: ignore
+
+    return tuple((scaled(low), scaled(high)) for low, high in sides)
+
+
+def with_wavenumbers(sides: Sides, wavenumbers: Mapping[int, Array]) -> Sides:
+    """On these periodic axes."""
+    # The constructor would take the arrays to a device, which a callback must not.
+    structure = jax.tree.structure(Periodic(), is_leaf=lambda x: x is None)
+    own = {a: jax.tree.unflatten(structure, [x]) for a, x in wavenumbers.items()}
+    return tuple((own[a], own[a]) if a in own else pair for a, pair in enumerate(sides))
+
+
+def per_side(boundary: Boundary, ndim: int) -> Sides:
+    """One (low, high) pair per axis, or an error that names a combination that can be served."""
+    entries = list(boundary) if isinstance(boundary, (tuple, list)) else [boundary] * ndim
+    if len(entries) != ndim:
+        raise ValueError(
+            f"boundary needs one entry per axis ({ndim}), not {len(entries)}. An entry is a boundary or a "
+            "(low, high) pair."
+        )
+    pairs: list[tuple] = [
+        tuple(entry) if isinstance(entry, (tuple, list)) else (entry, entry) for entry in entries
+    ]
+    for axis, pair in enumerate(pairs):
+        kinds = {type(side) for side in pair}
+        if FreeSpace in kinds:
+            raise ValueError(
+                "FreeSpace covers all sides: pass boundary=FreeSpace() alone. To open only some sides, "
+                "use PML() or Absorbing() on them."
+            )
+        if len(pair) != 2 or not all(isinstance(side, Side) for side in pair):
+            raise TypeError(
+                f"boundary for axis {axis} must be an instance such as Dirichlet() or PML(), or a "
+                f"(low, high) pair of them, not {entries[axis]!r}."
+            )
+        if Periodic in kinds and len(kinds) == 2:
+            raise ValueError(f"boundary: Periodic() must be on both sides of axis {axis}, or on neither.")
+        if Periodic in kinds and not _is_same(*pair):
+            raise ValueError(
+                f"boundary: give axis {axis} one Periodic(wavenumber), and not one for each side."
+            )
+        if kinds == {Absorbing, PML}:
+            raise ValueError(f"boundary: axis {axis} mixes Absorbing and PML. Use one of them on both sides.")
+    return tuple((low, high) for low, high in pairs)

@@ -1,1 +1,0 @@
-"""What A is: the problem, its checks, and its discretisations."""

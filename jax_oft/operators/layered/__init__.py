@@ -1,1 +1,0 @@
-"""Media that vary along one axis: plane waves on layers, and the modes of guides."""

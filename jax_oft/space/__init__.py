@@ -1,1 +1,0 @@
-"""Grids, boundaries, bases, shapes and sources."""

@@ -1,0 +1,1 @@
+"""A domain between walls, absorbing layers or periodic sides, and the ports of guides within it."""

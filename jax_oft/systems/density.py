@@ -1,0 +1,91 @@
+"""Varying density, by a change of variable. With u = 1/√ρ and w = u·v, `m·v + ρ∇·(∇v/ρ)/κ² = g` becomes
+
+    (m - Δu/(κ²u))·w + Δw/κ² = u·g,
+
+which every method solves. The routes pass sources in and fields out through a `Density`.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jax_oft.arrays.constants import table
+from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.arrays.products import apply_matrix, outer_product, outer_sum
+from jax_oft.arrays.slabs import on_lines
+from jax_oft.model.domain import Domain, mirrored
+from jax_oft.model.grid import edge_values
+from jax_oft.model.interpolation import sample, within
+from jax_oft.model.problem import Helmholtz, domain_for
+from jax_oft.transform.dst import Laplacian, discrete_wavenumber
+
+# Up to this length, a matrix differentiates an axis faster than transforms, and with less memory.
+_LONGEST_MATRIX = 768
+
+
+class Density(eqx.Module):
+    """u on the whole domain, scaled to a mean of 1 on the grid's edges. Beyond a wall it is mirrored."""
+
+    u: Array
+    domain: Domain = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, problem: Helmholtz, dtype: np.dtype) -> "Density | None":
+        """None if the density is uniform, since it then has no effect."""
+        return cls.on(domain_for(problem), problem.density, dtype)
+
+    @classmethod
+    def on(cls, domain: Domain, density: Array | None, dtype: np.dtype) -> "Density | None":
+        if density is None or not density.ndim:
+            return None
+        u, domain = (
+            lax.rsqrt(density.astype(dtype if jnp.iscomplexobj(density) else real_dtype(dtype))),
+            mirrored(domain),
+        )
+        return cls(domain.pad(u / jnp.mean(edge_values(u)), "edge"), domain)
+
+    def _curvature(self, laplacian: Laplacian, a: int) -> Array:
+        """-∂²u/∂x² along an axis, by one real product."""
+        matrix, real = self.domain.axes[a].curvature(laplacian), real_dtype(self.u.dtype)
+        return on_lines(
+            self.domain.slabs, lambda x, a: apply_matrix(table(matrix, real), x, a), self.u - 1, [a]
+        )
+
+    def potential(self, kappa: Array, laplacian: Laplacian) -> Array:
+        """What the change of variable adds to m."""
+        if laplacian != "compact" and max(self.domain.shape) <= _LONGEST_MATRIX:
+            curvatures = [self._curvature(laplacian, a) for a in range(self.u.ndim)]
+            return sum(curvatures[1:], curvatures[0]) / (kappa.astype(real_dtype(self.u.dtype)) ** 2 * self.u)
+        axes, x = self.domain.axes, self.u - 1 + 0j
+        real = real_dtype(x.dtype)
+        squares = [discrete_wavenumber(axis.basis.angles(real), laplacian) ** 2 for axis in axes]
+        steps = [kappa.astype(real) * axis.spacing for axis in axes]
+        symbol = outer_sum([square / step**2 for square, step in zip(squares, steps, strict=True)])
+        if laplacian == "compact":
+            # Numerov's form of the Laplacian, which that stencil corrects.
+            mixed = outer_product(squares) / 6
+            symbol = (symbol - mixed / (steps[0] * steps[1])) / (1 - (outer_sum(squares) - mixed) / 12)
+        x = on_lines(self.domain.slabs, lambda x, a: axes[a].basis.forward(x, a), x) * symbol
+        x = on_lines(self.domain.slabs, lambda x, a: axes[a].basis.inverse(x, a), x)
+        return (x if jnp.iscomplexobj(self.u) else x.real) / self.u
+
+    def at(self, points: Array) -> Array:
+        """u at points of shape (…, d), which is 1 off the grid."""
+        flat = points.reshape(-1, points.shape[-1])
+        inside = within(self.domain, flat)
+        moved = jnp.where(
+            inside[:, None], flat, jnp.array([axis.origin for axis in self.domain.axes], flat.dtype)
+        )
+        return 1 + jnp.where(inside, sample(self.domain, self.u[None] - 1, moved)[0], 0).reshape(
+            points.shape[:-1]
+        )
+
+
+def reduced_medium(
+    domain: Domain, m: Array, density: Density | None, kappa: Array, laplacian: Laplacian
+) -> Array:
+    """What multiplies w on the whole domain, without the loss of any layers."""
+    m = domain.pad(m, "edge")
+    return m if density is None else m + density.potential(kappa, laplacian)

@@ -1,0 +1,1 @@
+"""An object in a uniform, unbounded background: the Lippmann–Schwinger equation."""

@@ -1,0 +1,1 @@
+"""A plane wave on a bounded domain whose medium is layered along its last axis."""
