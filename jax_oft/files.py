@@ -15,7 +15,7 @@ from jax_oft.arrays.arguments import Numbers
 PathLike = str | os.PathLike[str]
 FORMAT_VERSION = 1
 # Kinds that have moved on. Each reads all of its earlier versions.
-_VERSIONS = {"checkpoint": 3}
+_VERSIONS = {"checkpoint": 4}
 _unfinished: set[Path] = set()
 
 

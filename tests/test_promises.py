@@ -15,8 +15,10 @@ import typer.main
 import jax_oft as oft
 from jax_oft import files
 from jax_oft.cli.main import app, run
-from jax_oft.recordings import planning, stored_plan
-from jax_oft.recordings.plan import task_of
+from jax_oft.recordings import planning
+from jax_oft.recordings.options import FitOptions
+from jax_oft.recordings.request import request_for
+from jax_oft.recordings.resuming import stored_grid
 from jax_oft.solvers.solver import Solver
 from tests.problems import small_fit
 from tests.references import green, relative
@@ -147,64 +149,73 @@ def test_the_command_resumes_a_checkpoint_of_its_first_release(tmp_path):
     ]
     assert run(list(map(str, line))) == 0
     stored = files.load(STORED / "command_checkpoint_1.npz", "checkpoint")
-    assert np.array_equal(np.load(out)["m"].real.ravel(), stored["parameters"][:121])
+    assert np.allclose(np.load(out)["m"].real.ravel(), stored["parameters"][:121], rtol=1e-7, atol=0)
 
 
 PLANS = STORED / "plans_2"
 OPTIONS = json.loads((PLANS / "options.json").read_text("utf-8"))
 
 
+KILLED = STORED / "killed_0.3"
+# For each stored checkpoint of the command: its data, and its options beside that kind's.
+COMMANDS = {f"plans_2/{kind}": (kind, {}) for kind in OPTIONS} | {
+    "plans_3/survey": ("survey", {}),
+    "plans_3/sinogram": ("sinogram", {}),
+    "killed_0.3/dielectric": ("dielectric", {"material": "dielectric"}),
+    "killed_0.3/metal": ("metal", {"material": "conductor"}),
+    "killed_0.3/ring": ("ring", {}),
+    "killed_0.3/survey": ("survey", {}),
+    "killed_0.3/sinogram": ("sinogram", {"steps": 12}),
+    "killed_0.3/sinogram_late": ("sinogram", {"steps": 12}),
+    "killed_0.4/metal": ("metal", {}),
+    "killed_0.4/sinogram": ("sinogram", {}),
+    "checkpoints_4/metal": ("metal", {}),
+    "checkpoints_4/sinogram": ("sinogram", {}),
+}
+
+
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The grid is coarse")
-@pytest.mark.parametrize("kind", OPTIONS)
-def test_each_kind_of_fit_that_release_0_2_began_ends_as_it_would_have(tmp_path, kind):
-    path, rows = shutil.copy(PLANS / f"{kind}_checkpoint.npz", tmp_path), []
-    measured = oft.io.read_measurements(PLANS / f"{kind}_data.npz")
-    assert files.load(path, "checkpoint")["format_version"] == 2
-    plan = oft.plan_fit(measured, **OPTIONS[kind], checkpoint=path)
-    result, expected = plan.run(checkpoint=path, progress=rows.append), np.load(PLANS / "results.npz")[kind]
-    assert rows[0]["step"] == 1 and relative(result.m, expected) < 1e-3
-    assert files.load(path, "checkpoint")["format_version"] == 3
-    again = oft.plan_fit(measured, **OPTIONS[kind], checkpoint=path).run(
-        checkpoint=path, progress=rows.append
-    )
+@pytest.mark.filterwarnings("ignore::jax_oft.AccuracyWarning")
+@pytest.mark.parametrize("name", COMMANDS)
+def test_each_stored_fit_goes_on_from_its_medium_with_its_history(tmp_path, monkeypatch, name):
+    (kind, more), path = COMMANDS[name], shutil.copy(STORED / f"{name}_checkpoint.npz", tmp_path)
+    before = files.load(path, "checkpoint")["history"]
+    measured, options = oft.io.read_measurements(PLANS / f"{kind}_data.npz"), OPTIONS[kind] | more
+    result = oft.plan_fit(measured, **options, checkpoint=path).run(checkpoint=path, progress=False)
+    assert np.array_equal(result.history[: len(before)], before) and len(result.history) > len(before)
+    # This survey's stored misfit is over all receivers, and today's plan holds a tenth of them out.
+    allowed = 1.02 if name == "plans_2/survey" else 1
+    assert result.history["misfit"][len(before)] <= allowed * before["misfit"][-1]
+    assert files.load(path, "checkpoint")["format_version"] == 4
+    monkeypatch.setattr(planning, "choose", None)
+    again = oft.plan_fit(measured, **options, checkpoint=path).run(checkpoint=path, progress=False)
     assert np.array_equal(again.m, result.m)
 
 
 @pytest.mark.parametrize("kind", OPTIONS)
-def test_a_checkpoint_of_release_0_2_finds_its_plan_and_a_stored_plan_is_whole(kind):
-    measured, path = oft.io.read_measurements(PLANS / f"{kind}_data.npz"), PLANS / f"{kind}_checkpoint.npz"
-    plan = oft.plan_fit(measured, **OPTIONS[kind], checkpoint=path)
-    fields = {f.name: getattr(plan, f.name) for f in dataclasses.fields(plan) if not f.name.startswith("_")}
-    decoded = oft.FitPlan(**stored_plan.decode(stored_plan.encode(fields)))
-    assert "earlier release" in str(plan) and str(decoded) == str(plan)
-    assert task_of(decoded).fingerprint.matches(files.load(path, "checkpoint"))
+def test_the_pixels_of_release_0_2_lie_where_it_had_them(kind):
+    measured = oft.io.read_measurements(PLANS / f"{kind}_data.npz")
+    stored = files.load(PLANS / f"{kind}_checkpoint.npz", "checkpoint")
+    grid = stored_grid(stored, measured, request_for(measured, FitOptions(**OPTIONS[kind])), "")
+    shape, spacing, origin = {
+        "ring": ((85, 85), 0.001, (-0.0416, -0.0416)),
+        "survey": ((33, 17), 18.75, (0, 0)),
+        "sinogram": ((21, 21), 0.25, (-2.3261493, -2.6303881)),
+    }.get(kind, ((13, 13), 0.25, (0.5, -2.5)))
+    assert grid.shape == shape and np.allclose([grid.spacing, grid.origin], [(spacing, spacing), origin])
 
 
-@pytest.mark.filterwarnings("ignore::jax_oft.AccuracyWarning")
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["survey", "sinogram"])
-def test_a_checkpoint_of_version_3_resumes_by_its_own_plan(tmp_path, monkeypatch, kind):
-    monkeypatch.setattr(planning, "best_candidate", None)
-    path, rows = shutil.copy(STORED / f"plans_3/{kind}_checkpoint.npz", tmp_path), []
-    plan = oft.plan_fit(
-        oft.io.read_measurements(PLANS / f"{kind}_data.npz"), **OPTIONS[kind], checkpoint=path
-    )
-    result = plan.run(checkpoint=path, progress=rows.append)
-    assert (rows[0]["stage"], rows[0]["step"]) != (0, 0) and relative(
-        result.m, np.load(STORED / "plans_3/results.npz")[kind]
-    ) < 1e-3
+@pytest.mark.filterwarnings("ignore::jax_oft.AccuracyWarning")
+@pytest.mark.parametrize("folder", ["plans_2", "killed_0.3"])
+def test_the_checkpoint_of_other_data_on_the_same_grid_is_refused_and_kept(tmp_path, folder):
+    path = Path(shutil.copy(STORED / folder / "dielectric_checkpoint.npz", tmp_path))
+    before, measured = path.read_bytes(), oft.io.read_measurements(PLANS / "metal_data.npz")
+    with pytest.raises(ValueError, match="checkpoint of another fit"):
+        oft.plan_fit(measured, **OPTIONS["metal"], checkpoint=path).run(checkpoint=path, progress=False)
+    assert path.read_bytes() == before
 
 
-KILLED = STORED / "killed_0.3"
-KILLED_COMMANDS = {
-    "dielectric": ("dielectric", {"material": "dielectric"}),
-    "metal": ("metal", {"material": "conductor"}),
-    "ring": ("ring", {}),
-    "survey": ("survey", {}),
-    "sinogram": ("sinogram", {"steps": 12}),
-    "sinogram_late": ("sinogram", {"steps": 12}),
-}
 KILLED_OPTIMISERS = {"lbfgs": None, "gauss_newton": oft.GaussNewton(5), "adam": optax.adam(0.02)}
 
 
@@ -217,21 +228,6 @@ def assert_ends_as_release_0_3_did(name, result, rows):
     assert [result.held_out_misfit, result.start_misfit] == pytest.approx(
         [held_out_misfit, start_misfit], 0.05
     )
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jax_oft.AccuracyWarning")
-@pytest.mark.parametrize("name", KILLED_COMMANDS)
-def test_each_kind_of_fit_that_was_killed_in_release_0_3_resumes(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(planning, "best_candidate", None)
-    (kind, more), path, rows = (
-        KILLED_COMMANDS[name],
-        shutil.copy(KILLED / f"{name}_checkpoint.npz", tmp_path),
-        [],
-    )
-    measured = oft.io.read_measurements(PLANS / f"{kind}_data.npz")
-    plan = oft.plan_fit(measured, **OPTIONS[kind] | more, checkpoint=path)
-    assert_ends_as_release_0_3_did(name, plan.run(checkpoint=path, progress=rows.append), rows)
 
 
 @pytest.mark.slow

@@ -141,7 +141,7 @@ class Fingerprint(NamedTuple):
         indices = [[-1] if isinstance(stage, Loss) else stage for stage in stages]
         return cls(identity(loss, indices, *arrays), model, np.array(values))
 
-    def matches(self, arrays: dict[str, np.ndarray]) -> bool:
+    def matches(self, arrays: Mapping[str, np.ndarray]) -> bool:
         penalties = arrays.get("penalties", self.penalties)
         same = penalties.shape == self.penalties.shape and np.allclose(penalties, self.penalties, 1e-4, 0)
         return bool(
@@ -184,6 +184,10 @@ def read(path: files.PathLike, fingerprint: Fingerprint) -> Position:
             f"{path} is the checkpoint of another fit: its data, grid, boundary, Laplacian, start, bounds, "
             "stages or penalties differ. Delete it, or name another file."
         )
+    return position_of(arrays)
+
+
+def position_of(arrays: Mapping[str, np.ndarray]) -> Position:
     x, history = arrays["parameters"], tuple(Row(*row) for row in arrays["history"].tolist())
     position = Position(
         x=x,

@@ -191,21 +191,25 @@ def run_fit(
     *,
     checkpoint: files.PathLike | None,
     progress: Reporter,
-    stored_plan: Mapping[str, np.ndarray] | None = None,
+    of_plan: Mapping[str, np.ndarray] | None = None,
+    begun: Position | None = None,
 ) -> FitResult:
-    """`stored_plan` holds arrays for the checkpoint to keep, from which a planner can rebuild the plan."""
+    """Fit from the position that was `begun`, or else from the checkpoint's, or else from the start.
+
+    `of_plan` holds arrays for the checkpoint to keep, from which a planner can make the plan again.
+    """
     task, loss = optimiser.task, optimiser.task.plan.loss
     check_inputs(loss, task.medium)
-    position = begun = Position(task.parameters)
     if checkpoint is not None:
         files.check_writable(checkpoint)
-        if os.path.exists(checkpoint):
-            position = begun = optimiser.resumed(checkpoints.read(checkpoint, task.fingerprint))
+        if begun is None and os.path.exists(checkpoint):
+            begun = optimiser.resumed(checkpoints.read(checkpoint, task.fingerprint))
+    position = begun = begun or Position(task.parameters)
     with _reporting(progress, optimiser) as report, optimiser.compiling_ahead(position.stage):
         try:
             for position in positions(optimiser, begun):
                 if checkpoint is not None and jax.process_index() == 0:
-                    checkpoints.write(checkpoint, task.fingerprint, position, stored_plan or {})
+                    checkpoints.write(checkpoint, task.fingerprint, position, of_plan or {})
                 if position.rows:
                     report(position)
             result = _result(task, position, optimiser.ending(position))

@@ -17,9 +17,9 @@ from jax_oft.inverse.optimisers.views import ViewFit
 from jax_oft.inverse.result import FitResult
 from jax_oft.inverse.task import Plan, Stage, task_of
 from jax_oft.model.grid import Grid
-from jax_oft.recordings import stored_plan
 from jax_oft.recordings.geometry import samples_of
 from jax_oft.recordings.request import Request
+from jax_oft.recordings.resuming import Arrays, Choices, arrays_of, carried_over
 
 
 def _hertz(kappa: float, speed: float) -> tuple[str, float]:
@@ -89,31 +89,53 @@ class FitPlan(Plan):
         )
 
     def resuming(self, checkpoint: files.PathLike | None) -> "FitPlan":
-        """This plan, or the one that `checkpoint` was begun with, if that had the same data and options."""
+        """Give the plan by which a checkpoint goes on.
+
+        Args:
+            checkpoint: A file, which need not exist.
+
+        Returns:
+            This plan, or one with the checkpoint's own choices if that has the same data and options.
+        """
         if checkpoint is None or self._origin is None or not os.path.exists(checkpoint):
             return self
-        stored, own = files.load(checkpoint, "checkpoint"), task_of(self).fingerprint
+        stored = files.load(checkpoint, "checkpoint")
+        is_known = task_of(self).fingerprint.matches(stored) or self._origin.continues(stored)
         # A plan that the user has changed is no longer what was asked for.
-        if own.matches(stored) or not own.matches(task_of(self._origin.planned).fingerprint._asdict()):
-            return self
-        return self._origin.begun_with(stored) or self
+        return self if is_known or not self._is_as_planned() else self._origin.plan_for(stored) or self
 
-    def _stored(self) -> dict[str, np.ndarray]:
-        """Nothing where the user has put in something of their own. Their program then rebuilds the plan."""
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        origin = fields.pop("_origin")
-        if origin is None:
-            return {}
-        try:
-            return stored_plan.encode(fields) | {"request": np.asarray(origin.digest)}
-        except stored_plan.NotStorable:
-            return {}
+    def _is_as_planned(self) -> bool:
+        return self._origin is not None and task_of(self).fingerprint.matches(
+            task_of(self._origin.planned).fingerprint._asdict()
+        )
 
     def run(self, *, checkpoint: files.PathLike | None = None, progress: Reporter = True) -> FitResult:
+        """Fit the medium.
+
+        Args:
+            checkpoint: A file that is written at every step, and resumed if it exists.
+            progress: Whether to show a meter, or a function of each new row of the history.
+
+        Returns:
+            The fitted medium, with its history and its verdict.
+
+        Raises:
+            ValueError: If the checkpoint is that of another fit.
+            SolveError: If a solve fails where no shorter step helps. Its `solution` is the result so far.
+        """
         if (plan := self.resuming(checkpoint)) is not self:
             return plan.run(checkpoint=checkpoint, progress=progress)
-        stored = None if checkpoint is None else self._stored()
-        return run_fit(optimiser_for(self), checkpoint=checkpoint, progress=progress, stored_plan=stored)
+        optimiser, origin = optimiser_for(self), self._origin
+        of_plan = begun = None
+        if checkpoint is not None and origin is not None and self._is_as_planned():
+            of_plan = arrays_of(origin.digest, origin.choices, self.grid)
+            if (
+                origin.earlier
+                and os.path.exists(checkpoint)
+                and origin.continues(stored := files.load(checkpoint, "checkpoint"))
+            ):
+                begun = carried_over(stored, origin.earlier[1], optimiser.task, optimiser.stages)
+        return run_fit(optimiser, checkpoint=checkpoint, progress=progress, of_plan=of_plan, begun=begun)
 
 
 class MigrationPlan(FitPlan):
@@ -136,20 +158,22 @@ class MigrationPlan(FitPlan):
             ]
         )
 
-    def _stored(self) -> dict[str, np.ndarray]:
-        """It is planned again at once, and with no trial."""
-        return {}
-
 
 class Origin(NamedTuple):
     """Where a plan came from, by which it knows the checkpoints of the same command."""
 
     # Of the data and the options.
     digest: str
+    choices: Choices
     # The plan before any change by the user.
     planned: FitPlan
-    # Takes a checkpoint's arrays, and gives its plan if it has this origin.
-    begun_with: Callable[[dict[str, np.ndarray]], FitPlan | None]
+    # Takes a checkpoint's arrays, and gives the plan for it if it has the same data and options.
+    plan_for: Callable[[Arrays], FitPlan | None]
+    # If it goes on from the medium of a checkpoint with another plan: that one's identity, and its grid.
+    earlier: tuple[str, Grid] | None = None
+
+    def continues(self, stored: Arrays) -> bool:
+        return self.earlier is not None and self.earlier[0] == str(stored["identity"])
 
 
 def optimiser_for(plan: FitPlan, *, brief: bool = False) -> Optimiser:

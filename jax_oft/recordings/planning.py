@@ -4,26 +4,39 @@ import dataclasses
 import os
 from typing import Any
 
-import numpy as np
-
 from jax_oft import files
+from jax_oft.inverse.task import task_of
 from jax_oft.recordings.choice import kind_of_recording
 from jax_oft.recordings.conditioning import condition, count_of_traces, with_edited_traces
 from jax_oft.recordings.measurements import Measurements
-from jax_oft.recordings.migration import plan_of_checkpoint, request_digest
 from jax_oft.recordings.options import FitOptions, with_options
 from jax_oft.recordings.plan import FitPlan, Origin, with_notes
 from jax_oft.recordings.request import Request, request_for
+from jax_oft.recordings.resuming import (
+    Arrays,
+    Choices,
+    answers_in_model,
+    explains_the_data,
+    request_digest,
+    stored_choices,
+    stored_grid,
+)
 from jax_oft.recordings.starts.choice import timing_in, with_start
-from jax_oft.recordings.trials import best_candidate
+from jax_oft.recordings.trials import choose, plan_with
 
 
-def _planned(measured: Measurements, request: Request) -> FitPlan:
+def _planned(measured: Measurements, request: Request, stored: Arrays | None) -> tuple[FitPlan, Choices]:
+    """What a `stored` checkpoint has decided is not tried again."""
     measured = with_edited_traces(measured, request)
     timing = timing_in(measured, request)
     request, notes = with_start(measured, request, timing)
     recording = dataclasses.replace(condition(measured, request), timing=timing)
-    plan = best_candidate(kind_of_recording(recording, request), recording, request)
+    kind = kind_of_recording(recording, request)
+    if stored is None:
+        choices = choose(kind, recording, request)
+    else:
+        choices = stored_choices(stored) or choose(kind, recording, request, answers_in_model(stored))
+    plan = plan_with(kind, recording, request, choices)
     if request.loss not in (None, "none") and plan.loss.absorption is None:
         raise ValueError(
             "--loss is for surveys and rings. An object's loss is fitted unless you give --lossless."
@@ -33,31 +46,52 @@ def _planned(measured: Measurements, request: Request) -> FitPlan:
         plan = with_notes(plan, "Each source's amplitude and phase are fitted at each frequency")
     if request.polarisation is not None:
         plan = with_notes(plan, f"Polarisation: {request.polarisation.upper()}")
-    return plan
+    return plan, choices
 
 
 @with_options(lambda field: field.type)
 def plan_fit(measured: Measurements, *, checkpoint: files.PathLike | None = None, **options: Any) -> FitPlan:
-    """Set up what `jax-oft fit` does, whose options these are: outliers, region, grid, stages and pixels.
+    """Set up what `jax-oft fit` does: leave out outliers, and choose the region, grid, stages and pixels.
 
-    `start` holds samples of the `quantity` ("m", "index" or "speed") that span `extent`. `band` is in Hz.
     What neither the file nor an option says is chosen by short trial fits, so planning takes some seconds.
-    If `checkpoint` exists and has the same data and options, its plan is returned and nothing is planned.
+
+    Args:
+        measured: What `io.read_measurements` gives.
+        checkpoint: If this file exists and has the same data and options, its choices are taken, and nothing
+            is tried.
+        **options: Those of the command, which `jax-oft fit --help` explains. `start` holds samples of the
+            `quantity` ("m", "index" or "speed") that span `extent`, and `band` is in Hz.
+
+    Returns:
+        The plan. Print it to see what was chosen, and `run` it.
+
+    Raises:
+        ValueError: If the options contradict each other or the data, or one that is needed is missing.
+        MemoryError: If the grid cannot fit.
     """
     given = FitOptions(**options)
-    request, digest = request_for(measured, given), request_digest(measured, given.by_name())
+    request = request_for(measured, given)
+    digest = request_digest(measured, given.by_name())
 
-    def with_origin(plan: FitPlan) -> FitPlan:
-        return dataclasses.replace(plan, _origin=Origin(digest, plan, begun_with))
-
-    def begun_with(stored: dict[str, np.ndarray]) -> FitPlan | None:
-        plan = plan_of_checkpoint(stored, measured, request, digest)
-        return None if plan is None else with_origin(plan)
+    def plan_for(stored: Arrays) -> FitPlan | None:
+        if (grid := stored_grid(stored, measured, request, digest)) is None:
+            return None
+        plan, choices = _planned(measured, request, stored)
+        task, earlier = task_of(plan), None
+        if not task.fingerprint.matches(stored):
+            if "request" not in stored and not explains_the_data(stored, grid, task):
+                return None
+            earlier = str(stored["identity"]), grid
+            plan = with_notes(
+                plan, "The checkpoint is of an earlier release, so the fit goes on from its medium"
+            )
+        return dataclasses.replace(plan, _origin=Origin(digest, choices, plan, plan_for, earlier))
 
     if (
         checkpoint is not None
         and os.path.exists(checkpoint)
-        and (plan := begun_with(files.load(checkpoint, "checkpoint")))
+        and (plan := plan_for(files.load(checkpoint, "checkpoint")))
     ):
         return plan
-    return with_origin(_planned(measured, request))
+    plan, choices = _planned(measured, request, None)
+    return dataclasses.replace(plan, _origin=Origin(digest, choices, plan, plan_for))

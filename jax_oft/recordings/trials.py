@@ -25,6 +25,7 @@ from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.kinds.kind import Kind, Question
 from jax_oft.recordings.plan import FitPlan, in_users_terms, optimiser_for, task_of, with_notes
 from jax_oft.recordings.request import Request
+from jax_oft.recordings.resuming import Choices
 
 # The share of the receivers that is held out. It is enough to judge by, and its loss hardly shows.
 _HELD_OUT = 0.1
@@ -125,18 +126,20 @@ def _answered(answers: Answers, question: Question, answer: Hashable) -> dict[st
     return changed
 
 
+def _held_out(recording: Recording) -> np.ndarray | None:
+    count = recording.experiment.data.shape[receivers_of(recording.experiment).held_out_axis]
+    return hold_out(recording.experiment, min(_HELD_OUT, _MOST_HELD_OUT / count))
+
+
 class _Contest:
     """The candidates for one recording, each tried at most once."""
 
     def __init__(self, kind: Kind, recording: Recording, request: Request) -> None:
         self.kind, self.recording, self.request = kind, recording, request
-        count = recording.experiment.data.shape[receivers_of(recording.experiment).held_out_axis]
-        self.held_out = hold_out(recording.experiment, min(_HELD_OUT, _MOST_HELD_OUT / count))
         self._trials: dict[frozenset, Trial | None] = {}
 
     def candidate(self, answers: Answers) -> FitPlan:
-        plan = self.kind.plan(self.recording, dataclasses.replace(self.request, **answers))
-        return in_users_terms(dataclasses.replace(plan, held_out=self.held_out), self.request)
+        return plan_with(self.kind, self.recording, self.request, Choices(answers))
 
     def trial(self, answers: Answers) -> Trial | None:
         """None where the answers do not go together, or a solve fails."""
@@ -207,31 +210,43 @@ def _smoothing(contest: _Contest, answers: Answers) -> tuple[float, str]:
     return best, note
 
 
-def _refutations(contest: _Contest, assumed: Sequence[Question], answers: Answers) -> Iterator[Refuted]:
+def _refutations(contest: _Contest, assumed: Sequence[Question], answers: Answers) -> Iterator[str]:
     """Only a comparison refutes. If the user's own candidate fails, its fit will say why."""
     for question in assumed:
         if contest.trial(answers) is None or not contest.is_open(question, answers):
             continue
         best, _ = contest.decide(question._replace(standard_errors=SIGNIFICANT), answers)
         if best != answers[question.name]:
-            yield Refuted(
+            yield (
                 f"You ruled out {question.answers[best]}, but it predicts held-out data significantly "
                 f"better. Leave out {question.option}."
             )
 
 
-def best_candidate(kind: Kind, recording: Recording, request: Request) -> FitPlan:
-    """One question after another, and round again until no answer changes, since they can interact."""
+def plan_with(kind: Kind, recording: Recording, request: Request, choices: Choices) -> FitPlan:
+    """Give the plan that has these answers to the open questions."""
+    plan = kind.plan(recording, dataclasses.replace(request, **choices.answers))
+    checks = [*map(Refuted, choices.refutations), *plan.checks]
+    plan = dataclasses.replace(plan, held_out=_held_out(recording) if kind.is_judged else None, checks=checks)
+    return with_notes(in_users_terms(plan, request), *choices.notes, *choices.refutations)
+
+
+def choose(kind: Kind, recording: Recording, request: Request, known: Answers | None = None) -> Choices:
+    """Try one question after another, and round again until no answer changes, since they can interact.
+
+    A question whose answer is `known` is not tried.
+    """
     if not kind.is_judged:
-        return in_users_terms(kind.plan(recording, request), request)
-    contest = _Contest(kind, recording, request)
+        return Choices()
+    contest, known = _Contest(kind, recording, request), known or {}
     asked = kind.questions(recording, request)
     questions = [q for q in asked if getattr(request, q.name) is None]
     assumed = [q for q in asked if q.is_always_tried and getattr(request, q.name) == next(iter(q.answers))]
-    answers = {question.name: next(iter(question.answers)) for question in questions + assumed}
-    if contest.held_out is None:
+    answers = {q.name: known.get(q.name, next(iter(q.answers))) for q in questions + assumed}
+    questions = [q for q in questions if q.name not in known]
+    if _held_out(recording) is None:
         note = "There are too few receivers to hold any out, so nothing is tried, and the fit is not judged"
-        return with_notes(contest.candidate(answers), note)
+        return Choices(answers, (note,))
     notes, settled = {}, 0
     with ThreadPoolExecutor(1) as pool:
         contest.compile_rivals(questions, answers, pool)
@@ -243,9 +258,7 @@ def best_candidate(kind: Kind, recording: Recording, request: Request) -> FitPla
             answers = _answered(answers, question, best)
             if settled == len(questions):
                 break
-    refuted = list(_refutations(contest, assumed, answers))
+    refutations = tuple(_refutations(contest, assumed, answers))
     if kind.smooths and request.smoothing is None:
         answers["smoothing"], notes["smoothing"] = _smoothing(contest, answers)
-    plan = contest.candidate(answers)
-    plan = dataclasses.replace(plan, checks=[*refuted, *plan.checks])
-    return with_notes(plan, *notes.values(), *(check.reason for check in refuted))
+    return Choices(answers, tuple(notes.values()), refutations)

@@ -6,7 +6,6 @@ import scipy.interpolate
 
 import jax_oft as oft
 from jax_oft.inverse.verdict.checks import WithinBounds
-from jax_oft.recordings import stored_plan
 from jax_oft.recordings.starts.arrivals import Layers, timing_of
 from jax_oft.recordings.starts.picking import Arrivals, first_arrivals
 from jax_oft.recordings.traces import Traces
@@ -40,10 +39,10 @@ def test_layers_come_from_first_arrivals_through_noise_and_before_a_stronger_wav
     assert np.allclose(timing(noise, slow_wave).layers.at(depths), TRUE.at(depths), 0.03)
 
 
-def test_arrival_times_and_bounds_object_to_a_wrong_medium_and_are_stored():
-    grid, checks = oft.Grid((41, 61), 10.0), {"checks": [timing(0.0), WithinBounds(0.4, 3.0)]}
+def test_arrival_times_and_bounds_object_to_a_wrong_medium():
+    grid, checks = oft.Grid((41, 61), 10.0), [timing(0.0), WithinBounds(0.4, 3.0)]
     m = np.broadcast_to((2000 / TRUE.at(10.0 * np.arange(61))) ** 2, grid.shape)
-    for check in stored_plan.decode(stored_plan.encode(checks))["checks"]:
+    for check in checks:
         assert check.objection(m, grid, 2000.0) is None
         assert check.objection(0.1 * m, grid, 2000.0) is not None
 

@@ -6,11 +6,12 @@ import pytest
 import jax_oft as oft
 from jax_oft.inverse.objective import FailedSolve
 from jax_oft.inverse.verdict.checks import Unsuited
-from jax_oft.recordings import stored_plan, trials
+from jax_oft.recordings import trials
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.kinds.kind import Kind, Question
 from jax_oft.recordings.options import FitOptions
 from jax_oft.recordings.request import request_for
+from jax_oft.recordings.resuming import arrays_of, stored_choices
 
 RING = np.random.default_rng(0).normal(size=(40, 2))
 EXPERIMENT = oft.Experiment(oft.PlaneWave(RING[:6]), RING, 1.0, np.ones((6, 40)), scattered=True)
@@ -38,9 +39,10 @@ def winner(monkeypatch):
 
         monkeypatch.setattr(trials.Trial, "of", trial)
         request = request_for(oft.io.Measurements(EXPERIMENT), FitOptions(**options))
-        return trials.best_candidate(
-            Kind(None, plan, lambda *_: QUESTIONS), Recording(experiment=EXPERIMENT), request
-        )
+        candidates = Kind(None, plan, lambda *_: QUESTIONS), Recording(experiment=EXPERIMENT), request
+        # The choices pass through a checkpoint's arrays on their way to the plan.
+        stored = arrays_of("", trials.choose(*candidates), LOSS.grid)
+        return trials.plan_with(*candidates, stored_choices(stored))
 
     return run
 
@@ -76,8 +78,7 @@ def material_is_always_tried(monkeypatch):
 def test_an_assumption_is_obeyed_and_the_data_may_refute_it(winner, metal, is_refuted):
     plan = winner(ERRORS | {("conductor", "3d"): metal}, material="dielectric")
     assert plan.notes[0] == "dielectric 3d" and ("You ruled out metal" in str(plan)) == is_refuted
-    stored = stored_plan.decode(stored_plan.encode({"checks": plan.checks}))["checks"]
-    assert [check.objection(None, None, None) for check in stored] == [plan.notes[-1]] * is_refuted
+    assert [check.objection(None, None, None) for check in plan.checks] == [plan.notes[-1]] * is_refuted
 
 
 @pytest.mark.usefixtures("material_is_always_tried")

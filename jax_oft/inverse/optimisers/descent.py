@@ -133,9 +133,9 @@ class Descent(Optimiser):
         if point is None:
             point = self._first_point(objective, position.x)
             objective.set_floor(point.prediction)
-            if position.stage == 0:
+            if not position.history:
                 check_first_prediction(objective.loss, np.asarray(point.prediction))
-            position = position.with_row(0, point.value, point.misfit)._replace(
+            position = position.with_row(len(position.rows), point.value, point.misfit)._replace(
                 scales=self._scales(objective, point)
             )
         else:
