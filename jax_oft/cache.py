@@ -1,4 +1,4 @@
-"""A cache of compiled programs on disk. JAX neither bounds its own nor replaces a damaged entry."""
+"""A cache of compiled programs on disk. It is bounded, and a damaged entry is replaced."""
 
 import contextlib
 import contextvars
@@ -23,7 +23,10 @@ _USERS_FOLDER = "JAX_COMPILATION_CACHE_DIR"
 
 
 def prune(folder: Path, most: int = _MOST_BYTES) -> None:
-    """Keeps the entries that were used last."""
+    """Keep the entries that were used last.
+
+    JAX's own `jax_compilation_cache_max_size` fails on a folder with entries that were stored without it.
+    """
     entries = []
     for entry in folder.glob("*-cache"):
         # Another process may be pruning too.

@@ -10,12 +10,13 @@ from typer import Argument, Option
 
 import jax_oft as oft
 from jax_oft.cli import options
+from jax_oft.cli.flags import flag_of, with_flags
 from jax_oft.inverse.result import verdict_of
 from jax_oft.io.pictures.fields import save_figure
 from jax_oft.io.pictures.fits import fit_figure
 from jax_oft.io.results import fitted_variable, write_fit
 from jax_oft.recordings.measurements import TimeRecords
-from jax_oft.recordings.options import flag_of, with_options
+from jax_oft.recordings.options import with_options
 
 # The options that are typed in another form than `plan_fit` takes.
 _TYPED_AS = dict.fromkeys(["extent", "frequencies", "band"], str | None) | {
@@ -27,7 +28,9 @@ _TYPED_AS = dict.fromkeys(["extent", "frequencies", "band"], str | None) | {
 def _as_option(field: dataclasses.Field) -> Any:
     # A switch that is off by default needs no second flag to turn it off.
     flags = [flag_of(field.name)] if field.type is bool else []
-    option = Option(*flags, help=field.metadata["help"], metavar=field.metadata["form"], case_sensitive=False)
+    option = Option(
+        *flags, help=with_flags(field.metadata["help"]), metavar=field.metadata["form"], case_sensitive=False
+    )
     return Annotated[_TYPED_AS.get(field.name, field.type), option]
 
 
@@ -86,7 +89,7 @@ def fit(
         checkpoint=checkpoint,
         **given,
     )
-    print(plan)
+    print(with_flags(plan))
     _run(plan, checkpoint, out, picture, data.name, began)
 
 
@@ -111,5 +114,5 @@ def _run(
     write_fit(out, plan, result)
     save_figure(fit_figure(plan, result, title), picture)
     print(f"Squared relative misfit {result.misfit:.3g}, in {time.perf_counter() - began:.0f} s")
-    print(verdict_of(result))
+    print(with_flags(verdict_of(result)))
     print(f"The stages stopped with: {', '.join(result.reasons)}. Wrote {out} and {picture}")

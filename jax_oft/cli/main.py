@@ -16,6 +16,7 @@ import typer
 from jax_oft import cache
 from jax_oft.cli.demo import demo
 from jax_oft.cli.fit import fit
+from jax_oft.cli.flags import with_flags
 from jax_oft.cli.solve import solve
 from jax_oft.files import discard_unfinished
 from jax_oft.status import SolveError
@@ -52,7 +53,7 @@ def _options(
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     if not cache.remove_if_damaged(str(message)):
-        print(f"warning: {message}", file=sys.stderr)
+        print(f"warning: {with_flags(message)}", file=sys.stderr)
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -65,7 +66,7 @@ def run(arguments: Sequence[str]) -> int:
         return int(stop.code or 0)
     except (SolveError, ValueError, OSError, MemoryError, ImportError) as error:
         unsaid = _OUT_OF_MEMORY if isinstance(error, MemoryError) else type(error).__name__
-        print(f"error: {str(error) or unsaid}", file=sys.stderr)
+        print(f"error: {with_flags(error) or unsaid}", file=sys.stderr)
         return NO_CONVERGENCE if isinstance(error, SolveError) else BAD_INPUT
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):

@@ -12,6 +12,7 @@ from typer import Argument, Option
 import jax_oft as oft
 from jax_oft.arrays.dtypes import is_double
 from jax_oft.cli import acoustics, gratings, options, placing
+from jax_oft.cli.flags import with_flags
 from jax_oft.cli.options import Stored
 from jax_oft.io.images.pictures import IMAGE_SUFFIXES
 from jax_oft.io.materials import Materials
@@ -184,6 +185,8 @@ def solve(
     )
     if positions is not None and surfaces is not None:
         raise ValueError("Give --source or a transducer, not both.")
+    if not (source or plane_wave or bowl or piston):
+        raise ValueError("Give --source or --plane-wave, or else --bowl or --piston: one kind, once or more.")
     mask = acoustics.focus_mask(focus_mask, medium, read, frame)
     plan = oft.plan_solve(
         values,
@@ -207,7 +210,7 @@ def solve(
         points_per_wavelength=points,
         precision="double" if precision is None and rtol and rtol < _LEAST_SINGLE_RTOL else precision,
     )
-    print(plan)
+    print(with_flags(plan))
     solution, field = _run(plan, rtol, max_steps, out)
     if quantity == Stored.HOUNSFIELD or points is not None:
         values, mask = placing.nearest(values, samples, plan.grid), placing.nearest(mask, samples, plan.grid)

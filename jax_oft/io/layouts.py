@@ -119,7 +119,7 @@ def _fields(arrays: _Arrays, speed: float | None) -> Measurements:
     if data is None or receivers is None or kappa is None or (positions is None) == (directions is None):
         raise arrays.lacks(
             "data, receivers, either sources or directions, and either kappa or frequency; or traces; or a "
-            "sinogram. `jax-oft solve` writes data only with --receivers"
+            "sinogram. `jax-oft solve` writes data only with `receivers`"
         )
     vectors = np.atleast_2d(np.asarray(positions if directions is None else directions))
     sources = PointSource(vectors) if directions is None else PlaneWave(vectors)

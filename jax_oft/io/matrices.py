@@ -42,7 +42,7 @@ def _value_columns(table: Table, columns: list[int], variable: str | None) -> li
             if variable
             else "lists coordinates, but not exactly one column of values"
         )
-        raise ValueError(f"{table.path} {cause}. Choose with --variable. It has {listed(titles)}.")
+        raise ValueError(f"{table.path} {cause}. Choose with `variable`. It has {listed(titles)}.")
     return chosen
 
 

@@ -124,10 +124,10 @@ def read_measurements(
     """
     if speed is not None and not 0 < speed < np.inf:
         raise ValueError(f"speed must be positive and finite, not {speed}.")
-    elevations = one_of(elevations, "--elevations", "up", "down")
+    elevations = one_of(elevations, "`elevations`", "up", "down")
     with unpacked(path) as plain:
         if elevations is not None and plain.suffix.lower() not in SEGY_SUFFIXES:
-            raise ValueError(f"--elevations is for SEG-Y headers, which {path} does not have. Leave it out.")
+            raise ValueError(f"`elevations` is for SEG-Y headers, which {path} does not have. Leave it out.")
         if (kind := kind_of(plain)) is not None:
             with opened(plain, kind) as container:
                 measured = from_arrays(container, speed, frequencies)

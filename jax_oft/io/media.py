@@ -36,9 +36,9 @@ def _stored(
     bare = kind is None and suffix in IMAGE_SUFFIXES | SEGY_SUFFIXES | NIFTI_SUFFIXES
     raw = kind is None and not bare and (shape or dtype or suffix in RAW_SUFFIXES)
     unused = {
-        "--variable": variable and (bare or raw),
-        "--shape or --dtype": (shape or dtype) and not raw,
-        "--range": value_range and suffix not in IMAGE_SUFFIXES,
+        "`variable`": variable and (bare or raw),
+        "`shape` or `dtype`": (shape or dtype) and not raw,
+        "`value_range`": value_range and suffix not in IMAGE_SUFFIXES,
     }
     for option, given in unused.items():
         if given:

@@ -90,5 +90,5 @@ def fitted_variable(path: Path, quantity: str | None) -> str | None:
     except (ValueError, OSError):
         return None
     if (quantity or "m") not in arrays:
-        raise ValueError(f"{path} is a fit that holds m, and no {quantity}. Use --quantity m.")
+        raise ValueError(f"{path} is a fit that holds m, and no {quantity}. Use `quantity='m'`.")
     return quantity or "m"

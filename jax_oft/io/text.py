@@ -1,6 +1,5 @@
 """Text tables as people really save them. What is ambiguous is an error that names the line."""
 
-import codecs
 import collections
 import csv
 import dataclasses
@@ -10,6 +9,7 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import charset_normalizer
 import numpy as np
 
 from jax_oft.io.formats.reading import listed, remark, require_room_for_text
@@ -17,35 +17,25 @@ from jax_oft.io.formats.spreadsheets import is_spreadsheet, sheet_rows
 from jax_oft.io.numbers import decimal_mark, is_error, parse, ungrouped
 from jax_oft.io.units import is_unit, split_title, without_brackets
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Without such a list, the library misreads short files. Numbers are the same in every legacy code page.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+# Text has no control characters, and some ASCII.
+_TEXT = re.compile(r"(?=.*?[\n -~])[^\x00-\x08\x0e-\x19]*", re.DOTALL)
 _COMMENTS = ("#", "%", "//", "!")
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.I)
 
 
 def decode(path: Path) -> str:
     require_room_for_text(path, "Save it as .npy.")
-    raw = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
-    # UTF-16 with no mark shows as a zero in every other byte.
-    even, odd = raw[0:400:2], raw[1:400:2]
-    for zeros, characters, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if encoding == "utf-8" and zeros.count(0) > 0.8 * len(zeros) and 0 not in characters:
-            encoding = name
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        # Numbers are the same in every legacy code page, so only a title can come out wrong.
-        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    if re.search("[\x00-\x08\x0e-\x19]", text):
+    readings = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS, threshold=1.0)
+    texts = [one for one in readings if _TEXT.fullmatch(str(one))]
+    if not texts:
         raise ValueError(
             f"{path} is not text, and not in a format that we know. For raw binary, give its shape and dtype "
-            "(--shape and --dtype)."
+            "(`shape` and `dtype`)."
         )
+    # A Greek letter beside a Latin one looks wrong to the library, but valid UTF-8 is seldom an accident.
+    text = str(min(texts, key=lambda one: one.encoding != "utf_8"))
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 

@@ -70,7 +70,7 @@ def _chosen(container: Container, variable: str | None, hidden: set[str]) -> str
     if len(names) != 1:
         listing = listed(f"{name} {shape}" for name, shape in shapes.items()) or "no array of numbers"
         cause = f"has no variable {variable!r}" if variable else "does not have exactly one array"
-        raise ValueError(f"{container.path} {cause}. Choose with --variable. It holds {listing}.")
+        raise ValueError(f"{container.path} {cause}. Choose with `variable`. It holds {listing}.")
     return names[0]
 
 
@@ -145,7 +145,7 @@ class _Beside:
                 self.container.path,
                 f"{listed(labels)} fit its axes in more than one order, and are taken as "
                 f"{listed(fitting[0])}. "
-                "MATLAB's meshgrid puts y first: then add --transpose, or in 3D permute the array.",
+                "MATLAB's meshgrid puts y first: then add `transpose=True`, or in 3D permute the array.",
             )
         return list(map(self.axis, fitting[0], sizes)) if fitting else None
 

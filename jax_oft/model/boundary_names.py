@@ -46,11 +46,11 @@ def boundary_named(
 
     def side(name: str) -> Side:
         if name not in (*_SIDES, *_SIZED):
-            raise ValueError(f"--boundary does not know {name!r} there. Choose {BOUNDARY_HELP}")
+            raise ValueError(f"`boundary` does not know {name!r} there. Choose {BOUNDARY_HELP}")
         return _SIZED[name](grid, m, kappa) if name in _SIZED else _SIDES[name]()
 
     axes = [[side(name) for name in axis.split(":")] for axis in text.split(",")]
     if any(len(axis) > 2 for axis in axes):
-        raise ValueError(f"--boundary has more than two sides on an axis: {text!r}.")
+        raise ValueError(f"`boundary` has more than two sides on an axis: {text!r}.")
     pairs = [(axis[0], axis[-1]) for axis in axes]
     return pairs * grid.ndim if len(pairs) == 1 else pairs

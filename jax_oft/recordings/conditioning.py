@@ -104,7 +104,7 @@ def _within_band(experiment: Experiment, request: Request) -> Experiment:
     inside = (hertz >= low * (1 - 1e-6)) & (hertz <= high * (1 + 1e-6))
     if not inside.any():
         raise ValueError(
-            f"--band holds none of the frequencies, which are {hertz.min():g} to {hertz.max():g} Hz."
+            f"`band` holds none of the frequencies, which are {hertz.min():g} to {hertz.max():g} Hz."
         )
     return experiment.select(np.flatnonzero(inside).tolist())
 
@@ -195,14 +195,14 @@ def _calibrated(recording: Recording, background: complex | float | np.ndarray) 
     incident = incident_field(experiment, background)
     if conjugate_fits_better(np.asarray(experiment.data), incident, np.asarray(experiment.weights)):
         if recording.convention_known:
-            raise ValueError(f"{WRONG_CONVENTION} Here, change --conjugate or --time-convention.")
+            raise ValueError(f"{WRONG_CONVENTION} Here, change `conjugate` or `time_convention`.")
         experiment = with_data(experiment, np.conj(np.asarray(experiment.data)))
-        note = "Time convention: exp(+iωt), which the incident field shows. --time-convention sets it"
+        note = "Time convention: exp(+iωt), which the incident field shows. `time_convention` sets it"
         recording = dataclasses.replace(recording, experiment=experiment, notes=(*recording.notes, note))
     if not unknown and uncalibrated(experiment, incident):
         warnings.warn(
             "The data do not follow the field of unit sources, so the sources' gains are taken as unknown, "
-            "as with --unknown-amplitudes. If they are calibrated, check the wave speed and the units.",
+            "as with `unknown_amplitudes`. If they are calibrated, check the wave speed and the units.",
             stacklevel=4,
         )
         unknown = True
@@ -242,7 +242,7 @@ def _echoes(traces: Traces, request: Request) -> Recording:
     farthest = np.linalg.norm(np.abs(antennas[..., None] - region).max(-1), axis=1).max()
     if 2 * nearest > own_speed * times[1] or 2 * farthest < own_speed * times[0]:
         raise ValueError(
-            f"No echo from --extent arrives between {times[0]:g} and {times[1]:g} s at a speed of "
+            f"No echo from `extent` arrives between {times[0]:g} and {times[1]:g} s at a speed of "
             f"{own_speed:.4g}. Check the units."
         )
     period = max(2 * farthest / own_speed - times[0], times[1] - 2 * nearest / own_speed)

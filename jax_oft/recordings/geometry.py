@@ -43,7 +43,7 @@ def find_extent(experiment: Experiment, index: float) -> np.ndarray:
     if half * wavenumbers.max() < 1:
         raise Unsuited(
             "The antennas do not surround the object, so its place is unknown. "
-            "Give the region to image (--extent)."
+            "Give the region to image (`extent`)."
         )
     box = center[:, None] + half * np.array([-1, 1])
     if 2 * half * wavenumbers.max() / (2 * np.pi) * _POINTS <= _FEWEST_SAMPLES[ndim]:
@@ -97,7 +97,7 @@ def plan_stages(wavenumbers: np.ndarray) -> list[list[int]]:
 def spanning(box: np.ndarray, shape: tuple[int, ...]) -> Grid:
     """The grid of a start, whose outer samples lie on the box."""
     if len(shape) != len(box) or min(shape) < 2:
-        raise ValueError(f"--start must be {len(box)}D, but its shape is {shape}.")
+        raise ValueError(f"`start` must be {len(box)}D, but its shape is {shape}.")
     return Grid(shape, (np.ptp(box, axis=1) / (np.array(shape) - 1)).tolist(), box[:, 0].tolist())
 
 
@@ -143,7 +143,7 @@ def heard_by(antennas: np.ndarray, nearest: float, farthest: float) -> np.ndarra
     """The box in front of an array that lies across the last axis, between these distances from it."""
     if np.ptp(antennas[:, -1]) > 0.03 * np.ptp(antennas, axis=0).max():
         raise ValueError(
-            "The array does not look along the last axis, so give the region to image (--extent)."
+            "The array does not look along the last axis, so give the region to image (`extent`)."
         )
     return np.vstack(
         [np.c_[antennas.min(0), antennas.max(0)][:-1], antennas[:, -1].mean() + np.array([nearest, farthest])]
@@ -153,7 +153,7 @@ def heard_by(antennas: np.ndarray, nearest: float, farthest: float) -> np.ndarra
 def chosen_frequencies(numbers: Sequence[int], count: int) -> list[int]:
     if not 1 <= min(numbers) <= max(numbers) <= count:
         raise ValueError(
-            f"--frequencies counts from 1 to {count}, the number of usable frequencies, not {numbers}."
+            f"`frequencies` counts from 1 to {count}, the number of usable frequencies, not {numbers}."
         )
     return [n - 1 for n in numbers]
 
@@ -210,11 +210,11 @@ def around_ring(antennas: np.ndarray) -> np.ndarray:
 def survey_region(antennas: np.ndarray, request: Request) -> np.ndarray:
     """The extent, which must hold the antennas."""
     if request.extent is None:
-        raise ValueError("Give the region that the medium spans (--extent).")
+        raise ValueError("Give the region that the medium spans (`extent`).")
     outside = ((antennas < request.extent[:, 0]) | (antennas > request.extent[:, 1])).any(1)
     if outside.any():
         raise ValueError(
-            f"{outside.sum()} sources and receivers lie outside --extent, such as "
+            f"{outside.sum()} sources and receivers lie outside `extent`, such as "
             f"{antennas[outside][0].tolist()}. They span {np.c_[antennas.min(0), antennas.max(0)].tolist()}. "
             "Check the units, and widen it."
         )
@@ -230,7 +230,7 @@ def highest_wavenumber(box: np.ndarray, request: Request) -> float:
 
 def warn_of_unresolved(usable: int, count: int, remedy: str) -> None:
     if not usable:
-        raise Unsuited("The grid is too coarse for every frequency. Give a smaller --spacing or --extent.")
+        raise Unsuited("The grid is too coarse for every frequency. Give a smaller `spacing` or `extent`.")
     if usable < count:
         text = f"The grid is too coarse for the {count - usable} highest frequencies, which are left out."
         warnings.warn(f"{text} A smaller {remedy} takes them in.", stacklevel=5)

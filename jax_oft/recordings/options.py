@@ -25,10 +25,6 @@ def _option(
     return dataclasses.field(default=default, metadata=facts)
 
 
-def flag_of(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FitOptions:
     """As the user gave them."""
@@ -60,7 +56,7 @@ class FitOptions:
         "A starting medium, whose samples span the extent. By default the background, or layers that the "
         "data show."
     )
-    quantity: str | None = _option("What --start holds, by default m. The result has it too.")
+    quantity: str | None = _option("What `start` holds, by default m. The result has it too.")
     fixed_above: float | None = _option(
         "Hold the medium where the last coordinate is less than this.", form="DEPTH"
     )
@@ -109,11 +105,11 @@ class FitOptions:
         """The same, with each choice in lower case."""
         values = self.by_name()
         for field in dataclasses.fields(FitOptions):
-            value, choices, flag = values[field.name], field.metadata["choices"], flag_of(field.name)
+            value = values[field.name]
             if field.metadata["positive"]:
-                all_positive(value, flag)
-            if choices:
-                values[field.name] = one_of(value, flag, *choices)
+                all_positive(value, f"`{field.name}`")
+            if choices := field.metadata["choices"]:
+                values[field.name] = one_of(value, f"`{field.name}`", *choices)
         return values
 
 
@@ -125,7 +121,7 @@ def is_given(name: str, value: object) -> bool:
 def require_only(options: FitOptions, used: Collection[str], because: str) -> None:
     """Refuse any other option that was given."""
     given = [name for name, value in options.by_name().items() if is_given(name, value)]
-    if unused := [flag_of(name) for name in given if name not in used]:
+    if unused := [f"`{name}`" for name in given if name not in used]:
         raise ValueError(f"{because}, so leave out {', '.join(unused)}.")
 
 

@@ -187,7 +187,7 @@ def in_users_terms(plan: FitPlan, request: Request) -> FitPlan:
     if (depth := request.fixed_above) is not None:
         above = samples_of(plan.grid)[..., -1] < depth - 1e-9 * plan.grid.spacing[-1]
         if above.all() or not np.isfinite(depth):
-            raise ValueError(f"--fixed-above {depth:g} would hold the whole medium.")
+            raise ValueError(f"`fixed_above={depth:g}` would hold the whole medium.")
         fixed = above if fixed is None else above | fixed
     return dataclasses.replace(plan, fixed=fixed, quantity=request.quantity, speed=request.speed)
 

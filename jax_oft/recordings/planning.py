@@ -39,7 +39,7 @@ def _planned(measured: Measurements, request: Request, stored: Arrays | None) ->
     plan = plan_with(kind, recording, request, choices)
     if request.loss not in (None, "none") and plan.loss.absorption is None:
         raise ValueError(
-            "--loss is for surveys and rings. An object's loss is fitted unless you give --lossless."
+            "`loss` is for surveys and rings. An object's loss is fitted unless you give `lossless`."
         )
     plan = with_notes(plan, *notes, *recording.notes, *count_of_traces(recording, plan.loss.experiment))
     if plan.loss.unknown_amplitudes:
@@ -59,7 +59,7 @@ def plan_fit(measured: Measurements, *, checkpoint: files.PathLike | None = None
         measured: What `io.read_measurements` gives.
         checkpoint: If this file exists and has the same data and options, its choices are taken, and nothing
             is tried.
-        **options: Those of the command, which `jax-oft fit --help` explains. `start` holds samples of the
+        **options: Those of the command, which the manual explains. `start` holds samples of the
             `quantity` ("m", "index" or "speed") that span `extent`, and `band` is in Hz.
 
     Returns:

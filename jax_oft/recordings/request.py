@@ -65,9 +65,7 @@ class Request(FitOptions):
 
 def _start_as_m(start: ArrayLike | None, quantity: str, speed: float | None) -> np.ndarray | None:
     if start is not None and quantity == "speed" and speed is None:
-        raise ValueError(
-            "A start in speeds needs the speed at which the data have m = 1 (--reference-speed)."
-        )
+        raise ValueError("A start in speeds needs the speed at which the data have m = 1 (`speed`).")
     return None if start is None else medium_from(np.asarray(start), quantity, speed)[0]
 
 
@@ -89,9 +87,7 @@ def _result_quantity(measured: Measurements, asked: str | None) -> str:
     if quantity not in ("m", "permittivity", "index", "speed") or (
         quantity == "speed" and not measured.speed
     ):
-        raise ValueError(
-            f'quantity must be "m", "index", or with --reference-speed "speed", not {quantity!r}.'
-        )
+        raise ValueError(f'quantity must be "m", "index", or with `speed` given "speed", not {quantity!r}.')
     return quantity
 
 
@@ -100,7 +96,7 @@ def _polarisation(stated: str | None, given: str | None) -> str | None:
     stated = stated if stated in ("tm", "te") else None
     chosen = stated if given is None else as_polarisation(given)
     if stated is not None and chosen != stated:
-        warnings.warn(f"The file says {stated.upper()}, but --polarisation {given} is used.", stacklevel=4)
+        warnings.warn(f"The file says {stated.upper()}, but `polarisation` {given} is used.", stacklevel=4)
     return chosen
 
 
@@ -120,19 +116,19 @@ def request_for(measured: Measurements, options: FitOptions) -> Request:
         around = bath.m[0]
         if options.lossless or checked["loss"] or checked["material"] == "conductor" or options.boundary:
             raise ValueError(
-                "The background differs by frequency. Leave out --lossless, --loss, --material and "
-                "--boundary, or give one --background."
+                "The background differs by frequency. Leave out `lossless`, `loss`, `material` and "
+                "`boundary`, or give one `background`."
             )
     if options.lossless and checked["loss"] not in (None, "none"):
-        raise ValueError("--lossless means --loss none. Give only one of them.")
+        raise ValueError("`lossless` means `loss='none'`. Give only one of them.")
     if options.dispersion is not None and checked["loss"] != "q":
-        raise ValueError("--dispersion and --no-dispersion go with --loss q. Give that too.")
+        raise ValueError("`dispersion` goes with `loss='q'`. Give that too.")
     if options.free_surface is not None and options.boundary is not None:
-        raise ValueError("--boundary says whether there is a free surface. Give only one of them.")
+        raise ValueError("`boundary` says whether there is a free surface. Give only one of them.")
     if options.rotation is not None and (detector is None or detector.angles is None):
-        raise ValueError("--rotation is for a sinogram with angles. Leave it out.")
+        raise ValueError("`rotation` is for a sinogram with angles. Leave it out.")
     if options.conjugate and checked["time_convention"] == "physics":
-        raise ValueError("--conjugate means --time-convention engineering. Give only one of them.")
+        raise ValueError("`conjugate` means `time_convention='engineering'`. Give only one of them.")
     convention = "engineering" if options.conjugate else checked["time_convention"]
     box, ndim = (
         measured.extent if options.extent is None else options.extent,
@@ -142,8 +138,8 @@ def request_for(measured: Measurements, options: FitOptions) -> Request:
     ndim = 2 if timed and ndim == 3 and np.size(np.asarray(box)) == 4 else ndim
     shown = _result_quantity(measured, options.quantity)
     resolved = {
-        "extent": None if box is None else _rising_pairs(box, "--extent", (ndim, 2)),
-        "band": None if options.band is None else tuple(_rising_pairs(options.band, "--band", (2,))),
+        "extent": None if box is None else _rising_pairs(box, "`extent`", (ndim, 2)),
+        "band": None if options.band is None else tuple(_rising_pairs(options.band, "`band`", (2,))),
         "steps": None if options.steps is None else as_count(options.steps, "steps"),
         "min_m": measured.least_m if options.min_m is None else options.min_m,
         "unknown_amplitudes": options.unknown_amplitudes or timed,
@@ -151,7 +147,7 @@ def request_for(measured: Measurements, options: FitOptions) -> Request:
         "start": _start_as_m(options.start, options.quantity or "m", measured.speed),
         "polarisation": _polarisation(measured.polarisation, options.polarisation),
         "conjugate": None if convention is None else convention == "engineering",
-        "smoothing": options.smoothing and all_positive(options.smoothing, "--smoothing"),
+        "smoothing": options.smoothing and all_positive(options.smoothing, "`smoothing`"),
         "quantity": shown,
         "loss": "none" if options.lossless else checked["loss"],
         "lossless": options.lossless or checked["loss"] == "none",

@@ -189,7 +189,7 @@ def _smoothing(contest: _Contest, answers: Answers) -> tuple[float, str]:
     """The weight against roughness that the noise calls for, or a multiple of it that proves better."""
     trial = contest.trial(answers)
     if trial is None:
-        return 0.0, "Weight against roughness: 0, as no trial ended. --smoothing sets it"
+        return 0.0, "Weight against roughness: 0, as no trial ended. `smoothing` sets it"
     last = trial.predictions[-1][0]
     data = np.count_nonzero(np.asarray(last.experiment.weights)) / len(last.experiment.kappa)
     noise = float(np.mean(trial.noises))
@@ -199,11 +199,11 @@ def _smoothing(contest: _Contest, answers: Answers) -> tuple[float, str]:
         weight = weight if weight >= _LEAST_WEIGHT else 0.0
         return (
             weight,
-            f"Weight against roughness: {weight:.2g}, for noise of {noise:.2g}. --smoothing sets it",
+            f"Weight against roughness: {weight:.2g}, for noise of {noise:.2g}. `smoothing` sets it",
         )
     weights: dict[Hashable, str] = {weight * multiple: f"{weight * multiple:.2g}" for multiple in _MULTIPLES}
     question = Question(
-        "smoothing", "Weight against roughness", weights, "--smoothing", standard_errors=SIGNIFICANT
+        "smoothing", "Weight against roughness", weights, "`smoothing`", standard_errors=SIGNIFICANT
     )
     best, note = contest.decide(question, {**answers, "smoothing": weight})
     assert isinstance(best, float)

@@ -79,7 +79,7 @@ class SolvePlan:
         sides = [[problem.boundary]] if isinstance(problem.boundary, FreeSpace) else problem.boundary
         kinds = ", ".join(dict.fromkeys(type(side).__name__ for pair in sides for side in pair))
         points = points_on(problem.grid, np.asarray(problem.m), np.asarray(problem.kappa))
-        unit = f"m = 1 stands for the speed {speed:.6g} (--reference-speed)\n" if speed else ""
+        unit = f"m = 1 stands for the speed {speed:.6g} (`reference_speed`)\n" if speed else ""
         single = (
             ". Single precision"
             if problem.kappa.dtype == np.float32 and jax.config.read("jax_enable_x64")
@@ -108,13 +108,13 @@ def _walls(problem: Helmholtz) -> list[str]:
 def _wavenumbers(
     kappa: Numbers | None, wavelength: Numbers | None, frequency: Numbers | None, speed: float
 ) -> np.ndarray:
-    waves = {"--kappa": kappa, "--wavelength": wavelength, "--frequency": frequency}
+    waves = {"`kappa`": kappa, "`wavelength`": wavelength, "`frequency`": frequency}
     given = [(name, value) for name, value in waves.items() if value is not None and np.size(value)]
     if len(given) != 1:
-        raise ValueError("Give exactly one of --kappa, --wavelength and --frequency.")
+        raise ValueError("Give exactly one of `kappa`, `wavelength` and `frequency`.")
     name, value = given[0]
     value = np.atleast_1d(np.asarray(all_positive(value, name), float))
-    kappas = {"--kappa": value, "--wavelength": 2 * np.pi / value, "--frequency": 2 * np.pi * value / speed}
+    kappas = {"`kappa`": value, "`wavelength`": 2 * np.pi / value, "`frequency`": 2 * np.pi * value / speed}
     return kappas[name]
 
 
@@ -128,7 +128,7 @@ def _check_inside(problem: Helmholtz, positions: Numbers | None, name: str) -> N
         )
         raise ValueError(
             f"{name}: {positions[~inside][0].tolist()} lies outside the grid, which has {span}. "
-            "Move it, set --origin, or use --boundary free."
+            "Move it, set `origin`, or use `boundary='free'`."
         )
 
 
@@ -143,15 +143,15 @@ def _with_loss(
     """With a leading axis of frequencies, if there are several."""
     if frequency is None:
         raise ValueError(
-            "An attenuation needs --frequency, and lengths in metres. Otherwise give a complex medium."
+            "An attenuation needs `frequency`, and lengths in metres. Otherwise give a complex medium."
         )
     nepers, loss = AttenuationUnit.named(unit), np.asarray(attenuation)
     if loss.shape not in ((), m.shape):
         raise ValueError(
-            f"--attenuation must be a number or have the medium's shape {m.shape}, not {loss.shape}."
+            f"`attenuation` must be a number or have the medium's shape {m.shape}, not {loss.shape}."
         )
     if np.iscomplexobj(loss) or not (np.isfinite(loss) & (loss >= 0)).all():
-        raise ValueError("--attenuation must be real, finite and not negative.")
+        raise ValueError("`attenuation` must be real, finite and not negative.")
     if power is not None and (np.shape(power) not in ((), m.shape) or nepers.power != 1):
         raise ValueError(
             "attenuation_power is a number or has the medium's shape, and needs a unit like dB/cm/MHz."
@@ -175,7 +175,7 @@ def _checked_density(density: Numbers, grid: Grid) -> np.ndarray:
 def _source(sources: Numbers | Source | None, plane_waves: Numbers | None) -> Source:
     """With one batch axis."""
     if (sources is None) == (plane_waves is None):
-        raise ValueError("Give --source or --plane-wave, or else --bowl or --piston: one kind, once or more.")
+        raise ValueError("Give `sources` or `plane_waves`, or else transducers: one kind, once or more.")
     if isinstance(sources, Source):
         return each_part(sources, lambda part: part.reshape((math.prod(sources.shape),)))
     return (
@@ -199,7 +199,7 @@ def _antennas(g: Source, receivers: Numbers | None, grid: Grid) -> np.ndarray:
     """The positions of all sources and receivers."""
     heard = np.zeros((0, grid.ndim)) if receivers is None else np.atleast_2d(np.asarray(receivers, float))
     if heard.shape[-1] != grid.ndim:
-        raise ValueError(f"--receivers needs {grid.ndim} coordinates, not {heard.shape[-1]}.")
+        raise ValueError(f"`receivers` needs {grid.ndim} coordinates, not {heard.shape[-1]}.")
     return np.vstack([np.reshape(x, (-1, grid.ndim)) for x in (positions_of(to_host(g), grid), heard)])
 
 
@@ -238,7 +238,7 @@ def _refinement_for_walls(grid: Grid, m: np.ndarray, kappas: np.ndarray, boundar
 
 def _is_single(grid: Grid, precision: str | None) -> bool:
     if precision not in (None, "single", "double"):
-        raise ValueError(f"--precision must be single or double, not {precision!r}.")
+        raise ValueError(f"`precision` must be single or double, not {precision!r}.")
     return precision == "single" or (precision is None and math.prod(grid.shape) >= _LARGE)
 
 
@@ -315,7 +315,7 @@ def plan_solve(
 
     >>> plan = plan_solve(np.full((40, 30), 1500.0), "speed", 25.0, frequency=10.0, sources=[[300.0, 50.0]])
     >>> print(plan)
-    m = 1 stands for the speed 1500 (--reference-speed)
+    m = 1 stands for the speed 1500 (`reference_speed`)
     6 points per shortest wavelength. Boundary: FreeSpace
     """
     values = np.asarray(values)
@@ -325,12 +325,12 @@ def plan_solve(
     if is_scan:
         if frequency is None or density is not None or attenuation is not None:
             raise ValueError(
-                "Hounsfield units need --frequency, and give the density and the attenuation themselves."
+                "Hounsfield units need `frequency`, and give the density and the attenuation themselves."
             )
         notes, quantity, attenuation_unit = hounsfield.notes_on(values), "speed", hounsfield.ATTENUATION_UNIT
         values, density, attenuation = hounsfield.tissue_of(values)
         reference_speed = reference_speed or hounsfield.WATER_SPEED
-    m, speed = medium_from(values, quantity, all_positive(reference_speed, "--reference-speed"))
+    m, speed = medium_from(values, quantity, all_positive(reference_speed, "`reference_speed`"))
     kappas = _wavenumbers(kappa, wavelength, frequency, speed or LIGHT_SPEED)
     own = grid = Grid(m.shape, spacing, origin)
     g, density = _source(sources, plane_waves), None if density is None else _checked_density(density, grid)
@@ -350,7 +350,7 @@ def plan_solve(
     if as_polarisation(polarisation) == "te":
         if density is not None or quantity == "speed":
             raise ValueError(
-                "--polarisation te takes m as the density. It needs m or an index, and no --density."
+                "`polarisation='te'` takes m as the density. It needs m or an index, and no `density`."
             )
         density = m
     if is_scan:
@@ -366,8 +366,8 @@ def plan_solve(
     problem, refinement, chosen = _problem(grid, m, kappas, density, boundary, precision)
     if not is_plane_waves(g):
         positions = positions_of(to_host(g), grid).reshape(-1, grid.ndim)
-        _check_inside(problem, positions, "A point of the transducer" if surfaces_of(g) else "--source")
-    _check_inside(problem, receivers, "--receivers")
+        _check_inside(problem, positions, "A point of the transducer" if surfaces_of(g) else "`sources`")
+    _check_inside(problem, receivers, "`receivers`")
     require_memory(problem, g.shape[0] * len(kappas), working_dtype(problem, g).itemsize)
     speed = (speed or LIGHT_SPEED) if quantity == "speed" or frequency is not None else None
     return SolvePlan(

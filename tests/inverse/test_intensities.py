@@ -23,7 +23,7 @@ def test_intensities_must_be_real_and_relative_to_the_incident_wave(tmp_path):
         measured(tmp_path, arrays | {"intensity": 900 * arrays["intensity"]})
     with pytest.raises(ValueError, match="intensity must be the real"):
         measured(tmp_path, arrays | {"intensity": arrays["intensity"] + 0j})
-    with pytest.raises(ValueError, match="leave out --smoothing"):
+    with pytest.raises(ValueError, match="leave out `smoothing`"):
         oft.plan_fit(measured(tmp_path, arrays), smoothing=0.1)
 
 

@@ -175,12 +175,12 @@ def test_choices_that_cannot_be_guessed_are_asked_for(tmp_path, monkeypatch):
     (1500 + 3 * x + 30 * y + np.sin(x * y)).astype("<f4").tofile(tmp_path / "a.bin")
     assert oft.io.read_array(tmp_path / "two.npz", variable="b")[0, 0] == 1501
     for name, options, words in [
-        ("two.npz", {}, r"--variable.*a \(6, 10\), b"),
-        ("grey.png", {}, "--range"),
+        ("two.npz", {}, r"`variable`.*a \(6, 10\), b"),
+        ("grey.png", {}, "`value_range"),
         ("red.png", {"value_range": (0, 1)}, "colour"),
-        ("a.bin", {}, "--shape"),
+        ("a.bin", {}, "`shape"),
         ("a.bin", {"shape": (40, 91), "dtype": "f4"}, "14,400 bytes"),
-        ("a.bin", {"shape": (90, 40), "dtype": "f4"}, "--shape 40,90"),
+        ("a.bin", {"shape": (90, 40), "dtype": "f4"}, r"`shape=\(40, 90\)`"),
         ("a.bin", {"shape": (40, 90), "dtype": ">f4"}, "other byte order"),
     ]:
         with pytest.raises(ValueError, match=words):

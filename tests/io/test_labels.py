@@ -144,16 +144,14 @@ def test_arrays_beside_the_medium_are_its_axes(tmp_path):
     )
 
 
-@pytest.mark.parametrize("library", ["netCDF4", "h5py"])
-def test_netcdf_is_unpacked_and_turned(tmp_path, monkeypatch, library):
+@pytest.mark.parametrize("name", ["a.nc", "a.h5"])
+def test_netcdf_is_unpacked_and_turned(tmp_path, name):
     netcdf("NETCDF4", "i2", ("z", "x"), scale_factor=0.5, add_offset=1000.0, missing_value=np.int16(1008))(
-        tmp_path / "a.nc"
+        tmp_path / name
     )
-    if library == "h5py":
-        monkeypatch.setitem(sys.modules, "netCDF4", None)
     # A program that already turns this file gets the same as before.
     for transpose in (False, True):
-        medium, said = heard(oft.io.read_medium, tmp_path / "a.nc", transpose=transpose)
+        medium, said = heard(oft.io.read_medium, tmp_path / name, transpose=transpose)
         np.testing.assert_array_equal(medium.values, np.where(WHOLE == 1504, np.nan, WHOLE))
         assert "1 of its samples are missing" in said and (medium.spacing, medium.origin) == (
             (20, 20),
@@ -195,7 +193,6 @@ def test_pictures_are_read_as_they_are_shown(tmp_path, turn):
 @pytest.mark.parametrize(
     ("name", "module", "command"),
     [
-        ("big.tif", "tifffile", "tifffile"),
         ("a.nii", "nibabel", "nibabel"),
         ("a.nc", "netCDF4", "netCDF4"),
         ("a.xlsx", "python_calamine", "python-calamine"),

@@ -53,7 +53,7 @@ def test_named_steps_keep_their_axes_under_transpose(tmp_path):
 def test_a_square_from_meshgrid(tmp_path):
     x, y, path = np.arange(4.0), 100 + 2 * np.arange(4.0), tmp_path / "a.mat"
     scipy.io.savemat(path, {"c": SQUARE.T, "x": x, "y": y})
-    assert "add --transpose" in read(path)[1]
+    assert "add `transpose=True`" in read(path)[1]
     turned = read(path, transpose=True)[0]
     scipy.io.savemat(path, {"c": SQUARE.T} | dict(zip("XY", np.meshgrid(x, y), strict=True)))
     for medium in (turned, read(path)[0]):

@@ -65,7 +65,7 @@ def test_every_printed_number_reads_back(value):
         ("1,2,3\n1.5,2,3\n2.5,2,3\n", "looks like labels"),
         ("x,y,m\n0,0,1.5\n0,1,1.5\n1,1,2\n", "lists coordinates.*do not fill"),
         ("x,y,m\n0,0,1.5\n0,1,1.5\n1,1,2\n1,1,2\n", "lists coordinates.*once each"),
-        ("x,y,vp,rho\n0,0,1.5,1\n0,1,1.5,1\n", "--variable.*vp, rho"),
+        ("x,y,vp,rho\n0,0,1.5,1\n0,1,1.5,1\n", "`variable`.*vp, rho"),
         (",2,1,5\n3,4,5,6\n4,1,2,2\n", "line 1: column 1 is empty"),
         ("x,10,n/a\n0,1,2\n1,3,4\n", "line 1: column 3 is 'n/a'"),
         ("x,c\n0,n/a\n1,3\n2,4\n", "line 2: column 2 is 'n/a'"),
@@ -112,3 +112,11 @@ def test_a_table_of_measurements(saved):
         oft.io.read_measurements(saved(TABLE + "0,5,2,5,2,7,7\n"))
     with pytest.raises(ValueError, match="needs a header"):
         oft.io.read_measurements(saved(TABLE.replace("Imag", "Phase")))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("unit", ["µm", "μm", "ΜM"])
+def test_a_greek_letter_in_a_short_file_is_read(tmp_path, encoding, unit):
+    rows = "".join(f"{x},{y},1.5\n" for x in range(3) for y in range(2))
+    (tmp_path / "a.csv").write_text(f"X ({unit}),Y ({unit}),INDEX\n{rows}", encoding)
+    assert oft.io.read_medium(tmp_path / "a.csv").length_unit == "um"

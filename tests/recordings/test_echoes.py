@@ -43,7 +43,7 @@ def test_two_points_are_found_and_called_edges_only(tmp_path, capsys, speed):
 def test_options_that_a_migration_cannot_use_are_refused(tmp_path):
     np.savez(tmp_path / "a.npz", **echoes_of([[0, 0.01]]))
     measured = oft.io.read_measurements(tmp_path / "a.npz")
-    with pytest.raises(ValueError, match="leave out --steps, --tv"):
+    with pytest.raises(ValueError, match="leave out `steps`, `tv`"):
         oft.plan_fit(measured, steps=3, tv=0.1)
     with pytest.raises(ValueError, match="Check the units"):
         oft.plan_fit(measured, extent=[[-4, 4], [5, 15]])

@@ -8,12 +8,13 @@ import pytest
 import typer.main
 
 import jax_oft as oft
+from jax_oft.cli.flags import flag_of
 from jax_oft.cli.main import app
 from jax_oft.recordings.choice import kind_of_recording
 from jax_oft.recordings.conditioning import condition
 from jax_oft.recordings.geometry import grid_over, surrounds
 from jax_oft.recordings.kinds import objects, surveys
-from jax_oft.recordings.options import FitOptions, flag_of
+from jax_oft.recordings.options import FitOptions
 from jax_oft.recordings.request import request_for
 from jax_oft.recordings.traces import Traces, ladder
 from tests.problems import TAU
@@ -42,8 +43,8 @@ def test_each_option_is_an_argument_and_a_flag():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"material": "wood"}, "--material must be dielectric or conductor"),
-        ({"spacing": -1.0}, "--spacing must be positive"),
+        ({"material": "wood"}, "`material` must be dielectric or conductor"),
+        ({"spacing": -1.0}, "`spacing` must be positive"),
         ({"extent": [1, 0, 0, 1]}, "rising"),
         ({"conjugate": True, "time_convention": "Physics"}, "only one"),
         ({"rotation": "stated"}, "for a sinogram"),

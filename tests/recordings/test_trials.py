@@ -17,8 +17,8 @@ RING = np.random.default_rng(0).normal(size=(40, 2))
 EXPERIMENT = oft.Experiment(oft.PlaneWave(RING[:6]), RING, 1.0, np.ones((6, 40)), scattered=True)
 LOSS = oft.Loss(EXPERIMENT, oft.Grid((4, 4), 0.1))
 QUESTIONS = [
-    Question("material", "Material", {"dielectric": "glass", "conductor": "metal"}, "--material"),
-    Question("spreading", "Spreading", {"2d": "a line", "3d": "a point"}, "--spreading"),
+    Question("material", "Material", {"dielectric": "glass", "conductor": "metal"}, "`material`"),
+    Question("spreading", "Spreading", {"2d": "a line", "3d": "a point"}, "`spreading`"),
 ]
 
 

@@ -200,7 +200,7 @@ def objection(loss: Loss, evidence: Evidence, prediction: np.ndarray | None, mis
     if leaves_much and not sweep_residual <= OneWay().rtol:
         return (
             f"It scatters too strongly for the one-way sweep (residual {sweep_residual:.0%}), and does not "
-            f"explain the data (held-out misfit {figures}), so it may be a false minimum. Give a --start "
+            f"explain the data (held-out misfit {figures}), so it may be a false minimum. Give a `start` "
             "near the object, or put the object in a medium of a nearer index."
         )
     is_in_medium = not isinstance(loss.boundary, FreeSpace)

@@ -106,13 +106,7 @@ def hdf5_entries(
 def netcdf_entries(path: Path, stack: contextlib.ExitStack) -> dict[str, Entry | None]:
     with path.open("rb") as stream:
         classic = stream.read(3) == b"CDF"
-    try:
-        library = extra("netCDF4", "netcdf")
-    except ImportError:
-        with contextlib.suppress(ImportError):
-            if not classic:
-                return hdf5_entries(path, stack)
-        raise
+    library = extra("netCDF4", "netcdf")
     if classic:
         # The library reads zeros past the end of a classic file that was cut short, but not of one in memory.
         memory_map = np.memmap(path, mode="r")

@@ -14,8 +14,8 @@ RAW_SUFFIXES = {".bin", ".raw"}
 def read_raw(path: Path, shape: Sequence[int] | None, dtype: str | None) -> np.ndarray:
     if not shape or dtype is None or min(shape) < 1:
         raise ValueError(
-            f"{path} is raw binary, so it needs both a positive shape and a dtype (--shape NX,NY --dtype "
-            "float32)."
+            f"{path} is raw binary, so it needs both a positive shape and a dtype "
+            "(`shape=(NX, NY)` and `dtype='float32'`)."
         )
     try:
         element = np.dtype(dtype)
@@ -51,7 +51,7 @@ def read_raw(path: Path, shape: Sequence[int] | None, dtype: str | None) -> np.n
         raise ValueError(
             f"{path} is noise in the shape {shape}, and smooth in the shape {shape[::-1]}. "
             "The last axis varies fastest: "
-            f"use --shape {','.join(map(str, shape[::-1]))}, "
-            "with --transpose if x is not then the first axis."
+            f"use `shape={tuple(shape[::-1])}`, "
+            "with `transpose=True` if x is not then the first axis."
         )
     return values.reshape(shape)

@@ -69,13 +69,13 @@ def _depths(path: Path, words: dict[str, np.ndarray], elevations: str | None) ->
     elif heights.min() >= 0 and not below.any() and not np.ptp(heights, axis=1).any():
         tell(
             f"{path} has level, positive elevations ({heights[0, 0]:g} for sources, {heights[1, 0]:g} for "
-            "receivers), which are taken as depths. If they are heights, give --elevations up."
+            "receivers), which are taken as depths. If they are heights, give `elevations='up'`."
         )
         return heights, True
     elif heights.max() > 0:
         tell(
             f"{path} has elevations up to {heights.max():g}, which become negative depths. If they are "
-            "depths, give --elevations down."
+            "depths, give `elevations='down'`."
         )
     return -heights, False
 

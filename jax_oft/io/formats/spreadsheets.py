@@ -124,7 +124,7 @@ def sheet_rows(path: Path, name: str | None) -> list[list[str]]:
     if not rows:
         cause = f"has no sheet {name!r} with cells" if name else "does not have exactly one sheet with cells"
         raise ValueError(
-            f"{path} {cause}. Choose with --variable, or save the sheet alone. It has {listed(names)}."
+            f"{path} {cause}. Choose with `variable`, or save the sheet alone. It has {listed(names)}."
         )
     errors_of = {".xlsx": _errors_of_xlsx, ".xlsm": _errors_of_xlsx, ".ods": _errors_of_ods}.get(
         path.suffix.lower()

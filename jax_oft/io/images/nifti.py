@@ -18,7 +18,7 @@ def _check_pair(path: Path) -> None:
         if not any(path.with_name(f"{stem}.{case}{packed}").exists() for case in (part, part.upper())):
             raise FileNotFoundError(
                 f"{path} needs {stem}.{part}{packed} beside it, as a NIfTI pair. For raw binary, give "
-                f"--shape and --dtype."
+                f"`shape` and `dtype`."
             )
 
 

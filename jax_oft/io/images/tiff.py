@@ -17,14 +17,12 @@ if TYPE_CHECKING:
     import tifffile
 
 # The numbers of tags.
-DESCRIPTION = 270
-PHOTOMETRIC = 262
 _ORIENTATION = 274
 _NO_DATA = 42113
 _GDAL_METADATA = 42112
 _GEOTIFF = {33550: "pixel scale", 33922: "tie point", 34264: "transformation"}
 # The values of the photometric tag, and of the resolution's unit.
-WHITE_IS_ZERO = 0
+_WHITE_IS_ZERO = 0
 _PALETTE = 3
 _CENTIMETRE = 3
 # An orientation above this swaps rows and columns. These others reverse the columns, and the rows.
@@ -33,7 +31,7 @@ _REVERSING = {-1: (2, 3, 6, 7), -2: (3, 4, 7, 8)}
 _IMAGEJ_LAYOUT = {"ImageJ", "images", "slices", "hyperstack", "mode", "loop", "min", "max", "unit", "spacing"}
 
 
-def with_map_tags(path: Path, pixels: np.ndarray, tags: Mapping[int, object]) -> np.ndarray:
+def _with_map_tags(path: Path, pixels: np.ndarray, tags: Mapping[int, object]) -> np.ndarray:
     """With GeoTIFF's no-data value masked. Its other tags are named."""
     if stated := [
         f"{name} {np.ravel(np.asarray(tags[code]))[:6].tolist()}"
@@ -42,7 +40,7 @@ def with_map_tags(path: Path, pixels: np.ndarray, tags: Mapping[int, object]) ->
     ]:
         remark(
             path,
-            f"its GeoTIFF {listed(stated)} is not used. Give --spacing and --origin. y runs down from the "
+            f"its GeoTIFF {listed(stated)} is not used. Give `spacing` and `origin`. y runs down from the "
             f"top.",
         )
     if scaling := re.findall(r'role="(scale|offset)"[^>]*>([^<]*)', str(tags.get(_GDAL_METADATA, ""))):
@@ -98,7 +96,10 @@ def _full_size(path: Path, file: "tifffile.TiffFile") -> tuple[list["tifffile.Ti
 
 
 def read_tiff(path: Path, *, indices: bool) -> Labelled:
-    with parsing(path, "a TIFF file"), extra("tifffile", "tiff").TiffFile(path) as file:
+    # It takes a while to import, and only this reader needs it.
+    import tifffile
+
+    with parsing(path, "a TIFF file"), tifffile.TiffFile(path) as file:
         (series, smaller), said = _full_size(path, file), file.imagej_metadata or {}
         page = series[0].keyframe.aspage()
         require_room(path, (len(series), *series[0].shape))
@@ -127,8 +128,8 @@ def read_tiff(path: Path, *, indices: bool) -> Labelled:
         remark(path, f"its pages of shape {listed(smaller)} are taken as thumbnails, and left out.")
     if "S" in letters:
         pixels = grey(path, np.moveaxis(pixels, letters.index("S"), -1))
-    pixels = with_map_tags(path, pixels, tags)
-    if photometric == WHITE_IS_ZERO and not indices and pixels.dtype.kind in "ub":
+    pixels = _with_map_tags(path, pixels, tags)
+    if photometric == _WHITE_IS_ZERO and not indices and pixels.dtype.kind in "ub":
         pixels = ~pixels
     if scale and "unit" not in said:
         remark(path, "it states a size of pixel, which is not used.")

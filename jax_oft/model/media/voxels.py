@@ -29,7 +29,7 @@ def _ends(grid: Grid) -> np.ndarray:
 
 def covering(own: Grid, m: np.ndarray, kappas: np.ndarray, points: float, held: np.ndarray) -> Grid:
     """A grid with these points per shortest wavelength, over its `own` and the positions that are `held`."""
-    spacing = max(own.spacing) * points_on(own, m, kappas) / as_positive(points, "--points")
+    spacing = max(own.spacing) * points_on(own, m, kappas) / as_positive(points, "`points_per_wavelength`")
     spacing = float(f"{spacing:.3g}")
     cells = (np.vstack([_ends(own), held]) - own.origin) / spacing
     low, high = np.floor(cells.min(0) + 1e-3), np.ceil(cells.max(0) - 1e-3)

@@ -52,7 +52,7 @@ def _in_section(traces: Traces) -> Traces:
     sources, receivers = traces.sources[traces.pairs[:, 0]], traces.receivers[traces.pairs[:, 1]]
     if (line := along_line(sources[:, :2], receivers[:, :2])) is None:
         raise ValueError(
-            "The sources and receivers spread over an area, so --extent needs 6 numbers and a 3D start."
+            "The sources and receivers spread over an area, so `extent` needs 6 numbers and a 3D start."
         )
     ends = (np.c_[x, own[:, 2]] for x, own in zip(line, (sources, receivers), strict=True))
     section = Traces.gather(traces.samples, traces.step, traces.delays, *ends)
@@ -75,7 +75,7 @@ def placed(traces: Traces, extent: np.ndarray | None) -> Traces:
         traces.sources[:, -1].max(), traces.receivers[:, -1].max()
     ):
         warnings.warn(
-            "--extent reaches above the datum, so those heights are elevations after all.", stacklevel=2
+            "`extent` reaches above the datum, so those heights are elevations after all.", stacklevel=2
         )
         flip = np.r_[np.ones(len(extent) - 1), -1]
         return dataclasses.replace(traces, sources=traces.sources * flip, receivers=traces.receivers * flip)

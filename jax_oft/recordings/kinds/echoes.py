@@ -36,12 +36,12 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     k = float(np.max(np.asarray(experiment.kappa))) * around**0.5
     grid = plan_grid(recording.region, k, request.spacing or 2 * np.pi / (k * _POINTS))
     memory.require(
-        200.0 * np.prod(grid.shape, dtype=float), "This image", "Give a smaller --extent or --band."
+        200.0 * np.prod(grid.shape, dtype=float), "This image", "Give a smaller `extent` or `band`."
     )
     notes = (
         "Echoes from one array hold only edges, so they are migrated through the background",
         f"Region: {np.array2string(recording.region, precision=4, separator=', ').replace(chr(10), '')}. "
-        "--extent sets it",
+        "`extent` sets it",
     )
     return MigrationPlan(
         loss=Loss(experiment, grid, FreeSpace(around), unknown_amplitudes=True),

@@ -34,7 +34,7 @@ _USED = (
 )
 _DOUBTS = (
     "Likely causes: images too near the focus to show the phase, a wrong distance, pixel or wavelength, an "
-    "object that absorbs or whose index is below the medium's (--max-m), too few views, or too few --steps."
+    "object that absorbs or whose index is below the medium's (`max_m`), too few views, or too few `steps`."
 )
 
 
@@ -61,7 +61,7 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
         fixed |= ~in_every_shadow(shadows, detector, grid, wavelength)
     notes = ["Misfit: on the roots of the intensities, by the one-way sweep. The object is taken as lossless"]
     if request.max_m is None and request.min_m is None:
-        notes.append("Bound: the object's index is taken as above the medium's (--min-m, --max-m)")
+        notes.append("Bound: the object's index is taken as above the medium's (`min_m`, `max_m`)")
     return FitPlan(
         loss=Loss(
             experiment,

@@ -62,12 +62,12 @@ OPEN = PML(12)
 # From this weight of the penalty on, noise matters, and a last stage averages it over all frequencies.
 _NOISY = 0.1
 _DOUBTS = (
-    "Likely causes: a start that is more than half a cycle off at the lowest frequency (lower --band, or "
-    "improve --start), wrong positions or clocks, gains that differ between receivers, waves that are not "
-    "acoustic, more noise than signal, or too few --steps."
+    "Likely causes: a start that is more than half a cycle off at the lowest frequency (lower `band`, or "
+    "improve `start`), wrong positions or clocks, gains that differ between receivers, waves that are not "
+    "acoustic, more noise than signal, or too few `steps`."
 )
 _SPREADING = Question(
-    "spreading", "Spreading", {"2d": "that of a line source", "3d": "that of a point source"}, "--spreading"
+    "spreading", "Spreading", {"2d": "that of a line source", "3d": "that of a point source"}, "`spreading`"
 )
 
 
@@ -89,7 +89,7 @@ def grid_of_start(request: Request) -> Grid | None:
     if request.start is None:
         return None
     if request.extent is None:
-        raise ValueError("Give the region that --start spans (--extent).")
+        raise ValueError("Give the region that `start` spans (`extent`).")
     return spanning(request.extent, request.start.shape)
 
 
@@ -210,7 +210,7 @@ def _plan_from(
     grid, kappa, index = space.grid, np.asarray(recording.experiment.kappa), request.greatest_index
     points = 2 * np.pi / (kappa * index * max(grid.spacing))
     usable = [int(f) for f in np.argsort(kappa) if points[f] >= _FEWEST_POINTS * (1 - 1e-9)]
-    warn_of_unresolved(len(usable), len(kappa), "--spacing")
+    warn_of_unresolved(len(usable), len(kappa), "`spacing`")
     order = usable
     if request.frequencies is not None:
         order = [usable[n] for n in chosen_frequencies(request.frequencies, len(usable))]
@@ -245,7 +245,7 @@ def _plan_from(
     if stride > 1:
         notes.append(f"Each stage takes one source in {stride}")
     if timing and timing.has_clock:
-        notes.append("The pulse sets out at time 0, which holds the mean travel time. --no-clock frees it")
+        notes.append("The pulse sets out at time 0, which holds the mean travel time. `clock=False` frees it")
     # The fastest part may double its m's inverse, and the slowest keeps three points per wavelength.
     safe = (
         float(np.real(start).min()) / 2,
@@ -292,7 +292,7 @@ def _about_loss(recording: Recording, request: Request) -> list[Question]:
         "loss",
         "Loss",
         {"none": "none", **laws},
-        "--loss or --lossless",
+        "`loss` or `lossless`",
         is_in_doubt=lambda plan: plan.loss.absorption is not None or shows_loss(plan),
         is_always_tried=True,
     )

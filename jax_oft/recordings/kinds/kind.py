@@ -52,10 +52,10 @@ class Kind(NamedTuple):
 
 
 TIME_CONVENTION = Question(
-    "conjugate", "Time convention", {False: "exp(-iωt)", True: "exp(+iωt)"}, "--time-convention"
+    "conjugate", "Time convention", {False: "exp(-iωt)", True: "exp(+iωt)"}, "`time_convention`"
 )
 POLARISATION = Question(
-    "polarisation", "Polarisation", {"tm": "TM", "te": "TE"}, "--polarisation", recompiles=True
+    "polarisation", "Polarisation", {"tm": "TM", "te": "TE"}, "`polarisation`", recompiles=True
 )
 
 

@@ -54,14 +54,14 @@ _STEPS = 20
 _DIELECTRIC_TOLERANCE = 0.04
 _METAL_TOLERANCE = 0.02
 _DOUBTS = (
-    "Likely causes: wrong positions or units, {}an object beyond --extent, too strong an object for the "
-    "lowest frequency, metal in TE, or too few --steps."
+    "Likely causes: wrong positions or units, {}an object beyond `extent`, too strong an object for the "
+    "lowest frequency, metal in TE, or too few `steps`."
 )
 _MATERIAL = Question(
     "material",
     "Material",
     {"dielectric": "a dielectric", "conductor": "a conductor"},
-    "--material",
+    "`material`",
     recompiles=True,
 )
 
@@ -71,9 +71,9 @@ def region_of_object(recording: Recording, request: Request) -> np.ndarray:
     if request.extent is not None:
         return request.extent
     if request.start is not None:
-        raise ValueError("Give the region that --start spans (--extent).")
+        raise ValueError("Give the region that `start` spans (`extent`).")
     if recording.scattered is None:
-        raise ValueError("Give the region to image (--extent).")
+        raise ValueError("Give the region to image (`extent`).")
     return find_extent(oriented(recording.scattered, recording, request), _outer_index(request))
 
 
@@ -109,7 +109,7 @@ def _stages(experiment: Experiment, grid: Grid, request: Request) -> tuple[Exper
     """The experiment at the frequencies that the grid resolves, and the stages through them."""
     kappa = np.asarray(experiment.kappa)
     usable = resolved(kappa * _outer_index(request), grid)
-    warn_of_unresolved(len(usable), len(kappa), "--spacing or --extent")
+    warn_of_unresolved(len(usable), len(kappa), "`spacing` or `extent`")
     if request.frequencies is None:
         stages = plan_stages(kappa[usable])
     else:
@@ -156,7 +156,7 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     experiment = oriented(experiment, recording, request)
     if metal and (request.polarisation == "te" or request.lossless):
         raise Unsuited(
-            "A conductor is fitted in TM only, and has loss. Leave out --material, or the option against it."
+            "A conductor is fitted in TM only, and has loss. Leave out `material`, or the option against it."
         )
     region = _region_of_metal(recording, request) if metal else region_of_object(recording, request)
     kappa = np.asarray(experiment.kappa)
@@ -175,7 +175,7 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     else:
         boundary = boundary_named(request.boundary or "pml", grid, start, float(kappa.min()))
     if experiment.scattered and not isinstance(boundary, FreeSpace):
-        raise ValueError("Scattered-field data need --boundary free.")
+        raise ValueError("Scattered-field data need `boundary='free'`.")
     method = Resolvent(_RTOL if experiment.scattered else _RTOL / 10)
     if grid.ndim == 2 and experiment.scattered and max(grid.shape) <= _WIDEST_FACTORED:
         method, (experiment, start) = Direct(_FACTORED_RTOL), to_single((experiment, start))
@@ -214,7 +214,7 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
         notes=notes,
         doubts=(
             _DOUBTS.format(
-                "" if loss.unknown_amplitudes else "uncalibrated sources (--unknown-amplitudes), "
+                "" if loss.unknown_amplitudes else "uncalibrated sources (`unknown_amplitudes`), "
             ),
         ),
         tolerance=_METAL_TOLERANCE if metal else _DIELECTRIC_TOLERANCE,

@@ -47,17 +47,17 @@ _ROTATION = Question(
     "rotation",
     "Rotation",
     {"stated": "as the angles say", "opposite": "opposite to the angles"},
-    "--rotation",
+    "`rotation`",
     margin=0.5,
     turns_with="conjugate",
 )
 _IF_DENSER = (
-    "If the index should be above the medium's, change both --time-convention and --rotation. "
+    "If the index should be above the medium's, change both `time_convention` and `rotation`. "
     "The data can hardly tell those two cases apart"
 )
 _DOUBTS = (
     "Likely causes: wrong angles, distance, pixel or wavelength, an object that moves or reaches beyond the "
-    "images, a phase that cannot be unwrapped, too few views, or too few --steps."
+    "images, a phase that cannot be unwrapped, too few views, or too few `steps`."
 )
 
 
@@ -97,7 +97,7 @@ def region_of_shadows(shadows: np.ndarray, detector: Detector, margin: float) ->
     found = np.argwhere(in_every_shadow(shadows, detector, grid, margin))
     if not len(found):
         raise Unsuited(
-            "The views' shadows share no region. Check that the angles are in radians, or give --extent."
+            "The views' shadows share no region. Check that the angles are in radians, or give `extent`."
         )
     return origin[:, None] + np.c_[found.min(0), found.max(0)] * grid.spacing[0]
 
@@ -123,7 +123,7 @@ def _bounds(
     """Where the phase is of one sign, so is the contrast. That bound makes up for missing views."""
     low, high = np.quantile(phases, [0.002, 0.998])
     level = float(np.float32(np.real(request.background or 1)))
-    note = "Bound: the object's index is {} the medium's (--min-m, --max-m)"
+    note = "Bound: the object's index is {} the medium's (`min_m`, `max_m`)"
     if high > -3 * low:
         return request.bounds(lower=min(level, np.real(start).min())), [note.format("above")]
     if -low > 3 * high:
@@ -135,7 +135,7 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     around = request.background
     if around is None or request.unknown_amplitudes or not request.in_free_space:
         raise ValueError(
-            "A sinogram is u/u_incident in free space. Leave out --unknown-amplitudes and --boundary."
+            "A sinogram is u/u_incident in free space. Leave out `unknown_amplitudes` and `boundary`."
         )
     experiment, index = to_single(oriented(recording.experiment, recording, request)), abs(around) ** 0.5
     if request.rotation == "opposite":

@@ -44,9 +44,7 @@ def timing_in(measured: Measurements, request: Request) -> Timing | None:
         if arrivals is not None:
             return timing_of(arrivals, clock=request.clock)
     if request.clock is not None:
-        raise ValueError(
-            "--clock and --no-clock are for time traces with clear first arrivals. Leave it out."
-        )
+        raise ValueError("`clock` is for time traces with clear first arrivals. Leave it out.")
     return None
 
 
@@ -110,7 +108,7 @@ def _around_object(request: Request, timing: Timing) -> Start:
         return Start(request)
     request, notes = _reference_for(found, request)
     source = f"from {len(near.times)} first arrivals"
-    note = f"Background: a speed of {found.speed:.4g}, {source}. --background sets it"
+    note = f"Background: a speed of {found.speed:.4g}, {source}. `background` sets it"
     return Start(
         dataclasses.replace(request, background=((request.speed or 1) / found.speed) ** 2), (*notes, note)
     )
@@ -133,7 +131,7 @@ def _through_layers(measured: Measurements, request: Request, timing: Timing | N
     name, ends = ("a speed", speeds[[0, -1]]) if request.speed else ("m", m[[0, -1]])
     note = (
         f"Start: {name} of {ends[0]:.4g} at the depth {depths[0]:g} and {ends[1]:.4g} at {depths[-1]:g}, "
-        f"from {source}. --start sets it"
+        f"from {source}. `start` sets it"
     )
     if not isinstance(measured, TimeRecords) and request.spacing is None:
         highest = float(np.max(np.asarray(measured.experiment.kappa)) * np.sqrt(m.max()))
@@ -160,6 +158,6 @@ def with_start(measured: Measurements, request: Request, timing: Timing | None) 
     if start.request.start is None and start.request.background is None:
         raise ValueError(
             "The data come from a medium with no uniform background, and show no start. Give a starting "
-            "medium (--start), or --background."
+            "medium (`start`), or `background`."
         )
     return start
