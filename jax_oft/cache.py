@@ -1,5 +1,7 @@
 """A cache of compiled programs on disk. It is bounded, and a damaged entry is replaced."""
 
+from __future__ import annotations
+
 import contextlib
 import contextvars
 import functools
@@ -41,9 +43,15 @@ def prune(folder: Path, most: int = _MOST_BYTES) -> None:
 def cache_compilations(folder: str | os.PathLike[str] | None = None) -> None:
     """Keep compiled programs on disk, so that the next process starts without compiling them.
 
-    `folder` defaults to the command's: `JAX_COMPILATION_CACHE_DIR` if that is set, and otherwise `jax-oft` in
-    the user's cache folder. Each call removes the entries beyond 512 MiB that were used least recently,
-    unless the folder came from that variable. Loading an entry runs its code, so keep the folder private.
+    Each call removes the entries beyond 512 MiB that were used least recently, unless the folder came from
+    `JAX_COMPILATION_CACHE_DIR`. Loading an entry runs its code, so keep the folder private.
+
+    Args:
+        folder: Where to keep them. By default it is the command's folder: `JAX_COMPILATION_CACHE_DIR` if that
+            is set, and otherwise `jax-oft` in the user's cache folder.
+
+    Raises:
+        OSError: If the folder cannot be written.
     """
     _admit_callbacks()
     if folder is None and _USERS_FOLDER in os.environ:

@@ -1,5 +1,7 @@
 """How a medium's loss changes with the frequency."""
 
+from __future__ import annotations
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array
@@ -10,14 +12,19 @@ from jax_oft.arrays.constants import is_traced, namespace
 
 
 class Absorption(eqx.Module):
-    """For `Loss`: the medium's m is that at the wavenumber `kappa`, and Im m follows this power of κ.
+    """A law by which the loss in a medium changes with the frequency, for use in `Loss`.
 
-    A `power` of 0 is a constant Q, and -1 a conductivity. The attenuation goes as one power higher. With
-    `dispersion`, Re m changes as the Kramers–Kronig relation says it must, which for -1 is not at all.
+    Args:
+        kappa: The wavenumber at which the medium's m is stated.
+        power: Im m follows this power of κ, and the attenuation one power higher. A constant Q is 0, and a
+            conductivity is -1.
+        dispersion: Whether Re m changes as the Kramers–Kronig relation says it must. For a conductivity it
+            does not change.
 
-    >>> conductivity = Absorption(kappa=2.0, power=-1)
-    >>> round(float(conductivity(np.array(4 + 1j), np.array(1.0)).imag), 2)
-    2.0
+    Examples:
+        >>> conductivity = Absorption(kappa=2.0, power=-1)
+        >>> round(float(conductivity(np.array(4 + 1j), np.array(1.0)).imag), 2)
+        2.0
     """
 
     kappa: Array

@@ -1,5 +1,7 @@
 """What was measured, and with what."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 
@@ -22,15 +24,21 @@ from jax_oft.transform.low_rank import LowRank
 
 
 class Experiment(eqx.Module):
-    """`data[f, s, r]` is the field at receiver r from source s at wavenumber `kappa[f]`, for exp(-iωt).
+    """What was sent into a medium, and what was measured, for the time convention exp(-iωt).
 
-    `sources` is any `g` of `solve`, and its batch is the source axis. An axis of length 1 that `kappa` or
-    `sources` does not have may be left out of `data`. `weights` multiply the squared residuals, and are 0
-    (or False) for a pair that is missing. `scattered=True` says that the incident field has been
-    subtracted, which needs `FreeSpace`, or plane waves on layers.
+    Args:
+        sources: Any `g` of `solve`. Its batch is the axis of the sources.
+        receivers: Positions, a `Port`, a `Detector` whose images are then the data, or your own instrument:
+            any function for which `receivers(solution)` has the data's shape.
+        kappa: The wavenumbers where m = 1.
+        data: `data[f, s, r]` is the field at receiver r from source s at `kappa[f]`. An axis of length 1 that
+            `kappa` or `sources` does not have may be left out.
+        weights: Factors on the squared residuals. They are 0 or False for a pair that is missing.
+        scattered: Whether the incident field has been subtracted. That needs `FreeSpace`, or plane waves on
+            layers.
 
-    `receivers` are positions, a `Port`, a `Detector` whose images are then the data, or your own instrument:
-    any function for which `receivers(solution)` has the data's shape.
+    Raises:
+        ValueError: If the shapes do not agree.
     """
 
     sources: Source | LowRank | Array | PerFrequency
@@ -94,7 +102,14 @@ class Experiment(eqx.Module):
             _check(*map(np.asarray, values))
 
     def select(self, frequencies: Sequence[int]) -> "Experiment":
-        """The same experiment at some of its frequencies, given by index."""
+        """Keep some of the frequencies.
+
+        Args:
+            frequencies: Their indices in `kappa`.
+
+        Returns:
+            The same experiment at those frequencies.
+        """
         index = np.asarray(frequencies)
         if (
             index.ndim != 1

@@ -1,5 +1,7 @@
 """`fit`, as users call it."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,21 +34,33 @@ def fit(
     checkpoint: files.PathLike | None = None,
     progress: Reporter = True,
 ) -> FitResult:
-    """Minimise `loss`, from `medium`: pixels of m or a `Medium` of them, a `LowRank`, or a module.
+    """Fit a medium to measurements, by minimising a loss in stages.
 
-    Every floating array of a module is fitted, and Im m only where the start is complex. `optimizer` is
-    L-BFGS by default. Each stage lists indices of frequencies; the default takes each alone, rising, and then
-    all together. A stage may also be a `Loss` of its own, say on a coarser grid, to which pixels are
-    resampled. `illumination` scales each pixel's steps by how weakly the waves reach it. A stage ends after
-    `steps`, or once five steps change the loss by less than the share `tolerance`, or once it is as small as
-    the solves can resolve. `bounds` (lower, upper) and the mask `fixed` are numbers, or shaped like the
-    medium. A `checkpoint` file is written at every step, and resumed if it exists. `progress` may be a
-    function of each row of the history.
+    Args:
+        loss: What to minimise.
+        medium: The start: pixels of m or a `Medium` of them, a `LowRank`, or a module. Every floating array
+            of a module is fitted. Im m is fitted only where the start is complex.
+        optimizer: An Optax optimiser or `GaussNewton`. By default it is L-BFGS.
+        stages: For each stage, the indices of its frequencies. The default takes each alone, rising, and then
+            all together. A stage may also be a `Loss` of its own, say on a coarser grid, to which pixels are
+            resampled.
+        steps: The most steps in each stage.
+        tolerance: A stage ends once five steps change the loss by less than this share. It also ends once the
+            loss is as small as the solves can resolve.
+        bounds: The lower and the upper bound, each a number, None, or shaped like the medium.
+        fixed: A mask of the parameters to hold, shaped like the medium.
+        illumination: Whether to scale each pixel's steps by how weakly the waves reach it.
+        held_out: A share of the receivers, or flags that broadcast to the data. Those data are left out of
+            the fit, and judge it. Compare `held_out_misfit` between fits to choose a penalty or a model.
+        checkpoint: A file that is written at every step, and resumed if it exists.
+        progress: Whether to show the steps, or a function that is given each row of the history.
 
-    `held_out` is a share of the receivers, or flags that broadcast to the data. They are left out of the fit,
-    and judge it: see `FitResult`. Compare `held_out_misfit` between fits to choose a penalty or a model.
+    Returns:
+        The fitted medium, with its history and the verdict on it.
 
-    If a solve fails where no shorter step helps, `SolveError.solution` holds the `FitResult` so far.
+    Raises:
+        SolveError: If a solve fails where no shorter step helps. Its `solution` is the `FitResult` so far.
+        ValueError: If an option is bad, or the checkpoint is that of another fit.
     """
     if not isinstance(loss, Loss):
         raise TypeError("fit takes a Loss(experiment, grid, ...) and then the starting medium.")

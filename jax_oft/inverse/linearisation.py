@@ -1,5 +1,7 @@
 """What the data determine: a loss's residual to first order about one medium."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 
@@ -99,9 +101,18 @@ class Linearisation(eqx.Module):
 
 
 def linearise(loss: Loss, medium: PyTree) -> Linearisation:
-    """The residual of `loss` to first order about `medium`.
+    """Expand the residual of a loss to first order. This solves once, and keeps the fields and the factors.
 
-    It solves once, and keeps the fields and factors.
+    Args:
+        loss: The loss whose `residual` is expanded.
+        medium: The medium to expand about.
+
+    Returns:
+        A record with the `residual`, products with the Jacobian (`apply`, `adjoint` and `hessian`), and what
+        the data determine (`recovered` and `covariance`).
+
+    Raises:
+        SolveError: If a solve fails.
     """
     if not isinstance(loss, Loss):
         raise TypeError("linearise takes a Loss(experiment, grid, ...) and then a medium.")

@@ -1,5 +1,7 @@
 """The misfit of a medium to an experiment."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -77,24 +79,36 @@ class Samples(NamedTuple):
 
 
 class Loss(eqx.Module):
-    """`loss(medium)`: the squared relative misfit, averaged over the frequencies, plus the penalties.
+    """`loss(medium)` is the squared relative misfit, averaged over the frequencies, plus the penalties.
 
-    A medium is an m or a `Medium`, or a module for which `medium(grid)` gives one. `polarisation="te"` takes
-    m as the density too. With `absorption`, a complex m changes with the frequency by that law.
+    A medium is an m or a `Medium`, or a module for which `medium(grid)` gives one.
 
-    `unknown_amplitudes` scales each source at each frequency to fit best. With `robust`, residuals above that
-    multiple of the median datum count linearly rather than squared. `logarithm` compares log u with its phase
-    unwrapped along the receivers, which suits a `Detector`'s images of a thick object. `autofocus` also lets
-    their plane move by up to two wavelengths. `unwrap=False` compares the fields themselves on the same
-    scale, which vortices do not upset, but which needs a start within half a cycle. `phase_only` ignores the
-    amplitude.
+    Args:
+        experiment: The sources, the receivers and the data.
+        grid: Where the medium is sampled.
+        boundary: As for `Helmholtz`. By default it is `FreeSpace()`.
+        penalties: Functions of `(m, grid)`, which are added to the misfit.
+        unknown_amplitudes: Whether each source is scaled at each frequency to fit best.
+        robust: Residuals above this multiple of the median datum count linearly rather than squared.
+        method: As for `solve`. By default it is `Resolvent(rtol=1e-5)`.
+        compression: As for `solve`.
+        laplacian: As for `Helmholtz`.
+        polarisation: With "te", m is the density too.
+        logarithm: Whether to compare log u, with its phase unwrapped along the receivers. That suits a
+            `Detector`'s images of a thick object.
+        autofocus: Whether the plane of those images may move by up to two wavelengths.
+        unwrap: With False, the fields themselves are compared on the scale of the logarithm. Vortices do not
+            upset that, but it needs a start within half a cycle.
+        phase_only: Whether the logarithm's misfit ignores the amplitude.
+        chunk: As for `solve`.
+        devices: As for `solve`.
+        misfit: Your own residual for each datum, `misfit(predicted, measured)`, in place of their difference.
+        sigma: The noise of each real part of a residual, which broadcasts to the data. The misfit is then
+            ½Σw·|residual|²/σ², and is not relative.
+        absorption: The law by which a complex m changes with the frequency.
 
-    `misfit(predicted, measured)` is your own residual for each datum, in place of their difference. `sigma`
-    is the noise of each real part of a residual, and broadcasts to the data. The misfit is then
-    ½Σw·|residual|²/σ², and is not relative.
-
-    A penalty is a function of `(m, grid)`. The rest goes to
-    `Helmholtz` and `solve`. `method` defaults to `Resolvent(rtol=1e-5)`.
+    Raises:
+        ValueError: If the options contradict each other or the experiment.
     """
 
     experiment: Experiment
@@ -171,20 +185,30 @@ class Loss(eqx.Module):
             )
 
     def __call__(self, medium: PyTree, *, throw: bool = True) -> Array:
-        """A failed solve raises, under jit too. With `throw=False` it gives infinity, and a NaN gradient."""
+        """Solve in a medium, and compare with the data.
+
+        Args:
+            medium: The medium to judge.
+            throw: Whether a failed solve raises, under jit too. Otherwise it gives infinity, and a NaN
+                gradient.
+
+        Returns:
+            The misfit plus the penalties, as a real scalar.
+        """
         evaluation = evaluate(self, medium, throw=throw)
         if throw:
             return evaluation.loss
         return with_value(evaluation.loss, jnp.where(evaluation.status.any(), jnp.inf, evaluation.loss))
 
     def residual(self, medium: PyTree) -> Float[Array, " 2*data"]:
-        """Real numbers whose squares sum to the loss, less its penalties: the real parts, and then the
-        imaginary.
+        """Give the real numbers whose squares sum to the misfit of `medium`.
+
+        The real parts of the residuals come first, and then the imaginary parts.
         """
         return evaluate(self, medium, throw=True).residual.ravel()
 
     def predict(self, medium: PyTree) -> Complex[Array, "f s r"]:
-        """The data that this medium would give, with fitted amplitudes if they are unknown."""
+        """Give the data that `medium` would cause, with fitted amplitudes if they are unknown."""
         return evaluate(self, medium, throw=True).prediction
 
 

@@ -1,5 +1,7 @@
 """Penalties on the medium. Lengths count in grid widths, so a weight does not depend on the spacing."""
 
+from __future__ import annotations
+
 import abc
 from collections.abc import Sequence
 
@@ -28,7 +30,12 @@ def _weight(weight: float) -> float:
 
 
 class TotalVariation(eqx.Module):
-    """`weight·mean(√(|∇m|² + smoothing²) - smoothing)`, which favours flat regions with sharp edges."""
+    """The penalty `weight·mean(√(|∇m|² + smoothing²) - smoothing)`, which favours flat regions with edges.
+
+    Args:
+        weight: Its factor in the loss.
+        smoothing: The size of gradient below which the penalty is quadratic.
+    """
 
     weight: float = eqx.field(static=True)
     smoothing: float = eqx.field(static=True)
@@ -41,7 +48,11 @@ class TotalVariation(eqx.Module):
 
 
 class Smoothness(eqx.Module):
-    """`weight·mean(|∇m|²)`."""
+    """The penalty `weight·mean(|∇m|²)`.
+
+    Args:
+        weight: Its factor in the loss.
+    """
 
     weight: float = eqx.field(static=True)
 
@@ -53,14 +64,21 @@ class Smoothness(eqx.Module):
 
 
 class Tikhonov(eqx.Module):
-    """`weight·mean(|length²·Δd|² + damping·|d|²)`, for the relative change `d = m/reference - 1`.
+    """The penalty `weight·mean(|length²·Δd|² + damping·|d|²)` on the relative change `d = m/reference - 1`.
 
     It keeps a fit near a reference medium where the data say little, and leaves the reference's own gradients
-    and edges alone. `length` defaults to the spacing. It does not act on a density.
+    and edges alone. It does not act on a density.
 
-    >>> reference = jnp.arange(1.0, 5.0)
-    >>> round(float(Tikhonov(2.0, reference)(1.1 * reference, Grid(4, 1.0))), 4)
-    0.001
+    Args:
+        weight: Its factor in the loss.
+        reference: The m to stay near.
+        length: The scale below which a change counts as rough. By default it is the spacing.
+        damping: The weight of the change itself, beside that of its roughness.
+
+    Examples:
+        >>> reference = jnp.arange(1.0, 5.0)
+        >>> round(float(Tikhonov(2.0, reference)(1.1 * reference, Grid(4, 1.0))), 4)
+        0.001
     """
 
     weight: Array

@@ -1,5 +1,7 @@
 """What a fit returns."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math
@@ -16,21 +18,26 @@ _LEAST_RECOVERY = 0.2
 
 @dataclasses.dataclass(frozen=True)
 class FitResult:
-    """`medium` is of the kind that was passed, and `m` and `density` are its samples.
+    """What a fit found, and whether the data support it.
 
-    `misfit` is the loss without penalties, over all frequencies. `history` is a record array of stage, step,
-    loss and misfit. `reasons` says why each stage stopped: "converged", "max_steps" or "no_descent".
-    `rejected` counts trial steps that were shortened because a solve failed. `prediction` is the data that
-    the medium gives.
-
-    Where data were held out, `held_out_misfit` is the misfit on those, `start_misfit` is the start's, and
-    `noise` is what noise alone would give. Each is NaN where it is not known. `trusted` is False if they do
-    not support the image, and `objection` and a warning then say why. With no data held out, only a misfit
-    above 0.5 counts against it. With `illumination`, `coverage` is the waves' energy in each pixel, relative
-    to its usual size.
-
-    For pixels, `recovery` is the share of a smooth change, where the fit changed the medium, that the data
-    give back. Near 0 the image shows where the edges are and not what is inside, and it is not trusted.
+    Attributes:
+        medium: The fitted medium, of the kind that was passed.
+        m: Its samples on the grid.
+        density: The samples of its density, or None.
+        misfit: The loss without penalties, over all frequencies.
+        history: A record array of stage, step, loss and misfit.
+        reasons: Why each stage stopped: "converged", "max_steps" or "no_descent".
+        rejected: The number of trial steps that were shortened because a solve failed.
+        prediction: The data that the medium gives.
+        held_out_misfit: The misfit on the data that were held out, or NaN.
+        start_misfit: The start's misfit on those data, or NaN.
+        noise: The misfit that noise alone would give, or NaN.
+        trusted: False if the held-out data do not support the image. With no data held out, only a misfit
+            above 0.5 counts against it.
+        objection: Why the image is not trusted. A warning says the same.
+        coverage: With `illumination`, the waves' energy in each pixel, relative to its usual size.
+        recovery: For pixels, the share of a smooth change that the data give back, where the fit changed the
+            medium. Near 0 the image shows where the edges are and not what is inside, and it is not trusted.
     """
 
     medium: PyTree

@@ -1,5 +1,7 @@
 """A medium's samples, with the coordinates and units that its file gives."""
 
+from __future__ import annotations
+
 import dataclasses
 import re
 from collections.abc import Sequence
@@ -36,9 +38,14 @@ class Axis(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Gridded:
-    """`values` as `read_array` gives them. `spacing` and `origin` are None unless the file has every axis.
+    """A medium as `read_medium` found it in a file.
 
-    `length_unit` and `unit` are those of the coordinates and of the values, or "" if it does not say.
+    Attributes:
+        values: The samples, as `read_array` gives them.
+        spacing: The distance between samples on each axis, or None unless the file has it for every axis.
+        origin: The position of the first sample, or None likewise.
+        length_unit: The unit of the coordinates, or "" if the file does not say.
+        unit: The unit of the values, or "" if the file does not say.
     """
 
     values: np.ndarray

@@ -1,5 +1,7 @@
 """Measurements: our layouts for arrays and for tables, and the Institut Fresnel's."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 
@@ -118,9 +120,21 @@ def read_measurements(
 ) -> Measurements:
     """Read fields, time traces or a sinogram as named arrays, SEG-Y shot records, a table, or a Fresnel file.
 
-    `speed` is the wave speed where m = 1. It defaults to the file's, or else to that of light, or for time
-    traces to 1500. Traces are transformed at `frequencies` in Hz, by default where they have signal.
-    `elevations` says whether those in SEG-Y headers count "up", as the standard has it, or "down".
+    Args:
+        path: The file.
+        speed: The wave speed where m = 1. By default it is the file's, or else that of light, or for time
+            traces 1500.
+        frequencies: The frequencies in Hz at which traces are transformed. By default they lie where there is
+            signal.
+        elevations: Whether those in SEG-Y headers count "up", as the standard has it, or "down".
+
+    Returns:
+        The experiment, with what the file says about the scene.
+
+    Raises:
+        ValueError: If the file is damaged or ambiguous. The message names the cause.
+        MemoryError: If its content would not fit in memory.
+        ImportError: If its format needs a library that is not installed.
     """
     if speed is not None and not 0 < speed < np.inf:
         raise ValueError(f"speed must be positive and finite, not {speed}.")

@@ -1,5 +1,7 @@
 """Media, from any format that we read."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -67,9 +69,24 @@ def read_medium(
     transpose: bool = False,
     labels: bool = False,
 ) -> Gridded:
-    """As `read_array`, with the spacing, origin and units that the file gives.
+    """Read an array as `read_array` does, with the spacing, origin and units that the file gives.
 
-    With `labels`, an image needs no `value_range`: its numbers are taken as they are stored.
+    Args:
+        path: The file.
+        variable: Which array, column or sheet to read, if the file has several.
+        shape: The shape of raw binary, whose last axis varies fastest.
+        dtype: The type of raw binary, such as "float32" or ">f4".
+        value_range: The values that an image's black and white stand for.
+        transpose: Whether to reverse the stored axes, for a file of (depth, x) that does not say so.
+        labels: Whether an image's numbers are taken as they are stored. It then needs no `value_range`.
+
+    Returns:
+        The samples, and where they lie.
+
+    Raises:
+        ValueError: If the file is damaged or ambiguous. The message names the cause.
+        MemoryError: If its content would not fit in memory.
+        ImportError: If its format needs a library that is not installed.
     """
     if Path(path).name.lower().endswith((".hdr.gz", ".img.gz")) and not (
         variable or shape or dtype or value_range
@@ -90,11 +107,23 @@ def read_array(
     value_range: Sequence[float] | None = None,
     transpose: bool = False,
 ) -> np.ndarray:
-    """An array in double precision, with x as axis 0 and no axes of length 1.
+    """Read an array from a file. What the file says and is not used comes as a warning.
 
-    `variable` picks among several arrays, columns or sheets. `shape` and `dtype` say that the file is raw
-    binary. `value_range` gives the values of an image's black and white. `transpose` reverses the stored
-    axes, for files of (depth, x) that do not say so. What the file says and is not used comes as a warning.
+    Args:
+        path: The file.
+        variable: Which array, column or sheet to read, if the file has several.
+        shape: The shape of raw binary, whose last axis varies fastest.
+        dtype: The type of raw binary, such as "float32" or ">f4".
+        value_range: The values that an image's black and white stand for.
+        transpose: Whether to reverse the stored axes, for a file of (depth, x) that does not say so.
+
+    Returns:
+        The array in double precision, with x as axis 0 and no axes of length 1.
+
+    Raises:
+        ValueError: If the file is damaged or ambiguous. The message names the cause.
+        MemoryError: If its content would not fit in memory.
+        ImportError: If its format needs a library that is not installed.
     """
     options = {"shape": shape, "dtype": dtype, "value_range": value_range, "transpose": transpose}
     return read_medium(path, variable=variable, **options).values

@@ -1,5 +1,7 @@
 """Lists of positions."""
 
+from __future__ import annotations
+
 import dataclasses
 import re
 from collections.abc import Sequence
@@ -58,9 +60,21 @@ def _from_table(table: Table) -> np.ndarray:
 
 
 def read_points(path: PathLike, ndim: int | None = None, *, variable: str | None = None) -> np.ndarray:
-    """Positions of shape (count, ndim), a row for each. A table's columns may be named x, y and z.
+    """Read positions from a file. A table's columns may be named x, y and z.
 
-    Columns in one unit are taken as they stand. Columns in several are converted to metres.
+    Args:
+        path: The file.
+        ndim: The number of coordinates that a position must have.
+        variable: Which array or sheet to read, if the file has several.
+
+    Returns:
+        An array of shape (count, ndim). Columns in one unit are taken as they stand, and columns in several
+        are converted to metres.
+
+    Raises:
+        ValueError: If the file is damaged or ambiguous. The message names the cause.
+        MemoryError: If its content would not fit in memory.
+        ImportError: If its format needs a library that is not installed.
     """
     with unpacked(path) as plain:
         if (kind := kind_of(plain)) is not None:

@@ -1,5 +1,7 @@
 """A progress meter that works under jit."""
 
+from __future__ import annotations
+
 import sys
 from collections.abc import Callable
 
@@ -18,9 +20,12 @@ def _print_line(step: int, residual: float) -> None:
 
 
 class Progress(eqx.Module):
-    """Calls `callback(step, residual)` about every `every` steps of a forward solve. It prints by default.
+    """A meter for a forward solve, which works under jit.
 
-    For `Quadrature`, the residual is the size of the integrand relative to its start.
+    Args:
+        every: About how many steps lie between two reports.
+        callback: Is called as `callback(step, residual)`, and by default prints. For `Quadrature`, the
+            residual is the size of the integrand relative to its start.
     """
 
     every: int = eqx.field(static=True)

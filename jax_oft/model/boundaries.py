@@ -1,5 +1,7 @@
 """What lies beyond each side of the grid."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -32,10 +34,11 @@ class Neumann(eqx.Module):
 
 
 class Periodic(eqx.Module):
-    """The axis repeats, with the period `L = n * spacing`: `v(x + L) = exp(i·wavenumber·L)·v(x)`.
+    """An axis that repeats with the period `L = n * spacing`: `v(x + L) = exp(i·wavenumber·L)·v(x)`.
 
-    The Bloch `wavenumber` may be traced, and may have one entry for each κ. Left at 0, it is set by a
-    `PlaneWave`.
+    Args:
+        wavenumber: The Bloch wavenumber. It may be traced, and may have one entry for each κ. Left at 0, it
+            is set by a `PlaneWave`.
     """
 
     # None for a plain 0, which leaves the operator symmetric.
@@ -55,11 +58,14 @@ class Periodic(eqx.Module):
 
 
 class Absorbing(eqx.Module):
-    """A layer outside the grid, at least `cells` thick, in which Im m rises smoothly.
+    """A layer outside the grid in which Im m rises smoothly.
 
-    It continues the medium's edge values, and suits any medium and single precision. It has to be about
-    six of the longest wavelengths at its edge thick, so the default serves up to 10 points per wavelength.
-    In 3D use `Absorbing.thin`.
+    It continues the medium's edge values, and suits any medium and single precision. In 3D use
+    `Absorbing.thin`.
+
+    Args:
+        cells: The least thickness in cells. It has to be about six of the longest wavelengths at the edge, so
+            the default serves up to 10 points per wavelength.
     """
 
     cells: int = eqx.field(static=True)
@@ -69,7 +75,17 @@ class Absorbing(eqx.Module):
 
     @classmethod
     def sized_for(cls, grid: Grid, m: ArrayLike, kappa: float, wavelengths: float = 6.0) -> "Absorbing":
-        """A layer this many of the longest wavelengths at the grid's edge thick. Call it outside jit."""
+        """Size a layer for a medium. Call it outside jit.
+
+        Args:
+            grid: The grid of the medium.
+            m: The medium, of which only the edge counts.
+            kappa: The wavenumbers that will be solved for.
+            wavelengths: The thickness, in the longest wavelength at the edge.
+
+        Returns:
+            The layer.
+        """
         if is_traced(m, kappa):
             raise TypeError("A layer's width is a shape: call Absorbing.sized_for outside jit.")
         values = np.abs(np.broadcast_to(np.asarray(m), grid.shape))
@@ -93,11 +109,14 @@ class Absorbing(eqx.Module):
 
 
 class PML(eqx.Module):
-    """A perfectly matched layer outside the grid, `cells` thick whatever the wavelength.
+    """A perfectly matched layer outside the grid.
 
-    It continues the medium's edge values. The solver takes a layered background from m, so this is the
-    open boundary for media that reach the edge, such as the earth. `Resolvent` needs 64-bit with it, unless
-    the Laplacian is "compact". `Direct` does not.
+    It continues the medium's edge values. The solver takes a layered background from m, so this is the open
+    boundary for media that reach the edge, such as the earth. `Resolvent` needs 64-bit with it, unless the
+    Laplacian is "compact". `Direct` does not.
+
+    Args:
+        cells: The thickness in cells, which need not grow with the wavelength.
     """
 
     cells: int = eqx.field(static=True)
@@ -107,9 +126,10 @@ class PML(eqx.Module):
 
 
 class FreeSpace(eqx.Module):
-    """The exact radiation condition on all sides, with m = `background` outside the grid.
+    """The exact radiation condition on all sides. Sources and receivers may lie anywhere.
 
-    Sources and receivers may lie anywhere. `background` is a number, or has one for each κ.
+    Args:
+        background: The value of m outside the grid. It is a number, or has one for each κ.
     """
 
     background: Array

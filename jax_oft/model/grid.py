@@ -1,5 +1,7 @@
 """The uniform grid."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from types import ModuleType
@@ -40,10 +42,19 @@ def _shape(shape: Sequence[int] | int) -> tuple[int, ...]:
 
 
 class Grid(eqx.Module):
-    """Sample `i` of an axis lies at `origin + i * spacing`. Array axis 0 is x.
+    """A regular grid in 1 to 3 dimensions. Sample `i` of an axis lies at `origin + i * spacing`.
 
-    >>> Grid((3, 2), spacing=0.5, origin=(-1, 0)).axes[0].tolist()
-    [-1.0, -0.5, 0.0]
+    Args:
+        shape: The number of samples on each axis. Axis 0 is x.
+        spacing: The distance between samples: one number, or one for each axis.
+        origin: The position of the first sample.
+
+    Raises:
+        ValueError: If a count or a spacing is not positive.
+
+    Examples:
+        >>> Grid((3, 2), spacing=0.5, origin=(-1, 0)).axes[0].tolist()
+        [-1.0, -0.5, 0.0]
     """
 
     shape: tuple[int, ...] = eqx.field(static=True)
@@ -62,7 +73,12 @@ class Grid(eqx.Module):
 
     @classmethod
     def interior(cls, bounds: Sequence[Sequence[float]], shape: Sequence[int] | int) -> "Grid":
-        """The paper's grid: `h = (b - a)/(n + 1)`, so that `Dirichlet` walls fall on the bounds."""
+        """Make the paper's grid, with `h = (b - a)/(n + 1)`, so that `Dirichlet` walls fall on the bounds.
+
+        Args:
+            bounds: The pair (a, b) for each axis.
+            shape: The number of samples n on each axis.
+        """
         shape, ends = _shape(shape), np.atleast_2d(np.asarray(bounds, float))
         if ends.shape != (len(shape), 2) or not (ends[:, 0] < ends[:, 1]).all():
             raise ValueError(f"bounds must be one rising (low, high) pair per axis of {shape}, not {bounds}.")
@@ -71,16 +87,23 @@ class Grid(eqx.Module):
 
     @classmethod
     def centered(cls, shape: Sequence[int] | int, spacing: float | Sequence[float]) -> "Grid":
-        """The grid whose middle is at 0."""
+        """Make the grid whose middle is at 0.
+
+        Args:
+            shape: The number of samples on each axis.
+            spacing: The distance between samples.
+        """
         grid = cls(shape, spacing)
         return cls(shape, spacing, [-(n - 1) * h / 2 for n, h in zip(grid.shape, grid.spacing, strict=True)])
 
     @property
     def ndim(self) -> int:
+        """The number of axes."""
         return len(self.shape)
 
     @property
     def cell_volume(self) -> float:
+        """The product of the spacings."""
         return math.prod(self.spacing)
 
     @property

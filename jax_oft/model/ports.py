@@ -1,5 +1,7 @@
 """Ports: where a guide's mode is sent in, or is measured."""
 
+from __future__ import annotations
+
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -17,16 +19,21 @@ def _section(row: np.ndarray) -> CrossSection:
 
 
 class Port(Source):
-    """A cross-section of a guide in 2D, with the guide's `mode` going in `direction`, along an axis.
+    """A cross-section of a guide in 2D, which sends or receives one of the guide's modes.
 
     As a source it sends unit power one way. `solution.at(port)` is the mode's amplitude, whose squared size
-    is its power. Phases are those at `center`. Mode 0 has the highest effective index.
+    is its power. The guide must be straight for 6 samples on each side of the port, or with "fd2" for 2.
+    Leading axes of the arguments are a batch, as for `PointSource`.
 
-    `width` must hold the mode with its tails. The guide must be straight for 6 samples on each side of the
-    port, or with "fd2" for 2. Leading axes are a batch, as for `PointSource`.
+    Args:
+        center: The middle of the cross-section. Phases are those at this point.
+        direction: The way that the mode goes, which is along an axis.
+        width: The length of the cross-section. It must hold the mode with its tails.
+        mode: Which mode. Mode 0 has the highest effective index.
 
-    >>> Port([[0.0, 0.0], [2.0, 2.0]], direction=[[1, 0], [0, -1]], width=1.5).shape
-    (2,)
+    Examples:
+        >>> Port([[0.0, 0.0], [2.0, 2.0]], direction=[[1, 0], [0, -1]], width=1.5).shape
+        (2,)
     """
 
     def __init__(self, center: Numbers, direction: Numbers, width: Numbers, mode: Numbers = 0) -> None:

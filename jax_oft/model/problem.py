@@ -1,5 +1,7 @@
 """The equation to solve."""
 
+from __future__ import annotations
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -27,19 +29,23 @@ from jax_oft.transform.low_rank import LowRank
 
 
 class Helmholtz(eqx.Module):
-    """The operator `A = m(x) + Δ/κ²`, with time convention exp(-iωt).
+    """The operator `A = m(x) + Δ/κ²`, with the time convention exp(-iωt).
 
-    `m` is the *square* of the refractive index: a scalar, an array of the grid's shape, or a `LowRank`.
-    Im m > 0 absorbs. `kappa` is the wavenumber where m = 1. A vector of F wavenumbers puts a leading axis
-    of length F on every result, and `m` may then have that axis too. A complex κ, with Im κ ≥ 0, gives the
-    transform of a field that is damped in time.
+    Args:
+        grid: Where m and the field are sampled.
+        m: The *square* of the refractive index: a scalar, an array of the grid's shape, or a `LowRank`. Im m
+            > 0 absorbs. With F wavenumbers it may have a leading axis of length F.
+        kappa: The wavenumber where m = 1. A vector of F wavenumbers puts a leading axis of length F on every
+            result. A complex κ, with Im κ ≥ 0, gives the transform of a field that is damped in time.
+        boundary: One boundary for all sides, or one for each axis, which may be a pair for its two ends.
+        laplacian: "spectral", "fd2" for second differences, or in 2D "compact": nine points with no
+            dispersion, which is the fastest for many sources.
+        density: The density ρ, shaped as m may be. The operator is then `m + ρ∇·(∇/ρ)/κ²`. TE polarisation is
+            `density=m`.
 
-    `laplacian` is "spectral", "fd2" (second differences), or in 2D "compact": nine points with no dispersion,
-    which is the fastest for many sources.
-
-    With a `density` ρ, shaped as m may be, the operator is `m + ρ∇·(∇/ρ)/κ²`. TE polarisation is `density=m`.
-
-    Bad values raise here. Traced values cannot, so they become the status of the solve.
+    Raises:
+        ValueError: If a value or a shape is bad. Traced values cannot raise, so they become the status of the
+            solve.
     """
 
     grid: Grid

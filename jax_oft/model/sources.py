@@ -1,5 +1,7 @@
 """Sources in batches and in sums, and the two simplest: points and plane waves."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math
@@ -170,18 +172,27 @@ class Source(eqx.Module):
 
 
 class PointSource(Source):
-    """`g = amplitude·δ(x - position)`, whatever the spacing. Positions (S, d) are a batch of S sources."""
+    """The source `g = amplitude·δ(x - position)`, whatever the spacing.
+
+    Args:
+        positions: A position, which need not be a sample's. S rows are a batch of S sources.
+        amplitudes: The complex amplitude, or one for each source.
+    """
 
     def __init__(self, positions: Numbers, amplitudes: ArrayLike = 1.0) -> None:
         self.points, self.waves = emitters_at(positions, amplitudes, "positions")
 
 
 class PlaneWave(Source):
-    """The incident field `amplitude·exp(iκ√m₀ d·x)`. Directions (S, d) are normalised.
+    """The incident field `amplitude·exp(iκ√m₀ d·x)`.
 
     In `FreeSpace`, m₀ is the background. Otherwise the medium is layered along its last axis, and m₀ is that
     of the half-space which the wave comes from. That end needs `PML` or `Absorbing`, and the other axes need
     one of those or `Periodic`.
+
+    Args:
+        directions: The direction d, which is normalised. S rows are a batch of S waves.
+        amplitudes: The complex amplitude, or one for each wave.
     """
 
     def __init__(self, directions: Numbers, amplitudes: ArrayLike = 1.0) -> None:
@@ -189,11 +200,15 @@ class PlaneWave(Source):
 
 
 class PerFrequency(eqx.Module):
-    """Sources that differ by frequency. The first axis of `g`, an array or a batch of sources, goes with κ.
+    """Sources that differ by frequency.
 
-    >>> spectrum = jnp.array([1.0, 0.5j, 0.2])
-    >>> PerFrequency(PointSource([[0.0, 1.0], [2.0, 1.0]]) * spectrum[:, None]).shape
-    (3, 2)
+    Args:
+        g: An array or a batch of sources, whose first axis goes with κ.
+
+    Examples:
+        >>> spectrum = jnp.array([1.0, 0.5j, 0.2])
+        >>> PerFrequency(PointSource([[0.0, 1.0], [2.0, 1.0]]) * spectrum[:, None]).shape
+        (3, 2)
     """
 
     g: Source | Array

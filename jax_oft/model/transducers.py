@@ -1,5 +1,7 @@
 """Vibrating surfaces, and the point sources that stand for them on a grid."""
 
+from __future__ import annotations
+
 import functools
 import math
 
@@ -72,14 +74,20 @@ def _same_axes(first: Array, second: Array, names: str) -> None:
 
 
 class Bowl(Source):
-    """A focused transducer: a cap of the sphere about `focus` that passes through `apex`. In 2D it is an arc.
+    """A focused transducer: a cap of a sphere, or in 2D an arc.
 
-    `aperture` is the diameter of its rim. An amplitude is the surface pressure p₀ = ρc·u, and the field has
-    its unit. In a uniform 3D medium it is Rayleigh's integral, `-(ik·p₀/2π)∫exp(ikR)/R dS`. The surface
-    radiates to both sides, and waves pass through it. Leading axes are a batch, as for `PointSource`.
+    In a uniform 3D medium its field is Rayleigh's integral, `-(ik·p₀/2π)∫exp(ikR)/R dS`. The surface radiates
+    to both sides, and waves pass through it. Leading axes of the arguments are a batch, as for `PointSource`.
 
-    >>> Bowl([[0, 0, 0], [0.01, 0, 0]], focus=[0, 0, 0.064], aperture=0.02, amplitudes=60e3).sum().shape
-    ()
+    Args:
+        apex: The point in the middle of the surface.
+        focus: The centre of the sphere.
+        aperture: The diameter of the rim.
+        amplitudes: The surface pressure p₀ = ρc·u. The field has its unit.
+
+    Examples:
+        >>> Bowl([[0, 0, 0], [0.01, 0, 0]], focus=[0, 0, 0.064], aperture=0.02, amplitudes=60e3).sum().shape
+        ()
     """
 
     def __init__(self, apex: Numbers, focus: Numbers, aperture: Numbers, amplitudes: Numbers = 1) -> None:
@@ -104,7 +112,14 @@ class Bowl(Source):
 
 
 class Piston(Source):
-    """A flat disc that faces along `direction`, or in 2D a strip. The rest is as for `Bowl`."""
+    """A flat transducer: a disc, or in 2D a strip. It radiates as a `Bowl` does.
+
+    Args:
+        center: The point in the middle of the surface.
+        direction: The direction that it faces.
+        diameter: The diameter of the disc, or the width of the strip.
+        amplitudes: The surface pressure p₀ = ρc·u. The field has its unit.
+    """
 
     def __init__(
         self, center: Numbers, direction: Numbers, diameter: Numbers, amplitudes: Numbers = 1

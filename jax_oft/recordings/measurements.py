@@ -1,5 +1,7 @@
 """What a reader makes of a file of measurements."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 
@@ -13,12 +15,16 @@ from jax_oft.recordings.traces import Traces
 class Measurements:
     """An experiment, with what its file says about the scene.
 
-    `background` is m around the object, perhaps for each frequency, or None if the medium reaches the edges.
-    `extent` is a (low, high) pair per axis that holds the object, and `least_m` a bound on Re m, if known.
-    `lines` has the shape of the data, and gives each datum's line in a text file. `polarisation` is "tm" or
-    "te", "unstated" for electromagnetic data that do not say, or None if the file has nothing on it. `speed`
-    is the wave speed where m = 1, if known, and `quantity` what the file's user thinks in: "m",
-    "permittivity", "index" or "speed".
+    Attributes:
+        experiment: The sources, the receivers and the data.
+        background: m around the object, perhaps for each frequency, or None if the medium reaches the edges.
+        extent: A (low, high) pair for each axis that holds the object, if that is known.
+        least_m: A lower bound on Re m, if one is known.
+        lines: The line of each datum in a text file, in the shape of the data.
+        polarisation: "tm" or "te", "unstated" for electromagnetic data that do not say, or None if the file
+            has nothing on it.
+        speed: The wave speed where m = 1, if that is known.
+        quantity: What the file's user thinks in: "m", "permittivity", "index" or "speed".
     """
 
     experiment: Experiment

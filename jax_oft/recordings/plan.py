@@ -1,5 +1,7 @@
 """A complete description of a fit, and how it runs and resumes."""
 
+from __future__ import annotations
+
 import dataclasses
 import os
 from collections.abc import Callable
@@ -39,6 +41,7 @@ class FitPlan(Plan):
 
     @property
     def grid(self) -> Grid:
+        """The grid of the fitted pixels."""
         return self.loss.grid
 
     def values(self, m: PyTree = None) -> np.ndarray:

@@ -1,5 +1,7 @@
 """`plan_fit`: from measurements and options to a plan, one stage after another."""
 
+from __future__ import annotations
+
 import dataclasses
 import os
 from typing import Any

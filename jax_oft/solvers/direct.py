@@ -1,5 +1,7 @@
 """`Direct`: factor once, and each further source and each adjoint costs a few matrix products."""
 
+from __future__ import annotations
+
 from typing import ClassVar
 
 import equinox as eqx

@@ -1,5 +1,7 @@
 """`estimate_error`: what the grid and the layers add, from solving again with better ones."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 import warnings

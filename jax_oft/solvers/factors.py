@@ -1,5 +1,7 @@
 """`factor`: a problem's factors, kept for sources that are not yet known."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import equinox as eqx

@@ -1,5 +1,7 @@
 """`OneWay`: one sweep of forward scattering, judged by its true residual."""
 
+from __future__ import annotations
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array

@@ -1,5 +1,7 @@
 """From a medium in the user's own quantity and units to a problem that is ready to solve."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -47,7 +49,15 @@ _FD2_POINTS = 30.0
 
 @dataclasses.dataclass(frozen=True)
 class SolvePlan:
-    """Pass `problem` and `sources` to `solve`. `reference_speed` is the speed where m = 1, if one is used."""
+    """What `plan_solve` set up. Pass `problem` and `sources` to `solve`.
+
+    Attributes:
+        problem: The `Helmholtz` problem.
+        sources: Its sources, as a batch.
+        receivers: The positions to record at, or None.
+        reference_speed: The speed where m = 1, if one is used.
+        notes: What was chosen, in words.
+    """
 
     problem: Helmholtz
     sources: Source
@@ -301,22 +311,45 @@ def plan_solve(
     attenuation_power: Numbers | None = None,
     points_per_wavelength: float | None = None,
 ) -> SolvePlan:
-    """Set up what `jax-oft solve` does, whose options these are. Call it outside jit.
+    """Set up a problem from physical quantities, as `jax-oft solve` does. Call it outside jit.
 
-    `values` are samples of the `quantity`: "m", "index", "speed" or "hounsfield". Give one of `kappa`,
-    `wavelength` and `frequency`, and either the positions of `sources` or the directions of `plane_waves`.
-    `sources` may also be transducers. `attenuation` needs a frequency, and lengths in metres, and
-    `attenuation_power` is the exponent of the frequency where that differs between the samples. `precision`
-    is "single" or "double". By default it is single from a million samples on, unless there is a `PML`.
+    Args:
+        values: The samples of the medium.
+        quantity: What they are: "m", "index", "speed" or "hounsfield".
+        spacing: The distance between samples: one number, or one for each axis.
+        kappa: The wavenumbers where m = 1. Give one of this, `wavelength` and `frequency`.
+        wavelength: The wavelengths where m = 1.
+        frequency: The frequencies in Hz.
+        sources: The positions of point sources, or transducers. Give this or `plane_waves`.
+        plane_waves: The directions of plane waves.
+        receivers: The positions to record at.
+        boundary: A boundary, or its name as the command takes it. By default it is chosen from the medium.
+        origin: The position of the first sample.
+        reference_speed: The speed where m = 1. By default it is the lowest speed, or that of light.
+        density: The density on the same samples, in any unit.
+        polarisation: In 2D, "tm" solves for the electric field and "te" for the magnetic.
+        attenuation: A number, or one for each sample. It needs a frequency, and lengths in metres.
+        attenuation_unit: Its unit, such as "dB/cm", "dB/cm/MHz" or "Np/m".
+        precision: "single" or "double". By default it is single from a million samples on, unless there is a
+            `PML`.
+        voxels: Whether each cell is uniform, as in a segmented volume, and no sample of a smooth medium.
+        attenuation_power: The exponent of the frequency in the attenuation, where that differs between the
+            samples.
+        points_per_wavelength: Resamples such cells, on a grid that grows to hold the sources and the
+            receivers. A CT has 6 by default, and water around it.
 
-    `voxels` says that each cell is uniform, as in a segmented volume, and no sample of a smooth medium. With
-    `points_per_wavelength` such cells are resampled, and the grid grows to hold the sources and the
-    receivers. A CT has 6 by default, and water around it.
+    Returns:
+        The problem and its sources. Print it to see what was chosen.
 
-    >>> plan = plan_solve(np.full((40, 30), 1500.0), "speed", 25.0, frequency=10.0, sources=[[300.0, 50.0]])
-    >>> print(plan)
-    m = 1 stands for the speed 1500 (`reference_speed`)
-    6 points per shortest wavelength. Boundary: FreeSpace
+    Raises:
+        ValueError: If the options are incomplete, or contradict each other.
+
+    Examples:
+        >>> speed = np.full((40, 30), 1500.0)
+        >>> plan = plan_solve(speed, "speed", 25.0, frequency=10.0, sources=[[300.0, 50.0]])
+        >>> print(plan)
+        m = 1 stands for the speed 1500 (`reference_speed`)
+        6 points per shortest wavelength. Boundary: FreeSpace
     """
     values = np.asarray(values)
     if not 1 <= values.ndim <= 3:

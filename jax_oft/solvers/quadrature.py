@@ -1,5 +1,7 @@
 """The paper's method: its options, and how it judges a march."""
 
+from __future__ import annotations
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np

@@ -1,5 +1,7 @@
 """`Resolvent`: the quadrature, summed. With equal steps, `A⁻¹ = -i∫exp(itA)dt` is a geometric series."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from typing import ClassVar

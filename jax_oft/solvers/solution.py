@@ -1,5 +1,7 @@
 """`Solution`: the result of a solve, and how its field is read."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence

@@ -1,5 +1,7 @@
 """`solve` and `apply`, as users call them."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 from jax.sharding import Mesh

@@ -1,5 +1,7 @@
 """A matrix kept as two thin factors."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
@@ -26,9 +28,14 @@ class Sampled(Protocol):
 class LowRank(eqx.Module):
     """The matrix `left @ right.T`. Sums and products join the factors exactly, with no rounding.
 
-    >>> x = 2 * LowRank.outer(jnp.array([1.0, 2.0]), jnp.ones(3)) + 1
-    >>> x.shape, x.rank, x.dense()[:, 0].tolist()
-    ((2, 3), 2, [3.0, 5.0])
+    Args:
+        left: An array of shape (rows, rank).
+        right: An array of shape (columns, rank).
+
+    Examples:
+        >>> x = 2 * LowRank.outer(jnp.array([1.0, 2.0]), jnp.ones(3)) + 1
+        >>> x.shape, x.rank, x.dense()[:, 0].tolist()
+        ((2, 3), 2, [3.0, 5.0])
     """
 
     left: Inexact[Array, "rows rank"]
@@ -71,9 +78,20 @@ class LowRank(eqx.Module):
         rtol: float | None = None,
         key: PRNGKeyArray | None = None,
     ) -> "LowRank":
-        """Compress `f(x, y)` on a 2D grid by Cross-DEIM, without forming it. `f` must broadcast.
+        """Compress a function on a 2D grid by Cross-DEIM, without forming all of its samples.
 
-        A budget that is too small raises. Outside jit, only the columns that are needed are kept.
+        Args:
+            f: The function `f(x, y)`, which must broadcast.
+            grid: Where it is sampled.
+            budget: The number of rows, and of columns, in the cross.
+            rtol: The relative error to reach.
+            key: The random key for the samples.
+
+        Returns:
+            The matrix of samples. Outside jit, only the columns that are needed are kept.
+
+        Raises:
+            SolveError: If the budget is too small.
         """
         if len(axes := grid.axes) != 2:
             raise ValueError(f"LowRank.from_function needs a 2D grid, but this one is {len(axes)}D.")
@@ -98,6 +116,7 @@ class LowRank(eqx.Module):
         return jnp.result_type(self.left, self.right)
 
     def dense(self) -> Inexact[Array, "rows columns"]:
+        """Form the whole matrix."""
         return matmul(self.left, jnp.swapaxes(self.right, -1, -2))
 
     def __add__(self, other: "LowRank | ArrayLike") -> "LowRank":
@@ -138,14 +157,28 @@ def cross_deim(
     key: PRNGKeyArray | None = None,
     throw: bool = True,
 ) -> Cross[LowRank]:
-    """Approximate the matrix with entries `entries(i, j)` from O((rows + columns)·budget) samples.
+    """Approximate a matrix from O((rows + columns)·budget) of its entries.
 
-    `entries` takes index arrays that broadcast. The result has `matrix` (a `LowRank`), `rank`, `error`
-    and `converged`. A feature that falls between all samples goes unseen: see the low-rank manual.
+    A feature that falls between all samples goes unseen: see the manual's page on low rank.
 
-    >>> hilbert = cross_deim(lambda i, j: 1 / (i + j + 1), (300, 200), rtol=1e-4)
-    >>> bool(hilbert.converged), int(hilbert.rank)
-    (True, 8)
+    Args:
+        entries: Gives `entries(i, j)` for arrays of indices that broadcast.
+        shape: The numbers of rows and of columns.
+        budget: The number of rows, and of columns, in the cross.
+        rtol: The relative error to reach.
+        key: The random key for the samples.
+        throw: Whether a budget that is too small raises.
+
+    Returns:
+        A record with `matrix`, which is a `LowRank`, and its `rank`, `error` and whether it `converged`.
+
+    Raises:
+        SolveError: With `throw`, if the budget is too small.
+
+    Examples:
+        >>> hilbert = cross_deim(lambda i, j: 1 / (i + j + 1), (300, 200), rtol=1e-4)
+        >>> bool(hilbert.converged), int(hilbert.rank)
+        (True, 8)
     """
     return compress(entries, shape, budget, rtol, key, throw, LowRank)
 

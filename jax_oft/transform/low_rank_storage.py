@@ -1,5 +1,7 @@
 """A field kept in low rank: it changes basis on its factors, and multiplies through Cross-DEIM."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -26,14 +28,18 @@ from jax_oft.transform.storage import BASIS, GRID, Multiplier, SplitOperator
 
 
 class CrossDEIM(eqx.Module):
-    """Keep a 2D field in low rank, with `budget` rows and columns in each cross.
+    """Keeps a 2D field in low rank, by the paper's cross approximation.
 
-    `rtol` is the relative error of a compression. For `Resolvent` it is 1e-8 by default, or 1e-4 in single
-    precision. For `Quadrature` the default follows the time step. A budget that cannot meet it is a failure.
-    Outside jit, `grow=True` then tries larger ones by itself.
-
-    `paper_tolerance=True` makes `Quadrature` truncate each step at the paper's absolute dt³. With constant m,
-    `summed=True` makes it sample its whole sum in one cross, which is far faster but has no rank history.
+    Args:
+        budget: The number of rows, and of columns, in each cross. A budget that cannot meet `rtol` is a
+            failure.
+        rtol: The relative error of a compression. For `Resolvent` it is 1e-8 by default, or 1e-4 in single
+            precision. For `Quadrature` the default follows the time step.
+        paper_tolerance: Whether `Quadrature` truncates each step at the paper's absolute dt³.
+        grow: Whether to try larger budgets after a failure. It works only outside jit.
+        summed: Whether `Quadrature` samples its whole sum in one cross. That needs a constant m, and is far
+            faster, but has no history of ranks.
+        key: The random key for the samples. By default it is fixed.
     """
 
     budget: int = eqx.field(static=True)

@@ -1,5 +1,7 @@
 """Functions of the operator, as integrals of `exp(itA)`, and their quadrature weights."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable
@@ -18,9 +20,12 @@ _MOST_STEPS = 10**7
 
 
 class Power(eqx.Module):
-    """`A^exponent` for -1 ≤ exponent < 0, on the principal branch.
+    """A negative power of the operator, on the principal branch.
 
     With s = -exponent, it is `(-i)^s/Γ(s) ∫ t^(s-1)·exp(itA) dt`.
+
+    Args:
+        exponent: The power, with -1 ≤ exponent < 0.
     """
 
     exponent: float = eqx.field(static=True)
@@ -39,7 +44,11 @@ class InverseSqrt(Power):
 
 
 class Kernel(eqx.Module):
-    """`∫ function(t)·exp(itA) dt`, by the trapezoidal rule. `function` maps an array of times to an array."""
+    """The function `∫ function(t)·exp(itA) dt` of the operator, by the trapezoidal rule.
+
+    Args:
+        function: Maps an array of times to an array of the same shape.
+    """
 
     function: Callable[[Array], ArrayLike]
 

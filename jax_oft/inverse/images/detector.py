@@ -1,5 +1,7 @@
 """A microscope's camera, which may be focused inside the object."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple
 
@@ -30,26 +32,31 @@ _LINE_VIEWS = 8
 
 
 class Detector(eqx.Module):
-    """`detector(solution)` is u/u_incident on each view's pixels, for a solve of `detector.sources`.
+    """A camera: `detector(solution)` is u/u_incident on its pixels, for a solve of `detector.sources`.
 
-    At the angle φ the camera looks along s = (-sin φ, cos φ), and pixel j of N is at
-    `distance·s + ((j - (N-1)/2)·pixel - offset)·t`, with t = (cos φ, sin φ). In 3D `shape` is the counts
-    along t and z. With `angles=None` the camera stands still: its axes are x (and y), and it looks along the
-    last axis.
+    At the angle φ the camera looks along s = (-sin φ, cos φ), and pixel j of N is at `distance·s + ((j -
+    (N-1)/2)·pixel - offset)·t`, with t = (cos φ, sin φ). The detector holds the outgoing waves of the forward
+    half space, refocused, so its plane may cut the object. The boundary must be `FreeSpace`.
 
-    The wave travels along s, unless `illumination` gives each view's components along the camera's axes.
-    The detector holds the outgoing waves of the forward half space, refocused, so its plane may cut the
-    object. `aperture` is the sine of the widest angle that it collects. The boundary must be `FreeSpace`.
+    Args:
+        angles: The angle φ of each view, in radians. With None the camera stands still: its axes are x (and
+            y), and it looks along the last axis.
+        shape: The number of pixels. In 3D it is the counts along t and z.
+        pixel: The size of a pixel.
+        distance: How far the plane of focus lies beyond the origin. The images are differentiable in it.
+        aperture: The sine of the widest angle that the camera collects.
+        illumination: The direction of each view's incident wave, as components along the camera's axes. By
+            default the wave travels along s.
+        offset: Where the axis of rotation lies in the image, measured from its middle.
+        farthest: The limit of a traced `distance`, beyond which the images are NaN. By default it is four
+            times the reach of the grid and the pixels from the origin. A smaller limit is faster.
 
-    `distance` is differentiable. Where it is traced, it may be up to `farthest`: by default four times the
-    reach of the grid and the pixels from the origin. Beyond that the images are NaN, and a smaller limit is
-    faster.
-
-    >>> from jax_oft import FreeSpace, Grid, Helmholtz, solve
-    >>> detector = Detector([0.0, 1.0], 5, pixel=0.2)
-    >>> empty = Helmholtz(Grid.centered((8, 8), 0.1), 1.0, 6.28, FreeSpace())
-    >>> float(abs(detector(solve(empty, detector.sources)) - 1).max())
-    0.0
+    Examples:
+        >>> from jax_oft import FreeSpace, Grid, Helmholtz, solve
+        >>> detector = Detector([0.0, 1.0], 5, pixel=0.2)
+        >>> empty = Helmholtz(Grid.centered((8, 8), 0.1), 1.0, 6.28, FreeSpace())
+        >>> float(abs(detector(solve(empty, detector.sources)) - 1).max())
+        0.0
     """
 
     angles: Float[Array, " views"] | None

@@ -1,5 +1,7 @@
 """The phase of an image, without its jumps of 2π."""
 
+from __future__ import annotations
+
 import numpy as np
 from jax import lax
 from jaxtyping import Array
@@ -15,10 +17,18 @@ _DARK = 0.5
 
 
 def unwrapped_log(u: Numbers, axis: int = -1) -> Array:
-    """log u, whose phase runs on without jumps along `axis`, from the two ends where it is nearest 0.
+    """Take the logarithm of a field, with a phase that has no jumps.
 
-    >>> round(float(unwrapped_log(np.exp(1j * np.array([0, 2, 4, 2, 0]))).imag[2]), 4)
-    4.0
+    Args:
+        u: The complex field.
+        axis: The axis along which the phase runs on, from the two ends where it is nearest 0.
+
+    Returns:
+        log u, in the shape of `u`.
+
+    Examples:
+        >>> round(float(unwrapped_log(np.exp(1j * np.array([0, 2, 4, 2, 0]))).imag[2]), 4)
+        4.0
     """
     return unwrapped(as_inexact(u, "u"), axis)
 

@@ -1,5 +1,7 @@
 """Ways to take one step. Each keeps its state in arrays, so that a checkpoint can hold it."""
 
+from __future__ import annotations
+
 import abc
 import math
 from typing import ClassVar
@@ -127,9 +129,11 @@ def _newton_direction(
 
 
 class GaussNewton(eqx.Module):
-    """Solves each linearised problem by `inner_steps` of conjugate gradients, a `jvp` and a `vjp` each.
+    """An optimiser for `fit` that solves a linearised problem at each step, by conjugate gradients.
 
-    With no more parameters than that, it forms the Jacobian instead.
+    Args:
+        inner_steps: The number of steps of conjugate gradients, each of which costs a `jvp` and a `vjp`. With
+            no more parameters than this, the Jacobian is formed instead.
     """
 
     inner_steps: int = eqx.field(static=True)

@@ -1,5 +1,7 @@
 """Edges between materials that differ in density."""
 
+from __future__ import annotations
+
 import functools
 
 import equinox as eqx
@@ -23,7 +25,12 @@ _SLIGHT_JUMP = 0.05
 
 
 class Medium(eqx.Module):
-    """m with a density. `fit` and `Loss` take it as pixels, or from a module's `__call__`."""
+    """A medium with a density. `fit` and `Loss` take it as pixels, or from a module's `__call__`.
+
+    Args:
+        m: As for `Helmholtz`.
+        density: The density, in any unit.
+    """
 
     m: PyTree
     density: PyTree
@@ -64,17 +71,26 @@ def _smooth_density(shape: Array, inner: Array, outer: Array, wrap: Wrap) -> Arr
 def mix(
     shape: ArrayLike, inside: Medium, outside: Medium, *, smooth: bool = False, wrap: Wrap = False
 ) -> Medium:
-    """An object with a density of its own, where `shape` is 1. `outside` may itself be a `mix`.
+    """Put an object with a density of its own into another medium.
 
     What is band-limited is 1/√ρ and the compressibility m/ρ. Blending m and ρ themselves is far less
     accurate.
 
-    A derivative in the shape's geometry needs `smooth=True`, which spreads the density's edge over a few
-    cells. Then give the shape's own `wrap` too, if its edge comes near the end of a periodic axis.
+    Args:
+        shape: An array that is 1 in the object, such as a `disc`.
+        inside: The object's medium.
+        outside: The medium around it, which may itself be a `mix`.
+        smooth: Whether to spread the density's edge over a few cells. A derivative in the shape's geometry
+            needs that.
+        wrap: With `smooth`, the shape's own `wrap`, if its edge comes near the end of a periodic axis.
 
-    >>> bone = mix(jnp.array([0.0, 1.0]), Medium(0.25, 1900.0), Medium(1.0, 1000.0))
-    >>> bone.m.round(3).tolist(), bone.density.round().tolist()
-    ([1.0, 0.25], [1000.0, 1900.0])
+    Returns:
+        The `Medium` of both.
+
+    Examples:
+        >>> bone = mix(jnp.array([0.0, 1.0]), Medium(0.25, 1900.0), Medium(1.0, 1000.0))
+        >>> bone.m.round(3).tolist(), bone.density.round().tolist()
+        ([1.0, 0.25], [1000.0, 1900.0])
     """
     if np.any(wrap) and not smooth:
         raise ValueError("wrap is for smooth=True. A sharp edge needs only that of the shape.")

@@ -1,5 +1,7 @@
 """From the quantities that people measure to `m` and `kappa`."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -59,18 +61,26 @@ def from_speed(
     reference: ArrayLike | None = None,
     power_law: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> tuple[Array, Array]:
-    """`m = (c₀/c)²` and `kappa = 2πf/c₀`, where c₀ is `reference`, by default the lowest speed.
+    """Convert a wave speed and a frequency to the terms of the equation.
 
-    Give loss as `attenuation`, in nepers per unit length (1 Np is 8.686 dB), or as a `quality` factor Q. With
-    F frequencies either may have the shape (F,) or (F, *speed.shape). `power_law=(α, y)` is an attenuation of
-    α dB/(cm·MHzʸ), for speeds in m/s and frequencies in Hz. Where loss differs by frequency, m has that axis
-    first.
+    Args:
+        speed: The wave speed c.
+        frequency: The frequency f, or a vector of F frequencies.
+        attenuation: The loss in nepers per unit of length, where 1 Np is 8.686 dB. With F frequencies it may
+            have the shape (F,) or (F, *speed.shape).
+        quality: The loss as a quality factor Q, in the same shapes.
+        reference: The speed c₀ where m = 1, by default the lowest. The field of a given g scales with c₀², so
+            fix it when you compare media.
+        power_law: The pair (α, y) of an attenuation of α dB/(cm·MHzʸ), for speeds in m/s and frequencies in
+            Hz.
 
-    The field of a given g scales with c₀², so fix `reference` when you compare media.
+    Returns:
+        `m = (c₀/c)²` and `kappa = 2πf/c₀`. Where the loss differs by frequency, m has that axis first.
 
-    >>> m, kappa = from_speed(jnp.array([1500.0, 3000.0]), 10.0)
-    >>> m.tolist(), round(float(kappa), 4)
-    ([1.0, 0.25], 0.0419)
+    Examples:
+        >>> m, kappa = from_speed(jnp.array([1500.0, 3000.0]), 10.0)
+        >>> m.tolist(), round(float(kappa), 4)
+        ([1.0, 0.25], 0.0419)
     """
     if sum(loss is not None for loss in (attenuation, quality, power_law)) > 1:
         raise ValueError("Give the loss as attenuation, as quality or as power_law, not both.")
@@ -98,7 +108,15 @@ def from_speed(
 
 
 def from_index(index: ArrayLike, wavelength: ArrayLike) -> tuple[Array, Array]:
-    """`m = n²` and `kappa = 2π/λ`, for the vacuum wavelength λ. Absorption is Im n > 0."""
+    """Convert a refractive index and a wavelength to the terms of the equation.
+
+    Args:
+        index: The refractive index n. Absorption is Im n > 0.
+        wavelength: The wavelength λ in vacuum, or a vector of them.
+
+    Returns:
+        `m = n²` and `kappa = 2π/λ`.
+    """
     index = as_inexact(index, "index")
     _checked(index.real, "index value", zero_allowed=jnp.iscomplexobj(index))
     return index**2, 2 * np.pi / _checked(wavelength, "wavelength")

@@ -5,6 +5,8 @@ about a tenth next to the edge, and the ringing is what makes it scatter like th
 it. Times a metal's contrast, or in a lossy host, the ringing itself scatters: there use `edge="area"`.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from typing import Literal
@@ -191,10 +193,21 @@ def ellipse(
     edge: Edge = "band-limited",
     wrap: Wrap = False,
 ) -> Array:
-    """An ellipse or ellipsoid with these semi-axes, turned by `angle` radians from x towards y.
+    """Sample an ellipse or an ellipsoid.
 
-    `edge` is "band-limited", or "area": the share of each cell, which suits metals and lossy hosts. With
-    `wrap`, for all axes or for each, what leaves one side of a periodic grid enters on the other.
+    Args:
+        grid: Where it is sampled.
+        center: Its middle.
+        radii: Its semi-axes.
+        angle: How far it is turned from x towards y, in radians.
+        edge: "band-limited", or "area" for the share of each cell, which suits metals and lossy hosts.
+        wrap: Whether what leaves one side of a periodic grid enters on the other, for all axes or for each.
+
+    Returns:
+        An array of the grid's shape that is 1 inside and 0 outside. It is differentiable in the geometry.
+
+    Raises:
+        ValueError: If a size is not positive, or a vector does not have an entry for each axis.
     """
     middle, wraps = _place(grid, center, wrap)
     return _shape(grid, _unit_ball, middle, _vector(radii, grid, "radii", positive=True), angle, edge, wraps)
@@ -203,11 +216,25 @@ def ellipse(
 def disc(
     grid: Grid, center: Numbers, radius: ArrayLike, *, edge: Edge = "band-limited", wrap: Wrap = False
 ) -> Array:
-    """A disc in 2D, a ball in 3D, an interval in 1D. Differentiable in `center` and `radius`. See `ellipse`.
+    """Sample a disc in 2D, a ball in 3D, or an interval in 1D.
 
-    >>> grid = Grid.centered((32, 32), 0.1)
-    >>> round(float(disc(grid, (0, 0), 1.0).sum() * grid.cell_volume), 2)
-    3.14
+    Args:
+        grid: Where it is sampled.
+        center: Its middle.
+        radius: Its radius.
+        edge: "band-limited", or "area" for the share of each cell, which suits metals and lossy hosts.
+        wrap: Whether what leaves one side of a periodic grid enters on the other, for all axes or for each.
+
+    Returns:
+        An array of the grid's shape that is 1 inside and 0 outside. It is differentiable in the geometry.
+
+    Raises:
+        ValueError: If a size is not positive, or a vector does not have an entry for each axis.
+
+    Examples:
+        >>> grid = Grid.centered((32, 32), 0.1)
+        >>> round(float(disc(grid, (0, 0), 1.0).sum() * grid.cell_volume), 2)
+        3.14
     """
     return ellipse(grid, center, _vector(radius, grid, "radius", positive=True), edge=edge, wrap=wrap)
 
@@ -215,7 +242,7 @@ def disc(
 def ball(
     grid: Grid, center: Numbers, radius: ArrayLike, *, edge: Edge = "band-limited", wrap: Wrap = False
 ) -> Array:
-    """`disc`, under the name that it has in 3D."""
+    """Sample a ball. This is `disc` under the name that it has in 3D, and has the same arguments."""
     return disc(grid, center, radius, edge=edge, wrap=wrap)
 
 
@@ -228,7 +255,22 @@ def box(
     edge: Edge = "band-limited",
     wrap: Wrap = False,
 ) -> Array:
-    """A box with these full side lengths, turned by `angle`. With no angle it may reach far off the grid."""
+    """Sample a rectangle or a box.
+
+    Args:
+        grid: Where it is sampled.
+        center: Its middle.
+        size: The full length of each side.
+        angle: How far it is turned from x towards y, in radians. With no angle it may reach far off the grid.
+        edge: "band-limited", or "area" for the share of each cell, which suits metals and lossy hosts.
+        wrap: Whether what leaves one side of a periodic grid enters on the other, for all axes or for each.
+
+    Returns:
+        An array of the grid's shape that is 1 inside and 0 outside. It is differentiable in the geometry.
+
+    Raises:
+        ValueError: If a size is not positive, or a vector does not have an entry for each axis.
+    """
     (place, wraps), half = _place(grid, center, wrap), _vector(size, grid, "size", positive=True) / 2
     if angle is None:
         xp, (middle, width), cut = namespace(place, half), _span(grid), ~np.array(wraps)
