@@ -19,7 +19,8 @@ def group_limits(root: Path = Path("/")) -> Iterator[int]:
         _, controllers, group = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
             continue
-        name, own = "memory.limit_in_bytes" if controllers else "memory.max", Path(group.lstrip("/"))
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        own = Path(group.lstrip("/"))
         for folder in (own, *own.parents):
             with contextlib.suppress(ValueError, OSError):
                 yield int((root / "sys/fs/cgroup" / controllers / folder / name).read_text())

@@ -174,7 +174,8 @@ class _Messages(Sequence[str]):
 
 def _first_to_fail(status: Array) -> Array:
     """One number for its status and its place, also among the members of a `vmap`. 0 if none has failed."""
-    flat, period = status.ravel(), len(Status) * status.size
+    flat = status.ravel()
+    period = len(Status) * status.size
 
     @jax.custom_batching.custom_vmap
     def among_members(number: Array) -> Array:
@@ -193,7 +194,8 @@ def _first_to_fail(status: Array) -> Array:
 
 
 def _error_if(tree: T, status: Array, prefix: str, shape: tuple[int, ...] = ()) -> T:
-    number, messages = _first_to_fail(status if shape else jnp.max(status)), _Messages(prefix, shape)
+    number = _first_to_fail(status if shape else jnp.max(status))
+    messages = _Messages(prefix, shape)
     if has_cpu():
         return eqx.branched_error_if(tree, number != 0, number, messages)
 

@@ -13,7 +13,7 @@ import pytest
 
 import jax_oft as oft
 from jax_oft.arrays.constants import to_host
-from jax_oft.model.cautions import Setting, cautions, may_need_caution
+from jax_oft.model.cautions import ProblemValues, cautions, may_need_caution
 from tests.problems import TAU
 from tests.references import circle, mie_disc, relative
 
@@ -107,7 +107,7 @@ def test_the_compiled_screen_misses_no_caution(seed):
         host, contrast = 1 + 1j * rng.choice([0, 3]), 10 ** rng.uniform(-2, 3) * rng.choice([1, 1j])
         m = np.asarray(host + contrast * oft.disc(grid, 0, rng.uniform(0.3, 1.3)))
         boundary = oft.FreeSpace(host + rng.choice([0, 0.01, 0.5]))
-        setting = Setting(grid, m[None], rng.uniform(2, 25, 1), to_host(boundary), "spectral", None)
+        setting = ProblemValues(grid, m[None], rng.uniform(2, 25, 1), to_host(boundary), "spectral", None)
         if texts := cautions(setting):
             found |= {text[:20] for text in texts}
             assert screen(setting)

@@ -65,7 +65,9 @@ def public_interface():
             fields = (
                 [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
             )
-            for member in sorted({*dir(value), *fields} - set(dir(Exception)) - set(dir(Solver))):
+            # The manual shows none of a plan's fields, and none of what a solver does for `solve`.
+            private = {*dir(Exception), *dir(Solver), *(fields if name == "FitPlan" else ())}
+            for member in sorted({*dir(value), *fields} - private):
                 if not member.startswith("_"):
                     attribute = getattr(value, member, None)
                     yield f"{name}.{member}" + (signature(attribute) if callable(attribute) else "")

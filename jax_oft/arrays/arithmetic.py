@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays.constants import namespace, opaque
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.dtypes import is_double
 
 
@@ -95,7 +95,7 @@ def sums(*terms: Array) -> list[Array]:
 
 def is_finite(x: Array, leading: int = 0) -> Array:
     """For each index of the leading axes. 0·x is NaN unless x is finite, and a sum is faster than a test."""
-    x = frozen(x)
+    x = stop_gradient(x)
     parts = [0 * x.real, 0 * x.imag]
     if namespace(x) is jnp and jnp.iscomplexobj(x) and x.ndim > leading + 1:
         parts = _summed(parts, x.ndim - 1)
@@ -109,7 +109,8 @@ def greatest(x: Array) -> Array:
 
 def ratio(numerator: Array | float, denominator: Array) -> Array:
     """The quotient, with 0 where the denominator is 0."""
-    xp, zero = namespace(numerator, denominator), denominator == 0
+    xp = namespace(numerator, denominator)
+    zero = denominator == 0
     return xp.where(zero, 0, numerator / xp.where(zero, 1, denominator))
 
 

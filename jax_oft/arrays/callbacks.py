@@ -17,7 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, PyTree
 
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.threads import SINGLE_BLAS
 
 Flat = Callable[..., Sequence[PyTree]]
@@ -35,7 +35,8 @@ def _with_huge_pages(x: np.ndarray) -> np.ndarray:
     """Ask Linux for them, as NumPy does for its own arrays. Faults of small pages cost more than writing."""
     if hasattr(mmap, "MADV_HUGEPAGE") and x.nbytes >= 2 * _HUGE_PAGE:
         skipped = -x.ctypes.data % mmap.PAGESIZE
-        start, length = ctypes.c_void_p(x.ctypes.data + skipped), ctypes.c_size_t(x.nbytes - skipped)
+        start = ctypes.c_void_p(x.ctypes.data + skipped)
+        length = ctypes.c_size_t(x.nbytes - skipped)
         ctypes.CDLL(None).madvise(start, length, mmap.MADV_HUGEPAGE)
     return x
 
@@ -138,7 +139,7 @@ def on_host(
     With `in_place` nothing is copied on a CPU. `function` then reads the program's own buffers, which it must
     neither change nor keep, and may fill and return those of its result, which it gets as `out`.
     """
-    leaves, structure = jax.tree.flatten(frozen(arguments))
+    leaves, structure = jax.tree.flatten(stop_gradient(arguments))
     results, result_structure = jax.tree.flatten(shapes)
 
     def host(*arrays: np.ndarray, out: Sequence[np.ndarray] = ()) -> list[np.ndarray]:

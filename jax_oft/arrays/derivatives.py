@@ -13,7 +13,7 @@ from jax_oft.arrays.constants import is_traced
 T = TypeVar("T")
 
 
-def frozen(tree: T) -> T:
+def stop_gradient(tree: T) -> T:
     """`tree` with no derivative."""
     return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
 

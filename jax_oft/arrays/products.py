@@ -52,7 +52,8 @@ def apply_matrix(matrix: Array, x: Array, axis: int) -> Array:
             return product(matrix, x)
         return lax.complex(product(matrix, x.real), product(matrix, x.imag))
     # Gauss's identity: three real products in place of four.
-    real, imaginary = product(matrix.real, x.real), product(matrix.imag, x.imag)
+    real = product(matrix.real, x.real)
+    imaginary = product(matrix.imag, x.imag)
     mixed = product(matrix.real + matrix.imag, x.real + x.imag)
     return lax.complex(real - imaginary, mixed - real - imaginary)
 

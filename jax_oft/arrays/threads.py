@@ -35,7 +35,8 @@ class _SingleBlas:
     """The number of BLAS's threads belongs to the whole process, so the last to leave restores it."""
 
     def __init__(self) -> None:
-        self._lock, self._tickets = threading.Lock(), itertools.count()
+        self._lock = threading.Lock()
+        self._tickets = itertools.count()
         self._holders: set[int] = set()
         self._found: list[tuple[Any, int]] = []
 

@@ -76,10 +76,8 @@ def focus_mask(
     """From a file, or from another array of the medium's file."""
     if text is None:
         return None
-    stored, shape = (
-        read(Path(text), labels=True) if Path(text).is_file() else read(path, variable=text),
-        medium.values.shape,
-    )
+    stored = read(Path(text), labels=True) if Path(text).is_file() else read(path, variable=text)
+    shape = medium.values.shape
     mask = laid_over(stored, medium, "--focus-mask", is_mask=True) != 0
     if mask.shape != shape or not mask.any():
         raise ValueError(f"--focus-mask must have the medium's shape {shape}, and a sample that is not 0.")
@@ -104,7 +102,8 @@ def attenuation_unit(tissue: Materials, given: str | None) -> str:
 
 def find_foci(plan: SolvePlan, fields: np.ndarray, mask: np.ndarray | None) -> list[Focus]:
     """For each frequency and transducer, which are the first two axes of the fields."""
-    grid, own = plan.grid, plan.problem.grid
+    grid = plan.grid
+    own = plan.problem.grid
     beams = beams_of(plan.sources) if surfaces_of(plan.sources) else []
     if mask is not None:
         regions = [mask] * fields.shape[1]

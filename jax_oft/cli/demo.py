@@ -24,7 +24,8 @@ def _timed(run: Callable[[], PyTree]) -> tuple[PyTree, str]:
         start = time.perf_counter()
         return jax.block_until_ready(run()), time.perf_counter() - start
 
-    (_, first), (result, second) = once(), once()
+    _, first = once()
+    result, second = once()
     return result, f"{second:.3f} s ({first:.1f} s the first time, with compilation)"
 
 
@@ -36,7 +37,8 @@ def _low_rank(path: Path) -> None:
     n = 1023
     grid = oft.Grid.interior(((-np.pi, np.pi),) * 2, (n, n))
     line = np.exp(-6 * np.asarray(grid.axes[0]) ** 2)
-    problem, g = oft.Helmholtz(grid, 3 + 0.1j, 2.0), oft.LowRank.outer(line, line)
+    problem = oft.Helmholtz(grid, 3 + 0.1j, 2.0)
+    g = oft.LowRank.outer(line, line)
     solution, took = _timed(lambda: oft.solve(problem, g, compression=oft.CrossDEIM(16)))
     eigenvalues = (np.arange(1, n + 1) / 4) ** 2
     spectrum = np.asarray(scipy.fft.dstn(np.outer(line, line), 1))
@@ -54,7 +56,8 @@ def _low_rank(path: Path) -> None:
 
 
 def _lens(path: Path) -> None:
-    grid, focus = oft.Grid.centered((120, 120), 0.125), np.array([[6.0, 1.0]])
+    grid = oft.Grid.centered((120, 120), 0.125)
+    focus = np.array([[6.0, 1.0]])
     x, y = (np.asarray(axis) for axis in grid.axes)
     lens = 1 + 0.25 * (1 - np.tanh(2 * (np.hypot(x[:, None], y) - 3.5)))
 
@@ -80,8 +83,10 @@ def _lens(path: Path) -> None:
 
 
 def _fit(path: Path) -> None:
-    start, angles = time.perf_counter(), np.linspace(0, 2 * np.pi, 24, endpoint=False)
-    circle, kappa = np.c_[np.cos(angles), np.sin(angles)], np.array([3.0, 7.0])
+    start = time.perf_counter()
+    angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    circle = np.c_[np.cos(angles), np.sin(angles)]
+    kappa = np.array([3.0, 7.0])
     sources = oft.PlaneWave(circle[::3])
 
     def phantom(grid: oft.Grid) -> np.ndarray:
@@ -92,7 +97,8 @@ def _fit(path: Path) -> None:
         ]
         return np.asarray(1 + sum(height * (1 - np.tanh(12 * distance)) / 2 for height, distance in blobs))
 
-    fine, grid = oft.Grid.centered((48, 48), 0.06), oft.Grid.centered((32, 32), 0.09)
+    fine = oft.Grid.centered((48, 48), 0.06)
+    grid = oft.Grid.centered((32, 32), 0.09)
     data = oft.solve(oft.Helmholtz(fine, phantom(fine), kappa, oft.FreeSpace()), sources).at(
         5 * circle, scattered=True
     )

@@ -17,7 +17,8 @@ _LEAST_SHARE = 5e-5
 
 def shares_of(plan: SolvePlan, solution: Solution) -> Shares | None:
     """In every order that the grid holds. None unless the sides are periodic."""
-    problem, sides = plan.problem, domain_for(plan.problem).axes[:-1]
+    problem = plan.problem
+    sides = domain_for(plan.problem).axes[:-1]
     if isinstance(problem.boundary, FreeSpace) or not is_plane_waves(plan.sources):
         return None
     if not all(axis.wraps for axis in sides):
@@ -37,7 +38,8 @@ def describe(shares: Shares) -> list[str]:
     def words(powers: np.ndarray) -> str:
         pairs = zip(shares.orders.tolist(), powers, strict=True)
         parts = [f"{power:.4f} in {order}" for order, power in pairs if power > _LEAST_SHARE]
-        return f"{powers.sum():.4f}" + f" (by order: {', '.join(parts)})" * (len(parts) > 1)
+        by_order = f" (by order: {', '.join(parts)})" if len(parts) > 1 else ""
+        return f"{powers.sum():.4f}{by_order}"
 
     rows = (x.reshape(-1, len(shares.orders)) for x in (shares.reflected, shares.transmitted))
     return [f"Reflected {words(back)}, transmitted {words(on)}" for back, on in zip(*rows, strict=True)]

@@ -20,10 +20,8 @@ _SAME_PLACE = 0.01
 def _in_other_unit(stored: Gridded, steps: list[float], first: list[float] | None) -> bool:
     """Whether these are the file's own spacing and origin, perhaps converted to metres."""
     factors = {1.0, LENGTHS[stored.length_unit]} if stored.length_unit in LENGTHS else {1.0, 1e3, 1e-3, 1e-6}
-    given, own = (
-        np.array([steps, first or steps]),
-        np.array([stored.spacing, stored.origin if first else stored.spacing]),
-    )
+    given = np.array([steps, first or steps])
+    own = np.array([stored.spacing, stored.origin if first else stored.spacing])
     return any(np.allclose(given, factor * own, atol=0) for factor in factors)
 
 
@@ -37,10 +35,8 @@ def placed(stored: Gridded, spacing: str | None, origin: str | None, *, in_hertz
             if origin
             else stored
         )
-    steps, first = (
-        options.per_axis(spacing, "--spacing", ndim),
-        options.per_axis(origin or "0", "--origin", ndim),
-    )
+    steps = options.per_axis(spacing, "--spacing", ndim)
+    first = options.per_axis(origin or "0", "--origin", ndim)
     if stored.spacing and stored.origin and not _in_other_unit(stored, steps, None if origin else first):
         warnings.warn(
             f"The file's spacing {stored.spacing} and origin {stored.origin} give way to {steps} and "
@@ -70,10 +66,8 @@ def laid_over(other: Gridded, medium: Gridded, name: str, *, is_mask: bool = Fal
             f"{medium.extent.tolist()} {medium.length_unit}. Correct its coordinates, or save it without any."
         )
     rest = "is left out" if is_mask else "takes the values at its edge"
-    print(
-        f"{name} is placed by its own coordinates"
-        + f". {1 - covered:.0%} of the medium lies beyond it, and {rest}" * bool(covered < 1)
-    )
+    beyond = f". {1 - covered:.0%} of the medium lies beyond it, and {rest}" if covered < 1 else ""
+    print(f"{name} is placed by its own coordinates{beyond}")
     points = np.meshgrid(*cells, indexing="ij")
     return scipy.ndimage.map_coordinates(
         other.values, points, order=int(not is_mask), mode="grid-constant" if is_mask else "nearest"

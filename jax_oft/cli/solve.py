@@ -172,17 +172,17 @@ def solve(
     densities = density and placing.laid_over(read(density, variable=density_variable), frame, "--density")
     tissue = Materials(samples.values, densities, loss, unit)
     if materials is not None:
-        tissue, quantity = acoustics.from_table(materials, tissue, quantity), Stored.SPEED
+        tissue = acoustics.from_table(materials, tissue, quantity)
+        quantity = Stored.SPEED
     assert quantity is not None
-    values, ndim = tissue.speed, tissue.speed.ndim
+    values = tissue.speed
+    ndim = tissue.speed.ndim
     parts = {quantity: np.real(values), "its imaginary part": np.imag(values)}
     spans = [f"{name} from {np.nanmin(x):.6g} to {np.nanmax(x):.6g}" for name, x in parts.items()]
     shown = spans if np.iscomplexobj(values) else spans[:1]
     print(f"Read {medium}: {options.describe(values.shape)} samples, {', '.join(shown)}")
-    positions, surfaces = (
-        options.vectors(source, "--source", ndim),
-        acoustics.transducers(bowl, piston, pressure, ndim),
-    )
+    positions = options.vectors(source, "--source", ndim)
+    surfaces = acoustics.transducers(bowl, piston, pressure, ndim)
     if positions is not None and surfaces is not None:
         raise ValueError("Give --source or a transducer, not both.")
     if not (source or plane_wave or bowl or piston):
@@ -213,8 +213,10 @@ def solve(
     print(with_flags(plan))
     solution, field = _run(plan, rtol, max_steps, out)
     if quantity == Stored.HOUNSFIELD or points is not None:
-        values, mask = placing.nearest(values, samples, plan.grid), placing.nearest(mask, samples, plan.grid)
-    foci, shares = acoustics.find_foci(plan, field, mask), gratings.shares_of(plan, solution)
+        values = placing.nearest(values, samples, plan.grid)
+        mask = placing.nearest(mask, samples, plan.grid)
+    foci = acoustics.find_foci(plan, field, mask)
+    shares = gratings.shares_of(plan, solution)
     write_field(out, plan, solution, field, foci, shares)
     lines = [acoustics.describe(focus, in_metres=bool(frequency)) for focus in foci]
     for line in lines + (gratings.describe(shares) if shares else []):
@@ -231,10 +233,12 @@ def solve(
 def _run(
     plan: oft.SolvePlan, rtol: float | None, max_steps: int | None, out: Path
 ) -> tuple[oft.Solution, np.ndarray]:
-    problem, sources = plan.problem, plan.sources
+    problem = plan.problem
+    sources = plan.sources
     usual = 1e-6 if is_double(problem.kappa.dtype) else 1e-4
     method = oft.Resolvent(usual if rtol is None else rtol, max_steps)
-    start, count = time.perf_counter(), problem.kappa.size * sources.shape[0]
+    start = time.perf_counter()
+    count = problem.kappa.size * sources.shape[0]
     with meter("solve") as show:
         show(0, "compiling and solving")
 

@@ -48,7 +48,8 @@ class Absorption(eqx.Module):
         """m at these wavenumbers, which broadcast to it."""
         xp = namespace(self, m, kappa)
         logarithm = xp.log(kappa / self.kappa)
-        half, angle = self.power * logarithm / 2, self.power * (np.pi / 2)
+        half = self.power * logarithm / 2
+        angle = self.power * (np.pi / 2)
         # cot(angle)·(1 - (κ/κ₀)^power), in a form that holds at the power 0.
         change = -2 / np.pi * logarithm * xp.exp(half) * sinc(1j * half) * xp.cos(angle) / sinc(angle)
         factor = self.dispersion * change + 1j * xp.exp(2 * half)

@@ -76,7 +76,8 @@ def source_arrays(sources: PyTree) -> list[Array]:
 
 def identity(loss: Loss, stages: Sequence[Sequence[int]], *arrays: np.ndarray) -> np.ndarray:
     """A digest of what defines a fit. Old checkpoints hold it, so what goes into it must never change."""
-    experiment, grid = loss.experiment, loss.grid
+    experiment = loss.experiment
+    grid = loss.grid
     penalties = [getattr(penalty, "weight", 0.0) for penalty in loss.penalties]
     options = [experiment.scattered, loss.unknown_amplitudes, loss.robust or 0, *penalties]
     measured = (
@@ -130,9 +131,10 @@ class Fingerprint(NamedTuple):
         if loss.absorption is not None:
             model += ", absorption " + " ".join(f"{float(x):.5g}" for x in jax.tree.leaves(loss.absorption))
         # A function can be known only by its values, which `Descent.resumed` compares.
-        model += ", own misfit" * (loss.misfit is not None) + ", own receivers" * callable(
-            loss.experiment.receivers
-        )
+        if loss.misfit is not None:
+            model += ", own misfit"
+        if callable(loss.experiment.receivers):
+            model += ", own receivers"
         if (detector := loss.experiment.detector) is not None:
             model += f", aperture {detector.aperture:.5g}"
         own = [cls.of(stage, medium, []) for stage in stages if isinstance(stage, Loss)]
@@ -188,7 +190,8 @@ def read(path: files.PathLike, fingerprint: Fingerprint) -> Position:
 
 
 def position_of(arrays: Mapping[str, np.ndarray]) -> Position:
-    x, history = arrays["parameters"], tuple(Row(*row) for row in arrays["history"].tolist())
+    x = arrays["parameters"]
+    history = tuple(Row(*row) for row in arrays["history"].tolist())
     position = Position(
         x=x,
         stage=int(arrays["stage"]),

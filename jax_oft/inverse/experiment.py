@@ -66,27 +66,28 @@ class Experiment(eqx.Module):
         if isinstance(receivers, Detector):
             if scattered:
                 raise ValueError("A detector's data are u/u_incident, so leave out scattered=True.")
-            (data, weights), receivers = flat_images(receivers, data, weights), pixel_positions(receivers)
+            data, weights = flat_images(receivers, data, weights)
+            receivers = pixel_positions(receivers)
         is_module = isinstance(sources, (Source, LowRank, PerFrequency))
-        self.sources, self.scattered = (
-            sources if is_module else as_inexact(sources, "sources"),
-            bool(scattered),
-        )
-        data, kappa = as_inexact(data, "data"), as_inexact(kappa, "kappa")
-        self.kappa, self._is_real = kappa.reshape(-1), not np.iscomplexobj(data)
+        self.sources = sources if is_module else as_inexact(sources, "sources")
+        self.scattered = bool(scattered)
+        data = as_inexact(data, "data")
+        kappa = as_inexact(kappa, "kappa")
+        self.kappa = kappa.reshape(-1)
+        self._is_real = not np.iscomplexobj(data)
         if callable(receivers):
             if scattered:
                 raise ValueError(
                     "Your receivers can ask the solution for the scattered field. Leave out scattered=True."
                 )
-            self.receivers, self._rounding, count = receivers, None, data.shape[-1] if data.ndim else 1
+            self.receivers = receivers
+            self._rounding = None
+            count = data.shape[-1] if data.ndim else 1
             # Without positions, only the data tell an array's batch from the axes of its grid.
             ndim = _axes_of_grid(self.sources, data.size // max(count * kappa.size, 1))
         else:
-            self.receivers, self._rounding = (
-                as_inexact(receivers, "receivers", real=True),
-                rounding_of(receivers),
-            )
+            self.receivers = as_inexact(receivers, "receivers", real=True)
+            self._rounding = rounding_of(receivers)
             if self.receivers.ndim != 2:
                 raise ValueError(f"receivers must be (count, d), or a function, not {self.receivers.shape}.")
             count, ndim = self.receivers.shape
@@ -130,9 +131,12 @@ class Experiment(eqx.Module):
 
         The field is rightly large within a wavelength of a point source, so those pairs are never flagged.
         """
-        data, present = np.asarray(self.data), np.asarray(self.weights) > 0
-        exempt, flags = np.zeros(data.shape, bool), np.zeros(data.shape, bool)
-        sources, have_positions = without_wrapper(self.sources), not callable(self.receivers)
+        data = np.asarray(self.data)
+        present = np.asarray(self.weights) > 0
+        exempt = np.zeros(data.shape, bool)
+        flags = np.zeros(data.shape, bool)
+        sources = without_wrapper(self.sources)
+        have_positions = not callable(self.receivers)
         if (
             isinstance(sources, Source)
             and sources.points.amplitudes.size
@@ -181,7 +185,7 @@ def with_data(
     *,
     scattered: bool | None = None,
 ) -> Experiment:
-    """The same antennas with other values. What is left out stays as it is."""
+    """The same stations with other values. What is left out stays as it is."""
     return Experiment(
         experiment.sources,
         experiment.detector or experiment.receivers,
@@ -240,7 +244,8 @@ def flat_images(detector: Detector, *images: PyTree) -> list[PyTree]:
 
 
 def _spikes(values: np.ndarray, used: np.ndarray) -> np.ndarray:
-    line, flags = values[used], np.zeros_like(used)
+    line = values[used]
+    flags = np.zeros_like(used)
     local = [scipy.ndimage.median_filter(part, 5, mode="mirror") for part in (np.real(line), np.imag(line))]
     jumps = np.abs(line - local[0] - 1j * local[1])
     usual_jump, usual_size = (np.quantile(x, 0.95, method="lower") for x in (jumps, np.abs(line)))

@@ -160,7 +160,8 @@ def standard_errors(loss: Loss, medium: PyTree, free: np.ndarray) -> PyTree:
     if len(free) > _MOST_PARAMETERS:
         return None
     residual, forward = _linearised(loss, medium)
-    errors, rows = np.zeros(len(free)), np.asarray(_rows(forward, flatten(medium)))[free]
+    errors = np.zeros(len(free))
+    rows = np.asarray(_rows(forward, flatten(medium)))[free]
     errors[free] = np.sqrt(np.diag(_covariance(loss, *to_host((rows, residual)))))
     return unflatten(errors, medium)
 
@@ -170,7 +171,8 @@ def _covariance(loss: Loss, rows: PyTree, residual: Array) -> Array:
 
     It is H⁻¹·JᵀNJ·H⁻¹ with H = JᵀJ, where N holds the variance of each residual.
     """
-    shape, xp = (2, *loss.experiment.data.shape), namespace(rows, residual)
+    shape = (2, *loss.experiment.data.shape)
+    xp = namespace(rows, residual)
     if loss.sigma is not None:
         # The loss is χ²/2, and a weight multiplies it.
         variances = xp.broadcast_to(xp.asarray(loss.experiment.weights) / 2, shape)

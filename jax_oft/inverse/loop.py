@@ -33,7 +33,7 @@ Reporter = bool | Callable[[np.void], None]
 _WINDOW = 5
 
 
-class Allowance(NamedTuple):
+class Budget(NamedTuple):
     """How long a stage may go on."""
 
     steps: int
@@ -66,7 +66,7 @@ class Optimiser(abc.ABC):
         return position
 
     @abc.abstractmethod
-    def init(self, position: Position) -> tuple[Position, Allowance]:
+    def init(self, position: Position) -> tuple[Position, Budget]:
         """Begin the position's stage, or take it up again. It may pass on to a later one."""
 
     @abc.abstractmethod
@@ -101,26 +101,28 @@ class Optimiser(abc.ABC):
         return []
 
 
-def _reason_to_stop(position: Position, allowance: Allowance, tolerance: float) -> str | None:
+def _reason_to_stop(position: Position, budget: Budget, tolerance: float) -> str | None:
     if not (losses := [row.loss for row in position.rows]):
         return None
-    last, change, counted = losses[-1], tolerance * abs(losses[-1]), losses
-    if allowance.waits:
+    last = losses[-1]
+    change = tolerance * abs(losses[-1])
+    counted = losses
+    if budget.waits:
         counted = [loss for loss, _ in itertools.groupby(losses)] if losses[0] - last > 10 * change else []
     recent = counted[-_WINDOW - 1 :]
-    if (len(recent) > _WINDOW and max(recent) - min(recent) < change) or 0 <= last <= allowance.floor:
+    if (len(recent) > _WINDOW and max(recent) - min(recent) < change) or 0 <= last <= budget.floor:
         return "converged"
-    return "max_steps" if position.rows[-1].step >= allowance.steps else None
+    return "max_steps" if position.rows[-1].step >= budget.steps else None
 
 
 def positions(optimiser: Optimiser, position: Position) -> Iterator[Position]:
     """After each row of the history, and at the end of each stage. It raises `FailedSolve`."""
     while position.stage < optimiser.stages:
-        position, allowance = optimiser.init(position)
+        position, budget = optimiser.init(position)
         if optimiser.evaluates_start:
             yield position
-        while allowance.steps:
-            if not (reason := _reason_to_stop(position, allowance, optimiser.task.plan.tolerance)):
+        while budget.steps:
+            if not (reason := _reason_to_stop(position, budget, optimiser.task.plan.tolerance)):
                 position, reason = optimiser.step(position)
             if reason:
                 position = position._replace(reasons=(*position.reasons, reason))
@@ -131,7 +133,8 @@ def positions(optimiser: Optimiser, position: Position) -> Iterator[Position]:
 
 
 def _standard_errors(task: Task, medium: PyTree) -> PyTree:
-    last, (lower, upper) = task.stages[-1], task.limits
+    last = task.stages[-1]
+    lower, upper = task.limits
     return standard_errors(
         for_training(task.loss_of(last), task.held_out_of(last)), medium, free=lower < upper
     )
@@ -139,7 +142,8 @@ def _standard_errors(task: Task, medium: PyTree) -> PyTree:
 
 def _result(task: Task, position: Position, ending: Ending | None) -> FitResult:
     """`ending` is None after a failed solve."""
-    loss, medium = task.plan.loss, unflatten(position.x, task.medium)
+    loss = task.plan.loss
+    medium = unflatten(position.x, task.medium)
     prediction, evidence, energy, recovery = ending or (None, position.evidence or Evidence(), None, math.nan)
     misfit = math.nan if prediction is None else float(np.sum(np.abs(residual_of(loss, prediction)) ** 2))
     samples = sampled(medium, loss.grid)
@@ -198,7 +202,8 @@ def run_fit(
 
     `of_plan` holds arrays for the checkpoint to keep, from which a planner can make the plan again.
     """
-    task, loss = optimiser.task, optimiser.task.plan.loss
+    task = optimiser.task
+    loss = optimiser.task.plan.loss
     check_inputs(loss, task.medium)
     if checkpoint is not None:
         files.check_writable(checkpoint)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Complex, Float, PyTree
 from jax_oft.arrays.arguments import Numbers, as_inexact, as_positive
 from jax_oft.arrays.arithmetic import squared
 from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
-from jax_oft.arrays.derivatives import frozen, with_value
+from jax_oft.arrays.derivatives import stop_gradient, with_value
 from jax_oft.arrays.slabs import Device
 from jax_oft.inverse.absorption import Absorption
 from jax_oft.inverse.experiment import Experiment, at_frequencies, flat_images, has_real_data, receivers_of
@@ -156,21 +156,28 @@ class Loss(eqx.Module):
     ) -> None:
         if not isinstance(experiment, Experiment) or not isinstance(grid, Grid):
             raise TypeError("Loss takes an Experiment and then a Grid.")
-        self.experiment, self.grid, self.method, self.compression = experiment, grid, method, compression
-        self.polarisation, self.logarithm = as_polarisation(polarisation), bool(logarithm)
+        self.experiment = experiment
+        self.grid = grid
+        self.method = method
+        self.compression = compression
+        self.polarisation = as_polarisation(polarisation)
+        self.logarithm = bool(logarithm)
         if logarithm and (unknown_amplitudes or experiment.detector is None):
             raise ValueError("logarithm=True needs a Detector's images, and known amplitudes.")
-        self.autofocus, self.unwrap, self.phase_only = bool(autofocus), bool(unwrap), bool(phase_only)
+        self.autofocus = bool(autofocus)
+        self.unwrap = bool(unwrap)
+        self.phase_only = bool(phase_only)
         if (autofocus or phase_only) and not logarithm:
             raise ValueError("autofocus=True and phase_only=True need logarithm=True.")
         self.boundary = FreeSpace() if boundary is None else boundary
         self.penalties = (penalties,) if callable(penalties) else tuple(penalties)
-        self.unknown_amplitudes, self.robust = (
-            bool(unknown_amplitudes),
-            robust and as_positive(robust, "robust"),
-        )
-        self.laplacian, self.chunk, self.devices = laplacian, chunk, as_devices(devices)
-        self.misfit, self.sigma = misfit, None if sigma is None else _checked_sigma(sigma, experiment)
+        self.unknown_amplitudes = bool(unknown_amplitudes)
+        self.robust = robust and as_positive(robust, "robust")
+        self.laplacian = laplacian
+        self.chunk = chunk
+        self.devices = as_devices(devices)
+        self.misfit = misfit
+        self.sigma = None if sigma is None else _checked_sigma(sigma, experiment)
         self.absorption = absorption
         if not isinstance(absorption, Absorption | None):
             raise TypeError(f"absorption must be Absorption(kappa, power), not {absorption!r:.60}.")
@@ -214,7 +221,8 @@ class Loss(eqx.Module):
 
 def _checked_sigma(sigma: Numbers, experiment: Experiment) -> Array:
     """With the data's shape."""
-    values, shape = as_inexact(sigma, "sigma", real=True, known=True), experiment.data.shape
+    values = as_inexact(sigma, "sigma", real=True, known=True)
+    shape = experiment.data.shape
     values, weights = (
         (values, experiment.weights)
         if is_traced(values, experiment)
@@ -270,7 +278,8 @@ def with_unwrap(loss: Loss, *, unwrap: bool) -> Loss:
 
 
 def select_frequencies(loss: Loss, frequencies: Sequence[int]) -> Loss:
-    experiment, index = loss.experiment.select(frequencies), np.asarray(frequencies)
+    experiment = loss.experiment.select(frequencies)
+    index = np.asarray(frequencies)
     boundary = jax.tree.map(lambda x: at_frequencies(x, index) if x.ndim else x, loss.boundary)
     parts = experiment, boundary, at_frequencies(loss.sigma, index)
     return eqx.tree_at(
@@ -315,7 +324,8 @@ def penalty_of(loss: Loss, medium: Samples) -> Array:
 
 def misfit_of(loss: Loss) -> Misfit:
     """The object that the loss's flags stand for."""
-    experiment, comparison = loss.experiment, Fields()
+    experiment = loss.experiment
+    comparison = Fields()
     if loss.logarithm and experiment.detector is not None:
         comparison = Logarithms(experiment.detector.shape, loss.unwrap, loss.phase_only)
     if isinstance(loss.misfit, Comparison):
@@ -348,7 +358,8 @@ def restarts(loss: Loss) -> bool:
 def evaluate(
     loss: Loss, medium: PyTree, *, throw: bool, warm: WarmStart | None = None, with_energy: bool = False
 ) -> Evaluation:
-    experiment, samples = loss.experiment, sampled(medium, loss.grid)
+    experiment = loss.experiment
+    samples = sampled(medium, loss.grid)
     solution = solve(
         problem_for(loss, samples),
         experiment.sources,
@@ -373,12 +384,12 @@ def evaluate(
     residual = misfit.residual(prediction)
     energy = None
     if with_energy:
-        energy = jnp.sum(squared(frozen(solution).dense()).reshape(-1, *loss.grid.shape), 0)
+        energy = jnp.sum(squared(stop_gradient(solution).dense()).reshape(-1, *loss.grid.shape), 0)
     return Evaluation(
         residual=jnp.stack([residual.real, residual.imag]),
         penalty=penalty_of(loss, samples),
         prediction=prediction,
         status=solution.status,
-        warm=frozen(WarmStart.of(solution)) if restarts(loss) else None,
+        warm=stop_gradient(WarmStart.of(solution)) if restarts(loss) else None,
         energy=energy,
     )

@@ -50,7 +50,8 @@ class Logarithms(Comparison):
     phase_only: bool = eqx.field(static=True)
 
     def __call__(self, predicted: Array, measured: Array, present: Array) -> Compared:
-        xp, shape = namespace(predicted), measured.shape
+        xp = namespace(predicted)
+        shape = measured.shape
         predicted, measured, present = (x.reshape(-1, *self.shape) for x in (predicted, measured, present))
         logarithm = unwrapped_images(measured, present)
         if self.unwrap:
@@ -109,7 +110,8 @@ class Misfit(eqx.Module):
 
     def _scale(self, reference: Array) -> Array:
         """For each frequency: the largest datum, or the median one where that is the unit of `robust`."""
-        xp, present = namespace(reference), self.weights > 0
+        xp = namespace(reference)
+        present = self.weights > 0
         scale = xp.max(xp.where(present, xp.abs(reference), 0), (1, 2), keepdims=True)
         if self.robust:
             median = xp.nanmedian(
@@ -124,8 +126,10 @@ class Misfit(eqx.Module):
 
     def with_best_amplitudes(self, prediction: Array) -> Array:
         """Each source at each frequency scaled to fit best, which is variable projection."""
-        xp, scale = namespace(prediction), self._scale(self.data)
-        data, predicted = divide(self.data, scale), divide(prediction, scale)
+        xp = namespace(prediction)
+        scale = self._scale(self.data)
+        data = divide(self.data, scale)
+        predicted = divide(prediction, scale)
         # Squaring the softening leaves an outlier no pull on the amplitude.
         trust = self.weights * self._softening(data) ** 2
         if self.sigma is not None:
@@ -135,7 +139,8 @@ class Misfit(eqx.Module):
         )
 
     def _weighted(self, compared: Compared) -> Array:
-        xp, scale = namespace(compared), self._scale(compared.reference)
+        xp = namespace(compared)
+        scale = self._scale(compared.reference)
         difference, reference = (divide(x, scale) for x in compared)
         if self.sigma is None:
             total = xp.sum(

@@ -79,7 +79,9 @@ def noise_at_points(receivers: np.ndarray, scene: Scene, residual: np.ndarray) -
 
 def _against_reciprocity(receivers: np.ndarray, scene: Scene) -> np.ndarray:
     """The squared noise of each datum whose source and receiver were also exchanged, and NaN for the rest."""
-    sources, data, present = scene.sources, scene.data, scene.present
+    sources = scene.sources
+    data = scene.data
+    present = scene.present
     noise = np.full(data.shape, np.nan)
     if not isinstance(sources, Source) or sources.points.amplitudes.size != len(data):
         return noise
@@ -104,7 +106,8 @@ def _against_reciprocity(receivers: np.ndarray, scene: Scene) -> np.ndarray:
 
 
 def noise_in_images(detector: Detector, scene: Scene, residual: np.ndarray) -> np.ndarray:
-    images, axes = residual.reshape(-1, *detector.shape), tuple(range(1, len(detector.shape) + 1))
+    images = residual.reshape(-1, *detector.shape)
+    axes = tuple(range(1, len(detector.shape) + 1))
     across = np.sqrt(squared_frequencies(detector))
     # The logarithm of an image has twice its bandwidth.
     silent = across > 2 * (scene.outer or scene.kappa) * detector.aperture

@@ -155,14 +155,19 @@ class Objective:
         with_energy: bool = False,
         tolerance: float = 0.0,
     ) -> None:
-        self.loss, self.template, self.limits = loss, template, limits
-        self.forward_mode, self.with_energy, self.tolerance = forward_mode, with_energy, tolerance
+        self.loss = loss
+        self.template = template
+        self.limits = limits
+        self.forward_mode = forward_mode
+        self.with_energy = with_energy
+        self.tolerance = tolerance
         # A loss below this is the error of the solves.
         self.floor = 0.0
         # The optimisers measure each parameter in this unit.
         self.scales = np.ones_like(limits.lower)
         self.failures: list[str] = []
-        self._curvature_at, self._curvature = np.zeros(0), np.zeros(0)
+        self._curvature_at = np.zeros(0)
+        self._curvature = np.zeros(0)
         self.parts = self._split()
         blanks = [
             np.zeros((2, *part.experiment.data.shape), part.experiment.weights.dtype) for part in self.parts
@@ -176,22 +181,21 @@ class Objective:
         assert point.prediction is not None
         residuals = map(residual_of, self.parts, np.split(point.prediction, len(self.parts)))
         other = copy.copy(self)
-        other.failures, other.aims = (
-            [],
-            [
-                to_device(
-                    _Aim(
-                        np.stack([np.real(r), np.imag(r)]).astype(aim.residual.dtype),
-                        np.zeros((), np.float32),
-                    )
+        other.failures = []
+        other.aims = [
+            to_device(
+                _Aim(
+                    np.stack([np.real(r), np.imag(r)]).astype(aim.residual.dtype),
+                    np.zeros((), np.float32),
                 )
-                for r, aim in zip(residuals, self.aims, strict=True)
-            ],
-        )
+            )
+            for r, aim in zip(residuals, self.aims, strict=True)
+        ]
         return other
 
     def _split(self) -> list[Loss]:
-        loss, count = self.loss, len(self.loss.experiment.kappa)
+        loss = self.loss
+        count = len(self.loss.experiment.kappa)
         # The user's own functions may combine frequencies.
         if loss.devices or has_own_functions(loss) or medium_by_frequency(self.template, loss.grid):
             return [loss]
@@ -233,7 +237,8 @@ class Objective:
 
     def at(self, x: np.ndarray, warm: list[PyTree]) -> Point:
         compiled = _value_and_jacobian if self.forward_mode else _value_and_gradient
-        parts, fields = [], []
+        parts = []
+        fields = []
         for part, start, aim in zip(self.parts, warm, self.aims, strict=True):
             figures, field = compiled(
                 part, self.template, to_device(x), start, aim, with_energy=self.with_energy
@@ -252,10 +257,8 @@ class Objective:
             self.failures.append(fault)
             raise FailedSolve(fault)
         if parts[0].curvature is not None:
-            self._curvature_at, self._curvature = (
-                x,
-                np.mean([np.asarray(part.curvature) for part in parts], axis=0),
-            )
+            self._curvature_at = x
+            self._curvature = np.mean([np.asarray(part.curvature) for part in parts], axis=0)
         return Point(
             x=x,
             value=float(np.mean([part.value for part in parts])),
@@ -283,5 +286,7 @@ class Objective:
 
     def free(self, point: Point) -> np.ndarray:
         """The parameters that no bound stops from moving downhill."""
-        x, gradient, (lower, upper) = point.x, point.gradient, self.limits
+        x = point.x
+        gradient = point.gradient
+        lower, upper = self.limits
         return ~(((x <= lower) & (gradient >= 0)) | ((x >= upper) & (gradient <= 0)))

@@ -47,10 +47,8 @@ def unflatten(x: Array | np.ndarray, template: PyTree) -> PyTree:
         if not eqx.is_inexact_array(leaf):
             return leaf
         count = 2 if jnp.iscomplexobj(leaf) else 1
-        parts, start = (
-            x[start : start + count * leaf.size].reshape(count, *leaf.shape),
-            start + count * leaf.size,
-        )
+        parts = x[start : start + count * leaf.size].reshape(count, *leaf.shape)
+        start = start + count * leaf.size
         return to_device((as_complex(*parts) if count == 2 else parts[0]).astype(leaf.dtype))
 
     return jax.tree.map(take, template)
@@ -85,7 +83,7 @@ class Conductor(eqx.Module):
 
 
 @dataclasses.dataclass(frozen=True)
-class Bath:
+class DispersiveBackground:
     """A background that differs by frequency: its m at each of these wavenumbers, which rise."""
 
     kappa: tuple[float, ...]
@@ -101,10 +99,12 @@ class Immersed(eqx.Module):
     """Pixels of m at a bath's lowest frequency. They differ from it by a permittivity and a conductivity."""
 
     m: Array
-    bath: Bath = eqx.field(static=True)
+    bath: DispersiveBackground = eqx.field(static=True)
 
     def __call__(self, grid: Grid) -> Samples:
-        lowest, around, space = self.bath.kappa[0], self.bath.m[0], (..., *[None] * grid.ndim)
+        lowest = self.bath.kappa[0]
+        around = self.bath.m[0]
+        space = (..., *[None] * grid.ndim)
 
         def change(kappa: Array) -> Array:
             return (
@@ -170,14 +170,17 @@ def greatest_m(loss: Loss) -> float:
 def limits(medium: PyTree, loss: Loss, bounds: tuple[PyTree, PyTree] | None, fixed: PyTree) -> Limits:
     """A real bound leaves imaginary parts alone."""
     start = np.asarray(flatten(medium))
-    lower, upper = np.full(start.shape, -np.inf), np.full(start.shape, np.inf)
+    lower = np.full(start.shape, -np.inf)
+    upper = np.full(start.shape, np.inf)
     if eqx.is_array(medium) or isinstance(medium, Medium):
         # Pixels stay passive and resolved.
-        least, most = _LEAST_DENSITY if loss.polarisation == "te" else 0.0, complex(greatest_m(loss), np.inf)
+        least = _LEAST_DENSITY if loss.polarisation == "te" else 0.0
+        most = complex(greatest_m(loss), np.inf)
         if isinstance(medium, Medium):
             least = Medium(least, _LEAST_DENSITY * float(np.min(medium.density.real)))
             most = Medium(most, complex(np.inf, np.inf))
-        lower, upper = np.minimum(_like(least, medium, "bounds"), start), _like(most, medium, "bounds")
+        lower = np.minimum(_like(least, medium, "bounds"), start)
+        upper = _like(most, medium, "bounds")
     if bounds is not None and len(bounds) != 2:
         raise ValueError("bounds must be a (lower, upper) pair. Either may be None.")
     for side, (bound, default) in enumerate(
@@ -227,9 +230,11 @@ def natural_scales(medium: PyTree, grid: Grid) -> np.ndarray:
         return np.ones_like(x)
     leaves = jax.tree.leaves(eqx.filter(medium, eqx.is_inexact_array))
     owner = np.repeat(np.arange(len(leaves)), [flatten(leaf).size for leaf in leaves])
-    signs, scales = np.random.default_rng(0).choice([-1, 1], len(x)).astype(x.dtype), np.zeros_like(x)
+    signs = np.random.default_rng(0).choice([-1, 1], len(x)).astype(x.dtype)
+    scales = np.zeros_like(x)
     for own in (owner == index for index in np.unique(owner)):
-        size, change = np.abs(x[own]).max(), float(_response(medium, grid, signs * own))
+        size = np.abs(x[own]).max()
+        change = float(_response(medium, grid, signs * own))
         # A parameter that has next to no effect yet, as a faint object's place, goes by its own size.
         scales[own] = min(1 / change, 100 * size or np.inf) if 0 < change < np.inf else size
     return np.where(scales > 0, scales, scales[scales > 0].min(initial=1))

@@ -41,7 +41,8 @@ class TotalVariation(eqx.Module):
     smoothing: float = eqx.field(static=True)
 
     def __init__(self, weight: float, smoothing: float = 1.0) -> None:
-        self.weight, self.smoothing = _weight(weight), as_positive(smoothing, "smoothing")
+        self.weight = _weight(weight)
+        self.smoothing = as_positive(smoothing, "smoothing")
 
     def __call__(self, m: Array, grid: Grid) -> Array:
         return self.weight * jnp.mean(jnp.sqrt(_squared_slope(m, grid) + self.smoothing**2) - self.smoothing)
@@ -89,10 +90,8 @@ class Tikhonov(eqx.Module):
     def __init__(
         self, weight: Numbers, reference: Numbers, length: Numbers | None = None, damping: float = 0.05
     ) -> None:
-        self.weight, self.reference = (
-            as_inexact(weight, "weight", real=True),
-            as_inexact(reference, "reference"),
-        )
+        self.weight = as_inexact(weight, "weight", real=True)
+        self.reference = as_inexact(reference, "reference")
         self.length = None if length is None else as_inexact(length, "length", real=True)
         self.damping = _weight(damping)
         if not is_traced(self.weight, self.reference):
@@ -104,7 +103,8 @@ class Tikhonov(eqx.Module):
             raise ValueError(
                 f"reference must be a number or have the shape {m.shape}, not {self.reference.shape}."
             )
-        change, length = m / self.reference - 1, max(grid.spacing) if self.length is None else self.length
+        change = m / self.reference - 1
+        length = max(grid.spacing) if self.length is None else self.length
         curvature = jnp.zeros_like(change)
         for a, h in enumerate(grid.spacing):
             wide = jnp.pad(change, [(1, 1) if b == a else (0, 0) for b in range(m.ndim)], "edge")

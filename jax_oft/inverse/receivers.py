@@ -68,7 +68,8 @@ class Camera(Receivers):
     held_out_axis: ClassVar[int] = 1
 
     def record(self, solution: Solution) -> Array:
-        images, problem = self.detector(solution), solution.problem
+        images = self.detector(solution)
+        problem = solution.problem
         if self.focus_on is None:
             return images
         k = (jnp.abs(problem.kappa) * jnp.sqrt(jnp.abs(background_of(problem.boundary)))).astype(
@@ -101,10 +102,8 @@ class OwnReceivers(Receivers):
                 raise ValueError(f"receivers: {Status.no_mode.message}")
 
     def record(self, solution: Solution) -> Array:
-        data, shapes = (
-            jnp.asarray(self.function(solution)),
-            (self.shape, (*solution.status.shape, self.shape[-1])),
-        )
+        data = jnp.asarray(self.function(solution))
+        shapes = (self.shape, (*solution.status.shape, self.shape[-1]))
         if data.shape not in shapes:
             raise ValueError(
                 "receivers(solution) must have the data's shape (frequencies, sources, receivers) = "

@@ -83,7 +83,8 @@ class Task:
 
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:
-        flags, plan = [] if self.held_out is None else [self.held_out], self.plan
+        flags = [] if self.held_out is None else [self.held_out]
+        plan = self.plan
         return Fingerprint.of(plan.loss, self.medium, plan.stages, self.parameters, *self.limits, *flags)
 
     @functools.cached_property
@@ -110,7 +111,8 @@ class Task:
     @functools.cached_property
     def stages(self) -> Sequence[Stage]:
         """Where frequencies cannot be taken apart, a stage solves all, and gives the others no weight."""
-        loss, experiment = self.plan.loss, self.plan.loss.experiment
+        loss = self.plan.loss
+        experiment = self.plan.loss.experiment
 
         def weighted(stage: Sequence[int]) -> Loss:
             chosen = np.isin(np.asarray(experiment.kappa), np.asarray(experiment.select(stage).kappa))

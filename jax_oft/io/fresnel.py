@@ -33,7 +33,8 @@ def _geometry(table: Table, source: np.ndarray, receiver: np.ndarray) -> tuple[f
     layouts = [(0.72, 10.0, 0.76, 5.0), (1.67, 45.0, 1.67, 1.0), (1.67, 20.0, 1.67, 1.0)]
     faults = []
     for _, source_step, _, receiver_step in layouts:
-        a, b = (source - 1) * source_step, (receiver - 1) * receiver_step
+        a = (source - 1) * source_step
+        b = (receiver - 1) * receiver_step
         faults.append((np.abs((b - a) % 360 - 180) > 120) | (a >= 360) | (b > 360))
     # A file of one source fits several layouts. The coarsest is the one that explains its receivers' range.
     best = int(np.argmin([fault.sum() for fault in faults]))
@@ -66,12 +67,12 @@ def read_fresnel(table: Table) -> Measurements:
         )
     source_radius, source_step, receiver_radius, receiver_step = _geometry(table, values[:, 0], values[:, 1])
     (gigahertz, source, receiver), rows = pivot(table, [values[:, 2], values[:, 0], values[:, 1]])
-    source_angles, receiver_angles = (source - 1) * source_step, (receiver - 1) * receiver_step
-    sources, receivers = (
-        _on_circle(source_radius, source_angles),
-        _on_circle(receiver_radius, receiver_angles),
-    )
-    kappa, present = 2 * np.pi * gigahertz * 1e9 / LIGHT_SPEED, rows >= 0
+    source_angles = (source - 1) * source_step
+    receiver_angles = (receiver - 1) * receiver_step
+    sources = _on_circle(source_radius, source_angles)
+    receivers = _on_circle(receiver_radius, receiver_angles)
+    kappa = 2 * np.pi * gigahertz * 1e9 / LIGHT_SPEED
+    present = rows >= 0
     # The files are for exp(+iωt), so they are conjugated.
     total, incident = (values[rows, column] - 1j * values[rows, column + 1] for column in (3, 5))
 

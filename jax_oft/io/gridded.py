@@ -90,7 +90,8 @@ def arranged(path: Path, stored: Labelled, *, transpose: bool) -> Gridded:
         raise ValueError(f"{path} holds an empty array.")
     given = stored.axes or [Axis()] * stored.values.ndim
     axes = [axis for axis, n in zip(given, stored.values.shape, strict=True) if n > 1] or [Axis()]
-    ranks, order = [rank_of(axis.name) for axis in axes], list(range(len(axes)))
+    ranks = [rank_of(axis.name) for axis in axes]
+    order = list(range(len(axes)))
     if transpose:
         order.reverse()
     elif None not in ranks and ranks != sorted(ranks):  # pyright: ignore[reportArgumentType]
@@ -101,11 +102,14 @@ def arranged(path: Path, stored: Labelled, *, transpose: bool) -> Gridded:
             path,
             f"its axes are {listed(axis.name or 'unnamed' for axis in axes)}, and the first is taken as x.",
         )
-    values, axes = np.atleast_1d(stored.values.squeeze()).transpose(order), [axes[a] for a in order]
-    steps, firsts = [], []
+    values = np.atleast_1d(stored.values.squeeze()).transpose(order)
+    axes = [axes[a] for a in order]
+    steps = []
+    firsts = []
     for a, (name, points, _) in enumerate(axes):
         if points is not None and (np.diff(np.real(points)) < 0).all():
-            values, points = np.flip(values, a), points[::-1]
+            values = np.flip(values, a)
+            points = points[::-1]
             remark(path, f"{name or 'an axis'} falls, so the samples are reversed along it.")
         if points is not None and (step := step_of(points)) is None:
             remark(path, f"{name or 'an axis'} is not evenly spaced, as a grid must be. Resample the medium.")

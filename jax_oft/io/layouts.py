@@ -45,7 +45,9 @@ class _Arrays:
     """By name in any letter case, at the top of the file or in one struct or group."""
 
     def __init__(self, container: Container) -> None:
-        self.container, self.path, self.used = container, container.path, set()
+        self.container = container
+        self.path = container.path
+        self.used = set()
         self.names = {
             name.lower().rpartition("/")[2]: name for name in sorted(container.entries, key=len, reverse=True)
         }
@@ -55,10 +57,8 @@ class _Arrays:
         self.used.add(found)
         if found is None:
             return None
-        values, unit = (
-            self.container.read(self.names[found]),
-            unit_of(self.container.entries[self.names[found]]),
-        )
+        values = self.container.read(self.names[found])
+        unit = unit_of(self.container.entries[self.names[found]])
         entry = self.container.entries[self.names[found]]
         if entry and (packing := sorted({"scale_factor", "add_offset"} & entry.attributes.keys())):
             remark(
@@ -94,7 +94,8 @@ class _Arrays:
 
     def scene(self, ndim: int, frequencies: int = 1) -> tuple[Any, np.ndarray | None]:
         """The background, which may be one for each of so many frequencies, and the extent."""
-        extent, values = self.get("extent"), self.get("background")
+        extent = self.get("extent")
+        values = self.get("background")
         if values is not None and values.size not in (1, frequencies):
             each = f", or one for each of the {frequencies} frequencies" if frequencies > 1 else ""
             raise ValueError(
@@ -111,8 +112,11 @@ class _Arrays:
 
 
 def _fields(arrays: _Arrays, speed: float | None) -> Measurements:
-    data, receivers, kappa = arrays.get("data"), arrays.get("receivers"), arrays.get("kappa")
-    positions, directions = arrays.get("sources"), arrays.get("directions")
+    data = arrays.get("data")
+    receivers = arrays.get("receivers")
+    kappa = arrays.get("kappa")
+    positions = arrays.get("sources")
+    directions = arrays.get("directions")
     speed = speed or arrays.scalar("speed")
     if kappa is None and (frequency := arrays.get("frequency")) is not None:
         kappa = 2 * np.pi * frequency / (speed or LIGHT_SPEED)
@@ -148,7 +152,8 @@ def from_traces(
     background: complex | float | None = None,
     extent: np.ndarray | None = None,
 ) -> Measurements:
-    speed, chosen = speed or _WATER, None if frequencies is None else np.asarray(frequencies, float)
+    speed = speed or _WATER
+    chosen = None if frequencies is None else np.asarray(frequencies, float)
     return TimeRecords(
         experiment=transformed(
             without_offset(traces), ladder(*traces.band()) if chosen is None else chosen, speed
@@ -163,12 +168,18 @@ def from_traces(
 
 
 def _traces(arrays: _Arrays, speed: float | None, frequencies: Sequence[float] | None) -> Measurements:
-    samples, sources, receivers = arrays.get("traces"), arrays.get("sources"), arrays.get("receivers")
-    times, step, delay = arrays.get("time", "times", "t"), arrays.scalar("dt"), arrays.scalar("t0", 0.0)
+    samples = arrays.get("traces")
+    sources = arrays.get("sources")
+    receivers = arrays.get("receivers")
+    times = arrays.get("time", "times", "t")
+    step = arrays.scalar("dt")
+    delay = arrays.scalar("t0", 0.0)
     if samples is None or sources is None or receivers is None or (times is None and step is None):
         raise arrays.lacks("traces, sources, receivers, and either dt or time in seconds")
-    sources, receivers = np.atleast_2d(sources), np.atleast_2d(receivers)
-    shape, ndim = (len(sources), receivers.shape[-2]), sources.shape[1]
+    sources = np.atleast_2d(sources)
+    receivers = np.atleast_2d(receivers)
+    shape = (len(sources), receivers.shape[-2])
+    ndim = sources.shape[1]
     samples = samples[None] if samples.ndim == 2 else samples
     if (
         samples.shape[:-1] != shape
@@ -184,7 +195,8 @@ def _traces(arrays: _Arrays, speed: float | None, frequencies: Sequence[float] |
         steps = np.diff(times.ravel())
         if times.size != samples.shape[-1] or times.size < 2 or np.ptp(steps) > 0.01 * abs(steps.mean()):
             raise ValueError(f"{arrays.path}: time must have {samples.shape[-1]} evenly spaced values.")
-        step, delay = steps.mean(), times.flat[0]
+        step = steps.mean()
+        delay = times.flat[0]
     assert step is not None
     mask = arrays.get("mask")
     live = np.broadcast_to(True if mask is None else mask != 0, shape)
@@ -196,7 +208,8 @@ def _traces(arrays: _Arrays, speed: float | None, frequencies: Sequence[float] |
 
 def _check_radians(path: Path, angles: np.ndarray) -> None:
     """Many turns are fine, as with the golden angle, unless the numbers look like degrees."""
-    span, steps = np.ptp(angles), np.abs(np.diff(np.sort(angles.ravel())))
+    span = np.ptp(angles)
+    steps = np.abs(np.diff(np.sort(angles.ravel())))
     golden = np.pi * np.array([3 - np.sqrt(5), np.sqrt(5) - 1, (np.sqrt(5) - 1) / 2])
     if span < 4 * np.pi or np.isclose(np.median(steps), golden, 1e-5, 0).any():
         return
@@ -209,7 +222,9 @@ def _check_radians(path: Path, angles: np.ndarray) -> None:
 def _sinogram(arrays: _Arrays) -> Measurements:
     name = next(name for name in _IMAGES if name in arrays.names)
     phase_only = name == "phase"
-    images, angles, sines = arrays.get(name), arrays.get("angles"), arrays.get("illumination")
+    images = arrays.get(name)
+    angles = arrays.get("angles")
+    sines = arrays.get("illumination")
     pixel, wavelength, index = (arrays.scalar(name) for name in ("pixel", "wavelength", "medium_index"))
     distance = arrays.scalar("distance")
     has_views = angles is not None or sines is not None
@@ -246,7 +261,8 @@ def _sinogram(arrays: _Arrays) -> Measurements:
             f"{arrays.path}: intensity is mostly about {usual:.3g}. Divide it by an image with no object."
         )
     detector = Detector(angles, images.shape[1:], pixel, distance, arrays.scalar("aperture", 1.0), sines)
-    fields, weights = np.exp(1j * images) if phase_only else images, arrays.get("weights", "mask")
+    fields = np.exp(1j * images) if phase_only else images
+    weights = arrays.get("weights", "mask")
     experiment = Experiment(detector.sources, detector, 2 * np.pi / wavelength, fields, weights)
     _, extent = arrays.scene(images.ndim)
     return _IMAGES[name][1](experiment, index**2, extent, quantity="index")
@@ -255,7 +271,8 @@ def _sinogram(arrays: _Arrays) -> Measurements:
 def from_arrays(
     container: Container, speed: float | None, frequencies: Sequence[float] | None
 ) -> Measurements:
-    ours, arrays = check_ours(container), _Arrays(container)
+    ours = check_ours(container)
+    arrays = _Arrays(container)
     if "traces" in arrays.names:
         measured = _traces(arrays, speed, frequencies)
     elif "transducers" in arrays.names and ours:

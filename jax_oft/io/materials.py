@@ -60,7 +60,8 @@ def _columns(table: Table) -> dict[str, int]:
 
 def _units(table: Table, columns: dict[str, int]) -> dict[str, str]:
     """Those of the header, or else of a remark such as `# attenuation in Np/m`. Other remarks are named."""
-    units, unused = {name: table.units[c] for name, c in columns.items()}, []
+    units = {name: table.units[c] for name, c in columns.items()}
+    unused = []
     for name, c in columns.items():
         # A unit that is not understood is still part of the name, and is to be refused.
         if not units[name] and (tail := re.search(r"_((db|np|kg|g)(_.*)?)$", table.names[c])):
@@ -70,7 +71,8 @@ def _units(table: Table, columns: dict[str, int]) -> dict[str, str]:
             title, unit = split_title(re.sub("[:=]", " ", part).strip(" ."))
             name = next((name for name in columns if re.fullmatch(_COLUMNS[name], title)), None)
             if name is None or not unit:
-                unused += [line] * bool(part.strip())
+                if part.strip():
+                    unused.append(line)
             elif units[name] not in ("", unit):
                 raise ValueError(f"{table.path} gives the {name} in {units[name]} and in {unit}. Keep one.")
             else:

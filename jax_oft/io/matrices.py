@@ -19,7 +19,8 @@ def _length_unit(table: Table) -> str:
 
 def _value_columns(table: Table, columns: list[int], variable: str | None) -> list[int]:
     """One, or a real and an imaginary part."""
-    names, titles = table.names, table.header or []
+    names = table.names
+    titles = table.header or []
     if variable is not None:
         chosen = [
             c for c in columns if titles and (variable == titles[c] or split_title(variable)[0] == names[c])
@@ -59,7 +60,8 @@ def _long(table: Table, places: list[int], variable: str | None) -> Labelled:
             f"{' × '.join(map(str, shape))} once each. Export the medium on a regular grid."
         )
     values = table.numbers(chosen, real=len(chosen) == 2) @ [1, 1j][: len(chosen)]
-    names, units = table.names or [""] * table.width, table.units or [""] * table.width
+    names = table.names or [""] * table.width
+    units = table.units or [""] * table.width
     axes = [
         Axis(names[c], points, units[c] or _length_unit(table))
         for c, (points, _) in zip(places, found, strict=True)
@@ -92,14 +94,18 @@ def _labels(table: Table, cells: list[str]) -> np.ndarray | None:
 
 def _cornered(table: Table) -> Labelled | None:
     """With labels above and beside it, and no value where they meet."""
-    (corner, *above), beside = table.rows[0], [row[0] for row in table.rows[1:]]
+    corner, *above = table.rows[0]
+    beside = [row[0] for row in table.rows[1:]]
     value = parse(corner)
     if table.header or not above or not beside or (value and np.isfinite(value)):
         return None
     # The corner may name one axis or both, as in `x\\z`.
     titles = [split_title(part) for part in re.split(r"\\|/(?=\s*(?:[xyz]|depth)\b)", corner)]
-    (name, unit), rows, columns = titles[0], _labels(table, beside), _labels(table, above)
-    indexed, named = counts(above, 0) and not corner, rank_of(name) is not None
+    name, unit = titles[0]
+    rows = _labels(table, beside)
+    columns = _labels(table, above)
+    indexed = counts(above, 0) and not corner
+    named = rank_of(name) is not None
     if not (indexed or named or all(x is not None and len(x) > 2 and step_of(x) for x in (rows, columns))):
         return None
     top, values = np.split(table.numbers(range(1, table.width)), [1])
@@ -180,7 +186,8 @@ def _plain(table: Table) -> Labelled:
 
 def _comsol_grid(table: Table, points: list[np.ndarray]) -> Labelled:
     """Each row runs along x."""
-    values, shape = table.numbers(), [len(x) for x in points]
+    values = table.numbers()
+    shape = [len(x) for x in points]
     if values.shape != (np.prod(shape[1:]), shape[0]):
         raise ValueError(
             f"{table.path} has {values.shape} values for a grid of {shape}. Export one expression at a time."

@@ -29,7 +29,8 @@ _FLAGS = dict.fromkeys(["1", "1.0", "true", "yes"], True) | dict.fromkeys(["0", 
 
 
 def _wavenumbers(table: Table, column: int, speed: float | None) -> np.ndarray:
-    [(name, unit)], values = table.units_of([column]), table.numbers([column], real=True)[:, 0]
+    [(name, unit)] = table.units_of([column])
+    values = table.numbers([column], real=True)[:, 0]
     if name == "kappa":
         return values * size_of(table.path, name, unit, WAVENUMBERS)
     angular = re.fullmatch(_WAVES[2], name) and "hz" not in unit and "rad" not in unit
@@ -78,10 +79,8 @@ def _from_table(table: Table, speed: float | None) -> Measurements:
     table.remark_unused([*(positions or directions), *receivers, *waves, *parts, *optional])
     if units := {table.units[c] for c in parts} - {""}:
         remark(table.path, f"its values are in {listed(units)}, and are taken as the field of unit sources.")
-    kappa, values = (
-        _wavenumbers(table, waves[0], speed),
-        table.numbers(parts, real=len(parts) == 2) @ [1, 1j][: len(parts)],
-    )
+    kappa = _wavenumbers(table, waves[0], speed)
+    values = table.numbers(parts, real=len(parts) == 2) @ [1, 1j][: len(parts)]
     weights = (
         table.numbers([table.column("weight")], real=True)[:, 0]
         if "weight" in names
@@ -90,7 +89,8 @@ def _from_table(table: Table, speed: float | None) -> Measurements:
     if (bad := (kappa <= 0) | (weights < 0)).any():
         raise table.error(int(bad.argmax()), "the frequency must be positive, and the weight not negative.")
     # A kappa with no unit is in that of the lengths.
-    lengths, in_metres = table.units_of(positions + receivers), table.units_of(waves) != [("kappa", "")]
+    lengths = table.units_of(positions + receivers)
+    in_metres = table.units_of(waves) != [("kappa", "")]
     if table.units[waves[0]] and names[waves[0]] == "kappa" and not any(unit for _, unit in lengths):
         kappa = table.numbers(waves, real=True)[:, 0]
         remark(table.path, f"kappa is in {table.units[waves[0]]}, and lengths are taken to match it.")

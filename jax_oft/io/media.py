@@ -32,7 +32,8 @@ def _stored(
     transpose: bool,
     labels: bool,
 ) -> Labelled:
-    suffix, kind = path.suffix.lower(), kind_of(path)
+    suffix = path.suffix.lower()
+    kind = kind_of(path)
     # Beside a shape, these names are common for raw binary.
     suffix = ".raw" if suffix in (".img", ".su", ".seg") and (shape or dtype) else suffix
     bare = kind is None and suffix in IMAGE_SUFFIXES | SEGY_SUFFIXES | NIFTI_SUFFIXES

@@ -42,7 +42,8 @@ def coordinate_columns(table: Table, prefixes: Sequence[str]) -> list[int]:
 
 
 def _from_table(table: Table) -> np.ndarray:
-    (corner, *labels), rest = table.rows[0], table.rows[1:]
+    corner, *labels = table.rows[0]
+    rest = table.rows[1:]
     indexed = not corner and counts(labels, 0)
     if table.header is None and rest and (indexed or counts(table.rows[0], 0)):
         # pandas heads its columns 0, 1, and writes every float with a point. A receiver may stand there too.

@@ -13,7 +13,8 @@ def pivot(table: Table, keys: Sequence[np.ndarray]) -> tuple[list[np.ndarray], n
 
     Frequencies are sorted. Sources and receivers keep the order in which they first appear.
     """
-    distinct, indices = [], []
+    distinct = []
+    indices = []
     for axis, key in enumerate(keys):
         values, first, inverse = np.unique(key + 0.0, axis=0, return_index=True, return_inverse=True)
         order = np.argsort(first) if axis and key.ndim > 1 else np.arange(len(values))

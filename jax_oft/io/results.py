@@ -34,11 +34,14 @@ def write_field(
     shares: Shares | None = None,
 ) -> None:
     """With receivers and no transducer, the file also has the layout of measurements."""
-    problem, sources = plan.problem, plan.sources
-    axes, boundary = coordinates(plan.grid), problem.boundary
+    problem = plan.problem
+    sources = plan.sources
+    axes = coordinates(plan.grid)
+    boundary = problem.boundary
     batch = [n for n in field.shape[:2] if n > 1]
     if surfaces_of(sources):
-        name, emitters = "transducers", surfaces_of(sources)[0].caps
+        name = "transducers"
+        emitters = surfaces_of(sources)[0].caps
     else:
         name, emitters = (
             ("sources", sources.points) if sources.points.amplitudes.size else ("directions", sources.waves)

@@ -259,7 +259,8 @@ def _without_grid(numbered: list[tuple[int, str]]) -> tuple[list[tuple[int, str]
     marks = [line.strip(" \t,;") for _, line in numbered[:40]]
     if "% Grid" not in marks or "% Data" not in marks[marks.index("% Grid") :]:
         return numbered, []
-    start, end = marks.index("% Grid") + 1, marks.index("% Data")
+    start = marks.index("% Grid") + 1
+    end = marks.index("% Data")
     grid = [[parse(cell) for cell in re.split(r"[\s,;]+", line)] for line in marks[start:end]]
     if not 1 <= len(grid) <= 3 or any(None in axis for axis in grid):
         return numbered, []
@@ -295,12 +296,14 @@ def read_table(path: Path, sheet: str | None = None) -> Table:
     start, width = _body(path, content, rows)
     while len(rows) > start + 1 and any(_SUMMARY.fullmatch(cell) for cell in rows[-1]):
         remark(path, f"line {content[-1][0]} sums up the others ({content[-1][1]!r:.60}), and is left out.")
-        rows, content = rows[:-1], content[:-1]
+        rows = rows[:-1]
+        content = content[:-1]
 
     titles = sorted(comments + content[:start])
     above = [line for n, line in titles if n < content[start][0]]
     header, used = _header([line for _, line in content[:start]][:-3:-1] + above[:-3:-1], delimiter, width)
-    rows, lines = rows[start:], [n for n, _ in content[start:]]
+    rows = rows[start:]
+    lines = [n for n, _ in content[start:]]
     if header is not None and delimiter != " ":
         width = len(header)
         rows = [row + [""] * (width - len(row)) for row in rows]

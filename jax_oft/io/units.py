@@ -33,7 +33,8 @@ def split_title(title: str) -> tuple[str, str]:
     cuts = [(title[: gap.start()], title[gap.end() :]) for gap in gaps]
     name, unit = next(((a, b) for a, b in cuts if a and is_unit(b)), (title, ""))
     if not unit and (bracketed := _BRACKETS.findall(title)):
-        name, unit = _BRACKETS.sub("", title), " ".join(bracketed)
+        name = _BRACKETS.sub("", title)
+        unit = " ".join(bracketed)
     return "_".join(re.findall(r"[^\W_]+", name.lower())), spelled(unit)
 
 
@@ -49,10 +50,8 @@ def size_of(path: Path, name: str, unit: str, known: dict[str, float]) -> float:
 
 def length_factors(path: Path, units: Sequence[tuple[str, str]], metres: bool = False) -> list[float]:
     """For lengths given as (name, unit). All in one unit, they stand as they are unless `metres` is set."""
-    distinct, said = (
-        {unit for _, unit in units},
-        listed(f"{name} in {unit or 'no unit'}" for name, unit in units),
-    )
+    distinct = {unit for _, unit in units}
+    said = listed(f"{name} in {unit or 'no unit'}" for name, unit in units)
     if distinct <= {"", "m"}:
         return [1.0] * len(units)
     if len(distinct) == 1 and not metres:

@@ -33,14 +33,13 @@ def unit_of(entry: Entry | None) -> str:
 
 def _with_pairs(container: Container) -> tuple[Container, dict[str, set[str]]]:
     """`eps.r` and `eps.i` also make `eps`. With the parts of each such array."""
-    entries, parts = dict(container.entries), {}
+    entries = dict(container.entries)
+    parts = {}
     for name, entry in container.entries.items():
         if entry and (match := _COMPLEX.fullmatch(name)):
             ending = match["a"] or match["b"]
-            other, stem = (
-                container.entries.get(twin := name[: -len(ending)] + _IMAGINARY[ending]),
-                match["stem"] or "complex",
-            )
+            other = container.entries.get(twin := name[: -len(ending)] + _IMAGINARY[ending])
+            stem = match["stem"] or "complex"
             if other and other.shape == entry.shape and stem not in entries:
                 entries[stem] = entry._replace(load=lambda a=entry, b=other: a.load() + 1j * b.load())
                 parts[stem] = {name, twin}
@@ -78,7 +77,9 @@ class _Beside:
     """The arrays at the top of the file or in an array's own group, and its attributes."""
 
     def __init__(self, container: Container, name: str, entry: Entry) -> None:
-        self.container, self.attributes, self.shapes = container, entry.attributes, _shapes(container)
+        self.container = container
+        self.attributes = entry.attributes
+        self.shapes = _shapes(container)
         self.used: set[str] = set()
         self.values_unit = unit_of(entry)
         self.names = {
@@ -178,7 +179,8 @@ class _Beside:
         if origin_unit and any(unit != origin_unit for _, unit in steps):
             return None
         if transpose and labels != ["spacing"]:
-            steps, origin = steps[::-1], origin[::-1]
+            steps = steps[::-1]
+            origin = origin[::-1]
         self.used |= {self.names.get(label, label) for label in (*labels, "origin")}
         return [
             Axis(
@@ -204,7 +206,8 @@ def picked(
     container: Container, variable: str | None, usual: str = "", *, transpose: bool = False
 ) -> Labelled:
     """`usual` names the array to take if the file has it, and none is asked for."""
-    ours, (container, parts) = check_ours(container), _with_pairs(container)
+    ours = check_ours(container)
+    container, parts = _with_pairs(container)
     hidden = set().union(*parts.values())
     usual = usual if usual in container.entries else "m" if ours and "m" in container.entries else ""
     values = container.read(name := _chosen(container, variable or usual or None, hidden))
@@ -216,7 +219,8 @@ def picked(
     else:
         found = iter(beside.axes([n for n in entry.shape if n > 1], transpose=transpose, known_order=ours))
         axes = [next(found) if n > 1 else Axis() for n in entry.shape]
-    unit, used = unit_of(entry), beside.used
+    unit = unit_of(entry)
+    used = beside.used
     if not unit and name.endswith("alpha_coeff") and len(power := beside.stated("alpha_power")) == 1:
         # k-Wave's power law.
         unit = spelled(f"dB/cm/MHz^{power[0]:g}")

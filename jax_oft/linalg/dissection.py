@@ -43,7 +43,8 @@ class Merge(NamedTuple):
     @property
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
         """For the face and the new rim: the position in each box, or one beyond it if that box has none."""
-        size, beyond = self.face + self.rim, len(self.back)
+        size = self.face + self.rim
+        beyond = len(self.back)
         first = np.pad(self.first, (0, size - len(self.first)), constant_values=beyond)
         return first, np.insert(self.second, [self.face] * (size - len(self.second)), beyond)
 
@@ -124,7 +125,9 @@ def _lines(size: int, wraps: bool) -> list[np.ndarray]:
         half = boxes[0].shape[1] // 2 + 1
         boxes.insert(0, np.stack([boxes[0][:, :half], boxes[0][:, ::-1][:, :half]], 1).reshape(-1, half))
     # Each binary digit of the excess puts one spare line at the same place in every box of its level.
-    excess, leaves, is_spare = width * 2**halvings - cells, boxes[0], np.zeros(boxes[-1].size, bool)
+    excess = width * 2**halvings - cells
+    leaves = boxes[0]
+    is_spare = np.zeros(boxes[-1].size, bool)
     for digit in range(excess.bit_length()):
         if excess >> digit & 1:
             per_box = 2 ** (halvings - digit)
@@ -163,7 +166,8 @@ def _merge(rim: list[tuple[int, int]], axis: int, width: int, live: list[np.ndar
         {node: place for place, node in enumerate(nodes) if live[0][node[0]] and live[1][node[1]]}
         for nodes in (rim, list(map(mirrored, rim)))
     )
-    shared, ends = [node for node in first if node in second], (0, len(live[1 - axis]) - 1)
+    shared = [node for node in first if node in second]
+    ends = (0, len(live[1 - axis]) - 1)
     face, corners = ([n for n in shared if (n[1 - axis] in ends) == is_end] for is_end in (False, True))
     own_first, own_second = ([node for node in box if node[axis] != width] for box in (first, second))
     joined = own_first + corners + own_second
@@ -183,7 +187,8 @@ def _merge(rim: list[tuple[int, int]], axis: int, width: int, live: list[np.ndar
 def dissect(shape: tuple[int, int], wraps: tuple[bool, bool]) -> Dissection:
     """At most one axis may wrap around."""
     lines = [_lines(size, periodic) for size, periodic in zip(shape, wraps, strict=True)]
-    levels, widths = [0, 0], [axis[0].shape[1] - 1 for axis in lines]
+    levels = [0, 0]
+    widths = [axis[0].shape[1] - 1 for axis in lines]
 
     def live() -> list[np.ndarray]:
         return [(axis[level] != SPARE).any(0) for axis, level in zip(lines, levels, strict=True)]
@@ -191,7 +196,8 @@ def dissect(shape: tuple[int, int], wraps: tuple[bool, bool]) -> Dissection:
     nodes = [(i, j) for i in np.flatnonzero(live()[0]).tolist() for j in np.flatnonzero(live()[1]).tolist()]
     inner = [(i, j) for i, j in nodes if 0 < i < widths[0] and 0 < j < widths[1]]
     rim = leaf_rim = [node for node in nodes if node not in inner]
-    leaves, merges = np.arange(len(lines[0][0]) * len(lines[1][0])), []
+    leaves = np.arange(len(lines[0][0]) * len(lines[1][0]))
+    merges = []
     rows = np.zeros((2, len(leaves)), int)
     while unfinished := [a for a in (0, 1) if levels[a] + 1 < len(lines[a])]:
         axis = min(unfinished, key=widths.__getitem__)

@@ -67,11 +67,13 @@ def _tiers(tables: Dissection, samples: float | None) -> Iterator[list[_Subtree]
     """From the leaves up, subtrees that do not depend on each other. With no `samples`, one has all."""
     top = len(tables.merges)
     halvings = 0 if samples is None else int(np.log2(max(np.prod(tables.shape) / samples, 1)))
-    first, count = 0, 2 ** min(halvings, top)
+    first = 0
+    count = 2 ** min(halvings, top)
     while first <= top:
         last = top - count.bit_length() + 1
         yield [_Subtree(range(first, last + 1), number, count) for number in range(count)]
-        first, count = last + 1, max(min(count // 2, max(count // 8, 2 ** int(np.log2(cores())))), 1)
+        first = last + 1
+        count = max(min(count // 2, max(count // 8, 2 ** int(np.log2(cores())))), 1)
 
 
 def _joined(parts: Sequence[Array], subtree: _Subtree) -> Array:
@@ -82,7 +84,9 @@ def _joined(parts: Sequence[Array], subtree: _Subtree) -> Array:
 
 def _leaf_matrices(tables: Dissection, couplings: Array, subtree: _Subtree) -> Array:
     """`couplings` has the axes (whether x differs, whether y differs, x, y)."""
-    xp, (x, y), count = namespace(couplings), tables.axes, len(tables.nodes)
+    xp = namespace(couplings)
+    x, y = tables.axes
+    count = len(tables.nodes)
     place = np.full([axis.samples.shape[1] for axis in tables.axes], -1)
     place[tuple(tables.nodes.T)] = np.arange(count)
     rows, columns = (place[np.ix_(x.pairs[:, end], y.pairs[:, end])] for end in (0, 1))
@@ -93,7 +97,9 @@ def _leaf_matrices(tables: Dissection, couplings: Array, subtree: _Subtree) -> A
         [opaque(xp.asarray(x.take(pairs, 1)))[subtree.own(axis.row)] for x in (offset, axis.weights)]  # pyright: ignore[reportArgumentType]
         for axis, offset, pairs in zip(tables.axes, offsets, (across, along), strict=True)
     )
-    rows, columns, weights = rows[across, along], columns[across, along], x_weights * y_weights
+    rows = rows[across, along]
+    columns = columns[across, along]
+    weights = x_weights * y_weights
     # A spare sample gets a row of the identity.
     values = couplings.ravel().take(i + j) * weights + ((weights == 0) & (rows == columns))
     blank = xp.zeros((len(values), count * count), couplings.dtype)
@@ -133,11 +139,14 @@ def _assembled(matrices: Array, merge: Merge, rows: slice, columns: slice) -> Ar
 
 
 def _merged(matrices: Array, merge: Merge) -> tuple[Level, Array]:
-    xp, (face, corners), rim = namespace(matrices), merge[:2], matrices.shape[1]
+    xp = namespace(matrices)
+    face, corners = merge[:2]
+    rim = matrices.shape[1]
     if xp is jnp:
         # Each block is one kernel this way. NumPy's additions in place, below, would take a kernel each.
         block = functools.partial(_assembled, opaque(matrices), merge)
-        own, kept = slice(face), slice(face, None)
+        own = slice(face)
+        kept = slice(face, None)
         level, rest = _eliminated(block(own, own), block(own, kept))
         return level, rest + block(kept, kept)
     pairs = matrices.reshape(len(matrices) // 2, 2 * rim, rim)
@@ -145,7 +154,8 @@ def _merged(matrices: Array, merge: Merge) -> tuple[Level, Array]:
         pairs.take(order + offset, 1).take(order, 2)
         for order, offset in ((merge.first, 0), (merge.second, rim))
     )
-    low, high = slice(len(merge.first) - face), slice(merge.rim - len(merge.second) + face, None)
+    low = slice(len(merge.first) - face)
+    high = slice(merge.rim - len(merge.second) + face, None)
     b = xp.concatenate([first[:, :face, face:], second[:, :face, face + corners :]], 2)
     b = added(b, np.s_[:, :, high.start : low.stop], second[:, :face, face : face + corners])
     level, rest = _eliminated(first[:, :face, :face] + second[:, :face, :face], b)
@@ -164,7 +174,8 @@ def factorise(
 
     One period further along the axis that wraps, the unknown is `twist` times what it was.
     """
-    xp, inner = namespace(matrix), tables.inner
+    xp = namespace(matrix)
+    inner = tables.inner
     couplings = xp.stack([matrix.center, matrix.along_y, matrix.along_x, matrix.across])
     shapes = level_shapes(tables, dtype)
     stored = list(shapes if xp is jnp else out or jax.tree.map(lambda x: np.empty(x.shape, dtype), shapes))
@@ -237,17 +248,20 @@ def _rows(boxes: Array, positions: np.ndarray) -> Array:
 
 
 def _substitute_by_levels(tables: Dissection, levels: Levels, twist: Array, b: Array) -> Array:
-    [share], sources = shares_of(tables, 1), len(b)
+    [share] = shares_of(tables, 1)
+    sources = len(b)
     samples = b.astype(levels[0].inverses.dtype).reshape(sources, -1).T
     leaves = opaque(samples).take(table(share.in_box, np.int32), 0, mode="fill", fill_value=0)
-    own, kept = leaves[:, : tables.inner], leaves[:, tables.inner :]
+    own = leaves[:, : tables.inner]
+    kept = leaves[:, tables.inner :]
     partial = []
     for (inverses, transfers), merge in zip(levels[:-1], (*tables.merges, None), strict=True):
         # XLA would join two products of the same array, and copy the factors for that in every solve.
         partial.append(matmul(inverses, opaque(own)))
         kept = opaque(kept - matmul(transfers.mT, own))
         if merge is not None:
-            (first, second), size = merge.positions, kept.shape[1]
+            first, second = merge.positions
+            size = kept.shape[1]
             pairs = kept.reshape(len(kept) // 2, 2 * size, sources)
             own, kept = (
                 _rows(pairs, first[part]) + _rows(pairs, second[part] + size)
@@ -267,7 +281,9 @@ def _leaf_sources(share: Share, b: Array) -> tuple[Array, np.ndarray | slice]:
 
     It leaves out those that are 0 on all of them, as most are where sources and receivers are points.
     """
-    xp, chosen, own = namespace(b), slice(None), b[:, *share.box]
+    xp = namespace(b)
+    chosen = slice(None)
+    own = b[:, *share.box]
     if (is_live := (own.view(b.real.dtype) != 0).any((1, 2))).mean() <= 0.5:
         own = own[chosen := np.flatnonzero(is_live)]
     samples = xp.moveaxis(own, 0, -1).copy().reshape(len(share.in_leaves), len(own))
@@ -277,7 +293,9 @@ def _leaf_sources(share: Share, b: Array) -> tuple[Array, np.ndarray | slice]:
 def _substitute_by_subtrees(
     tables: Dissection, levels: Levels, b: Array, out: Array | None, twist: Array | float
 ) -> Array:
-    xp, dtype, count = namespace(b), levels[0].inverses.dtype, len(b)
+    xp = namespace(b)
+    dtype = levels[0].inverses.dtype
+    count = len(b)
     b = xp.ascontiguousarray(b, dtype)
     tiers = list(_tiers(tables, _SOLVE_SAMPLES / count))
     shares = shares_of(tables, len(tiers[0]))
@@ -292,16 +310,19 @@ def _substitute_by_subtrees(
         for number in subtree.levels:
             inverses, transfers = map(subtree.own, levels[number])
             if number:
-                merge, size = tables.merges[number - 1], rims.shape[1]
+                merge = tables.merges[number - 1]
+                size = rims.shape[1]
                 pairs = rims.reshape(len(rims) // 2, 2 * size, rims.shape[2])
-                first, second = pairs.take(merge.first, 1), pairs.take(merge.second + size, 1)
+                first = pairs.take(merge.first, 1)
+                second = pairs.take(merge.second + size, 1)
                 own = first[:, : merge.face] + second[:, : merge.face]
                 kept = [
                     (first[:, merge.face :], 0),
                     (second[:, merge.face :], merge.rim + merge.face - second.shape[1]),
                 ]
             else:
-                own, kept = rims[:, : tables.inner], [(rims[:, tables.inner :], 0)]
+                own = rims[:, : tables.inner]
+                kept = [(rims[:, tables.inner :], 0)]
             partial[number, subtree.number] = matmul(inverses, own), chosen
             rims = matmul(transfers.mT, -own)
             for part, start in kept:
@@ -314,7 +335,8 @@ def _substitute_by_subtrees(
         siblings = subtree.total // len(left)
         values = _Subtree(range(0), subtree.number % siblings, siblings).own(left[subtree.number // siblings])
         for number in reversed(subtree.levels):
-            (own, chosen), transfers = partial.pop((number, subtree.number)), levels[number].transfers
+            own, chosen = partial.pop((number, subtree.number))
+            transfers = levels[number].transfers
             if isinstance(chosen, slice):
                 own -= matmul(subtree.own(transfers), values)
             else:

@@ -84,14 +84,17 @@ def gmres(
     """The iterate after at most `length` steps from 0, and their number. `b` must have norm 1."""
 
     def step(state: _Arnoldi) -> _Arnoldi:
-        j, direction, directions = state.size, state.newest, state.directions
+        j = state.size
+        direction = state.newest
+        directions = state.directions
         basis = _stored(state.basis, state.newest, j)
         if precondition is not None and directions is not None:
             direction = precondition(state.newest)
             directions = _stored(directions, direction, j)
         w, column = _orthogonalised(apply(direction), basis, j + 1)
         height = jnp.maximum(jnp.sqrt(sums(w.conj() * w)[0].real), epsilon(b.dtype))
-        column, is_next = jnp.pad(column, (0, 1)), jnp.arange(length + 1) == j + 1
+        column = jnp.pad(column, (0, 1))
+        is_next = jnp.arange(length + 1) == j + 1
         overlap, square = sums(column.conj() * state.null, state.null.conj() * state.null)
         entry = -divide(overlap, height)
         residual = lax.rsqrt(square.real + squared(entry))
@@ -121,6 +124,7 @@ def gmres(
         size=jnp.int32(0),
     )
     end = lax.while_loop(lambda state: any_member(state.active) & (state.size < length), step, start)
-    weights, directions = _least_squares(end), end.basis if end.directions is None else end.directions
+    weights = _least_squares(end)
+    directions = end.basis if end.directions is None else end.directions
     x = lax.fori_loop(0, end.size, lambda i, x: x + _row(weights, i) * _row(directions, i), jnp.zeros_like(b))
     return x, end.steps

@@ -45,13 +45,16 @@ def _cycle(
 
     It also gives the steps.
     """
-    count, size = len(b), b[0].size
+    count = len(b)
+    size = b[0].size
     # Only the rows that are reached take any memory.
     basis, directions = (np.empty((length, count, size), b.dtype).swapaxes(0, 1) for _ in range(2))
-    hessenberg, null = np.zeros((count, length, length + 1), complex), np.zeros((count, length + 1), complex)
+    hessenberg = np.zeros((count, length, length + 1), complex)
+    null = np.zeros((count, length + 1), complex)
     null[:, 0], newest, steps = 1, b, 0
     for steps in range(1, length + 1):
-        direction, j = precondition(newest), steps - 1
+        direction = precondition(newest)
+        j = steps - 1
         basis[:, j], directions[:, j] = newest.reshape(count, size), direction.reshape(count, size)
         w = apply(direction).reshape(count, size)
         column = np.vecdot(basis[:, :steps], w[:, None])
@@ -89,7 +92,9 @@ def host_gmres(
     sizes = np.array([_length(member) for member in b])
     scales = np.where(sizes == 0, 1, sizes)
     b = _times(b, 1 / scales)
-    x, r, residuals = np.zeros_like(b), b.copy(), sizes / scales
+    x = np.zeros_like(b)
+    r = b.copy()
+    residuals = sizes / scales
     steps, stagnant = np.zeros((2, len(b)), np.int32)
     step_with, floor = rough or (apply, 10 * epsilon(b.dtype))
 
@@ -106,7 +111,8 @@ def host_gmres(
     while len(
         active := np.flatnonzero((residuals > rtol) & (steps + 2 < max_steps) & (stagnant < MOST_STAGNANT))
     ):
-        before, allowed = residuals[active], min(length, max_steps - int(steps[active].max()) - 1)
+        before = residuals[active]
+        allowed = min(length, max_steps - int(steps[active].max()) - 1)
         unit = _times(r[active], 1 / before).astype(np.complex64 if rough else b.dtype, copy=False)
         correction, taken = _cycle(
             step_with, precondition, unit, np.maximum(0.9 * rtol / before, floor), allowed
@@ -142,14 +148,18 @@ def host_refine(
     `invert` takes up to `chunk` members at a time, and an array to write into, which may be the same one.
     `apply` takes one member.
     """
-    x, size = out, math.ceil(len(b) / math.ceil(len(b) / chunk))
+    x = out
+    size = math.ceil(len(b) / math.ceil(len(b) / chunk))
     x[: 0 if max_steps else None] = 0
-    sizes, residuals, steps = np.zeros(len(b)), np.ones(len(b)), np.zeros(len(b), np.int32)
+    sizes = np.zeros(len(b))
+    residuals = np.ones(len(b))
+    steps = np.zeros(len(b), np.int32)
     # Only the rows that are reached take any memory.
     errors = np.empty_like(b[:size])
 
     def needs_another_pass(member: int) -> bool:
-        excess, before = apply(x[member]), residuals[member]
+        excess = apply(x[member])
+        before = residuals[member]
         excess -= b[member]
         sizes[member], steps[member] = sizes[member] or _length(b[member]), steps[member] + 1
         residuals[member] = _length(excess) / (sizes[member] or 1)  # pyright: ignore[reportArgumentType]

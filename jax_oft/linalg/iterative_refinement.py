@@ -118,7 +118,8 @@ def refine(
         return select(allowed & (tried.residual < state.residual), tried, state)
 
     def improve(state: _State) -> _State:
-        active, history = is_active(state), state.history
+        active = is_active(state)
+        history = state.history
         size = jnp.where(active, state.residual, 1)
         rule = StoppingRule(
             tolerance=jnp.maximum(0.9 * rtol / size, 10 * epsilon(b.dtype)),
@@ -131,7 +132,8 @@ def refine(
         after = _after(history, steps + 1, state.residual, best.residual)
         return best._replace(history=select(active, after, history))
 
-    zero, none = jnp.zeros_like(b), jnp.int32(0)
+    zero = jnp.zeros_like(b)
+    none = jnp.int32(0)
     state = _State(zero, zero, b, size / scale, History(none, none, low_precision))
     if initial is not None:
         state = best_of(state, divide(initial, scale), allowed=True)

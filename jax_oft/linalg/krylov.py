@@ -116,7 +116,8 @@ def bicgstab(
         s = r - alpha * v
         t = system.apply(s)
         omega = length(*sums(t.conj() * s, t.conj() * t))
-        x, r = x + alpha * p + omega * s, s - omega * t
+        x = x + alpha * p + omega * s
+        r = s - omega * t
         new_rho, square = sums(b.conj() * r, system.weighted_squares(r))
         beta = jnp.where(relaxed, 0, ratio(new_rho, rho) * ratio(alpha, omega))
         breakdown = jnp.logical_not(relaxed) & (beta == 0)
@@ -142,13 +143,15 @@ def cocg(system: Symmetrisable, b: Array, rule: StoppingRule) -> tuple[Array, Ar
         beta = jnp.where(monitor.active, ratio(rho, old_rho), 0)
         sigma = rho + rest - beta**2 * sigma
         alpha = jnp.where(monitor.active, ratio(rho, sigma), 0)
-        p, v = r + beta * p, r + system.diagonal * s + beta * v
+        p = r + beta * p
+        v = r + system.diagonal * s + beta * v
         r = r - alpha * v
         residual = jnp.sqrt(sums(system.weighted_squares(r))[0].real)
         monitor = monitor.after(rule, residual, cost=1, breakdown=alpha == 0, patience=_COCG_PATIENCE)
         return _Recurrence(x + alpha * p, r, p, monitor, (v, rho, sigma))
 
-    zero, none = jnp.zeros_like(b), jnp.zeros((), b.dtype)
+    zero = jnp.zeros_like(b)
+    none = jnp.zeros((), b.dtype)
     return _iterate(step, _Recurrence(zero, b, zero, _Monitor.start(rule, b, cost=1), (zero, none, none)))
 
 

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.batching import any_member, joining_sources, map_chunks, scan_chunks, select
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.device import CACHED_SAMPLES, solves_at_once
 from jax_oft.linalg.iterative_refinement import RateTest, Solved
 from jax_oft.linalg.operator import LinearOperator
@@ -170,10 +170,10 @@ def linear_solve(
         y = solved.unknown if answer is None else answer(c, solved.field)
         return checked_for_derivative(y, solved.status, throw=throw)
 
-    fixed = frozen(operator)
+    fixed = stop_gradient(operator)
     state = algorithm.set_up(fixed) if state is None else state
     allowed = jnp.where(valid, max_steps, 0).astype(jnp.int32)
-    solved = batched(progress)((state, allowed), frozen(sides))
+    solved = batched(progress)((state, allowed), stop_gradient(sides))
     x = solution_of(
         operator,
         sides.b,

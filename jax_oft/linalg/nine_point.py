@@ -58,7 +58,8 @@ class Taps(eqx.Module):
         """To one field, or to a batch of them."""
         if namespace(self, v) is np and not any(self.wraps):
             return self._apply_flat(v.reshape(*v.shape[:-2], -1), v.shape[-1]).reshape(v.shape)
-        wide, weights = padded(v, self.wraps), self.weights
+        wide = padded(v, self.wraps)
+        weights = self.weights
         if self.phase is not None:
             turns = [namespace(self).exp(1j * step * self.phase) for step in (0, 1, -1)]
             weights = [x * turns[offset[self.wraps[1]]] for x, offset in zip(weights, OFFSETS, strict=True)]

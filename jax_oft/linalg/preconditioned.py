@@ -167,7 +167,9 @@ class Preconditioned(Algorithm):
         progress: Progress | None,
         out: PyTree = None,
     ) -> _Result:
-        limit, operator, x = int(max_steps), state.operator, np.empty_like(b) if out is None else out[0]
+        limit = int(max_steps)
+        operator = state.operator
+        x = np.empty_like(b) if out is None else out[0]
         inverse = self._inverse(state) if limit else lambda r: r
         if self.preconditioner.is_exact:
             solved: PyTree = host_refine(
@@ -260,7 +262,8 @@ class Preconditioned(Algorithm):
     def _compiled(
         self, state: Ready, b: Array, initial: Array | None, max_steps: Array, progress: Progress | None
     ) -> _Result:
-        apply, inverse = state.operator.apply, self._inverse(state)
+        apply = state.operator.apply
+        inverse = self._inverse(state)
         length = compiled_basis(self.preconditioner, self.chunk * b.nbytes // len(b))
 
         def solve(member: tuple[Array, Array | None]) -> Solved:

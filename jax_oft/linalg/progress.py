@@ -32,7 +32,8 @@ class Progress(eqx.Module):
     callback: Callable[[int, float], None] = eqx.field(static=True)
 
     def __init__(self, every: int = 20, callback: Callable[[int, float], None] = _print_line) -> None:
-        self.every, self.callback = as_count(every, "every"), callback
+        self.every = as_count(every, "every")
+        self.callback = callback
 
 
 def report(progress: Progress | None, step: Array, residual: Array, stride: int = 1) -> None:

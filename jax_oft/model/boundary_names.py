@@ -25,8 +25,10 @@ def background_of(m: np.ndarray) -> complex | float:
 
 def has_uniform_edges(m: np.ndarray) -> bool:
     """The ringing of a band-limited shape still counts as uniform, but a metal nearby excuses nothing."""
-    edges, pairs = np.asarray(edge_values(m)), np.asarray(edge_means(m))
-    mean, size = edges.mean(), abs(edges.mean())
+    edges = np.asarray(edge_values(m))
+    pairs = np.asarray(edge_means(m))
+    mean = edges.mean()
+    size = abs(edges.mean())
     only_rings = np.abs(edges - mean).max() <= max(0.01 * np.abs(m - mean).max(), 1e-6 * size)
     return bool(only_rings and np.abs(pairs - mean).max() <= OTHER_MEDIUM * size and mean.real > 0)
 

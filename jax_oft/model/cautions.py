@@ -44,37 +44,54 @@ _VANISHING = 30.0
 _SHORTEST_LINE = 12
 
 
-# In the order of `cautions`. Each may quote its figure.
-_TEXTS = (
-    "The grid is coarse for this medium: {:.2g} points per shortest wavelength, counting the decay in a "
-    'lossy medium. Refine it: "fd2" needs far more than 10, and the other Laplacians 4 or more.',
-    "The Absorbing layer is thin: {:.1f} of the wavelengths at its edge, so it reflects. Use "
-    "Absorbing.sized_for(grid, m, kappa), in 3D Absorbing.thin(grid, m, kappa), more cells, or PML().",
-    "Waves meet a layer almost edge on, along a long side or as an order near its cut-off, and about {:.1%} "
-    "of them would return. Use PML(), with more cells if it is one already, or move kappa away from the "
-    "cut-off.",
-    "m differs from the FreeSpace background along every edge of the grid, so the whole grid scatters like "
-    "a block. If the medium continues, set FreeSpace(background=...), or with from_speed give reference= "
-    "the outer speed, or use PML().",
-    "m is not uniform along the edges of the grid, and FreeSpace cuts off what reaches them: a layer becomes "
-    "a block. Use PML(), which continues the edges and takes plane waves too. If the object does end there, "
-    "leave a margin around it.",
-    "m rings like a band-limited shape, and at this contrast or in this lossy host the ringing itself "
-    "scatters. "
-    'Build the shape with edge="area".',
-    "Waves leak through this wall or sheet of metal, since the Laplacian reaches across it: up to half of a "
-    'wave passes one cell. Use laplacian="fd2", which does not, with PML() and 30 points per wavelength.',
-    "The density varies by {:.0%} along the edges of the grid, but FreeSpace has one density outside. "
-    "Enlarge the grid, or use PML().",
-    "The density (in TE, m) jumps by over 5 times within a few cells, so the field can be far off. For a "
-    "dielectric or a solid, build the edge with mix(smooth=True), and compare with a grid twice as fine. "
-    "Model a gas, or any far lighter body, as a region where the field vanishes: give it the density "
-    "around it and "
-    'm = {:.0f}j, on a shape with edge="area".',
-)
+# Each may quote its figure.
+_TEXTS = {
+    "coarse": (
+        "The grid is coarse for this medium: {:.2g} points per shortest wavelength, counting the decay in a "
+        'lossy medium. Refine it: "fd2" needs far more than 10, and the other Laplacians 4 or more.'
+    ),
+    "thin": (
+        "The Absorbing layer is thin: {:.1f} of the wavelengths at its edge, so it reflects. Use "
+        "Absorbing.sized_for(grid, m, kappa), in 3D Absorbing.thin(grid, m, kappa), more cells, or PML()."
+    ),
+    "grazing": (
+        "Waves meet a layer almost edge on, along a long side or as an order near its cut-off, and about "
+        "{:.1%} of them would return. Use PML(), with more cells if it is one already, or move kappa away "
+        "from the cut-off."
+    ),
+    "background": (
+        "m differs from the FreeSpace background along every edge of the grid, so the whole grid scatters "
+        "like a block. If the medium continues, set FreeSpace(background=...), or with from_speed give "
+        "reference= the outer speed, or use PML()."
+    ),
+    "cut_off": (
+        "m is not uniform along the edges of the grid, and FreeSpace cuts off what reaches them: a layer "
+        "becomes a block. Use PML(), which continues the edges and takes plane waves too. If the object "
+        "does end there, leave a margin around it."
+    ),
+    "ringing": (
+        "m rings like a band-limited shape, and at this contrast or in this lossy host the ringing itself "
+        'scatters. Build the shape with edge="area".'
+    ),
+    "leak": (
+        "Waves leak through this wall or sheet of metal, since the Laplacian reaches across it: up to half "
+        'of a wave passes one cell. Use laplacian="fd2", which does not, with PML() and 30 points per '
+        "wavelength."
+    ),
+    "uneven": (
+        "The density varies by {:.0%} along the edges of the grid, but FreeSpace has one density outside. "
+        "Enlarge the grid, or use PML()."
+    ),
+    "jump": (
+        "The density (in TE, m) jumps by over 5 times within a few cells, so the field can be far off. For "
+        "a dielectric or a solid, build the edge with mix(smooth=True), and compare with a grid twice as "
+        "fine. Model a gas, or any far lighter body, as a region where the field vanishes: give it the "
+        'density around it and m = {:.0f}j, on a shape with edge="area".'
+    ),
+}
 
 
-class Setting(NamedTuple):
+class ProblemValues(NamedTuple):
     """A problem's values, with one leading axis on m and on kappa."""
 
     grid: Grid
@@ -103,7 +120,8 @@ def _wavenumbers(m: Array, kappa: Array) -> Array:
 def _coarse(grid: Grid, m: Array, kappa: Array, outside: Array | None, laplacian: Laplacian) -> Caution:
     """An opaque region need not be resolved, as long as there is some other medium for waves to be in."""
     xp = namespace(m)
-    m, step = m.reshape(len(m), -1), kappa[:, None] * max(grid.spacing)
+    m = m.reshape(len(m), -1)
+    step = kappa[:, None] * max(grid.spacing)
     if outside is not None:
         parts = m, outside.reshape(-1, 1)
         m = xp.concatenate([xp.broadcast_to(x, (len(step), x.shape[1])) for x in parts], 1)
@@ -133,7 +151,8 @@ def _thin(grid: Grid, m: Array, kappa: Array, sides: Sides) -> Caution:
 
 def _orders(domain: Domain, b: int, kappa: Array, sides: Sides, laplacian: Laplacian) -> Array:
     """For each frequency, the squared wavenumbers of the modes of a closed or periodic axis."""
-    xp, axis = namespace(kappa), domain.axes[b]
+    xp = namespace(kappa)
+    axis = domain.axes[b]
     angles = xp.broadcast_to(axis.basis.angles(kappa.dtype, xp)[:4096], (len(kappa), min(axis.total, 4096)))
     if (wavenumber := bloch_wavenumbers(sides).get(b)) is not None:
         angles = (angles + wavenumber.real.reshape(-1, 1) * axis.spacing + np.pi) % (2 * np.pi) - np.pi
@@ -145,8 +164,10 @@ def _reflection(
 ) -> Array:
     """The most that one layer returns of a wave which the shape of the domain forces on it."""
     xp = namespace(face)
-    axis, others = domain.axes[a], [other for b, other in enumerate(domain.axes) if b != a]
-    face, thickness = face.reshape(len(face), -1), cells * axis.spacing
+    axis = domain.axes[a]
+    others = [other for b, other in enumerate(domain.axes) if b != a]
+    face = face.reshape(len(face), -1)
+    thickness = cells * axis.spacing
     mean = xp.mean(face, 1)
     k = _wavenumbers(mean, kappa)[:, None]
     if all(other.layer is None for other in others):
@@ -158,7 +179,8 @@ def _reflection(
         known = xp.max(xp.abs(face - mean[:, None]), 1) <= 0.02 * xp.abs(mean)
     elif axis.layer is Absorbing:
         across = axis.size * axis.spacing + thickness
-        normal, known = k * float(across / np.hypot(across, max(x.size * x.spacing for x in others))), True
+        normal = k * float(across / np.hypot(across, max(x.size * x.spacing for x in others)))
+        known = True
     else:
         return xp.zeros((), kappa.dtype)
     if axis.layer is Absorbing:
@@ -173,7 +195,8 @@ def _reflection(
 def _grazing(grid: Grid, rims: list[Array], kappa: Array, sides: Sides, laplacian: Laplacian) -> Caution:
     """For each axis, `rims` has m, or a part of it that has both ends of that axis."""
     xp = namespace(rims)
-    domain, worst = domain_of(grid, sides), xp.zeros((), kappa.dtype)
+    domain = domain_of(grid, sides)
+    worst = xp.zeros((), kappa.dtype)
     if grid.ndim == 1:
         return _NONE
     orders = functools.partial(_orders, domain, kappa=kappa, sides=sides, laplacian=laplacian)
@@ -194,7 +217,8 @@ def _matters(offset: Array, kappa: Array, width: float, outside: Array) -> Array
 
 def _wrong_background(grid: Grid, m: Array, kappa: Array, outside: Array) -> Caution:
     """The edges are uniform and apart from it by enough to matter, or each is far from it on average."""
-    contrast, width = m - outside, max(np.multiply(grid.shape, grid.spacing).tolist())
+    contrast = m - outside
+    width = max(np.multiply(grid.shape, grid.spacing).tolist())
     edges = edge_means(contrast)
     offset = abs(edges.mean())
     uniform = (offset > 3 * edges.std()) & _matters(offset, kappa, width, outside)
@@ -207,7 +231,8 @@ def _reaches_edge(m: np.ndarray, outside: np.ndarray, axis: int, end: int) -> bo
     """Whether something runs straight into that face, as a layer or a guide does, and a tail does not."""
     inwards = np.moveaxis(m, axis, 0)[:: -1 if end else 1][:8]
     pairs = (inwards[1:] + inwards[:-1]) / 2 - outside
-    offset, change = np.abs(pairs[0]), np.abs(pairs - pairs[0]).max(0)
+    offset = np.abs(pairs[0])
+    change = np.abs(pairs - pairs[0]).max(0)
     is_apart = offset > OTHER_MEDIUM * np.abs(outside)
     return bool(
         np.mean(is_apart & (change < offset / 20)) >= 0.25 or np.any(is_apart & (change < offset / 500))
@@ -232,7 +257,8 @@ def _exposed(k: Array, decay: Array, spacing: float, cells: int) -> Array:
 def _ringing(grid: Grid, m: Array, kappa: Array) -> Caution:
     """Along the lines through the largest contrast. Both measures were calibrated against the Mie series."""
     host = m.ravel()[0]
-    peak, k = np.unravel_index(np.argmax(squared(m - host)), m.shape), _wavenumbers(host, kappa)[0]
+    peak = np.unravel_index(np.argmax(squared(m - host)), m.shape)
+    k = _wavenumbers(host, kappa)[0]
     for a, h in enumerate(grid.spacing):
         if m.shape[a] < _SHORTEST_LINE:
             continue
@@ -255,7 +281,8 @@ def _ringing(grid: Grid, m: Array, kappa: Array) -> Caution:
 def _uneven_density(grid: Grid, density: Array | None) -> Caution:
     if density is None or not density.ndim:
         return _NONE
-    xp, edges = namespace(density), edge_values(density[0] if density.ndim > grid.ndim else density)
+    xp = namespace(density)
+    edges = edge_values(density[0] if density.ndim > grid.ndim else density)
     spread = ratio(xp.std(edges), xp.abs(xp.mean(edges)))
     return Caution(spread > 0.05, spread)
 
@@ -284,18 +311,21 @@ def _density_jump(grid: Grid, density: Array | None, kappa: Array) -> Caution:
 def _of_layers(
     grid: Grid, m: Array, kappa: Array, sides: Sides, laplacian: Laplacian
 ) -> tuple[Caution, Caution]:
-    thin, grazing = _thin(grid, m, kappa, sides), _grazing(grid, [m] * grid.ndim, kappa, sides, laplacian)
+    thin = _thin(grid, m, kappa, sides)
+    grazing = _grazing(grid, [m] * grid.ndim, kappa, sides, laplacian)
     return thin, grazing._replace(flag=grazing.flag & ~thin.flag)
 
 
-def cautions(setting: Setting) -> list[str]:
+def cautions(values: ProblemValues) -> list[str]:
     """The warnings that are due. It runs on the host."""
-    grid, m, kappa, boundary, laplacian, density = setting
+    grid, m, kappa, boundary, laplacian, density = values
     highest = np.argmax(kappa)
-    top, outside = m[highest if len(m) > 1 else 0], None
+    top = m[highest if len(m) > 1 else 0]
+    outside = None
     thin = grazing = background = cut_off = uneven = _NONE
     if isinstance(boundary, FreeSpace):
-        outside, uneven = boundary.background.reshape(-1), _uneven_density(grid, density)
+        outside = boundary.background.reshape(-1)
+        uneven = _uneven_density(grid, density)
         # Where the background is the same for all, the highest frequency feels an offset most.
         judged = range(len(kappa)) if len(outside) > 1 else [highest]
         found = [_wrong_background(grid, m[f % len(m)], kappa[f], outside[f % len(outside)]) for f in judged]
@@ -308,18 +338,18 @@ def cautions(setting: Setting) -> list[str]:
     # Ringing around metal looks like thin sheets of it.
     may_leak = is_whole and laplacian != "fd2" and not ringing.flag
     step = kappa[highest] * min(grid.spacing)
-    found = (
-        _coarse(grid, m, kappa, outside, laplacian),
-        thin,
-        grazing,
-        background,
-        cut_off,
-        ringing,
-        Caution(may_leak and has_walls(np.asarray(top), step, in_free_space=outside is not None)),
-        uneven,
-        _density_jump(grid, density, kappa),
-    )
-    return [text.format(one.figure) for text, one in zip(_TEXTS, found, strict=True) if one.flag]
+    by_name = {
+        "coarse": _coarse(grid, m, kappa, outside, laplacian),
+        "thin": thin,
+        "grazing": grazing,
+        "background": background,
+        "cut_off": cut_off,
+        "ringing": ringing,
+        "leak": Caution(may_leak and has_walls(np.asarray(top), step, in_free_space=outside is not None)),
+        "uneven": uneven,
+        "jump": _density_jump(grid, density, kappa),
+    }
+    return [_TEXTS[name].format(one.figure) for name, one in by_name.items() if one.flag]
 
 
 def caution_of_grazing(
@@ -327,25 +357,27 @@ def caution_of_grazing(
 ) -> list[str]:
     """That one alone, for a problem with layers."""
     found = _grazing(grid, rims, kappa, sides, laplacian)
-    return [_TEXTS[2].format(found.figure)] if found.flag else []
+    return [_TEXTS["grazing"].format(found.figure)] if found.flag else []
 
 
-def may_need_caution(setting: Setting) -> Array:
+def may_need_caution(values: ProblemValues) -> Array:
     """True wherever `cautions` would find one, and seldom otherwise, for a fraction of its compilation.
 
     Bounds from a few sums over m stand in for the tests of the grid, the background and ringing.
     """
-    grid, m, kappa, boundary, laplacian, density = setting
+    grid, m, kappa, boundary, laplacian, density = values
     highest = jnp.max(kappa)
     outside = boundary.background if isinstance(boundary, FreeSpace) else m[(0,) * m.ndim]
-    step, width = highest * max(grid.spacing), max(np.multiply(grid.shape, grid.spacing).tolist())
+    step = highest * max(grid.spacing)
+    width = max(np.multiply(grid.shape, grid.spacing).tolist())
     hosts = m[(slice(None), *[slice(1)] * grid.ndim)]
     largest, contrast = jnp.sqrt(jnp.max(jnp.stack([squared(m), squared(m - hosts)]).reshape(2, -1), 1))
     suspect = (2 * np.pi / step) ** 2 < _FEWEST_POINTS[laplacian] ** 2 * jnp.maximum(
         largest, jnp.max(jnp.abs(outside))
     )
     size = jnp.sqrt(squared(hosts))
-    k, decay = highest * jnp.sqrt(size), highest * jnp.sqrt(jnp.maximum(size - hosts.real, 0) / 2)
+    k = highest * jnp.sqrt(size)
+    decay = highest * jnp.sqrt(jnp.maximum(size - hosts.real, 0) / 2)
     # `_exposed` is convex in the distance, so it is greatest at one end.
     exposed = _exposed(k, decay, max(grid.spacing), 1) | _exposed(
         k, decay, max(grid.spacing), max(grid.shape)
@@ -359,7 +391,8 @@ def may_need_caution(setting: Setting) -> Array:
 
     def is_offset(m: Array, outside: Array) -> Array:
         contrast = m - outside
-        pairs, edges = edge_means(contrast), jnp.mean(jnp.abs(edge_values(contrast)))
+        pairs = edge_means(contrast)
+        edges = jnp.mean(jnp.abs(edge_values(contrast)))
         is_apart = jnp.max(squared(pairs)) > OTHER_MEDIUM**2 * squared(outside)
         is_block = edges > jnp.max(jnp.abs(contrast)) / 2
         return _matters(jnp.abs(jnp.mean(pairs)), highest, width, outside) | is_block | is_apart

@@ -16,11 +16,11 @@ from jax_oft.arrays.arithmetic import is_finite
 from jax_oft.arrays.batching import any_member
 from jax_oft.arrays.callbacks import on_host
 from jax_oft.arrays.constants import is_traced, namespace, to_host, under_jit
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.device import on_accelerator
 from jax_oft.arrays.products import index_along
 from jax_oft.model.boundaries import FreeSpace
-from jax_oft.model.cautions import Setting, cautions, may_need_caution
+from jax_oft.model.cautions import ProblemValues, cautions, may_need_caution
 from jax_oft.model.damping import is_wavenumber, real_wave
 from jax_oft.model.grid import Grid, slabs_of
 from jax_oft.model.sources import Source, is_plane_waves
@@ -57,22 +57,26 @@ def _has_gain(m: Array) -> Array:
     for axis in [axis for axis in range(1, m.ndim) if m.shape[axis] > 2]:
         for _ in range(2):
             smooth = (index_along(smooth, axis, slice(1, None)) + index_along(smooth, axis, slice(-1))) / 2
-    peak, rounding = xp.max(m.imag), 100 * xp.finfo(m.dtype).eps * xp.max(xp.abs(m.real))
+    peak = xp.max(m.imag)
+    rounding = 100 * xp.finfo(m.dtype).eps * xp.max(xp.abs(m.real))
     return (xp.min(m.imag) < -peak / 3 - rounding) | (xp.min(smooth) < -peak / 50 - rounding)
 
 
-def with_leading_axes(setting: Setting) -> Setting:
+def with_leading_axes(values: ProblemValues) -> ProblemValues:
     """And with a real κ."""
-    m, kappa, boundary = _samples(setting.m, setting.grid.ndim), setting.kappa.reshape(-1), setting.boundary
+    m = _samples(values.m, values.grid.ndim)
+    kappa = values.kappa.reshape(-1)
+    boundary = values.boundary
     if isinstance(boundary, FreeSpace):
         boundary = jax.tree.map(lambda background: real_wave(kappa, background.reshape(-1))[1], boundary)
     kappa, m = real_wave(kappa, m)
-    return setting._replace(m=m, kappa=kappa, boundary=boundary)
+    return values._replace(m=m, kappa=kappa, boundary=boundary)
 
 
-def _inspect(setting: Setting) -> Findings:
-    given, setting = setting, with_leading_axes(setting)
-    grid, m, kappa, boundary, _, density = setting
+def _inspect(values: ProblemValues) -> Findings:
+    given = values
+    values = with_leading_axes(values)
+    grid, m, kappa, boundary, _, density = values
     xp = namespace(m)
     outside = boundary.background if isinstance(boundary, FreeSpace) else m[(0,) * m.ndim]
     finite, of_boundary = (
@@ -96,39 +100,39 @@ def _inspect(setting: Setting) -> Findings:
         status,
         points,
         (status == 0)
-        & (xp is np or may_need_caution(setting if slabs_of(grid) is None else for_host(setting))),
+        & (xp is np or may_need_caution(values if slabs_of(grid) is None else for_host(values))),
     )
 
 
 _inspect_compiled = eqx.filter_jit(_inspect)
 
 
-def inspect(setting: Setting) -> Findings:
+def inspect(values: ProblemValues) -> Findings:
     """m may be a `LowRank` here, and m and kappa have no leading axis unless the user gave one."""
-    setting = frozen(setting)
+    values = stop_gradient(values)
     if (
-        is_traced(setting)
-        or isinstance(setting.m, LowRank)
-        or setting.m.size > _HOST_SAMPLES
-        or _is_split(setting)
+        is_traced(values)
+        or isinstance(values.m, LowRank)
+        or values.m.size > _HOST_SAMPLES
+        or _is_split(values)
     ):
-        return _inspect_compiled(setting)
+        return _inspect_compiled(values)
     with np.errstate(all="ignore"):
-        return _inspect(to_host(setting))
+        return _inspect(to_host(values))
 
 
-def _warn(setting: Setting) -> np.int32:
+def _warn(values: ProblemValues) -> np.int32:
     with np.errstate(all="ignore"):
         # Under `vmap` every member comes here, and one with bad values is an error rather than a caution.
-        texts = [] if _inspect(setting).status else cautions(with_leading_axes(setting))
+        texts = [] if _inspect(values).status else cautions(with_leading_axes(values))
     for text in texts:
         warnings.warn(text, AccuracyWarning, stacklevel=4)
     return np.int32(0)
 
 
-def _is_split(setting: Setting) -> bool:
-    arrays = [x for x in (setting.m, setting.density) if isinstance(x, jax.Array) and not is_traced(x)]
-    return slabs_of(setting.grid) is not None or any(not x.is_fully_replicated for x in arrays)
+def _is_split(values: ProblemValues) -> bool:
+    arrays = [x for x in (values.m, values.density) if isinstance(x, jax.Array) and not is_traced(x)]
+    return slabs_of(values.grid) is not None or any(not x.is_fully_replicated for x in arrays)
 
 
 @functools.partial(jax.jit, static_argnames="ndim")
@@ -150,21 +154,21 @@ def _on_every_device(x: Array) -> Array:
     return jax.jit(lambda x: x, out_shardings=NamedSharding(x.sharding.mesh, PartitionSpec()))(x)  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def for_host(setting: Setting) -> Setting:
+def for_host(values: ProblemValues) -> ProblemValues:
     """A medium in low rank or in slabs is never made whole, so the cautions see a part of it."""
-    if isinstance(setting.m, LowRank):
-        return setting._replace(m=_samples(setting.m, setting.grid.ndim))
-    if not _is_split(setting):
-        return setting
+    if isinstance(values.m, LowRank):
+        return values._replace(m=_samples(values.m, values.grid.ndim))
+    if not _is_split(values):
+        return values
     m, density = jax.tree.map(
-        lambda x: _on_every_device(_thinned(x, setting.grid.ndim)), (setting.m, setting.density)
+        lambda x: _on_every_device(_thinned(x, values.grid.ndim)), (values.m, values.density)
     )
-    return setting._replace(m=m, density=density)
+    return values._replace(m=m, density=density)
 
 
-def complain(setting: Setting) -> None:
+def complain(values: ProblemValues) -> None:
     """Raise and warn now, if the values are known now."""
-    if is_traced(setting := frozen(setting)) or is_traced(findings := inspect(setting)):
+    if is_traced(values := stop_gradient(values)) or is_traced(findings := inspect(values)):
         return
     # Under jit, a bad value becomes the status of the solve even if it is known.
     status = Status.success if under_jit() else Status(int(findings.status))
@@ -173,16 +177,16 @@ def complain(setting: Setting) -> None:
     if status:
         raise ValueError(status.message)
     if findings.suspect:
-        _warn(to_host(for_host(setting)))
+        _warn(to_host(for_host(values)))
 
 
-def status_with_warnings(setting: Setting) -> Array:
+def status_with_warnings(values: ProblemValues) -> Array:
     """The status. If the values are traced, compiled code that uses it also gives the warnings."""
-    setting = frozen(setting)
-    findings = inspect(setting)
-    if not is_traced(setting):
+    values = stop_gradient(values)
+    findings = inspect(values)
+    if not is_traced(values):
         return findings.status
-    arrays, rest = eqx.partition(for_host(setting), eqx.is_array)
+    arrays, rest = eqx.partition(for_host(values), eqx.is_array)
     zero = np.int32(0)
 
     def warn() -> Array:
@@ -201,14 +205,15 @@ def _at_cells(m: Array, cells: np.ndarray) -> np.ndarray:
 
 def warn_of_buried_sources(grid: Grid, m: Array | LowRank, kappa: Array, source: Source) -> None:
     """An opaque region is left unresolved, which is wrong for a source inside it."""
-    m, kappa, source = frozen((m, kappa, source))
+    m, kappa, source = stop_gradient((m, kappa, source))
     if is_traced(m, kappa, source) or isinstance(m, LowRank) or not m.ndim or is_plane_waves(source):
         return
     positions = positions_of(to_host(source), grid).reshape(-1, grid.ndim)
     cells = np.rint((np.asarray(positions) - np.array(grid.origin)) / np.array(grid.spacing))
     local = _at_cells(m, cells[((cells >= 0) & (cells < grid.shape)).all(1)].astype(int))
     step = np.abs(np.asarray(kappa)).reshape(-1, 1) * max(grid.spacing)
-    unresolved, lossy = np.abs(local) * step**2 > (2 * np.pi / 3) ** 2, np.abs(local) > 1.5 * np.real(local)
+    unresolved = np.abs(local) * step**2 > (2 * np.pi / 3) ** 2
+    lossy = np.abs(local) > 1.5 * np.real(local)
     if (unresolved & lossy).any():
         text = "A source lies in a lossy region whose decay the grid does not resolve. Use a finer spacing."
         warnings.warn(text, AccuracyWarning, stacklevel=4)

@@ -79,7 +79,8 @@ class Grid(eqx.Module):
             bounds: The pair (a, b) for each axis.
             shape: The number of samples n on each axis.
         """
-        shape, ends = _shape(shape), np.atleast_2d(np.asarray(bounds, float))
+        shape = _shape(shape)
+        ends = np.atleast_2d(np.asarray(bounds, float))
         if ends.shape != (len(shape), 2) or not (ends[:, 0] < ends[:, 1]).all():
             raise ValueError(f"bounds must be one rising (low, high) pair per axis of {shape}, not {bounds}.")
         spacing = (ends[:, 1] - ends[:, 0]) / (np.array(shape) + 1)
@@ -172,7 +173,10 @@ class SplitGrid(Grid):
     slabs: DeviceSlabs = eqx.field(static=True)
 
     def __init__(self, grid: Grid, slabs: DeviceSlabs) -> None:
-        self.shape, self.spacing, self.origin, self.slabs = grid.shape, grid.spacing, grid.origin, slabs
+        self.shape = grid.shape
+        self.spacing = grid.spacing
+        self.origin = grid.origin
+        self.slabs = slabs
 
 
 def slabs_of(grid: Grid) -> DeviceSlabs | None:

@@ -69,6 +69,7 @@ def _compiled(order: int, z: Array) -> Array:
 
 @_compiled.defjvp
 def _hankel_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (z,), (dz,) = primals, tangents
+    (z,) = primals
+    (dz,) = tangents
     value = hankel(order, z)
     return value, (hankel(0, z) - value / z if order else -hankel(1, z)) * dz

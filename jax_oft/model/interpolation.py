@@ -42,7 +42,8 @@ def stencil(axis: Axis, x: Float[Array, "*count"], dtype: np.dtype) -> tuple[Arr
     # The compiler may evaluate the floor twice, and for a point on a sample round it two ways. So a sample
     # keeps its slot, index mod width, as the stencil moves: then only a slot of zero weight can differ.
     # The floor enters once, and the shift keeps the truncating division away from negative numbers.
-    width, shift = 2 * HALF_WIDTH, 2**24
+    width = 2 * HALF_WIDTH
+    shift = 2**24
     slots = xp.arange(width, dtype=np.int32)
     last = xp.floor(cells).astype(np.int32) + (HALF_WIDTH + shift * width)
     turns = (last - slots) // width if xp is np else lax.div(last - slots, np.int32(width))
@@ -83,7 +84,8 @@ def sample_factors(domain: Domain, field: LowRank, points: Float[Array, "p 2"]) 
 def columns(axis: Axis, x: Float[Array, " count"], dtype: np.dtype) -> Float[Array, "samples count"]:
     """For each point, its interpolation weights on the whole axis."""
     index, weights = stencil(axis, x, dtype)
-    xp, place = namespace(x), (index, np.arange(len(x))[:, None])
+    xp = namespace(x)
+    place = (index, np.arange(len(x))[:, None])
     blank = xp.zeros((axis.total, len(x)), weights.dtype)
     if xp is jnp:
         return blank.at[place].add(weights, wrap_negative_indices=False)

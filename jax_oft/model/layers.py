@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arithmetic import squared
 from jax_oft.arrays.constants import namespace, table
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.products import along, apply_matrix, index_along
 from jax_oft.model.boundaries import Absorbing
 from jax_oft.model.domain import Axis, Domain
@@ -72,7 +72,7 @@ def fastest_index(faces: Array) -> Array:
     xp = namespace(faces)
     mean = xp.mean(squared(faces), -1, keepdims=True)
     sizes = squared(faces) + 1e-4 * mean / (1 + mean) + 1e-12
-    least = frozen(xp.min(sizes, -1, keepdims=True))
+    least = stop_gradient(xp.min(sizes, -1, keepdims=True))
     return (least[..., 0] * xp.mean((least / sizes) ** 2, -1) ** -0.5) ** 0.25
 
 
@@ -96,7 +96,8 @@ def stretch(domain: Domain, a: int, m: Array, kappa: Array, symmetric: bool) -> 
 
     Its real part moves the far wall away, which steepens grazing waves and damps evanescent ones.
     """
-    xp, axis = namespace(m, kappa), domain.axes[a]
+    xp = namespace(m, kappa)
+    axis = domain.axes[a]
     faces = xp.stack([index_along(m, a, end).ravel() for end in (0, -1)]) if m.ndim else xp.full((2, 1), m)
     wavenumber = kappa * xp.broadcast_to(fastest_index(faces.ravel() if symmetric else faces), 2)
     strength = PML_STRETCH * pml_decay(domain, a, wavenumber) / (wavenumber * axis.spacing)
@@ -119,7 +120,9 @@ def stretched_laplacian(
 ) -> Array:
     """The matrix of (d/s·dx)²/κ² on a `PML` axis, made symmetric by scaling the field with √s."""
     assert isinstance(axis.basis, Standing)
-    xp, step, (s, s_between) = namespace(kappa, stretch), kappa * axis.spacing, stretch
+    xp = namespace(kappa, stretch)
+    step = kappa * axis.spacing
+    s, s_between = stretch
     derivative = table(_derivatives(axis.basis, laplacian, kappa.dtype)[0], kappa.dtype, xp)
     scale = 1 / (step * xp.sqrt(s))
     return -scale[:, None] * apply_matrix(derivative.T, derivative / s_between[:, None], 0) * scale
@@ -132,7 +135,8 @@ def apply_stretched(
 
     It is real but for what the layers' few midpoints add, which halves the work on a long axis.
     """
-    (s, s_between), layers = stretch, np.flatnonzero(stretch[1] != 1)
+    s, s_between = stretch
+    layers = np.flatnonzero(stretch[1] != 1)
     first, second = _derivatives(axis.basis, laplacian, kappa.dtype)
     scale = along(1 / (kappa * axis.spacing * s**0.5), 0, v.ndim)
     v, excess = scale * v, along(1 / s_between[layers] - 1, 0, v.ndim)

@@ -32,7 +32,8 @@ class Windows(NamedTuple):
     @classmethod
     def around(cls, domain: Domain, points: Float[Array, "sources d"]) -> "Windows":
         """Each holds the samples that its point is spread onto, and their neighbours."""
-        shape, corners = [], []
+        shape = []
+        corners = []
         for a, (axis, margin) in enumerate(zip(domain.axes, _margins(domain), strict=True)):
             # One more on each side allows for a floor that is rounded the other way.
             shape.append(axis.total if margin and axis.is_periodic else min(_WIDTH + 4, axis.total))
@@ -98,9 +99,11 @@ def _patches(cells: Array, own: Array, slabs: DeviceSlabs | None) -> tuple[Array
 
     A patch that would reach out of a slab is moved into it, and has no weight beyond its point's reach.
     """
-    corners, weights = [], []
+    corners = []
+    weights = []
     for a, size in enumerate(own.shape):
-        first, width = slabs.number() * size if slabs is not None and a == 0 else 0, min(size, _WIDTH)
+        first = slabs.number() * size if slabs is not None and a == 0 else 0
+        width = min(size, _WIDTH)
         corner = jnp.clip(jnp.floor(cells[:, a]).astype(np.int32) - (HALF_WIDTH - 1) - first, 0, size - width)
         distances = cells[:, a, None] - ((corner + first)[:, None] + np.arange(width)).astype(cells.dtype)
         corners.append(corner.astype(np.int32))
@@ -111,7 +114,8 @@ def _patches(cells: Array, own: Array, slabs: DeviceSlabs | None) -> tuple[Array
 
 
 def read_patches(domain: Domain, field: Complex[Array, "*shape"], points: Float[Array, "p d"]) -> Array:
-    ndim, slabs = field.ndim, domain.slabs
+    ndim = field.ndim
+    slabs = domain.slabs
     numbers = lax.GatherDimensionNumbers(tuple(range(1, ndim + 1)), (), tuple(range(ndim)))
 
     def read(own: Array, cells: Array) -> Array:
@@ -126,7 +130,8 @@ def read_patches(domain: Domain, field: Complex[Array, "*shape"], points: Float[
         values = lax.map(step, cells).ravel()
         return values if slabs is None else slabs.total(values)
 
-    field, cells = _extended(domain, field), _in_steps(_cells(domain, points), ndim)
+    field = _extended(domain, field)
+    cells = _in_steps(_cells(domain, points), ndim)
     values = (
         read(field, cells)
         if slabs is None
@@ -137,7 +142,8 @@ def read_patches(domain: Domain, field: Complex[Array, "*shape"], points: Float[
 
 def add_patches(domain: Domain, points: Float[Array, "p d"], values: Complex[Array, " p"]) -> Array:
     """The transpose of `read_patches`."""
-    ndim, slabs = len(domain.axes), domain.slabs
+    ndim = len(domain.axes)
+    slabs = domain.slabs
     numbers = lax.ScatterDimensionNumbers(tuple(range(1, ndim + 1)), (), tuple(range(ndim)))
     rows, *others = (n + 2 * margin for n, margin in zip(domain.shape, _margins(domain), strict=True))
 

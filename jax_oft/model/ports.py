@@ -39,7 +39,8 @@ class Port(Source):
     def __init__(self, center: Numbers, direction: Numbers, width: Numbers, mode: Numbers = 0) -> None:
         if is_traced(center, direction, width, mode):
             raise TypeError("A port fixes the compiled program, so it takes plain numbers, not traced ones.")
-        center, direction = np.asarray(center, float), np.asarray(direction, float)
+        center = np.asarray(center, float)
+        direction = np.asarray(direction, float)
         if center.shape[-1:] != (2,) or direction.shape[-1:] != (2,):
             raise ValueError("Ports are for 2D: center and direction must have 2 coordinates each.")
         for number in np.ravel(mode).tolist():

@@ -18,7 +18,7 @@ from jax_oft.model.boundaries import (
     per_side,
     sides_of,
 )
-from jax_oft.model.cautions import Setting
+from jax_oft.model.cautions import ProblemValues
 from jax_oft.model.checks import complain
 from jax_oft.model.domain import Domain, domain_of
 from jax_oft.model.grid import Grid
@@ -68,7 +68,8 @@ class Helmholtz(eqx.Module):
             raise TypeError(f"grid must be a Grid, not {grid!r:.60}.")
         if laplacian not in ("spectral", "fd2", "compact"):
             raise ValueError(f'laplacian must be "spectral", "fd2" or "compact", not {laplacian!r}.')
-        self.grid, self.laplacian = grid, laplacian
+        self.grid = grid
+        self.laplacian = laplacian
         self.kappa = as_inexact(kappa, "kappa", known=True)
         if self.kappa.ndim > 1 or self.kappa.size == 0:
             raise ValueError(f"kappa must be a number or a vector, but its shape is {self.kappa.shape}.")
@@ -97,12 +98,12 @@ class Helmholtz(eqx.Module):
                 )
         if laplacian == "compact":
             _check_compact(self)
-        complain(setting_of(self))
+        complain(values_of(self))
 
 
-def setting_of(problem: Helmholtz) -> Setting:
+def values_of(problem: Helmholtz) -> ProblemValues:
     m: PyTree = problem.m
-    return Setting(problem.grid, m, problem.kappa, problem.boundary, problem.laplacian, problem.density)
+    return ProblemValues(problem.grid, m, problem.kappa, problem.boundary, problem.laplacian, problem.density)
 
 
 def domain_for(problem: Helmholtz) -> Domain:
@@ -119,7 +120,8 @@ def working_dtype(problem: Helmholtz, g: Array | LowRank | Source | None) -> np.
 
 
 def _check_compact(problem: Helmholtz) -> None:
-    grid, remedy = problem.grid, 'Use laplacian="spectral".'
+    grid = problem.grid
+    remedy = 'Use laplacian="spectral".'
     if grid.ndim != 2:
         raise ValueError(f'laplacian="compact" needs a 2D grid, but this one is {grid.ndim}D. {remedy}')
     if max(grid.spacing) > 1.01 * min(grid.spacing):

@@ -24,7 +24,8 @@ def _resampled(values: ArrayLike, old: Grid, new: Grid, method: str) -> Array:
     if jnp.iscomplexobj(values):
         # Cubic weights overshoot, which in Im m would be gain.
         return _resampled(values.real, old, new, method) + 1j * _resampled(values.imag, old, new, "linear")
-    scale, first = np.divide(old.spacing, new.spacing), np.subtract(new.origin, old.origin) / old.spacing
+    scale = np.divide(old.spacing, new.spacing)
+    first = np.subtract(new.origin, old.origin) / old.spacing
     beyond = np.maximum(-first, first + (np.array(new.shape) - 1) / scale - np.array(old.shape) + 1)
     margins = np.array([math.ceil(max(cells, 0) + 2 / s) for cells, s in zip(beyond, scale, strict=True)])
     shift = 0.5 - (first + margins + 0.5) * scale

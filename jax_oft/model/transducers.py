@@ -91,11 +91,9 @@ class Bowl(Source):
     """
 
     def __init__(self, apex: Numbers, focus: Numbers, aperture: Numbers, amplitudes: Numbers = 1) -> None:
-        apex, focus, aperture = (
-            _geometry(apex, "apex"),
-            _geometry(focus, "focus"),
-            _width(aperture, "aperture"),
-        )
+        apex = _geometry(apex, "apex")
+        focus = _geometry(focus, "focus")
+        aperture = _width(aperture, "aperture")
         _same_axes(apex, focus, "apex and focus")
         xp = namespace(apex, focus)
         radius = xp.linalg.norm(focus - apex, axis=-1)
@@ -124,7 +122,8 @@ class Piston(Source):
     def __init__(
         self, center: Numbers, direction: Numbers, diameter: Numbers, amplitudes: Numbers = 1
     ) -> None:
-        center, normal = _geometry(center, "center"), unit_vectors(_geometry(direction, "direction"))
+        center = _geometry(center, "center")
+        normal = unit_vectors(_geometry(direction, "direction"))
         _same_axes(center, normal, "center and direction")
         self.points, self.waves, self._groups = _caps(
             center, normal, _width(diameter, "diameter"), 0.0, amplitudes
@@ -164,7 +163,8 @@ def tangents_of(normal: Array) -> list[Array]:
 
 
 def _nodes_on(group: Surfaces, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    cells, across = group.widest / min(grid.spacing), math.hypot(*np.multiply(grid.shape, grid.spacing))
+    cells = group.widest / min(grid.spacing)
+    across = math.hypot(*np.multiply(grid.shape, grid.spacing))
     if cells > _MOST_CELLS and group.widest > _MOST_GRIDS * across:
         unit = "millimetres" if group.widest < 1e3 * _MOST_GRIDS * across else "micrometres"
         raise ValueError(
@@ -181,20 +181,21 @@ def count_of_points(group: Surfaces, grid: Grid) -> int:
 
 def surface_points(group: Surfaces, grid: Grid) -> Emitters:
     """The points of a quadrature over each surface, with their amplitudes times their areas."""
-    vectors, ndim, xp = group.caps.vectors[..., None, :], grid.ndim, namespace(group.caps.vectors)
-    apex, normal, radius, curvature = (
-        vectors[..., :ndim],
-        vectors[..., ndim:-2],
-        vectors[..., -2] / 2,
-        vectors[..., -1],
-    )
+    vectors = group.caps.vectors[..., None, :]
+    ndim = grid.ndim
+    xp = namespace(group.caps.vectors)
+    apex = vectors[..., :ndim]
+    normal = vectors[..., ndim:-2]
+    radius = vectors[..., -2] / 2
+    curvature = vectors[..., -1]
     nodes = _nodes_on(group, grid)
     shares, headings, weights = (table(x, vectors.dtype, xp) for x in nodes)
     # Along the surface, the rim is further from the apex than its own radius.
     half_angle = xp.arcsin(xp.minimum(radius * curvature, 1))
     arc = radius / sinc(half_angle)
     angle = half_angle * shares
-    outwards, depth = arc * shares * sinc(angle), arc * shares * sinc(angle / 2) * xp.sin(angle / 2)
+    outwards = arc * shares * sinc(angle)
+    depth = arc * shares * sinc(angle / 2) * xp.sin(angle / 2)
     across = sum(headings[:, a, None] * tangent for a, tangent in enumerate(tangents_of(normal)))
     points = apex + outwards[..., None] * across + depth[..., None] * normal
     areas = arc * weights * (outwards if ndim == 3 else 1)

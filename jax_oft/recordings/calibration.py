@@ -11,7 +11,8 @@ from jax_oft.solvers.solve import solve
 
 def incident_field(experiment: Experiment, background: complex | float | np.ndarray) -> np.ndarray:
     """What the receivers would record with no object."""
-    data, ndim = np.asarray(experiment.data), experiment.receivers.shape[1]
+    data = np.asarray(experiment.data)
+    ndim = experiment.receivers.shape[1]
     point = Grid((2,) * ndim, 0.1 / float(np.max(np.asarray(experiment.kappa) * np.abs(background) ** 0.5)))
     m = np.reshape(background, (-1, *[1] * ndim)) if np.ndim(background) else background
     empty = Helmholtz(point, m, experiment.kappa, FreeSpace(background))
@@ -22,7 +23,8 @@ def incident_field(experiment: Experiment, background: complex | float | np.ndar
 def gains(experiment: Experiment, incident: np.ndarray) -> np.ndarray:
     """For each frequency and source, the factor on the incident field that is nearest to the data."""
     # Dividing by the incident field's size keeps a receiver next to the source from deciding it alone.
-    weights, data = np.asarray(experiment.weights), np.asarray(experiment.data, complex)
+    weights = np.asarray(experiment.weights)
+    data = np.asarray(experiment.data, complex)
     total = weights.sum(-1, keepdims=True)
     return np.sum(weights * data / incident, -1, keepdims=True) / np.where(total > 0, total, np.inf)
 
@@ -34,7 +36,8 @@ def uncalibrated(experiment: Experiment, incident: np.ndarray) -> bool:
     ratios = np.asarray(experiment.data) / incident
     # Behind a thick object any ratio is possible, so each source is judged by its least disturbed receivers.
     least = np.nanquantile(np.where(present, np.abs(ratios - 1), np.nan)[present.any(-1)], 0.2, axis=-1)
-    size, phases = np.median(np.abs(ratios)[present]), np.angle(found[found != 0])
+    size = np.median(np.abs(ratios)[present])
+    phases = np.angle(found[found != 0])
     odd = not 0.5 < size < 1.5 or np.mean(np.cos(phases)) < 0.7 or np.mean(np.abs(found) > 1.25) > 0.2
     return bool(odd and np.mean(least > 0.2) > 0.2)
 

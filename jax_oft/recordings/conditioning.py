@@ -14,7 +14,6 @@ from jax_oft.recordings.calibration import gains, incident_field, scattered_part
 from jax_oft.recordings.editing.images import centred, flattened
 from jax_oft.recordings.editing.traces import edited, placed
 from jax_oft.recordings.geometry import (
-    antennas_of,
     around_ring,
     covers,
     has_point_sources,
@@ -22,6 +21,7 @@ from jax_oft.recordings.geometry import (
     highest_wavenumber,
     is_one_array,
     spanning,
+    stations_of,
     surrounds,
     survey_region,
 )
@@ -70,12 +70,12 @@ class Recording:
         return self.traces is not None
 
 
-def _index_at(antennas: np.ndarray, request: Request) -> float:
-    """The start's usual index at the antennas, which the direct wave feels."""
+def _index_at(stations: np.ndarray, request: Request) -> float:
+    """The start's usual index at the stations, which the direct wave feels."""
     if request.start is None or request.extent is None:
         return abs(request.background or 1) ** 0.5
     grid = spanning(request.extent, request.start.shape)
-    cells = np.rint((antennas - grid.origin) / grid.spacing).clip(0, np.array(grid.shape) - 1).astype(int)
+    cells = np.rint((stations - grid.origin) / grid.spacing).clip(0, np.array(grid.shape) - 1).astype(int)
     return float(np.median(np.abs(request.start[tuple(cells.T)])) ** 0.5)
 
 
@@ -97,10 +97,8 @@ def _complete_traces(experiment: Experiment, traces: Traces, speed: float) -> Ex
 def _within_band(experiment: Experiment, request: Request) -> Experiment:
     if request.band is None:
         return experiment
-    (low, high), hertz = (
-        request.band,
-        np.asarray(experiment.kappa) * (request.speed or LIGHT_SPEED) / (2 * np.pi),
-    )
+    low, high = request.band
+    hertz = np.asarray(experiment.kappa) * (request.speed or LIGHT_SPEED) / (2 * np.pi)
     inside = (hertz >= low * (1 - 1e-6)) & (hertz <= high * (1 + 1e-6))
     if not inside.any():
         raise ValueError(
@@ -109,9 +107,9 @@ def _within_band(experiment: Experiment, request: Request) -> Experiment:
     return experiment.select(np.flatnonzero(inside).tolist())
 
 
-def _in_layers(antennas: np.ndarray, request: Request) -> bool:
-    """Whether the start reaches the antennas, and is no object in the uniform background."""
-    if request.start is None or not covers(request.extent, antennas):
+def _in_layers(stations: np.ndarray, request: Request) -> bool:
+    """Whether the start reaches the stations, and is no object in the uniform background."""
+    if request.start is None or not covers(request.extent, stations):
         return False
     return not np.allclose(edge_values(request.start), request.background or 0, rtol=1e-3, atol=0)
 
@@ -127,7 +125,8 @@ def with_edited_traces(measured: Measurements, request: Request) -> Measurements
 
 
 def _between(traces: Traces, experiment: Experiment, request: Request) -> Experiment | None:
-    kappa, speed = np.unique(np.asarray(experiment.kappa)), request.speed or LIGHT_SPEED
+    kappa = np.unique(np.asarray(experiment.kappa))
+    speed = request.speed or LIGHT_SPEED
     if len(kappa) < 2:
         return None
     middles = np.sqrt(kappa[1:] * kappa[:-1])
@@ -152,27 +151,29 @@ def count_of_traces(recording: Recording, fitted: Experiment) -> tuple[str, ...]
 
 def _spectra(measured: TimeRecords, request: Request) -> Experiment:
     """At the user's frequencies, or else from the band's low end up to what a grid can afford."""
-    traces, speed = measured.traces, request.speed or LIGHT_SPEED
-    antennas = np.vstack([traces.sources, traces.receivers])
+    traces = measured.traces
+    speed = request.speed or LIGHT_SPEED
+    stations = np.vstack([traces.sources, traces.receivers])
     if measured.frequencies is not None:
         experiment = _within_band(transformed(traces, measured.frequencies, speed), request)
     else:
         low, high = request.band or traces.band()
-        ring = request.background is not None and surrounds(antennas) and not _in_layers(antennas, request)
+        ring = request.background is not None and surrounds(stations) and not _in_layers(stations, request)
         if request.band is None and (ring or request.extent is not None):
-            box = around_ring(antennas) if ring else survey_region(antennas, request)
+            box = around_ring(stations) if ring else survey_region(stations, request)
             high = max(min(high, highest_wavenumber(box, request) * speed / (2 * np.pi)), low)
         experiment = transformed(traces, ladder(low, high), speed)
     return (
         experiment
         if traces.scattered
-        else _complete_traces(experiment, traces, speed / _index_at(antennas, request))
+        else _complete_traces(experiment, traces, speed / _index_at(stations, request))
     )
 
 
 def _without_outliers(experiment: Experiment, lines: np.ndarray | None) -> Experiment:
     """`lines` gives each datum's line in a text file, for the warning."""
-    outliers, sizes = experiment.outliers(), np.abs(np.asarray(experiment.data))
+    outliers = experiment.outliers()
+    sizes = np.abs(np.asarray(experiment.data))
     if not outliers.any():
         return experiment
     excess = sizes / np.quantile(sizes, 0.95, axis=(1, 2), keepdims=True).clip(1e-300)
@@ -191,7 +192,8 @@ def _without_outliers(experiment: Experiment, lines: np.ndarray | None) -> Exper
 
 def _calibrated(recording: Recording, background: complex | float | np.ndarray) -> Recording:
     """Total fields around an object, with their scattered part."""
-    experiment, unknown = recording.experiment, recording.unknown_amplitudes
+    experiment = recording.experiment
+    unknown = recording.unknown_amplitudes
     incident = incident_field(experiment, background)
     if conjugate_fits_better(np.asarray(experiment.data), incident, np.asarray(experiment.weights)):
         if recording.convention_known:
@@ -214,7 +216,8 @@ def _calibrated(recording: Recording, background: complex | float | np.ndarray) 
 
 def _aligned(recording: Recording, *, phase_only: bool) -> Recording:
     experiment, tilted = flattened(recording.experiment)
-    notes, detector = [], (experiment := centred(experiment)).detector
+    notes = []
+    detector = (experiment := centred(experiment)).detector
     if tilted:
         notes.append(
             "Each view's phase offset, tilt, curvature and gain are taken from its borders, and removed"
@@ -232,14 +235,15 @@ def _aligned(recording: Recording, *, phase_only: bool) -> Recording:
 
 def _echoes(traces: Traces, request: Request) -> Recording:
     """Over the whole band, at frequencies so close that no echo wraps around into the region."""
-    antennas, speed = np.vstack([traces.sources, traces.receivers]), request.speed or LIGHT_SPEED
+    stations = np.vstack([traces.sources, traces.receivers])
+    speed = request.speed or LIGHT_SPEED
     times = max(traces.delays.min(), 0.0), traces.delays.max() + traces.duration
     own_speed = speed / abs(request.background or 1) ** 0.5
     region = (
-        heard_by(antennas, *np.multiply(times, own_speed / 2)) if request.extent is None else request.extent
+        heard_by(stations, *np.multiply(times, own_speed / 2)) if request.extent is None else request.extent
     )
-    nearest = np.linalg.norm(antennas - antennas.clip(*region.T), axis=1).min()
-    farthest = np.linalg.norm(np.abs(antennas[..., None] - region).max(-1), axis=1).max()
+    nearest = np.linalg.norm(stations - stations.clip(*region.T), axis=1).min()
+    farthest = np.linalg.norm(np.abs(stations[..., None] - region).max(-1), axis=1).max()
     if 2 * nearest > own_speed * times[1] or 2 * farthest < own_speed * times[0]:
         raise ValueError(
             f"No echo from `extent` arrives between {times[0]:g} and {times[1]:g} s at a speed of "
@@ -259,7 +263,7 @@ def condition(measured: Measurements, request: Request) -> Recording:
         timed
         and measured.traces.scattered
         and request.start is None
-        and is_one_array(antennas_of(measured.experiment))
+        and is_one_array(stations_of(measured.experiment))
     ):
         return _echoes(measured.traces, request)
     experiment = _spectra(measured, request) if timed else _within_band(measured.experiment, request)
@@ -285,11 +289,11 @@ def condition(measured: Measurements, request: Request) -> Recording:
         return _aligned(recording, phase_only=isinstance(measured, PhaseImages))
     if request.background is None or not request.in_free_space:
         return recording
-    antennas = antennas_of(experiment)
-    if request.start is not None and timed and not surrounds(antennas):
+    stations = stations_of(experiment)
+    if request.start is not None and timed and not surrounds(stations):
         return recording
     layered = (
-        has_point_sources(experiment) and _in_layers(antennas, request) and (timed or request.start_in_speeds)
+        has_point_sources(experiment) and _in_layers(stations, request) and (timed or request.start_in_speeds)
     )
     return (
         recording

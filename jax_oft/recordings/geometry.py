@@ -1,4 +1,7 @@
-"""Regions, grids and schedules, from where the antennas stand and what they measured."""
+"""Regions, grids and schedules, from where the stations stand and what they measured.
+
+A station is the position of a source or of a receiver.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -21,7 +24,7 @@ _FEWEST_SAMPLES = {1: 64, 2: 48, 3: 16}
 _MOST_SAMPLES = {1: 2048, 2: 128, 3: 48}
 # An object's fit climbs through this many frequencies. More add time and little else.
 _STAGES = 4
-# With antennas in the medium: points per shortest wavelength, and the largest grid, by the number of axes.
+# With stations in the medium: points per shortest wavelength, and the largest grid, by the number of axes.
 SURVEY_POINTS = 5.0
 _MOST_SURVEY_SAMPLES = {1: 20_000, 2: 400_000, 3: 250_000}
 # How far a wall lies beyond the end sample, in cells.
@@ -29,47 +32,49 @@ _GAPS = {Dirichlet: 1.0, Neumann: 0.5, Periodic: 0.5}
 
 
 def find_extent(experiment: Experiment, index: float) -> np.ndarray:
-    """A box inside the antennas, shrunk to where the scattered data focus when they are sent back."""
+    """A box inside the stations, shrunk to where the scattered data focus when they are sent back."""
     assert isinstance(experiment.sources, Source)
-    ndim, receivers = experiment.receivers.shape[1], np.asarray(experiment.receivers)
-    antennas, directions = (
-        antennas_of(experiment),
-        np.asarray(experiment.sources.waves.vectors).reshape(-1, ndim),
-    )
-    positions = antennas[: -len(receivers)]
-    center = (antennas.min(0) + antennas.max(0)) / 2
-    half = 0.9 * np.linalg.norm(antennas - center, axis=1).min() / np.sqrt(ndim)
+    ndim = experiment.receivers.shape[1]
+    receivers = np.asarray(experiment.receivers)
+    stations = stations_of(experiment)
+    directions = np.asarray(experiment.sources.waves.vectors).reshape(-1, ndim)
+    positions = stations[: -len(receivers)]
+    center = (stations.min(0) + stations.max(0)) / 2
+    half = 0.9 * np.linalg.norm(stations - center, axis=1).min() / np.sqrt(ndim)
     wavenumbers = np.asarray(experiment.kappa) * index
     if half * wavenumbers.max() < 1:
         raise Unsuited(
-            "The antennas do not surround the object, so its place is unknown. "
+            "The sources and receivers do not surround the object, so its place is unknown. "
             "Give the region to image (`extent`)."
         )
     box = center[:, None] + half * np.array([-1, 1])
     if 2 * half * wavenumbers.max() / (2 * np.pi) * _POINTS <= _FEWEST_SAMPLES[ndim]:
         return box
     chosen = np.argsort(wavenumbers)[len(wavenumbers) // 4]
-    k, data = wavenumbers[chosen], np.asarray(experiment.data[chosen] * (experiment.weights[chosen] > 0))
+    k = wavenumbers[chosen]
+    data = np.asarray(experiment.data[chosen] * (experiment.weights[chosen] > 0))
     count = int(np.clip(2 * half * k, 16, {1: 4096, 2: 256, 3: 40}[ndim]))
     points = np.stack(
         np.meshgrid(*[np.linspace(low, high, count) for low, high in box], indexing="ij"), -1
     ).reshape(-1, ndim)
 
     def focus(points: np.ndarray) -> np.ndarray:
-        def paths(antennas: np.ndarray) -> np.ndarray:
-            return np.linalg.norm(antennas[:, None] - points, axis=-1)
+        def paths(stations: np.ndarray) -> np.ndarray:
+            return np.linalg.norm(stations[:, None] - points, axis=-1)
 
         outward = paths(positions) if len(positions) else directions @ points.T
         return np.abs(np.sum(np.exp(-1j * k * outward) * (data @ np.exp(-1j * k * paths(receivers))), axis=0))
 
     image = np.concatenate([focus(part) for part in np.array_split(points, -(-len(points) // 2048))])
-    bright, margin = points[image > 0.25 * image.max()], np.pi / k
+    bright = points[image > 0.25 * image.max()]
+    margin = np.pi / k
     return np.c_[np.maximum(bright.min(0) - margin, box[:, 0]), np.minimum(bright.max(0) + margin, box[:, 1])]
 
 
 def plan_grid(extent: np.ndarray, wavenumber: float, spacing: float | None = None) -> Grid:
     """Samples over `extent`, as fine as the highest wavenumber needs, within what a fit can afford."""
-    widths, ndim = extent[:, 1] - extent[:, 0], len(extent)
+    widths = extent[:, 1] - extent[:, 0]
+    ndim = len(extent)
     if not (widths > 0).all():
         raise ValueError(f"The extent needs a rising (low, high) pair for each axis, not {extent.tolist()}.")
     if spacing is None:
@@ -106,7 +111,7 @@ def samples_of(grid: Grid) -> np.ndarray:
     return np.stack(np.meshgrid(*map(np.asarray, grid.axes), indexing="ij"), -1)
 
 
-def antennas_of(experiment: Experiment) -> np.ndarray:
+def stations_of(experiment: Experiment) -> np.ndarray:
     assert isinstance(experiment.sources, Source)
     receivers = np.asarray(experiment.receivers)
     return np.vstack(
@@ -114,39 +119,39 @@ def antennas_of(experiment: Experiment) -> np.ndarray:
     )
 
 
-def surrounds(antennas: np.ndarray) -> bool:
+def surrounds(stations: np.ndarray) -> bool:
     """Whether they stand in a closed curve in 2D, with no gap of a quarter turn, about an empty middle."""
-    if antennas.shape[1] != 2:
+    if stations.shape[1] != 2:
         return False
-    offsets = (antennas - (antennas.min(0) + antennas.max(0)) / 2) @ [1, 1j]
+    offsets = (stations - (stations.min(0) + stations.max(0)) / 2) @ [1, 1j]
     angles = np.sort(np.angle(offsets))
     gap = np.diff(angles, append=angles[0] + 2 * np.pi).max()
     return bool(gap < np.pi / 2 and np.abs(offsets).min() > 0.3 * np.abs(offsets).max())
 
 
-def is_one_array(antennas: np.ndarray, share: float = 0.01) -> bool:
+def is_one_array(stations: np.ndarray, share: float = 0.01) -> bool:
     """Whether they lie on one line in 2D, or one plane in 3D, within this share of their width."""
-    spreads = np.linalg.svd(antennas - antennas.mean(0), compute_uv=False)
-    return antennas.shape[1] > 1 and bool(spreads[-1] <= share * spreads[0])
+    spreads = np.linalg.svd(stations - stations.mean(0), compute_uv=False)
+    return stations.shape[1] > 1 and bool(spreads[-1] <= share * spreads[0])
 
 
-def on_surface(antennas: np.ndarray) -> bool:
+def on_surface(stations: np.ndarray) -> bool:
     """Whether they lie roughly on one line or plane, so that no wave crosses the medium to reach them."""
-    return is_one_array(antennas, 0.1)
+    return is_one_array(stations, 0.1)
 
 
-def covers(extent: np.ndarray | None, antennas: np.ndarray) -> bool:
-    return extent is not None and bool(((antennas >= extent[:, 0]) & (antennas <= extent[:, 1])).all())
+def covers(extent: np.ndarray | None, stations: np.ndarray) -> bool:
+    return extent is not None and bool(((stations >= extent[:, 0]) & (stations <= extent[:, 1])).all())
 
 
-def heard_by(antennas: np.ndarray, nearest: float, farthest: float) -> np.ndarray:
+def heard_by(stations: np.ndarray, nearest: float, farthest: float) -> np.ndarray:
     """The box in front of an array that lies across the last axis, between these distances from it."""
-    if np.ptp(antennas[:, -1]) > 0.03 * np.ptp(antennas, axis=0).max():
+    if np.ptp(stations[:, -1]) > 0.03 * np.ptp(stations, axis=0).max():
         raise ValueError(
             "The array does not look along the last axis, so give the region to image (`extent`)."
         )
     return np.vstack(
-        [np.c_[antennas.min(0), antennas.max(0)][:-1], antennas[:, -1].mean() + np.array([nearest, farthest])]
+        [np.c_[stations.min(0), stations.max(0)][:-1], stations[:, -1].mean() + np.array([nearest, farthest])]
     )
 
 
@@ -165,7 +170,8 @@ def wall_gaps(sides: Sides) -> np.ndarray:
 
 def grid_over(box: np.ndarray, spacing: float, sides: Sides) -> Grid:
     """Walls lie on the box, whatever the spacing. An open end may overhang it."""
-    (low, high), widths = wall_gaps(sides).T, np.ptp(box, axis=1)
+    low, high = wall_gaps(sides).T
+    widths = np.ptp(box, axis=1)
     counts = np.maximum(np.ceil(widths / spacing + 1 - low - high - 1e-6), 2)
     steps = np.where((low > 0) & (high > 0), widths / (counts - 1 + low + high), spacing)
     origin = np.where(high > 0, box[:, 1] - (counts - 1 + high) * steps, box[:, 0] + low * steps)
@@ -173,10 +179,11 @@ def grid_over(box: np.ndarray, spacing: float, sides: Sides) -> Grid:
 
 
 def outside_ring(
-    antennas: np.ndarray, grid: Grid, wavelength: float, extent: np.ndarray | None
+    stations: np.ndarray, grid: Grid, wavelength: float, extent: np.ndarray | None
 ) -> np.ndarray:
-    samples, faces = samples_of(grid), scipy.spatial.ConvexHull(antennas).equations
-    clearance = min(2 * wavelength, 0.05 * np.ptp(antennas, axis=0).min())
+    samples = samples_of(grid)
+    faces = scipy.spatial.ConvexHull(stations).equations
+    clearance = min(2 * wavelength, 0.05 * np.ptp(stations, axis=0).min())
     outside = np.zeros(grid.shape, bool)
     for *normal, offset in faces:
         outside |= samples @ normal + offset > -clearance
@@ -201,28 +208,28 @@ def has_point_sources(experiment: Experiment) -> bool:
     )
 
 
-def around_ring(antennas: np.ndarray) -> np.ndarray:
-    """A box just larger than the antennas."""
-    margin = 0.02 * np.ptp(antennas, axis=0).max()
-    return np.c_[antennas.min(0) - margin, antennas.max(0) + margin]
+def around_ring(stations: np.ndarray) -> np.ndarray:
+    """A box just larger than the stations."""
+    margin = 0.02 * np.ptp(stations, axis=0).max()
+    return np.c_[stations.min(0) - margin, stations.max(0) + margin]
 
 
-def survey_region(antennas: np.ndarray, request: Request) -> np.ndarray:
-    """The extent, which must hold the antennas."""
+def survey_region(stations: np.ndarray, request: Request) -> np.ndarray:
+    """The extent, which must hold the stations."""
     if request.extent is None:
         raise ValueError("Give the region that the medium spans (`extent`).")
-    outside = ((antennas < request.extent[:, 0]) | (antennas > request.extent[:, 1])).any(1)
+    outside = ((stations < request.extent[:, 0]) | (stations > request.extent[:, 1])).any(1)
     if outside.any():
         raise ValueError(
             f"{outside.sum()} sources and receivers lie outside `extent`, such as "
-            f"{antennas[outside][0].tolist()}. They span {np.c_[antennas.min(0), antennas.max(0)].tolist()}. "
+            f"{stations[outside][0].tolist()}. They span {np.c_[stations.min(0), stations.max(0)].tolist()}. "
             "Check the units, and widen it."
         )
     return request.extent
 
 
 def highest_wavenumber(box: np.ndarray, request: Request) -> float:
-    """With antennas in the medium: the greatest κ that the spacing, or an affordable one, resolves."""
+    """With stations in the medium: the greatest κ that the spacing, or an affordable one, resolves."""
     widths = np.ptp(box, axis=1)
     finest = request.spacing or (np.prod(widths) / _MOST_SURVEY_SAMPLES[len(widths)]) ** (1 / len(widths))
     return 2 * np.pi / (SURVEY_POINTS * finest * request.greatest_index)

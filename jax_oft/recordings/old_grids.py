@@ -19,7 +19,6 @@ from jax_oft.model.grid import Grid
 from jax_oft.model.media.quantities import LIGHT_SPEED
 from jax_oft.recordings.calibration import gains, incident_field, scattered_part, uncalibrated
 from jax_oft.recordings.geometry import (
-    antennas_of,
     around_ring,
     find_extent,
     grid_over,
@@ -27,6 +26,7 @@ from jax_oft.recordings.geometry import (
     plan_grid,
     samples_of,
     spanning,
+    stations_of,
     surrounds,
 )
 from jax_oft.recordings.measurements import Measurements, TimeRecords, transformed
@@ -36,7 +36,8 @@ from jax_oft.recordings.traces import ladder
 
 def _experiment(measured: Measurements, request: Request) -> Experiment:
     """Give the data in the band, in our time convention."""
-    experiment, speed = measured.experiment, measured.speed or LIGHT_SPEED
+    experiment = measured.experiment
+    speed = measured.speed or LIGHT_SPEED
     if isinstance(measured, TimeRecords) and measured.frequencies is None:
         experiment = transformed(measured.traces, ladder(*request.band or measured.traces.band()), speed)
     elif request.band is not None:
@@ -72,9 +73,10 @@ def _of_object(experiment: Experiment, request: Request, *, is_metal: bool) -> G
 
 
 def _of_survey(experiment: Experiment, request: Request, *, is_timed: bool) -> Grid:
-    antennas, kappa = antennas_of(experiment), np.asarray(experiment.kappa)
-    is_ring = request.in_free_space and surrounds(antennas)
-    box = around_ring(antennas) if is_ring or request.extent is None else request.extent
+    stations = stations_of(experiment)
+    kappa = np.asarray(experiment.kappa)
+    is_ring = request.in_free_space and surrounds(stations)
+    box = around_ring(stations) if is_ring or request.extent is None else request.extent
     wanted = 2 * np.pi / (5 * request.greatest_index * min(kappa.max(), highest_wavenumber(box, request)))
     wanted = min(wanted, np.ptp(box, axis=1).min() / 16)
     sides = per_side(PML(), len(box))
@@ -116,7 +118,8 @@ def _around_shadows(shadows: np.ndarray, detector: Detector, margin: float) -> n
 
 def _of_sinogram(experiment: Experiment, detector: Detector, request: Request) -> Grid:
     logarithm = np.asarray(unwrapped_log(np.asarray(experiment.data)[-1].reshape(-1, *detector.shape), 1))
-    kappa, index = float(experiment.kappa[-1]), abs(request.background or 1) ** 0.5
+    kappa = float(experiment.kappa[-1])
+    index = abs(request.background or 1) ** 0.5
     wavelength = 2 * np.pi / (kappa * index)
     shadows = _shadows(logarithm, detector, wavelength)
     box = _around_shadows(shadows, detector, wavelength) if request.extent is None else request.extent

@@ -129,7 +129,8 @@ def with_options(annotate: Callable[[dataclasses.Field], Any]) -> Callable[[Func
     """Spells out a function's `**options` in its signature, ahead of its other keyword arguments."""
 
     def decorate(function: Function) -> Function:
-        signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+        signature = inspect.signature(function)
+        keyword = inspect.Parameter.KEYWORD_ONLY
         own = [one for one in signature.parameters.values() if one.kind != one.VAR_KEYWORD]
         options = [
             inspect.Parameter(field.name, keyword, default=field.default, annotation=annotate(field))

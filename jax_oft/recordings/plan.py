@@ -128,7 +128,8 @@ class FitPlan(Plan):
         """
         if (plan := self.resuming(checkpoint)) is not self:
             return plan.run(checkpoint=checkpoint, progress=progress)
-        optimiser, origin = optimiser_for(self), self._origin
+        optimiser = optimiser_for(self)
+        origin = self._origin
         of_plan = begun = None
         if checkpoint is not None and origin is not None and self._is_as_planned():
             of_plan = arrays_of(origin.digest, origin.choices, self.grid)

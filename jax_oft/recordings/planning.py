@@ -79,7 +79,8 @@ def plan_fit(measured: Measurements, *, checkpoint: files.PathLike | None = None
         if (grid := stored_grid(stored, measured, request, digest)) is None:
             return None
         plan, choices = _planned(measured, request, stored)
-        task, earlier = task_of(plan), None
+        task = task_of(plan)
+        earlier = None
         if not task.fingerprint.matches(stored):
             if "request" not in stored and not explains_the_data(stored, grid, task):
                 return None

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from jax_oft.arrays.arguments import all_positive, as_count
 from jax_oft.arrays.constants import to_host
-from jax_oft.inverse.parameters import Bath
+from jax_oft.inverse.parameters import DispersiveBackground
 from jax_oft.model.boundaries import FreeSpace
 from jax_oft.model.media.quantities import as_polarisation, medium_from
 from jax_oft.recordings.measurements import Measurements, TimeRecords
@@ -36,7 +36,7 @@ class Request(FitOptions):
     own_background: bool
     start_in_speeds: bool
     # If the background differs by frequency.
-    bath: Bath | None
+    bath: DispersiveBackground | None
     # The wave speed where m = 1.
     speed: float | None
 
@@ -101,18 +101,19 @@ def _polarisation(stated: str | None, given: str | None) -> str | None:
 
 
 def request_for(measured: Measurements, options: FitOptions) -> Request:
-    checked, detector, timed = (
-        options.checked(),
-        measured.experiment.detector,
-        isinstance(measured, TimeRecords),
-    )
+    checked = options.checked()
+    detector = measured.experiment.detector
+    timed = isinstance(measured, TimeRecords)
     around = measured.background if options.background is None else options.background
-    bath, kappa = None, np.asarray(measured.experiment.kappa)
+    bath = None
+    kappa = np.asarray(measured.experiment.kappa)
     if np.iscomplexobj(kappa):
         raise ValueError("These data have a complex kappa. Fit them with Experiment and fit in Python.")
     if isinstance(around, np.ndarray):
         order = np.argsort(kappa)
-        bath = Bath(tuple(kappa[order].tolist()), tuple(FreeSpace(around[order] + 0j).background.tolist()))
+        bath = DispersiveBackground(
+            tuple(kappa[order].tolist()), tuple(FreeSpace(around[order] + 0j).background.tolist())
+        )
         around = bath.m[0]
         if options.lossless or checked["loss"] or checked["material"] == "conductor" or options.boundary:
             raise ValueError(
@@ -130,10 +131,8 @@ def request_for(measured: Measurements, options: FitOptions) -> Request:
     if options.conjugate and checked["time_convention"] == "physics":
         raise ValueError("`conjugate` means `time_convention='engineering'`. Give only one of them.")
     convention = "engineering" if options.conjugate else checked["time_convention"]
-    box, ndim = (
-        measured.extent if options.extent is None else options.extent,
-        measured.experiment.receivers.shape[1],
-    )
+    box = measured.extent if options.extent is None else options.extent
+    ndim = measured.experiment.receivers.shape[1]
     # A crooked line of traces has three coordinates, and may be fitted in a section that has two.
     ndim = 2 if timed and ndim == 3 and np.size(np.asarray(box)) == 4 else ndim
     shown = _result_quantity(measured, options.quantity)

@@ -110,7 +110,8 @@ def carried_over(stored: Arrays, grid: Grid, task: Task, stages: int) -> Positio
 
     The parameters are one field of pixels, or two: the parts of a complex m, or those of a conductor.
     """
-    position, own = position_of(stored), task.plan.loss.grid
+    position = position_of(stored)
+    own = task.plan.loss.grid
     fields = np.zeros_like(task.parameters).reshape(-1, *own.shape)
     for field, values in zip(fields, position.x.reshape(-1, *grid.shape), strict=False):
         field[...] = regrid(values, grid, own)

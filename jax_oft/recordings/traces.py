@@ -85,18 +85,19 @@ class Traces:
         some = self.samples[:: 1 + len(self.samples) // _ROWS].astype(float)
         some = (some - some.mean(1, keepdims=True)) * self._taper()
         sizes = np.abs(np.fft.rfft(some / np.abs(some).max(1, keepdims=True).clip(1e-300)))
-        frequencies, spectrum = np.fft.rfftfreq(some.shape[1], self.step)[2:-1], sizes.mean(0)[2:-1]
-        peak, floor = spectrum.argmax(), np.quantile(spectrum, 0.1)
+        frequencies = np.fft.rfftfreq(some.shape[1], self.step)[2:-1]
+        spectrum = sizes.mean(0)[2:-1]
+        peak = spectrum.argmax()
+        floor = np.quantile(spectrum, 0.1)
         faint = np.flatnonzero(spectrum - floor < _SIGNAL * (spectrum[peak] - floor))
-        low, high = (
-            faint[faint < peak].max(initial=-1) + 1,
-            faint[faint > peak].min(initial=len(spectrum)) - 1,
-        )
+        low = faint[faint < peak].max(initial=-1) + 1
+        high = faint[faint > peak].min(initial=len(spectrum)) - 1
         return float(frequencies[low]), float(frequencies[high])
 
     def cut_short(self, speed: float) -> np.ndarray:
         """For each source and receiver, whether the taper begins within two periods of the direct arrival."""
-        late, (s, r) = np.zeros((len(self.sources), len(self.receivers)), bool), self.pairs.T
+        late = np.zeros((len(self.sources), len(self.receivers)), bool)
+        s, r = self.pairs.T
         arrival = self.offsets / speed
         late[s, r] = arrival + 4 / sum(self.band()) > self.delays + self.duration * (1 - _TAPER)
         return late
@@ -121,7 +122,8 @@ class Traces:
         basis = (np.exp(1j * angles) * (self.step * self._taper())[:, None]).view(float)
         rows = np.array_split(self.samples, 1 + len(self.samples) // _ROWS)
         values = np.concatenate([part @ basis for part in rows]).view(complex)
-        data, counts = np.zeros((*shape, omega.size), complex), np.zeros(shape)
+        data = np.zeros((*shape, omega.size), complex)
+        counts = np.zeros(shape)
         np.add.at(data, tuple(self.pairs.T), values * np.exp(1j * np.outer(self.delays, omega)))
         np.add.at(counts, tuple(self.pairs.T), 1)
         return PointSource(self.sources), np.moveaxis(data, -1, 0) / np.maximum(counts, 1), counts > 0

@@ -70,7 +70,8 @@ class Trial:
             for stage, loss in zip(plan.stages[1:], later, strict=True)
             if loss.grid == first.grid and loss.experiment.data.shape == first.experiment.data.shape
         ]
-        most, work = len(plan.stages) if isinstance(plan.stages[0], Loss) else 2, work_of(first)
+        most = len(plan.stages) if isinstance(plan.stages[0], Loss) else 2
+        work = work_of(first)
         stages = [plan.stages[0], *alike][: min(max(int(_WORK / (work * _MOST_STEPS)), 1), most)]
         # Laws of loss part only once the speed has settled.
         is_slow = len(first.experiment.kappa) == 1 or first.absorption is not None
@@ -101,7 +102,8 @@ class Trial:
     @functools.cached_property
     def noises(self) -> list[float]:
         """The misfit of the noise in each stage, or 0 if that cannot be told."""
-        grid, everything = self.predictions[0][0].grid, np.ones((1, 1, 1), bool)
+        grid = self.predictions[0][0].grid
+        everything = np.ones((1, 1, 1), bool)
         m = np.asarray(sampled(on_grid(grid, task_of(self.plan).medium, self.plan.grid), grid).m)
         return [float(np.nan_to_num(noise_misfit(loss, everything, m, x))) for loss, x in self.predictions]
 
@@ -135,7 +137,9 @@ class _Contest:
     """The candidates for one recording, each tried at most once."""
 
     def __init__(self, kind: Kind, recording: Recording, request: Request) -> None:
-        self.kind, self.recording, self.request = kind, recording, request
+        self.kind = kind
+        self.recording = recording
+        self.request = request
         self._trials: dict[frozenset, Trial | None] = {}
 
     def candidate(self, answers: Answers) -> FitPlan:
@@ -162,7 +166,8 @@ class _Contest:
 
     def decide(self, question: Question, answers: Answers) -> tuple[Hashable, str]:
         """The best answer while the others stand, and a line that says by how much."""
-        best, standing = answers[question.name], self.trial(answers)
+        best = answers[question.name]
+        standing = self.trial(answers)
         is_first = best == next(iter(question.answers))
         if (
             is_first
@@ -178,7 +183,8 @@ class _Contest:
             if best not in trials or trial.beats(trials[best], question):
                 best = answer
         figures = {answer: f"{trial.score.misfit:.3g}" for answer, trial in trials.items()}
-        own, others = figures.pop(best, None), [f"{x} for {question.answers[a]}" for a, x in figures.items()]
+        own = figures.pop(best, None)
+        others = [f"{x} for {question.answers[a]}" for a, x in figures.items()]
         reason = (
             f"by trial (held-out misfit {own}, against {', '.join(others)})" if others else "as no other fits"
         )
@@ -238,7 +244,8 @@ def choose(kind: Kind, recording: Recording, request: Request, known: Answers | 
     """
     if not kind.is_judged:
         return Choices()
-    contest, known = _Contest(kind, recording, request), known or {}
+    contest = _Contest(kind, recording, request)
+    known = known or {}
     asked = kind.questions(recording, request)
     questions = [q for q in asked if getattr(request, q.name) is None]
     assumed = [q for q in asked if q.is_always_tried and getattr(request, q.name) == next(iter(q.answers))]
@@ -247,7 +254,8 @@ def choose(kind: Kind, recording: Recording, request: Request, known: Answers | 
     if _held_out(recording) is None:
         note = "There are too few receivers to hold any out, so nothing is tried, and the fit is not judged"
         return Choices(answers, (note,))
-    notes, settled = {}, 0
+    notes = {}
+    settled = 0
     with ThreadPoolExecutor(1) as pool:
         contest.compile_rivals(questions, answers, pool)
         for question in itertools.islice(itertools.cycle(questions), 3 * len(questions)):

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike
 from jax_oft.arrays.arguments import Numbers, as_inexact
 from jax_oft.arrays.arithmetic import greatest, norm, ratio
 from jax_oft.arrays.constants import is_traced
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.dtypes import is_double
 from jax_oft.arrays.products import along, outer_sum
 from jax_oft.model.boundaries import (
@@ -57,7 +57,8 @@ class ErrorEstimate(float):
 
     def __new__(cls, total: float, grid: float = 0.0, layers: float = 0.0) -> "ErrorEstimate":
         self = super().__new__(cls, total)
-        self.grid, self.layers = grid, layers
+        self.grid = grid
+        self.layers = layers
         return self
 
     def __str__(self) -> str:
@@ -78,7 +79,8 @@ def _scaled_layers(boundary: Sides | FreeSpace, factor: float) -> Sides | FreeSp
 
 def _finer(problem: Helmholtz, factor: float) -> Grid:
     """Walls, periods and the outer samples of open sides stay where they are."""
-    grid, axes = problem.grid, []
+    grid = problem.grid
+    axes = []
     gap = {Dirichlet: 1.0, Neumann: 0.5, Periodic: 0.5}
     for a, (n, h, origin) in enumerate(zip(grid.shape, grid.spacing, grid.origin, strict=True)):
         sides = (sides_of(problem.boundary) or [(None, None)] * grid.ndim)[a]
@@ -103,12 +105,15 @@ def _linearly(x: Array, own: Grid, grid: Grid) -> Array:
 
 
 def _refined(problem: Helmholtz, g: Sources, factor: float) -> tuple[Helmholtz, Sources]:
-    domain, grid = domain_for(problem), _finer(problem, factor)
+    domain = domain_for(problem)
+    grid = _finer(problem, factor)
 
     def medium(x: Array) -> Array:
         return resample(mirrored(domain), domain.pad(x, "edge"), grid) if x.ndim else x
 
-    original, density, laplacian = as_dense(problem.m), problem.density, "spectral"
+    original = as_dense(problem.m)
+    density = problem.density
+    laplacian = "spectral"
     step = jnp.max(jnp.abs(problem.kappa)) * min(problem.grid.spacing)
     if not original.ndim:
         m = original
@@ -198,7 +203,8 @@ def estimate_error(
     if not isinstance(problem, Helmholtz):
         raise TypeError(f"problem must be a Helmholtz, not {problem!r:.60}.")
     wrap, g = (PerFrequency, g.g) if isinstance(g, PerFrequency) else (lambda g: g, g)
-    problem, g = frozen(problem), frozen(g if isinstance(g, (Source, LowRank)) else as_inexact(g, "g"))
+    problem = stop_gradient(problem)
+    g = stop_gradient(g if isinstance(g, (Source, LowRank)) else as_inexact(g, "g"))
     double = is_double(working_dtype(problem, g))
     method = (
         Direct() if problem.laplacian == "compact" and not double else Resolvent(1e-7 if double else None)

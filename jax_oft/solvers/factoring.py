@@ -6,7 +6,7 @@ from jaxtyping import Array, PyTree
 
 from jax_oft import memory
 from jax_oft.arrays.batching import map_chunks, scan_chunks
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.device import on_accelerator
 from jax_oft.linalg.iterative_refinement import RateTest
 from jax_oft.linalg.linear_solve import Algorithm, RightHandSides, linear_solve
@@ -70,15 +70,18 @@ def _require_room(factors: Preconditioner, settings: Settings) -> None:
 def patience(system: System, factors: Preconditioner, rtol: float) -> RateTest | None:
     """How long an iteration may try before the host's factors are cheaper. None if it should not start."""
     settings = system.settings
-    count, digits = settings.sources, -math.log10(rtol)
+    count = settings.sources
+    digits = -math.log10(rtol)
     cost = factors.cost(count)
     set_up, step, least_steps = system.iteration_cost()
     # With the factors a solve takes two steps, and one and a half for each digit.
     factored = cost.set_up + count * (2 + 1.5 * digits) * (step + cost.application)
-    step_of_all, compilation = count * step, 0.0
+    step_of_all = count * step
+    compilation = 0.0
     if on_accelerator():
         launches = _LAUNCH_SECONDS * math.ceil(count / settings.chunk)
-        step_of_all, compilation = launches + step_of_all / _ACCELERATOR_GAIN, _COMPILATION_SECONDS
+        step_of_all = launches + step_of_all / _ACCELERATOR_GAIN
+        compilation = _COMPILATION_SECONDS
     if factored + compilation < set_up + step_of_all * least_steps * digits and _has_room(
         factors, settings, compiled=on_accelerator()
     ):
@@ -125,16 +128,18 @@ def factored(
     scheme = system.scheme(operator)
     factors = system.factors(None if scheme is None else rtol)
     assert factors is not None
-    matrix = frozen(operator if scheme is None else scheme.stencil)
+    matrix = stop_gradient(operator if scheme is None else scheme.stencil)
     if made is None:
         _require_room(factors, system.settings)
         made = factors.made_for(matrix)
-    return factors, scheme, Ready(matrix, frozen(made))
+    return factors, scheme, Ready(matrix, stop_gradient(made))
 
 
 def solve_factored(system: System, equation: Equation, rtol: float, max_steps: int | None) -> Outcome:
     """Factor from the start. Where the operator is a nine-point scheme, solve with its matrix alone."""
-    settings, windows, limit = system.settings, equation.windows, max_steps or _FACTORED_STEPS
+    settings = system.settings
+    windows = equation.windows
+    limit = max_steps or _FACTORED_STEPS
     factors, scheme, state = factored(system, equation.operator, rtol, equation.factors)
     chunk = _chunk(factors, settings, compiled=on_accelerator())
     algorithm = system.judging(Preconditioned(factors, rtol, chunk))

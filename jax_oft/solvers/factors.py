@@ -8,7 +8,7 @@ import equinox as eqx
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike
 
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.slabs import Device
 from jax_oft.linalg.elimination import Levels
 from jax_oft.linalg.progress import Progress
@@ -90,7 +90,7 @@ def factor(problem: Helmholtz, method: Direct = Direct()) -> Factors:
     """
     if not isinstance(problem, Helmholtz) or not isinstance(method, Direct):
         raise TypeError("factor takes a Helmholtz, and then Direct(...) if the default does not suit.")
-    return Factors(problem, method, _factor(frozen(problem), method))
+    return Factors(problem, method, _factor(stop_gradient(problem), method))
 
 
 @eqx.filter_jit

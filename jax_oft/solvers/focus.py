@@ -46,7 +46,8 @@ def behind_obstacles(
     on_grid = ((cells >= 0) & (cells < grid.shape)).all(1)
     if not on_grid.any():
         return np.ones(grid.shape, bool)
-    steps, cells = steps[on_grid], cells[on_grid]
+    steps = steps[on_grid]
+    cells = cells[on_grid]
     along = index[tuple(cells.T)]
     aimed = int(np.abs(steps - distance).argmin()) if distance <= steps[-1] else None
     usual = np.quantile(along, 0.5, method="lower") if aimed is None else along[aimed]
@@ -60,7 +61,8 @@ def behind_obstacles(
 
 def _width(line: np.ndarray, peak: int) -> float:
     """In cells."""
-    level, total = _HALF * line[peak], 0.0
+    level = _HALF * line[peak]
+    total = 0.0
     for side in (line[peak:], line[peak::-1]):
         if not (side < level).any():
             return math.nan
@@ -73,7 +75,8 @@ def _beam_widths(
     grid: Grid, amplitudes: np.ndarray, sample: tuple[int, ...], normal: np.ndarray
 ) -> tuple[float, ...]:
     """On lines through the peak between the samples."""
-    spline, step = scipy.ndimage.spline_filter(amplitudes, mode="mirror"), min(grid.spacing) / 4
+    spline = scipy.ndimage.spline_filter(amplitudes, mode="mirror")
+    step = min(grid.spacing) / 4
 
     def at(cells: np.ndarray) -> np.ndarray:
         return scipy.ndimage.map_coordinates(spline, np.atleast_2d(cells).T, mode="mirror", prefilter=False)
@@ -82,7 +85,8 @@ def _beam_widths(
     peak = scipy.optimize.minimize(
         lambda x: -at(x)[0] / (amplitudes[sample] or 1), sample, bounds=near, tol=1e-9
     ).x
-    count, widths = math.ceil(math.hypot(*np.multiply(grid.shape, grid.spacing)) / step), []
+    count = math.ceil(math.hypot(*np.multiply(grid.shape, grid.spacing)) / step)
+    widths = []
     for direction in (normal, *tangents_of(normal)):  # pyright: ignore[reportArgumentType]
         cells = peak + np.outer(np.arange(-count, count + 1) * step, direction / np.array(grid.spacing))
         on_grid = ((cells > -1e-6) & (cells < np.array(grid.shape) - 1 + 1e-6)).all(1)

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jax_oft.arrays.arguments import as_tolerance
 from jax_oft.arrays.arithmetic import norm, ratio
 from jax_oft.arrays.batching import map_chunks
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.model.sources import is_plane_waves, without_wrapper
 from jax_oft.solvers.solver import Solver
 from jax_oft.status import Status, first_failure
@@ -59,12 +59,12 @@ class OneWay(Solver):
 
     def solve_dense(self, system: System, equation: Equation) -> Outcome:
         unknown = swept(equation.operator, system.g.waves)
-        operator = frozen(equation.operator)
+        operator = stop_gradient(equation.operator)
 
         def residual(member: tuple[Array, Array]) -> Array:
             w, b = member
             return ratio(norm(operator.apply(w) - b), norm(b))
 
-        residuals = map_chunks(residual, frozen((unknown, equation.sides.b)), system.settings.chunk)
+        residuals = map_chunks(residual, stop_gradient((unknown, equation.sides.b)), system.settings.chunk)
         status = first_failure((~(residuals <= self.rtol), Status.not_forward))
         return Outcome(unknown, status, residuals, jnp.ones(len(unknown), jnp.int32))

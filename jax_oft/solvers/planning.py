@@ -71,7 +71,8 @@ class SolvePlan:
     @property
     def grid(self) -> Grid:
         """That of the medium. Around walls of metal the problem's is finer."""
-        own, count = self.problem.grid, self._refinement
+        own = self.problem.grid
+        count = self._refinement
         if count == 1:
             return own
         origin = np.add(own.origin, np.multiply(own.spacing, count // 2))
@@ -85,7 +86,8 @@ class SolvePlan:
         return np.asarray(values)[..., *kept]
 
     def __str__(self) -> str:
-        problem, speed = self.problem, self.reference_speed
+        problem = self.problem
+        speed = self.reference_speed
         sides = [[problem.boundary]] if isinstance(problem.boundary, FreeSpace) else problem.boundary
         kinds = ", ".join(dict.fromkeys(type(side).__name__ for pair in sides for side in pair))
         points = points_on(problem.grid, np.asarray(problem.m), np.asarray(problem.kappa))
@@ -101,7 +103,8 @@ class SolvePlan:
 
 def _walls(problem: Helmholtz) -> list[str]:
     """Where they are, since they do not lie on the samples."""
-    sides, lines = () if isinstance(problem.boundary, FreeSpace) else problem.boundary, []
+    sides = () if isinstance(problem.boundary, FreeSpace) else problem.boundary
+    lines = []
     for kind, gap, words in ((Dirichlet, 1, "one spacing"), (Neumann, 0.5, "half a spacing")):
         places = [
             f"{name} = {round(x[end] / h + sign * gap, 9) * h + 0:.6g}"
@@ -111,7 +114,8 @@ def _walls(problem: Helmholtz) -> list[str]:
             for end, sign in ((0, -1), (-1, 1))
             if isinstance(pair[end], kind)
         ]
-        lines += [f"{kind.__name__} wall, {words} beyond the grid: at {', '.join(places)}"] * bool(places)
+        if places:
+            lines.append(f"{kind.__name__} wall, {words} beyond the grid: at {', '.join(places)}")
     return lines
 
 
@@ -155,7 +159,8 @@ def _with_loss(
         raise ValueError(
             "An attenuation needs `frequency`, and lengths in metres. Otherwise give a complex medium."
         )
-    nepers, loss = AttenuationUnit.named(unit), np.asarray(attenuation)
+    nepers = AttenuationUnit.named(unit)
+    loss = np.asarray(attenuation)
     if loss.shape not in ((), m.shape):
         raise ValueError(
             f"`attenuation` must be a number or have the medium's shape {m.shape}, not {loss.shape}."
@@ -166,7 +171,8 @@ def _with_loss(
         raise ValueError(
             "attenuation_power is a number or has the medium's shape, and needs a unit like dB/cm/MHz."
         )
-    index, lossy = np.sqrt(m + 0j), []
+    index = np.sqrt(m + 0j)
+    lossy = []
     for hertz, kappa in zip(np.ravel(frequency), kappas, strict=True):
         wavelength = np.nan if nepers.metres else 2 * np.pi / (kappa * np.real(index))
         lossy.append((index + 1j * loss * nepers.at(hertz, wavelength, power) / kappa) ** 2)
@@ -205,7 +211,7 @@ def _of_tiny_transducers(g: Source, grid: Grid) -> list[str]:
     ]
 
 
-def _antennas(g: Source, receivers: Numbers | None, grid: Grid) -> np.ndarray:
+def _stations(g: Source, receivers: Numbers | None, grid: Grid) -> np.ndarray:
     """The positions of all sources and receivers."""
     heard = np.zeros((0, grid.ndim)) if receivers is None else np.atleast_2d(np.asarray(receivers, float))
     if heard.shape[-1] != grid.ndim:
@@ -214,22 +220,24 @@ def _antennas(g: Source, receivers: Numbers | None, grid: Grid) -> np.ndarray:
 
 
 def _boundary(
-    name: str, grid: Grid, m: np.ndarray, kappas: np.ndarray, g: Source, *, antennas: np.ndarray, layers: str
+    name: str, grid: Grid, m: np.ndarray, kappas: np.ndarray, g: Source, *, stations: np.ndarray, layers: str
 ) -> Boundary:
     """`layers` is what "auto" takes where free space does not serve, or for a transducer would cost more."""
     media = m.reshape(-1, *grid.shape)
     edges = [edge_values(one) for one in media]
     one_background = np.allclose(edges, edges[0], rtol=1e-6, atol=0)
-    inside = within(domain_of(grid, per_side(Neumann(), grid.ndim)), antennas).all()
+    inside = within(domain_of(grid, per_side(Neumann(), grid.ndim)), stations).all()
     if inside and _is_walled(grid, m, kappas):
         uniform = varying = layers
     elif is_plane_waves(g):
         sides = per_side(PML(), grid.ndim)
-        uniform, varying = "free", "free" if has_unequal_sides(rims_of(media), sides) else layers
+        uniform = "free"
+        varying = "free" if has_unequal_sides(rims_of(media), sides) else layers
     elif not one_background or (layers == "thin" and surfaces_of(g) and inside):
         uniform = varying = layers
     else:
-        uniform, varying = "free", layers
+        uniform = "free"
+        varying = layers
     boundary = boundary_named(name, grid, media[0], kappas.min(), uniform=uniform, varying=varying)
     if isinstance(boundary, FreeSpace) and not one_background:
         return FreeSpace(np.array([background_of(one) for one in media]))
@@ -272,13 +280,16 @@ def _problem(
 ) -> tuple[Helmholtz, int, list[str]]:
     """With its Laplacian and its precision. And its refinement, and notes."""
     single = _is_single(grid, precision)
-    count, notes, laplacian = 1, [], "spectral"
+    count = 1
+    notes = []
+    laplacian = "spectral"
     if not isinstance(boundary, FreeSpace) and _is_walled(grid, m, kappas):
-        count, laplacian = _refinement_for_walls(grid, m, kappas, boundary), "fd2"
+        count = _refinement_for_walls(grid, m, kappas, boundary)
+        laplacian = "fd2"
         grid, (refined, density) = subdivided(grid, count, m, density)
         m = np.asarray(refined)
         boundary = with_thicker_layers(per_side(boundary, grid.ndim), count, Absorbing)
-        finer = f", on a grid {count} times as fine" * (count > 1)
+        finer = f", on a grid {count} times as fine" if count > 1 else ""
         notes.append(
             f"The medium has walls of metal, which only second differences close. They are used{finer}"
         )
@@ -354,28 +365,33 @@ def plan_solve(
     values = np.asarray(values)
     if not 1 <= values.ndim <= 3:
         raise ValueError(f"The medium has {values.ndim} axes, and must have 1 to 3.")
-    is_scan, notes = quantity == "hounsfield", []
+    is_scan = quantity == "hounsfield"
+    notes = []
     if is_scan:
         if frequency is None or density is not None or attenuation is not None:
             raise ValueError(
                 "Hounsfield units need `frequency`, and give the density and the attenuation themselves."
             )
-        notes, quantity, attenuation_unit = hounsfield.notes_on(values), "speed", hounsfield.ATTENUATION_UNIT
+        notes = hounsfield.notes_on(values)
+        quantity = "speed"
+        attenuation_unit = hounsfield.ATTENUATION_UNIT
         values, density, attenuation = hounsfield.tissue_of(values)
         reference_speed = reference_speed or hounsfield.WATER_SPEED
     m, speed = medium_from(values, quantity, all_positive(reference_speed, "`reference_speed`"))
     kappas = _wavenumbers(kappa, wavelength, frequency, speed or LIGHT_SPEED)
     own = grid = Grid(m.shape, spacing, origin)
-    g, density = _source(sources, plane_waves), None if density is None else _checked_density(density, grid)
+    g = _source(sources, plane_waves)
+    density = None if density is None else _checked_density(density, grid)
     if (ndim := g.points.vectors.shape[-1]) != grid.ndim:
         raise ValueError(f"The sources have {ndim} coordinates, but the medium is {grid.ndim}D.")
-    antennas = _antennas(g, receivers, grid)
+    stations = _stations(g, receivers, grid)
     if is_scan or points_per_wavelength is not None:
         slowest = np.array((speed or 1) / hounsfield.WATER_SPEED) ** 2 if is_scan else m
         points = _SCAN_POINTS if points_per_wavelength is None else points_per_wavelength
-        grid = covering(own, slowest, kappas, points, antennas)
+        grid = covering(own, slowest, kappas, points, stations)
         require_memory(Helmholtz(grid, 0.0, 1.0), g.shape[0] * len(kappas), 8)
-        shape, first = " × ".join(map(str, grid.shape)), ", ".join(f"{x:.6g}" for x in grid.origin)
+        shape = " × ".join(map(str, grid.shape))
+        first = ", ".join(f"{x:.6g}" for x in grid.origin)
         notes.append(f"Resampled to {shape} samples, {grid.spacing[0]:g} apart, from ({first})")
     notes += _of_tiny_transducers(g, grid)
     if attenuation is not None:
@@ -392,8 +408,9 @@ def plan_solve(
         m, density, own = surrounded(Medium(m, density), water, own, grid)
     if isinstance(boundary, str):
         # The edges are judged before they ring.
-        cells, layers = nearest_cells(m, own, grid), _layers_for(grid, precision)
-        boundary = _boundary(boundary, grid, cells, kappas, g, antennas=antennas, layers=layers)
+        cells = nearest_cells(m, own, grid)
+        layers = _layers_for(grid, precision)
+        boundary = _boundary(boundary, grid, cells, kappas, g, stations=stations, layers=layers)
     if voxels or grid is not own:
         m, density = of_voxels(m, density, own, grid, are_means=is_scan)
     problem, refinement, chosen = _problem(grid, m, kappas, density, boundary, precision)

@@ -47,8 +47,10 @@ class Quadrature(Solver):
     def __init__(
         self, dt0: float = 0.01, dtf: float = 0.1, t_final: float = 100.0, tail: float = 0.2
     ) -> None:
-        self.dt0, self.dtf = as_positive(dt0, "dt0"), as_positive(dtf, "dtf")
-        self.t_final, self.tail = as_positive(t_final, "t_final"), as_positive(tail, "tail")
+        self.dt0 = as_positive(dt0, "dt0")
+        self.dtf = as_positive(dtf, "dtf")
+        self.t_final = as_positive(t_final, "t_final")
+        self.tail = as_positive(tail, "tail")
         if not self.dt0 <= self.dtf <= self.t_final:
             raise ValueError(f"Quadrature needs dt0 ≤ dtf ≤ t_final, not {dt0}, {dtf} and {t_final}.")
 
@@ -68,8 +70,11 @@ class Quadrature(Solver):
             raise ValueError("summed=True needs constant m in a closed box. Leave it out, or use Resolvent.")
 
     def solve_dense(self, system: System, equation: Equation) -> Outcome:
-        operator, settings, schedule = equation.operator, system.settings, self._schedule
-        storage, constant = DenseStorage(operator, operator.eigenvalues()), operator.is_constant
+        operator = equation.operator
+        settings = system.settings
+        schedule = self._schedule
+        storage = DenseStorage(operator, operator.eigenvalues())
+        constant = operator.is_constant
 
         def integrate(g: Array) -> Outcome:
             scale = magnitude(g)

@@ -36,7 +36,9 @@ SKETCH = 32
 
 
 def closed_form(storage: LowRankStorage, g: LowRank, domain: Domain) -> Outcome:
-    m, table, spectrum = storage.background(), storage.table(BASIS), storage.operator.transform(g)
+    m = storage.background()
+    table = storage.table(BASIS)
+    spectrum = storage.operator.transform(g)
     v = storage.cross(
         storage.blank(g, spectrum),
         BASIS,
@@ -57,11 +59,9 @@ def closed_form(storage: LowRankStorage, g: LowRank, domain: Domain) -> Outcome:
 
 def background_rank(storage: LowRankStorage, g: LowRank) -> Array:
     """The rank of the field that g would have if m were its mean, as finely as an iterate holds it."""
-    m, table, spectrum = (
-        jnp.mean(coarse(storage.operator.m)),
-        storage.table(BASIS),
-        storage.operator.transform(g),
-    )
+    m = jnp.mean(coarse(storage.operator.m))
+    table = storage.table(BASIS)
+    spectrum = storage.operator.transform(g)
     return storage.cross(
         storage.blank(g, spectrum),
         BASIS,
@@ -103,7 +103,8 @@ def _relaxed(
     storage: LowRankStorage, y: Tracked, spectrum: LowRank, background: Array, shift: Shift
 ) -> Tracked:
     """A step from y towards `C_L·C_V·y + (I + C_L)g`."""
-    table, on_grid = storage.table(BASIS), storage.transform(y, inverse=True)
+    table = storage.table(BASIS)
+    on_grid = storage.transform(y, inverse=True)
     turned = storage.transform(
         storage.multiply(on_grid, GRID, lambda m: shift.rotation(m - background), _tight(storage))
     )
@@ -122,7 +123,8 @@ def _accelerated(storage: LowRankStorage, state: _State, image: Tracked) -> _Sta
     residual = ratio(norm(change), jnp.maximum(storage.norm(image), norm(change)))
     # Under `vmap`, all members that are still active are at this step. A slot for each would be a scatter.
     slot = greatest_member(state.steps) % _DEPTH
-    steps, width = state.steps + 1, storage.width
+    steps = state.steps + 1
+    width = storage.width
     lefts = lax.dynamic_update_slice_in_dim(state.lefts, image.matrix.left, slot * width, 1)
     rights = lax.dynamic_update_slice_in_dim(state.rights, image.matrix.right, slot * width, 1)
     changes = state.changes.at[slot].set(change)
@@ -135,7 +137,8 @@ def _accelerated(storage: LowRankStorage, state: _State, image: Tracked) -> _Sta
 
     y = storage.cross(image, BASIS, mixed, Tolerance(storage.rtol, spend=_SLACK))
     improved = residual < 0.9 * state.best
-    best, best_step = jnp.where(improved, residual, state.best), jnp.where(improved, steps, state.best_step)
+    best = jnp.where(improved, residual, state.best)
+    best_step = jnp.where(improved, steps, state.best_step)
     ranks = state.ranks.at[state.steps].set(y.rank)
     return _State(y, lefts, rights, changes, residual, best, best_step, steps, ranks)
 
@@ -151,7 +154,8 @@ def iterate_low_rank(
     progress: Progress | None,
 ) -> Outcome:
     """Solve `(I - C_L·C_V) y = (I + C_L) g` in the basis. Then `v = y/(V + ie)`."""
-    m, spectrum = storage.operator.m, storage.operator.transform(g)
+    m = storage.operator.m
+    spectrum = storage.operator.transform(g)
     assert isinstance(m, LowRank)
     samples = coarse(m)
     background = middle(samples)
@@ -173,7 +177,8 @@ def iterate_low_rank(
     y = storage.blank(g, spectrum)
     lefts, rights = (jnp.zeros((n, _DEPTH * storage.width), storage.dtype) for n in g.shape)
     changes = jnp.zeros((_DEPTH, SKETCH**2), storage.dtype)
-    one, zero = jnp.ones_like(y.error), jnp.int32(0)
+    one = jnp.ones_like(y.error)
+    zero = jnp.int32(0)
     state = _State(
         y,
         lefts,
@@ -186,7 +191,8 @@ def iterate_low_rank(
         ranks=jnp.zeros(max_steps, jnp.int32),
     )
     state = lax.while_loop(is_active, step, state)
-    tolerance, y = _tight(_loosened(storage, state.residual)), storage.transform(state.y, inverse=True)
+    tolerance = _tight(_loosened(storage, state.residual))
+    y = storage.transform(state.y, inverse=True)
     v = storage.multiply(y, GRID, lambda m: shift.resolvent(m - background), tolerance)
     failed = ~(state.residual <= rtol)
     blown_up = is_singular(ratio(frobenius(g), storage.norm(v)), magnitude(samples)) & (v.rank > 0)

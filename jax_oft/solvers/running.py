@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jax_oft.arrays.arithmetic import is_finite
 from jax_oft.arrays.constants import is_traced, opaque, under_jit
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.slabs import Device
 from jax_oft.linalg.progress import Progress
 from jax_oft.model.boundaries import bloch_wavenumbers
@@ -70,7 +70,8 @@ def _status(system: System, outcome: Outcome, of_problem: Array) -> Array:
     def all_finite(tree: PyTree, leading: int) -> Array:
         return functools.reduce(operator.and_, [is_finite(x, leading) for x in jax.tree.leaves(tree)])
 
-    g, outside = without_wrapper(system.g), False
+    g = without_wrapper(system.g)
+    outside = False
     if isinstance(g, Source) and not is_plane_waves(g):
         outside = ~jnp.all(system.contains(positions_of(g, system.problem.grid)), -1)
     return first_failure(
@@ -151,7 +152,7 @@ def run_solver(
     settings = system.settings
     # Under grad alone the values are known, so a solve raises as it does outside.
     inputs = system, solver, initial, factors
-    is_staged = under_jit() or is_traced(frozen(inputs))
+    is_staged = under_jit() or is_traced(stop_gradient(inputs))
     if compression is None:
         on_each_device = math.ceil(math.prod(settings.batch) / len(settings.devices or [None]))
         system.require_memory(on_each_device, settings.dtype.itemsize, solver.basis_memory)
@@ -179,7 +180,7 @@ def run_solver(
     if isinstance(source := without_wrapper(system.g), Source) and not under_jit():
         warn_of_buried_sources(system.problem.grid, problem.m, problem.kappa, source)
     if throw and not is_staged:
-        _report(frozen(solution))
+        _report(stop_gradient(solution))
     return solution
 
 
@@ -200,7 +201,8 @@ def _warm_start(initial: Solution | WarmStart | None, system: System, solver: So
 
 
 def _report(solution: Solution) -> None:
-    status, tail = np.asarray(outcome_of(solution).status), outcome_of(solution).tail
+    status = np.asarray(outcome_of(solution).status)
+    tail = outcome_of(solution).tail
     if np.any(is_bad_input(status)):
         raise ValueError(solution.message)
     if status.any():

@@ -67,7 +67,8 @@ def map_solves(
 
     `by_solve` and the results have the leading axes (frequencies, sources), and `by_frequency` the first.
     """
-    problem, settings = system.problem, system.settings
+    problem = system.problem
+    settings = system.settings
     kappa = problem.kappa.reshape(-1)
     media = {"m": problem.m, "density": problem.density}
     swept = {name: x for name, x in media.items() if x is not None and len(x.shape) > problem.grid.ndim}
@@ -150,7 +151,8 @@ def slabs_for(
 
 def stored_shape(problem: Helmholtz) -> tuple[int, ...]:
     """Of a dense state. A program's results must split evenly, so one in slabs has spare rows at its end."""
-    (rows, *others), slabs = domain_for(problem).shape, slabs_of(problem.grid)
+    rows, *others = domain_for(problem).shape
+    slabs = slabs_of(problem.grid)
     return (rows if slabs is None else rows + -rows % slabs.count, *others)
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
 
 from jax_oft.arrays.arguments import Numbers
 from jax_oft.arrays.constants import is_traced, opaque, to_device, to_host
-from jax_oft.arrays.derivatives import forbid_derivative, frozen, nan_where
+from jax_oft.arrays.derivatives import forbid_derivative, nan_where, stop_gradient
 from jax_oft.model.grid import as_points, rounding_of
 from jax_oft.model.problem import Helmholtz
 from jax_oft.model.sources import Source, feeds_of, groups_of, has_plane_waves, is_plane_waves, unit_vectors
@@ -85,10 +85,12 @@ class Solution(eqx.Module):
     @property
     def suggested_budget(self) -> Array | None:
         """A budget to try if this one was too small, or else this one. None if dense."""
-        system, error = system_of(self), self.error
+        system = system_of(self)
+        error = self.error
         if not isinstance(system, LowRankSystem) or error is None:
             return None
-        budget, most = system.compressor.compression.budget, min(system.domain.shape)
+        budget = system.compressor.compression.budget
+        most = min(system.domain.shape)
         small = (self.status == Status.budget.value) | (self.status == Status.input_rank.value)
         return jnp.where(
             small, jnp.minimum(suggested_budget(budget, error, system.compressor.rtol), most), budget
@@ -230,7 +232,7 @@ def _at_ports(solution: Solution, ports: Source, *, scattered: bool) -> Array:
     values = values.reshape(solution.status.shape + ports.shape)
     if not system.settings.throw:
         return values
-    status = first_failure((jnp.isnan(frozen(values)).any(), Status.no_mode))
+    status = first_failure((jnp.isnan(stop_gradient(values)).any(), Status.no_mode))
     if is_traced(status):
         return raise_when_run(values, status)
     if status:
@@ -250,7 +252,8 @@ def field_at(solution: Solution, points: Array, rounding: Array | None, *, scatt
 
 def secondary_sources(solution: Solution, waves: Source) -> Array:
     """What radiates the scattered field of these plane waves, with the axes (frequencies, sources)."""
-    g, outcome = system_of(solution).g, outcome_of(solution)
+    g = system_of(solution).g
+    outcome = outcome_of(solution)
     if (
         not isinstance(g, Source)
         or not is_plane_waves(g)
@@ -297,7 +300,8 @@ def read(
 
     `vectors` are its points or directions. With `is_field` its result fills the grid, and so stays sharded.
     """
-    system, outcome = system_of(solution), outcome_of(solution)
+    system = system_of(solution)
+    outcome = outcome_of(solution)
     # Under `vmap` the problem has axes of its own, and its tables are compiled.
     system = system.for_reading(
         vectors if reader is type(system).at else None, with_tables=outcome.status.ndim == 2

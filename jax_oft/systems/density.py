@@ -40,15 +40,14 @@ class Density(eqx.Module):
     def on(cls, domain: Domain, density: Array | None, dtype: np.dtype) -> "Density | None":
         if density is None or not density.ndim:
             return None
-        u, domain = (
-            lax.rsqrt(density.astype(dtype if jnp.iscomplexobj(density) else real_dtype(dtype))),
-            mirrored(domain),
-        )
+        u = lax.rsqrt(density.astype(dtype if jnp.iscomplexobj(density) else real_dtype(dtype)))
+        domain = mirrored(domain)
         return cls(domain.pad(u / jnp.mean(edge_values(u)), "edge"), domain)
 
     def _curvature(self, laplacian: Laplacian, a: int) -> Array:
         """-∂²u/∂x² along an axis, by one real product."""
-        matrix, real = self.domain.axes[a].curvature(laplacian), real_dtype(self.u.dtype)
+        matrix = self.domain.axes[a].curvature(laplacian)
+        real = real_dtype(self.u.dtype)
         return on_lines(
             self.domain.slabs, lambda x, a: apply_matrix(table(matrix, real), x, a), self.u - 1, [a]
         )
@@ -58,7 +57,8 @@ class Density(eqx.Module):
         if laplacian != "compact" and max(self.domain.shape) <= _LONGEST_MATRIX:
             curvatures = [self._curvature(laplacian, a) for a in range(self.u.ndim)]
             return sum(curvatures[1:], curvatures[0]) / (kappa.astype(real_dtype(self.u.dtype)) ** 2 * self.u)
-        axes, x = self.domain.axes, self.u - 1 + 0j
+        axes = self.domain.axes
+        x = self.u - 1 + 0j
         real = real_dtype(x.dtype)
         squares = [discrete_wavenumber(axis.basis.angles(real), laplacian) ** 2 for axis in axes]
         steps = [kappa.astype(real) * axis.spacing for axis in axes]

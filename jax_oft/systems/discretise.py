@@ -67,12 +67,15 @@ def discretise(
     """Turn a problem and its sources into a `System`, with the options of `solve`. Nothing is compiled."""
     if not isinstance(progress, Progress | None):
         raise TypeError(f"progress must be Progress(...) or None, not {progress!r:.60}.")
-    sources, batch = None, ()
+    sources = None
+    batch = ()
     if g is not None:
         sources, batch = _checked(problem, g)
         sources = local_source(problem, sources)
     problem = local_problem(problem, slabs)
-    kind, dtype, count = _kind(problem, sources), working_dtype(problem, sources), math.prod(batch)
+    kind = _kind(problem, sources)
+    dtype = working_dtype(problem, sources)
+    count = math.prod(batch)
 
     given_chunk = None if chunk is None else as_count(chunk, "chunk")
     samples = math.prod(domain_for(problem).shape)

@@ -26,7 +26,7 @@ from jax_oft.model.damping import damping_factor, is_damped, is_wavenumber
 from jax_oft.model.domain import Domain
 from jax_oft.model.grid import Grid
 from jax_oft.model.patches import Windows
-from jax_oft.model.problem import Helmholtz, domain_for, setting_of
+from jax_oft.model.problem import Helmholtz, domain_for, values_of
 from jax_oft.model.sources import (
     Emitters,
     PerFrequency,
@@ -168,8 +168,8 @@ class System(eqx.Module):
 
     def input_status(self, *, is_factored: bool) -> Array:
         """Judge the problem's values. With `throw`, compiled code that uses the result gives any warnings."""
-        setting = setting_of(self.problem)
-        return status_with_warnings(setting) if self.settings.throw else inspect(setting).status
+        values = values_of(self.problem)
+        return status_with_warnings(values) if self.settings.throw else inspect(values).status
 
     def for_solving(self) -> Self:
         """Add the tables that a solve can use."""
@@ -268,7 +268,8 @@ class System(eqx.Module):
 
     def medium_at(self, points: Array) -> Array:
         """Interpolate m linearly. Beyond the grid it is the edge's."""
-        grid, m = self.problem.grid, self.problem.m
+        grid = self.problem.grid
+        m = self.problem.m
         cells = (points - np.array(grid.origin)) / np.array(grid.spacing)
         if isinstance(m, LowRank):
             nearest = jnp.clip(jnp.rint(cells), 0, np.array(grid.shape) - 1).astype(np.int32)

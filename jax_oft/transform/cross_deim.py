@@ -100,7 +100,8 @@ def stabilised_cross(
     rows, left, _ = deim(sample(None, columns), noise[0][:, :width])
     columns, right, upper = deim(sample(rows, None).T, noise[1][:, :width])
     # G ≈ left · left[rows]⁻¹ · G[rows, :], and G[rows, :] = upperᵀ · rightᵀ.
-    r_left, r_right = _triangle(left), _triangle(right)
+    r_left = _triangle(left)
+    r_right = _triangle(right)
     core = lapack.solve_unit_lower(left[rows], matmul(r_right, upper).T)
     _, values, vh = lapack.thin_svd(matmul(r_left, core))
     matrix = Factors(
@@ -137,7 +138,8 @@ def approximate(
     The test is a sub-grid with about as many entries as a sweep samples, placed by `phase`. Where it
     fails, its worst columns replace the least important ones.
     """
-    shape, width = (len(noise[0]), len(noise[1])), len(columns)
+    shape = (len(noise[0]), len(noise[1]))
+    width = len(columns)
     dtype = jax.eval_shape(lambda: sample(columns, columns)).dtype
     real = real_dtype(dtype)
     count = max(math.ceil(math.sqrt(max(shape) * width)), 64)

@@ -156,7 +156,8 @@ class Standing:
     def fold(self, index: Array) -> tuple[Array, Array]:
         """The sample, and the sign, that an index beyond the ends stands for, by reflection."""
         # One period of the reflections, counted in half cells from the low wall.
-        gap, length = round(2 * self.gap), round(2 * self.length)
+        gap = round(2 * self.gap)
+        length = round(2 * self.length)
         xp = namespace(index)
         position = (2 * index + gap) % (4 * length)
         crossings = position // length

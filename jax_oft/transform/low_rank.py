@@ -14,7 +14,7 @@ from jax_oft.arrays import lapack
 from jax_oft.arrays.arguments import as_count, as_inexact
 from jax_oft.arrays.arithmetic import divide, magnitude, norm
 from jax_oft.arrays.constants import is_traced
-from jax_oft.arrays.derivatives import forbid_derivative, frozen
+from jax_oft.arrays.derivatives import forbid_derivative, stop_gradient
 from jax_oft.arrays.products import matmul
 from jax_oft.transform.cross_deim import Cross, compress
 from jax_oft.transform.factors import NO_DERIVATIVE, block
@@ -45,7 +45,8 @@ class LowRank(eqx.Module):
     __array_ufunc__ = None
 
     def __init__(self, left: ArrayLike, right: ArrayLike) -> None:
-        self.left, self.right = as_inexact(left, "left"), as_inexact(right, "right")
+        self.left = as_inexact(left, "left")
+        self.right = as_inexact(right, "right")
         if self.left.ndim != 2 or self.right.ndim != 2 or not self.left.shape[1] == self.right.shape[1] > 0:
             raise ValueError(
                 "LowRank needs factors of shapes (rows, rank) and (columns, rank), not "
@@ -55,7 +56,8 @@ class LowRank(eqx.Module):
     @classmethod
     def outer(cls, a: ArrayLike, b: ArrayLike) -> "LowRank":
         """The rank-1 matrix with entries `a[i] * b[j]`."""
-        a, b = as_inexact(a, "a"), as_inexact(b, "b")
+        a = as_inexact(a, "a")
+        b = as_inexact(b, "b")
         if a.ndim != 1 or b.ndim != 1:
             raise ValueError(f"LowRank.outer needs two vectors, not shapes {a.shape} and {b.shape}.")
         return cls(a[:, None], b[:, None])
@@ -63,7 +65,8 @@ class LowRank(eqx.Module):
     @classmethod
     def from_dense(cls, x: ArrayLike, rank: int) -> "LowRank":
         """The best approximation of `x` with at most this rank. Differentiating it raises."""
-        x, rank = as_inexact(x, "x"), as_count(rank, "rank")
+        x = as_inexact(x, "x")
+        rank = as_count(rank, "rank")
         if x.ndim != 2:
             raise ValueError(f"x must be a matrix, but its shape is {x.shape}.")
         u, s, vh = lapack.thin_svd(forbid_derivative(x, NO_DERIVATIVE))
@@ -216,10 +219,11 @@ def coarse(x: LowRank) -> Array:
 
 def frobenius(x: LowRank) -> Array:
     """The norm, through QR: a Gram matrix would lose half the digits of a small difference."""
-    x = frozen(x)
+    x = stop_gradient(x)
     return norm(matmul(lapack.triangle_of_qr(x.left), lapack.triangle_of_qr(x.right).T))
 
 
 def normalised(g: LowRank) -> tuple[LowRank, Array]:
-    left, right = magnitude(g.left), magnitude(g.right)
+    left = magnitude(g.left)
+    right = magnitude(g.right)
     return LowRank(divide(g.left, left), divide(g.right, right)), left * right

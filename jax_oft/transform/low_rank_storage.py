@@ -59,10 +59,13 @@ class CrossDEIM(eqx.Module):
         summed: bool = False,
         key: PRNGKeyArray | None = None,
     ) -> None:
-        self.budget, self.rtol = as_count(budget, "budget"), as_tolerance(rtol)
+        self.budget = as_count(budget, "budget")
+        self.rtol = as_tolerance(rtol)
         if summed and paper_tolerance:
             raise ValueError("paper_tolerance truncates each step, and summed takes none. Choose one.")
-        self.paper_tolerance, self.grow, self.summed = bool(paper_tolerance), bool(grow), bool(summed)
+        self.paper_tolerance = bool(paper_tolerance)
+        self.grow = bool(grow)
+        self.summed = bool(summed)
         self.key = key
 
 
@@ -111,7 +114,8 @@ class LowRankStorage(eqx.Module):
 
     def table(self, where: int) -> Sampler:
         """m on the grid, or the eigenvalues of Δ/κ² in the basis."""
-        m, (x, y) = self.operator.m, self.eigenvalues
+        m = self.operator.m
+        x, y = self.eigenvalues
         if where == BASIS:
             return lambda rows, columns: pick(x, rows)[:, None] + pick(y, columns)
         assert isinstance(m, LowRank)
@@ -137,7 +141,8 @@ class LowRankStorage(eqx.Module):
         most = jnp.where(u.converged, sweeps, 1)
         result = approximate(sample, u.columns[where], tolerance, self.noise, most, phase)
         columns = (result.columns, u.columns[BASIS]) if where == GRID else (u.columns[GRID], result.columns)
-        error, converged = jnp.hypot(u.error, result.error), u.converged & result.converged
+        error = jnp.hypot(u.error, result.error)
+        converged = u.converged & result.converged
         return Tracked(LowRank(*result.matrix), columns, result.rank, error, converged, u.crosses + 1)
 
     def transform(self, u: Tracked, inverse: bool = False) -> Tracked:

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arithmetic import greatest, ratio, squared
 from jax_oft.arrays.constants import table
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.linalg.progress import Progress, report
 from jax_oft.transform.low_rank import LowRank, coarse
@@ -34,7 +34,8 @@ class Schedule(eqx.Module):
         self.passes = passes
         if isinstance(function, Power):
             # The weights integrate exp(it) exactly, which leaves the march a slower phase.
-            self.shift, self.envelope = 1.0, None
+            self.shift = 1.0
+            self.envelope = None
             self.weights = table(power_weights(times, -function.exponent), complex)
         else:
             self.shift = 0.0
@@ -71,9 +72,10 @@ def mode_gain(operator: SplitOperator, t_final: Array) -> Multiplier:
     So the high modes, which turn by nearly π each step and hardly decay, do not count. Where m varies, λ is
     known only to within its spread.
     """
-    m = frozen(operator.m)
+    m = stop_gradient(operator.m)
     m = coarse(m) if isinstance(m, LowRank) else m
-    mean, blur = jnp.mean(m), jnp.std(m.real) + 1 / t_final
+    mean = jnp.mean(m)
+    blur = jnp.std(m.real) + 1 / t_final
     return lambda laplacian: lax.rsqrt(squared(mean + laplacian) + blur**2)
 
 
@@ -91,7 +93,7 @@ def time_step(storage: Storage[Field, Sum], u: Field, dt: Array, shift: float) -
 
 
 def _tail(storage: Storage[Field, Sum], schedule: Schedule, first: Field, last: Field, total: Field) -> Tail:
-    storage, schedule, first, last, total = frozen((storage, schedule, first, last, total))
+    storage, schedule, first, last, total = stop_gradient((storage, schedule, first, last, total))
     if schedule.envelope is not None:
         # A kernel may oscillate in step with any mode, so all count alike.
         left = ratio(storage.norm(last), storage.norm(first))

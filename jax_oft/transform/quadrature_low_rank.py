@@ -78,7 +78,8 @@ class MarchStorage(eqx.Module):
         if self.absolute_scale is not None:
             tolerance = Tolerance(0.0, dt**3 / self.absolute_scale, 1, oversampled=True)
         field = u.field._replace(error=jnp.zeros_like(u.loss))
-        field, before = self.crosses.multiply(field, where, multiplier, tolerance), self.norm(u)
+        field = self.crosses.multiply(field, where, multiplier, tolerance)
+        before = self.norm(u)
         # A rotation is a contraction, so after a cross has failed, growth is a fault of the compression.
         growth = jnp.where(field.converged, 1, jnp.maximum(ratio(self.crosses.norm(field), before), 1))
         loss = jnp.hypot(u.loss, field.error * before)
@@ -192,7 +193,8 @@ def _constant(
     A narrow source gives a marched field of high rank, and yet a sum of low rank. Where the march has missed
     the tolerance, one cross of the whole sum takes its place.
     """
-    crosses, operator = storage.crosses, storage.operator
+    crosses = storage.crosses
+    operator = storage.operator
     gain = mode_gain(operator, jnp.sum(schedule.arrays(crosses.dtype)[0]))
     probes = _probes(crosses, spectrum, gain)
     sampled = DenseStorage(

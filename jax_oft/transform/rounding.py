@@ -18,7 +18,8 @@ _PROBES = 4
 def rounded_sum(terms: Sequence[LowRank], max_rank: int, rtol: ArrayLike) -> tuple[LowRank, Array]:
     """The paper's rounded sum, and its relative error. Columns beyond the active rank are zero in `left`."""
     total = joined(terms)
-    (q_left, r_left), (q_right, r_right) = lapack.qr(total.left), lapack.qr(total.right)
+    q_left, r_left = lapack.qr(total.left)
+    q_right, r_right = lapack.qr(total.right)
     u, s, vh = lapack.thin_svd(matmul(r_left, r_right.T))
     size = norm(s)
     keep = jnp.arange(len(s)) < jnp.minimum(truncation(s, rtol * size)[0], max_rank)
@@ -50,7 +51,8 @@ class RunningSum(eqx.Module):
 
     @classmethod
     def zero(cls, noise: tuple[Array, Array], dtype: jnp.dtype) -> "RunningSum":
-        (rows, wide), (columns, narrow) = noise[0].shape, noise[1].shape
+        rows, wide = noise[0].shape
+        columns, narrow = noise[1].shape
         return cls(jnp.zeros((rows, narrow), dtype), jnp.zeros((columns, wide), dtype))
 
     def add(self, weight: Array, x: LowRank, noise: tuple[Array, Array]) -> "RunningSum":

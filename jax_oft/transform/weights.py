@@ -79,7 +79,8 @@ def power_weights(times: np.ndarray, s: float) -> np.ndarray:
 
     At s = ½ these are the paper's Fresnel weights. Their closed forms cancel, and Gauss rules do not.
     """
-    starts, steps = times[:-1, None], np.diff(times)[:, None]
+    starts = times[:-1, None]
+    steps = np.diff(times)[:, None]
     count = 16 + math.ceil(steps.max())
     x, w = (np.tile(part, (len(steps), 1)) for part in _gauss(count, 0.0))
     x[0], first = _gauss(count, s - 1)
@@ -95,7 +96,8 @@ def kernel_weights(times: np.ndarray, kernel: Kernel) -> tuple[Array, Array]:
     values = jnp.asarray(kernel.function(jnp.asarray(times)))
     if values.shape not in ((), times.shape):
         raise ValueError(f"A Kernel's function must give one value for each time, not shape {values.shape}.")
-    values, steps = jnp.broadcast_to(values * 1.0, times.shape), np.diff(times)
+    values = jnp.broadcast_to(values * 1.0, times.shape)
+    steps = np.diff(times)
     return values * (np.append(steps, 0) + np.append(0, steps)) / 2, magnitude(values[-1]) * (
         values[-1] != 0
     ) / magnitude(values)

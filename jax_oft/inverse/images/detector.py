@@ -15,7 +15,7 @@ from jax_oft.arrays.arguments import Numbers, as_count, as_inexact, as_positive
 from jax_oft.arrays.arithmetic import squared
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.constants import is_traced, namespace, opaque, to_device, to_host
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.device import solves_at_once
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import outer_product
@@ -81,9 +81,10 @@ class Detector(eqx.Module):
         farthest: float | None = None,
     ) -> None:
         self.shape = tuple(as_count(n, "Each entry of shape") for n in np.atleast_1d(shape).tolist())
-        self.pixel, self.offset = as_positive(pixel, "pixel"), float(offset)
+        self.pixel = as_positive(pixel, "pixel")
+        self.offset = float(offset)
         self.distance = distance.reshape(()) if isinstance(distance, jax.Array) else float(distance)  # pyright: ignore[reportArgumentType]
-        known = None if is_traced(frozen(self.distance)) else abs(float(frozen(self.distance)))
+        known = None if is_traced(stop_gradient(self.distance)) else abs(float(stop_gradient(self.distance)))
         limit = known if isinstance(self.distance, float) else None
         self.farthest = limit if farthest is None else max(float(farthest), limit or 0.0)
         self.aperture = as_positive(aperture, "aperture")
@@ -114,7 +115,8 @@ class Detector(eqx.Module):
         return PlaneWave(directions_of(self, views_of(self)))
 
     def __call__(self, solution: Solution) -> Complex[Array, "..."]:
-        problem, views = solution.problem, views_of(self)
+        problem = solution.problem
+        views = views_of(self)
         if not isinstance(problem.boundary, FreeSpace) or problem.grid.ndim != len(self.shape) + 1:
             raise ValueError(f"This detector needs FreeSpace() and a {len(self.shape) + 1}D grid.")
         if solution.status.shape != (*problem.kappa.shape, len(views.angle)):
@@ -157,7 +159,8 @@ def views_of(detector: Detector) -> Views:
     """In NumPy, unless they are traced."""
     given = detector.angles, detector.illumination
     angles, sines = given if is_traced(given) else to_host(given)
-    xp, count = namespace(angles, sines), len(jax.tree.leaves(given)[0])
+    xp = namespace(angles, sines)
+    count = len(jax.tree.leaves(given)[0])
     return Views(
         xp.zeros(count) if angles is None else angles,
         xp.zeros((count, len(detector.shape))) if sines is None else sines,
@@ -175,9 +178,12 @@ def frame_axes(detector: Detector) -> tuple[int, ...]:
 
 def directions_of(detector: Detector, views: Views) -> Array:
     """The incident directions on the grid's axes."""
-    xp, (angle, sines) = namespace(views), views
-    across, forward = sines[..., 0], xp.sqrt(1 - xp.sum(sines**2, -1))
-    cos, sin = xp.cos(angle), xp.sin(angle)
+    xp = namespace(views)
+    angle, sines = views
+    across = sines[..., 0]
+    forward = xp.sqrt(1 - xp.sum(sines**2, -1))
+    cos = xp.cos(angle)
+    sin = xp.sin(angle)
     parts = across * cos - forward * sin, across * sin + forward * cos, sines[..., -1]
     return xp.stack([parts[a] for a in frame_axes(detector)], -1)
 
@@ -196,7 +202,8 @@ def layout_of(detector: Detector, grid: Grid, kappa: Array, background: Array) -
     if not is_traced(kappa, background):
         k = float(np.max(np.abs(np.asarray(kappa)) * np.abs(np.asarray(background)) ** 0.5))
     lines = [Line(grid.origin[a], grid.spacing[a], grid.shape[a]) for a in frame_axes(detector)]
-    pixels, distance = _pixel_lines(detector), frozen(detector.distance)
+    pixels = _pixel_lines(detector)
+    distance = stop_gradient(detector.distance)
     reach = sum(math.hypot(*[line.reach for line in own]) for own in (lines, pixels))
     farthest = 4 * reach if detector.farthest is None else detector.farthest
     return Layout.of(
@@ -215,7 +222,8 @@ def image_of(
 ) -> Array:
     """u/u_incident for one view, from the unknown of the Lippmann–Schwinger equation."""
     real = real_dtype(w.dtype)
-    kappa, (angle, sines) = kappa.astype(real), (x.astype(real) for x in view)
+    kappa = kappa.astype(real)
+    angle, sines = (x.astype(real) for x in view)
     k = kappa * jnp.sqrt(background.astype(w.dtype if jnp.iscomplexobj(background) else real))
     distance = jnp.asarray(detector.distance + defocus, real)
     if not isinstance(detector.distance, float):
@@ -275,12 +283,15 @@ def focused(detector: Detector, k: Array, images: Array, measured: Array, weight
     axes = tuple(range(1, images.ndim))
     across = squared_frequencies(detector)
     rate = 1j * (jnp.sqrt(jnp.maximum(1 - jnp.asarray(across, k.dtype) / k**2, 1e-12)) - 1)
-    spectrum, target = jnp.fft.fftn(images - 1, axes=axes), unwrapped_images(measured, weights > 0)
+    spectrum = jnp.fft.fftn(images - 1, axes=axes)
+    target = unwrapped_images(measured, weights > 0)
     # Until the images show the object, they say nothing of the focus.
-    damping, phase = 1e-5 * jnp.sum(weights * squared(target)), jnp.zeros((), k.dtype)
+    damping = 1e-5 * jnp.sum(weights * squared(target))
+    phase = jnp.zeros((), k.dtype)
     for _ in range(2):
         moved, slope = (jnp.fft.ifftn(spectrum * jnp.exp(rate * phase) * x, axes=axes) for x in (1, rate))
-        slope, residual = slope / (1 + moved), target - unwrapped_images(1 + moved, weights > 0)
+        slope = slope / (1 + moved)
+        residual = target - unwrapped_images(1 + moved, weights > 0)
         step = jnp.sum(weights * slope.conj() * residual).real / (jnp.sum(weights * squared(slope)) + damping)
         phase += 2 * np.pi * jnp.tanh(step / (2 * np.pi))
     return 1 + jnp.fft.ifftn(spectrum * jnp.exp(rate * phase), axes=axes)

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jax_oft.arrays.arguments import Numbers, as_inexact
 from jax_oft.arrays.arithmetic import as_complex, squared
 from jax_oft.arrays.constants import namespace
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.products import along
 
 # An amplitude below this share of the incident one may hide a vortex.
@@ -39,7 +39,7 @@ def unwrapped(u: Array, axis: int) -> Array:
     u = xp.where(u == 0, 1, u) + 0j
     # By its parts, it is many times faster in NumPy.
     logarithm = as_complex(xp.log(xp.abs(u)), xp.angle(u))
-    phase = frozen(logarithm.imag)
+    phase = stop_gradient(logarithm.imag)
     jumps = xp.round(xp.diff(phase, axis=axis, prepend=xp.take(phase, np.array([0]), axis)) / (2 * np.pi))
     turns = -2 * np.pi * xp.cumsum(jumps, axis)
     ends = xp.take(phase + turns, np.array([0, u.shape[axis] - 1]), axis).mean(axis, keepdims=True)
@@ -63,8 +63,8 @@ def unwrapped_images(images: Array, present: Array) -> Array:
     xp = namespace(images, present)
     images = filled(images, present, 1)
     logarithm = unwrapped(images, 1)
-    first, last = (xp.round(frozen(logarithm.imag[:, end, None]) / (2 * np.pi)) for end in (0, -1))
-    sizes = frozen(squared(images))
+    first, last = (xp.round(stop_gradient(logarithm.imag[:, end, None]) / (2 * np.pi)) for end in (0, -1))
+    sizes = stop_gradient(squared(images))
     darkest = xp.argmin(sizes, 1, keepdims=True)
     before = along(xp.arange(images.shape[1]), 1, images.ndim) <= darkest
     # With no dark pixel there is no vortex, and the turn is the object's own.

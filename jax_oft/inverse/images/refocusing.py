@@ -93,11 +93,14 @@ def _fan(
     The parts are the real and the imaginary one, since real products are far faster on a CPU.
     """
     theta, weights = (jnp.asarray(x, angle.dtype) * narrowing for x in _rule(layout.fan, layout.widest))
-    (cos, sin), (cos_lab, sin_lab) = cos_and_sin(theta), cos_and_sin(theta - angle)
-    along_x, along_y = _waves(-k * sin_lab, layout.grid[0]), _waves(-k * cos_lab, layout.grid[1])
+    cos, sin = cos_and_sin(theta)
+    cos_lab, sin_lab = cos_and_sin(theta - angle)
+    along_x = _waves(-k * sin_lab, layout.grid[0])
+    along_y = _waves(-k * cos_lab, layout.grid[1])
     columns = jnp.moveaxis(w, 2, 0).reshape(w.shape[2], -1)
     by_cos, by_sin = (matmul(part, columns).reshape(len(theta), 2, w.shape[1], -1) for part in along_x)
-    real, imaginary = by_cos[:, 0] - by_sin[:, 1], by_cos[:, 1] + by_sin[:, 0]
+    real = by_cos[:, 0] - by_sin[:, 1]
+    imaginary = by_cos[:, 1] + by_sin[:, 0]
     y_cos, y_sin = (part[:, None] for part in along_y)
     spectrum = lax.complex(
         jnp.sum(real * y_cos - imaginary * y_sin, -1), jnp.sum(real * y_sin + imaginary * y_cos, -1)

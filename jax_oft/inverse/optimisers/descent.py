@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jax_oft.inverse.checkpoint import Position, restored
-from jax_oft.inverse.loop import Allowance, Ending, Optimiser
+from jax_oft.inverse.loop import Budget, Ending, Optimiser
 from jax_oft.inverse.loss import Loss, has_own_functions, sampled
 from jax_oft.inverse.objective import Objective, Point
 from jax_oft.inverse.optimisers.recovery import recovery, smooth_change
@@ -41,7 +41,9 @@ class Descent(Optimiser):
     evaluates_start: ClassVar[bool] = True
 
     def __init__(self, task: Task, optimizer: PyTree = None) -> None:
-        self.task, self.rule, self.stages = task, step_rule_for(optimizer), len(task.stages)
+        self.task = task
+        self.rule = step_rule_for(optimizer)
+        self.stages = len(task.stages)
         self._objectives = [self._objective(stage) for stage in task.stages]
         # Where the last stage to run has ended.
         self._end: Point | None = None
@@ -61,7 +63,8 @@ class Descent(Optimiser):
 
     def _scales(self, objective: Objective, point: Point) -> np.ndarray:
         """The unit in which each parameter is measured, from the first point of a stage."""
-        medium, grid = unflatten(point.x, self.task.medium), self.task.plan.loss.grid
+        medium = unflatten(point.x, self.task.medium)
+        grid = self.task.plan.loss.grid
         if point.energy is None:
             return natural_scales(medium, grid)
         return illumination_scales(medium, grid, point.energy, objective.loss.grid).astype(point.x.dtype)
@@ -72,7 +75,8 @@ class Descent(Optimiser):
     @contextlib.contextmanager
     def compiling_ahead(self, stage: int) -> Iterator[None]:
         """A stage on a new grid has a new program. An error in it comes again when its turn comes."""
-        pool, grids = ThreadPoolExecutor(1), [objective.loss.grid for objective in self._objectives]
+        pool = ThreadPoolExecutor(1)
+        grids = [objective.loss.grid for objective in self._objectives]
         in_double = jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def compile_stage(objective: Objective) -> None:
@@ -120,16 +124,18 @@ class Descent(Optimiser):
         # No amplitude fits a field of 0, so the loss has no slope there. A faint object has one.
         medium = unflatten(x, self.task.medium)
         step = _FAINT * natural_scales(medium, self.task.plan.loss.grid) * is_real_part(medium)
-        up, down = objective.clip(x + step), objective.clip(x - step)
+        up = objective.clip(x + step)
+        down = objective.clip(x - step)
         return objective.at(np.where(up != x, up, down).astype(x.dtype), objective.cold())
 
-    def init(self, position: Position) -> tuple[Position, Allowance]:
+    def init(self, position: Position) -> tuple[Position, Budget]:
         objective = self._objectives[position.stage]
         if position.stage in self._compiling:
             wait([self._compiling.pop(position.stage)])
         ends = {row.stage: row.misfit for row in position.history if row.stage < position.stage}
         objective.adapt(list(ends.values()))
-        state, point = self.rule.init(objective, position.x), position.point
+        state = self.rule.init(objective, position.x)
+        point = position.point
         if point is None:
             point = self._first_point(objective, position.x)
             objective.set_floor(point.prediction)
@@ -144,8 +150,8 @@ class Descent(Optimiser):
             if not objective.floor:
                 objective.set_floor(None)
         objective.scales = np.asarray(position.scales)
-        allowance = Allowance(self.task.plan.steps, objective.floor, self.rule.waits)
-        return position._replace(x=point.x, point=point, state=state), allowance
+        budget = Budget(self.task.plan.steps, objective.floor, self.rule.waits)
+        return position._replace(x=point.x, point=point, state=state), budget
 
     def step(self, position: Position) -> tuple[Position, str | None]:
         assert position.point is not None
@@ -169,8 +175,10 @@ class Descent(Optimiser):
 
     def _scores(self, stage: Stage, after: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """The parts of the start's held-out misfit and of this prediction's, and what noise would give."""
-        task, before = self.task, np.asarray(self._predict(self.task.parameters, stage).prediction)
-        loss, held_out = task.loss_of(stage), np.asarray(task.held_out_of(stage))
+        task = self.task
+        before = np.asarray(self._predict(self.task.parameters, stage).prediction)
+        loss = task.loss_of(stage)
+        held_out = np.asarray(task.held_out_of(stage))
         m = sampled(on_grid(loss.grid, task.medium, task.plan.loss.grid), loss.grid).m
         # A medium in low rank may be too large to form.
         noise = math.nan if isinstance(m, LowRank) else noise_misfit(loss, held_out, np.asarray(m), after)
@@ -178,7 +186,8 @@ class Descent(Optimiser):
 
     def _evidence(self, x: np.ndarray, prediction: np.ndarray) -> Evidence:
         """At the spare frequencies, if any. Where noise hides their gain, the others help to show it."""
-        task, fitted = self.task, self.task.frequencies
+        task = self.task
+        fitted = self.task.frequencies
         if task.held_out is None:
             return Evidence()
         spare = [self._scores(one, np.asarray(self._predict(x, one).prediction)) for one in task.plan.spare]
@@ -191,7 +200,8 @@ class Descent(Optimiser):
 
     def _recovery(self, x: np.ndarray) -> float:
         """By the stage of the lowest frequency, which holds the most of a smooth change."""
-        start, grid = self.task.medium, self.task.plan.loss.grid
+        start = self.task.medium
+        grid = self.task.plan.loss.grid
         # A conductor hides its inside from any data, and its image claims only where it is.
         if not is_pixels(start) or isinstance(start, LowRank | Conductor):
             return math.nan
@@ -205,10 +215,12 @@ class Descent(Optimiser):
         return recovery(objective, x, bump, functools.partial(self._scales, objective))
 
     def ending(self, position: Position) -> Ending:
-        end, last = self._end, self.task.stages[-1]
+        end = self._end
+        last = self.task.stages[-1]
         everything = list(range(len(self.task.plan.loss.experiment.kappa)))
         if end is None or end.prediction is None or isinstance(last, Loss) or sorted(last) != everything:
-            end, last = self._predict(position.x, everything), everything
+            end = self._predict(position.x, everything)
+            last = everything
         prediction = np.asarray(end.prediction)[np.argsort(np.asarray(last))]
         return Ending(
             prediction, self._evidence(position.x, prediction), end.energy, self._recovery(position.x)
@@ -229,7 +241,8 @@ class Descent(Optimiser):
         return [(self.task.loss_of(stage), np.asarray(point.prediction)) for stage, point in pairs]
 
     def progress(self, position: Position) -> tuple[float, str]:
-        (stage, step, *_), work = position.history[-1], [work_of(o.loss) for o in self._objectives]
+        stage, step, *_ = position.history[-1]
+        work = [work_of(o.loss) for o in self._objectives]
         done = (sum(work[:stage]) + work[stage] * step / self.task.plan.steps) / sum(work)
         return done, f"stage {stage + 1} of {len(work)}, step {step}"
 

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from jax_oft.arrays.threads import SINGLE_BLAS, on_every_core
 from jax_oft.inverse.checkpoint import Position
-from jax_oft.inverse.loop import Allowance, Ending, Optimiser
+from jax_oft.inverse.loop import Budget, Ending, Optimiser
 from jax_oft.inverse.loss import Loss, misfit_on_host, residual_of
 from jax_oft.inverse.optimisers.recovery import smooth_change
 from jax_oft.inverse.task import Task
@@ -31,14 +31,17 @@ class Migration(Optimiser):
     evaluates_start: ClassVar[bool] = False
 
     def __init__(self, task: Task) -> None:
-        self.task, self.stages, loss = task, 1, task.plan.loss
-        experiment, grid = loss.experiment, loss.grid
+        self.task = task
+        self.stages = 1
+        loss = task.plan.loss
+        experiment = loss.experiment
+        grid = loss.grid
         assert isinstance(experiment.sources, Source) and isinstance(loss.boundary, FreeSpace)
         self._background = float(np.real(np.asarray(loss.boundary.background)))
         self._k = np.asarray(experiment.kappa, float) * self._background**0.5
         sources = np.asarray(experiment.sources.points.vectors).reshape(-1, grid.ndim)
         # An element that both sends and receives has one table.
-        self._antennas, places = np.unique(
+        self._stations, places = np.unique(
             np.vstack([sources, experiment.receivers]), axis=0, return_inverse=True
         )
         self._sending, self._receiving = np.split(places.ravel(), [len(sources)])
@@ -49,7 +52,7 @@ class Migration(Optimiser):
 
     def _waves(self, part: slice, k: float) -> tuple[np.ndarray, np.ndarray]:
         """From each source and from each receiver to these pixels. Their spreading is left out, as a gain."""
-        turns = (k / (2 * np.pi) * cdist(self._antennas, self._points[part]) % 1).astype(np.float32)
+        turns = (k / (2 * np.pi) * cdist(self._stations, self._points[part]) % 1).astype(np.float32)
         waves = np.cos(2 * np.pi * turns) + 1j * np.sin(2 * np.pi * turns)
         return waves[self._sending], waves[self._receiving]
 
@@ -81,8 +84,8 @@ class Migration(Optimiser):
         scattered = self._scattered(image, len(data)) * np.abs(data).max()
         return np.abs(image), np.asarray(misfit_on_host(loss).with_best_amplitudes(scattered))  # pyright: ignore[reportArgumentType]
 
-    def init(self, position: Position) -> tuple[Position, Allowance]:
-        return position, Allowance(steps=1)
+    def init(self, position: Position) -> tuple[Position, Budget]:
+        return position, Budget(steps=1)
 
     def step(self, position: Position) -> tuple[Position, None]:
         envelope, self._prediction = self._image_and_prediction()
@@ -92,7 +95,8 @@ class Migration(Optimiser):
 
     def _recovery(self, x: np.ndarray) -> float:
         """At the lowest frequency, by the same single scattering."""
-        grid, m = self.task.plan.loss.grid, x.reshape(self.task.plan.loss.grid.shape)
+        grid = self.task.plan.loss.grid
+        m = x.reshape(self.task.plan.loss.grid.shape)
         bump = smooth_change(grid, m, m - self._background, self._k[0] / self._background**0.5).ravel()
         normal = scipy.sparse.linalg.LinearOperator(
             (x.size,) * 2,

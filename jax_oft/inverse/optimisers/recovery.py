@@ -43,12 +43,14 @@ def recovery(
 ) -> float:
     """The share of `bump`, which is added to the first of the parameters x. NaN if a solve fails."""
     changed = objective.clip(x + np.pad(bump.ravel(), (0, x.size - bump.size))).astype(x.dtype)
-    probe, share = (changed - x).astype(float), 0.0
+    probe = (changed - x).astype(float)
+    share = 0.0
     if not probe.any():
         return math.nan
     try:
         made_up = objective.aimed_at(target := objective.at(changed, objective.cold()))
-        rule, point = LBFGS(), made_up.at(x, target.warm)
+        rule = LBFGS()
+        point = made_up.at(x, target.warm)
         made_up.scales, state = scales(point), rule.init(made_up, x)
         for _ in range(_STEPS):
             if share >= _ENOUGH or point.misfit <= made_up.floor:

@@ -47,7 +47,9 @@ class StepRule(abc.ABC):
 
 def _search(objective: Objective, point: Point, direction: np.ndarray, length: float) -> Point | str:
     """Backtrack along the path that the bounds bend. A failed solve counts as a step too long."""
-    failures, promised, negligible = 0, 0.0, min(objective.tolerance, _NEGLIGIBLE) * abs(point.value)
+    failures = 0
+    promised = 0.0
+    negligible = min(objective.tolerance, _NEGLIGIBLE) * abs(point.value)
     if not is_pixels(objective.template):
         # A module may have no meaning far from where it is, as with a negative radius.
         length = min(length, _REACH / max(np.max(np.abs(direction) / objective.scales), 1e-30))

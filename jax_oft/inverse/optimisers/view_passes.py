@@ -127,8 +127,11 @@ def problem_of(loss: Loss, x: Array) -> Helmholtz:
 
 
 def _swept_image(loss: Loss, model: Model, view: Views, x: Array, defocus: Array) -> Array:
-    problem, detector, dtype = problem_of(loss, x), detector_of(loss), jnp.result_type(x, 1j)
-    kappa, background = problem.kappa.astype(x.dtype), background_of(problem.boundary)
+    problem = problem_of(loss, x)
+    detector = detector_of(loss)
+    dtype = jnp.result_type(x, 1j)
+    kappa = problem.kappa.astype(x.dtype)
+    background = background_of(problem.boundary)
     background = background.astype(dtype if jnp.iscomplexobj(background) else x.dtype)
     direction = directions_of(detector, view)
     w = forward_scattering(loss.grid, contrast_of(problem, dtype), kappa, background, direction, model.axes)
@@ -138,10 +141,8 @@ def _swept_image(loss: Loss, model: Model, view: Views, x: Array, defocus: Array
 def _levelled(loss: Loss, view: Views, slopes: Array) -> Array:
     """An image responds to a wave at the angle θ with the gain 1/cos θ. This evens that out."""
     detector = detector_of(loss)
-    k, real = (
-        loss.experiment.kappa[0] * jnp.sqrt(jnp.abs(background_of(loss.boundary))),
-        real_dtype(slopes.dtype),
-    )
+    k = loss.experiment.kappa[0] * jnp.sqrt(jnp.abs(background_of(loss.boundary)))
+    real = real_dtype(slopes.dtype)
     # A gradient in JAX is conjugated, so its waves have the opposite tilt.
     sines = [
         jnp.asarray(2 * np.pi * np.fft.fftfreq(n, detector.pixel), real) / k - view.sines[a]
@@ -195,7 +196,8 @@ def _penalised(loss: Loss, target: Array, x: Array, length: Array, constants: Co
     def penalty(x: Array) -> Array:
         return length * sum(one(_as_m(x), loss.grid) for one in others)
 
-    (slope, curved), free = jax.linearize(jax.grad(penalty), x), constants.lower < constants.upper
+    slope, curved = jax.linearize(jax.grad(penalty), x)
+    free = constants.lower < constants.upper
     b = free * (target - x - slope)
     return x + conjugate_gradients(lambda y: y + free * curved(free * y), b, _NEWTON_STEPS)
 
@@ -226,11 +228,13 @@ def take_pass(
 
     def step(group: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         state, images = carry
-        ahead, first = state.x + todo.momentum * state.velocity, group * _VIEWS
+        ahead = state.x + todo.momentum * state.velocity
+        first = group * _VIEWS
         last = jnp.minimum(first + _VIEWS, todo.length)
 
         def add(turn: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            (gradient, shift, images), number = sums, todo.order[turn]
+            gradient, shift, images = sums
+            number = todo.order[turn]
             image, slope, focus_slope = view_gradient(ahead, state.defocus, number)
             shift += ratio(focus_slope, constants.focus_curvatures[number])
             return gradient + slope, shift, images.at[number].set(image)
@@ -257,7 +261,8 @@ def take_pass(
 def exact_image(loss: Loss, model: Model, state: State, number: Array, rtol: float) -> tuple[Array, Array]:
     """One view's image by `Resolvent`, and the status of that solve."""
     own, view = one_view(loss, number)
-    problem, detector = problem_of(own, state.x), detector_of(loss)
+    problem = problem_of(own, state.x)
+    detector = detector_of(loss)
     solution = solve(
         problem, PlaneWave(directions_of(detector, view)), Resolvent(rtol, factor=False), throw=False
     )

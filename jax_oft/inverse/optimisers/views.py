@@ -15,7 +15,7 @@ from jax_oft.arrays.constants import to_device, to_host
 from jax_oft.inverse.checkpoint import Position, restored
 from jax_oft.inverse.images.detector import Detector, directions_of, squared_frequencies, views_of
 from jax_oft.inverse.images.phase import unwrapped_images
-from jax_oft.inverse.loop import Allowance, Ending, Optimiser
+from jax_oft.inverse.loop import Budget, Ending, Optimiser
 from jax_oft.inverse.loss import Loss, residual_of, with_unwrap
 from jax_oft.inverse.objective import FailedSolve
 from jax_oft.inverse.optimisers.view_passes import (
@@ -65,7 +65,8 @@ class _Saved(NamedTuple):
 
 def _focus_curvatures(logarithms: np.ndarray, detector: Detector, k: float) -> np.ndarray:
     """Of each view's sum of squares. Defocus turns each spatial frequency's phase at its own rate."""
-    across, pixels = squared_frequencies(detector), tuple(range(1, logarithms.ndim))
+    across = squared_frequencies(detector)
+    pixels = tuple(range(1, logarithms.ndim))
     rates = np.where(across < k**2, k - np.sqrt(np.abs(k**2 - across)), 0)
     return 2 * np.sum(rates**2 * np.abs(np.fft.fftn(logarithms, axes=pixels, norm="ortho")) ** 2, pixels)
 
@@ -75,7 +76,8 @@ def _greatest_gain(loss: Loss, free: np.ndarray, kappa: float, index: float) -> 
 
     A change of m along a ray delays its pixel by κ·length·Δm/2n, and by more if the ray is oblique.
     """
-    grid, detector = loss.grid, detector_of(loss)
+    grid = loss.grid
+    detector = detector_of(loss)
     length = max(free.sum(a).max() * grid.spacing[a] for a in Model.of(loss).axes)
     cosine = np.sqrt(1 - np.sum(np.asarray(views_of(detector).sines) ** 2, 1)).mean()
     return (
@@ -87,14 +89,20 @@ def _greatest_gain(loss: Loss, free: np.ndarray, kappa: float, index: float) -> 
 
 
 def _constants(task: Task, loss: Loss) -> Constants:
-    experiment, grid, detector = to_host(loss.experiment), loss.grid, detector_of(loss)
-    real, weights = task.parameters.dtype, experiment.weights.reshape(-1, *detector.shape)
-    kappa, index = float(experiment.kappa.max()), abs(complex(background_of(loss.boundary))) ** 0.5
+    experiment = to_host(loss.experiment)
+    grid = loss.grid
+    detector = detector_of(loss)
+    real = task.parameters.dtype
+    weights = experiment.weights.reshape(-1, *detector.shape)
+    kappa = float(experiment.kappa.max())
+    index = abs(complex(background_of(loss.boundary))) ** 0.5
     logarithms = unwrapped_images(experiment.data.reshape(weights.shape), weights > 0)
     logarithms = np.asarray(logarithms.imag if loss.phase_only else logarithms)
-    pixels, size = tuple(range(1, weights.ndim)), math.prod(grid.shape)
+    pixels = tuple(range(1, weights.ndim))
+    size = math.prod(grid.shape)
     sums = np.sum(weights * np.abs(logarithms) ** 2, pixels)
-    mean, (lower, upper) = sums[sums > 0].mean(), (x.reshape(-1, *grid.shape) for x in task.limits)
+    mean = sums[sums > 0].mean()
+    lower, upper = (x.reshape(-1, *grid.shape) for x in task.limits)
     weight = sum(penalty.weight for penalty in loss.penalties if isinstance(penalty, TotalVariation))
 
     def stored(values: Numbers) -> Array:
@@ -149,8 +157,11 @@ class ViewFit(Optimiser):
 
     def __init__(self, task: Task, *, brief: bool = False) -> None:
         _check(task.plan)
-        self.task, self.brief, self.stages = task, brief, 1 + (_FIELDS if brief else _ALL_VIEWS)
-        self.loss, shape = with_unwrap(task.plan.loss, unwrap=False), task.plan.loss.experiment.data.shape
+        self.task = task
+        self.brief = brief
+        self.stages = 1 + (_FIELDS if brief else _ALL_VIEWS)
+        self.loss = with_unwrap(task.plan.loss, unwrap=False)
+        shape = task.plan.loss.experiment.data.shape
         self.model, self.constants = Model.of(self.loss), _constants(task, self.loss)
         held_out = np.zeros(shape, bool) if task.held_out is None else flags_for(self.loss, task.held_out)
         self.used = np.flatnonzero(np.asarray(self.constants.energies) > 0)
@@ -175,7 +186,8 @@ class ViewFit(Optimiser):
         focusing: float = 0.0,
         unwrap: bool = False,
     ) -> tuple[State, np.ndarray]:
-        real, total = saved.state.x.dtype, len(self.constants.energies)
+        real = saved.state.x.dtype
+        total = len(self.constants.energies)
         todo = Pass(
             order=to_device(np.resize(order, total).astype(np.int32)),
             length=to_device(np.int32(len(order))),
@@ -212,11 +224,12 @@ class ViewFit(Optimiser):
     def _passes(self, stage: int) -> int:
         """A quarter of the steps find the phase's turns, and a sixth take in the held-out views."""
         steps = self.task.plan.steps
-        first, last = math.ceil(steps / 4), math.ceil(steps / 6) if len(self.held_out) else 0
+        first = math.ceil(steps / 4)
+        last = math.ceil(steps / 6) if len(self.held_out) else 0
         fields = 0 if self.brief and steps == 1 else max(steps - first - last, 1)
         return {_UNWRAPPED: first, _FIELDS: fields, _ALL_VIEWS: last}.get(stage, math.ceil(steps / 3))
 
-    def init(self, position: Position) -> tuple[Position, Allowance]:
+    def init(self, position: Position) -> tuple[Position, Budget]:
         saved = self._saved(position)
         if position.stage == _UNWRAPPED and not self.brief:
             # The exact solver compiles while the first passes run.
@@ -231,15 +244,13 @@ class ViewFit(Optimiser):
                 position = position._replace(stage=_ALL_VIEWS)
         if position.stage == _ALL_VIEWS and position.evidence is None:
             position = position._replace(evidence=self._evidence(saved))
-        return position._replace(state=saved), Allowance(self._passes(position.stage))
+        return position._replace(state=saved), Budget(self._passes(position.stage))
 
     def step(self, position: Position) -> tuple[Position, None]:
-        saved, stage, history, own = (
-            self._saved(position),
-            position.stage,
-            position.history,
-            self.task.plan.stages[0],
-        )
+        saved = self._saved(position)
+        stage = position.stage
+        history = position.history
+        own = self.task.plan.stages[0]
         loss = self.loss
         if stage == _UNWRAPPED and isinstance(own, Loss):
             loss = dataclasses.replace(own, unwrap=False, penalties=loss.penalties)
@@ -256,10 +267,8 @@ class ViewFit(Optimiser):
         # Another stage's misfit is on nearly the same scale, and the start's is about 1.
         diverged = 5 * history[-1].misfit if history else 10
         if not misfit < min((2 * row.misfit for row in position.rows), default=diverged):
-            state, misfit = (
-                saved.state._replace(velocity=0 * saved.state.velocity),
-                history[-1].misfit if history else 1.0,
-            )
+            state = saved.state._replace(velocity=0 * saved.state.velocity)
+            misfit = history[-1].misfit if history else 1.0
             saved = saved._replace(caution=saved.caution / 2)
         position = position._replace(x=np.asarray(state.x).ravel(), state=saved._replace(state=state))
         return position.with_row(len(position.rows) + 1, misfit, misfit), None
@@ -291,12 +300,15 @@ class ViewFit(Optimiser):
     def _evidence(self, saved: _Saved) -> Evidence:
         if not len(self.held_out):
             return Evidence()
-        loss, flags, fitted = self.loss, np.asarray(self.task.held_out), self._predict(saved, self.held_out)
+        loss = self.loss
+        flags = np.asarray(self.task.held_out)
+        fitted = self._predict(saved, self.held_out)
         start = saved.state._replace(x=to_device(self.task.parameters.reshape(saved.state.x.shape)))
         unfitted = self._predict(
             saved._replace(state=start, corrections=self.constants.corrections), self.held_out
         )
-        before, after = score(with_unwrap(loss, unwrap=True), flags, unfitted), score(loss, flags, fitted)
+        before = score(with_unwrap(loss, unwrap=True), flags, unfitted)
+        after = score(loss, flags, fitted)
         noise = noise_misfit(loss, flags, np.ones(()), fitted)
         evidence = Evidence(
             start=before.misfit, fitted=after.misfit, noise=noise, gain=after.gain_over(before)

@@ -39,7 +39,7 @@ class WithinBounds(NamedTuple):
     upper: float
 
     def objection(self, m: np.ndarray, grid: Grid, speed: float | None) -> str | None:
-        """A patch of a wavelength counts, which is too wide for the grid's own error next to an antenna."""
+        """A patch of a wavelength counts, which is too wide for the grid's own error next to a station."""
         count = np.count_nonzero(
             (np.real(m) <= self.lower * (1 + 1e-5)) | (np.real(m) >= self.upper * (1 - 1e-5))
         )
@@ -76,7 +76,8 @@ def _samples_fields(loss: Loss) -> bool:
 
 def check_inputs(loss: Loss, medium: PyTree) -> None:
     # Building the problem checks the medium, and gives the warnings that the compiled loop does not.
-    problem, experiment = problem_for(loss, sampled(medium, loss.grid)), loss.experiment
+    problem = problem_for(loss, sampled(medium, loss.grid))
+    experiment = loss.experiment
     receivers_of(experiment).check(problem)
     if not loss.robust and _samples_fields(loss) and (outliers := experiment.outliers()).any():
         warnings.warn(

@@ -22,7 +22,7 @@ _MOST_UNEXPLAINED = 0.25
 _LARGE_REMAINDER = 0.01
 _MOST_UNEXPLAINED_STRICTLY = 0.1
 # That is so at this multiple of the noise, since an instrument that is so quiet is seldom so far off. If the
-# noise is unknown, it is so where the antennas stand in the medium, and the direct wave is most of the data.
+# noise is unknown, it is so where the stations stand in the medium, and the direct wave is most of the data.
 _FAR_ABOVE_NOISE = 10.0
 # The estimate of the noise may be low by this share.
 _NOISE_ERROR = 0.1
@@ -44,7 +44,8 @@ def hold_out(experiment: Experiment, share: float) -> np.ndarray | None:
     if len(used) < 3:
         return None
     # One at random from each run of neighbours, since a regular comb would alias.
-    rng, flags = np.random.default_rng(0), np.zeros(experiment.data.shape[axis], bool)
+    rng = np.random.default_rng(0)
+    flags = np.zeros(experiment.data.shape[axis], bool)
     flags[[rng.choice(run) for run in np.array_split(used, max(round(share * len(used)), 1))]] = True
     return flags.reshape([-1 if a == axis else 1 for a in range(3)])
 
@@ -83,7 +84,8 @@ class Score(NamedTuple):
 
         Errors may be shared within a source or within a receiver, so the larger of their spreads counts.
         """
-        differences, counted = other.parts - self.parts, (self.parts != 0) | (other.parts != 0)
+        differences = other.parts - self.parts
+        counted = (self.parts != 0) | (other.parts != 0)
         by_axis = [differences.sum(axis)[counted.any(axis)] for axis in (0, 1)]
         groupings = [sums for sums in by_axis if len(sums) >= _FEWEST_GROUPS] or [differences[counted]]
         error = max(
@@ -109,16 +111,12 @@ def score(loss: Loss, held_out: np.ndarray, prediction: np.ndarray) -> Score:
 
 def _noise_in(loss: Loss, m: np.ndarray, residual: np.ndarray) -> np.ndarray:
     """For each datum, an estimate of what noise adds to the misfit. NaN where that cannot be told."""
-    experiment, misfit, noise = (
-        to_host(loss.experiment),
-        misfit_on_host(loss),
-        np.full(residual.shape, np.nan),
-    )
-    kappa, weights, data = (
-        np.abs(experiment.kappa),
-        np.asarray(experiment.weights),
-        np.asarray(misfit.of_data()),
-    )
+    experiment = to_host(loss.experiment)
+    misfit = misfit_on_host(loss)
+    noise = np.full(residual.shape, np.nan)
+    kappa = np.abs(experiment.kappa)
+    weights = np.asarray(experiment.weights)
+    data = np.asarray(misfit.of_data())
     outer = (
         kappa * np.abs(loss.boundary.background) ** 0.5
         if isinstance(loss.boundary, FreeSpace)
@@ -183,7 +181,8 @@ class Evidence(NamedTuple):
 
 def objection(loss: Loss, evidence: Evidence, prediction: np.ndarray | None, misfit: float) -> str | None:
     """Why the image should not be trusted, or None."""
-    (start, fitted, noise, gain, sweep_residual), own = evidence, misfit_on_host(loss)
+    start, fitted, noise, gain, sweep_residual = evidence
+    own = misfit_on_host(loss)
     unit = own.unit(prediction)
     # Held-out misfits are relative to the data, whatever sigma is.
     leaves_much = evidence.leaves_much(unit / own.unit(None))

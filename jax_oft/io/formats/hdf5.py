@@ -44,7 +44,8 @@ def _left(own: Mapping[str, object], *above: Mapping[str, object]) -> dict[str, 
 def _unpacked(item: "h5py.Dataset", *, from_matlab: bool) -> np.ndarray:
     if item.external or item.is_virtual:
         raise ValueError(f"{item.name} is stored in other files")
-    values, attributes = np.asarray(item[()]), item.attrs
+    values = np.asarray(item[()])
+    attributes = item.attrs
     if values.dtype.names:
         values = values[values.dtype.names[0]] + 1j * values[values.dtype.names[1]]
     stored = values.dtype
@@ -77,7 +78,8 @@ def _unpacked(item: "h5py.Dataset", *, from_matlab: bool) -> np.ndarray:
 def hdf5_entries(
     path: Path, stack: contextlib.ExitStack, from_matlab: bool = False
 ) -> dict[str, Entry | None]:
-    file, entries = stack.enter_context(extra("h5py", "hdf5").File(path, "r")), {}
+    file = stack.enter_context(extra("h5py", "hdf5").File(path, "r"))
+    entries = {}
 
     def visit(name: str, item: "h5py.Dataset") -> None:
         if getattr(item, "shape", None) is None or name.startswith("#"):
@@ -92,10 +94,8 @@ def hdf5_entries(
             for axis in item.dims
             if labelled
         ]
-        load, attributes = (
-            functools.partial(_unpacked, item, from_matlab=from_matlab),
-            _left(item.attrs, file.attrs, item.parent.attrs),
-        )
+        load = functools.partial(_unpacked, item, from_matlab=from_matlab)
+        attributes = _left(item.attrs, file.attrs, item.parent.attrs)
         shape = item.shape[::-1] if from_matlab else item.shape
         entries[name] = Entry(shape, load, tuple(axes), attributes) if numeric else None
 
@@ -118,7 +118,8 @@ def netcdf_entries(path: Path, stack: contextlib.ExitStack) -> dict[str, Entry |
         values = item[...]
         return np.ma.filled(values.astype(np.result_type(values.dtype, float)), np.nan)
 
-    groups, entries = [file], {}
+    groups = [file]
+    entries = {}
     for group in groups:
         groups.extend(group.groups.values())
         for name, item in group.variables.items():

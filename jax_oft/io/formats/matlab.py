@@ -59,7 +59,8 @@ def _members(name: str, body: memoryview, order: str) -> Iterator[tuple[str, Ent
     parts = list(_parts(body, order))
     flags = int(numbers(parts[0])[0]) if parts else 0
     if flags & 0xFF in _NUMBERS:
-        shape, values = tuple(numbers(parts[1]).tolist()), [numbers(part) for part in parts[3:]]
+        shape = tuple(numbers(parts[1]).tolist())
+        values = [numbers(part) for part in parts[3:]]
         if [x.size for x in values] != [math.prod(shape)] * (2 if flags & _COMPLEX_FLAG else 1):
             raise ValueError(f"the values of {name} do not match its shape")
         array = values[0] if len(values) == 1 else values[0] + 1j * values[1]
@@ -105,7 +106,8 @@ class _Variable(NamedTuple):
 
 def _variables(path: Path) -> Iterator[_Variable]:
     with path.open("rb") as stream:
-        mark, end = stream.read(128)[126:], path.stat().st_size
+        mark = stream.read(128)[126:]
+        end = path.stat().st_size
         if mark not in (b"IM", b"MI"):
             raise ValueError("its header names no byte order")
         order = "<" if mark == b"IM" else ">"
@@ -152,7 +154,8 @@ def matlab_entries(path: Path, _: contextlib.ExitStack) -> dict[str, Entry | Non
 def _octave_entry(fields: dict[str, str], body: str) -> Entry | None:
     if fields.get("type", "").removeprefix("float ").removeprefix("complex ") not in ("matrix", "scalar"):
         return None
-    words, count = re.sub("[(),]", " ", body).split(), int(fields.get("ndims", 0))
+    words = re.sub("[(),]", " ", body).split()
+    count = int(fields.get("ndims", 0))
     shape = tuple(map(int, words[:count] or [fields.get("rows", 1), fields.get("columns", 1)]))
 
     def load() -> np.ndarray:

@@ -25,7 +25,8 @@ def read_raw(path: Path, shape: Sequence[int] | None, dtype: str | None) -> np.n
         raise ValueError(
             f"dtype must be a type of number such as float32, or >f4 for big-endian, not {dtype!r}."
         )
-    shape, size = tuple(shape), path.stat().st_size
+    shape = tuple(shape)
+    size = path.stat().st_size
     if (needed := math.prod(shape) * element.itemsize) != size:
         raise ValueError(
             f"{path} has {size:,} bytes, but the shape {shape} of {element.name} needs {needed:,}. "

@@ -101,7 +101,8 @@ def require_room(path: Path, shape: tuple[int, ...]) -> None:
 
 def _text_cost(block: bytes) -> int:
     codes = np.frombuffer(block, np.uint8)
-    gaps, marks = codes <= ord(" "), np.isin(codes, list(b",;|\t"))
+    gaps = codes <= ord(" ")
+    marks = np.isin(codes, list(b",;|\t"))
     cells = np.count_nonzero(marks) + np.count_nonzero(gaps[1:] & ~gaps[:-1] & ~marks[1:] & ~marks[:-1])
     lines = max(block.count(b"\n"), block.count(b"\r"))
     return int(_BYTES_PER_CHARACTER * len(block) + _BYTES_PER_CELL * cells + _BYTES_PER_LINE * lines)
@@ -120,7 +121,8 @@ def require_room_for_text(path: Path, remedy: str) -> None:
 def _blocks(path: Path, opener: Callable[[Path], IO[bytes]]) -> Iterator[bytes]:
     """Its content, for as long as reading that much could fit."""
     with opener(path) as packed:
-        block, size = packed.read(_BLOCK), 0
+        block = packed.read(_BLOCK)
+        size = 0
         cost = 3 if b"\0" in block else _text_cost(block) / max(len(block), 1)
         while block:
             size += len(block)

@@ -136,7 +136,8 @@ def _other_sensors(path: Path, codes: np.ndarray) -> np.ndarray:
 
 def _interval(path: Path, words: dict[str, np.ndarray]) -> float:
     """In microseconds. The traces' own decide, but only the file's can have a fraction, or be very long."""
-    of_file, own = float(words["Interval"]), np.unique(words["TRACE_SAMPLE_INTERVAL"] % 2**16)
+    of_file = float(words["Interval"])
+    own = np.unique(words["TRACE_SAMPLE_INTERVAL"] % 2**16)
     own = own[own > 0]
     if len(own) > 1 or not (len(own) or of_file):
         raise ValueError(
@@ -165,7 +166,8 @@ def read_shots(path: Path, elevations: str | None = None) -> Traces:
         raise ValueError(f"{path} has no live trace.")
     unused[~unused] = _other_sensors(path, words["TraceIdentificationCode"][~unused])
     if unused.any():
-        samples, words = samples[~unused], {name: x[~unused] if x.ndim else x for name, x in words.items()}
+        samples = samples[~unused]
+        words = {name: x[~unused] if x.ndim else x for name, x in words.items()}
     depths, in_doubt = _depths(path, words, elevations)
     points = np.concatenate([_horizontal(path, words), depths[..., None]], -1)
     if words["MeasurementSystem"] == _FEET:

@@ -80,7 +80,8 @@ def _is_revision_2(binary: dict[str, float]) -> bool:
 
 def _lengths_vary(path: Path, order: str, start: int, sample_bytes: int) -> bool:
     """Whether traces of several lengths, each as its header says, fill the file."""
-    lengths, end = set(), path.stat().st_size
+    lengths = set()
+    end = path.stat().st_size
     with path.open("rb") as stream:
         while start + _TRACE_HEADER <= end:
             stream.seek(start + _TRACE_SAMPLES)
@@ -95,7 +96,8 @@ def _refuse(path: Path, feature: str) -> NoReturn:
 
 def _first_trace(path: Path, order: str, binary: dict[str, float]) -> int:
     """The byte at which it starts. What the library would take for damage is named here."""
-    code, start = int(binary["Format"]), _FILE_HEADER + _TEXT_HEADER * max(int(binary["TextHeaders"]), 0)
+    code = int(binary["Format"])
+    start = _FILE_HEADER + _TEXT_HEADER * max(int(binary["TextHeaders"]), 0)
     if code in _OTHER_FORMATS:
         _refuse(path, f"{_OTHER_FORMATS[code]} (format {code})")
     features = {"a varying number of extended text headers": binary["TextHeaders"] == -1}
@@ -130,10 +132,8 @@ def _unix_order(path: Path) -> str | None:
     def unlikeliness(order: str) -> tuple[float, ...]:
         """In the wrong order the counters are large, the exponents wild, and the interval not round."""
         words = np.fromfile(path, f"{order}i4", sizes[order] // 4).astype(int)
-        samples, [interval] = (
-            words[_TRACE_HEADER // 4 :],
-            struct.unpack_from(f"{order}H", head, _TRACE_SAMPLES + 2),
-        )
+        samples = words[_TRACE_HEADER // 4 :]
+        [interval] = struct.unpack_from(f"{order}H", head, _TRACE_SAMPLES + 2)
         wild = np.mean((samples != 0) & (np.abs((samples >> 23 & 0xFF) - 127) > 100))
         return np.abs(words[:7]).sum(), wild, -math.gcd(interval, 10_000), interval
 
@@ -151,7 +151,8 @@ def _unix_traces(path: Path, order: str) -> tuple[np.ndarray, dict[str, np.ndarr
     require_room(path, (len(traces), count))
     words = {}
     for name in _WORDS:
-        first, stop = fields[name], min(byte for byte in fields.values() if byte > fields[name])
+        first = fields[name]
+        stop = min(byte for byte in fields.values() if byte > fields[name])
         words[name] = traces[:, first - 1 : stop - 1].view(f"{order}i{stop - first}")[:, 0].astype(float)
     # Seismic Unix has its own words in these places.
     words |= {name: 0 * words[name] for name in ("INLINE_3D", "CROSSLINE_3D", "ScalarTraceHeader")}
@@ -172,7 +173,8 @@ def _ibm_samples(path: Path, order: str, start: int, shape: tuple[int, int]) -> 
 def _segy_traces(
     path: Path, order: str, binary: dict[str, float]
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    segyio, start = extra("segyio", "segy"), _first_trace(path, order, binary)
+    segyio = extra("segyio", "segy")
+    start = _first_trace(path, order, binary)
     with segyio.open(str(path), ignore_geometry=True, endian="big" if order == ">" else "little") as file:
         shape = file.tracecount, len(file.samples)
         require_room(path, shape)
@@ -185,7 +187,8 @@ def _segy_traces(
 
 def read_traces(path: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The weighted samples, and the header words that we use. `Interval` is the file's, in microseconds."""
-    is_unix, binary = path.suffix.lower() == ".su", dict.fromkeys(_BINARY, 0.0)
+    is_unix = path.suffix.lower() == ".su"
+    binary = dict.fromkeys(_BINARY, 0.0)
     with parsing(path, "a Seismic Unix file" if is_unix else "a SEG-Y file"):
         if is_unix and (order := _unix_order(path)):
             samples, words = _unix_traces(path, order)

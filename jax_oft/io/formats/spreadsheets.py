@@ -45,7 +45,8 @@ def _attribute(element: ElementTree.Element, name: str) -> list[str]:
 def _errors_of_ods(path: Path, sheet: str) -> Errors:
     with zipfile.ZipFile(path) as archive:
         text = archive.read("content.xml")
-    found, row = {}, 0
+    found = {}
+    row = 0
     if b'"error"' not in text:
         return found
     [table] = (
@@ -76,7 +77,8 @@ def _errors_of_xlsx(path: Path, sheet: str) -> Errors:
     if not re.search(rb"t=.e.[ />]|[<:]f[ />]", text):
         return found
     for cell in _tagged(ElementTree.fromstring(text), "c"):
-        value, place = cell.findtext("{*}v"), re.fullmatch(r"([A-Z]+)(\d+)", cell.get("r", ""))
+        value = cell.findtext("{*}v")
+        place = re.fullmatch(r"([A-Z]+)(\d+)", cell.get("r", ""))
         unworked = cell.find("{*}f") is not None and not value and cell.get("t") != "str"
         if place and (cell.get("t") == "e" or unworked):
             column = functools.reduce(
@@ -100,7 +102,9 @@ def _with_errors(path: Path, errors: Errors, rows: list[list[object]]) -> list[l
 
 def _remark_on_empty_edges(path: Path, rows: list[list[object]], start: tuple[int, int]) -> None:
     """In a binary workbook we cannot tell errors from empty text, but both widen the range in use."""
-    (top, left), last_row, last_column = start, len(rows) - 1, len(rows[0]) - 1
+    top, left = start
+    last_row = len(rows) - 1
+    last_column = len(rows[0]) - 1
     edges = {f"row {n + 1}": rows[n] for n in (top, last_row)}
     edges |= {f"column {_letters(n)}": [row[n] for row in rows] for n in (left, last_column)}
     if empty := [name for name, cells in edges.items() if all(cell == "" for cell in cells)]:

@@ -38,25 +38,31 @@ def read_nifti(path: Path) -> Labelled:
         image = extra("nibabel", "nifti").load(path, mmap=False)
         require_room(path, image.shape)
         values = np.asarray(image.dataobj)
-        values, header = values.astype(np.result_type(values, float)), image.header
+        values = values.astype(np.result_type(values, float))
+        header = image.header
         if "sform_code" in header:
-            unit, placed = header.get_xyzt_units()[0], header["sform_code"] or header["qform_code"]
+            unit = header.get_xyzt_units()[0]
+            placed = header["sform_code"] or header["qform_code"]
         else:
             # Analyze has no unit, and a place only as SPM adds one: in a .mat beside it, or as an origin.
             beside = image.file_map.get("mat")
             has_origin = "origin" in header and header["origin"][:3].any()
-            unit, placed = "unknown", has_origin or (beside is not None and Path(beside.filename).exists())
+            unit = "unknown"
+            placed = has_origin or (beside is not None and Path(beside.filename).exists())
         affine = image.affine if placed else np.diag([*header["pixdim"][1:4], 1])
         values = (
             _whole_again(values, abs(image.dataobj.slope)) if header.get_data_dtype().kind in "iu" else values
         )
     if unit == "unknown":
         remark(path, "it states no unit of length, so it is taken to be in millimetres.")
-    matrix, shift = affine[:3, :3].astype(float), affine[:3, 3]
+    matrix = affine[:3, :3].astype(float)
+    shift = affine[:3, 3]
     along = np.abs(matrix).argmax(0)
     if len(set(along)) < 3 or np.count_nonzero(np.abs(matrix) > 1e-4 * np.abs(matrix).max(0)) > 3:
         remark(path, "its voxels are oblique, so they are read along their own axes, from an origin of 0.")
-        matrix, shift, along = np.diag(np.linalg.norm(matrix, axis=0)), np.zeros(3), np.arange(3)
+        matrix = np.diag(np.linalg.norm(matrix, axis=0))
+        shift = np.zeros(3)
+        along = np.arange(3)
     axes = [
         Axis("xyz"[b], shift[b] + matrix[b, a] * np.arange(n), spelled(unit.replace("unknown", "mm")))
         for a, (b, n) in enumerate(zip(along, values.shape, strict=False))

@@ -36,7 +36,8 @@ def read_image(path: Path, value_range: Sequence[float] | None, *, labels: bool)
     with path.open("rb") as stream:
         read = read_tiff if stream.read(2) in (b"II", b"MM") else _with_pillow
     stored = read(path, indices=labels and value_range is None)
-    pixels, missing = np.ma.filled(stored.values, 0), np.ma.getmaskarray(stored.values)
+    pixels = np.ma.filled(stored.values, 0)
+    missing = np.ma.getmaskarray(stored.values)
     if (labels or pixels.dtype.kind in "fc") and value_range is None:
         return stored._replace(values=np.where(missing, np.nan, pixels.astype(np.result_type(pixels, float))))
     white = white_of(pixels)

@@ -18,7 +18,8 @@ def white_of(pixels: np.ndarray) -> int:
 
 def grey(path: Path, pixels: np.ndarray) -> np.ndarray:
     """From channels along the last axis."""
-    colours, opaque = pixels[..., : 3 if pixels.shape[-1] > 2 else 1], pixels.shape[-1] not in (2, 4)
+    colours = pixels[..., : 3 if pixels.shape[-1] > 2 else 1]
+    opaque = pixels.shape[-1] not in (2, 4)
     slack = _NOT_COLOUR if pixels.dtype.kind in "iu" else 0
     if np.ptp(colours, axis=-1).max() > slack or not (opaque or pixels[..., -1].min() == white_of(pixels)):
         raise ValueError(

@@ -100,11 +100,13 @@ def read_tiff(path: Path, *, indices: bool) -> Labelled:
     import tifffile
 
     with parsing(path, "a TIFF file"), tifffile.TiffFile(path) as file:
-        (series, smaller), said = _full_size(path, file), file.imagej_metadata or {}
+        series, smaller = _full_size(path, file)
+        said = file.imagej_metadata or {}
         page = series[0].keyframe.aspage()
         require_room(path, (len(series), *series[0].shape))
         try:
-            pixels, letters = np.stack([own.asarray() for own in series]), "I" + series[0].axes
+            pixels = np.stack([own.asarray() for own in series])
+            letters = "I" + series[0].axes
         except ValueError as error:
             if "imagecodecs" in str(error):
                 extra("imagecodecs", "tiff")
@@ -116,7 +118,8 @@ def read_tiff(path: Path, *, indices: bool) -> Labelled:
             for code in (_ORIENTATION, _NO_DATA, _GDAL_METADATA, *_GEOTIFF)
             if code in page.tags
         }
-        photometric, resolution = page.photometric, page.resolution
+        photometric = page.photometric
+        resolution = page.resolution
         if photometric == _PALETTE:
             pixels = from_palette(
                 path, pixels, (np.asarray(page.colormap).T >> 8).astype(np.uint8), indices=indices
@@ -135,7 +138,8 @@ def read_tiff(path: Path, *, indices: bool) -> Labelled:
         remark(path, "it states a size of pixel, which is not used.")
     turn = int(tags.get(_ORIENTATION, 1))
     if turn > _LAST_UPRIGHT:
-        pixels, resolution = pixels.swapaxes(-1, -2), resolution[::-1]
+        pixels = pixels.swapaxes(-1, -2)
+        resolution = resolution[::-1]
     pixels = np.flip(pixels, tuple(axis for axis, turns in _REVERSING.items() if turn in turns))
     pixels = (pixels[0] if len(pixels) == 1 else pixels).T
     return Labelled(pixels, _axes(path, pixels.shape, letters, resolution, said))

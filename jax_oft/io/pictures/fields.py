@@ -23,13 +23,15 @@ def draw(
     names: str = "xy",
 ) -> None:
     """A line in 1D, and an image in 2D."""
-    values, coordinates = np.asarray(values), [np.asarray(x) for x in grid.axes]
+    values = np.asarray(values)
+    coordinates = [np.asarray(x) for x in grid.axes]
     axes.set_xlabel(names[0])
     if grid.ndim == 1:
         axes.plot(coordinates[0], values)
         axes.set_ylabel(label)
         return
-    (x, y), (dx, dy) = coordinates, grid.spacing
+    x, y = coordinates
+    dx, dy = grid.spacing
     extent = x[0] - dx / 2, x[-1] + dx / 2, y[0] - dy / 2, y[-1] + dy / 2
     image = axes.imshow(values.T, "RdBu_r" if wave else None, origin="lower", extent=extent)
     if wave:
@@ -59,7 +61,8 @@ def draw_slices(
             [grid.shape[a] for a in kept], [grid.spacing[a] for a in kept], [grid.origin[a] for a in kept]
         )
         place = round(grid.origin[normal] / grid.spacing[normal] + through[normal], 6) * grid.spacing[normal]
-        title, names = f"{label} at {'xyz'[normal]} = {place:.4g}", "".join("xyz"[a] for a in kept)
+        title = f"{label} at {'xyz'[normal]} = {place:.4g}"
+        names = "".join("xyz"[a] for a in kept)
         draw(axes, plane, np.take(values, through[normal], normal), title, wave=wave, names=names)
     limits = np.array([axes.images[0].get_clim() for axes in row])
     for axes in row:
@@ -109,7 +112,8 @@ def field_figure(
     """With the sample of a `focus`, the amplitude is drawn, and in 3D the slices pass through it."""
     shown, name = (np.real(field), "Re v") if focus is None else (np.abs(field), "|v|")
     if grid.ndim == 3:
-        figure, through = titled((14, 9), title), [n // 2 for n in grid.shape] if focus is None else focus
+        figure = titled((14, 9), title)
+        through = [n // 2 for n in grid.shape] if focus is None else focus
         top, bottom = figure.subplots(2, 3)
         draw_slices(top, grid, np.real(medium), label, through)
         draw_slices(bottom, grid, shown, name, through, wave=focus is None)

@@ -33,16 +33,22 @@ def _draw_history(axes: Axes, history: np.ndarray) -> None:
 def _draw_data(panels: Sequence[Axes], loss: Loss, prediction: np.ndarray, frequency: int) -> None:
     """The data and the residual on one scale of colour, with the weights that the misfit has."""
     experiment = loss.experiment
-    weights, detector = np.asarray(experiment.weights[frequency]), experiment.detector
-    measured, predicted = np.asarray(experiment.data[frequency]), prediction[frequency]
+    weights = np.asarray(experiment.weights[frequency])
+    detector = experiment.detector
+    measured = np.asarray(experiment.data[frequency])
+    predicted = prediction[frequency]
     if detector is None:
         pair = np.real([measured, measured - predicted]) * np.sqrt(weights)
-        shown, part, names = np.where(weights > 0, pair, np.nan), "real part", ("receiver", "source")
+        shown = np.where(weights > 0, pair, np.nan)
+        part = "real part"
+        names = ("receiver", "source")
     elif isinstance(loss.misfit, Intensities):
         pair = np.where(
             weights > 0, [np.real(measured) - 1, np.real(measured) - np.abs(predicted) ** 2], np.nan
         )
-        shown, part, names = pair.reshape(2, -1, *detector.shape), "intensity", ("pixel", "view")
+        shown = pair.reshape(2, -1, *detector.shape)
+        part = "intensity"
+        names = ("pixel", "view")
         shown = shown[..., shown.shape[-1] // 2] if shown.ndim == 4 else shown
     else:
         measured, predicted, present = (
@@ -52,7 +58,9 @@ def _draw_data(panels: Sequence[Axes], loss: Loss, prediction: np.ndarray, frequ
             np.imag(unwrapped_images(*map(namespace().asarray, (measured, present > 0)))),
             np.angle(measured * predicted.conj()),
         ]
-        shown, part, names = np.where(present > 0, phases, np.nan), "phase", ("pixel", "view")
+        shown = np.where(present > 0, phases, np.nan)
+        part = "phase"
+        names = ("pixel", "view")
         shown = shown[..., shown.shape[-1] // 2] if shown.ndim == 4 else shown
     limit = float(np.nanquantile(np.abs(shown[0]), 0.99)) or 1.0
     for axes, values, name in zip(panels, shown, ("Measured", "Measured less predicted"), strict=True):
@@ -61,7 +69,8 @@ def _draw_data(panels: Sequence[Axes], loss: Loss, prediction: np.ndarray, frequ
 
 
 def _fitted_maps(plan: FitPlan, result: FitResult) -> dict[str, np.ndarray]:
-    images, fitted = plan.images(result), plan.values(result.m)
+    images = plan.images(result)
+    fitted = plan.values(result.m)
     if "echoes" in images:
         return {"Strength of the echoes: edges only": images["echoes"]}
     maps = {
@@ -82,7 +91,8 @@ def _fade(axes: Axes, coverage: np.ndarray) -> None:
 
 
 def _draw_maps(top: SubFigure, plan: FitPlan, result: FitResult, maps: dict[str, np.ndarray]) -> None:
-    grid, start = plan.grid, np.real(plan.values())
+    grid = plan.grid
+    start = np.real(plan.values())
     if grid.ndim == 3:
         change = np.abs(np.real(plan.values(result.m)) - start) + 1e-30
         middle = np.rint(scipy.ndimage.center_of_mass(change)).astype(int).tolist()

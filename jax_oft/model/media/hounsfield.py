@@ -35,7 +35,8 @@ class Tissue(NamedTuple):
 def _on_the_line(units: np.ndarray) -> Tissue:
     share = units / _UNITS[1]
     speed, density = (low + (high - low) * share for low, high in (_SPEEDS, _DENSITIES))
-    (least, most), porosity = _ATTENUATIONS, np.maximum(1 - share, 0)
+    least, most = _ATTENUATIONS
+    porosity = np.maximum(1 - share, 0)
     return Tissue(speed, density, np.where(units < _BONE, 0, least + (most - least) * np.sqrt(porosity)))
 
 
@@ -58,8 +59,10 @@ def tissue_of(units: np.ndarray) -> Tissue:
             "Hounsfield units must be real and finite. Fill what is missing with -1000, which is air."
         )
     units = np.clip(units, _UNITS[0], DENSEST)
-    low, high = scipy.ndimage.minimum_filter(units, 3), scipy.ndimage.maximum_filter(units, 3)
-    light, dense = _additive(_on_the_line(low)), _additive(_on_the_line(high))
+    low = scipy.ndimage.minimum_filter(units, 3)
+    high = scipy.ndimage.maximum_filter(units, 3)
+    light = _additive(_on_the_line(low))
+    dense = _additive(_on_the_line(high))
     u, compressibility, loss = light + (dense - light) * ((units - low) / np.where(high > low, high - low, 1))
     speed = u / np.sqrt(compressibility)
     return Tissue(speed, u**-2, loss * speed / u**2)

@@ -38,7 +38,8 @@ class Medium(eqx.Module):
 
 def _filtered(shape: Array, sharpening: Array, wraps: tuple[bool, ...]) -> Array:
     """By `(1 + sharpening·q²)·exp(-q²/2)`, where q is the wavenumber times the spacing."""
-    smooth, bend = shape, jnp.zeros_like(shape)
+    smooth = shape
+    bend = jnp.zeros_like(shape)
     for a, (size, wrap) in enumerate(zip(shape.shape, wraps, strict=True)):
         basis = Fourier(size) if wrap else Standing(size, (False, False))
         q = np.asarray(basis.angles(float, np))
@@ -63,7 +64,8 @@ def _sharp_density(shape: Array, inner: Array, outer: Array) -> Array:
 def _smooth_density(shape: Array, inner: Array, outer: Array, wrap: Wrap) -> Array:
     if not is_traced(inner, outer) and not all((np.real(np.asarray(x)) > 0).all() for x in (inner, outer)):
         raise ValueError("The densities must be positive.")
-    jump, (most, slope, limit) = jnp.log(inner) - jnp.log(outer), _SHARPENING
+    jump = jnp.log(inner) - jnp.log(outer)
+    most, slope, limit = _SHARPENING
     sharpening = most - slope * jnp.minimum(squared(jump), limit)
     return outer * jnp.exp(jump * _filtered(shape, sharpening, wraps_of(wrap, shape.ndim)))
 
@@ -99,5 +101,6 @@ def mix(
     if smooth or (not is_traced(inner, outer) and np.allclose(inner, outer, _SLIGHT_JUMP, 0)):
         share = harmless(share)
     density = _smooth_density(share, inner, outer, wrap) if smooth else _sharp_density(share, inner, outer)
-    within, around = as_inexact(inside.m, "m") / inner, as_inexact(outside.m, "m") / outer
+    within = as_inexact(inside.m, "m") / inner
+    around = as_inexact(outside.m, "m") / outer
     return Medium((around + (within - around) * share) * density, density)

@@ -84,9 +84,11 @@ def from_speed(
     """
     if sum(loss is not None for loss in (attenuation, quality, power_law)) > 1:
         raise ValueError("Give the loss as attenuation, as quality or as power_law, not both.")
-    speed, frequency = _checked(speed, "speed"), _checked(frequency, "frequency")
+    speed = _checked(speed, "speed")
+    frequency = _checked(frequency, "frequency")
     reference = jnp.min(speed) if reference is None else _checked(reference, "reference")
-    kappa, index = 2 * np.pi * frequency / reference, reference / speed
+    kappa = 2 * np.pi * frequency / reference
+    index = reference / speed
 
     def in_front(x: Array, ndim: int) -> Array:
         return x.reshape(x.shape + (1,) * ndim)

@@ -86,7 +86,9 @@ def _synthesise(
 def _cover(grid: Grid, cube: bool, center: Array, mapping: Array, wraps: tuple[bool, ...]) -> Array:
     """The share of each cell that the shape covers, with its edge taken as straight across the cell."""
     xp = namespace(center, mapping)
-    axes, inverse, offsets = range(grid.ndim), xp.linalg.inv(mapping), []
+    axes = range(grid.ndim)
+    inverse = xp.linalg.inv(mapping)
+    offsets = []
     for a, (n, h) in enumerate(zip(grid.shape, grid.spacing, strict=True)):
         x = xp.arange(n) * h - center[a]
         offsets.append(along(x - n * h * xp.round(x / (n * h)) if wraps[a] else x, a, grid.ndim))
@@ -116,7 +118,8 @@ def _sampled(
     xp = namespace(center, radii, angle)
     mapping = xp.diag(radii)
     if angle is not None:
-        cos, sin = xp.cos(angle), xp.sin(angle)
+        cos = xp.cos(angle)
+        sin = xp.sin(angle)
         mapping = xp.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])[: grid.ndim, : grid.ndim] * radii
     # Beyond this reach the shape's periodic image would appear on the grid, or overlap the shape.
     extent = xp.linalg.norm(mapping, ord=1 if transform is _unit_cube else 2, axis=1)
@@ -168,7 +171,8 @@ def _shape(
 
 def _span(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """The middle of each axis, from its first sample, and its width."""
-    shape, spacing = np.array(grid.shape), np.array(grid.spacing)
+    shape = np.array(grid.shape)
+    spacing = np.array(grid.spacing)
     return (shape - 1) * spacing / 2, shape * spacing
 
 
@@ -271,12 +275,13 @@ def box(
     Raises:
         ValueError: If a size is not positive, or a vector does not have an entry for each axis.
     """
-    (place, wraps), half = _place(grid, center, wrap), _vector(size, grid, "size", positive=True) / 2
+    place, wraps = _place(grid, center, wrap)
+    half = _vector(size, grid, "size", positive=True) / 2
     if angle is None:
-        xp, (middle, width), cut = namespace(place, half), _span(grid), ~np.array(wraps)
+        xp = namespace(place, half)
+        middle, width = _span(grid)
+        cut = ~np.array(wraps)
         low, high = (xp.clip(place + sign * half, middle - width, middle + width) for sign in (-1, 1))
-        place, half = (
-            xp.where(cut, (low + high) / 2, place),
-            xp.where(cut, (high - low) / 2, xp.minimum(half, width / 2)),
-        )
+        place = xp.where(cut, (low + high) / 2, place)
+        half = xp.where(cut, (high - low) / 2, xp.minimum(half, width / 2))
     return _shape(grid, _unit_cube, place, half, angle, edge, wraps)

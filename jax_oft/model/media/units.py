@@ -63,11 +63,15 @@ def _symbols(word: str, power: float) -> list[str]:
 def factors_of(text: str) -> list[tuple[str, float]] | None:
     """Each symbol with its exponent, or None if any of the text is not understood."""
     text = re.sub("[−–]", "-", unicodedata.normalize("NFKC", text)).strip()
-    text, factors, divides, place = re.sub(r"^1\s*(?=/)", "", text.replace("_per_", "/")), [], False, 0
+    text = re.sub(r"^1\s*(?=/)", "", text.replace("_per_", "/"))
+    factors = []
+    divides = False
+    place = 0
     while place < len(text):
         if (token := _TOKEN.match(text, place)) is None:
             return None
-        place, divides = token.end(), divides or bool(token["divides"])
+        place = token.end()
+        divides = divides or bool(token["divides"])
         if token["word"]:
             power = float(token["wrapped"] or token["power"] or 1)
             if not (symbols := _symbols(token["word"], power)):
@@ -82,7 +86,7 @@ def spelled(unit: object) -> str:
     text = str(unit or "").strip()
     if (factors := factors_of(text)) is None:
         return re.sub(r"\s+", " ", text.lower())
-    written = [(x + f"^{abs(power):g}" * (abs(power) != 1), power) for x, power in factors]
+    written = [(x if abs(power) == 1 else f"{x}^{abs(power):g}", power) for x, power in factors]
     above = " ".join(x for x, power in written if power >= 0)
     return "/".join([above or "1", *(x for x, power in written if power < 0)])
 

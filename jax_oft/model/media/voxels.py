@@ -32,7 +32,8 @@ def covering(own: Grid, m: np.ndarray, kappas: np.ndarray, points: float, held: 
     spacing = max(own.spacing) * points_on(own, m, kappas) / as_positive(points, "`points_per_wavelength`")
     spacing = float(f"{spacing:.3g}")
     cells = (np.vstack([_ends(own), held]) - own.origin) / spacing
-    low, high = np.floor(cells.min(0) + 1e-3), np.ceil(cells.max(0) - 1e-3)
+    low = np.floor(cells.min(0) + 1e-3)
+    high = np.ceil(cells.max(0) - 1e-3)
     return Grid((high - low + 1).astype(int).tolist(), spacing, (own.origin + low * spacing).tolist())
 
 
@@ -47,7 +48,8 @@ def surrounded(medium: Medium, around: Medium, own: Grid, grid: Grid) -> tuple[n
 
 def subdivided(grid: Grid, count: int, *media: np.ndarray | None) -> tuple[Grid, list[np.ndarray | None]]:
     """Each cell as an odd `count` of them along each axis."""
-    spacing, block = np.divide(grid.spacing, count), np.ones([count] * grid.ndim)
+    spacing = np.divide(grid.spacing, count)
+    block = np.ones([count] * grid.ndim)
     origin = grid.origin - spacing * (count // 2)
     finer = Grid([n * count for n in grid.shape], spacing.tolist(), origin.tolist())
     return finer, [None if x is None else np.kron(x, block) for x in media]

@@ -25,7 +25,8 @@ def logarithms_of(experiment: Experiment) -> np.ndarray:
     """Of the images at the highest frequency, with the views along axis 0."""
     experiment, detector = to_host(experiment), experiment.detector
     assert detector is not None
-    f, shape = np.argmax(experiment.kappa), (-1, *detector.shape)
+    f = np.argmax(experiment.kappa)
+    shape = (-1, *detector.shape)
     return np.asarray(
         unwrapped_images(experiment.data[f].reshape(shape), experiment.weights[f].reshape(shape) > 0)
     )
@@ -33,10 +34,8 @@ def logarithms_of(experiment: Experiment) -> np.ndarray:
 
 def _background(image: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """The logarithm of a plane wave of any amplitude that fits the usable pixels, however its phase wraps."""
-    indices, slopes = (
-        np.indices(image.shape) - (np.reshape(image.shape, (-1,) + (1,) * image.ndim) - 1) / 2,
-        [],
-    )
+    indices = np.indices(image.shape) - (np.reshape(image.shape, (-1,) + (1,) * image.ndim) - 1) / 2
+    slopes = []
     for axis in range(image.ndim):
         first, second = (
             tuple(part if a == axis else slice(None) for a in range(image.ndim))
@@ -63,7 +62,8 @@ def _curvature(rest: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """
     x = [own.ravel() for own in np.meshgrid(*[np.linspace(-1, 1, n) for n in rest.shape[1:]], indexing="ij")]
     design = np.stack([x[0] ** 0, *x, *(a * b for a, b in itertools.combinations_with_replacement(x, 2))], 1)
-    values, present = rest.reshape(len(rest), -1), usable.reshape(len(rest), -1)
+    values = rest.reshape(len(rest), -1)
+    present = usable.reshape(len(rest), -1)
 
     def fitted(values: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, float]:
         parabola = design @ np.linalg.lstsq(design[present], values[present])[0]
@@ -71,7 +71,8 @@ def _curvature(rest: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
     if present.sum(1).min() < 2 * design.shape[1]:
         return np.zeros(rest.shape)
-    mean, seen = np.sum(values * present, 0) / present.sum(0).clip(1), np.asarray(present.any(0))
+    mean = np.sum(values * present, 0) / present.sum(0).clip(1)
+    seen = np.asarray(present.any(0))
     common, left = fitted(mean, seen)
     common *= left < _UNEXPLAINED**2 * np.var(mean[seen]) * seen.sum() and np.ptp(common) > _FLAT
     own, left = zip(*map(fitted, values, present), strict=True)
@@ -81,7 +82,8 @@ def _curvature(rest: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
 def flattened(experiment: Experiment) -> tuple[Experiment, bool]:
     """Without each view's phase offset, tilt, curvature and gain, and whether they were there."""
-    detector, data = experiment.detector, np.asarray(experiment.data)
+    detector = experiment.detector
+    data = np.asarray(experiment.data)
     assert detector is not None
     images, present = (np.asarray(x).reshape(-1, *detector.shape) for x in (data, experiment.weights))
     widths = [max(round(_BORDER * n), 1) for n in detector.shape]
@@ -127,7 +129,8 @@ def centred(experiment: Experiment) -> Experiment:
     if detector.angles is None or detector.illumination is not None or detector.offset:
         return experiment
     phases = np.imag(logarithms_of(experiment))
-    profiles, angles = phases.reshape(*phases.shape[:2], -1).sum(2), np.asarray(detector.angles)
+    profiles = phases.reshape(*phases.shape[:2], -1).sum(2)
+    angles = np.asarray(detector.angles)
     totals = profiles.sum(1)
     sound = np.abs(totals - np.median(totals)) < 0.2 * np.abs(np.median(totals))
     design = np.c_[np.ones(len(angles)), np.cos(angles), np.sin(angles)][sound]
@@ -145,16 +148,13 @@ def refocused(experiment: Experiment, index: float, distance: float) -> Experime
     """Roughly the images at another distance. Next to the object their phase has no vortices."""
     experiment, detector = to_host(experiment), experiment.detector
     assert detector is not None
-    shape, sines = (*experiment.data.shape[:2], *detector.shape), np.asarray(views_of(detector).sines)
+    shape = (*experiment.data.shape[:2], *detector.shape)
+    sines = np.asarray(views_of(detector).sines)
     present = (experiment.weights > 0).reshape(shape)
-    scattered, padded = (
-        np.asarray(filled(experiment.data.reshape(shape), present, 2)) - 1,
-        [2 * n for n in detector.shape],
-    )
-    frequencies, inside = (
-        np.ix_(*[2 * np.pi * np.fft.fftfreq(n, detector.pixel) for n in padded]),
-        tuple(map(slice, detector.shape)),
-    )
+    scattered = np.asarray(filled(experiment.data.reshape(shape), present, 2)) - 1
+    padded = [2 * n for n in detector.shape]
+    frequencies = np.ix_(*[2 * np.pi * np.fft.fftfreq(n, detector.pixel) for n in padded])
+    inside = tuple(map(slice, detector.shape))
     for f, view in np.ndindex(shape[:2]):
         k = float(experiment.kappa[f]) * index
         squares = k**2 - sum((x + k * sine) ** 2 for x, sine in zip(frequencies, sines[view], strict=True))

@@ -21,10 +21,12 @@ def along_line(sources: np.ndarray, receivers: np.ndarray) -> tuple[np.ndarray, 
     None if they are no line. Where it runs along x or y, that coordinate is kept.
     """
     points = np.vstack([sources, receivers])
-    centered, offsets = points - points.mean(0), np.linalg.norm(receivers - sources, axis=1)
+    centered = points - points.mean(0)
+    offsets = np.linalg.norm(receivers - sources, axis=1)
     principal = np.linalg.eigh(centered.T @ centered)[1][:, 1]
     for direction, name in (([1.0, 0.0], "x"), ([0.0, 1.0], "y"), (principal * np.sign(principal[0]), None)):
-        along, across = points @ direction, np.ptp(points @ [-direction[1], direction[0]])
+        along = points @ direction
+        across = np.ptp(points @ [-direction[1], direction[0]])
         first, second = np.split(along, 2)
         error = np.abs(offsets - np.abs(second - first))
         # Traces next to their source are left out of a fit, so their offsets do not count.
@@ -49,7 +51,8 @@ def along_line(sources: np.ndarray, receivers: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _in_section(traces: Traces) -> Traces:
-    sources, receivers = traces.sources[traces.pairs[:, 0]], traces.receivers[traces.pairs[:, 1]]
+    sources = traces.sources[traces.pairs[:, 0]]
+    receivers = traces.receivers[traces.pairs[:, 1]]
     if (line := along_line(sources[:, :2], receivers[:, :2])) is None:
         raise ValueError(
             "The sources and receivers spread over an area, so `extent` needs 6 numbers and a 3D start."
@@ -93,13 +96,15 @@ def without_offset(traces: Traces) -> Traces:
 def _detrended(traces: Traces) -> Traces:
     """Less a straight line, whose spectrum would reach every frequency. A window keeps waves out of it."""
     time = np.linspace(-1, 1, traces.samples.shape[1])
-    lines, window = np.stack([np.ones_like(time), time]), np.cos(np.pi / 2 * time) ** 2
+    lines = np.stack([np.ones_like(time), time])
+    window = np.cos(np.pi / 2 * time) ** 2
     coefficients = traces.samples @ (lines * window / np.sum(lines**2 * window, 1, keepdims=True)).T
     return dataclasses.replace(traces, samples=traces.samples - coefficients @ lines)
 
 
 def _without_bursts(traces: Traces) -> Traces:
-    energy, bursts = np.sum(traces.samples**2, 1), np.zeros(len(traces.samples), bool)
+    energy = np.sum(traces.samples**2, 1)
+    bursts = np.zeros(len(traces.samples), bool)
     # Waves weaken with the offset, so each trace is compared with those of its shot at the nearest offsets.
     order = np.lexsort((traces.offsets, traces.pairs[:, 0]))
     for rows in np.split(order, np.flatnonzero(np.diff(traces.pairs[order, 0])) + 1):

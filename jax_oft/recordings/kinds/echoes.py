@@ -28,10 +28,8 @@ _USED = (
 
 def _plan(recording: Recording, request: Request) -> FitPlan:
     require_only(request, _USED, "Echoes from one array are migrated")
-    experiment, around = (
-        oriented(recording.experiment, recording, request),
-        float(np.real(request.background or 1)),
-    )
+    experiment = oriented(recording.experiment, recording, request)
+    around = float(np.real(request.background or 1))
     assert recording.region is not None
     k = float(np.max(np.asarray(experiment.kappa))) * around**0.5
     grid = plan_grid(recording.region, k, request.spacing or 2 * np.pi / (k * _POINTS))

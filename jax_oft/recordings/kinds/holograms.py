@@ -40,11 +40,14 @@ _DOUBTS = (
 
 def _plan(recording: Recording, request: Request) -> FitPlan:
     require_only(request, _USED, "Intensities are fitted in free space, with no phase")
-    experiment, around = to_single(recording.experiment), float(np.real(request.background or 1))
+    experiment = to_single(recording.experiment)
+    around = float(np.real(request.background or 1))
     experiment = turned_back(experiment) if request.rotation == "opposite" else experiment
-    detector, kappa = experiment.detector, float(np.max(np.asarray(experiment.kappa)))
+    detector = experiment.detector
+    kappa = float(np.max(np.asarray(experiment.kappa)))
     assert detector is not None
-    wavelength, present = 2 * np.pi / (kappa * around**0.5), np.asarray(experiment.weights) > 0
+    wavelength = 2 * np.pi / (kappa * around**0.5)
+    present = np.asarray(experiment.weights) > 0
     # Fringes cancel in a blur, and their size does not.
     fringes = np.where(present, np.abs(np.asarray(experiment.data) - 1), 0).reshape(-1, *detector.shape)
     if fringes.max() < 1e-6:

@@ -1,4 +1,4 @@
-"""What surveys and rings share: antennas that stand on the grid, and one frequency after another."""
+"""What surveys and rings share: stations that stand on the grid, and one frequency after another."""
 
 import functools
 import math
@@ -23,13 +23,13 @@ from jax_oft.model.sources import PointSource, Source
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.geometry import (
     SURVEY_POINTS,
-    antennas_of,
     chosen_frequencies,
     grid_over,
     highest_wavenumber,
     on_surface,
     outside_ring,
     spanning,
+    stations_of,
     warn_of_unresolved,
 )
 from jax_oft.recordings.kinds.kind import TIME_CONVENTION, Question, oriented
@@ -124,15 +124,18 @@ def _experiment(
     experiment = to_host(oriented(experiment, recording, request))
     assert isinstance(experiment.sources, Source)
     points = experiment.sources.points.reshape(experiment.data.shape[1:2])
-    positions, compact = points.vectors[shots, 0], _is_compact(grid)
+    positions = points.vectors[shots, 0]
+    compact = _is_compact(grid)
     offsets = np.linalg.norm(positions[:, None] - experiment.receivers, axis=-1)
     clear = offsets > min(_NEAR_SOURCE * max(grid.spacing), np.quantile(offsets, 0.3))
-    data, weights = experiment.data[:, shots], np.where(clear, experiment.weights[:, shots], 0)
+    data = experiment.data[:, shots]
+    weights = np.where(clear, experiment.weights[:, shots], 0)
     if request.spreading == "3d":
         # A point source's waves are weaker than a line's by √offset. The weights keep the misfit
         # that of the data as they were recorded, whose noise is even.
         gain = np.where(clear, offsets / offsets.max(), 1)
-        data, weights = data * np.sqrt(gain), weights / gain
+        data = data * np.sqrt(gain)
+        weights = weights / gain
     if compact and recording.unknown_amplitudes:
         data = (data / np.abs(data).max()).astype(np.complex64)
     kappa = np.asarray(experiment.kappa, np.float32 if compact else float)
@@ -152,8 +155,10 @@ def _loss(
     shots: np.ndarray,
 ) -> Loss:
     """In 2D, the compact stencil's factors in single precision serve all sources at once."""
-    experiment, compact = _experiment(recording, request, grid, experiment, shots), _is_compact(grid)
-    kappa, timing = np.asarray(experiment.kappa), recording.timing
+    experiment = _experiment(recording, request, grid, experiment, shots)
+    compact = _is_compact(grid)
+    kappa = np.asarray(experiment.kappa)
+    timing = recording.timing
     penalties = _penalties(request, start, space.grid, grid, kappa)
     if timing is not None and timing.has_clock:
         penalties.append(Clock.of(timing, grid, float(kappa.mean()), request.speed or 1.0, kappa.dtype))
@@ -198,7 +203,8 @@ def _spare_stages(
     kappa = np.concatenate([np.asarray(stage.experiment.kappa) for stage in stages])
     within = [f for f, own in enumerate(np.asarray(recording.spare.kappa)) if kappa.min() < own < kappa.max()]
     grids = [stage.grid for stage in stages for _ in stage.experiment.kappa]
-    lowest, highest = grids[int(kappa.argmin())], grids[int(kappa.argmax())]
+    lowest = grids[int(kappa.argmin())]
+    highest = grids[int(kappa.argmax())]
     return [
         loss_on(highest if f else lowest, experiment=recording.spare.select([f]), shots=shots) for f in within
     ]
@@ -207,41 +213,49 @@ def _spare_stages(
 def _plan_from(
     start: np.ndarray, recording: Recording, request: Request, space: Space, *, ring: bool
 ) -> FitPlan:
-    grid, kappa, index = space.grid, np.asarray(recording.experiment.kappa), request.greatest_index
+    grid = space.grid
+    kappa = np.asarray(recording.experiment.kappa)
+    index = request.greatest_index
     points = 2 * np.pi / (kappa * index * max(grid.spacing))
     usable = [int(f) for f in np.argsort(kappa) if points[f] >= _FEWEST_POINTS * (1 - 1e-9)]
     warn_of_unresolved(len(usable), len(kappa), "`spacing`")
     order = usable
     if request.frequencies is not None:
         order = [usable[n] for n in chosen_frequencies(request.frequencies, len(usable))]
-    count, select = recording.experiment.data.shape[1], recording.experiment.select
+    count = recording.experiment.data.shape[1]
+    select = recording.experiment.select
     require_memory(Helmholtz(grid, 0.0, 1.0), 4 * count, 8)
-    antennas, notes, fixed = antennas_of(recording.experiment), [], None
+    stations = stations_of(recording.experiment)
+    notes = []
+    fixed = None
     loss_on = functools.partial(_loss, recording, request, space, start=start)
 
     # The stages take turns among `stride` interleaved sets of sources, even ones first.
     stride = max(round(count / _SOURCES), 1)
-    turns, repeats = np.r_[0:stride:2, 1:stride:2], max(_MOST_REPEATS - len(order), 0) if stride > 1 else 0
-    stages, shots = [], np.arange(count // stride) * stride
+    turns = np.r_[0:stride:2, 1:stride:2]
+    repeats = max(_MOST_REPEATS - len(order), 0) if stride > 1 else 0
+    stages = []
+    shots = np.arange(count // stride) * stride
     for number, f in enumerate(order + order[-1:] * repeats):
         coarse = _coarsest(space, points[f], SURVEY_POINTS if f == order[-1] else _FEWEST_POINTS)
         stages.append(loss_on(coarse, experiment=select([f]), shots=shots + turns[number % stride]))
     spare = _spare_stages(recording, stages, loss_on, shots)
     # One frequency alone cannot tell loss from scattering. Waves that pass through on time need no ladder.
-    has_law, timing = stages[0].absorption is not None, recording.timing
+    has_law = stages[0].absorption is not None
+    timing = recording.timing
     if len(order) > 1 and (has_law or (request.smoothing or 0) >= _NOISY):
         stages.append(loss_on(grid, experiment=select(order), shots=shots))
         if (
             has_law
             and timing
-            and not (ring or on_surface(antennas) or timing.objection(start, grid, request.speed))
+            and not (ring or on_surface(stations) or timing.objection(start, grid, request.speed))
         ):
             stages, spare = stages[-1:], _spare_stages(recording, stages[-1:], loss_on, shots)
 
     if ring:
         wavelength = 2 * np.pi / (kappa[usable[-1]] * index)
-        fixed = outside_ring(antennas, grid, wavelength, request.extent)
-        notes.append("Region: inside the ring of antennas")
+        fixed = outside_ring(stations, grid, wavelength, request.extent)
+        notes.append("Region: inside the ring of sources and receivers")
     if stride > 1:
         notes.append(f"Each stage takes one source in {stride}")
     if timing and timing.has_clock:
@@ -261,7 +275,7 @@ def _plan_from(
         notes=tuple(notes),
         doubts=(_DOUBTS,),
         # Where loss dims the waves on their way across, the far side would get all of the steps.
-        illumination=not ring and (not has_law or on_surface(antennas)),
+        illumination=not ring and (not has_law or on_surface(stations)),
         tolerance=_TOLERANCE,
         spare=spare,
         checks=[WithinBounds(*safe), *filter(None, [timing])],

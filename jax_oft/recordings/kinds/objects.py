@@ -10,7 +10,7 @@ from jax_oft.arrays.constants import to_device
 from jax_oft.arrays.dtypes import to_single
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.loss import Loss, Penalty
-from jax_oft.inverse.parameters import Bath, Conductor, Immersed, greatest_m
+from jax_oft.inverse.parameters import Conductor, DispersiveBackground, Immersed, greatest_m
 from jax_oft.inverse.penalties import Tikhonov, TotalVariation
 from jax_oft.inverse.task import alone_then_together
 from jax_oft.inverse.verdict.checks import Unsuited
@@ -99,7 +99,8 @@ def _grid_and_start(region: np.ndarray, wavenumber: float, request: Request) -> 
     if request.start is None:
         m = np.full(grid.shape, request.background)
     elif request.spacing is None:
-        grid, m = spanning(region, request.start.shape), request.start
+        grid = spanning(region, request.start.shape)
+        m = request.start
     else:
         m = np.asarray(regrid(request.start, spanning(region, request.start.shape), grid))
     return grid, np.real(m) if request.lossless else m + 0j
@@ -122,13 +123,15 @@ def _conductor(loss: Loss, real: ArrayLike, order: ArrayLike) -> Conductor:
 
 
 def _immersed(
-    loss: Loss, start: PyTree, bath: Bath, bounds: PyTree
+    loss: Loss, start: PyTree, bath: DispersiveBackground, bounds: PyTree
 ) -> tuple[Immersed, tuple[Immersed, Immersed]]:
     """The start and the bounds, within which m stays positive, passive and resolved at every frequency."""
     lowest = np.min(np.asarray(loss.experiment.kappa))
     kappa, m = (np.array(x)[np.array(bath.kappa) >= lowest * (1 - 1e-6)] for x in (bath.kappa, bath.m))
-    real, imaginary = np.real(m), np.imag(m)
-    own, most = Bath(tuple(kappa.tolist()), tuple(m.tolist())), greatest_m(loss)
+    real = np.real(m)
+    imaginary = np.imag(m)
+    own = DispersiveBackground(tuple(kappa.tolist()), tuple(m.tolist()))
+    most = greatest_m(loss)
     start = start + (own.m[0] - bath.m[0])
     lower = complex(
         bounds[0] or np.max(real[0] - real),
@@ -150,7 +153,8 @@ def _spare(stages: list[list[int]]) -> list[list[int]]:
 
 def _plan(recording: Recording, request: Request) -> FitPlan:
     """Pixels that are linear in m, or for metal a conductivity, which needs a hundred times their steps."""
-    metal, experiment = request.material == "conductor", recording.experiment
+    metal = request.material == "conductor"
+    experiment = recording.experiment
     if recording.scattered is not None and not recording.unknown_amplitudes:
         experiment = recording.scattered
     experiment = oriented(experiment, recording, request)
@@ -178,7 +182,8 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
         raise ValueError("Scattered-field data need `boundary='free'`.")
     method = Resolvent(_RTOL if experiment.scattered else _RTOL / 10)
     if grid.ndim == 2 and experiment.scattered and max(grid.shape) <= _WIDEST_FACTORED:
-        method, (experiment, start) = Direct(_FACTORED_RTOL), to_single((experiment, start))
+        method = Direct(_FACTORED_RTOL)
+        experiment, start = to_single((experiment, start))
     loss = Loss(
         experiment,
         grid,
@@ -189,9 +194,11 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
         polarisation=request.polarisation or "tm",
         method=method,
     )
-    bounds, notes = request.bounds(), ()
+    bounds = request.bounds()
+    notes = ()
     if metal:
-        (lower, upper), most = bounds, greatest_m(loss)
+        lower, upper = bounds
+        most = greatest_m(loss)
         start = _conductor(loss, np.real(start), np.zeros(grid.shape))
         bounds = _conductor(loss, lower or 0, 0), _conductor(loss, min(upper or most, most), _OPAQUE)
         notes = (

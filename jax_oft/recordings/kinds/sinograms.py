@@ -78,7 +78,8 @@ def in_every_shadow(shadows: np.ndarray, detector: Detector, grid: Grid, margin:
     x, y, *up = (axes[a] for a in frame_axes(detector))
     inside = np.ones(grid.shape, bool)
     for ends, angle, sines in zip(shadows, *map(np.asarray, views_of(detector)), strict=True):
-        across, along = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+        across = x * np.cos(angle) + y * np.sin(angle)
+        along = y * np.cos(angle) - x * np.sin(angle)
         for (low, high), place, tangent in zip(
             ends, (across, *up), sines / np.sqrt(1 - sines @ sines), strict=True
         ):
@@ -90,7 +91,8 @@ def in_every_shadow(shadows: np.ndarray, detector: Detector, grid: Grid, margin:
 def region_of_shadows(shadows: np.ndarray, detector: Detector, margin: float) -> np.ndarray:
     """Around what lies in every shadow. Where the views do not bound it, the detector's width does."""
     ndim = len(detector.shape) + 1
-    half, count = max(np.abs(axis).max() for axis in pixel_axes(detector)) + margin, 200 if ndim == 2 else 100
+    half = max(np.abs(axis).max() for axis in pixel_axes(detector)) + margin
+    count = 200 if ndim == 2 else 100
     origin = np.full(ndim, -half)
     origin[-1] += detector.distance if detector.angles is None else 0
     grid = Grid((count,) * ndim, 2 * half / (count - 1), origin.tolist())
@@ -137,15 +139,19 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
         raise ValueError(
             "A sinogram is u/u_incident in free space. Leave out `unknown_amplitudes` and `boundary`."
         )
-    experiment, index = to_single(oriented(recording.experiment, recording, request)), abs(around) ** 0.5
+    experiment = to_single(oriented(recording.experiment, recording, request))
+    index = abs(around) ** 0.5
     if request.rotation == "opposite":
         experiment = turned_back(experiment)
     sharp = _in_focus(experiment, index, request)
-    detector, logarithms, kappa = sharp.detector, logarithms_of(sharp), float(np.max(np.asarray(sharp.kappa)))
+    detector = sharp.detector
+    logarithms = logarithms_of(sharp)
+    kappa = float(np.max(np.asarray(sharp.kappa)))
     assert detector is not None
     if np.abs(logarithms).max() < 1e-6:
         raise ValueError("The sinogram is 1 throughout, so there is no object to fit.")
-    ndim, wavelength = len(detector.shape) + 1, 2 * np.pi / (kappa * index)
+    ndim = len(detector.shape) + 1
+    wavelength = 2 * np.pi / (kappa * index)
     shadows = shadows_of(logarithms, detector, wavelength)
     region = region_of_shadows(shadows, detector, wavelength) if request.extent is None else request.extent
     # A wave that crosses a thickness L is delayed by κ·L·Δm/2n.

@@ -5,7 +5,7 @@ import numpy as np
 from jax_oft.model.boundaries import Dirichlet, Sides, per_side
 from jax_oft.model.boundary_names import boundary_named
 from jax_oft.recordings.conditioning import Recording
-from jax_oft.recordings.geometry import antennas_of, grid_over, has_point_sources, survey_region, wall_gaps
+from jax_oft.recordings.geometry import grid_over, has_point_sources, stations_of, survey_region, wall_gaps
 from jax_oft.recordings.kinds.in_medium import (
     OPEN,
     Space,
@@ -48,8 +48,9 @@ def _sides(box: np.ndarray, spacing: float, recording: Recording, request: Reque
 
 
 def _plan(recording: Recording, request: Request) -> FitPlan:
-    box = survey_region(antennas_of(recording.experiment), request)
-    wanted, own = wanted_spacing(box, recording.experiment.kappa, request), grid_of_start(request)
+    box = survey_region(stations_of(recording.experiment), request)
+    wanted = wanted_spacing(box, recording.experiment.kappa, request)
+    own = grid_of_start(request)
     sides = _sides(box, wanted, recording, request)
     if own is not None and not recording.timed and request.spacing is None:
         # Fields at frequencies most likely come from a solve on the start's own grid, walls and all.
@@ -60,9 +61,10 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
 
 
 def _questions(recording: Recording, request: Request) -> list[Question]:
-    questions, antennas = questions_in_medium(recording, request), antennas_of(recording.experiment)
-    # An antenna on a free surface would record nothing.
-    submerged = antennas[:, -1].min() > survey_region(antennas, request)[-1, 0]
+    questions = questions_in_medium(recording, request)
+    stations = stations_of(recording.experiment)
+    # A station on a free surface would record nothing.
+    submerged = stations[:, -1].min() > survey_region(stations, request)[-1, 0]
     return [_FREE_SURFACE, *questions] if submerged and not request.boundary else questions
 
 

@@ -76,7 +76,8 @@ class Timing(NamedTuple):
         chosen = places[np.unique(np.linspace(0, len(places) - 1, _SOURCES).round().astype(int))]
         rows, which = np.nonzero((self.arrivals.sources[:, None] == chosen).all(-1))
         paths = shortest_paths(np.sqrt(np.real(m).clip(0)), grid, chosen, self.arrivals.receivers[rows])
-        times, own = paths[which, np.arange(len(rows))] / (speed or 1), self.arrivals.select(rows)
+        times = paths[which, np.arange(len(rows))] / (speed or 1)
+        own = self.arrivals.select(rows)
         error = self.error(times, rows)
         if on_surface(np.vstack([own.sources, own.receivers])):
             # A wave that dives may come first and be too faint to pick, so only a medium that is late is
@@ -94,7 +95,8 @@ class Timing(NamedTuple):
 def _fitted(arrivals: Arrivals, *, with_delay: bool) -> tuple[Layers, float]:
     """Also the periods after which the pulse sets out."""
     sources, receivers, times, period = arrivals
-    offsets, depth = arrivals.offsets, float(np.mean([sources[:, -1], receivers[:, -1]]))
+    offsets = arrivals.offsets
+    depth = float(np.mean([sources[:, -1], receivers[:, -1]]))
     usual = np.median(offsets) / max(np.median(times), period)
 
     def layers(x: np.ndarray) -> Layers:
@@ -116,7 +118,7 @@ def _fitted(arrivals: Arrivals, *, with_delay: bool) -> tuple[Layers, float]:
 
 
 def timing_of(arrivals: Arrivals, *, clock: bool | None) -> Timing:
-    """Unless `clock` says, the pulse's delay is fitted too, except where antennas would mislead that."""
+    """Unless `clock` says, the pulse's delay is fitted too, except where radio antennas would bias it."""
     layers, delay = _fitted(arrivals, with_delay=True)
     if clock is None:
         clock = layers.speed > FASTEST_SOUND and abs(delay) < _ANTENNA
@@ -125,7 +127,9 @@ def timing_of(arrivals: Arrivals, *, clock: bool | None) -> Timing:
 
 def shortest_paths(index: np.ndarray, grid: Grid, sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
     """The least ∫ index·ds from each source to each receiver, by Dijkstra's method on the samples."""
-    numbers, spacing, links = np.arange(index.size).reshape(grid.shape), np.array(grid.spacing), []
+    numbers = np.arange(index.size).reshape(grid.shape)
+    spacing = np.array(grid.spacing)
+    links = []
     reach = range(-_REACH[grid.ndim], _REACH[grid.ndim] + 1)
     for step in itertools.product(reach, repeat=grid.ndim):
         if step > (0,) * grid.ndim and math.gcd(*step) == 1:
@@ -145,9 +149,10 @@ def shortest_paths(index: np.ndarray, grid: Grid, sources: np.ndarray, receivers
         cells = np.rint((points - grid.origin) / spacing).clip(0, np.array(grid.shape) - 1).astype(int)
         return numbers[tuple(cells.T)], grid.origin + cells * spacing
 
-    (first, starts), (last, stops) = nearest(sources), nearest(receivers)
+    first, starts = nearest(sources)
+    last, stops = nearest(receivers)
     paths = scipy.sparse.csgraph.dijkstra(graph, directed=False, indices=first)[:, last]
-    # The antennas stand between the samples.
+    # The stations stand between the samples.
     true, between = (
         np.linalg.norm(a[:, None] - b, axis=-1) for a, b in ((sources, receivers), (starts, stops))
     )

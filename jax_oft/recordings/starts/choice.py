@@ -10,10 +10,10 @@ from jax_oft.model.boundaries import PML, Dirichlet
 from jax_oft.model.media.quantities import FASTEST_SOUND, LIGHT_SPEED
 from jax_oft.recordings.geometry import (
     SURVEY_POINTS,
-    antennas_of,
     covers,
     has_point_sources,
     on_surface,
+    stations_of,
     surrounds,
     survey_region,
 )
@@ -48,15 +48,15 @@ def timing_in(measured: Measurements, request: Request) -> Timing | None:
     return None
 
 
-def _is_ring(antennas: np.ndarray, request: Request) -> bool:
+def _is_ring(stations: np.ndarray, request: Request) -> bool:
     """Two boreholes also surround their middle, but leave gaps that are far wider than the others."""
-    if not surrounds(antennas) or not covers(request.extent, antennas):
-        return surrounds(antennas)
-    antennas = np.unique(antennas, axis=0)
-    corners = antennas[scipy.spatial.ConvexHull(antennas).vertices]
+    if not surrounds(stations) or not covers(request.extent, stations):
+        return surrounds(stations)
+    stations = np.unique(stations, axis=0)
+    corners = stations[scipy.spatial.ConvexHull(stations).vertices]
     widest = np.linalg.norm(corners - np.roll(corners, 1, 0), axis=1).max()
     return bool(
-        widest < 4 * np.median(np.asarray(scipy.spatial.KDTree(antennas).query(antennas, 3)[0])[:, -1])
+        widest < 4 * np.median(np.asarray(scipy.spatial.KDTree(stations).query(stations, 3)[0])[:, -1])
     )
 
 
@@ -64,15 +64,18 @@ def _scanned(measured: Measurements, request: Request, box: np.ndarray, *, subme
     """At the lowest frequencies."""
     speed = request.speed or 1.0
     if isinstance(measured, TimeRecords):
-        traces, hertz = measured.traces, ladder(*request.band or measured.traces.band())[:2]
+        traces = measured.traces
+        hertz = ladder(*request.band or measured.traces.band())[:2]
         rate = _DAMPING / traces.duration
-        experiment, omega = transformed(_damped(traces, rate), hertz, speed), 2 * np.pi * hertz + 1j * rate
+        experiment = transformed(_damped(traces, rate), hertz, speed)
+        omega = 2 * np.pi * hertz + 1j * rate
         slowest = float(np.median(traces.offsets)) / traces.duration / 2
     else:
         experiment = measured.experiment.select(
             np.argsort(np.asarray(measured.experiment.kappa))[:2].tolist()
         )
-        omega, receivers = np.asarray(experiment.kappa) * speed + 0j, np.asarray(experiment.receivers)
+        omega = np.asarray(experiment.kappa) * speed + 0j
+        receivers = np.asarray(experiment.receivers)
         # A wave whose length is the receivers' spacing looks like one that is infinitely fast.
         spacing = np.median(np.asarray(scipy.spatial.KDTree(receivers).query(receivers, 2)[0])[:, -1])
         slowest = 1.2 * spacing * omega.real.min() / (2 * np.pi)
@@ -100,8 +103,9 @@ def _assumed(request: Request) -> Layers | None:
 
 
 def _around_object(request: Request, timing: Timing) -> Start:
-    """The nearest antennas' waves pass the object by, or most of it."""
-    offsets, assumed = timing.arrivals.offsets, _assumed(request)
+    """The nearest stations' waves pass the object by, or most of it."""
+    offsets = timing.arrivals.offsets
+    assumed = _assumed(request)
     near = timing.arrivals.select(offsets <= np.quantile(offsets, 0.25))
     found = timing_of(near, clock=timing.has_clock).layers
     if assumed is not None and abs(np.log(found.speed / assumed.speed)) < _ANOTHER_HOST:
@@ -115,15 +119,18 @@ def _around_object(request: Request, timing: Timing) -> Start:
 
 
 def _through_layers(measured: Measurements, request: Request, timing: Timing | None) -> Start:
-    antennas, assumed = antennas_of(measured.experiment), _assumed(request)
+    stations = stations_of(measured.experiment)
+    assumed = _assumed(request)
     if timing and assumed and timing.error_of(assumed) < 2 * timing.error_of(timing.layers):
         return Start(request)
-    box = survey_region(antennas, request)
-    layers, source = timing and timing.layers, f"{timing and len(timing.arrivals.times)} first arrivals"
-    if layers is None or on_surface(antennas):
-        best = _scanned(measured, request, box, submerged=antennas[:, -1].min() > box[-1, 0])
+    box = survey_region(stations, request)
+    layers = timing and timing.layers
+    source = f"{timing and len(timing.arrivals.times)} first arrivals"
+    if layers is None or on_surface(stations):
+        best = _scanned(measured, request, box, submerged=stations[:, -1].min() > box[-1, 0])
         if timing is None or timing.error_of(best) <= timing.tolerance:
-            layers, source = best, "a scan of layered media"
+            layers = best
+            source = "a scan of layered media"
     assert layers is not None
     request, notes = _reference_for(layers, request)
     speeds = layers.at(depths := np.linspace(box[-1, 0], box[-1, 1], _LEVELS))
@@ -142,15 +149,16 @@ def _through_layers(measured: Measurements, request: Request, timing: Timing | N
 
 def with_start(measured: Measurements, request: Request, timing: Timing | None) -> Start:
     """The request as it is, if that has a start, or a background that the arrivals do not contradict."""
-    experiment, start = measured.experiment, Start(request)
+    experiment = measured.experiment
+    start = Start(request)
     is_open = request.background is None or (isinstance(measured, TimeRecords) and not request.own_background)
     can_tell = (
         has_point_sources(experiment) and not experiment.scattered and experiment.receivers.shape[1] > 1
     )
     if request.start is None and is_open and can_tell:
-        antennas = antennas_of(experiment)
-        if not _is_ring(antennas, request) and (
-            request.background is None or covers(request.extent, antennas)
+        stations = stations_of(experiment)
+        if not _is_ring(stations, request) and (
+            request.background is None or covers(request.extent, stations)
         ):
             start = _through_layers(measured, request, timing)
         elif timing is not None:

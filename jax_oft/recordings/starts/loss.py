@@ -37,7 +37,8 @@ def _decay(plan: Plan) -> tuple[float, float]:
     assert point is not None and isinstance(experiment.sources, Source)
     offsets = np.linalg.norm(experiment.sources.points.vectors - experiment.receivers, axis=-1)
     f = len(experiment.kappa) // 2
-    weights, measured = np.asarray(experiment.weights[f], float), np.abs(experiment.data[f]).astype(float)
+    weights = np.asarray(experiment.weights[f], float)
+    measured = np.abs(experiment.data[f]).astype(float)
     span = float(np.ptp(np.quantile(offsets[weights > 0], [0.1, 0.9]))) or float(offsets.max())
 
     def explained(decay: float) -> float:
@@ -55,10 +56,12 @@ def shows_loss(plan: Plan) -> bool:
 
 def with_uniform_loss(plan: Plan) -> np.ndarray:
     """Its start, whose Im m is 0, with the loss that the first stage's data show."""
-    (decay, span), first = _decay(plan), plan.stages[0]
+    decay, span = _decay(plan)
+    first = plan.stages[0]
     assert isinstance(first, Loss) and first.absorption is not None
     kappa = np.asarray(first.experiment.kappa)[len(first.experiment.kappa) // 2]
     # The index has this imaginary part, and Re m stays as it is.
-    extinction, law = decay / (span * kappa), to_host(first.absorption)
+    extinction = decay / (span * kappa)
+    law = to_host(first.absorption)
     imaginary = 2 * extinction * np.sqrt(np.real(plan.start) + extinction**2)
     return (plan.start + 1j * imaginary / np.imag(law(np.array(1j), kappa))).astype(plan.start.dtype)  # pyright: ignore[reportArgumentType]

@@ -55,7 +55,8 @@ def _onsets(samples: np.ndarray, ends: np.ndarray) -> np.ndarray:
 
     That is the least of Akaike's criterion for two variances.
     """
-    before, energy = np.arange(1, samples.shape[1] + 1), np.cumsum(samples**2, 1)
+    before = np.arange(1, samples.shape[1] + 1)
+    energy = np.cumsum(samples**2, 1)
     after = (ends[:, None] - before).clip(1)
     rest = (np.take_along_axis(energy, ends[:, None] - 1, 1) - energy).clip(0)
     criterion = before * np.log(energy / before + _SILENCE**2) + after * np.log(rest / after + _SILENCE**2)
@@ -64,14 +65,16 @@ def _onsets(samples: np.ndarray, ends: np.ndarray) -> np.ndarray:
 
 def _clear_onsets(samples: np.ndarray, latest: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
     """That of the strongest wave before the sample `latest`, and whether it stands out from the noise."""
-    rows, index = np.arange(len(samples)), np.arange(samples.shape[1])
+    rows = np.arange(len(samples))
+    index = np.arange(samples.shape[1])
     # A step or a drift of the baseline is louder than a wave, and has less slope.
     slopes = scipy.ndimage.uniform_filter1d(np.gradient(samples, axis=1) ** 2, width)
     ends = np.minimum((slopes * (index < latest[:, None])).argmax(1) + width // 2, latest).clip(2)
     early = index < ends[:, None]
     samples = samples - np.nanmedian(np.where(early, samples, np.nan), 1, keepdims=True)
     peaks = np.abs(samples * early).max(1, keepdims=True).clip(1e-300)
-    onsets, energy = _onsets(samples / peaks, ends), np.cumsum(samples**2, 1)
+    onsets = _onsets(samples / peaks, ends)
+    energy = np.cumsum(samples**2, 1)
     quiet = energy[rows, onsets - 1]
     loud = energy[rows, np.minimum(onsets + width, ends) - 1] - quiet
     is_audible = peaks[:, 0] > _AUDIBLE * np.abs(samples).max(1)
@@ -81,7 +84,8 @@ def _clear_onsets(samples: np.ndarray, latest: np.ndarray, width: int) -> tuple[
 
 def first_arrivals(traces: Traces) -> Arrivals | None:
     """None unless a quarter of the traces have a clear onset."""
-    (low, high), count = traces.band(), len(traces.samples)
+    low, high = traces.band()
+    count = len(traces.samples)
     traces = traces.select(np.arange(0, count, -(-count // _MOST_TRACES)))
     samples, step = _smoothed(traces.samples.astype(float), traces.step, high)
     period = 2 / (low + high)

@@ -30,12 +30,15 @@ class _Scan:
 
     def __init__(self, experiment: Experiment, omega: np.ndarray, depths: np.ndarray) -> None:
         assert isinstance(experiment.sources, Source)
-        self.omega, self.depths, count = omega, depths, experiment.data.shape[1]
+        self.omega = omega
+        self.depths = depths
+        count = experiment.data.shape[1]
         shots = np.unique(np.linspace(0, count - 1, _SOURCES).round().astype(int))
         data = np.asarray(experiment.data)[:, shots] * (np.asarray(experiment.weights)[:, shots] > 0)
         shot, receiver = np.nonzero(data.any(0))
         self.sources = np.asarray(experiment.sources.points.vectors).reshape(count, -1)[shots[shot]]
-        self.receivers, data = np.asarray(experiment.receivers)[receiver], data[:, shot, receiver]
+        self.receivers = np.asarray(experiment.receivers)[receiver]
+        data = data[:, shot, receiver]
         self.offsets = np.linalg.norm(self.sources - self.receivers, axis=1)
         # Spreading and loss are not known, so all but the weakest data count alike.
         self.data = data / np.maximum(np.abs(data), np.median(np.abs(data), 1, keepdims=True))
@@ -65,7 +68,8 @@ class _Scan:
         )
         grid = Grid((1, len(depths)), (self.offsets.max(), spacing), (0, depths[0]))
         domain = domain_of(grid, ((PML(), PML()), (top, PML(12))))
-        axis, m = domain.axes[1], (layers.speed / layers.at(depths)) ** 2
+        axis = domain.axes[1]
+        m = (layers.speed / layers.at(depths)) ** 2
         levels, level = np.unique(np.r_[self.sources[:, -1], self.receivers[:, -1]], return_inverse=True)
         weights, (first, last) = np.asarray(columns(axis, levels, np.dtype(float))), np.split(level, 2)  # pyright: ignore[reportArgumentType]
         apart = np.linalg.norm((self.sources - self.receivers)[:, :-1], axis=1).clip(spacing)

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.batching import any_member, map_chunks
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.lapack import with_one_blas_thread
 from jax_oft.arrays.products import matmul
 from jax_oft.linalg.solve_derivative import linear_map
@@ -63,12 +63,11 @@ class _Linearised(eqx.Module):
     ) -> tuple[Callable[[LowRank], tuple[LowRank, Array]], LowRankStorage]:
         """B⁻¹ with its status, and the storage that it uses."""
         compressor = self.compressor
-        operator, compression = compressor.operator(self.problem)[0], compressor.for_derivatives(1e-5)
+        operator = compressor.operator(self.problem)[0]
+        compression = compressor.for_derivatives(1e-5)
         compression = dataclasses.replace(compression, budget=budget or compression.budget)
-        rtol, quiet = (
-            compression.rtol or compressor.rtol,
-            dataclasses.replace(compressor.settings, progress=None),
-        )
+        rtol = compression.rtol or compressor.rtol
+        quiet = dataclasses.replace(compressor.settings, progress=None)
         method = (compressor.solver if compressor.solver.is_exact else Resolvent()).within(rtol)
 
         def solve(b: LowRank) -> tuple[LowRank, Array]:
@@ -113,7 +112,8 @@ class _Linearised(eqx.Module):
     def adjoint(self, v: LowRank, terms: Terms, cotangent: Array) -> Terms:
         """Receivers fire together while the budget holds their field, and otherwise in smaller groups."""
         solve, storage = self._solver()
-        index, count = jnp.arange(len(self.points)), len(self.points)
+        index = jnp.arange(len(self.points))
+        count = len(self.points)
         strengths = cotangent * self.problem.grid.cell_volume
         left, right = (
             x.astype(v.dtype) for x in delta_factors(domain_for(self.problem), self.points, strengths)
@@ -160,7 +160,7 @@ def change_at(inputs: Inputs, state: LowRank, points: Array, changes: Inputs) ->
         Factors(*[jnp.zeros_like(x) if dx is None else dx for x, dx in zip(*pair, strict=True)])
         for pair in ((m, dm), (g, dg))
     )
-    linearised = frozen(_Linearised(inputs[0], inputs[1], points))
+    linearised = stop_gradient(_Linearised(inputs[0], inputs[1], points))
 
     def one(member: tuple[LowRank, Factors, Factors]) -> Array:
         v, g, dg = member

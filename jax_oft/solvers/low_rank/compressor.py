@@ -45,7 +45,8 @@ class Compressor(eqx.Module):
 
     def operator(self, problem: Helmholtz) -> tuple[BoundedOperator, Array]:
         """The operator, and whether a dense m failed to compress."""
-        m, failed = problem.m, jnp.zeros((), bool)
+        m = problem.m
+        failed = jnp.zeros((), bool)
         if not isinstance(m, LowRank) and m.ndim:
             m, failed = self._compress(m.astype(self.settings.dtype))
         elif not isinstance(m, LowRank) and not domain_for(problem).closed:
@@ -56,7 +57,8 @@ class Compressor(eqx.Module):
 
     def source(self, problem: Helmholtz, g: Sources) -> tuple[LowRank, Array]:
         """One source on the whole domain, and whether it failed to compress."""
-        dtype, failed = self.settings.dtype, jnp.zeros((), bool)
+        dtype = self.settings.dtype
+        failed = jnp.zeros((), bool)
         if isinstance(g, Source):
             factors = delta_factors(domain_for(problem), g.points.vectors, g.points.amplitudes.astype(dtype))
             return cast(LowRank(*factors), dtype), failed

@@ -60,7 +60,8 @@ def _moves(tangents: PyTree) -> bool:
 def _observe_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     arrays, rest = eqx.partition(primals, eqx.is_inexact_array)
     inputs, state, points = eqx.combine(forbid_derivative(arrays, _SECOND_ORDER), rest)
-    (compressor, problem, g), changes = inputs, tangents[0]
+    compressor, problem, g = inputs
+    changes = tangents[0]
     value = _read(problem, state, points)
     value = keeping_rules(lambda x: forbid_derivative((value, x), _SECOND_ORDER)[0], arrays, value)
     change = jnp.zeros_like(value)
@@ -70,7 +71,8 @@ def _observe_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         return value, change
 
     formed = points is None or eqx.is_array(g) or (eqx.is_array(problem.m) and problem.m.ndim > 0)
-    method, size = compressor.solver, math.prod(domain_for(problem).shape)
+    method = compressor.solver
+    size = math.prod(domain_for(problem).shape)
     constant = problem.m.shape == () and domain_for(problem).closed
     if points is not None and not formed and constant and not _moves(changes[0]):
         linear = _by_multipliers(inputs, points, changes)

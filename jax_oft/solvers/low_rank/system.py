@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree
 
 from jax_oft import memory
 from jax_oft.arrays.batching import map_chunks
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.lapack import with_one_blas_thread
 from jax_oft.solvers.low_rank.compressor import Compressor
 from jax_oft.solvers.low_rank.derivatives import observe
@@ -39,7 +39,7 @@ class LowRankSystem(BoundedSystem):
         )
 
     def solve(self, initial: Array | None, factors: PyTree, *, solver: PyTree, valid: Array) -> Outcome:
-        compressor, problem, g = frozen((self.compressor, self.problem, self.g))
+        compressor, problem, g = stop_gradient((self.compressor, self.problem, self.g))
         operator, medium_failed = compressor.operator(problem)
 
         def one(g: Sources) -> Outcome:

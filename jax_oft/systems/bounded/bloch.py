@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jax_oft.arrays.constants import namespace
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import along
 from jax_oft.model.boundaries import bloch_wavenumbers
@@ -17,7 +17,7 @@ from jax_oft.model.problem import Helmholtz
 
 def wrapped(angle: Array, period: float = 2 * np.pi) -> Array:
     """Within half a period of 0."""
-    return angle - period * namespace(angle).round(frozen(angle).real / period)
+    return angle - period * namespace(angle).round(stop_gradient(angle).real / period)
 
 
 class Bloch(NamedTuple):
@@ -30,7 +30,8 @@ class Bloch(NamedTuple):
 
     @classmethod
     def of(cls, problem: Helmholtz, dtype: np.dtype) -> "Bloch":
-        grid, phases = problem.grid, {}
+        grid = problem.grid
+        phases = {}
         for a, wavenumber in bloch_wavenumbers(problem.boundary).items():
             phase = wrapped(wavenumber * grid.spacing[a], 2 * np.pi / grid.shape[a])
             phases[a] = phase.astype(dtype if jnp.iscomplexobj(phase) else real_dtype(dtype))

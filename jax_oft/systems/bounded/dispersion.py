@@ -67,7 +67,8 @@ def _exact(q: complex, ratios: tuple[float, float]) -> list[complex]:
 
     slope = np.mean(symbol(*circle(q + 1e-4)) - symbol(*circle(q - 1e-4))) / 2e-4
     xi = [x.ravel() for x in np.meshgrid(*[(np.arange(12) + 0.5) / 12 * np.pi * r**0.5 for r in ratios])]
-    (a, b), true = _differences(xi, ratios), q - xi[0] ** 2 - xi[1] ** 2
+    a, b = _differences(xi, ratios)
+    true = q - xi[0] ** 2 - xi[1] ** 2
     center = 1 / q - slope / f
     # Next to the circle the quotient below is 0/0, and D has no weight there.
     apart = np.abs(true) > 0.5
@@ -87,11 +88,10 @@ def _exact(q: complex, ratios: tuple[float, float]) -> list[complex]:
 @functools.lru_cache(maxsize=16)
 def _polynomials(ratios: tuple[float, float]) -> np.ndarray:
     """Close on the real waves that a grid resolves, and loosely on a ring of lossy and evanescent ones."""
-    waves, ring = (
-        3.5 - 3.45 * np.cos(np.linspace(0, np.pi, 24)),
-        1.5 + 5.5 * np.exp(1j * np.linspace(0.6, 3.1, 8)),
-    )
-    nodes, weights = np.r_[waves, ring], np.r_[1 / (1 + (waves / 4) ** 8), np.full(len(ring), 1e-3)][:, None]
+    waves = 3.5 - 3.45 * np.cos(np.linspace(0, np.pi, 24))
+    ring = 1.5 + 5.5 * np.exp(1j * np.linspace(0.6, 3.1, 8))
+    nodes = np.r_[waves, ring]
+    weights = np.r_[1 / (1 + (waves / 4) ** 8), np.full(len(ring), 1e-3)][:, None]
     system = np.hstack([np.vander(nodes / 4, _DEGREE + 1), [_exact(q, ratios)[:5] for q in nodes]]) * weights
     system = np.vstack([system.real, system.imag])
     return np.linalg.lstsq(system[:, : _DEGREE + 1], system[:, _DEGREE + 1 :])[0].T

@@ -69,7 +69,8 @@ class StencilFactors(Preconditioner):
         return dataclasses.replace(self, dtype=np.dtype(complex), is_sturdy=True)
 
     def cost(self, sources: int) -> Cost:
-        (short, long), samples = sorted(self.domain.shape), math.prod(self.domain.shape)
+        short, long = sorted(self.domain.shape)
+        samples = math.prod(self.domain.shape)
         size = sum(math.prod(x.shape) for x in jax.tree.leaves(self.shapes())) * self.dtype.itemsize
         # A few sources cannot hide the time that it takes to read the factors.
         reading = (2e-3 + 0.15e-9 * size) / min(sources, 32)
@@ -88,7 +89,8 @@ class StencilFactors(Preconditioner):
     def set_up_into(self, operator: PyTree, out: Levels | None = None) -> Levels:
         operator = self.stencil_of(operator)
         # The host has double precision whatever JAX's setting, and it alone gets a second try.
-        on_host, dtype = namespace(operator) is np, self.dtype
+        on_host = namespace(operator) is np
+        dtype = self.dtype
         widest = np.dtype(complex) if on_host else jax.dtypes.canonicalize_dtype(complex)
         loss = _LOSS_IN_SINGLE if is_double(widest) else _LOSS_WITHOUT_DOUBLE
         if is_double(dtype):
@@ -106,7 +108,8 @@ class StencilFactors(Preconditioner):
 
         And its value one period on.
         """
-        xp, a = namespace(phase), int(self.domain.axes[1].wraps)
+        xp = namespace(phase)
+        a = int(self.domain.axes[1].wraps)
         wave = xp.exp(1j * phase * xp.arange(self.domain.shape[a] + 1, dtype=float)).astype(dtype)
         return along(wave[:-1], a, 2), wave[-1]
 

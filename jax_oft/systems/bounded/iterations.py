@@ -63,7 +63,8 @@ class SplitRotation(Iteration):
     def for_one(
         self, state: Split, max_steps: Array, progress: Progress | None
     ) -> Callable[[RightHandSides], Solved]:
-        operator, domain = state.operator, state.operator.domain
+        operator = state.operator
+        domain = state.operator.domain
         shift = Shift.for_contrast(state.contrast, domain)
         resolvent = shift.resolvent(state.symbol)
         source_factor = shift.one_plus_rotation(state.contrast)
@@ -81,13 +82,15 @@ class SplitRotation(Iteration):
                     history.steps < _DIRECT_ROUNDS
                 )
                 rule = rule.only_if(~is_layered)
-            b, in_single = source_factor * r, history.low_precision
+            b = source_factor * r
+            in_single = history.low_precision
             in_full = rule if in_single is None else rule.only_if(~in_single)
             z, steps = bicgstab(_system(*pieces), b, in_full, relaxed=history.stagnant > 0)
             if in_single is not None:
                 rule = rule._replace(tolerance=jnp.maximum(rule.tolerance, SINGLE_GAIN)).only_if(in_single)
                 rough, more = bicgstab(_system(*to_single(pieces)), to_single(b), rule)
-                z, steps = z + rough, steps + more
+                z = z + rough
+                steps = steps + more
             return (state.multiply(resolvent, jnp.where(is_layered, r, z)) if domain.has_pml else z), steps
 
         def evaluate(unknown: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from jax_oft.arrays import lapack
 from jax_oft.arrays.arithmetic import ratio
 from jax_oft.arrays.callbacks import on_host
 from jax_oft.arrays.constants import namespace
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import matmul
 from jax_oft.model.grid import Grid
@@ -43,7 +43,8 @@ def window_of(grid: Grid, section: CrossSection) -> range:
     if not all(-0.5 <= cell_of(grid, section, a) <= n - 0.5 for a, n in enumerate(grid.shape)):
         raise ValueError(f"The port at {section.center} lies outside the grid. Move it, or enlarge the grid.")
     a = 1 - section.axis
-    middle, half = cell_of(grid, section, a), section.width / 2 / grid.spacing[a] + 1e-6
+    middle = cell_of(grid, section, a)
+    half = section.width / 2 / grid.spacing[a] + 1e-6
     window = range(max(math.ceil(middle - half), 0), min(math.floor(middle + half) + 1, grid.shape[a]))
     if len(window) < max(section.mode + 1, 2):
         raise ValueError(
@@ -67,15 +68,18 @@ class _Line(NamedTuple):
 
     @classmethod
     def of(cls, problem: Helmholtz, section: CrossSection) -> "_Line":
-        grid, window = problem.grid, window_of(problem.grid, section)
-        across, step = domain_for(problem).axes[1 - section.axis], grid.spacing[section.axis]
+        grid = problem.grid
+        window = window_of(problem.grid, section)
+        across = domain_for(problem).axes[1 - section.axis]
+        step = grid.spacing[section.axis]
         rows = round(cell_of(grid, section, section.axis)) + np.arange(-1, 2)[:, None]
         samples = np.ravel_multi_index(
             np.broadcast_arrays(rows, window)[:: 1 - 2 * section.axis], grid.shape, "clip"
         )
         padded = np.add(window, across.padding[0])
         curvature = across.curvature(on_a_line(problem.laplacian))[np.ix_(padded, padded)] * step**2
-        low, high = padded[0] > 0, padded[-1] < across.total - 1
+        low = padded[0] > 0
+        high = padded[-1] < across.total - 1
         is_cut = (bool(low or high),) * 2 if across.wraps else (bool(low), bool(high))
         return cls(samples, curvature, across.spacing / step, (is_cut[0], is_cut[1]), section.mode)
 
@@ -91,11 +95,14 @@ class _Found(NamedTuple):
 
 def _find(line: _Line, reduced: Array, m: Array, size: int) -> _Found:
     """Padded to `size`. The media are times (κh)², so an eigenvalue is the `square` of a `Wave`."""
-    xp, count = namespace(m), len(line.curvature)
-    matrix, m = xp.diag(reduced[:count]) - line.curvature, m[:count]
+    xp = namespace(m)
+    count = len(line.curvature)
+    matrix = xp.diag(reduced[:count]) - line.curvature
+    m = m[:count]
     values, vectors, inverse = lapack.eigen(matrix) if xp is jnp else _eigen(matrix)
     own = xp.argsort(-values.real)[line.mode]
-    gaps, profile = values - values[own], vectors[:, own]
+    gaps = values - values[own]
+    profile = vectors[:, own]
     resolvent = matmul(vectors * ratio(1, gaps), inverse)
     profile = profile / profile[xp.argmax(abs(profile) > 0.3 * abs(profile).max())]
     profile = profile / xp.sqrt(xp.sum(profile**2))
@@ -143,17 +150,21 @@ class Modes(NamedTuple):
         derive: Callable[[Array], Array] = lambda square: square[..., None],
     ) -> "Modes":
         """`derive` is an analytic function, in NumPy or JAX, from each mode's `Wave.square` to a vector."""
-        grid, domain, real = problem.grid, domain_for(problem), real_dtype(dtype)
-        lines, kappa = [_Line.of(problem, section) for section in sections], problem.kappa.astype(real)
+        grid = problem.grid
+        domain = domain_for(problem)
+        real = real_dtype(dtype)
+        lines = [_Line.of(problem, section) for section in sections]
+        kappa = problem.kappa.astype(real)
         reduced = m = jnp.broadcast_to(as_dense(problem.m), grid.shape).astype(dtype)
         if (density := Density.of(problem, dtype)) is not None:
             reduced = domain.crop(reduced_medium(domain, m, density, kappa, on_a_line(problem.laplacian)))
-        count, size = len(lines), max(len(line.curvature) for line in lines)
+        count = len(lines)
+        size = max(len(line.curvature) for line in lines)
         samples = np.stack([np.pad(x.samples, ((0, 0), (0, size - len(x.curvature)))) for x in lines], 1)
         steps = (kappa * np.array([[grid.spacing[x.axis]] for x in sections], real)) ** 2
         # The mean of three rows has none of the ringing of what lies further along the guide.
         weights = np.array([0.25, 0.5, 0.25], real)[:, None, None]
-        reduced, m = (steps * jnp.sum(x.ravel()[samples] * weights, 0) for x in (reduced, frozen(m)))
+        reduced, m = (steps * jnp.sum(x.ravel()[samples] * weights, 0) for x in (reduced, stop_gradient(m)))
         sizes = (count, size), (count, size, size), (3, *derive(namespace().ones(count, complex)).shape)
         shapes = *(jax.ShapeDtypeStruct(x, dtype) for x in sizes), jax.ShapeDtypeStruct((count,), bool)
         expand = functools.partial(_expansion, lines, derive)
@@ -161,7 +172,7 @@ class Modes(NamedTuple):
             expand, shapes, jnp.stack([reduced, m]), elsewhere=expand
         )
 
-        change = reduced - frozen(reduced)
+        change = reduced - stop_gradient(reduced)
         first = -jnp.sum(resolvents * (change * profiles)[:, None], -1)
         shift = jnp.sum(profiles * change * (profiles + first), -1, keepdims=True)
         second = -jnp.sum(resolvents * ((change - shift) * first)[:, None], -1)

@@ -65,7 +65,8 @@ class BoundedOperator(eqx.Module):
     def on(
         cls, domain: Domain, m: PyTree, kappa: Array, laplacian: Laplacian, dtype: np.dtype
     ) -> "BoundedOperator":
-        kappa, m = kappa.astype(real_dtype(dtype)), cast(m, dtype)
+        kappa = kappa.astype(real_dtype(dtype))
+        m = cast(m, dtype)
         stretches = [
             stretch(domain, a, m, kappa, is_mirrored(domain, a)) if axis.layer is PML else None
             for a, axis in enumerate(domain.axes)
@@ -117,7 +118,8 @@ class BoundedOperator(eqx.Module):
 
     def multiply(self, multiplier: Array, x: Array) -> Array:
         """Apply an operator that is diagonal in the basis."""
-        slabs, axes = self.domain.slabs, self.domain.axes
+        slabs = self.domain.slabs
+        axes = self.domain.axes
         if slabs is None:
             return self.transform(multiplier * self.transform(x), inverse=True)
 
@@ -131,7 +133,8 @@ class BoundedOperator(eqx.Module):
 
     def apply(self, v: Array) -> Array:
         by_axis = zip(self.domain.axes, self.stretches, self.stretched, self.eigenvalues(), strict=True)
-        result, symbols = self.m * v, []
+        result = self.m * v
+        symbols = []
         for a, (axis, s, matrix, values) in enumerate(by_axis, v.ndim - len(self.domain.axes)):
             if s is not None and namespace(self, v) is np and v.shape[a] > _LONG_PML:
                 result += apply_stretched(axis, self.kappa, s, self.laplacian, v.swapaxes(0, a)).swapaxes(

@@ -47,7 +47,9 @@ def _on_one_guide(grid: Grid, a: CrossSection, b: CrossSection) -> bool:
 
 def _first_reading_row(problem: Helmholtz, section: CrossSection, sources: Sequence[CrossSection]) -> int:
     """Among a source's own rows the field is no mode, so a receiver moves on downstream of them."""
-    grid, rows, step = problem.grid, _rows_for(problem), 0
+    grid = problem.grid
+    rows = _rows_for(problem)
+    step = 0
     first = _within_grid(problem, section, math.floor(cell_of(grid, section, section.axis)) - rows // 2 + 1)
     near = {_first_sending_row(problem, x): x.sign for x in sources if _on_one_guide(grid, section, x)}
     while signs := [sign for row, sign in near.items() if abs(row - first) < rows]:
@@ -65,8 +67,11 @@ def _one_way(laplacian: Laplacian, places: np.ndarray, signs: np.ndarray, turn: 
 
     `places` are the rows' distances from the centre, in cells, and `square` is that of a `Wave`.
     """
-    xp, rows, (phase, flux, _) = namespace(square), places.shape[1], Wave.of(square[..., None], laplacian)
-    offsets, bell = np.arange(rows) - (rows - 1) / 2, np.array([math.comb(rows - 1, n) for n in range(rows)])
+    xp = namespace(square)
+    rows = places.shape[1]
+    phase, flux, _ = Wave.of(square[..., None], laplacian)
+    offsets = np.arange(rows) - (rows - 1) / 2
+    bell = np.array([math.comb(rows - 1, n) for n in range(rows)])
     even = xp.sum(bell * xp.cos(phase * offsets), -1, keepdims=True)
     odd = xp.sum(bell * offsets * xp.sin(phase * offsets), -1, keepdims=True)
     # The field of unit power is the profile over the root of the flux.
@@ -80,7 +85,9 @@ def _weights(
     problem: Helmholtz, sections: Sequence[CrossSection], dtype: np.dtype, *, firsts: Sequence[int], turn: int
 ) -> tuple[Array, Array, Modes]:
     """For each port, its two factors along x and y. With `turn` = 1 they send unit power, and -1 reads it."""
-    grid, rows, real = problem.grid, _rows_for(problem), real_dtype(dtype)
+    grid = problem.grid
+    rows = _rows_for(problem)
+    real = real_dtype(dtype)
     places = np.add.outer(
         [n - cell_of(grid, x, x.axis) for x, n in zip(sections, firsts, strict=True)], range(rows)
     )
@@ -91,7 +98,8 @@ def _weights(
     along, across = np.array([[grid.spacing[x.axis], grid.spacing[1 - x.axis]] for x in sections]).T[
         ..., None
     ]
-    power, step = -1.5 if turn > 0 else -0.5, problem.kappa.astype(real) * along.astype(real)
+    power = -1.5 if turn > 0 else -0.5
+    step = problem.kappa.astype(real) * along.astype(real)
     one_way = modes.derived[:, :-1] * (step**power * (across ** (-turn / 2)).astype(real))
     values = jnp.pad(jnp.concatenate([one_way, modes.profiles], 1), ((0, 0), (0, 1)))
     index = [np.full((len(sections), n), values.shape[1] - 1) for n in grid.shape]
@@ -117,7 +125,8 @@ def _have_modes(modes: Modes, amplitudes: Array) -> Array:
 
 def sent(problem: Helmholtz, feeds: Sequence[Feed], dtype: np.dtype) -> tuple[Array, Array]:
     """For each member of a flat batch: g on the grid, and whether the guides have its modes."""
-    sections, amplitudes = [feed.section for feed in feeds], _amplitudes(feeds, dtype)
+    sections = [feed.section for feed in feeds]
+    amplitudes = _amplitudes(feeds, dtype)
     firsts = [_first_sending_row(problem, x) for x in sections]
     x, y, modes = _weights(problem, sections, dtype, firsts=firsts, turn=1)
     g = einsum("spx,py->sxy", amplitudes[..., None] * x, y) * _root_of_density(problem, dtype)
@@ -137,7 +146,8 @@ def received(
     problem: Helmholtz, v: Complex[Array, "sources x y"], sources: Sequence[Feed], readers: Sequence[Feed]
 ) -> Complex[Array, "sources members"]:
     """For each member of the readers' batch. An amplitude is NaN where the guide has no such mode."""
-    sections, sending = [feed.section for feed in readers], [feed.section for feed in sources]
+    sections = [feed.section for feed in readers]
+    sending = [feed.section for feed in sources]
     firsts = [_first_reading_row(problem, x, sending) for x in sections]
     x, y, modes = _weights(problem, sections, v.dtype, firsts=firsts, turn=-1)
     found = jnp.sum(einsum("sxy,py->spx", v / _root_of_density(problem, v.dtype), y) * x, -1)

@@ -33,9 +33,11 @@ class Shift(NamedTuple):
     @classmethod
     def for_contrast(cls, contrast: Array, domain: Domain | None = None) -> "Shift":
         """Any e gives the same answer. These shares gave the fewest steps on varied media."""
-        of_spread, of_loss = (2.0 if domain and domain.has_pml else 1.1), 0.13
+        of_spread = 2.0 if domain and domain.has_pml else 1.1
+        of_loss = 0.13
         if domain and _is_open_volume(domain):
-            of_spread, of_loss = 2.2, 0.033
+            of_spread = 2.2
+            of_loss = 0.033
         spread = of_spread * jnp.sqrt(jnp.mean(contrast.real**2))
         return cls(jnp.maximum(jnp.hypot(spread, of_loss * jnp.max(contrast.imag)), 1e-6))
 
@@ -106,29 +108,30 @@ def middle(m: Array, axes: tuple[int, ...] | None = None) -> Array:
 def _layers_of(m: Array, axis: int) -> Array:
     """The middle of each plane. Where ringing gives a whole plane Im m < 0, that goes into L too."""
     others = tuple(a for a in range(m.ndim) if a != axis)
-    profile, greatest = middle(m, others), jnp.max(m.imag, others)
+    profile = middle(m, others)
+    greatest = jnp.max(m.imag, others)
     return lax.complex(profile.real, jnp.where(greatest < 0, greatest, profile.imag))
 
 
 def split(operator: BoundedOperator) -> Split:
     """Each PML axis that is not mirrored takes in a layered background, the last axis first."""
     ndim = len(operator.domain.axes)
-    contrast, eigenvalues, modes = (
-        jnp.broadcast_to(operator.m, operator.domain.shape),
-        operator.eigenvalues(),
-        [],
-    )
+    contrast = jnp.broadcast_to(operator.m, operator.domain.shape)
+    eigenvalues = operator.eigenvalues()
+    modes = []
     for a, matrix in reversed(list(enumerate(operator.stretched))):
         if matrix is None:
             modes.append(None)
             continue
         if is_mirrored(operator.domain, a):
             half = len(matrix) // 2
-            near, far = matrix[:half, :half], matrix[:half, half:][:, ::-1]
+            near = matrix[:half, :half]
+            far = matrix[:half, half:][:, ::-1]
             matrix = jnp.stack([near + far, near - far])
         else:
             profile = _layers_of(contrast, a)
-            contrast, matrix = contrast - along(profile, a, ndim), matrix + jnp.diag(profile)
+            contrast = contrast - along(profile, a, ndim)
+            matrix = matrix + jnp.diag(profile)
         values, vectors, inverse = (jax.vmap(lapack.eigen) if matrix.ndim == 3 else lapack.eigen)(matrix)
         eigenvalues[a] = values.ravel()
         modes.append(Modes(vectors, inverse))

@@ -35,7 +35,9 @@ class Local(eqx.Module):
     phase: Array | None
 
     def taps(self) -> Taps:
-        xp, w, wide = namespace(self.share), self.weights, padded(self.share, self.wraps)
+        xp = namespace(self.share)
+        w = self.weights
+        wide = padded(self.share, self.wraps)
 
         def second(ratio: float, first: float, last: float, n: int) -> list[np.ndarray]:
             """Its weights at the offsets 0, 1 and -1."""
@@ -43,8 +45,10 @@ class Local(eqx.Module):
             return [ratio * middle, *np.full((2, 1), ratio)]
 
         def weight(i: int, j: int) -> Array:
-            x, y = second(*self.x, len(wide) - 2)[i][:, None], second(*self.y, wide.shape[1] - 2)[j]
-            x, y = xp.asarray(x, wide.dtype), xp.asarray(y, wide.dtype)
+            x = second(*self.x, len(wide) - 2)[i][:, None]
+            y = second(*self.y, wide.shape[1] - 2)[j]
+            x = xp.asarray(x, wide.dtype)
+            y = xp.asarray(y, wide.dtype)
             constant = w.x * (j == 0) * x + w.y * (i == 0) * y + w.mixed * x * y
             coupling = (constant * self.share * shifted(wide, i, j)).astype(self.diagonal.dtype)
             return coupling if i or j else coupling + self.diagonal
@@ -111,7 +115,8 @@ def _line(axis: Axis, stretch: tuple[Array, Array] | None, ratio: float, m: Arra
 
     They are the edges, r² at the next sample, and the product of r at the samples on both sides, if any.
     """
-    xp, rows = namespace(m), np.ones((3, axis.total + 1))
+    xp = namespace(m)
+    rows = np.ones((3, axis.total + 1))
     rows[0], rows[2, [0, -1]] = ratio, axis.wraps
     if isinstance(axis.basis, Standing):
         rows[0, [0, -1]] *= axis.basis.dirichlet
@@ -128,7 +133,8 @@ def _assemble(weights: Weights, x: Array, y: Array, wraps: tuple[bool, bool], ph
 
     The lines are spread over the grid once, so that a gradient has a single sum to take for each.
     """
-    xp, shape = namespace(x, y), (3, x.shape[1], y.shape[1])
+    xp = namespace(x, y)
+    shape = (3, x.shape[1], y.shape[1])
     # Unless they are stacked, the compiler evaluates their polynomials again for each neighbour.
     stacked = opaque(xp.stack([xp.broadcast_to(w, (shape[1] + 1, shape[2] + 1)) for w in weights]))
     center, along_x, along_y, mixed = stacked
@@ -153,12 +159,16 @@ def _with_margin(x: Array, wraps: tuple[bool, bool]) -> Array:
 
 def scheme_for(operator: BoundedOperator) -> Scheme:
     xp = namespace(operator.m)
-    axes, m = operator.domain.axes, xp.broadcast_to(operator.m, operator.domain.shape)
+    axes = operator.domain.axes
+    m = xp.broadcast_to(operator.m, operator.domain.shape)
     h = max(axis.spacing for axis in axes)
-    ratios, step_squared = ((h / axes[0].spacing) ** 2, (h / axes[1].spacing) ** 2), (operator.kappa * h) ** 2
+    ratios = ((h / axes[0].spacing) ** 2, (h / axes[1].spacing) ** 2)
+    step_squared = (operator.kappa * h) ** 2
     x, y = (_line(*parts, m) for parts in zip(axes, operator.stretches, ratios, strict=True))
-    wraps, inner = (axes[0].wraps, axes[1].wraps), (slice(1, -1), slice(1, -1))
-    q, phase = opaque(_with_margin(step_squared * m, wraps)), next(iter(operator.phases.values()), None)
+    wraps = (axes[0].wraps, axes[1].wraps)
+    inner = (slice(1, -1), slice(1, -1))
+    q = opaque(_with_margin(step_squared * m, wraps))
+    phase = next(iter(operator.phases.values()), None)
     if operator.laplacian == "fd2":
         one = xp.ones((), m.dtype)
         taps = _assemble(Weights(q, one, one, 0 * one), x, y, wraps, phase)

@@ -61,7 +61,8 @@ class BoundedSystem(System):
         return 24 if self.domain.has_pml else 19
 
     def operator(self) -> BoundedOperator:
-        problem, dtype = self.problem, self.settings.dtype
+        problem = self.problem
+        dtype = self.settings.dtype
         operator = BoundedOperator.of(problem, as_dense(problem.m), dtype)
         if density := Density.of(problem, dtype):
             return dataclasses.replace(
@@ -71,7 +72,8 @@ class BoundedSystem(System):
 
     def _right_hand_sides(self, g: Sources, density: Density | None, bloch: Bloch) -> list[Array]:
         """Give their periodic parts, with no density: one term, or none. Ports are not among them."""
-        domain, dtype = self.domain, self.settings.dtype
+        domain = self.domain
+        dtype = self.settings.dtype
         if not isinstance(g, Source):
             b = bloch.periodic_part(domain.pad(as_dense(g).astype(dtype)))
             return [b if density is None else b * density.u]
@@ -89,7 +91,9 @@ class BoundedSystem(System):
         return [b if density is None else b / density.u]
 
     def equation(self, initial: Array | None, incident: Incident | None = None) -> Equation:
-        problem, g, dtype = self.problem, self.g, self.settings.dtype
+        problem = self.problem
+        g = self.g
+        dtype = self.settings.dtype
         density = Density.of(problem, dtype)
         bloch = Bloch.of(problem, dtype)
         terms = self._right_hand_sides(g, density, bloch)
@@ -107,7 +111,8 @@ class BoundedSystem(System):
             windows = Windows.around(self.domain, g.points.vectors[:, 0])
 
         def finish(outcome: Outcome) -> Outcome:
-            w, status = bloch.field(outcome.state), outcome.status
+            w = bloch.field(outcome.state)
+            status = outcome.status
             if incident is not None:
                 w += incident.w
             if have_modes is not None:
@@ -125,7 +130,9 @@ class BoundedSystem(System):
 
     def iteration_cost(self) -> IterationCost:
         """Each PML axis has its eigenvectors, whose products add to every step, even in a uniform medium."""
-        set_up, per_sample, fewest = 0.0, 20e-9, 0
+        set_up = 0.0
+        per_sample = 20e-9
+        fewest = 0
         for a, axis in enumerate(self.domain.axes):
             if axis.layer is PML:
                 parts = 2 if is_mirrored(self.domain, a) else 1

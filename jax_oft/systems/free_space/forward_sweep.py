@@ -48,7 +48,8 @@ def _absorption(size: int, spacing: float) -> np.ndarray:
 
 
 def _along_axis(grid: Grid, axis: int, chi: Array, k: Array, direction: Array) -> Array:
-    real, h = real_dtype(chi.dtype), grid.spacing[axis]
+    real = real_dtype(chi.dtype)
+    h = grid.spacing[axis]
     across = [a for a in range(grid.ndim) if a != axis]
     paddings = [_padding(grid.shape[a]) for a in across]
     inside = tuple(slice(low, -high) for low, high in paddings)
@@ -62,14 +63,18 @@ def _along_axis(grid: Grid, axis: int, chi: Array, k: Array, direction: Array) -
         jnp.where(squares < (1 - _GRAZING**2 / 4) * (k**2).real, k**2 - squares, _GRAZING**2 / 4 * k**2) + 0j
     )
     rise = jnp.clip(((k_z / k).real - _GRAZING) / (_FORWARD - _GRAZING), 0, 1)
-    emission, advance = opaque(rise**2 * (3 - 2 * rise) * (0.5j * h) / k_z), opaque(jnp.exp(1j * h * k_z))
+    emission = opaque(rise**2 * (3 - 2 * rise) * (0.5j * h) / k_z)
+    advance = opaque(jnp.exp(1j * h * k_z))
     rates = outer_sum([table(_absorption(grid.shape[a], grid.spacing[a]), real) for a in across])
     # A layer is a lossy medium that only the scattered field feels. It takes no more than a plane can give.
     absorber = opaque(1j * k.real * jnp.tanh(rates * h) / h)
 
     waves = [jnp.exp(1j * k * direction[a] * jnp.asarray(x, real)) for a, x in enumerate(axes_of(grid, np))]
-    front, normal = opaque(outer_product([waves[a] for a in across])), k * jnp.abs(direction[axis])
-    planes, phases, backwards = jnp.moveaxis(chi, axis, 0), waves[axis], direction[axis] < 0
+    front = opaque(outer_product([waves[a] for a in across]))
+    normal = k * jnp.abs(direction[axis])
+    planes = jnp.moveaxis(chi, axis, 0)
+    phases = waves[axis]
+    backwards = direction[axis] < 0
 
     def in_order(x: Array) -> Array:
         return jnp.where(backwards, x[::-1], x)
@@ -102,11 +107,10 @@ def forward_scattering(
     axes = range(grid.ndim) if axes is None else axes
     # In cells, since in the user's unit the powers of k may leave the range of single precision.
     cell = grid.spacing[0]
-    grid, kappa = (
-        Grid(grid.shape, *(np.divide(x, cell).tolist() for x in (grid.spacing, grid.origin))),
-        kappa * cell,
-    )
-    k, direction = kappa * jnp.sqrt(background), direction.astype(kappa.dtype)
+    grid = Grid(grid.shape, *(np.divide(x, cell).tolist() for x in (grid.spacing, grid.origin)))
+    kappa = kappa * cell
+    k = kappa * jnp.sqrt(background)
+    direction = direction.astype(kappa.dtype)
     sweeps = [functools.partial(_along_axis, grid, axis) for axis in axes]
     nearest = jnp.argmax(jnp.abs(direction[np.array(axes)]))
     return lax.switch(nearest, sweeps, contrast * kappa**2, k, direction) * (-1 / kappa**2)

@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from jax_oft.arrays.arithmetic import as_complex, sinc, squared
 from jax_oft.arrays.constants import fft_for, namespace, opaque, table
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import apply_matrix, index_along, outer_product, outer_sum
 from jax_oft.arrays.slabs import DeviceSlabs, on_lines
@@ -53,7 +53,8 @@ def _mean_wave(x: Array) -> Array:
     """The mean of exp(ixt) over 0 ≤ t ≤ 1."""
     xp = namespace(x)
     near = xp.abs(x) < 1
-    small, large = xp.where(near, x, 0), xp.where(near, 1, x)
+    small = xp.where(near, x, 0)
+    large = xp.where(near, 1, x)
     return xp.where(near, xp.exp(0.5j * small) * sinc(small / 2), (1 - xp.exp(1j * large)) * (1j / large))
 
 
@@ -65,10 +66,11 @@ def _symbol_2d(a: Array, b: np.ndarray) -> Array:
 
     # The quotient is 0/0 at b = a. It is entire, so nodes on either side interpolate it there.
     offsets = 0.2 * np.r_[-6:0, 1:7]
-    center = frozen(xp.maximum(a.real, 2))
+    center = stop_gradient(xp.maximum(a.real, 2))
     nodes = center + xp.asarray(offsets, center.dtype)
     zeroth, first = (hankel(order, xp.append(nodes, a)) for order in (0, 1))
-    h0, h1 = zeroth[-1], first[-1]
+    h0 = zeroth[-1]
+    h1 = first[-1]
     values = quotient(nodes, zeroth[:-1].real, nodes * first[:-1].real)
     fit = apply_matrix(xp.asarray(np.linalg.inv(np.vander(offsets)), center.dtype), values, 0)
     tables = b, scipy.special.j0(b), b * scipy.special.j1(b)
@@ -87,8 +89,10 @@ def _blurred(symbol: Array, a: Array, squares: list[np.ndarray], width: float) -
     xp = namespace(a)
     parts = [table(square * (width**2 / 2), real_dtype(a.dtype), xp) for square in squares]
     pole = a**2 * (width**2 / 2)
-    x, window = outer_sum(parts) - pole, outer_product([opaque(xp.exp(-part)) for part in parts])
-    window, near = window * xp.exp(pole), squared(x) < 0.01
+    x = outer_sum(parts) - pole
+    window = outer_product([opaque(xp.exp(-part)) for part in parts])
+    window = window * xp.exp(pole)
+    near = squared(x) < 0.01
     small = xp.where(near, x, 0)
     series = functools.reduce(lambda total, n: 1 - small * total * (1 / n), range(10, 1, -1), 1.0)
     return window * symbol + xp.where(near, series, (1 - window) / xp.where(near, 1, x)) * (width**2 / 2)
@@ -109,17 +113,20 @@ def kernel(grid: Grid, k: Array, margin: int) -> Array:
     nodes = [math.ceil((n + reach / h) / 2) for n, h in zip(counts, spacing, strict=True)]
     angles = [(np.arange(count) + 0.5) * np.pi / count for count in nodes]
     squares = [(angle * radius / h) ** 2 for angle, h in zip(angles, spacing, strict=True)]
-    a, real = k * (grid.spacing[0] * radius), real_dtype(k.dtype)
+    a = k * (grid.spacing[0] * radius)
+    real = real_dtype(k.dtype)
     if grid.ndim == 2:
         weights = _symbol_2d(a, np.sqrt(np.add.outer(*squares)))
     else:
         b = xp.sqrt(outer_sum([table(square, real, xp) for square in squares]))
-        fast, slow = _mean_wave(a + b), _mean_wave(a - b)
+        fast = _mean_wave(a + b)
+        slow = _mean_wave(a - b)
         weights = (fast + slow) * (0.5j / a) if grid.ndim == 1 else (slow - fast) * (0.5j / b)
     weights = _blurred(weights, a, squares, blur / radius)
 
     def cosine_sum(weights: Array, axis: int) -> Array:
-        count, angle = counts[axis], angles[axis]
+        count = counts[axis]
+        angle = angles[axis]
         if grid.ndim == 1:
             # By FFT, since a long line's matrix would not fit.
             twist = xp.asarray(np.exp(-1j * angle[0] * np.arange(count)), weights.dtype)
@@ -164,7 +171,8 @@ def shifted_spectrum(
 
     `shapes` are those of the two. Beyond the offsets of `weights`, `far(distance²)` serves.
     """
-    slabs, offsets = slabs_of(grid), []
+    slabs = slabs_of(grid)
+    offsets = []
     for a, (before, after) in enumerate(zip(*shapes, strict=True)):
         steps = np.arange(fast_length(before + after - 1))
         offsets.append(jnp.abs(np.where(steps < after, steps, steps - len(steps)) + shift[a]))
@@ -202,7 +210,8 @@ def convolve(multiplier: Array, x: Array, shape: Sequence[int], slabs: DeviceSla
         for axis in axes:
             x = index_along(fft.ifft(x, axis=axis, overwrite_x=True), x.ndim + axis, slice(shape[axis]))
         return x
-    periods, leading = multiplier.shape[::-1], list(range(-x.ndim, -multiplier.ndim))
+    periods = multiplier.shape[::-1]
+    leading = list(range(-x.ndim, -multiplier.ndim))
     # Each axis is transformed while it is the last, and the multiplier is stored with its axes reversed.
     layouts = [leading + axes[:axis] + axes[axis:][::-1] for axis in reversed(axes)]
 
@@ -211,8 +220,10 @@ def convolve(multiplier: Array, x: Array, shape: Sequence[int], slabs: DeviceSla
 
     current = leading + axes
     for layout in layouts:
-        x, current = fft.fft(arranged(x, current, layout), n=periods[layout[-1]]), layout
+        x = fft.fft(arranged(x, current, layout), n=periods[layout[-1]])
+        current = layout
     x = x * multiplier
     for layout in reversed(layouts):
-        x, current = fft.ifft(arranged(x, current, layout))[..., : shape[layout[-1]]], layout
+        x = fft.ifft(arranged(x, current, layout))[..., : shape[layout[-1]]]
+        current = layout
     return x

@@ -82,7 +82,8 @@ class Radiation(eqx.Module):
 
     @classmethod
     def of(cls, problem: Helmholtz, dtype: np.dtype) -> "Radiation":
-        background, real = background_of(problem.boundary), real_dtype(dtype)
+        background = background_of(problem.boundary)
+        real = real_dtype(dtype)
         # A real background keeps the Hankel functions real in their argument, which is far cheaper.
         background = background.astype(dtype if jnp.iscomplexobj(background) else real)
         return _compiled_radiation(problem.grid, problem.kappa.astype(real), background)
@@ -250,7 +251,8 @@ class Radiation(eqx.Module):
         near, moved = self.near(points)
 
         def band_limited() -> Array:
-            multiplier, wide = self._wide_multiplier(), self._wide
+            multiplier = self._wide_multiplier()
+            wide = self._wide
 
             def one(w: Array) -> Array:
                 padded = resized(self._slabs, w, [(_MARGIN, _MARGIN)] * w.ndim)

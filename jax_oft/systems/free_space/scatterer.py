@@ -61,7 +61,8 @@ class Scatterer(eqx.Module):
 
     def enclosed(self) -> BoundedOperator:
         """The same medium in that enclosure, whose factors can precondition."""
-        radiation, contrast = self.radiation, self.contrast
+        radiation = self.radiation
+        contrast = self.contrast
         empty = BoundedOperator.on(
             enclosure_of(radiation.grid), radiation.background, radiation.kappa, "compact", contrast.dtype
         )
@@ -80,7 +81,8 @@ class EnclosedFactors(SchemeFactors):
         return super().stencil_of(operator.enclosed())
 
     def inverse(self, operator: Scatterer, ready: Levels) -> Operator:  # pyright: ignore[reportIncompatibleMethodOverride]
-        inverse, margins = super().inverse(operator.enclosed(), ready), [(0, 0), *operator.margins]
+        inverse = super().inverse(operator.enclosed(), ready)
+        margins = [(0, 0), *operator.margins]
         inside = (..., *[slice(low, -high) for low, high in operator.margins])
         return lambda r: r - operator.contrast * inverse(namespace(r).pad(r, margins))[inside]
 

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.constants import is_traced, namespace, to_host
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.device import accelerator_memory, on_accelerator, solves_at_once
 from jax_oft.arrays.products import matmul
 from jax_oft.linalg.gmres import basis_length
@@ -70,7 +70,9 @@ class FreeSpaceSystem(System):
         )
 
     def for_solving(self) -> "FreeSpaceSystem":
-        problem, g, dtype = self.problem, self.g, self.settings.dtype
+        problem = self.problem
+        g = self.g
+        dtype = self.settings.dtype
         span = incident = None
         if isinstance(source := without_wrapper(g), Source):
             span = span_of_sources(source, problem.grid)
@@ -83,7 +85,8 @@ class FreeSpaceSystem(System):
         return dataclasses.replace(self, tables=tables, source_tables=incident, source_span=span)
 
     def for_reading(self, points: Array | None, *, with_tables: bool) -> "FreeSpaceSystem":
-        problem, dtype = self.problem, self.settings.dtype
+        problem = self.problem
+        dtype = self.settings.dtype
         radiation = tabulated_radiation(problem, dtype) if with_tables else None
         receivers = span = None
         if points is not None and not is_traced(points):
@@ -126,7 +129,8 @@ class FreeSpaceSystem(System):
         return Scatterer(contrast_of(self.problem, self.settings.dtype), self._radiation())
 
     def equation(self, initial: Array | None) -> Equation:
-        scatterer, dtype = self.operator(), self.settings.dtype
+        scatterer = self.operator()
+        dtype = self.settings.dtype
         g = _without_density(self.g, Density.of(self.problem, dtype))
         if not isinstance(g, Source):
             return Equation(scatterer, RightHandSides(as_dense(g).astype(dtype), initial))
@@ -152,7 +156,7 @@ class FreeSpaceSystem(System):
         b, initial = equation.sides
         is_large = self.problem.grid.ndim == 3 and b.size >= _WORTH_A_SWEEP and not self.settings.slabs
         if initial is None and is_large and is_plane_waves(self.g) and not on_accelerator():
-            return swept(*frozen((equation.operator, self.g.waves)))
+            return swept(*stop_gradient((equation.operator, self.g.waves)))
         return initial
 
     def factors(self, rtol: float | None = None) -> EnclosedFactors | None:
@@ -184,7 +188,8 @@ class FreeSpaceSystem(System):
         return v + (direct - incident(g) if scattered else direct)
 
     def dense(self, state: Array, *, scattered: bool = False) -> Array:
-        radiation, chunk = self._radiation(), self.settings.chunk
+        radiation = self._radiation()
+        chunk = self.settings.chunk
         return self._field(
             state,
             scattered=scattered,
@@ -232,7 +237,8 @@ def swept(scatterer: Scatterer, waves: Emitters) -> Array:
     """For each source of a flat batch, the sum of the sweeps of its plane waves."""
 
     def wave(one: Emitters) -> Array:
-        radiation, contrast = scatterer.radiation, scatterer.contrast
+        radiation = scatterer.radiation
+        contrast = scatterer.contrast
         unknown = forward_scattering(
             radiation.grid, contrast, radiation.kappa, radiation.background, one.vectors
         )

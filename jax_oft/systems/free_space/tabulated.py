@@ -31,7 +31,8 @@ def _known_waves(problem: Helmholtz) -> tuple[tuple[float, ...], tuple[complex, 
     """The real wavenumbers and the background of each, as plain numbers."""
     if is_traced(problem.kappa, problem.boundary) or slabs_of(problem.grid):
         return None
-    grid, kappa = problem.grid, to_host(problem.kappa).ravel()
+    grid = problem.grid
+    kappa = to_host(problem.kappa).ravel()
     # The kernel's quadrature spans the grid's diameter along every axis.
     diameter = math.hypot(*np.multiply(grid.shape, grid.spacing))
     nodes = math.prod((n + diameter / h) / 2 for n, h in zip(grid.shape, grid.spacing, strict=True))
@@ -81,7 +82,8 @@ def tabulated_incident(
     radiations = _on_host(problem)
     if radiations is None or is_traced(sources):
         return None
-    sources, grid = to_host(sources), problem.grid
+    sources = to_host(sources)
+    grid = problem.grid
     near = radiations[0].near(sources.points.vectors)[0]
     fields = sources.waves.amplitudes.size + near.size
     fields += _CONVOLUTION_COST * 2**grid.ndim * int(near.any(-1).sum())

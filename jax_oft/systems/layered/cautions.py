@@ -9,10 +9,10 @@ from jaxtyping import Array
 
 from jax_oft.arrays.callbacks import on_host
 from jax_oft.arrays.constants import is_traced, to_host
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.device import on_accelerator
 from jax_oft.model.boundaries import Sides, axes_without_phase, is_open, sides_of, with_wavenumbers
-from jax_oft.model.cautions import Setting, caution_of_grazing
+from jax_oft.model.cautions import ProblemValues, caution_of_grazing
 from jax_oft.model.checks import for_host, with_leading_axes
 from jax_oft.model.grid import OTHER_MEDIUM
 from jax_oft.status import AccuracyWarning
@@ -40,7 +40,8 @@ def has_unequal_sides(rims: list[np.ndarray], sides: Sides) -> bool:
     def face(x: np.ndarray, a: int, end: int) -> np.ndarray:
         return np.moveaxis(x, a + 1, 0)[:: -1 if end else 1][:2].mean(0)[(slice(None),) * (a + 1) + (None,)]
 
-    last, column = len(sides) - 1, rims[0]
+    last = len(sides) - 1
+    column = rims[0]
     for a in range(last):
         column = face(column, a, 0)
     opened = [(a, end) for a, pair in enumerate(sides) for end in (0, -1) if is_open(pair[end])]
@@ -49,9 +50,9 @@ def has_unequal_sides(rims: list[np.ndarray], sides: Sides) -> bool:
     )
 
 
-def _cautions(setting: Setting, rims: list, media: list[list], directions: np.ndarray) -> list[str]:
+def _cautions(values: ProblemValues, rims: list, media: list[list], directions: np.ndarray) -> list[str]:
     """`rims` are those of m, and `media` has those of the m and the density that fill the grid."""
-    grid, _, kappa, boundary, laplacian, _ = setting
+    grid, _, kappa, boundary, laplacian, _ = values
     sides = sides_of(boundary)
     texts = [_UNEQUAL_SIDES] if any(has_unequal_sides(x, sides) for x in media) else []
     unset = axes_without_phase(sides)
@@ -65,22 +66,22 @@ def _cautions(setting: Setting, rims: list, media: list[list], directions: np.nd
 
 
 def warnings_of_plane_waves(
-    setting: Setting, directions: Array, status: Array, *, under_trace: bool
+    values: ProblemValues, directions: Array, status: Array, *, under_trace: bool
 ) -> Array | np.int32:
     """Give the warnings that the problem alone does not show, unless its `status` is an error.
 
     The result is 0, to add to that status. If the values are traced, compiled code that uses it may warn.
     Only the rims of the medium go to the host.
     """
-    setting, shape = for_host(frozen(setting)), setting.grid.shape
-    setting = with_leading_axes(setting if is_traced(setting) or on_accelerator() else to_host(setting))
-    whole = [x for x in (setting.m, setting.density) if x is not None and x.shape[-len(shape) :] == shape]
-    arrays, rest = eqx.partition(setting._replace(m=None, density=None), eqx.is_array)
-    rims = rims_of(setting.m)
+    values, shape = for_host(stop_gradient(values)), values.grid.shape
+    values = with_leading_axes(values if is_traced(values) or on_accelerator() else to_host(values))
+    whole = [x for x in (values.m, values.density) if x is not None and x.shape[-len(shape) :] == shape]
+    arrays, rest = eqx.partition(values._replace(m=None, density=None), eqx.is_array)
+    rims = rims_of(values.m)
     media = [rims_of(x.reshape(-1, *shape)) for x in whole]
 
     def warn(
-        status: np.ndarray, arrays: Setting, rims: list, media: list, directions: np.ndarray
+        status: np.ndarray, arrays: ProblemValues, rims: list, media: list, directions: np.ndarray
     ) -> np.int32:
         with np.errstate(all="ignore"):
             texts = [] if status else _cautions(eqx.combine(arrays, rest), rims, media, directions)
@@ -88,6 +89,6 @@ def warnings_of_plane_waves(
             warnings.warn(text, AccuracyWarning, stacklevel=5)
         return np.int32(0)
 
-    if not is_traced(known := (status, arrays, rims, media, frozen(directions))):
+    if not is_traced(known := (status, arrays, rims, media, stop_gradient(directions))):
         return warn(*to_host(known))  # pyright: ignore[reportArgumentType]
     return on_host(warn, jax.ShapeDtypeStruct((), np.int32), *known) if under_trace else np.int32(0)

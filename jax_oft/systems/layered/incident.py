@@ -48,9 +48,11 @@ def _without_ringing(x: Array, axis: int, end: int) -> Array:
 
     So that ringing ends here as Euler's sum of an alternating series does, which scatters next to nothing.
     """
-    x, outer = jnp.moveaxis(x, axis, 0), [n if end == 0 else -1 - n for n in range(4)]
+    x = jnp.moveaxis(x, axis, 0)
+    outer = [n if end == 0 else -1 - n for n in range(4)]
     a, b, c, d = (x[n] for n in outer)
-    ripple, next_ripple = (a - 2 * b + c) / 4, (2 * c - b - d) / 4
+    ripple = (a - 2 * b + c) / 4
+    next_ripple = (2 * c - b - d) / 4
     ripple = jnp.where(
         16 * squared(ripple - next_ripple) < squared(ripple), 1.5 * ripple - next_ripple / 2, 0
     )
@@ -108,18 +110,25 @@ class Arrival(NamedTuple):
 
     @classmethod
     def of(cls, problem: Helmholtz, direction: Array, amplitude: Array) -> "Arrival":
-        grid, k, from_low_end = problem.grid, wavevector(problem, direction), direction[-1] > 0
-        along, is_order, sides = k[:-1], jnp.ones((), bool), sides_of(problem.boundary)
+        grid = problem.grid
+        k = wavevector(problem, direction)
+        from_low_end = direction[-1] > 0
+        along = k[:-1]
+        is_order = jnp.ones((), bool)
+        sides = sides_of(problem.boundary)
         for a, wavenumber in bloch_wavenumbers(problem.boundary).items():
             period = grid.shape[a] * grid.spacing[a]
             excess = wrapped((k[a] - wavenumber) * period)
-            along, is_order = along.at[a].add(-excess / period), is_order & (abs(excess) < _PHASE_ERROR)
+            along = along.at[a].add(-excess / period)
+            is_order = is_order & (abs(excess) < _PHASE_ERROR)
         for a, (low, _) in enumerate(sides[:-1]):
             if problem.laplacian == "fd2" and is_open(low):
                 # So that the grid's dispersion does not turn the wave.
                 along = along.at[a].set(2 * jnp.arcsin(k[a] * grid.spacing[a] / 2) / grid.spacing[a])
-        column, is_level = as_dense(problem.m)[(0,) * (grid.ndim - 1)], abs(direction[-1]) < _GRAZING
-        m, ends = jnp.where(from_low_end, column[0], column[-1]), map(is_open, sides[-1])
+        column = as_dense(problem.m)[(0,) * (grid.ndim - 1)]
+        is_level = abs(direction[-1]) < _GRAZING
+        m = jnp.where(from_low_end, column[0], column[-1])
+        ends = map(is_open, sides[-1])
         is_free = all(is_open(side) for pair in sides for side in pair)
         for x in jax.tree.leaves((column, _column(problem.density))):
             is_free &= jnp.all(squared(x - x[0]) < _NO_LAYERS**2 * squared(x[0]))
@@ -134,15 +143,18 @@ class Arrival(NamedTuple):
 
 def _profile(problem: Helmholtz, arrival: Arrival, dtype: np.dtype) -> Complex[Array, " samples"]:
     """v along the last axis, with its layers. It is 0 deeper in those than interpolation reads."""
-    own, kappa = domain_for(problem).axes[-1], problem.kappa.astype(real_dtype(dtype))
-    sides, laplacian = sides_of(problem.boundary)[-1], on_a_line(problem.laplacian)
+    own = domain_for(problem).axes[-1]
+    kappa = problem.kappa.astype(real_dtype(dtype))
+    sides = sides_of(problem.boundary)[-1]
+    laplacian = on_a_line(problem.laplacian)
     added = [_EXTENSION * is_open(side) for side in sides]
     low, high = (_LAYER if is_open(side) else side for side in sides)
     domain = domain_of(Grid(own.size + sum(added), own.spacing), ((low, high),))
     m, density = jax.tree.map(
         lambda x: jnp.pad(x, added, "edge"), (_column(as_dense(problem.m)), _column(problem.density))
     )
-    m, density = m.astype(dtype), Density.on(domain, density, dtype)
+    m = m.astype(dtype)
+    density = Density.on(domain, density, dtype)
     step = (kappa * own.spacing) ** 2
     along = jnp.where(arrival.is_level, 0, arrival.along)
     # With this added to m, the wave is one that meets the layers head on.
@@ -151,7 +163,8 @@ def _profile(problem: Helmholtz, arrival: Arrival, dtype: np.dtype) -> Complex[A
     matrix = stretched_laplacian(domain.axes[0], kappa, factors, laplacian)
     matrix += jnp.diag(reduced_medium(domain, m, density, kappa, laplacian) + slant)
 
-    first, (phase, flux, _) = domain.axes[0].padding[0] + added[0], arrival.wave
+    first = domain.axes[0].padding[0] + added[0]
+    phase, flux, _ = arrival.wave
     entry = jnp.where(arrival.from_low_end, first, first + own.size - 1)
     offsets = np.arange(domain.shape[0]) - entry + jnp.where(arrival.from_low_end, _LAUNCH, -_LAUNCH)
     near = np.arange(_LAUNCH - _EXTENSION, _EXTENSION - _LAUNCH + 1)
@@ -202,9 +215,14 @@ def _taper(axis: Axis) -> np.ndarray:
 
 def contrast_to_layers(problem: Helmholtz, dtype: np.dtype) -> tuple[Array, Array | float]:
     """In the equation with no density, on the whole domain. And the u that turns the layers' v into w."""
-    domain, grid, kappa = domain_for(problem), problem.grid, problem.kappa
-    m, density, first = as_dense(problem.m).astype(dtype), Density.of(problem, dtype), np.s_[:1]
-    corner, thin_shape = (first,) * (grid.ndim - 1), (*[1] * (grid.ndim - 1), grid.shape[-1])
+    domain = domain_for(problem)
+    grid = problem.grid
+    kappa = problem.kappa
+    m = as_dense(problem.m).astype(dtype)
+    density = Density.of(problem, dtype)
+    first = np.s_[:1]
+    corner = (first,) * (grid.ndim - 1)
+    thin_shape = (*[1] * (grid.ndim - 1), grid.shape[-1])
     thin = domain_of(
         Grid(thin_shape, grid.spacing),
         (*[(Periodic(), Periodic())] * len(corner), sides_of(problem.boundary)[-1]),

@@ -17,8 +17,10 @@ def shares_of_power(
     problem: Helmholtz, arrival: Arrival, v: Complex[Array, "*grid"], orders: Float[Array, "count sides"]
 ) -> Float[Array, "2 count"]:
     """Reflected and transmitted, as the flux through the grid's first and last rows."""
-    grid, m = problem.grid, as_dense(problem.m)
-    periods, spacing = np.multiply(grid.shape, grid.spacing)[:-1], np.array(grid.spacing)[:-1]
+    grid = problem.grid
+    m = as_dense(problem.m)
+    periods = np.multiply(grid.shape, grid.spacing)[:-1]
+    spacing = np.array(grid.spacing)[:-1]
     along = arrival.along + orders * (2 * np.pi / periods)
     places = np.array(np.meshgrid(*axes_of(grid, np)[:-1], indexing="ij")).reshape(
         len(periods), v[..., 0].size
@@ -27,7 +29,8 @@ def shares_of_power(
     # An order that the grid cannot hold would be taken for another.
     is_held = (abs(along.real) * spacing < np.pi).all(-1)
     density = jnp.broadcast_to(1.0 if problem.density is None else problem.density, grid.shape)
-    powers, incident = [], 0.0
+    powers = []
+    incident = 0.0
     for end, side, enters in zip(
         (0, -1), sides_of(problem.boundary)[-1], (arrival.from_low_end, ~arrival.from_low_end), strict=True
     ):

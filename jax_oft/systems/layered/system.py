@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.batching import map_chunks
-from jax_oft.arrays.derivatives import frozen
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.device import solves_at_once
 from jax_oft.model.boundaries import axes_without_phase, is_open, sides_of, with_wavenumbers
 from jax_oft.model.media.metal import is_metal
-from jax_oft.model.problem import Helmholtz, setting_of
+from jax_oft.model.problem import Helmholtz, values_of
 from jax_oft.model.sources import Source, is_plane_waves, without_wrapper
 from jax_oft.status import first_failure
 from jax_oft.systems.bounded.bloch import Bloch
@@ -67,7 +67,7 @@ class LayeredSystem(BoundedSystem):
         status = super().input_status(is_factored=is_factored)
         directions = without_wrapper(self.g).waves.vectors
         return status + warnings_of_plane_waves(
-            setting_of(self.problem), directions, status, under_trace=self.settings.throw
+            values_of(self.problem), directions, status, under_trace=self.settings.throw
         )
 
     def simplified(self) -> "LayeredSystem":
@@ -94,7 +94,8 @@ class LayeredSystem(BoundedSystem):
         )
 
     def equation(self, initial: Array | None, incident: Incident | None = None) -> Equation:
-        problem, dtype = self.problem, self.settings.dtype
+        problem = self.problem
+        dtype = self.settings.dtype
         v, status = incident_fields(problem, self.g.waves, dtype)
         contrast, u = contrast_to_layers(problem, dtype)
         w = u * jnp.where(status.reshape(-1, *[1] * problem.grid.ndim) == 0, v, 0)
@@ -117,7 +118,7 @@ class LayeredSystem(BoundedSystem):
         operator = self.operator()
         bloch = Bloch.of(self.problem, self.settings.dtype)
         inside = jnp.where(
-            is_metal(frozen(contrast), operator.kappa * min(bloch.grid.spacing)), incident.w, 0
+            is_metal(stop_gradient(contrast), operator.kappa * min(bloch.grid.spacing)), incident.w, 0
         )
         moved = map_chunks(operator.apply, bloch.periodic_part(inside), solves_at_once(contrast.size))
         return Incident(incident.w - inside, incident.source + bloch.field(moved))
