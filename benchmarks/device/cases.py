@@ -6,6 +6,7 @@ size for an accelerator if `large`, and otherwise at one for a CPU.
 
 import dataclasses
 import functools
+import logging
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -326,6 +327,8 @@ def callbacks(large: bool) -> Case:
             jax.effects_barrier()
         if not reports or not any("coarse" in str(warning.message) for warning in caught):
             raise AssertionError("Progress did not report, or a coarse grid did not warn.")
+        # JAX logs the traceback of an error in a callback, and this one is meant. A case has its own process.
+        logging.disable(logging.ERROR)
         try:
             jax.block_until_ready(program(m.conj(), 1.0))
         except RuntimeError as raised:
