@@ -46,7 +46,7 @@ class InverseSqrt(Power):
 class Kernel(eqx.Module):
     """The function `∫ function(t)·exp(itA) dt` of the operator, by the trapezoidal rule.
 
-    Args:
+    Attributes:
         function: Maps an array of times to an array of the same shape.
     """
 

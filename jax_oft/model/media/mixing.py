@@ -27,7 +27,7 @@ _SLIGHT_JUMP = 0.05
 class Medium(eqx.Module):
     """A medium with a density. `fit` and `Loss` take it as pixels, or from a module's `__call__`.
 
-    Args:
+    Attributes:
         m: As for `Helmholtz`.
         density: The density, in any unit.
     """
