@@ -314,7 +314,7 @@ def _about_loss(recording: Recording, request: Request) -> list[Question]:
         "dispersion",
         "Dispersion",
         {True: "that of a causal Q", False: "none"},
-        "--[no-]dispersion",
+        "`dispersion`",
         is_in_doubt=lambda plan: plan.loss.absorption is not None and not plan.loss.absorption.power,
     )
     return (

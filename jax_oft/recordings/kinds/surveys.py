@@ -25,7 +25,7 @@ _FREE_SURFACE = Question(
     "free_surface",
     "The top",
     {False: "open", True: "a free surface"},
-    "--[no-]free-surface",
+    "`free_surface`",
     needless_below=0.02,
     margin=0.8,
 )
