@@ -36,7 +36,8 @@ def decode(path: Path) -> str:
         )
     # A Greek letter beside a Latin one looks wrong to the library, but valid UTF-8 is seldom an accident.
     text = str(min(texts, key=lambda one: one.encoding != "utf_8"))
-    return text.replace("\ufeff", "").rstrip("\x1a")
+    # In a legacy code page, UTF-8's byte-order mark reads as three letters.
+    return text.removeprefix("ï»¿").replace("\ufeff", "").rstrip("\x1a")
 
 
 def _split(line: str, delimiter: str) -> list[str]:

@@ -11,6 +11,7 @@ CLEAN = "1.5,2.25,1.0\n1.75,3.0,1.125\n2.0,1.5,1.25\n"
 SAVED = {
     "clean": CLEAN.encode(),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "byte-order mark and a legacy remark": CLEAN.encode("utf-8-sig") + "# Größe\n".encode("cp1252"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 with no mark": CLEAN.encode("utf-16-be"),
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
