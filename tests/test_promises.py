@@ -15,6 +15,8 @@ import typer.main
 import jax_oft as oft
 from jax_oft import files
 from jax_oft.cli.main import app, run
+from jax_oft.inverse.plan import Plan
+from jax_oft.model.boundaries import Side
 from jax_oft.recordings import planning
 from jax_oft.recordings.options import FitOptions
 from jax_oft.recordings.request import request_for
@@ -66,7 +68,12 @@ def public_interface():
                 [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
             )
             # The manual shows none of a plan's fields, and none of what a solver does for `solve`.
-            private = {*dir(Exception), *dir(Solver), *(fields if name == "FitPlan" else ())}
+            private = {
+                *dir(Exception),
+                *dir(Solver),
+                *dir(Side),
+                *([*fields, *dir(Plan)] if name == "FitPlan" else ()),
+            }
             for member in sorted({*dir(value), *fields} - private):
                 if not member.startswith("_"):
                     attribute = getattr(value, member, None)

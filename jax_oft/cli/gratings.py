@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from jax_oft.io.results import Shares
-from jax_oft.model.boundaries import FreeSpace
+from jax_oft.model.boundaries import sides_of
 from jax_oft.model.problem import domain_for
 from jax_oft.model.sources import is_plane_waves
 from jax_oft.solvers.planning import SolvePlan
@@ -19,9 +19,7 @@ def shares_of(plan: SolvePlan, solution: Solution) -> Shares | None:
     """In every order that the grid holds. None unless the sides are periodic."""
     problem = plan.problem
     sides = domain_for(plan.problem).axes[:-1]
-    if isinstance(problem.boundary, FreeSpace) or not is_plane_waves(plan.sources):
-        return None
-    if not all(axis.wraps for axis in sides):
+    if not (sides_of(problem.boundary) and is_plane_waves(plan.sources) and all(x.wraps for x in sides)):
         return None
     ends = np.sqrt(np.asarray(problem.m)[..., [0, -1]] + 0j)
     # No order carries power if its wavenumber is beyond those of both half-spaces.

@@ -205,6 +205,20 @@ def receivers_of(experiment: Experiment, *, autofocus: bool = False) -> Receiver
     return Points(experiment.receivers, rounding_of_receivers(experiment), experiment.scattered)
 
 
+def highest_kappa(experiment: Experiment) -> float:
+    """Give the greatest |κ|. NumPy finds it, so that nothing is compiled."""
+    return float(np.abs(np.asarray(experiment.kappa)).max())
+
+
+def lowest_kappa(experiment: Experiment) -> float:
+    return float(np.abs(np.asarray(experiment.kappa)).min())
+
+
+def conjugated(experiment: Experiment) -> Experiment:
+    """Give the same data in the other time convention."""
+    return with_data(experiment, np.conj(np.asarray(experiment.data)))
+
+
 def has_real_data(experiment: Experiment) -> bool:
     return experiment._is_real  # noqa: SLF001 (this module owns the class)
 

@@ -14,8 +14,8 @@ from jax_oft.inverse.loop import Reporter, run_fit
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.optimisers.descent import Descent
 from jax_oft.inverse.optimisers.step_rules import GaussNewton
+from jax_oft.inverse.plan import Plan, Stage, alone_then_together
 from jax_oft.inverse.result import FitResult
-from jax_oft.inverse.task import Plan, Stage, alone_then_together, task_of
 from jax_oft.inverse.verdict.validation import flags_for, hold_out
 
 
@@ -85,4 +85,4 @@ def fit(
         illumination=illumination,
         held_out=held_out,
     )
-    return run_fit(Descent(task_of(plan), optimizer), checkpoint=checkpoint, progress=progress)
+    return run_fit(Descent(plan, optimizer), checkpoint=checkpoint, progress=progress)

@@ -16,14 +16,15 @@ from jaxtyping import PyTree
 from jax_oft import files
 from jax_oft.inverse import checkpoint as checkpoints
 from jax_oft.inverse.checkpoint import HISTORY, Position, history_of
+from jax_oft.inverse.judge import Ending, judge
 from jax_oft.inverse.linearisation import standard_errors
-from jax_oft.inverse.loss import Loss, residual_of, sampled
+from jax_oft.inverse.loss import Loss, misfit_of_prediction, sampled
 from jax_oft.inverse.objective import FailedSolve
 from jax_oft.inverse.parameters import is_pixels, unflatten
-from jax_oft.inverse.result import FitResult, edges_only
-from jax_oft.inverse.task import Task
+from jax_oft.inverse.plan import Plan
+from jax_oft.inverse.result import FitResult
 from jax_oft.inverse.verdict.checks import check_inputs, check_result
-from jax_oft.inverse.verdict.validation import Evidence, for_training, objection
+from jax_oft.inverse.verdict.validation import Evidence, for_training
 from jax_oft.meter import meter
 from jax_oft.status import SolveError
 
@@ -44,22 +45,20 @@ class Budget(NamedTuple):
     waits: bool = False
 
 
-class Ending(NamedTuple):
-    """What the fitted medium gives, over all frequencies."""
-
-    prediction: np.ndarray
-    evidence: Evidence
-    energy: np.ndarray | None = None
-    recovery: float = math.nan
-
-
 class Optimiser(abc.ABC):
-    """Takes a task through its `stages`. All that it needs to resume is in the position, which is stored."""
+    """Takes a plan through its `stages`. All that it needs to resume is in the position, which is stored."""
 
-    task: Task
-    stages: int
     # Whether `init` gives a row of the history, for step 0.
     evaluates_start: ClassVar[bool]
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.stages = len(plan.stages)
+
+    @classmethod
+    def for_trial(cls, plan: Plan) -> "Optimiser":
+        """Give the optimiser of a short fit, which may leave out its costly stages."""
+        return cls(plan)
 
     def resumed(self, position: Position) -> Position:
         """A checkpoint's position, checked."""
@@ -122,7 +121,7 @@ def positions(optimiser: Optimiser, position: Position) -> Iterator[Position]:
         if optimiser.evaluates_start:
             yield position
         while budget.steps:
-            if not (reason := _reason_to_stop(position, budget, optimiser.task.plan.tolerance)):
+            if not (reason := _reason_to_stop(position, budget, optimiser.plan.tolerance)):
                 position, reason = optimiser.step(position)
             if reason:
                 position = position._replace(reasons=(*position.reasons, reason))
@@ -132,45 +131,43 @@ def positions(optimiser: Optimiser, position: Position) -> Iterator[Position]:
         yield position
 
 
-def _standard_errors(task: Task, medium: PyTree) -> PyTree:
-    last = task.stages[-1]
-    lower, upper = task.limits
+def _standard_errors(plan: Plan, medium: PyTree) -> PyTree:
+    last = plan.solved_stages[-1]
+    lower, upper = plan.limits
     return standard_errors(
-        for_training(task.loss_of(last), task.held_out_of(last)), medium, free=lower < upper
+        for_training(plan.loss_of(last), plan.held_out_of(last)), medium, free=lower < upper
     )
 
 
-def _result(task: Task, position: Position, ending: Ending | None) -> FitResult:
+def _result(plan: Plan, position: Position, ending: Ending | None) -> FitResult:
     """`ending` is None after a failed solve."""
-    loss = task.plan.loss
-    medium = unflatten(position.x, task.medium)
-    prediction, evidence, energy, recovery = ending or (None, position.evidence or Evidence(), None, math.nan)
-    misfit = math.nan if prediction is None else float(np.sum(np.abs(residual_of(loss, prediction)) ** 2))
+    loss = plan.loss
+    medium = unflatten(position.x, plan.medium)
+    has_ended = ending is not None
+    ending = ending or Ending(None, position.evidence or Evidence())
+    prediction, evidence, energy, recovery = ending
+    misfit = math.nan if prediction is None else misfit_of_prediction(loss, prediction)
     samples = sampled(medium, loss.grid)
-    doubts = itertools.chain(
-        [edges_only(recovery), objection(loss, evidence, prediction, misfit)],
-        (check.objection(np.asarray(samples.m), loss.grid, task.plan.speed) for check in task.plan.checks),
-    )
-    doubt = next(filter(None, doubts), None)
+    doubt = judge(plan, samples.m, ending, misfit)
     return FitResult(
         medium=medium,
         m=samples.at(loss.experiment.kappa[np.argmin(np.abs(loss.experiment.kappa))]),
         misfit=misfit,
         history=history_of(position),
-        reasons=(*position.reasons, "solve_failed") if ending is None else position.reasons,
+        reasons=position.reasons if has_ended else (*position.reasons, "solve_failed"),
         rejected=position.rejected,
         density=samples.density,
         prediction=prediction,
         held_out_misfit=evidence.fitted,
         start_misfit=evidence.start,
         noise=evidence.noise,
-        trusted=ending is not None and doubt is None,
+        trusted=has_ended and doubt is None,
         coverage=None if energy is None else energy / np.quantile(energy, 0.9),
         recovery=recovery,
         objection=doubt,
         _errors=None
-        if ending is None or is_pixels(medium)
-        else functools.partial(_standard_errors, task, medium),
+        if not has_ended or is_pixels(medium)
+        else functools.partial(_standard_errors, plan, medium),
     )
 
 
@@ -202,30 +199,30 @@ def run_fit(
 
     `of_plan` holds arrays for the checkpoint to keep, from which a planner can make the plan again.
     """
-    task = optimiser.task
-    loss = optimiser.task.plan.loss
-    check_inputs(loss, task.medium)
+    plan = optimiser.plan
+    loss = optimiser.plan.loss
+    check_inputs(loss, plan.medium)
     if checkpoint is not None:
         files.check_writable(checkpoint)
         if begun is None and os.path.exists(checkpoint):
-            begun = optimiser.resumed(checkpoints.read(checkpoint, task.fingerprint))
-    position = begun = begun or Position(task.parameters)
+            begun = optimiser.resumed(checkpoints.read(checkpoint, plan.fingerprint))
+    position = begun = begun or Position(plan.parameters)
     with _reporting(progress, optimiser) as report, optimiser.compiling_ahead(position.stage):
         try:
             for position in positions(optimiser, begun):
                 if checkpoint is not None and jax.process_index() == 0:
-                    checkpoints.write(checkpoint, task.fingerprint, position, of_plan or {})
+                    checkpoints.write(checkpoint, plan.fingerprint, position, of_plan or {})
                 if position.rows:
                     report(position)
-            result = _result(task, position, optimiser.ending(position))
+            result = _result(plan, position, optimiser.ending(position))
         except FailedSolve as failure:
             where = (
                 f"in stage {position.stage + 1}"
                 if position.stage < optimiser.stages
                 else "for the final misfit"
             )
-            raise SolveError(f"A solve failed {where}. {failure}", _result(task, position, None)) from None
+            raise SolveError(f"A solve failed {where}. {failure}", _result(plan, position, None)) from None
     check_result(
-        loss, result.medium, failures=optimiser.failures, objection=result.objection, causes=task.plan.doubts
+        loss, result.medium, failures=optimiser.failures, objection=result.objection, causes=plan.doubts
     )
     return result

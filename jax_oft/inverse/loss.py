@@ -345,6 +345,10 @@ def residual_of(loss: Loss, prediction: np.ndarray) -> np.ndarray:
     return np.asarray(misfit_on_host(loss).residual(prediction))
 
 
+def misfit_of_prediction(loss: Loss, prediction: np.ndarray) -> float:
+    return float(np.sum(np.abs(residual_of(loss, prediction)) ** 2))
+
+
 def solve_error(loss: Loss) -> float:
     """The relative error that its solves may leave. A one-way sweep is exact for its own model."""
     return 0.0 if isinstance(loss.method, OneWay) else loss.method.rtol or 0.0

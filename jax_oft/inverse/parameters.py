@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 from jax_oft.arrays.arguments import as_inexact
 from jax_oft.arrays.arithmetic import as_complex
 from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
+from jax_oft.inverse.experiment import highest_kappa
 from jax_oft.inverse.loss import Loss, Samples, sampled
 from jax_oft.model.grid import Grid
 from jax_oft.model.media.mixing import Medium
@@ -164,7 +165,7 @@ def is_pixels(medium: PyTree) -> bool:
 
 def greatest_m(loss: Loss) -> float:
     """That which keeps just over two points per wavelength."""
-    return 0.99 * (np.pi / (float(np.max(np.abs(loss.experiment.kappa))) * max(loss.grid.spacing))) ** 2
+    return 0.99 * (np.pi / (highest_kappa(loss.experiment) * max(loss.grid.spacing))) ** 2
 
 
 def limits(medium: PyTree, loss: Loss, bounds: tuple[PyTree, PyTree] | None, fixed: PyTree) -> Limits:

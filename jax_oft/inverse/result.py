@@ -12,9 +12,6 @@ from jaxtyping import Array, PyTree
 
 from jax_oft.transform.low_rank import LowRank
 
-# Echoes give back a few hundredths of a smooth change, and waves that pass through most of it.
-_LEAST_RECOVERY = 0.2
-
 
 @dataclasses.dataclass(frozen=True)
 class FitResult:
@@ -70,16 +67,6 @@ class FitResult:
     def reason(self) -> str:
         """Why the last stage stopped."""
         return self.reasons[-1]
-
-
-def edges_only(recovery: float) -> str | None:
-    """The objection, if the data do not hold the image's values."""
-    if not recovery < _LEAST_RECOVERY:
-        return None
-    return (
-        f"The image has edges only: the data give back {max(recovery, 0):.0%} of a smooth change, "
-        "so it does not show what is inside."
-    )
 
 
 def verdict_of(result: FitResult) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -25,15 +25,35 @@ def usual_index(face: Array | np.ndarray) -> Array:
     return 1 / xp.mean((xp.abs(face) + 1e-30) ** -0.5, tuple(range(1, face.ndim)))
 
 
-class Dirichlet(eqx.Module):
+class Side(eqx.Module):
+    """What lies beyond one side of the grid. The rest of the package reads only these facts of it."""
+
+    # The cells from the end sample to the wall, or to the seam of a period. An open side has no wall.
+    gap: ClassVar[float] = 0.0
+    # Whether the field is 0 on the wall, or on the one behind a layer. Otherwise its slope is.
+    vanishes: ClassVar[bool] = True
+
+
+class Layer(Side):
+    """An open side: cells outside the grid that continue the medium's edge values, and absorb."""
+
+    cells: int = eqx.field(static=True)
+
+
+class Dirichlet(Side):
     """v = 0 on a wall one spacing beyond the end sample: a free surface, or a conductor."""
 
+    gap: ClassVar[float] = 1.0
 
-class Neumann(eqx.Module):
+
+class Neumann(Side):
     """∂v/∂n = 0 on a wall half a spacing beyond the end sample: a rigid wall."""
 
+    gap: ClassVar[float] = 0.5
+    vanishes: ClassVar[bool] = False
 
-class Periodic(eqx.Module):
+
+class Periodic(Side):
     """An axis that repeats with the period `L = n * spacing`: `v(x + L) = exp(i·wavenumber·L)·v(x)`.
 
     Args:
@@ -43,6 +63,7 @@ class Periodic(eqx.Module):
 
     # None for a plain 0, which leaves the operator symmetric.
     _wavenumber: Array | None
+    gap: ClassVar[float] = 0.5
 
     def __init__(self, wavenumber: Numbers = 0.0) -> None:
         self._wavenumber = None
@@ -57,7 +78,7 @@ class Periodic(eqx.Module):
         return 0.0 if self._wavenumber is None else self._wavenumber
 
 
-class Absorbing(eqx.Module):
+class Absorbing(Layer):
     """A layer outside the grid in which Im m rises smoothly.
 
     It continues the medium's edge values, and suits any medium and single precision. In 3D use
@@ -67,8 +88,6 @@ class Absorbing(eqx.Module):
         cells: The least thickness in cells. It has to be about six of the longest wavelengths at the edge, so
             the default serves up to 10 points per wavelength.
     """
-
-    cells: int = eqx.field(static=True)
 
     def __init__(self, cells: int = 64) -> None:
         self.cells = as_count(cells, "cells")
@@ -108,7 +127,7 @@ class Absorbing(eqx.Module):
         return cls(int(np.ceil(_THIN_WAVELENGTHS * 2 * np.pi / as_positive(fewest, "|m| at the edge"))))
 
 
-class PML(eqx.Module):
+class PML(Layer):
     """A perfectly matched layer outside the grid.
 
     It continues the medium's edge values. The solver takes a layered background from m, so this is the open
@@ -118,8 +137,6 @@ class PML(eqx.Module):
     Args:
         cells: The thickness in cells, which need not grow with the wavelength.
     """
-
-    cells: int = eqx.field(static=True)
 
     def __init__(self, cells: int = 16) -> None:
         self.cells = as_count(cells, "cells", least=4)
@@ -149,7 +166,6 @@ class FreeSpace(eqx.Module):
                 )
 
 
-Side = Dirichlet | Neumann | Periodic | Absorbing | PML
 Sides = tuple[tuple[Side, Side], ...]
 Boundary = Side | FreeSpace | Sequence[Side | Sequence[Side]]
 
@@ -184,17 +200,21 @@ def axes_without_phase(boundary: Sides | FreeSpace) -> list[int]:
 
 
 def is_open(side: Side) -> bool:
-    return isinstance(side, (Absorbing, PML))
+    return isinstance(side, Layer)
 
 
-def with_thicker_layers(sides: Sides, factor: float, *kinds: type) -> Sides:
-    """Those of these kinds."""
+def wall_gaps(sides: Sides) -> np.ndarray:
+    """Give the cells from the end sample to the wall, for each axis and each of its ends."""
+    return np.array([[side.gap for side in pair] for pair in sides])
 
-    def scaled(side: Side) -> Side:
-        is_chosen = isinstance(side, (PML, Absorbing)) and isinstance(side, kinds)
-        return type(side)(math.ceil(side.cells * factor)) if is_chosen else side  # pyright: ignore
 
-    return tuple((scaled(low), scaled(high)) for low, high in sides)
+def with_thicker_layers(sides: Sides, factor: float, kind: type[Layer] = Layer) -> Sides:
+    """Scale the cells of the layers of that kind."""
+    return jax.tree.map(
+        lambda side: type(side)(math.ceil(side.cells * factor)) if isinstance(side, kind) else side,
+        sides,
+        is_leaf=lambda x: isinstance(x, Side),
+    )
 
 
 def with_wavenumbers(sides: Sides, wavenumbers: Mapping[int, Array]) -> Sides:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jax_oft.arrays.slabs import DeviceSlabs, resized
-from jax_oft.model.boundaries import PML, Absorbing, Dirichlet, Neumann, Periodic, Side, Sides
+from jax_oft.model.boundaries import PML, Absorbing, Layer, Periodic, Side, Sides
 from jax_oft.model.grid import Grid, slabs_of
 from jax_oft.transform.dst import Fourier, Laplacian, Standing, discrete_wavenumber, has_factors_up_to
 from jax_oft.transform.low_rank import LowRank
@@ -64,18 +64,17 @@ class Axis:
 
 
 def _axis(size: int, spacing: float, origin: float, sides: tuple[Side, Side]) -> Axis:
-    low, high = (side.cells if isinstance(side, (Absorbing, PML)) else 0 for side in sides)
-    layer = next((type(side) for side in sides if isinstance(side, (Absorbing, PML))), None)
+    low, high = (side.cells if isinstance(side, Layer) else 0 for side in sides)
+    layer = next((type(side) for side in sides if isinstance(side, Layer)), None)
     total = size + low + high
-    beyond = [{Dirichlet: 1.0, Periodic: jnp.inf}.get(type(side), 0.5) for side in sides]
-    reach = (-beyond[0], size - 1 + beyond[1])
+    reach = (-max(sides[0].gap, 0.5), size - 1 + max(sides[1].gap, 0.5))
     if isinstance(sides[0], Periodic):
-        return Axis(size, spacing, origin, (0, 0), Fourier(size), None, reach)
+        return Axis(size, spacing, origin, (0, 0), Fourier(size), None, (-np.inf, np.inf))
     if layer is Absorbing and low and high:
         spare = fast_length(total) - total
         padding = (low + spare // 2, high + spare - spare // 2)
         return Axis(size, spacing, origin, padding, Fourier(total + spare), layer, reach)
-    dirichlet = (not isinstance(sides[0], Neumann), not isinstance(sides[1], Neumann))
+    dirichlet = sides[0].vanishes, sides[1].vanishes
     if layer is Absorbing:
         # The wall behind the layer copies the one opposite, which gives the shortest FFT.
         dirichlet = (all(dirichlet), all(dirichlet))

@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 
-from jax_oft.inverse.experiment import Experiment, with_data
+from jax_oft.inverse.experiment import Experiment, conjugated, with_data
 from jax_oft.inverse.verdict.checks import WRONG_CONVENTION, conjugate_fits_better
 from jax_oft.model.grid import edge_values
 from jax_oft.model.media.quantities import LIGHT_SPEED
@@ -32,7 +32,7 @@ from jax_oft.recordings.measurements import (
     TimeRecords,
     transformed,
 )
-from jax_oft.recordings.request import Request
+from jax_oft.recordings.request import Request, within_band
 from jax_oft.recordings.starts.arrivals import Timing
 from jax_oft.recordings.traces import Traces, ladder
 
@@ -73,7 +73,7 @@ class Recording:
 def _index_at(stations: np.ndarray, request: Request) -> float:
     """The start's usual index at the stations, which the direct wave feels."""
     if request.start is None or request.extent is None:
-        return abs(request.background or 1) ** 0.5
+        return request.background_index
     grid = spanning(request.extent, request.start.shape)
     cells = np.rint((stations - grid.origin) / grid.spacing).clip(0, np.array(grid.shape) - 1).astype(int)
     return float(np.median(np.abs(request.start[tuple(cells.T)])) ** 0.5)
@@ -92,19 +92,6 @@ def _complete_traces(experiment: Experiment, traces: Traces, speed: float) -> Ex
             f"{late.sum()} traces end before the direct wave has passed, and are left out.", stacklevel=5
         )
     return with_data(experiment, experiment.data, np.where(late, 0, np.asarray(experiment.weights)))
-
-
-def _within_band(experiment: Experiment, request: Request) -> Experiment:
-    if request.band is None:
-        return experiment
-    low, high = request.band
-    hertz = np.asarray(experiment.kappa) * (request.speed or LIGHT_SPEED) / (2 * np.pi)
-    inside = (hertz >= low * (1 - 1e-6)) & (hertz <= high * (1 + 1e-6))
-    if not inside.any():
-        raise ValueError(
-            f"`band` holds none of the frequencies, which are {hertz.min():g} to {hertz.max():g} Hz."
-        )
-    return experiment.select(np.flatnonzero(inside).tolist())
 
 
 def _in_layers(stations: np.ndarray, request: Request) -> bool:
@@ -155,7 +142,7 @@ def _spectra(measured: TimeRecords, request: Request) -> Experiment:
     speed = request.speed or LIGHT_SPEED
     stations = np.vstack([traces.sources, traces.receivers])
     if measured.frequencies is not None:
-        experiment = _within_band(transformed(traces, measured.frequencies, speed), request)
+        experiment = within_band(transformed(traces, measured.frequencies, speed), request)
     else:
         low, high = request.band or traces.band()
         ring = request.background is not None and surrounds(stations) and not _in_layers(stations, request)
@@ -198,7 +185,7 @@ def _calibrated(recording: Recording, background: complex | float | np.ndarray) 
     if conjugate_fits_better(np.asarray(experiment.data), incident, np.asarray(experiment.weights)):
         if recording.convention_known:
             raise ValueError(f"{WRONG_CONVENTION} Here, change `conjugate` or `time_convention`.")
-        experiment = with_data(experiment, np.conj(np.asarray(experiment.data)))
+        experiment = conjugated(experiment)
         note = "Time convention: exp(+iωt), which the incident field shows. `time_convention` sets it"
         recording = dataclasses.replace(recording, experiment=experiment, notes=(*recording.notes, note))
     if not unknown and uncalibrated(experiment, incident):
@@ -238,7 +225,7 @@ def _echoes(traces: Traces, request: Request) -> Recording:
     stations = np.vstack([traces.sources, traces.receivers])
     speed = request.speed or LIGHT_SPEED
     times = max(traces.delays.min(), 0.0), traces.delays.max() + traces.duration
-    own_speed = speed / abs(request.background or 1) ** 0.5
+    own_speed = speed / request.background_index
     region = (
         heard_by(stations, *np.multiply(times, own_speed / 2)) if request.extent is None else request.extent
     )
@@ -266,12 +253,12 @@ def condition(measured: Measurements, request: Request) -> Recording:
         and is_one_array(stations_of(measured.experiment))
     ):
         return _echoes(measured.traces, request)
-    experiment = _spectra(measured, request) if timed else _within_band(measured.experiment, request)
+    experiment = _spectra(measured, request) if timed else within_band(measured.experiment, request)
     if experiment.detector is None:
         whole = experiment.data.shape == measured.experiment.data.shape
         experiment = _without_outliers(experiment, measured.lines if whole else None)
     if request.conjugate:
-        experiment = with_data(experiment, np.conj(np.asarray(experiment.data)))
+        experiment = conjugated(experiment)
     recording = Recording(
         experiment=experiment,
         traces=measured.traces if timed else None,

@@ -8,12 +8,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.spatial
+from jaxtyping import PyTree
 
 from jax_oft.inverse.experiment import Experiment
-from jax_oft.inverse.task import alone_then_together
+from jax_oft.inverse.plan import alone_then_together
 from jax_oft.inverse.verdict.checks import Unsuited
-from jax_oft.model.boundaries import Dirichlet, Neumann, Periodic, Sides
+from jax_oft.model.boundaries import Sides, wall_gaps
 from jax_oft.model.grid import Grid
+from jax_oft.model.regrid import regrid
 from jax_oft.model.sources import Source, surfaces_of
 from jax_oft.recordings.request import Request
 
@@ -27,8 +29,6 @@ _STAGES = 4
 # With stations in the medium: points per shortest wavelength, and the largest grid, by the number of axes.
 SURVEY_POINTS = 5.0
 _MOST_SURVEY_SAMPLES = {1: 20_000, 2: 400_000, 3: 250_000}
-# How far a wall lies beyond the end sample, in cells.
-_GAPS = {Dirichlet: 1.0, Neumann: 0.5, Periodic: 0.5}
 
 
 def find_extent(experiment: Experiment, index: float) -> np.ndarray:
@@ -106,6 +106,14 @@ def spanning(box: np.ndarray, shape: tuple[int, ...]) -> Grid:
     return Grid(shape, (np.ptp(box, axis=1) / (np.array(shape) - 1)).tolist(), box[:, 0].tolist())
 
 
+def start_on(grid: Grid, region: PyTree, request: Request) -> np.ndarray:
+    """Give the user's start, whose samples span the region, on this grid. With none it is the background."""
+    if request.start is None:
+        return np.full(grid.shape, request.background)
+    own = spanning(region, request.start.shape)
+    return request.start if own == grid else np.asarray(regrid(request.start, own, grid))
+
+
 def samples_of(grid: Grid) -> np.ndarray:
     """The position of each sample, along a last axis."""
     return np.stack(np.meshgrid(*map(np.asarray, grid.axes), indexing="ij"), -1)
@@ -161,11 +169,6 @@ def chosen_frequencies(numbers: Sequence[int], count: int) -> list[int]:
             f"`frequencies` counts from 1 to {count}, the number of usable frequencies, not {numbers}."
         )
     return [n - 1 for n in numbers]
-
-
-def wall_gaps(sides: Sides) -> np.ndarray:
-    """For each side, the cells from the end sample to its wall, or 0 if it is open."""
-    return np.array([[_GAPS.get(type(side), 0.0) for side in pair] for pair in sides])
 
 
 def grid_over(box: np.ndarray, spacing: float, sides: Sides) -> Grid:

@@ -8,9 +8,8 @@ import contextlib
 import math
 
 import numpy as np
-import scipy.ndimage
 
-from jax_oft.inverse.experiment import Experiment, with_data
+from jax_oft.inverse.experiment import Experiment, conjugated, with_data
 from jax_oft.inverse.images.detector import Detector, pixel_axes
 from jax_oft.inverse.images.phase import unwrapped_log
 from jax_oft.model.boundaries import PML, per_side
@@ -30,7 +29,8 @@ from jax_oft.recordings.geometry import (
     surrounds,
 )
 from jax_oft.recordings.measurements import Measurements, TimeRecords, transformed
-from jax_oft.recordings.request import Request
+from jax_oft.recordings.request import Request, within_band
+from jax_oft.recordings.shadows import shadows_of
 from jax_oft.recordings.traces import ladder
 
 
@@ -40,11 +40,9 @@ def _experiment(measured: Measurements, request: Request) -> Experiment:
     speed = measured.speed or LIGHT_SPEED
     if isinstance(measured, TimeRecords) and measured.frequencies is None:
         experiment = transformed(measured.traces, ladder(*request.band or measured.traces.band()), speed)
-    elif request.band is not None:
-        hertz = np.asarray(experiment.kappa) * speed / (2 * np.pi)
-        inside = (hertz >= request.band[0] * (1 - 1e-6)) & (hertz <= request.band[1] * (1 + 1e-6))
-        experiment = experiment.select(np.flatnonzero(inside).tolist())
-    return with_data(experiment, np.conj(np.asarray(experiment.data))) if request.conjugate else experiment
+    else:
+        experiment = within_band(experiment, request)
+    return conjugated(experiment) if request.conjugate else experiment
 
 
 def _region_of_object(experiment: Experiment, request: Request, index: float) -> np.ndarray:
@@ -60,7 +58,7 @@ def _region_of_object(experiment: Experiment, request: Request, index: float) ->
 
 
 def _of_object(experiment: Experiment, request: Request, *, is_metal: bool) -> Grid:
-    index = request.greatest_index if request.background is None else abs(request.background) ** 0.5
+    index = request.outer_index
     box = _region_of_object(experiment, request, index) if request.extent is None else request.extent
     if is_metal and request.extent is not None and not request.own_extent:
         with contextlib.suppress(ValueError):
@@ -94,17 +92,6 @@ def _of_survey(experiment: Experiment, request: Request, *, is_timed: bool) -> G
     return grid_over(box, request.spacing or wanted, sides)
 
 
-def _shadows(logarithm: np.ndarray, detector: Detector, wavelength: float) -> np.ndarray:
-    """For each view and each of the detector's axes, the (low, high) ends of the object's shadow."""
-    blur = [0] + [wavelength / detector.pixel / 2] * len(detector.shape)
-    size = np.abs(scipy.ndimage.gaussian_filter(logarithm, blur))
-    dark = size >= 0.1 * size.max(tuple(range(1, size.ndim)), keepdims=True)
-    axes = pixel_axes(detector)
-    return np.array(
-        [[axis[[i.min(), i.max()]] for axis, i in zip(axes, np.nonzero(view), strict=True)] for view in dark]
-    )
-
-
 def _around_shadows(shadows: np.ndarray, detector: Detector, margin: float) -> np.ndarray:
     """Give the box around what lies in every shadow."""
     half = pixel_axes(detector)[0][-1] + margin
@@ -119,9 +106,9 @@ def _around_shadows(shadows: np.ndarray, detector: Detector, margin: float) -> n
 def _of_sinogram(experiment: Experiment, detector: Detector, request: Request) -> Grid:
     logarithm = np.asarray(unwrapped_log(np.asarray(experiment.data)[-1].reshape(-1, *detector.shape), 1))
     kappa = float(experiment.kappa[-1])
-    index = abs(request.background or 1) ** 0.5
+    index = request.background_index
     wavelength = 2 * np.pi / (kappa * index)
-    shadows = _shadows(logarithm, detector, wavelength)
+    shadows = shadows_of(logarithm, detector, wavelength)
     box = _around_shadows(shadows, detector, wavelength) if request.extent is None else request.extent
     thickness = np.ptp(shadows[:, 0], axis=1).mean().clip(wavelength)
     contrast = 2 * index * np.quantile(np.abs(logarithm), 0.999) / (kappa * thickness)

@@ -15,9 +15,8 @@ from jax_oft.inverse.loop import Optimiser, Reporter, run_fit
 from jax_oft.inverse.loss import m_at, sampled
 from jax_oft.inverse.optimisers.descent import Descent
 from jax_oft.inverse.optimisers.migration import STRONGEST_ECHO, Migration
-from jax_oft.inverse.optimisers.views import ViewFit
+from jax_oft.inverse.plan import Plan, Stage
 from jax_oft.inverse.result import FitResult
-from jax_oft.inverse.task import Plan, Stage, task_of
 from jax_oft.model.grid import Grid
 from jax_oft.recordings.geometry import samples_of
 from jax_oft.recordings.request import Request
@@ -35,8 +34,8 @@ def _hertz(kappa: float, speed: float) -> tuple[str, float]:
 class FitPlan(Plan):
     """The arguments of `fit` that were chosen. Print it to see them, and `run` it."""
 
-    # Whether it takes steps on a few views at a time. Then `steps` counts passes over all views.
-    by_views: bool = False
+    # What takes the steps. For `ViewFit`, `steps` counts passes over all views.
+    optimiser: type[Optimiser] = Descent
     _origin: "Origin | None" = None
 
     @property
@@ -66,30 +65,27 @@ class FitPlan(Plan):
             middle = (kappa.min() + kappa.max()) / 2
             m = np.asarray(m_at(self.loss, sampled(result.medium, self.grid), middle))
             images["attenuation"] = 20 / np.log(10) * float(middle) * np.imag(np.sqrt(m + 0j))
+        if self.optimiser is Migration:
+            # The strength of the echoes stands in m as a faint object.
+            images["echoes"] = (np.asarray(result.m) / self.start - 1) / STRONGEST_ECHO
         return images
 
-    def _optimiser(self, *, brief: bool) -> Optimiser:
-        return ViewFit(task_of(self), brief=brief) if self.by_views else Descent(task_of(self))
-
     def __str__(self) -> str:
-        task = task_of(self)
-        highest = float(np.max(np.asarray(self.loss.experiment.kappa)))
-        unit, size = ("kappa", 1.0) if not self.speed else _hertz(highest, self.speed)
+        kappa = np.asarray(self.loss.experiment.kappa)
+        unit, size = ("kappa", 1.0) if not self.speed else _hertz(kappa.max(), self.speed)
 
         def words(stage: Stage) -> str:
-            loss = task.loss_of(stage)
+            loss = self.loss_of(stage)
             coarse = "" if loss.grid == self.grid else f" ({max(loss.grid.spacing):.3g} apart)"
             return " + ".join(f"{kappa / size:.3g}" for kappa in np.asarray(loss.experiment.kappa)) + coarse
 
-        count = len(task.frequencies)
-        return "\n".join(
-            [
-                f"Grid: {' × '.join(map(str, self.grid.shape))} samples, {max(self.grid.spacing):.3g} apart. "
-                f"{count} {'frequencies' if count > 1 else 'frequency'}. "
-                f"Stages, by {unit}: {', '.join(map(words, self.stages))}",
-                *self.notes,
-            ]
-        )
+        count = len(self.frequencies)
+        stages = ", ".join(map(words, self.stages))
+        schedule = f"{count} {'frequencies' if count > 1 else 'frequency'}. Stages, by {unit}: {stages}"
+        if self.optimiser is Migration:
+            schedule = f"{count} values of the {unit}, {kappa[0] / size:.3g} to {kappa[-1] / size:.3g}"
+        grid = f"Grid: {' × '.join(map(str, self.grid.shape))} samples, {max(self.grid.spacing):.3g} apart"
+        return "\n".join([f"{grid}. {schedule}", *self.notes])
 
     def resuming(self, checkpoint: files.PathLike | None) -> "FitPlan":
         """Give the plan by which a checkpoint goes on.
@@ -103,13 +99,13 @@ class FitPlan(Plan):
         if checkpoint is None or self._origin is None or not os.path.exists(checkpoint):
             return self
         stored = files.load(checkpoint, "checkpoint")
-        is_known = task_of(self).fingerprint.matches(stored) or self._origin.continues(stored)
+        is_known = self.fingerprint.matches(stored) or self._origin.continues(stored)
         # A plan that the user has changed is no longer what was asked for.
         return self if is_known or not self._is_as_planned() else self._origin.plan_for(stored) or self
 
     def _is_as_planned(self) -> bool:
-        return self._origin is not None and task_of(self).fingerprint.matches(
-            task_of(self._origin.planned).fingerprint._asdict()
+        return self._origin is not None and self.fingerprint.matches(
+            self._origin.planned.fingerprint._asdict()
         )
 
     def run(self, *, checkpoint: files.PathLike | None = None, progress: Reporter = True) -> FitResult:
@@ -128,7 +124,7 @@ class FitPlan(Plan):
         """
         if (plan := self.resuming(checkpoint)) is not self:
             return plan.run(checkpoint=checkpoint, progress=progress)
-        optimiser = optimiser_for(self)
+        optimiser = self.optimiser(self)
         origin = self._origin
         of_plan = begun = None
         if checkpoint is not None and origin is not None and self._is_as_planned():
@@ -138,29 +134,8 @@ class FitPlan(Plan):
                 and os.path.exists(checkpoint)
                 and origin.continues(stored := files.load(checkpoint, "checkpoint"))
             ):
-                begun = carried_over(stored, origin.earlier[1], optimiser.task, optimiser.stages)
+                begun = carried_over(stored, origin.earlier[1], self, optimiser.stages)
         return run_fit(optimiser, checkpoint=checkpoint, progress=progress, of_plan=of_plan, begun=begun)
-
-
-class MigrationPlan(FitPlan):
-    """Its result is an image of the echoes' strength, which stands in m as a faint object."""
-
-    def images(self, result: FitResult) -> dict[str, np.ndarray]:
-        return super().images(result) | {"echoes": (np.asarray(result.m) / self.start - 1) / STRONGEST_ECHO}
-
-    def _optimiser(self, *, brief: bool) -> Optimiser:
-        return Migration(task_of(self))
-
-    def __str__(self) -> str:
-        kappa = np.asarray(self.loss.experiment.kappa)
-        unit, size = _hertz(kappa.max(), self.speed or 1)
-        grid = f"Grid: {' × '.join(map(str, self.grid.shape))} samples, {max(self.grid.spacing):.3g} apart"
-        return "\n".join(
-            [
-                f"{grid}. {len(kappa)} values of the {unit}, {kappa[0] / size:.3g} to {kappa[-1] / size:.3g}",
-                *self.notes,
-            ]
-        )
 
 
 class Origin(NamedTuple):
@@ -178,11 +153,6 @@ class Origin(NamedTuple):
 
     def continues(self, stored: Arrays) -> bool:
         return self.earlier is not None and self.earlier[0] == str(stored["identity"])
-
-
-def optimiser_for(plan: FitPlan, *, brief: bool = False) -> Optimiser:
-    """`brief` is for a trial."""
-    return plan._optimiser(brief=brief)  # noqa: SLF001 (this module owns the class)
 
 
 def in_users_terms(plan: FitPlan, request: Request) -> FitPlan:

@@ -7,8 +7,7 @@ import os
 from typing import Any
 
 from jax_oft import files
-from jax_oft.inverse.task import task_of
-from jax_oft.recordings.choice import kind_of_recording
+from jax_oft.recordings.classification import classify
 from jax_oft.recordings.conditioning import condition, count_of_traces, with_edited_traces
 from jax_oft.recordings.measurements import Measurements
 from jax_oft.recordings.options import FitOptions, with_options
@@ -33,7 +32,7 @@ def _planned(measured: Measurements, request: Request, stored: Arrays | None) ->
     timing = timing_in(measured, request)
     request, notes = with_start(measured, request, timing)
     recording = dataclasses.replace(condition(measured, request), timing=timing)
-    kind = kind_of_recording(recording, request)
+    kind = classify(recording, request)
     if stored is None:
         choices = choose(kind, recording, request)
     else:
@@ -79,10 +78,9 @@ def plan_fit(measured: Measurements, *, checkpoint: files.PathLike | None = None
         if (grid := stored_grid(stored, measured, request, digest)) is None:
             return None
         plan, choices = _planned(measured, request, stored)
-        task = task_of(plan)
         earlier = None
-        if not task.fingerprint.matches(stored):
-            if "request" not in stored and not explains_the_data(stored, grid, task):
+        if not plan.fingerprint.matches(stored):
+            if "request" not in stored and not explains_the_data(stored, grid, plan):
                 return None
             earlier = str(stored["identity"]), grid
             plan = with_notes(

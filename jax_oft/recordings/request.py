@@ -10,9 +10,10 @@ from jaxtyping import Array, ArrayLike
 
 from jax_oft.arrays.arguments import all_positive, as_count
 from jax_oft.arrays.constants import to_host
+from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.parameters import DispersiveBackground
 from jax_oft.model.boundaries import FreeSpace
-from jax_oft.model.media.quantities import as_polarisation, medium_from
+from jax_oft.model.media.quantities import LIGHT_SPEED, as_polarisation, medium_from
 from jax_oft.recordings.measurements import Measurements, TimeRecords
 from jax_oft.recordings.options import FitOptions
 
@@ -56,11 +57,35 @@ class Request(FitOptions):
         return self.background is not None and (self.boundary or "free").lower().startswith("free")
 
     @property
+    def background_index(self) -> float:
+        """The index around the object, or 1 if the medium reaches the edges."""
+        return abs(self.background or 1) ** 0.5
+
+    @property
+    def outer_index(self) -> float:
+        """The index around the object, or the start's greatest if the medium reaches the edges."""
+        return self.greatest_index if self.background is None else self.background_index
+
+    @property
     def greatest_index(self) -> float:
         """Of the start, or else of the background. It has the shortest waves."""
         return float(
             np.sqrt(np.max(np.abs(np.asarray(self.background if self.start is None else self.start))))
         )
+
+
+def within_band(experiment: Experiment, request: Request) -> Experiment:
+    """Keep the frequencies that the user's band holds."""
+    if request.band is None:
+        return experiment
+    low, high = request.band
+    hertz = np.asarray(experiment.kappa) * (request.speed or LIGHT_SPEED) / (2 * np.pi)
+    inside = (hertz >= low * (1 - 1e-6)) & (hertz <= high * (1 + 1e-6))
+    if not inside.any():
+        raise ValueError(
+            f"`band` holds none of the frequencies, which are {hertz.min():g} to {hertz.max():g} Hz."
+        )
+    return experiment.select(np.flatnonzero(inside).tolist())
 
 
 def _start_as_m(start: ArrayLike | None, quantity: str, speed: float | None) -> np.ndarray | None:

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jax_oft.inverse.checkpoint import Position, position_of, rounded_bytes, source_arrays
-from jax_oft.inverse.parameters import Conductor, on_grid, unflatten
-from jax_oft.inverse.task import Task
+from jax_oft.inverse.parameters import Conductor
+from jax_oft.inverse.plan import Plan
 from jax_oft.model.grid import Grid
 from jax_oft.model.regrid import regrid
 from jax_oft.recordings.measurements import Measurements, TimeRecords
@@ -105,34 +105,33 @@ def stored_grid(stored: Arrays, measured: Measurements, request: Request, digest
     return grid if grid and stored["parameters"].size / np.prod(grid.shape) in (1, 2) else None
 
 
-def carried_over(stored: Arrays, grid: Grid, task: Task, stages: int) -> Position:
-    """Give the stored medium and history as a position in the task, with the optimiser to start afresh.
+def carried_over(stored: Arrays, grid: Grid, plan: Plan, stages: int) -> Position:
+    """Give the stored medium and history as a position in the plan, with the optimiser to start afresh.
 
     The parameters are one field of pixels, or two: the parts of a complex m, or those of a conductor.
     """
     position = position_of(stored)
-    own = task.plan.loss.grid
-    fields = np.zeros_like(task.parameters).reshape(-1, *own.shape)
+    own = plan.loss.grid
+    fields = np.zeros_like(plan.parameters).reshape(-1, *own.shape)
     for field, values in zip(fields, position.x.reshape(-1, *grid.shape), strict=False):
         field[...] = regrid(values, grid, own)
-    if isinstance(task.medium, Conductor):
+    if isinstance(plan.medium, Conductor):
         # Its order is that of the conductivity times the spacing.
         fields[1] = np.arcsinh(np.sinh(fields[1]) * max(own.spacing) / max(grid.spacing))
     last = stages if position.state is None else stages - 1
-    x = np.clip(fields.ravel(), *task.limits)
+    x = np.clip(fields.ravel(), *plan.limits)
     return position._replace(x=x, stage=min(position.stage, last), state=None, point=None, scales=None)
 
 
-def explains_the_data(stored: Arrays, grid: Grid, task: Task) -> bool:
+def explains_the_data(stored: Arrays, grid: Grid, plan: Plan) -> bool:
     """Tell whether the stored medium does so at least as well as the start, in the stage that it was in.
 
     Nothing else in a checkpoint of version 1 or 2 shows that it is of these data.
     """
-    stages = task.stages
-    loss = task.loss_of(stages[min(stored["history"]["stage"][-1], len(stages) - 1)])
+    stages = plan.solved_stages
+    loss = plan.loss_of(stages[min(stored["history"]["stage"][-1], len(stages) - 1)])
 
     def misfit(x: np.ndarray) -> float:
-        medium = on_grid(loss.grid, unflatten(x, task.medium), task.plan.loss.grid)
-        return float(np.sum(np.asarray(loss.residual(medium)) ** 2))
+        return float(np.sum(np.square(loss.residual(plan.medium_on(loss.grid, x)))))
 
-    return misfit(carried_over(stored, grid, task, len(stages)).x) <= 1.001 * misfit(task.parameters)
+    return misfit(carried_over(stored, grid, plan, len(stages)).x) <= 1.001 * misfit(plan.parameters)

@@ -13,17 +13,17 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 import numpy as np
 
 from jax_oft.inverse.checkpoint import Position
-from jax_oft.inverse.experiment import receivers_of
+from jax_oft.inverse.experiment import highest_kappa, receivers_of
 from jax_oft.inverse.loop import positions
 from jax_oft.inverse.loss import Loss, sampled
 from jax_oft.inverse.objective import FailedSolve
 from jax_oft.inverse.optimisers.descent import shares_program, work_of
-from jax_oft.inverse.parameters import on_grid
+from jax_oft.inverse.optimisers.views import ViewFit
 from jax_oft.inverse.verdict.checks import Refuted, Unsuited
 from jax_oft.inverse.verdict.validation import SIGNIFICANT, Score, hold_out, noise_misfit, score
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.kinds.kind import Kind, Question
-from jax_oft.recordings.plan import FitPlan, in_users_terms, optimiser_for, task_of, with_notes
+from jax_oft.recordings.plan import FitPlan, in_users_terms, with_notes
 from jax_oft.recordings.request import Request
 from jax_oft.recordings.resuming import Choices
 
@@ -63,8 +63,7 @@ class Trial:
         One frequency alone may not tell metal from a lossy dielectric. With `pooled`, held-out data at the
         fitted frequencies count beside the spare ones, as weights of a penalty differ too little for either.
         """
-        task = task_of(plan)
-        first, *later = map(task.loss_of, plan.stages)
+        first, *later = map(plan.loss_of, plan.stages)
         alike = [
             stage
             for stage, loss in zip(plan.stages[1:], later, strict=True)
@@ -75,21 +74,20 @@ class Trial:
         stages = [plan.stages[0], *alike][: min(max(int(_WORK / (work * _MOST_STEPS)), 1), most)]
         # Laws of loss part only once the speed has settled.
         is_slow = len(first.experiment.kappa) == 1 or first.absorption is not None
-        is_single = (len(stages) == 1 and is_slow) or plan.by_views
-        steps = np.clip(
-            _WORK / work, 1 if plan.by_views else 2, _MOST_STEPS if is_single else _MOST_STEPS // 2
-        )
+        by_views = plan.optimiser is ViewFit
+        is_single = (len(stages) == 1 and is_slow) or by_views
+        steps = np.clip(_WORK / work, 1 if by_views else 2, _MOST_STEPS if is_single else _MOST_STEPS // 2)
         # A short fit cannot predict more than an octave above its own frequencies.
-        reach = 2 * max(np.max(np.asarray(task.loss_of(stage).experiment.kappa)) for stage in stages)
+        reach = 2 * max(highest_kappa(plan.loss_of(stage).experiment) for stage in stages)
         spare = [
             stage
-            for stage, loss in zip(plan.spare, map(task.loss_of, plan.spare), strict=True)
-            if shares_program(loss, first) and np.max(np.asarray(loss.experiment.kappa)) < reach
+            for stage, loss in zip(plan.spare, map(plan.loss_of, plan.spare), strict=True)
+            if shares_program(loss, first) and highest_kappa(loss.experiment) < reach
         ]
         spare += stages if spare and pooled else []
         plan = dataclasses.replace(plan, stages=stages, steps=min(plan.steps, int(steps)), spare=spare)
-        optimiser = optimiser_for(plan, brief=True)
-        end = collections.deque(positions(optimiser, Position(task.parameters)), maxlen=1).pop()
+        optimiser = plan.optimiser.for_trial(plan)
+        end = collections.deque(positions(optimiser, Position(plan.parameters)), maxlen=1).pop()
         return cls(plan, end.history[0].misfit, optimiser.predictions(end))
 
     @functools.cached_property
@@ -104,7 +102,7 @@ class Trial:
         """The misfit of the noise in each stage, or 0 if that cannot be told."""
         grid = self.predictions[0][0].grid
         everything = np.ones((1, 1, 1), bool)
-        m = np.asarray(sampled(on_grid(grid, task_of(self.plan).medium, self.plan.grid), grid).m)
+        m = np.asarray(sampled(self.plan.medium_on(grid), grid).m)
         return [float(np.nan_to_num(noise_misfit(loss, everything, m, x))) for loss, x in self.predictions]
 
     def beats(self, other: "Trial", question: Question) -> bool:
@@ -158,7 +156,8 @@ class _Contest:
         for question in (question for question in questions if question.recompiles):
             for rival in list(question.answers)[1:]:
                 with _quietly():
-                    pool.submit(optimiser_for(self.candidate({**answers, question.name: rival})).prepare)
+                    plan = self.candidate({**answers, question.name: rival})
+                    pool.submit(plan.optimiser(plan).prepare)
 
     def is_open(self, question: Question, answers: Answers) -> bool:
         trial = self.trial(answers)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 import warnings
 
 import jax
@@ -20,13 +19,11 @@ from jax_oft.arrays.dtypes import is_double
 from jax_oft.arrays.products import along, outer_sum
 from jax_oft.model.boundaries import (
     PML,
-    Absorbing,
-    Dirichlet,
     FreeSpace,
-    Neumann,
-    Periodic,
     Sides,
+    per_side,
     sides_of,
+    wall_gaps,
     with_thicker_layers,
 )
 from jax_oft.model.domain import mirrored
@@ -74,22 +71,19 @@ class ErrorEstimate(float):
 
 
 def _scaled_layers(boundary: Sides | FreeSpace, factor: float) -> Sides | FreeSpace:
-    return with_thicker_layers(sides_of(boundary), factor, PML, Absorbing) or boundary
+    return with_thicker_layers(sides_of(boundary), factor) or boundary
 
 
 def _finer(problem: Helmholtz, factor: float) -> Grid:
     """Walls, periods and the outer samples of open sides stay where they are."""
     grid = problem.grid
-    axes = []
-    gap = {Dirichlet: 1.0, Neumann: 0.5, Periodic: 0.5}
-    for a, (n, h, origin) in enumerate(zip(grid.shape, grid.spacing, grid.origin, strict=True)):
-        sides = (sides_of(problem.boundary) or [(None, None)] * grid.ndim)[a]
-        low, high = (gap.get(type(side), 0.0) for side in sides)
-        count = math.ceil(factor * (n - 1 + low + high) + 1 - low - high)
-        spacing = h * (n - 1 + low + high) / (count - 1 + low + high) if count > 1 else h
-        axes.append((count, spacing, origin - low * (h - spacing)))
-    shape, spacing, origin = zip(*axes, strict=True)
-    return Grid(shape, spacing, origin)
+    low, high = wall_gaps(sides_of(problem.boundary) or per_side(PML(), grid.ndim)).T
+    cells = np.array(grid.shape) - 1 + low + high
+    counts = np.ceil(factor * cells + 1 - low - high).astype(int)
+    spacing = grid.spacing * np.divide(
+        cells, counts - 1 + low + high, out=np.ones(grid.ndim), where=counts > 1
+    )
+    return Grid(counts, spacing, grid.origin - low * np.subtract(grid.spacing, spacing))
 
 
 def _samples(grid: Grid) -> Array:

@@ -22,6 +22,7 @@ from jax_oft.model.boundaries import (
     Periodic,
     is_open,
     per_side,
+    sides_of,
     with_thicker_layers,
 )
 from jax_oft.model.boundary_names import background_of, boundary_named
@@ -34,10 +35,10 @@ from jax_oft.model.media.mixing import Medium
 from jax_oft.model.media.quantities import LIGHT_SPEED, as_polarisation, medium_from
 from jax_oft.model.media.units import AttenuationUnit
 from jax_oft.model.media.voxels import covering, nearest_cells, of_voxels, points_on, subdivided, surrounded
-from jax_oft.model.problem import Helmholtz, domain_for, working_dtype
+from jax_oft.model.problem import Helmholtz, working_dtype
 from jax_oft.model.sources import PlaneWave, PointSource, Source, each_part, is_plane_waves, surfaces_of
 from jax_oft.model.transducers import positions_of
-from jax_oft.systems.discretise import require_memory
+from jax_oft.systems.discretise import discretise, require_memory
 from jax_oft.systems.layered.cautions import has_unequal_sides, rims_of
 
 # From this many samples on, the default precision is single, which halves the time and the memory.
@@ -88,7 +89,7 @@ class SolvePlan:
     def __str__(self) -> str:
         problem = self.problem
         speed = self.reference_speed
-        sides = [[problem.boundary]] if isinstance(problem.boundary, FreeSpace) else problem.boundary
+        sides = sides_of(problem.boundary) or [[problem.boundary]]
         kinds = ", ".join(dict.fromkeys(type(side).__name__ for pair in sides for side in pair))
         points = points_on(problem.grid, np.asarray(problem.m), np.asarray(problem.kappa))
         unit = f"m = 1 stands for the speed {speed:.6g} (`reference_speed`)\n" if speed else ""
@@ -103,11 +104,11 @@ class SolvePlan:
 
 def _walls(problem: Helmholtz) -> list[str]:
     """Where they are, since they do not lie on the samples."""
-    sides = () if isinstance(problem.boundary, FreeSpace) else problem.boundary
+    sides = sides_of(problem.boundary)
     lines = []
-    for kind, gap, words in ((Dirichlet, 1, "one spacing"), (Neumann, 0.5, "half a spacing")):
+    for kind, words in ((Dirichlet, "one spacing"), (Neumann, "half a spacing")):
         places = [
-            f"{name} = {round(x[end] / h + sign * gap, 9) * h + 0:.6g}"
+            f"{name} = {round(x[end] / h + sign * kind.gap, 9) * h + 0:.6g}"
             for (name, x), h, pair in zip(
                 coordinates(problem.grid).items(), problem.grid.spacing, sides, strict=False
             )
@@ -133,10 +134,10 @@ def _wavenumbers(
 
 
 def _check_inside(problem: Helmholtz, positions: Numbers | None, name: str) -> None:
-    if positions is None or isinstance(problem.boundary, FreeSpace):
+    if positions is None:
         return
     positions = np.atleast_2d(np.asarray(positions, float))
-    if not (inside := np.asarray(within(domain_for(problem), positions))).all():
+    if not (inside := np.asarray(discretise(problem).contains(positions))).all():
         span = ", ".join(
             f"{axis} from {x[0]:g} to {x[-1]:g}" for axis, x in coordinates(problem.grid).items()
         )

@@ -180,7 +180,7 @@ class System(eqx.Module):
         return self
 
     @abc.abstractmethod
-    def contains(self, points: Array) -> Array | bool:
+    def contains(self, points: PyTree) -> Array | bool:
         """Tell for each point whether a source or a receiver may lie there."""
 
     def flattened(self) -> Self:

@@ -161,5 +161,5 @@ def test_the_passes_use_every_penalty(small_plan):
 
 
 def test_what_the_passes_cannot_use_is_named(small_plan):
-    with pytest.raises(ValueError, match="no sigma.*by_views"):
+    with pytest.raises(ValueError, match="no sigma.*your own loss"):
         dataclasses.replace(small_plan, loss=dataclasses.replace(small_plan.loss, sigma=0.1)).run()

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jax_oft as oft
-from jax_oft.inverse.verdict.validation import Evidence, hold_out, noise_misfit, objection, score
+from jax_oft.inverse.judge import objection
+from jax_oft.inverse.verdict.validation import Evidence, hold_out, noise_misfit, score
 from tests.problems import TAU
 from tests.references import mie_disc
 

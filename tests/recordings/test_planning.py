@@ -10,7 +10,7 @@ import typer.main
 import jax_oft as oft
 from jax_oft.cli.flags import flag_of
 from jax_oft.cli.main import app
-from jax_oft.recordings.choice import kind_of_recording
+from jax_oft.recordings.classification import classify
 from jax_oft.recordings.conditioning import condition
 from jax_oft.recordings.geometry import grid_over, surrounds
 from jax_oft.recordings.kinds import objects, surveys
@@ -60,7 +60,7 @@ def test_the_incident_field_is_taken_out_in_either_time_convention(conjugated):
     total = INCIDENT + SCATTERED
     recording, request = conditioned(total.conj() if conjugated else total)
     assert relative(recording.scattered.data[0], SCATTERED) < 1e-9 and bool(recording.notes) == conjugated
-    assert kind_of_recording(recording, request) is objects.KIND and not recording.unknown_amplitudes
+    assert classify(recording, request) is objects.KIND and not recording.unknown_amplitudes
 
 
 def test_uncalibrated_sources_and_an_outlier_are_noticed():
@@ -76,7 +76,7 @@ def test_uncalibrated_sources_and_an_outlier_are_noticed():
 
 def test_antennas_in_a_medium_with_no_background_make_a_survey():
     options = {"start": np.ones((3, 3)), "extent": [-5, 5, -5, 5], "spacing": 0.2}
-    assert kind_of_recording(*conditioned(INCIDENT + SCATTERED, None, **options)) is surveys.KIND
+    assert classify(*conditioned(INCIDENT + SCATTERED, None, **options)) is surveys.KIND
 
 
 def test_a_wall_lies_on_the_box_and_half_a_ring_does_not_surround():

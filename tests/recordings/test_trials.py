@@ -39,7 +39,7 @@ def winner(monkeypatch):
 
         monkeypatch.setattr(trials.Trial, "of", trial)
         request = request_for(oft.io.Measurements(EXPERIMENT), FitOptions(**options))
-        candidates = Kind(None, plan, lambda *_: QUESTIONS), Recording(experiment=EXPERIMENT), request
+        candidates = Kind(plan, lambda *_: QUESTIONS), Recording(experiment=EXPERIMENT), request
         # The choices pass through a checkpoint's arrays on their way to the plan.
         stored = arrays_of("", trials.choose(*candidates), LOSS.grid)
         return trials.plan_with(*candidates, stored_choices(stored))

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jax_oft.inverse.checkpoint import Position, restored
+from jax_oft.inverse.experiment import highest_kappa, lowest_kappa
 from jax_oft.inverse.loop import Budget, Ending, Optimiser
 from jax_oft.inverse.loss import Loss, has_own_functions, sampled
 from jax_oft.inverse.objective import Objective, Point
@@ -23,10 +24,9 @@ from jax_oft.inverse.parameters import (
     is_pixels,
     is_real_part,
     natural_scales,
-    on_grid,
     unflatten,
 )
-from jax_oft.inverse.task import Stage, Task
+from jax_oft.inverse.plan import Plan, Stage
 from jax_oft.inverse.verdict.checks import check_first_prediction
 from jax_oft.inverse.verdict.validation import SIGNIFICANT, Evidence, for_training, noise_misfit, score
 from jax_oft.transform.low_rank import LowRank
@@ -40,37 +40,36 @@ class Descent(Optimiser):
 
     evaluates_start: ClassVar[bool] = True
 
-    def __init__(self, task: Task, optimizer: PyTree = None) -> None:
-        self.task = task
+    def __init__(self, plan: Plan, optimizer: PyTree = None) -> None:
+        super().__init__(plan)
         self.rule = step_rule_for(optimizer)
-        self.stages = len(task.stages)
-        self._objectives = [self._objective(stage) for stage in task.stages]
+        self._objectives = [self._objective(stage) for stage in plan.solved_stages]
         # Where the last stage to run has ended.
         self._end: Point | None = None
         self._compiling: dict[int, Future] = {}
 
     def _objective(self, stage: Stage) -> Objective:
-        task = self.task
-        loss = for_training(task.loss_of(stage), task.held_out_of(stage))
+        plan = self.plan
+        loss = for_training(plan.loss_of(stage), plan.held_out_of(stage))
         return Objective(
             loss,
-            on_grid(loss.grid, task.medium, task.plan.loss.grid),
-            task.limits,
-            forward_mode=self.rule.wants_jacobian(task.parameters.size),
-            with_energy=task.plan.illumination,
-            tolerance=task.plan.tolerance,
+            plan.medium_on(loss.grid),
+            plan.limits,
+            forward_mode=self.rule.wants_jacobian(plan.parameters.size),
+            with_energy=plan.illumination,
+            tolerance=plan.tolerance,
         )
 
     def _scales(self, objective: Objective, point: Point) -> np.ndarray:
         """The unit in which each parameter is measured, from the first point of a stage."""
-        medium = unflatten(point.x, self.task.medium)
-        grid = self.task.plan.loss.grid
+        medium = unflatten(point.x, self.plan.medium)
+        grid = self.plan.loss.grid
         if point.energy is None:
             return natural_scales(medium, grid)
         return illumination_scales(medium, grid, point.energy, objective.loss.grid).astype(point.x.dtype)
 
     def prepare(self) -> None:
-        self._objectives[0].compile(self.task.parameters)
+        self._objectives[0].compile(self.plan.parameters)
 
     @contextlib.contextmanager
     def compiling_ahead(self, stage: int) -> Iterator[None]:
@@ -81,7 +80,7 @@ class Descent(Optimiser):
 
         def compile_stage(objective: Objective) -> None:
             with jax.enable_x64(in_double):
-                objective.compile(self.task.parameters)
+                objective.compile(self.plan.parameters)
 
         for later, objective in list(enumerate(self._objectives))[stage + 1 :]:
             is_plain = not (
@@ -102,7 +101,7 @@ class Descent(Optimiser):
             return position
         if len(position.history) == 1:
             # No step is lost, and a start with no object gives every instrument the same misfit.
-            return Position(self.task.parameters)
+            return Position(self.plan.parameters)
         point = objective.at(position.x, objective.cold())
         objective.set_floor(point.prediction)
         if not math.isclose(
@@ -122,8 +121,8 @@ class Descent(Optimiser):
         if not objective.loss.unknown_amplitudes or np.asarray(point.prediction).any():
             return point
         # No amplitude fits a field of 0, so the loss has no slope there. A faint object has one.
-        medium = unflatten(x, self.task.medium)
-        step = _FAINT * natural_scales(medium, self.task.plan.loss.grid) * is_real_part(medium)
+        medium = unflatten(x, self.plan.medium)
+        step = _FAINT * natural_scales(medium, self.plan.loss.grid) * is_real_part(medium)
         up = objective.clip(x + step)
         down = objective.clip(x - step)
         return objective.at(np.where(up != x, up, down).astype(x.dtype), objective.cold())
@@ -150,7 +149,7 @@ class Descent(Optimiser):
             if not objective.floor:
                 objective.set_floor(None)
         objective.scales = np.asarray(position.scales)
-        budget = Budget(self.task.plan.steps, objective.floor, self.rule.waits)
+        budget = Budget(self.plan.steps, objective.floor, self.rule.waits)
         return position._replace(x=point.x, point=point, state=state), budget
 
     def step(self, position: Position) -> tuple[Position, str | None]:
@@ -175,22 +174,22 @@ class Descent(Optimiser):
 
     def _scores(self, stage: Stage, after: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """The parts of the start's held-out misfit and of this prediction's, and what noise would give."""
-        task = self.task
-        before = np.asarray(self._predict(self.task.parameters, stage).prediction)
-        loss = task.loss_of(stage)
-        held_out = np.asarray(task.held_out_of(stage))
-        m = sampled(on_grid(loss.grid, task.medium, task.plan.loss.grid), loss.grid).m
+        plan = self.plan
+        before = np.asarray(self._predict(self.plan.parameters, stage).prediction)
+        loss = plan.loss_of(stage)
+        held_out = np.asarray(plan.held_out_of(stage))
+        m = sampled(plan.medium_on(loss.grid), loss.grid).m
         # A medium in low rank may be too large to form.
         noise = math.nan if isinstance(m, LowRank) else noise_misfit(loss, held_out, np.asarray(m), after)
         return score(loss, held_out, before).parts, score(loss, held_out, after).parts, noise
 
     def _evidence(self, x: np.ndarray, prediction: np.ndarray) -> Evidence:
         """At the spare frequencies, if any. Where noise hides their gain, the others help to show it."""
-        task = self.task
-        fitted = self.task.frequencies
-        if task.held_out is None:
+        plan = self.plan
+        fitted = self.plan.frequencies
+        if plan.held_out is None:
             return Evidence()
-        spare = [self._scores(one, np.asarray(self._predict(x, one).prediction)) for one in task.plan.spare]
+        spare = [self._scores(one, np.asarray(self._predict(x, one).prediction)) for one in plan.spare]
         if not spare:
             return Evidence.of([self._scores(fitted, prediction[fitted])])
         if not 0 < (evidence := Evidence.of(spare)).gain < SIGNIFICANT:
@@ -200,24 +199,24 @@ class Descent(Optimiser):
 
     def _recovery(self, x: np.ndarray) -> float:
         """By the stage of the lowest frequency, which holds the most of a smooth change."""
-        start = self.task.medium
-        grid = self.task.plan.loss.grid
+        start = self.plan.medium
+        grid = self.plan.loss.grid
         # A conductor hides its inside from any data, and its image claims only where it is.
         if not is_pixels(start) or isinstance(start, LowRank | Conductor):
             return math.nan
-        objective = min(self._objectives, key=lambda one: np.abs(np.asarray(one.loss.experiment.kappa)).max())
+        objective = min(self._objectives, key=lambda one: highest_kappa(one.loss.experiment))
         # One frequency alone cannot tell a change of speed from one of loss.
         objective = objective if objective.loss.absorption is None else self._objectives[-1]
         before, m = (np.asarray(sampled(medium, grid).m) for medium in (start, unflatten(x, start)))
         if not (change := m - before).any():
             return math.nan
-        bump = smooth_change(grid, m, change, np.abs(np.asarray(objective.loss.experiment.kappa)).min())
+        bump = smooth_change(grid, m, change, lowest_kappa(objective.loss.experiment))
         return recovery(objective, x, bump, functools.partial(self._scales, objective))
 
     def ending(self, position: Position) -> Ending:
         end = self._end
-        last = self.task.stages[-1]
-        everything = list(range(len(self.task.plan.loss.experiment.kappa)))
+        last = self.plan.solved_stages[-1]
+        everything = list(range(len(self.plan.loss.experiment.kappa)))
         if end is None or end.prediction is None or isinstance(last, Loss) or sorted(last) != everything:
             end = self._predict(position.x, everything)
             last = everything
@@ -228,22 +227,22 @@ class Descent(Optimiser):
 
     def predictions(self, position: Position) -> list[tuple[Loss, np.ndarray]]:
         assert self._end is not None
-        if spare := self.task.plan.spare:
+        if spare := self.plan.spare:
             return [
-                (self.task.loss_of(one), np.asarray(self._predict(position.x, one).prediction))
+                (self.plan.loss_of(one), np.asarray(self._predict(position.x, one).prediction))
                 for one in spare
             ]
         points = [
             *(objective.at(position.x, objective.cold()) for objective in self._objectives[:-1]),
             self._end,
         ]
-        pairs = zip(self.task.stages, points, strict=True)
-        return [(self.task.loss_of(stage), np.asarray(point.prediction)) for stage, point in pairs]
+        pairs = zip(self.plan.solved_stages, points, strict=True)
+        return [(self.plan.loss_of(stage), np.asarray(point.prediction)) for stage, point in pairs]
 
     def progress(self, position: Position) -> tuple[float, str]:
         stage, step, *_ = position.history[-1]
         work = [work_of(o.loss) for o in self._objectives]
-        done = (sum(work[:stage]) + work[stage] * step / self.task.plan.steps) / sum(work)
+        done = (sum(work[:stage]) + work[stage] * step / self.plan.steps) / sum(work)
         return done, f"stage {stage + 1} of {len(work)}, step {step}"
 
     @property

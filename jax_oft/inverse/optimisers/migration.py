@@ -13,9 +13,9 @@ from scipy.spatial.distance import cdist
 from jax_oft.arrays.threads import SINGLE_BLAS, on_every_core
 from jax_oft.inverse.checkpoint import Position
 from jax_oft.inverse.loop import Budget, Ending, Optimiser
-from jax_oft.inverse.loss import Loss, misfit_on_host, residual_of
+from jax_oft.inverse.loss import Loss, misfit_of_prediction, misfit_on_host
 from jax_oft.inverse.optimisers.recovery import smooth_change
-from jax_oft.inverse.task import Task
+from jax_oft.inverse.plan import Plan
 from jax_oft.inverse.verdict.validation import Evidence
 from jax_oft.model.boundaries import FreeSpace
 from jax_oft.model.grid import axes_of
@@ -30,10 +30,9 @@ _PIXELS = 2**11
 class Migration(Optimiser):
     evaluates_start: ClassVar[bool] = False
 
-    def __init__(self, task: Task) -> None:
-        self.task = task
-        self.stages = 1
-        loss = task.plan.loss
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        loss = plan.loss
         experiment = loss.experiment
         grid = loss.grid
         assert isinstance(experiment.sources, Source) and isinstance(loss.boundary, FreeSpace)
@@ -77,7 +76,7 @@ class Migration(Optimiser):
             return np.stack(on_every_core(data, self._k[:frequencies].tolist()))
 
     def _image_and_prediction(self) -> tuple[np.ndarray, np.ndarray]:
-        loss = self.task.plan.loss
+        loss = self.plan.loss
         data = np.asarray(loss.experiment.data)
         image = self._sent_back(data / np.abs(data).max())
         image /= np.abs(image).max()
@@ -89,14 +88,14 @@ class Migration(Optimiser):
 
     def step(self, position: Position) -> tuple[Position, None]:
         envelope, self._prediction = self._image_and_prediction()
-        misfit = float(np.sum(np.abs(residual_of(self.task.plan.loss, self._prediction)) ** 2))
+        misfit = misfit_of_prediction(self.plan.loss, self._prediction)
         x = (self._background * (1 + STRONGEST_ECHO * envelope)).astype(position.x.dtype)
         return position._replace(x=x).with_row(1, misfit, misfit), None
 
     def _recovery(self, x: np.ndarray) -> float:
         """At the lowest frequency, by the same single scattering."""
-        grid = self.task.plan.loss.grid
-        m = x.reshape(self.task.plan.loss.grid.shape)
+        grid = self.plan.loss.grid
+        m = x.reshape(self.plan.loss.grid.shape)
         bump = smooth_change(grid, m, m - self._background, self._k[0] / self._background**0.5).ravel()
         normal = scipy.sparse.linalg.LinearOperator(
             (x.size,) * 2,
@@ -110,7 +109,7 @@ class Migration(Optimiser):
         return Ending(prediction, Evidence(), recovery=self._recovery(position.x))
 
     def predictions(self, position: Position) -> list[tuple[Loss, np.ndarray]]:
-        return [(self.task.plan.loss, self.ending(position).prediction)]
+        return [(self.plan.loss, np.asarray(self.ending(position).prediction))]
 
     def progress(self, position: Position) -> tuple[float, str]:
         return 1.0, "migrated"

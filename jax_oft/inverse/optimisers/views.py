@@ -29,7 +29,7 @@ from jax_oft.inverse.optimisers.view_passes import (
     take_pass,
 )
 from jax_oft.inverse.penalties import TotalVariation
-from jax_oft.inverse.task import Plan, Task
+from jax_oft.inverse.plan import Plan
 from jax_oft.inverse.verdict.validation import Evidence, flags_for, noise_misfit, score
 from jax_oft.model.boundaries import background_of
 from jax_oft.model.damping import is_damped
@@ -88,11 +88,11 @@ def _greatest_gain(loss: Loss, free: np.ndarray, kappa: float, index: float) -> 
     )
 
 
-def _constants(task: Task, loss: Loss) -> Constants:
+def _constants(plan: Plan, loss: Loss) -> Constants:
     experiment = to_host(loss.experiment)
     grid = loss.grid
     detector = detector_of(loss)
-    real = task.parameters.dtype
+    real = plan.parameters.dtype
     weights = experiment.weights.reshape(-1, *detector.shape)
     kappa = float(experiment.kappa.max())
     index = abs(complex(background_of(loss.boundary))) ** 0.5
@@ -102,7 +102,7 @@ def _constants(task: Task, loss: Loss) -> Constants:
     size = math.prod(grid.shape)
     sums = np.sum(weights * np.abs(logarithms) ** 2, pixels)
     mean = sums[sums > 0].mean()
-    lower, upper = (x.reshape(-1, *grid.shape) for x in task.limits)
+    lower, upper = (x.reshape(-1, *grid.shape) for x in plan.limits)
     weight = sum(penalty.weight for penalty in loss.penalties if isinstance(penalty, TotalVariation))
 
     def stored(values: Numbers) -> Array:
@@ -144,7 +144,7 @@ def _check(plan: Plan) -> None:
     for need, refused in refusals.items():
         if refused:
             raise ValueError(
-                f"Steps on a few views at a time need {need}. Otherwise set the plan's by_views to False."
+                f"Steps on a few views at a time need {need}. Otherwise call `fit` with your own loss."
             )
 
 
@@ -155,18 +155,22 @@ class ViewFit(Optimiser):
 
     evaluates_start: ClassVar[bool] = False
 
-    def __init__(self, task: Task, *, brief: bool = False) -> None:
-        _check(task.plan)
-        self.task = task
+    def __init__(self, plan: Plan, *, brief: bool = False) -> None:
+        _check(plan)
+        super().__init__(plan)
         self.brief = brief
         self.stages = 1 + (_FIELDS if brief else _ALL_VIEWS)
-        self.loss = with_unwrap(task.plan.loss, unwrap=False)
-        shape = task.plan.loss.experiment.data.shape
-        self.model, self.constants = Model.of(self.loss), _constants(task, self.loss)
-        held_out = np.zeros(shape, bool) if task.held_out is None else flags_for(self.loss, task.held_out)
+        self.loss = with_unwrap(plan.loss, unwrap=False)
+        shape = plan.loss.experiment.data.shape
+        self.model, self.constants = Model.of(self.loss), _constants(plan, self.loss)
+        held_out = np.zeros(shape, bool) if plan.held_out is None else flags_for(self.loss, plan.held_out)
         self.used = np.flatnonzero(np.asarray(self.constants.energies) > 0)
         self.held_out = np.intersect1d(self.used, np.flatnonzero(held_out.all(2)))
         self.training = np.setdiff1d(self.used, self.held_out)
+
+    @classmethod
+    def for_trial(cls, plan: Plan) -> "ViewFit":
+        return cls(plan, brief=True)
 
     def _saved(self, position: Position) -> _Saved:
         if isinstance(position.state, _Saved):
@@ -223,7 +227,7 @@ class ViewFit(Optimiser):
 
     def _passes(self, stage: int) -> int:
         """A quarter of the steps find the phase's turns, and a sixth take in the held-out views."""
-        steps = self.task.plan.steps
+        steps = self.plan.steps
         first = math.ceil(steps / 4)
         last = math.ceil(steps / 6) if len(self.held_out) else 0
         fields = 0 if self.brief and steps == 1 else max(steps - first - last, 1)
@@ -250,7 +254,7 @@ class ViewFit(Optimiser):
         saved = self._saved(position)
         stage = position.stage
         history = position.history
-        own = self.task.plan.stages[0]
+        own = self.plan.stages[0]
         loss = self.loss
         if stage == _UNWRAPPED and isinstance(own, Loss):
             loss = dataclasses.replace(own, unwrap=False, penalties=loss.penalties)
@@ -301,9 +305,9 @@ class ViewFit(Optimiser):
         if not len(self.held_out):
             return Evidence()
         loss = self.loss
-        flags = np.asarray(self.task.held_out)
+        flags = np.asarray(self.plan.held_out)
         fitted = self._predict(saved, self.held_out)
-        start = saved.state._replace(x=to_device(self.task.parameters.reshape(saved.state.x.shape)))
+        start = saved.state._replace(x=to_device(self.plan.parameters.reshape(saved.state.x.shape)))
         unfitted = self._predict(
             saved._replace(state=start, corrections=self.constants.corrections), self.held_out
         )
@@ -323,8 +327,8 @@ class ViewFit(Optimiser):
         return Ending(prediction, position.evidence or Evidence())
 
     def predictions(self, position: Position) -> list[tuple[Loss, np.ndarray]]:
-        return [(self.task.plan.loss, self._predict(self._saved(position), self.held_out))]
+        return [(self.plan.loss, self._predict(self._saved(position), self.held_out))]
 
     def progress(self, position: Position) -> tuple[float, str]:
         passes = len(position.history)
-        return min(passes / self.task.plan.steps, 1), f"pass {passes} over the views"
+        return min(passes / self.plan.steps, 1), f"pass {passes} over the views"

@@ -12,24 +12,15 @@ from jax_oft.inverse.experiment import Experiment, receivers_of
 from jax_oft.inverse.loss import Loss, misfit_on_host, residual_of, with_weights
 from jax_oft.inverse.noise import Scene
 from jax_oft.model.boundaries import FreeSpace
-from jax_oft.solvers.one_way import OneWay
 
 # A difference between two fits counts as real at this many standard errors.
 SIGNIFICANT = 2.0
-# A fit is trusted if it leaves at most this share of what the start left, both less the noise.
-_MOST_UNEXPLAINED = 0.25
 # A misfit above this, beyond the noise, may have to be a still smaller share.
 _LARGE_REMAINDER = 0.01
-_MOST_UNEXPLAINED_STRICTLY = 0.1
-# That is so at this multiple of the noise, since an instrument that is so quiet is seldom so far off. If the
-# noise is unknown, it is so where the stations stand in the medium, and the direct wave is most of the data.
-_FAR_ABOVE_NOISE = 10.0
 # The estimate of the noise may be low by this share.
 _NOISE_ERROR = 0.1
 # A spread needs this many groups.
 _FEWEST_GROUPS = 4
-# With no data left out, only a misfit above this shows that a fit has failed.
-_POOR_MISFIT = 0.5
 
 
 def hold_out(experiment: Experiment, share: float) -> np.ndarray | None:
@@ -177,38 +168,3 @@ class Evidence(NamedTuple):
     def unexplained(self) -> float:
         """That as a share of what the start left."""
         return self.remainder / max(self.start - self.fitted + self.remainder, 1e-300)
-
-
-def objection(loss: Loss, evidence: Evidence, prediction: np.ndarray | None, misfit: float) -> str | None:
-    """Why the image should not be trusted, or None."""
-    start, fitted, noise, gain, sweep_residual = evidence
-    own = misfit_on_host(loss)
-    unit = own.unit(prediction)
-    # Held-out misfits are relative to the data, whatever sigma is.
-    leaves_much = evidence.leaves_much(unit / own.unit(None))
-    if math.isnan(fitted):
-        return (
-            f"It explains little of the data (misfit {misfit:.2g})." if misfit > _POOR_MISFIT * unit else None
-        )
-    figures = f"{fitted:.2g}, against {start:.2g} for the start" + (
-        "" if math.isnan(noise) else f" and {noise:.2g} for noise"
-    )
-    # Where a few data have most of the start's misfit, even a tenfold gain has a wide spread.
-    if gain < SIGNIFICANT and fitted > _MOST_UNEXPLAINED_STRICTLY * start:
-        return f"It predicts held-out data no better than the start does (misfit {figures})."
-    if leaves_much and not sweep_residual <= OneWay().rtol:
-        return (
-            f"It scatters too strongly for the one-way sweep (residual {sweep_residual:.0%}), and does not "
-            f"explain the data (held-out misfit {figures}), so it may be a false minimum. Give a `start` "
-            "near the object, or put the object in a medium of a nearer index."
-        )
-    is_in_medium = not isinstance(loss.boundary, FreeSpace)
-    strict = leaves_much and (
-        is_in_medium if math.isnan(noise) else evidence.remainder > _FAR_ABOVE_NOISE * noise
-    )
-    if evidence.unexplained > (_MOST_UNEXPLAINED_STRICTLY if strict else _MOST_UNEXPLAINED):
-        return (
-            f"It leaves {evidence.unexplained:.0%} of what the start did not explain (held-out misfit "
-            f"{figures})."
-        )
-    return None

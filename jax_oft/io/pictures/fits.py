@@ -10,12 +10,13 @@ from matplotlib.figure import Figure, SubFigure
 
 from jax_oft.arrays.constants import namespace
 from jax_oft.inverse.images.phase import unwrapped_images
+from jax_oft.inverse.judge import edges_only
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.misfit import Intensities
-from jax_oft.inverse.result import FitResult, edges_only, verdict_of
+from jax_oft.inverse.result import FitResult, verdict_of
 from jax_oft.io.pictures.fields import arrangement, draw, draw_slices, titled
 from jax_oft.model.boundaries import FreeSpace
-from jax_oft.recordings.plan import FitPlan, task_of
+from jax_oft.recordings.plan import FitPlan
 
 # A pixel fades once the waves' energy there is below this share of the usual, and is palest at a tenth of it.
 _FAINT = 0.03
@@ -124,13 +125,13 @@ def fit_figure(plan: FitPlan, result: FitResult, title: str) -> Figure:
     _draw_maps(top, plan, result, maps)
     without_objection = "black" if np.isnan(result.held_out_misfit) else "darkgreen"
     bottom.suptitle(
-        textwrap.fill(verdict_of(result), 95),
+        textwrap.fill(verdict_of(result).replace("`", ""), 95),
         color=without_objection if result.trusted else "red",
         weight="bold",
     )
     *data, history = bottom.subplots(1, 3)
     kappa = np.asarray(plan.loss.experiment.kappa)
-    highest = max(task_of(plan).frequencies, key=lambda f: kappa[f])
+    highest = max(plan.frequencies, key=lambda f: kappa[f])
     _draw_data(data, plan.loss, np.asarray(result.prediction), highest)
     _draw_history(history, result.history)
     return figure

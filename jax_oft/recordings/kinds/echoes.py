@@ -3,13 +3,15 @@
 import numpy as np
 
 from jax_oft import memory
+from jax_oft.inverse.experiment import highest_kappa
 from jax_oft.inverse.loss import Loss
+from jax_oft.inverse.optimisers.migration import Migration
 from jax_oft.model.boundaries import FreeSpace
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.geometry import plan_grid
 from jax_oft.recordings.kinds.kind import Kind, oriented
 from jax_oft.recordings.options import require_only
-from jax_oft.recordings.plan import FitPlan, MigrationPlan
+from jax_oft.recordings.plan import FitPlan
 from jax_oft.recordings.request import Request
 
 # Pixels for each shortest wavelength. An envelope needs fewer than a wave does.
@@ -31,7 +33,7 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     experiment = oriented(recording.experiment, recording, request)
     around = float(np.real(request.background or 1))
     assert recording.region is not None
-    k = float(np.max(np.asarray(experiment.kappa))) * around**0.5
+    k = highest_kappa(experiment) * around**0.5
     grid = plan_grid(recording.region, k, request.spacing or 2 * np.pi / (k * _POINTS))
     memory.require(
         200.0 * np.prod(grid.shape, dtype=float), "This image", "Give a smaller `extent` or `band`."
@@ -41,7 +43,8 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
         f"Region: {np.array2string(recording.region, precision=4, separator=', ').replace(chr(10), '')}. "
         "`extent` sets it",
     )
-    return MigrationPlan(
+    return FitPlan(
+        optimiser=Migration,
         loss=Loss(experiment, grid, FreeSpace(around), unknown_amplitudes=True),
         start=np.full(grid.shape, around),
         stages=[list(range(len(experiment.kappa)))],
@@ -52,8 +55,6 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
 
 
 KIND = Kind(
-    suits=lambda recording, request: recording.region is not None,
     plan=_plan,
-    questions=lambda recording, request: [],
     is_judged=False,
 )

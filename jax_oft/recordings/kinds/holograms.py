@@ -3,20 +3,20 @@
 import numpy as np
 
 from jax_oft.arrays.dtypes import to_single
+from jax_oft.inverse.experiment import highest_kappa
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.misfit import Intensities
 from jax_oft.inverse.penalties import TotalVariation
 from jax_oft.model.boundaries import FreeSpace
 from jax_oft.model.problem import Helmholtz
-from jax_oft.model.regrid import regrid
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.editing.images import turned_back
-from jax_oft.recordings.geometry import plan_grid, rim, spanning
+from jax_oft.recordings.geometry import plan_grid, start_on
 from jax_oft.recordings.kinds.kind import Kind
-from jax_oft.recordings.kinds.sinograms import in_every_shadow, region_of_shadows, shadows_of
 from jax_oft.recordings.options import require_only
 from jax_oft.recordings.plan import FitPlan
 from jax_oft.recordings.request import Request
+from jax_oft.recordings.shadows import held_pixels, region_of_shadows, shadows_of
 from jax_oft.solvers.one_way import OneWay
 from jax_oft.systems.discretise import require_memory
 
@@ -44,7 +44,7 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     around = float(np.real(request.background or 1))
     experiment = turned_back(experiment) if request.rotation == "opposite" else experiment
     detector = experiment.detector
-    kappa = float(np.max(np.asarray(experiment.kappa)))
+    kappa = highest_kappa(experiment)
     assert detector is not None
     wavelength = 2 * np.pi / (kappa * around**0.5)
     present = np.asarray(experiment.weights) > 0
@@ -56,12 +56,7 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     region = region_of_shadows(shadows, detector, wavelength) if request.extent is None else request.extent
     grid = plan_grid(region, kappa * around**0.5, request.spacing or wavelength / _POINTS[len(region)])
     require_memory(Helmholtz(grid, around, kappa, FreeSpace(around)), 4 * len(fringes), 8)
-    start = np.full(grid.shape, around, np.float32)
-    if request.start is not None:
-        start = np.real(regrid(request.start, spanning(region, request.start.shape), grid)).astype(np.float32)
-    fixed = rim(grid.shape)
-    if request.extent is None:
-        fixed |= ~in_every_shadow(shadows, detector, grid, wavelength)
+    start = np.real(start_on(grid, region, request)).astype(np.float32)
     notes = ["Misfit: on the roots of the intensities, by the one-way sweep. The object is taken as lossless"]
     if request.max_m is None and request.min_m is None:
         notes.append("Bound: the object's index is taken as above the medium's (`min_m`, `max_m`)")
@@ -75,19 +70,15 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
             robust=request.robust,
             method=OneWay(_MOST_RESIDUAL),
         ),
-        start=np.asarray(start),
+        start=start,
         stages=[list(range(len(experiment.kappa)))],
         steps=request.steps or _STEPS,
         bounds=request.bounds(lower=float(start.min()) if request.max_m is None else None),
-        fixed=fixed,
+        fixed=held_pixels(shadows, detector, grid, wavelength, request),
         notes=tuple(notes),
         doubts=(_DOUBTS,),
         tolerance=_TOLERANCE,
     )
 
 
-KIND = Kind(
-    suits=lambda recording, request: recording.intensities,
-    plan=_plan,
-    questions=lambda recording, request: [],
-)
+KIND = Kind(_plan)

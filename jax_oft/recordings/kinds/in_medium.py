@@ -29,6 +29,7 @@ from jax_oft.recordings.geometry import (
     on_surface,
     outside_ring,
     spanning,
+    start_on,
     stations_of,
     warn_of_unresolved,
 )
@@ -177,11 +178,7 @@ def _loss(
 
 
 def _start_on(grid: Grid, request: Request) -> np.ndarray:
-    own = grid_of_start(request)
-    if own is None or request.start is None:
-        m = np.full(grid.shape, request.background)
-    else:
-        m = np.asarray(regrid(request.start, own, grid))
+    m = start_on(grid, request.extent, request)
     has_loss = np.imag(m).any() if request.loss is None else request.loss != "none"
     m = m + 0j if has_loss else np.real(m)
     return to_single(m) if _is_compact(grid) else m

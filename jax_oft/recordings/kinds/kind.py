@@ -3,9 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from typing import NamedTuple
 
-import numpy as np
-
-from jax_oft.inverse.experiment import Experiment, with_data
+from jax_oft.inverse.experiment import Experiment, conjugated
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.plan import FitPlan
 from jax_oft.recordings.request import Request
@@ -39,12 +37,10 @@ class Question(NamedTuple):
 
 
 class Kind(NamedTuple):
-    # Whether a recording is of this kind, given that it is of none that comes before it.
-    suits: Callable[[Recording, Request], bool]
     # A complete plan. An open question takes its first answer.
     plan: Callable[[Recording, Request], FitPlan]
     # What is in doubt. Those that the request answers are not tried.
-    questions: Callable[[Recording, Request], list[Question]]
+    questions: Callable[[Recording, Request], list[Question]] = lambda recording, request: []
     # Whether its plans take their weight against roughness from the noise. The others have their own.
     smooths: bool = False
     # Whether data are held out to judge it.
@@ -63,4 +59,4 @@ def oriented(experiment: Experiment, recording: Recording, request: Request) -> 
     """In our time convention, where conditioning had to leave that to a trial."""
     if recording.convention_known or not request.conjugate:
         return experiment
-    return with_data(experiment, np.conj(np.asarray(experiment.data)))
+    return conjugated(experiment)

@@ -8,17 +8,16 @@ from jaxtyping import ArrayLike, PyTree
 
 from jax_oft.arrays.constants import to_device
 from jax_oft.arrays.dtypes import to_single
-from jax_oft.inverse.experiment import Experiment
+from jax_oft.inverse.experiment import Experiment, lowest_kappa
 from jax_oft.inverse.loss import Loss, Penalty
 from jax_oft.inverse.parameters import Conductor, DispersiveBackground, Immersed, greatest_m
 from jax_oft.inverse.penalties import Tikhonov, TotalVariation
-from jax_oft.inverse.task import alone_then_together
+from jax_oft.inverse.plan import alone_then_together
 from jax_oft.inverse.verdict.checks import Unsuited
 from jax_oft.model.boundaries import FreeSpace
 from jax_oft.model.boundary_names import boundary_named
 from jax_oft.model.grid import Grid
 from jax_oft.model.problem import Helmholtz
-from jax_oft.model.regrid import regrid
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.geometry import (
     chosen_frequencies,
@@ -28,6 +27,7 @@ from jax_oft.recordings.geometry import (
     resolved,
     rim,
     spanning,
+    start_on,
     warn_of_unresolved,
 )
 from jax_oft.recordings.kinds.kind import POLARISATION, TIME_CONVENTION, Kind, Question, oriented
@@ -74,11 +74,7 @@ def region_of_object(recording: Recording, request: Request) -> np.ndarray:
         raise ValueError("Give the region that `start` spans (`extent`).")
     if recording.scattered is None:
         raise ValueError("Give the region to image (`extent`).")
-    return find_extent(oriented(recording.scattered, recording, request), _outer_index(request))
-
-
-def _outer_index(request: Request) -> float:
-    return request.greatest_index if request.background is None else abs(request.background) ** 0.5
+    return find_extent(oriented(recording.scattered, recording, request), request.outer_index)
 
 
 def _region_of_metal(recording: Recording, request: Request) -> np.ndarray:
@@ -87,7 +83,7 @@ def _region_of_metal(recording: Recording, request: Request) -> np.ndarray:
     if request.own_extent or recording.scattered is None:
         return region
     try:
-        found = find_extent(oriented(recording.scattered, recording, request), _outer_index(request))
+        found = find_extent(oriented(recording.scattered, recording, request), request.outer_index)
     except Unsuited:
         return region
     shared = np.c_[np.maximum(found[:, 0], region[:, 0]), np.minimum(found[:, 1], region[:, 1])]
@@ -96,20 +92,16 @@ def _region_of_metal(recording: Recording, request: Request) -> np.ndarray:
 
 def _grid_and_start(region: np.ndarray, wavenumber: float, request: Request) -> tuple[Grid, np.ndarray]:
     grid = plan_grid(region, wavenumber, request.spacing)
-    if request.start is None:
-        m = np.full(grid.shape, request.background)
-    elif request.spacing is None:
+    if request.start is not None and request.spacing is None:
         grid = spanning(region, request.start.shape)
-        m = request.start
-    else:
-        m = np.asarray(regrid(request.start, spanning(region, request.start.shape), grid))
+    m = start_on(grid, region, request)
     return grid, np.real(m) if request.lossless else m + 0j
 
 
 def _stages(experiment: Experiment, grid: Grid, request: Request) -> tuple[Experiment, list[list[int]]]:
     """The experiment at the frequencies that the grid resolves, and the stages through them."""
     kappa = np.asarray(experiment.kappa)
-    usable = resolved(kappa * _outer_index(request), grid)
+    usable = resolved(kappa * request.outer_index, grid)
     warn_of_unresolved(len(usable), len(kappa), "`spacing` or `extent`")
     if request.frequencies is None:
         stages = plan_stages(kappa[usable])
@@ -126,7 +118,7 @@ def _immersed(
     loss: Loss, start: PyTree, bath: DispersiveBackground, bounds: PyTree
 ) -> tuple[Immersed, tuple[Immersed, Immersed]]:
     """The start and the bounds, within which m stays positive, passive and resolved at every frequency."""
-    lowest = np.min(np.asarray(loss.experiment.kappa))
+    lowest = lowest_kappa(loss.experiment)
     kappa, m = (np.array(x)[np.array(bath.kappa) >= lowest * (1 - 1e-6)] for x in (bath.kappa, bath.m))
     real = np.real(m)
     imaginary = np.imag(m)
@@ -164,7 +156,7 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
         )
     region = _region_of_metal(recording, request) if metal else region_of_object(recording, request)
     kappa = np.asarray(experiment.kappa)
-    grid, start = _grid_and_start(region, float(kappa.max()) * _outer_index(request), request)
+    grid, start = _grid_and_start(region, float(kappa.max()) * request.outer_index, request)
     experiment, stages = _stages(experiment, grid, request)
     require_memory(Helmholtz(grid, 0.0, 1.0), 4 * math.prod(experiment.data.shape[:2]), 16)
 
@@ -243,4 +235,4 @@ def _questions(recording: Recording, request: Request) -> list[Question]:
     return [*questions, POLARISATION] if recording.polarised else questions
 
 
-KIND = Kind(suits=lambda recording, request: True, plan=_plan, questions=_questions)
+KIND = Kind(plan=_plan, questions=_questions)

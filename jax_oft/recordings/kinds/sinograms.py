@@ -6,21 +6,19 @@ import numpy as np
 import scipy.ndimage
 
 from jax_oft.arrays.dtypes import to_single
-from jax_oft.inverse.experiment import Experiment
-from jax_oft.inverse.images.detector import Detector, frame_axes, pixel_axes, views_of
+from jax_oft.inverse.experiment import Experiment, highest_kappa
 from jax_oft.inverse.loss import Loss
+from jax_oft.inverse.optimisers.views import ViewFit
 from jax_oft.inverse.penalties import TotalVariation
-from jax_oft.inverse.verdict.checks import Unsuited
 from jax_oft.model.boundaries import FreeSpace
-from jax_oft.model.grid import Grid, axes_of
 from jax_oft.model.problem import Helmholtz
-from jax_oft.model.regrid import regrid
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.editing.images import logarithms_of, refocused, turned_back
-from jax_oft.recordings.geometry import plan_grid, rim, spanning
+from jax_oft.recordings.geometry import plan_grid, start_on
 from jax_oft.recordings.kinds.kind import TIME_CONVENTION, Kind, Question, oriented
 from jax_oft.recordings.plan import FitPlan
 from jax_oft.recordings.request import Request
+from jax_oft.recordings.shadows import held_pixels, region_of_shadows, shadows_of
 from jax_oft.solvers.resolvent import Resolvent
 from jax_oft.systems.discretise import require_memory
 
@@ -32,8 +30,6 @@ _FEWEST_SAMPLES = {2: 64, 3: 32}
 _WORK = 2e7
 _FEWEST_PASSES = 3
 _MOST_PASSES = 120
-# A pixel is in the object's shadow where |log u| is above this share of its peak.
-_SHADOW = 0.1
 # The weight of total variation, for a contrast of 1.
 _TV = 2e-4
 # From this many wavelengths off the object's middle, the phase is unwrapped after refocusing.
@@ -61,49 +57,6 @@ _DOUBTS = (
 )
 
 
-def shadows_of(logarithms: np.ndarray, detector: Detector, wavelength: float) -> np.ndarray:
-    """For each view and each of the camera's axes, the (low, high) ends of the object's shadow."""
-    blur = [0] + [wavelength / detector.pixel / 2] * len(detector.shape)
-    size = np.abs(scipy.ndimage.gaussian_filter(logarithms, blur))
-    dark = size >= _SHADOW * size.max(tuple(range(1, size.ndim)), keepdims=True)
-    axes = pixel_axes(detector)
-    return np.array(
-        [[axis[[i.min(), i.max()]] for axis, i in zip(axes, np.nonzero(view), strict=True)] for view in dark]
-    )
-
-
-def in_every_shadow(shadows: np.ndarray, detector: Detector, grid: Grid, margin: float) -> np.ndarray:
-    """Flags for the samples whose ray meets the camera within the shadow, in every view."""
-    axes = np.meshgrid(*axes_of(grid, np), indexing="ij", sparse=True)
-    x, y, *up = (axes[a] for a in frame_axes(detector))
-    inside = np.ones(grid.shape, bool)
-    for ends, angle, sines in zip(shadows, *map(np.asarray, views_of(detector)), strict=True):
-        across = x * np.cos(angle) + y * np.sin(angle)
-        along = y * np.cos(angle) - x * np.sin(angle)
-        for (low, high), place, tangent in zip(
-            ends, (across, *up), sines / np.sqrt(1 - sines @ sines), strict=True
-        ):
-            place = place + tangent * (detector.distance - along) if tangent else place
-            inside &= (place >= low - margin) & (place <= high + margin)
-    return inside
-
-
-def region_of_shadows(shadows: np.ndarray, detector: Detector, margin: float) -> np.ndarray:
-    """Around what lies in every shadow. Where the views do not bound it, the detector's width does."""
-    ndim = len(detector.shape) + 1
-    half = max(np.abs(axis).max() for axis in pixel_axes(detector)) + margin
-    count = 200 if ndim == 2 else 100
-    origin = np.full(ndim, -half)
-    origin[-1] += detector.distance if detector.angles is None else 0
-    grid = Grid((count,) * ndim, 2 * half / (count - 1), origin.tolist())
-    found = np.argwhere(in_every_shadow(shadows, detector, grid, margin))
-    if not len(found):
-        raise Unsuited(
-            "The views' shadows share no region. Check that the angles are in radians, or give `extent`."
-        )
-    return origin[:, None] + np.c_[found.min(0), found.max(0)] * grid.spacing[0]
-
-
 def _in_focus(experiment: Experiment, index: float, request: Request) -> Experiment:
     """At the object's middle, if the camera's plane is far from there."""
     detector = experiment.detector
@@ -111,7 +64,7 @@ def _in_focus(experiment: Experiment, index: float, request: Request) -> Experim
     middle = 0.0
     if detector.angles is None:
         middle = detector.distance if request.extent is None else request.extent[-1].mean()
-    wavelength = 2 * np.pi / (np.max(np.asarray(experiment.kappa)) * index)
+    wavelength = 2 * np.pi / (highest_kappa(experiment) * index)
     return (
         experiment
         if abs(detector.distance - middle) < _FAR * wavelength
@@ -146,7 +99,7 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     sharp = _in_focus(experiment, index, request)
     detector = sharp.detector
     logarithms = logarithms_of(sharp)
-    kappa = float(np.max(np.asarray(sharp.kappa)))
+    kappa = highest_kappa(sharp)
     assert detector is not None
     if np.abs(logarithms).max() < 1e-6:
         raise ValueError("The sinogram is 1 throughout, so there is no object to fit.")
@@ -166,17 +119,12 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     absorbs = (
         not request.lossless and not recording.phase_only and lost > 0.05 * abs(np.imag(logarithms).mean())
     )
-    start = np.full(grid.shape, around)
-    if request.start is not None:
-        start = np.asarray(regrid(request.start, spanning(region, request.start.shape), grid))
+    start = start_on(grid, region, request)
     start = start.astype(np.complex64) if absorbs else np.real(start).astype(np.float32)
     smooth = scipy.ndimage.gaussian_filter(
         np.imag(logarithms), [0] + [wavelength / detector.pixel / 2] * (ndim - 1)
     )
     bounds, notes = _bounds(smooth, start, request)
-    fixed = rim(grid.shape)
-    if request.extent is None:
-        fixed |= ~in_every_shadow(shadows, detector, grid, wavelength)
     # From one side alone, a change of focus looks like a move of the object.
     autofocus = detector.angles is not None and abs(np.exp(1j * np.asarray(detector.angles)).mean()) < 0.3
 
@@ -207,12 +155,12 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
         stages=[list(range(len(experiment.kappa))) if sharp is experiment else loss_of(sharp)],
         steps=request.steps or int(np.clip(_WORK / work, _FEWEST_PASSES, _MOST_PASSES)),
         bounds=bounds,
-        fixed=fixed,
+        fixed=held_pixels(shadows, detector, grid, wavelength, request),
         notes=tuple(notes),
         doubts=(_DOUBTS,),
         # The misfit of a pass wanders, so a small change says nothing.
         tolerance=0.0,
-        by_views=True,
+        optimiser=ViewFit,
     )
 
 
@@ -234,8 +182,4 @@ def _questions(recording: Recording, request: Request) -> list[Question]:
     ]
 
 
-KIND = Kind(
-    suits=lambda recording, request: recording.experiment.detector is not None,
-    plan=_plan,
-    questions=_questions,
-)
+KIND = Kind(_plan, _questions)

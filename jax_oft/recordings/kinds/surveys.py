@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from jax_oft.inverse.experiment import lowest_kappa
 from jax_oft.model.boundaries import Dirichlet, Sides, per_side
 from jax_oft.model.boundary_names import boundary_named
 from jax_oft.recordings.conditioning import Recording
-from jax_oft.recordings.geometry import grid_over, has_point_sources, stations_of, survey_region, wall_gaps
+from jax_oft.recordings.geometry import grid_over, stations_of, survey_region, wall_gaps
 from jax_oft.recordings.kinds.in_medium import (
     OPEN,
     Space,
@@ -31,11 +32,6 @@ _FREE_SURFACE = Question(
 )
 
 
-def _suits(recording: Recording, request: Request) -> bool:
-    in_own_units = recording.timed or request.start_in_speeds or request.spacing is not None
-    return recording.scattered is None and has_point_sources(recording.experiment) and in_own_units
-
-
 def _sides(box: np.ndarray, spacing: float, recording: Recording, request: Request) -> Sides:
     sides = per_side(OPEN, len(box))
     if request.free_surface:
@@ -43,7 +39,7 @@ def _sides(box: np.ndarray, spacing: float, recording: Recording, request: Reque
     if not request.boundary:
         return sides
     m = np.atleast_1d(np.asarray(request.background if request.start is None else request.start))
-    lowest = float(np.min(np.asarray(recording.experiment.kappa)))
+    lowest = lowest_kappa(recording.experiment)
     return per_side(boundary_named(request.boundary, grid_over(box, spacing, sides), m, lowest), len(box))
 
 
@@ -68,4 +64,4 @@ def _questions(recording: Recording, request: Request) -> list[Question]:
     return [_FREE_SURFACE, *questions] if submerged and not request.boundary else questions
 
 
-KIND = Kind(suits=_suits, plan=_plan, questions=_questions, smooths=True)
+KIND = Kind(plan=_plan, questions=_questions, smooths=True)

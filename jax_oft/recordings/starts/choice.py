@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.spatial
 
+from jax_oft.inverse.experiment import highest_kappa
 from jax_oft.model.boundaries import PML, Dirichlet
 from jax_oft.model.media.quantities import FASTEST_SOUND, LIGHT_SPEED
 from jax_oft.recordings.geometry import (
@@ -141,7 +142,7 @@ def _through_layers(measured: Measurements, request: Request, timing: Timing | N
         f"from {source}. `start` sets it"
     )
     if not isinstance(measured, TimeRecords) and request.spacing is None:
-        highest = float(np.max(np.asarray(measured.experiment.kappa)) * np.sqrt(m.max()))
+        highest = float(highest_kappa(measured.experiment) * np.sqrt(m.max()))
         request = dataclasses.replace(request, spacing=2 * np.pi / (SURVEY_POINTS * highest))
     start = np.broadcast_to(m, (*[2] * (len(box) - 1), _LEVELS))
     return Start(dataclasses.replace(request, start=start, background=None), (*notes, note))

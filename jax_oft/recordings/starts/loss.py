@@ -7,7 +7,7 @@ from jax_oft.inverse.absorption import Absorption
 from jax_oft.inverse.checkpoint import Position
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.optimisers.descent import Descent
-from jax_oft.inverse.task import Plan, task_of
+from jax_oft.inverse.plan import Plan
 from jax_oft.model.sources import Source
 from jax_oft.recordings.request import Request
 
@@ -31,9 +31,8 @@ def _decay(plan: Plan) -> tuple[float, float]:
 
     That is at the middle frequency of the first stage.
     """
-    optimiser = Descent(task := task_of(plan))
-    point = optimiser.init(Position(task.parameters))[0].point
-    experiment = to_host(task.loss_of(task.stages[0]).experiment)
+    point = Descent(plan).init(Position(plan.parameters))[0].point
+    experiment = to_host(plan.loss_of(plan.solved_stages[0]).experiment)
     assert point is not None and isinstance(experiment.sources, Source)
     offsets = np.linalg.norm(experiment.sources.points.vectors - experiment.receivers, axis=-1)
     f = len(experiment.kappa) // 2

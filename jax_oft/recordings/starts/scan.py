@@ -8,7 +8,7 @@ import scipy.special
 
 from jax_oft.arrays.threads import SINGLE_BLAS
 from jax_oft.inverse.experiment import Experiment
-from jax_oft.model.boundaries import PML, Dirichlet, Side
+from jax_oft.model.boundaries import PML, Side
 from jax_oft.model.domain import domain_of
 from jax_oft.model.grid import Grid
 from jax_oft.model.interpolation import columns
@@ -63,9 +63,7 @@ class _Scan:
 
     def phases(self, layers: Layers, top: Side, spacing: float) -> np.ndarray:
         """Of the field, as a sum over the modes that run along the layers."""
-        depths = np.arange(
-            self.depths[0] + spacing * isinstance(top, Dirichlet), self.depths[1] + spacing, spacing
-        )
+        depths = np.arange(self.depths[0] + spacing * top.gap, self.depths[1] + spacing, spacing)
         grid = Grid((1, len(depths)), (self.offsets.max(), spacing), (0, depths[0]))
         domain = domain_of(grid, ((PML(), PML()), (top, PML(12))))
         axis = domain.axes[1]

@@ -19,7 +19,7 @@ from jax_oft.inverse.loss import (
     select_frequencies,
     with_weights,
 )
-from jax_oft.inverse.parameters import Limits, as_medium, flatten, limits
+from jax_oft.inverse.parameters import Limits, as_medium, flatten, limits, on_grid, unflatten
 from jax_oft.model.grid import Grid
 
 # Indices of the loss's frequencies, or a loss of its own.
@@ -40,7 +40,7 @@ class Check(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The arguments of `fit`, which has their meanings, and the words that go with them."""
+    """The arguments of `fit`, which has their meanings, with what follows from them."""
 
     loss: Loss
     start: PyTree
@@ -63,15 +63,20 @@ class Plan:
     spare: Sequence[Stage] = ()
     checks: Sequence[Check] = ()
 
+    def __post_init__(self) -> None:
+        as_count(self.steps, "steps")
+        if not len(self.stages):
+            raise ValueError("stages is empty. Leave it out for the default.")
 
-@dataclasses.dataclass(frozen=True)
-class Task:
-    """A plan as the optimisers see it."""
-
-    plan: Plan
-    # The start, with a number spread over the pixels, and the flags with three axes.
-    medium: PyTree
-    held_out: np.ndarray | None
+    @functools.cached_property
+    def medium(self) -> PyTree:
+        """The start, with a number spread over the pixels."""
+        medium = as_medium(self.start, self.loss)
+        if self.illumination and not eqx.is_array(medium):
+            raise ValueError(
+                "illumination scales the pixels of m, so the medium must be a number or an array."
+            )
+        return medium
 
     @functools.cached_property
     def parameters(self) -> np.ndarray:
@@ -79,25 +84,26 @@ class Task:
 
     @functools.cached_property
     def limits(self) -> Limits:
-        return limits(self.medium, self.plan.loss, self.plan.bounds, self.plan.fixed)
+        return limits(self.medium, self.loss, self.bounds, self.fixed)
 
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:
         flags = [] if self.held_out is None else [self.held_out]
-        plan = self.plan
-        return Fingerprint.of(plan.loss, self.medium, plan.stages, self.parameters, *self.limits, *flags)
+        return Fingerprint.of(self.loss, self.medium, self.stages, self.parameters, *self.limits, *flags)
 
     @functools.cached_property
     def frequencies(self) -> list[int]:
         """The indices of the loss's frequencies that the stages use, or of all if the stages have others."""
-        kappa = np.asarray(self.plan.loss.experiment.kappa)
-        used = np.concatenate([np.asarray(self.loss_of(stage).experiment.kappa) for stage in self.stages])
+        kappa = np.asarray(self.loss.experiment.kappa)
+        used = np.concatenate(
+            [np.asarray(self.loss_of(stage).experiment.kappa) for stage in self.solved_stages]
+        )
         shared = np.flatnonzero(np.isclose(kappa[:, None], used, atol=0).any(1))
         return shared.tolist() or list(range(len(kappa)))
 
     def _can_select(self) -> bool:
         """False if the medium, or a function of the user's, has a table over all the frequencies."""
-        loss = self.plan.loss
+        loss = self.loss
         if len(loss.experiment.kappa) > 1 and medium_by_frequency(self.medium, loss.grid):
             return False
         if len(loss.experiment.kappa) > 1 and has_own_functions(loss):
@@ -109,32 +115,28 @@ class Task:
         return True
 
     @functools.cached_property
-    def stages(self) -> Sequence[Stage]:
+    def solved_stages(self) -> Sequence[Stage]:
         """Where frequencies cannot be taken apart, a stage solves all, and gives the others no weight."""
-        loss = self.plan.loss
-        experiment = self.plan.loss.experiment
+        loss = self.loss
+        experiment = self.loss.experiment
 
         def weighted(stage: Sequence[int]) -> Loss:
             chosen = np.isin(np.asarray(experiment.kappa), np.asarray(experiment.select(stage).kappa))
             return with_weights(loss, np.asarray(experiment.weights) * chosen[:, None, None])
 
         if self._can_select():
-            return self.plan.stages
-        return [stage if isinstance(stage, Loss) else weighted(stage) for stage in self.plan.stages]
+            return self.stages
+        return [stage if isinstance(stage, Loss) else weighted(stage) for stage in self.stages]
 
     def loss_of(self, stage: Stage) -> Loss:
-        return stage if isinstance(stage, Loss) else select_frequencies(self.plan.loss, list(stage))
+        return stage if isinstance(stage, Loss) else select_frequencies(self.loss, list(stage))
 
     def held_out_of(self, stage: Stage) -> np.ndarray | None:
-        by_frequency = self.held_out is not None and len(self.held_out) > 1 and not isinstance(stage, Loss)
-        return np.asarray(self.held_out)[np.asarray(stage)] if by_frequency else self.held_out
+        if self.held_out is None:
+            return None
+        flags = np.array(self.held_out, bool, ndmin=3)
+        return flags if len(flags) == 1 or isinstance(stage, Loss) else flags[list(stage)]
 
-
-def task_of(plan: Plan) -> Task:
-    as_count(plan.steps, "steps")
-    if not len(plan.stages):
-        raise ValueError("stages is empty. Leave it out for the default.")
-    medium = as_medium(plan.start, plan.loss)
-    if plan.illumination and not eqx.is_array(medium):
-        raise ValueError("illumination scales the pixels of m, so the medium must be a number or an array.")
-    return Task(plan, medium, None if plan.held_out is None else np.array(plan.held_out, bool, ndmin=3))
+    def medium_on(self, grid: Grid, x: np.ndarray | None = None) -> PyTree:
+        """Give the start, or the medium with the parameters x, as a stage on this grid sees it."""
+        return on_grid(grid, self.medium if x is None else unflatten(x, self.medium), self.loss.grid)
