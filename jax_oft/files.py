@@ -40,7 +40,7 @@ def check_writable(path: PathLike) -> None:
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A stream whose content takes the place of `path` only once it is complete and on disk."""
+    """Give a stream whose content takes the place of `path` only once it is complete and on disk."""
     target = Path(os.path.realpath(path))
     partial = _beside(target)
     _unfinished.add(partial)
@@ -60,7 +60,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def discard_unfinished() -> None:
-    """For a process that is about to exit without unwinding."""
+    """Remove the partial files, for a process that is about to exit without unwinding."""
     for partial in list(_unfinished):
         partial.unlink(missing_ok=True)
 

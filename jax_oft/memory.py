@@ -11,7 +11,7 @@ from jax_oft.arrays.device import accelerator_memory, on_accelerator
 
 
 def group_limits(root: Path = Path("/")) -> Iterator[int]:
-    """Those of this process's control group and of every group above it, in versions 1 and 2."""
+    """Yield the limits of this process's control group and of every group above it, in versions 1 and 2."""
     lines = ["0::/", "0:memory:/"]
     with contextlib.suppress(OSError):
         lines += (root / "proc/self/cgroup").read_text().splitlines()
@@ -36,14 +36,14 @@ def _installed() -> float:
 
 
 def _address_space() -> int:
-    """The bytes that the process has mapped already, where the system tells."""
+    """Give the bytes that the process has mapped already, where the system tells."""
     with contextlib.suppress(OSError, ValueError, AttributeError):
         return int(Path("/proc/self/statm").read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
     return 0
 
 
 def available(on_device: bool = False) -> float:
-    """In bytes: an accelerator's own, or the least of the machine's, the groups' and the process's."""
+    """Give the bytes of an accelerator, or the least of the machine's, the groups' and the process's."""
     if on_device and on_accelerator():
         return accelerator_memory()
     limits = [math.inf, _installed(), *group_limits()]

@@ -143,7 +143,7 @@ class AccuracyWarning(UserWarning):
 def first_failure(
     *checks: tuple[ArrayLike, Status | Array], otherwise: Status | Array = Status.success
 ) -> Array:
-    """The status of the first check whose flag is set."""
+    """Give the status of the first check whose flag is set."""
     xp = namespace(checks, otherwise)
     status = xp.asarray(otherwise, np.int32)
     for failed, code in reversed(checks):
@@ -173,7 +173,10 @@ class _Messages(Sequence[str]):
 
 
 def _first_to_fail(status: Array) -> Array:
-    """One number for its status and its place, also among the members of a `vmap`. 0 if none has failed."""
+    """Give one number for its status and its place, also among the members of a `vmap`.
+
+    0 if none has failed.
+    """
     flat = status.ravel()
     period = len(Status) * status.size
 
@@ -208,7 +211,7 @@ def _error_if(tree: T, status: Array, prefix: str, shape: tuple[int, ...] = ()) 
 
 
 def raise_when_run(tree: T, status: Array, prefix: str = "", shape: tuple[int, ...] = ()) -> T:
-    """`tree`, but compiled code that uses it raises a `RuntimeError` unless every status is success.
+    """Give `tree`, but compiled code that uses it raises a `RuntimeError` unless every status is success.
 
     With the `shape` in which the user sees the statuses, the error says which has failed.
     """
@@ -219,7 +222,10 @@ def raise_when_run(tree: T, status: Array, prefix: str = "", shape: tuple[int, .
 
 
 def checked_for_derivative(x: Array, status: Array, *, throw: bool) -> Array:
-    """The result of a solve that a derivative needs. It has no status of its own, so it raises or is NaN."""
+    """Give the result of a solve that a derivative needs.
+
+    It has no status of its own, so it raises or is NaN.
+    """
     if throw:
         return _error_if(x, status, "The adjoint or tangent solve for a derivative failed. ")
     return x * jnp.where(jnp.any(status != 0), jnp.nan, 1).astype(x.dtype)

@@ -17,7 +17,7 @@ Numbers = numpy.typing.ArrayLike
 
 
 def as_inexact(value: Numbers, name: str, *, real: bool = False, known: bool = False) -> Array:
-    """`value` as a floating array. Plain numbers stay weakly typed, so they never raise the precision.
+    """Give `value` as a floating array. Plain numbers stay weakly typed, so they never raise the precision.
 
     With `known`, a value that is not traced stays so under jit.
     """
@@ -65,14 +65,14 @@ def as_tolerance(rtol: float | None) -> float | None:
 
 
 def all_positive(value: T, name: str) -> T:
-    """`value`, which is None or plain positive numbers."""
+    """Give `value`, which is None or plain positive numbers."""
     if value is not None and not np.all((np.asarray(value) > 0) & np.isfinite(np.asarray(value))):
         raise ValueError(f"{name} must be positive and finite, not {value}.")
     return value
 
 
 def one_of(value: str | None, name: str, *choices: str) -> str | None:
-    """In lower case."""
+    """Check a choice, and give it in lower case."""
     if value is not None and str(value).lower() not in choices:
         raise ValueError(f"{name} must be {' or '.join(choices)}, not {value!r}.")
     return None if value is None else str(value).lower()

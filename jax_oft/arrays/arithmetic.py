@@ -19,14 +19,14 @@ def squared(x: Array) -> Array:
 
 
 def magnitude(x: Array) -> Array:
-    """The size of the largest entry (1 if all are 0), to divide by before squaring."""
+    """Give the size of the largest entry (1 if all are 0), to divide by before squaring."""
     x = lax.stop_gradient(x)
     peak = jnp.max(jnp.maximum(jnp.abs(x.real), jnp.abs(x.imag)))
     return jnp.where(peak == 0, 1, peak)
 
 
 def divide(x: Array, real: Array) -> Array:
-    """`x / real` by parts, which is cheaper than complex division and has its full range."""
+    """Give `x / real` by parts, which is cheaper than complex division and has its full range."""
     return as_complex(x.real / real, x.imag / real) if jnp.iscomplexobj(x) else x / real
 
 
@@ -36,7 +36,10 @@ def reciprocal(x: Array) -> Array:
 
 @jax.custom_jvp
 def _reciprocal(x: Array) -> Array:
-    """By parts, which is cheaper than complex division. Its derivative by parts would be slow to compile."""
+    """Invert x by parts, which is cheaper than complex division.
+
+    Its derivative by parts would be slow to compile.
+    """
     return divide(x.conj(), squared(x))
 
 
@@ -58,7 +61,9 @@ _inverse_root.defjvps(lambda change, y, _: -0.5 * y * y * y * change)
 
 
 def polynomials(terms: np.ndarray, x: Array) -> Array:
-    """One for each column of the terms, which start at the highest power, along a new first axis."""
+    """Evaluate a polynomial for each column of the terms, which start at the highest power, along a new first
+    axis.
+    """
     return _polynomials(x, terms) if namespace(x) is jnp else _horner(x, terms)
 
 
@@ -76,7 +81,7 @@ def _polynomials(x: Array, terms: np.ndarray) -> Array:
 
 
 def norm(x: Array) -> Array:
-    """The 2-norm of all entries, safe from overflow and underflow. It has no derivative."""
+    """Give the 2-norm of all entries, safe from overflow and underflow. It has no derivative."""
     scale = magnitude(x)
     return scale * jnp.sqrt(jnp.sum(squared(divide(lax.stop_gradient(x), scale))))
 
@@ -87,14 +92,17 @@ def _summed(parts: list[Array], axis: int) -> list[Array]:
 
 
 def sums(*terms: Array) -> list[Array]:
-    """The sum of each complex array, in one pass. On a CPU, `jnp.sum` stores each product first."""
+    """Give the sum of each complex array, in one pass. On a CPU, `jnp.sum` stores each product first."""
     parts = [part.reshape(-1, part.shape[-1]) for term in terms for part in (term.real, term.imag)]
     parts = _summed(_summed(parts, 1), 0)
     return [lax.complex(*parts[i : i + 2]) for i in range(0, len(parts), 2)]
 
 
 def is_finite(x: Array, leading: int = 0) -> Array:
-    """For each index of the leading axes. 0·x is NaN unless x is finite, and a sum is faster than a test."""
+    """Tell whether x is finite, for each index of the leading axes.
+
+    0·x is NaN unless x is finite, and a sum is faster than a test.
+    """
     x = stop_gradient(x)
     parts = [0 * x.real, 0 * x.imag]
     if namespace(x) is jnp and jnp.iscomplexobj(x) and x.ndim > leading + 1:
@@ -103,19 +111,19 @@ def is_finite(x: Array, leading: int = 0) -> Array:
 
 
 def greatest(x: Array) -> Array:
-    """The maximum, or NaN if there is one. On a CPU, XLA's own drops a NaN from a large array."""
+    """Give the maximum, or NaN if there is one. On a CPU, XLA's own drops a NaN from a large array."""
     return jnp.where(jnp.isnan(x).any(), jnp.nan, jnp.max(x))
 
 
 def ratio(numerator: Array | float, denominator: Array) -> Array:
-    """The quotient, with 0 where the denominator is 0."""
+    """Give the quotient, with 0 where the denominator is 0."""
     xp = namespace(numerator, denominator)
     zero = denominator == 0
     return xp.where(zero, 0, numerator / xp.where(zero, 1, denominator))
 
 
 def sinc(x: Array) -> Array:
-    """sin(x)/x. The series keeps the derivatives accurate next to 0, where `jnp.sinc`'s cancel."""
+    """Give sin(x)/x. The series keeps the derivatives accurate next to 0, where `jnp.sinc`'s cancel."""
     xp = namespace(x)
     small = xp.abs(x) < 0.2
     s = xp.where(small, x, 0) ** 2
@@ -129,7 +137,10 @@ def as_complex(real: Array, imaginary: Array) -> Array:
 
 
 def cos_and_sin(x: Array) -> tuple[Array, Array]:
-    """Of real x. In single precision they are polynomials, which run far faster on a CPU than XLA's own."""
+    """Give the cosine and the sine of real x.
+
+    In single precision they are polynomials, which run far faster on a CPU than XLA's own.
+    """
     if is_double(x.dtype):
         return jnp.cos(x), jnp.sin(x)
     turns = x * (0.5 / np.pi)

@@ -28,7 +28,7 @@ def _greatest_member_batched(size: int, batched: Sequence[bool], x: Array) -> tu
 
 
 def any_member(flag: Bool[ArrayLike, ""]) -> Array:
-    """`flag`, but under `vmap` one flag for the whole batch.
+    """Give `flag`, but under `vmap` one flag for the whole batch.
 
     A loop with a batched condition copies all of its state through a select at every step. With this
     condition it does not, and the body must leave finished members alone by itself.
@@ -87,7 +87,7 @@ def even_chunk(count: int, chunk: int) -> int:
 def scan_chunks(
     function: Callable[[PyTree, PyTree], tuple[PyTree, T]], carry: PyTree, members: PyTree, chunk: int
 ) -> tuple[PyTree, T]:
-    """As `lax.scan`, over up to `chunk` members at a time."""
+    """Loop as `lax.scan`, over up to `chunk` members at a time."""
     count = jax.tree.leaves(members)[0].shape[0]
     if chunk >= count:
         return function(carry, members)
@@ -103,7 +103,7 @@ def scan_chunks(
 
 
 def select(condition: Array | bool, new: T, old: T) -> T:
-    """`jnp.where` on each array of two trees."""
+    """Give `jnp.where` on each array of two trees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
 
 

@@ -130,7 +130,7 @@ def on_host(
     in_place: bool = False,
     from_accelerator: bool = False,
 ) -> PyTree:
-    """`function` of NumPy arrays, called back from a compiled program, so that it is never compiled.
+    """Give `function` of NumPy arrays, called back from a compiled program, so that it is never compiled.
 
     It must not use JAX, which could deadlock. `shapes` has the shapes and dtypes of its result, which has no
     derivative. `elsewhere` is the same in JAX. It is traced only for an accelerator or for export, which then

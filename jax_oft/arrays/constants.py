@@ -27,33 +27,36 @@ def is_traced(*trees: PyTree) -> bool:
 
 
 def under_jit() -> bool:
-    """Whether operations are being recorded for a compiled program, rather than run."""
+    """Tell whether operations are being recorded for a compiled program, rather than run."""
     return is_traced(jax.device_put(0.0))
 
 
 def namespace(*trees: PyTree) -> ModuleType:
-    """`jax.numpy` if there is a JAX array among the arguments, and otherwise NumPy."""
+    """Give `jax.numpy` if there is a JAX array among the arguments, and otherwise NumPy."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
 def to_host(tree: T) -> T:
-    """The same tree of NumPy arrays. None of them may be traced."""
+    """Give the same tree of NumPy arrays. None of them may be traced."""
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
 
 
 def to_device(tree: PyTree) -> PyTree:
-    """The same tree of JAX arrays. Known values stay known under jit, which `jnp.asarray` would trace."""
+    """Give the same tree of JAX arrays.
+
+    Known values stay known under jit, which `jnp.asarray` would trace.
+    """
     with jax.ensure_compile_time_eval():
         return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
 
 
 def opaque(x: Array) -> Array:
-    """`x`, which the compiler must store, rather than evaluate it beforehand or again for each use."""
+    """Give `x`, which the compiler must store, rather than evaluate it beforehand or again for each use."""
     return lax.optimization_barrier(x) if isinstance(x, jax.Array) and x.size > _SMALL_CONSTANT else x
 
 
 def table(values: np.ndarray, dtype: DTypeLike, xp: ModuleType = jnp) -> Array:
-    """A constant of a program. The compiler would slowly evaluate all that follows from a large one."""
+    """Give a constant of a program. The compiler would slowly evaluate all that follows from a large one."""
     return opaque(xp.asarray(values, dtype))
 
 
@@ -69,5 +72,5 @@ def added(x: Array, index: PyTree, values: Array) -> Array:
 
 
 def fft_for(*trees: PyTree) -> ModuleType:
-    """`jax.numpy.fft`, or for NumPy arrays SciPy's, which is the faster."""
+    """Give `jax.numpy.fft`, or for NumPy arrays SciPy's, which is the faster."""
     return jnp.fft if namespace(trees) is jnp else importlib.import_module("scipy.fft")

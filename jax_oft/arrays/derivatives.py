@@ -14,13 +14,13 @@ T = TypeVar("T")
 
 
 def stop_gradient(tree: T) -> T:
-    """`tree` with no derivative."""
+    """Give `tree` with no derivative."""
     return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 @jax.custom_jvp
 def with_value(x: Array, value: Array) -> Array:
-    """`value`, with the derivative of x."""
+    """Give `value`, with the derivative of x."""
     return value
 
 
@@ -28,7 +28,7 @@ with_value.defjvp(lambda primals, tangents: (with_value(*primals), tangents[0]))
 
 
 def nan_where(failed: Array, tangent: Array) -> Array:
-    """For a derivative's rule.
+    """Turn a tangent to NaN where a solve has failed.
 
     In reverse, a cotangent of 0 stays 0, so a result that is masked does no harm.
     """
@@ -44,7 +44,8 @@ def nan_where(failed: Array, tangent: Array) -> Array:
 
 
 def keeping_rules(function: Callable[[PyTree], Array], x: PyTree, value: Array) -> Array:
-    """`value`, which equals `function(x)`, with that function's custom derivative rules at the next order.
+    """Give `value`, which equals `function(x)`, with that function's custom derivative rules at the next
+    order.
 
     JAX drops the rules in the body of a scan once it has differentiated it. They survive inside the operator
     of a linear solve, which is never run but is differentiated. This one is the identity in value.
@@ -59,7 +60,7 @@ def keeping_rules(function: Callable[[PyTree], Array], x: PyTree, value: Array) 
 
 
 def forbid_derivative(tree: T, message: str) -> T:
-    """`tree`, but differentiating it raises a `TypeError` with `message`."""
+    """Give `tree`, but differentiating it raises a `TypeError` with `message`."""
 
     @jax.custom_jvp
     def identity(x: T) -> T:

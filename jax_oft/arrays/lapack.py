@@ -81,13 +81,13 @@ def _inverse(matrix: Array) -> Array:
 
 @_in_turn_on_cpu
 def eigen(matrix: Array) -> tuple[Array, Array, Array]:
-    """The eigenvalues, the matrix of eigenvectors, and its inverse."""
+    """Give the eigenvalues, the matrix of eigenvectors, and its inverse."""
     values, vectors = jnp.linalg.eig(matrix)
     return values, vectors, jnp.linalg.inv(vectors)
 
 
 def solve_symmetric(matrix: Array, b: Array) -> Array:
-    """For one vector. It has derivatives of every order, and on a CPU nothing to compile."""
+    """Solve for one vector. It has derivatives of every order, and on a CPU nothing to compile."""
 
     def on_cpu(matrix: np.ndarray, b: np.ndarray) -> np.ndarray:
         try:
@@ -104,7 +104,7 @@ def solve_symmetric(matrix: Array, b: Array) -> Array:
 
 
 def inverses(matrices: Array) -> Array:
-    """Of a stack, in NumPy or in JAX. A singular matrix gives NaN or infinity."""
+    """Give the inverses of a stack, in NumPy or in JAX. A singular matrix gives NaN or infinity."""
     if not matrices.size:
         return matrices
     if isinstance(matrices, jax.Array):
@@ -117,7 +117,7 @@ def inverses(matrices: Array) -> Array:
 
 
 def with_one_blas_thread(function: Callable[..., T], *arguments: PyTree) -> T:
-    """For compiled code with many small LAPACK calls, which BLAS's threads slow down. It must not raise.
+    """Call compiled code that has many small LAPACK calls, which BLAS's threads slow down. It must not raise.
 
     On a CPU, one callback before it takes those threads away, and one after it gives them back.
     """

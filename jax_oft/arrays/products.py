@@ -20,7 +20,7 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def along(vector: Array, axis: int, ndim: int) -> Array:
-    """`vector` shaped to broadcast along `axis` of an array with `ndim` axes."""
+    """Give `vector` shaped to broadcast along `axis` of an array with `ndim` axes."""
     return vector.reshape([-1 if a == axis else 1 for a in range(ndim)])
 
 
@@ -59,5 +59,5 @@ def apply_matrix(matrix: Array, x: Array, axis: int) -> Array:
 
 
 def index_along(x: Array, axis: int, index: int | slice) -> Array:
-    """`x[index]` on one axis."""
+    """Give `x[index]` on one axis."""
     return x[(slice(None),) * axis + (index,)]

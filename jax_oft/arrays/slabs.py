@@ -50,34 +50,34 @@ class DeviceSlabs:
         return lax.with_sharding_constraint(x, NamedSharding(self.mesh, self.spec(axis)))
 
     def filled(self, x: Array, axis: int) -> Array:
-        """With zeros at the end of the axis, so that all devices have as much."""
+        """Pad with zeros at the end of the axis, so that all devices have as much."""
         spare = -x.shape[axis] % self.count
         return jnp.pad(x, [(0, spare if a == axis else 0) for a in range(x.ndim)]) if spare else x
 
     def on_each(
         self, function: Callable[..., Array], axes: Sequence[int | None], out_axis: int | None
     ) -> Callable[..., Array]:
-        """`function` of each device's own part. `axes` says along which axis each argument is split."""
+        """Make `function` of each device's own part. `axes` says along which axis each argument is split."""
         specs = tuple(map(self.spec, axes))
         return jax.shard_map(
             function, mesh=self.mesh, in_specs=specs, out_specs=self.spec(out_axis), check_vma=False
         )
 
     def number(self) -> Array:
-        """Within `on_each`: which slab this is."""
+        """Within `on_each`, give the number of this slab."""
         return lax.axis_index(self.mesh.axis_names)
 
     def total(self, x: Array) -> Array:
-        """Within `on_each`: the sum over the devices."""
+        """Within `on_each`, sum over the devices."""
         return lax.psum(x, self.mesh.axis_names)
 
     def _exchanged(self, x: Array, *, whole: int, length: int) -> Array:
-        """Within `on_each`: axis 0 or 1 becomes whole, with that length, and the other is split."""
+        """Within `on_each`, make axis 0 or 1 whole, with that length, and split the other."""
         blocks = lax.all_to_all(self.filled(x, 1 - whole), self.mesh.axis_names, 1 - whole, whole, tiled=True)
         return lax.slice_in_dim(blocks, 0, length, axis=whole)
 
     def mapped(self, forward: LineMap, x: Array, axes: Sequence[int]) -> Array:
-        """`forward` along each of these axes."""
+        """Apply `forward` along each of these axes."""
         rows = jax.eval_shape(lambda x: forward(x, 0), x).shape[0] if 0 in axes else len(x)
 
         def local(slab: Array) -> Array:
@@ -90,7 +90,7 @@ class DeviceSlabs:
         return self.placed(self.on_each(local, [0], 0)(self.filled(x, 0))[:rows], 0)
 
     def filtered(self, forward: LineMap, multiplier: Array, inverse: LineMap, x: Array) -> Array:
-        """`inverse(multiplier·forward(x))` with two exchanges. The multiplier is split on axis 1."""
+        """Give `inverse(multiplier·forward(x))` with two exchanges. The multiplier is split on axis 1."""
         rows = jax.eval_shape(lambda x: inverse(x, 0), multiplier).shape[0]
 
         def local(slab: Array, multiplier_part: Array) -> Array:
@@ -105,7 +105,9 @@ class DeviceSlabs:
 
 
 def freely_sharded(x: Array) -> Array:
-    """The same shards, but left to the compiler if they were explicit, as those of `jax.make_mesh` are."""
+    """Give the same shards, but left to the compiler if they were explicit, as those of `jax.make_mesh`
+    are.
+    """
     mesh = jax.typeof(x).sharding.mesh
     if AxisType.Explicit not in mesh.axis_types:
         return x
@@ -123,7 +125,7 @@ def freely_sharded(x: Array) -> Array:
 def on_lines(
     slabs: DeviceSlabs | None, function: LineMap, x: Array, axes: Sequence[int] | None = None
 ) -> Array:
-    """`function` along each of these axes, by default all, whether or not the array is in slabs."""
+    """Apply `function` along each of these axes, by default all, whether or not the array is in slabs."""
     axes = range(x.ndim) if axes is None else axes
     return functools.reduce(function, axes, x) if slabs is None else slabs.mapped(function, x, axes)
 
@@ -131,7 +133,7 @@ def on_lines(
 def resized(
     slabs: DeviceSlabs | None, x: Array, widths: Sequence[tuple[int, int]], mode: str = "constant"
 ) -> Array:
-    """The last axes padded by these widths, or cut by them where they are negative."""
+    """Give the last axes padded by these widths, or cut by them where they are negative."""
     leading = x.ndim - len(widths)
 
     def change(x: Array, widths: Sequence[tuple[int, int]]) -> Array:

@@ -24,7 +24,10 @@ def cores() -> int:
 
 
 def _set_threads(library: Any, count: int) -> None:
-    """From any thread. Since version 3.8, threadpoolctl ignores all but the first that has set OpenBLAS's."""
+    """Set their number from any thread.
+
+    Since version 3.8, threadpoolctl ignores all but the first that has set OpenBLAS's.
+    """
     release = getattr(library, "clear_controlling_thread", lambda force: None)
     release(force=True)
     library.set_num_threads(count)
@@ -79,7 +82,7 @@ _worker = threading.local()
 
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since threads do not survive a fork."""
+    """Give the process its own pool, since threads do not survive a fork."""
     # Once it has freed a block of this size, glibc keeps smaller ones for reuse, and they cost no page
     # faults.
     np.empty(31 * 2**20, np.uint8)
@@ -87,7 +90,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def on_every_core(function: Callable[[Part], T], parts: Sequence[Part]) -> list[T]:
-    """`function` of each part.
+    """Give `function` of each part.
 
     Called from within such a function, it takes them in turn, and so never waits.
     """

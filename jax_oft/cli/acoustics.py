@@ -44,7 +44,7 @@ def transducers(
 def attenuation_of(
     text: str | None, read: Callable[[Path], Gridded], medium: Gridded
 ) -> tuple[np.ndarray | None, str]:
-    """From `0.5`, `0.5 dB/cm` or the name of a file, with its unit if it states one."""
+    """Read an attenuation from `0.5`, `0.5 dB/cm` or the name of a file, with its unit if it states one."""
     if text is None:
         return None, ""
     number = re.fullmatch(
@@ -73,7 +73,7 @@ def from_table(path: Path, given: Materials, quantity: str | None) -> Materials:
 def focus_mask(
     text: str | None, path: Path, read: Callable[..., Gridded], medium: Gridded
 ) -> np.ndarray | None:
-    """From a file, or from another array of the medium's file."""
+    """Read the mask from a file, or from another array of the medium's file."""
     if text is None:
         return None
     stored = read(Path(text), labels=True) if Path(text).is_file() else read(path, variable=text)
@@ -101,7 +101,7 @@ def attenuation_unit(tissue: Materials, given: str | None) -> str:
 
 
 def find_foci(plan: SolvePlan, fields: np.ndarray, mask: np.ndarray | None) -> list[Focus]:
-    """For each frequency and transducer, which are the first two axes of the fields."""
+    """Find the focus for each frequency and transducer, which are the first two axes of the fields."""
     grid = plan.grid
     own = plan.problem.grid
     beams = beams_of(plan.sources) if surfaces_of(plan.sources) else []

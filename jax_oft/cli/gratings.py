@@ -16,7 +16,7 @@ _LEAST_SHARE = 5e-5
 
 
 def shares_of(plan: SolvePlan, solution: Solution) -> Shares | None:
-    """In every order that the grid holds. None unless the sides are periodic."""
+    """Read the shares in every order that the grid holds. None unless the sides are periodic."""
     problem = plan.problem
     sides = domain_for(plan.problem).axes[:-1]
     if not (sides_of(problem.boundary) and is_plane_waves(plan.sources) and all(x.wraps for x in sides)):
@@ -31,7 +31,7 @@ def shares_of(plan: SolvePlan, solution: Solution) -> Shares | None:
 
 
 def describe(shares: Shares) -> list[str]:
-    """A line for each frequency and wave."""
+    """Give a line for each frequency and wave."""
 
     def words(powers: np.ndarray) -> str:
         pairs = zip(shares.orders.tolist(), powers, strict=True)

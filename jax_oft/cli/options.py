@@ -34,7 +34,9 @@ class Stored(enum.StrEnum):
 
 
 def numbers(text: str, option: str, *counts: int) -> list[float]:
-    """The comma-separated numbers of an option, which must come in one of these counts, if any are given."""
+    """Give the comma-separated numbers of an option, which must come in one of these counts, if any are
+    given.
+    """
     try:
         values = [float(part) for part in re.split(r"\s*[,x×]\s*|\s+", text.strip())]
     except ValueError:
@@ -61,7 +63,7 @@ def vectors(texts: list[str] | None, option: str, ndim: int) -> np.ndarray | Non
 
 
 def outputs(out: Path, *inputs: Path | None) -> tuple[Path, Path]:
-    """The result and its picture, checked before any long work."""
+    """Give the result and its picture, checked before any long work."""
     if not out.name or out.suffix.lower() == ".png":
         raise ValueError(
             f"--out names the .npz file, and the picture goes beside it. Give another name than {out}."

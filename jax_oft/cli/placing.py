@@ -18,7 +18,7 @@ _SAME_PLACE = 0.01
 
 
 def _in_other_unit(stored: Gridded, steps: list[float], first: list[float] | None) -> bool:
-    """Whether these are the file's own spacing and origin, perhaps converted to metres."""
+    """Tell whether these are the file's own spacing and origin, perhaps converted to metres."""
     factors = {1.0, LENGTHS[stored.length_unit]} if stored.length_unit in LENGTHS else {1.0, 1e3, 1e-3, 1e-6}
     given = np.array([steps, first or steps])
     own = np.array([stored.spacing, stored.origin if first else stored.spacing])
@@ -26,7 +26,7 @@ def _in_other_unit(stored: Gridded, steps: list[float], first: list[float] | Non
 
 
 def placed(stored: Gridded, spacing: str | None, origin: str | None, *, in_hertz: bool) -> Gridded:
-    """As the solve has it. `--spacing` sets the file's coordinates aside."""
+    """Give the medium as the solve has it. `--spacing` sets the file's coordinates aside."""
     ndim = stored.values.ndim
     if spacing is None:
         stored = options.own_grid(stored, in_hertz)
@@ -47,7 +47,10 @@ def placed(stored: Gridded, spacing: str | None, origin: str | None, *, in_hertz
 
 
 def laid_over(other: Gridded, medium: Gridded, name: str, *, is_mask: bool = False) -> np.ndarray:
-    """Its values at the medium's samples, by the coordinates of both. With none they go index by index."""
+    """Give its values at the medium's samples, by the coordinates of both.
+
+    With none they go index by index.
+    """
     if other.extent is None or medium.extent is None or other.values.ndim != medium.values.ndim:
         return other.values
     unit, other_unit = (LENGTHS.get(x.length_unit) for x in (medium, other))
@@ -75,7 +78,10 @@ def laid_over(other: Gridded, medium: Gridded, name: str, *, is_mask: bool = Fal
 
 
 def nearest(values: PyTree, own: Gridded, grid: Grid) -> PyTree:
-    """On a grid that was resampled, for its picture or its mask. Beyond the medium it has its least value."""
+    """Give the nearest values on a grid that was resampled, for its picture or its mask.
+
+    Beyond the medium it has its least value.
+    """
     if values is None or own.spacing is None or own.origin is None:
         return None
     padded = np.pad(values, 1, constant_values=values.min() * (values.dtype != bool))

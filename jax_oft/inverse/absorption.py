@@ -45,7 +45,7 @@ class Absorption(eqx.Module):
                 raise ValueError(f"power must be from -1 (a conductivity) to 1 (viscosity), not {power}.")
 
     def __call__(self, m: Array, kappa: Array) -> Array:
-        """m at these wavenumbers, which broadcast to it."""
+        """Give m at these wavenumbers, which broadcast to it."""
         xp = namespace(self, m, kappa)
         logarithm = xp.log(kappa / self.kappa)
         half = self.power * logarithm / 2

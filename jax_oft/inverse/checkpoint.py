@@ -75,7 +75,10 @@ def source_arrays(sources: PyTree) -> list[Array]:
 
 
 def identity(loss: Loss, stages: Sequence[Sequence[int]], *arrays: np.ndarray) -> np.ndarray:
-    """A digest of what defines a fit. Old checkpoints hold it, so what goes into it must never change."""
+    """Give a digest of what defines a fit.
+
+    Old checkpoints hold it, so what goes into it must never change.
+    """
     experiment = loss.experiment
     grid = loss.grid
     penalties = [getattr(penalty, "weight", 0.0) for penalty in loss.penalties]
@@ -213,7 +216,7 @@ def position_of(arrays: Mapping[str, np.ndarray]) -> Position:
 
 
 def restored(leaves: list[np.ndarray], fresh: PyTree, what: str) -> PyTree:
-    """The stored leaves in the structure of `fresh`. If they do not fit it, the medium is still kept."""
+    """Give the stored leaves in the structure of `fresh`. If they do not fit it, the medium is still kept."""
     expected, structure = jax.tree.flatten(fresh)
     if [(x.shape, x.dtype) for x in leaves] != [(x.shape, x.dtype) for x in map(_plain, expected)]:
         warnings.warn(

@@ -127,7 +127,7 @@ class Experiment(eqx.Module):
         return eqx.tree_at(swept, self, at_frequencies(swept(self), index))
 
     def outliers(self) -> np.ndarray:
-        """Flags for values far from those of the neighbouring receivers, and far above the rest of the data.
+        """Flag values far from those of the neighbouring receivers, and far above the rest of the data.
 
         The field is rightly large within a wavelength of a point source, so those pairs are never flagged.
         """
@@ -155,12 +155,12 @@ class Experiment(eqx.Module):
 
 
 def at_frequencies(tree: PyTree, index: np.ndarray) -> PyTree:
-    """Of each array, these entries of its first axis. Known values stay known."""
+    """Take these entries of each array's first axis. Known values stay known."""
     return jax.tree.map(lambda x: x[index] if is_traced(x) else to_device(np.asarray(x)[index]), tree)
 
 
 def _axes_of_grid(sources: PyTree, count: int) -> int:
-    """How many last axes of an array are left by a batch of so many sources."""
+    """Count how many last axes of an array are left by a batch of so many sources."""
     shape = sources.shape[isinstance(sources, PerFrequency) :]
     return next((n for n in range(len(shape), 0, -1) if math.prod(shape[:-n]) == count), len(shape))
 
@@ -185,7 +185,7 @@ def with_data(
     *,
     scattered: bool | None = None,
 ) -> Experiment:
-    """The same stations with other values. What is left out stays as it is."""
+    """Give the same stations with other values. What is left out stays as it is."""
     return Experiment(
         experiment.sources,
         experiment.detector or experiment.receivers,
@@ -197,7 +197,7 @@ def with_data(
 
 
 def receivers_of(experiment: Experiment, *, autofocus: bool = False) -> Receivers:
-    """The object that its arguments stand for."""
+    """Give the object that its arguments stand for."""
     if callable(experiment.receivers):
         return OwnReceivers(experiment.receivers, experiment.data.shape)
     if experiment.detector is not None:
@@ -224,14 +224,14 @@ def has_real_data(experiment: Experiment) -> bool:
 
 
 def rounding_of_receivers(experiment: Experiment) -> Array | None:
-    """What their positions lost in rounding to single precision."""
+    """Give what their positions lost in rounding to single precision."""
     return experiment._rounding  # noqa: SLF001 (this module owns the class)
 
 
 def _tables(
     data: Array, weights: Array, *, given_shape: tuple[int, ...], shape: tuple[int, ...]
 ) -> tuple[Array, Array]:
-    """The data and the weights with three axes, and with missing data as 0."""
+    """Give the data and the weights with three axes, and with missing data as 0."""
     if data.shape not in (shape, given_shape) or data.size == 0:
         raise ValueError(
             f"data must have the shape (frequencies, sources, receivers) = {shape}, not {data.shape}."
@@ -249,7 +249,7 @@ def _tables(
 
 
 def flat_images(detector: Detector, *images: PyTree) -> list[PyTree]:
-    """With one axis for the pixels."""
+    """Give the images with one axis for the pixels."""
     count = len(detector.shape)
     return [
         x.reshape(*x.shape[:-count], -1) if getattr(x, "shape", ())[-count:] == detector.shape else x

@@ -36,7 +36,7 @@ class Ending(NamedTuple):
 
 
 def edges_only(recovery: float) -> str | None:
-    """The objection, if the data do not hold the image's values."""
+    """Give the objection, if the data do not hold the image's values."""
     if not recovery < _LEAST_RECOVERY:
         return None
     return (

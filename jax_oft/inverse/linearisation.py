@@ -59,7 +59,7 @@ class Linearisation(eqx.Module):
         return self.adjoint(self.apply(change))
 
     def recovered(self, change: PyTree, steps: int = 10) -> PyTree:
-        """What a fit with this loss and its penalties would give back of a small change in the medium.
+        """Give what a fit with this loss and its penalties would give back of a small change in the medium.
 
         It takes `steps` of conjugate gradients, which stand for as many steps of a fit.
         """
@@ -69,7 +69,8 @@ class Linearisation(eqx.Module):
         return unflatten(found, self.medium)
 
     def covariance(self) -> Float[Array, "n n"]:
-        """Of a few parameters at their optimum, in the order of `ravel_pytree`, from the data alone.
+        """Give the covariance of a few parameters at their optimum, in the order of `ravel_pytree`, from the
+        data alone.
 
         A complex array has its real parts and then its imaginary ones. Without `sigma`, the noise at each
         frequency is taken from what the fit leaves there. A parameter that the data do not fix has an
@@ -156,7 +157,10 @@ def _recovered(
 
 
 def standard_errors(loss: Loss, medium: PyTree, free: np.ndarray) -> PyTree:
-    """In the medium's structure, and 0 for a parameter that is held. None if there are too many."""
+    """Give the errors in the medium's structure, and 0 for a parameter that is held.
+
+    None if there are too many.
+    """
     if len(free) > _MOST_PARAMETERS:
         return None
     residual, forward = _linearised(loss, medium)
@@ -167,7 +171,7 @@ def standard_errors(loss: Loss, medium: PyTree, free: np.ndarray) -> PyTree:
 
 
 def _covariance(loss: Loss, rows: PyTree, residual: Array) -> Array:
-    """From Jᵀ, in NumPy or JAX.
+    """Work out the covariance from Jᵀ, in NumPy or JAX.
 
     It is H⁻¹·JᵀNJ·H⁻¹ with H = JᵀJ, where N holds the variance of each residual.
     """

@@ -61,7 +61,7 @@ class Optimiser(abc.ABC):
         return cls(plan)
 
     def resumed(self, position: Position) -> Position:
-        """A checkpoint's position, checked."""
+        """Give a checkpoint's position, checked."""
         return position
 
     @abc.abstractmethod
@@ -70,10 +70,12 @@ class Optimiser(abc.ABC):
 
     @abc.abstractmethod
     def step(self, position: Position) -> tuple[Position, str | None]:
-        """With one more row of the history, or else with the reason why the stage is over."""
+        """Give the position with one more row of the history, or else with the reason why the stage is
+        over.
+        """
 
     def finish(self, position: Position) -> Position:
-        """Without what the next stage does not need."""
+        """Give the position without what the next stage does not need."""
         return position
 
     @abc.abstractmethod
@@ -81,11 +83,13 @@ class Optimiser(abc.ABC):
 
     @abc.abstractmethod
     def predictions(self, position: Position) -> list[tuple[Loss, np.ndarray]]:
-        """For a trial: the loss of each stage, with what the last medium predicts for its held-out data."""
+        """For a trial, give the loss of each stage, with what the last medium predicts for its held-out
+        data.
+        """
 
     @abc.abstractmethod
     def progress(self, position: Position) -> tuple[float, str]:
-        """The share that is done, and words for where it is."""
+        """Give the share that is done, and words for where it is."""
 
     def prepare(self) -> None:  # noqa: B027
         """Do beforehand what makes the first step slow. Another thread may call it."""
@@ -115,7 +119,10 @@ def _reason_to_stop(position: Position, budget: Budget, tolerance: float) -> str
 
 
 def positions(optimiser: Optimiser, position: Position) -> Iterator[Position]:
-    """After each row of the history, and at the end of each stage. It raises `FailedSolve`."""
+    """Yield the position after each row of the history, and at the end of each stage.
+
+    It raises `FailedSolve`.
+    """
     while position.stage < optimiser.stages:
         position, budget = optimiser.init(position)
         if optimiser.evaluates_start:

@@ -220,7 +220,7 @@ class Loss(eqx.Module):
 
 
 def _checked_sigma(sigma: Numbers, experiment: Experiment) -> Array:
-    """With the data's shape."""
+    """Check sigma, and give it with the data's shape."""
     values = as_inexact(sigma, "sigma", real=True, known=True)
     shape = experiment.data.shape
     values, weights = (
@@ -296,7 +296,7 @@ def has_own_functions(loss: Loss) -> bool:
 
 
 def medium_by_frequency(medium: PyTree, grid: Grid) -> bool:
-    """Whether it gives an m or a density with an axis of frequencies."""
+    """Tell whether it gives an m or a density with an axis of frequencies."""
     samples = (
         eqx.filter_eval_shape(lambda medium: sampled(medium, grid)[:2], medium) if callable(medium) else ()
     )
@@ -304,7 +304,9 @@ def medium_by_frequency(medium: PyTree, grid: Grid) -> bool:
 
 
 def penalty_of(loss: Loss, medium: Samples) -> Array:
-    """On m, on the logarithm of a density, which has no unit, and on a conductivity's order of size."""
+    """Sum the penalties on m, on the logarithm of a density, which has no unit, and on a conductivity's order
+    of size.
+    """
     m = medium.m
     if not loss.penalties:
         return jnp.zeros(())
@@ -323,7 +325,7 @@ def penalty_of(loss: Loss, medium: Samples) -> Array:
 
 
 def misfit_of(loss: Loss) -> Misfit:
-    """The object that the loss's flags stand for."""
+    """Give the object that the loss's flags stand for."""
     experiment = loss.experiment
     comparison = Fields()
     if loss.logarithm and experiment.detector is not None:
@@ -336,12 +338,15 @@ def misfit_of(loss: Loss) -> Misfit:
 
 
 def misfit_on_host(loss: Loss) -> Misfit:
-    """In NumPy, which has nothing to compile. The user's own function keeps its arrays."""
+    """Give the misfit in NumPy, which has nothing to compile. The user's own function keeps its arrays."""
     return to_host(misfit) if (misfit := misfit_of(loss)).comparison.is_known else misfit
 
 
 def residual_of(loss: Loss, prediction: np.ndarray) -> np.ndarray:
-    """For each datum, on the host. Its squared sizes sum to the misfit of a prediction from `evaluate`."""
+    """Give the residual for each datum, on the host.
+
+    Its squared sizes sum to the misfit of a prediction from `evaluate`.
+    """
     return np.asarray(misfit_on_host(loss).residual(prediction))
 
 
@@ -350,12 +355,12 @@ def misfit_of_prediction(loss: Loss, prediction: np.ndarray) -> float:
 
 
 def solve_error(loss: Loss) -> float:
-    """The relative error that its solves may leave. A one-way sweep is exact for its own model."""
+    """Give the relative error that its solves may leave. A one-way sweep is exact for its own model."""
     return 0.0 if isinstance(loss.method, OneWay) else loss.method.rtol or 0.0
 
 
 def restarts(loss: Loss) -> bool:
-    """Whether its solves can start from earlier fields."""
+    """Tell whether its solves can start from earlier fields."""
     return loss.compression is None and loss.laplacian != "compact" and loss.method.is_exact
 
 

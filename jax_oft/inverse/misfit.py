@@ -109,7 +109,7 @@ class Misfit(eqx.Module):
     robust: float | None = eqx.field(static=True)
 
     def _scale(self, reference: Array) -> Array:
-        """For each frequency: the largest datum, or the median one where that is the unit of `robust`."""
+        """Give each frequency's largest datum, or the median one where that is the unit of `robust`."""
         xp = namespace(reference)
         present = self.weights > 0
         scale = xp.max(xp.where(present, xp.abs(reference), 0), (1, 2), keepdims=True)
@@ -121,11 +121,11 @@ class Misfit(eqx.Module):
         return xp.where(scale > 0, scale, 1)
 
     def _softening(self, x: Array) -> Array | float:
-        """The factor that turns |x|² into the pseudo-Huber function of it."""
+        """Give the factor that turns |x|² into the pseudo-Huber function of it."""
         return 2 / (1 + namespace(x).sqrt(1 + squared(x) / self.robust**2)) if self.robust else 1.0
 
     def with_best_amplitudes(self, prediction: Array) -> Array:
-        """Each source at each frequency scaled to fit best, which is variable projection."""
+        """Give each source at each frequency scaled to fit best, which is variable projection."""
         xp = namespace(prediction)
         scale = self._scale(self.data)
         data = divide(self.data, scale)
@@ -154,17 +154,19 @@ class Misfit(eqx.Module):
         return difference * xp.sqrt(self._softening(difference)) * factor
 
     def residual(self, prediction: Array | np.ndarray) -> Array:
-        """For each datum. Its squared sizes sum to the misfit."""
+        """Give the residual for each datum. Its squared sizes sum to the misfit."""
         predicted = namespace(prediction).asarray(prediction)
         return self._weighted(self.comparison(predicted, self.data, self.weights > 0))
 
     def of_data(self) -> Array:
-        """For each datum: itself, in the units of the residual."""
+        """Give each datum in the units of the residual."""
         reference = self.comparison(self.data, self.data, self.weights > 0).reference
         return self._weighted(Compared(reference, reference))
 
     def unit(self, prediction: np.ndarray | None) -> float:
-        """The misfit of a prediction that is wrong by its own size. Tolerances and verdicts are shares of it.
+        """Give the misfit of a prediction that is wrong by its own size.
+
+        Tolerances and verdicts are shares of it.
 
         The user's function may be in any unit, so there it is measured, by small changes of a prediction.
         """

@@ -45,7 +45,7 @@ class Scene(NamedTuple):
 
 
 def _covariance(scene: Scene, receivers: np.ndarray) -> np.ndarray:
-    """Between the receivers, of random waves that could reach them."""
+    """Give the covariance between the receivers, of random waves that could reach them."""
     grid = scene.grid
     cells = np.rint((receivers - grid.origin) / grid.spacing).astype(int)
     on_grid = ((cells >= 0) & (cells < grid.shape)).all(1)
@@ -78,7 +78,9 @@ def noise_at_points(receivers: np.ndarray, scene: Scene, residual: np.ndarray) -
 
 
 def _against_reciprocity(receivers: np.ndarray, scene: Scene) -> np.ndarray:
-    """The squared noise of each datum whose source and receiver were also exchanged, and NaN for the rest."""
+    """Give the squared noise of each datum whose source and receiver were also exchanged, and NaN for the
+    rest.
+    """
     sources = scene.sources
     data = scene.data
     present = scene.present

@@ -104,7 +104,7 @@ def _value_and_gradient(
 def _value_and_jacobian(
     loss: Loss, template: PyTree, x: Array, warm: WarmStart | None, _: _Aim, *, with_energy: bool
 ) -> tuple[_Figures, WarmStart | None]:
-    """The same by a tangent solve for each parameter, which also gives Gauss–Newton's curvature."""
+    """Give the same by a tangent solve for each parameter, which also gives Gauss–Newton's curvature."""
 
     def residual(x: Array) -> tuple[Array, Evaluation]:
         evaluation = evaluate(loss, unflatten(x, template), throw=False, warm=warm, with_energy=with_energy)
@@ -175,8 +175,8 @@ class Objective:
         self.aims = [to_device(_Aim(blank, np.ones((), np.float32))) for blank in blanks]
 
     def aimed_at(self, point: Point) -> "Objective":
-        """With the same compiled programs, but with no penalties, and as if the data were what that point
-        predicts.
+        """Give an objective with the same compiled programs, but with no penalties, and as if the data were
+        what that point predicts.
         """
         assert point.prediction is not None
         residuals = map(residual_of, self.parts, np.split(point.prediction, len(self.parts)))
@@ -270,7 +270,7 @@ class Objective:
         )
 
     def predict(self, x: np.ndarray) -> Point:
-        """A point with no gradient, by a program with no adjoint."""
+        """Give a point with no gradient, by a program with no adjoint."""
         parts = [
             _forward(part, self.template, to_device(x), with_energy=self.with_energy) for part in self.parts
         ]
@@ -285,7 +285,7 @@ class Objective:
         return np.clip(x, *self.limits)
 
     def free(self, point: Point) -> np.ndarray:
-        """The parameters that no bound stops from moving downhill."""
+        """Give the parameters that no bound stops from moving downhill."""
         x = point.x
         gradient = point.gradient
         lower, upper = self.limits

@@ -136,7 +136,10 @@ def as_medium(medium: PyTree, loss: Loss) -> PyTree:
 
 
 def _like(value: PyTree, medium: PyTree, name: str) -> np.ndarray:
-    """`value` for each parameter. It is a module of the medium's structure, or one value for all arrays."""
+    """Give `value` for each parameter.
+
+    It is a module of the medium's structure, or one value for all arrays.
+    """
 
     def spread(leaf: PyTree, value: PyTree) -> PyTree:
         if not eqx.is_inexact_array(leaf):
@@ -155,7 +158,7 @@ def _like(value: PyTree, medium: PyTree, name: str) -> np.ndarray:
 
 
 def is_real_part(medium: PyTree) -> np.ndarray:
-    """For each parameter."""
+    """Tell it for each parameter."""
     return _like(1, medium, "") > 0
 
 
@@ -164,7 +167,7 @@ def is_pixels(medium: PyTree) -> bool:
 
 
 def greatest_m(loss: Loss) -> float:
-    """That which keeps just over two points per wavelength."""
+    """Give the m that keeps just over two points per wavelength."""
     return 0.99 * (np.pi / (highest_kappa(loss.experiment) * max(loss.grid.spacing))) ** 2
 
 
@@ -207,7 +210,7 @@ def limits(medium: PyTree, loss: Loss, bounds: tuple[PyTree, PyTree] | None, fix
 
 @eqx.filter_jit
 def _response(medium: PyTree, grid: Grid, direction: np.ndarray) -> Array:
-    """The largest change in m for a unit step of the parameters."""
+    """Give the largest change in m for a unit step of the parameters."""
 
     def samples(x: Array) -> Array:
         found = sampled(unflatten(x, medium), grid)
@@ -218,7 +221,9 @@ def _response(medium: PyTree, grid: Grid, direction: np.ndarray) -> Array:
 
 
 def natural_scales(medium: PyTree, grid: Grid) -> np.ndarray:
-    """For each parameter, about the step that changes m by 1, so that a fit does not depend on its units."""
+    """Give about the step of each parameter that changes m by 1, so that a fit does not depend on its
+    units.
+    """
     x = np.asarray(flatten(medium))
     if isinstance(medium, Medium):
         return _like(Medium(1 + 1j, float(np.mean(np.abs(medium.density))) * (1 + 1j)), medium, "").astype(
@@ -242,7 +247,7 @@ def natural_scales(medium: PyTree, grid: Grid) -> np.ndarray:
 
 
 def illumination_scales(medium: PyTree, grid: Grid, energy: np.ndarray, solved_on: Grid) -> np.ndarray:
-    """Larger steps for pixels that the waves hardly reach, or they would never move."""
+    """Give larger steps for pixels that the waves hardly reach, or they would never move."""
     energy = np.asarray(regrid(energy / np.mean(energy), solved_on, grid, "linear"))
     scales = np.sqrt(np.abs(np.asarray(sampled(medium, grid).m)) / (energy + _DARKEST) + _DARKEST)
     return _like(scales * (1 + 1j), medium, "")

@@ -120,4 +120,6 @@ class AdaptivePenalty(eqx.Module):
 
     @abc.abstractmethod
     def adapted(self, earlier_misfits: Sequence[float], frequencies: int) -> "AdaptivePenalty":
-        """The penalty for a stage of this many frequencies, after stages that ended with these misfits."""
+        """Give the penalty for a stage of this many frequencies, after stages that ended with these
+        misfits.
+        """

@@ -27,7 +27,7 @@ Stage = Sequence[int] | Loss
 
 
 def alone_then_together(frequencies: list[int]) -> list[list[int]]:
-    """A stage for each frequency, and a last one for all of them."""
+    """Give a stage for each frequency, and a last one for all of them."""
     alone = [[index] for index in frequencies]
     return [*alone, frequencies] if len(frequencies) > 1 else alone
 

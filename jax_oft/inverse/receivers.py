@@ -32,13 +32,16 @@ class Receivers(eqx.Module):
 
     @abc.abstractmethod
     def record(self, solution: Solution) -> Array:
-        """The data, with as many entries as (frequencies, sources, receivers), in that order."""
+        """Give the data, with as many entries as (frequencies, sources, receivers), in that order."""
 
     def check(self, problem: Helmholtz) -> None:
         """Refuse, before a fit, what would only be NaN within it."""
 
     def noise(self, scene: Scene, residual: np.ndarray) -> np.ndarray:
-        """For each datum of one frequency, what noise adds to the misfit. NaN where that cannot be told."""
+        """Estimate what noise adds to the misfit of each datum of one frequency.
+
+        NaN where that cannot be told.
+        """
         return np.full(residual.shape, np.nan)
 
 

@@ -70,7 +70,7 @@ class FitResult:
 
 
 def verdict_of(result: FitResult) -> str:
-    """One line for the command and the picture."""
+    """Give one line for the command and the picture."""
     verdict = "Trusted" if result.trusted else "NOT TRUSTED"
     if result.objection:
         return f"{verdict}. {result.objection}"

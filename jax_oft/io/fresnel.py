@@ -26,7 +26,7 @@ def _on_circle(radius: float, degrees: np.ndarray) -> np.ndarray:
 
 
 def _geometry(table: Table, source: np.ndarray, receiver: np.ndarray) -> tuple[float, float, float, float]:
-    """The radius and angular step of the sources, then of the receivers.
+    """Give the radius and angular step of the sources, then of the receivers.
 
     Each source sees the receivers 60° to 300° away, and only the right layout agrees with that.
     """
@@ -47,7 +47,7 @@ def _geometry(table: Table, source: np.ndarray, receiver: np.ndarray) -> tuple[f
 
 
 def _polarisation(table: Table) -> str:
-    """What the header says, or else the file's name."""
+    """Give what the header says, or else the file's name."""
     if stated := re.search(r"polari[sz]ation\s*:\s*(T[EM])\b", table.preamble, re.I):
         return stated[1].lower()
     named = re.search(r"(?<![A-Z])T[EM](?![a-zA-Z])", table.path.stem)
@@ -55,7 +55,7 @@ def _polarisation(table: Table) -> str:
 
 
 def read_fresnel(table: Table) -> Measurements:
-    """The scattered field, in units in which each antenna is a unit line source."""
+    """Give the scattered field, in units in which each antenna is a unit line source."""
     values = table.numbers(real=True)
     if (
         bad := ((values[:, :2] % 1 != 0) | (values[:, :2] < 1)).any(1)

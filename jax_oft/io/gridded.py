@@ -23,7 +23,7 @@ def rank_of(name: str) -> int | None:
 
 
 def step_of(x: np.ndarray) -> float | None:
-    """None unless they are evenly spaced, but for the rounding of a few printed digits."""
+    """Give their step, or None unless they are evenly spaced but for the rounding of a few printed digits."""
     if len(x) < 2 or np.iscomplexobj(x) or not np.isfinite(x).all():
         return None
     step = float(x[-1] - x[0]) / (len(x) - 1)
@@ -62,7 +62,10 @@ class Gridded:
         return np.c_[self.origin, self.origin + np.multiply(self.spacing, np.subtract(self.values.shape, 1))]
 
     def in_metres(self) -> "Gridded":
-        """With lengths in metres and speeds in m/s, as a frequency in Hz needs. No length unit, no change."""
+        """Give the medium with lengths in metres and speeds in m/s, as a frequency in Hz needs.
+
+        No length unit, no change.
+        """
         if self.spacing is None or self.origin is None or not self.length_unit:
             return self
         if self.length_unit not in LENGTHS:
@@ -85,7 +88,9 @@ class Labelled(NamedTuple):
 
 
 def arranged(path: Path, stored: Labelled, *, transpose: bool) -> Gridded:
-    """Without axes of length 1, with x first if the file names its axes, and with rising coordinates."""
+    """Give the medium without axes of length 1, with x first if the file names its axes, and with rising
+    coordinates.
+    """
     if stored.values.size == 0:
         raise ValueError(f"{path} holds an empty array.")
     given = stored.axes or [Axis()] * stored.values.ndim

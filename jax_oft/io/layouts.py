@@ -93,7 +93,7 @@ class _Arrays:
         )
 
     def scene(self, ndim: int, frequencies: int = 1) -> tuple[Any, np.ndarray | None]:
-        """The background, which may be one for each of so many frequencies, and the extent."""
+        """Give the background, which may be one for each of so many frequencies, and the extent."""
         extent = self.get("extent")
         values = self.get("background")
         if values is not None and values.size not in (1, frequencies):

@@ -59,7 +59,10 @@ def _columns(table: Table) -> dict[str, int]:
 
 
 def _units(table: Table, columns: dict[str, int]) -> dict[str, str]:
-    """Those of the header, or else of a remark such as `# attenuation in Np/m`. Other remarks are named."""
+    """Give the units of the header, or else of a remark such as `# attenuation in Np/m`.
+
+    Other remarks are named.
+    """
     units = {name: table.units[c] for name, c in columns.items()}
     unused = []
     for name, c in columns.items():

@@ -18,7 +18,7 @@ def _length_unit(table: Table) -> str:
 
 
 def _value_columns(table: Table, columns: list[int], variable: str | None) -> list[int]:
-    """One, or a real and an imaginary part."""
+    """Give one column of values, or those of a real and an imaginary part."""
     names = table.names
     titles = table.header or []
     if variable is not None:
@@ -70,7 +70,7 @@ def _long(table: Table, places: list[int], variable: str | None) -> Labelled:
 
 
 def _unnamed_places(table: Table) -> list[int]:
-    """All columns but the last, if they run through a grid."""
+    """Give all columns but the last, if they run through a grid."""
     if table.width not in (3, 4) or len(table.rows) < 6 or any(parse(cell) is None for cell in table.rows[0]):
         return []
     places = table.numbers(columns := list(range(table.width - 1)))
@@ -86,14 +86,14 @@ def _unnamed_places(table: Table) -> list[int]:
 
 
 def _labels(table: Table, cells: list[str]) -> np.ndarray | None:
-    """As numbers that rise or fall throughout, or else None."""
+    """Give the cells as numbers that rise or fall throughout, or else None."""
     points = np.array([parse(cell) for cell in table.cleaned(cells)], complex)
     steps = np.diff(np.real(points))
     return np.real(points) if np.isfinite(points).all() and ((steps > 0).all() or (steps < 0).all()) else None
 
 
 def _cornered(table: Table) -> Labelled | None:
-    """With labels above and beside it, and no value where they meet."""
+    """Read a matrix with labels above and beside it, and no value where they meet."""
     corner, *above = table.rows[0]
     beside = [row[0] for row in table.rows[1:]]
     value = parse(corner)

@@ -13,7 +13,7 @@ _GROUPED = re.compile(
 
 
 def decimal_mark(cell: str) -> str:
-    """The one that a number shows, "" if it has no mark, or "?" if its mark could part thousands."""
+    """Give the mark that a number shows, "" if it has none, or "?" if its mark could part thousands."""
     if grouped := _GROUPED.fullmatch(cell):
         if grouped[1] in ".,":
             return "?" if cell.count(".") + cell.count(",") == 1 else ".,"[grouped[1] == "."]
@@ -22,13 +22,16 @@ def decimal_mark(cell: str) -> str:
 
 
 def ungrouped(cell: str, mark: str) -> str:
-    """Without thousands separators, in a table whose decimal mark is `mark`."""
+    """Give the cell without thousands separators, in a table whose decimal mark is `mark`."""
     grouped = _GROUPED.fullmatch(cell)
     return cell.replace(grouped[1], "") if grouped and grouped[1] != mark else cell
 
 
 def parse(text: str) -> complex | float | None:
-    """The value of a cell, or None. A lone comma is a decimal mark: the table decides whether it may be."""
+    """Give the value of a cell, or None.
+
+    A lone comma is a decimal mark: the table decides whether it may be.
+    """
     if _NUMBER.fullmatch(text):
         return complex(text) if text.endswith("j") else float(text)
     if (mark := decimal_mark(text)) != "?":
@@ -48,5 +51,8 @@ def parse(text: str) -> complex | float | None:
 
 
 def is_error(cell: str) -> bool:
-    """Whether it starts as a spreadsheet's error does, in the common languages. Then it is no comment."""
+    """Tell whether it starts as a spreadsheet's error does, in the common languages.
+
+    Then it is no comment.
+    """
     return re.match(r"#(N/[ABD]|NV)\b|#[¡¿]?[A-ZÀ-Ü/0]+[!?]|Err:\d{3}", cell) is not None

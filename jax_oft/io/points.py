@@ -24,7 +24,7 @@ _AXIS = "(x|y|z|depth|easting|northing)"
 
 
 def coordinate_columns(table: Table, prefixes: Sequence[str]) -> list[int]:
-    """The columns called x, y and z (or depth), with one of these prefixes. `x, z` makes a 2D point."""
+    """Give the columns called x, y and z (or depth), with one of these prefixes. `x, z` makes a 2D point."""
     for prefix in prefixes:
         pattern = re.compile(rf"{prefix}_?{_AXIS}(?:_?pos|_position|_?coord)?|{_AXIS}_?{prefix}")
         found = {

@@ -9,7 +9,7 @@ from jax_oft.io.text import Table
 
 
 def pivot(table: Table, keys: Sequence[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
-    """The distinct frequencies, sources and receivers, and the row of each triple, or -1 if it has none.
+    """Give the distinct frequencies, sources and receivers, and the row of each triple, or -1 if it has none.
 
     Frequencies are sorted. Sources and receivers keep the order in which they first appear.
     """

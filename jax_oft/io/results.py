@@ -87,7 +87,7 @@ def write_fit(path: files.PathLike, plan: FitPlan, result: FitResult) -> None:
 
 
 def fitted_variable(path: Path, quantity: str | None) -> str | None:
-    """Which array holds the quantity, if this is a fit that we wrote."""
+    """Tell which array holds the quantity, if this is a fit that we wrote."""
     try:
         arrays = files.load(path, "fit")
     except (ValueError, OSError):

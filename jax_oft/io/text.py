@@ -69,7 +69,7 @@ def _share(cells: Sequence[str]) -> float:
 
 
 def _delimiter(lines: Sequence[str]) -> str:
-    """The one that makes most of the last lines numbers. A comma that could part cells does."""
+    """Choose the delimiter that makes most of the last lines numbers. A comma that could part cells does."""
     sample = [line[:4000] for line in lines[-25:]]
     scores = {}
     for delimiter in (";", "\t", "|", ",", " "):
@@ -83,7 +83,7 @@ def _delimiter(lines: Sequence[str]) -> str:
 
 
 def counts(cells: Sequence[str], first: int | None = None) -> bool:
-    """Whether they count from `first`, by default from 0 or 1."""
+    """Tell whether they count from `first`, by default from 0 or 1."""
     start = int(cells[0] == "1") if first is None else first
     return all(cell == str(n) for n, cell in enumerate(cells, start))
 
@@ -198,12 +198,12 @@ class Table:
         return "," if "?," in seen else "."
 
     def cleaned(self, cells: list[str]) -> list[str]:
-        """Without thousands separators."""
+        """Give the cells without thousands separators."""
         return [ungrouped(cell, self._mark) for cell in cells] if self._mark else cells
 
 
 def _header(lines: list[str], delimiter: str, width: int) -> tuple[list[str] | None, list[str]]:
-    """The first of these lines that has a title for each column, and the lines that it was made of."""
+    """Give the first of these lines that has a title for each column, and the lines that it was made of."""
 
     def titles(line: str) -> list[str] | None:
         bare = line.lstrip("#%/! ")
@@ -235,7 +235,7 @@ def _header(lines: list[str], delimiter: str, width: int) -> tuple[list[str] | N
 
 
 def _body(path: Path, content: list[tuple[int, str]], rows: list[list[str]]) -> tuple[int, int]:
-    """The first row of numbers, and their width. A row may be mostly words, if the last rows are too."""
+    """Give the first row of numbers, and their width. A row may be mostly words, if the last rows are too."""
     shares = [_share(row) for row in rows[:200]]
     usual = float(np.median([_share(row) for row in rows[-25:]]))
     least = min(0.5, usual) if usual and max(map(len, rows[-25:])) > 2 else 0.5
@@ -269,14 +269,14 @@ def _without_grid(numbered: list[tuple[int, str]]) -> tuple[list[tuple[int, str]
 
 
 def _remark_on_empty_rows(path: Path, text: list[str], lines: list[int], delimiter: str, width: int) -> None:
-    """Between the rows of numbers. That is how pandas writes a row of missing values."""
+    """Warn of any between the rows of numbers. That is how pandas writes a row of missing values."""
     gaps = (n for above, below in itertools.pairwise(lines) for n in range(above + 1, below))
     if empty := [n for n in gaps if width > 1 and text[n - 1].replace('"', "") == delimiter * (width - 1)]:
         remark(path, f"lines {listed(empty)} have only empty cells or errors, and are left out.")
 
 
 def read_table(path: Path, sheet: str | None = None) -> Table:
-    """Of a text file or a workbook."""
+    """Read the table in a text file or a workbook."""
     book = is_spreadsheet(path)
     text = list(map("\t".join, sheet_rows(path, sheet))) if book else re.split(r"\r\n|\r|\n", decode(path))
     numbered, grid = _without_grid([(n, line) for n, line in enumerate(text, 1) if line.strip(' \t,;|"\xa0')])

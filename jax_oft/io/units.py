@@ -39,7 +39,7 @@ def split_title(title: str) -> tuple[str, str]:
 
 
 def size_of(path: Path, name: str, unit: str, known: dict[str, float]) -> float:
-    """In SI units."""
+    """Give the size of the unit in SI units."""
     if unit and unit not in known:
         raise ValueError(
             f"{path}: {name} is in {unit!r}, a unit that we do not know for it. "
@@ -49,7 +49,10 @@ def size_of(path: Path, name: str, unit: str, known: dict[str, float]) -> float:
 
 
 def length_factors(path: Path, units: Sequence[tuple[str, str]], metres: bool = False) -> list[float]:
-    """For lengths given as (name, unit). All in one unit, they stand as they are unless `metres` is set."""
+    """Give the factors for lengths given as (name, unit).
+
+    All in one unit, they stand as they are unless `metres` is set.
+    """
     distinct = {unit for _, unit in units}
     said = listed(f"{name} in {unit or 'no unit'}" for name, unit in units)
     if distinct <= {"", "m"}:

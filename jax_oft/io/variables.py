@@ -47,7 +47,7 @@ def _with_pairs(container: Container) -> tuple[Container, dict[str, set[str]]]:
 
 
 def _chosen(container: Container, variable: str | None, hidden: set[str]) -> str:
-    """The named array, or else the only one with the most axes, at the top level if that decides."""
+    """Give the named array, or else the only one with the most axes, at the top level if that decides."""
     shapes = {name: shape for name, shape in _shapes(container).items() if name not in hidden}
     if variable is None or "" in container.entries:
         ranks = {
@@ -115,7 +115,10 @@ class _Beside:
                 remark(self.container.path, f"{name} has {listed(others)}, which is not used.")
 
     def unit(self, label: str) -> str:
-        """Of a length that is an array or an attribute. The values of a medium are never lengths."""
+        """Give the unit of a length that is an array or an attribute.
+
+        The values of a medium are never lengths.
+        """
         if own := self.names.get(label):
             stated = unit_of(self.container.entries[own])
             if stated and stated != self.values_unit:
@@ -151,7 +154,7 @@ class _Beside:
         return list(map(self.axis, fitting[0], sizes)) if fitting else None
 
     def _of_grids(self, labels: list[str], sizes: list[int]) -> list[Axis] | None:
-        """From arrays of the medium's own shape, each of which varies along one axis."""
+        """Find the axes from arrays of the medium's own shape, each of which varies along one axis."""
         found = {}
         for label in labels:
             own = self.names[label]
@@ -192,7 +195,7 @@ class _Beside:
         ]
 
     def axes(self, sizes: list[int], *, transpose: bool, known_order: bool) -> list[Axis]:
-        """From the coordinates x, y and z, or else from a spacing."""
+        """Find the axes from the coordinates x, y and z, or else from a spacing."""
         labels = sorted((x for x in self.names if rank_of(x) is not None), key=lambda x: rank_of(x) or 0)
         return (
             self._of_vectors(labels, sizes, transpose=transpose, known_order=known_order or transpose)

@@ -99,7 +99,7 @@ class Share(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def shares_of(tables: Dissection, count: int) -> list[Share]:
-    """Of so many equal parts of the tree."""
+    """Give the shares of so many equal parts of the tree."""
     (i, x_owns), (j, y_owns) = (
         [np.split(table[axis.row].take(lines, 1), count) for table in (axis.samples, axis.owns)]
         for axis, lines in zip(tables.axes, tables.nodes.T, strict=True)
@@ -115,7 +115,9 @@ def shares_of(tables: Dissection, count: int) -> list[Share]:
 
 
 def _lines(size: int, wraps: bool) -> list[np.ndarray]:
-    """From the leaves up: the sample on each line of each box, with the boxes in the order of the tree."""
+    """Give the sample on each line of each box, from the leaves up, with the boxes in the order of the
+    tree.
+    """
     samples = np.arange(size + 1) % size if wraps else np.r_[SPARE, np.arange(size), SPARE]
     cells = len(samples) - 1
     halvings = max(math.ceil(math.log2(cells / _WIDEST_LEAF)), 0)
@@ -154,7 +156,7 @@ def _leaf_axis(lines: np.ndarray, row: np.ndarray, size: int) -> LeafAxis:
 
 
 def _merge(rim: list[tuple[int, int]], axis: int, width: int, live: list[np.ndarray]) -> tuple[Merge, list]:
-    """Also the joined box's rim.
+    """Give the merge, and the joined box's rim.
 
     `width` is the cells of one box along the axis, and `live` is of the joined.
     """

@@ -58,13 +58,16 @@ class _Subtree(NamedTuple):
     total: int
 
     def own(self, x: Array) -> Array:
-        """Its part of an array over all the boxes of one level."""
+        """Give its part of an array over all the boxes of one level."""
         share = len(x) // self.total
         return x[self.number * share : (self.number + 1) * share]
 
 
 def _tiers(tables: Dissection, samples: float | None) -> Iterator[list[_Subtree]]:
-    """From the leaves up, subtrees that do not depend on each other. With no `samples`, one has all."""
+    """Yield the subtrees that do not depend on each other, from the leaves up.
+
+    With no `samples`, one has all.
+    """
     top = len(tables.merges)
     halvings = 0 if samples is None else int(np.log2(max(np.prod(tables.shape) / samples, 1)))
     first = 0
@@ -77,7 +80,7 @@ def _tiers(tables: Dissection, samples: float | None) -> Iterator[list[_Subtree]
 
 
 def _joined(parts: Sequence[Array], subtree: _Subtree) -> Array:
-    """What the tier below has left for this subtree."""
+    """Give what the tier below has left for this subtree."""
     own = subtree.own(parts)  # pyright: ignore[reportArgumentType]
     return own[0] if len(own) == 1 else np.concatenate(own)  # pyright: ignore[reportReturnType]
 
@@ -120,7 +123,7 @@ def _symmetric_product(a: Array, b: Array) -> Array:
 
 
 def _eliminated(a: Array, b: Array) -> tuple[Level, Array]:
-    """The level, and -BᵀX."""
+    """Give the level, and -BᵀX."""
     # Rounding leaves the two halves of A different, and a solve takes them to be the same.
     inverses = lapack.inverses((a + a.mT) * 0.5)
     transfers = matmul(inverses, b)
@@ -170,7 +173,7 @@ def factorise(
     twist: Array | float = 1.0,
     out: Levels | None = None,
 ) -> Levels:
-    """In the matrix's own precision, and then stored as `dtype`. NumPy may write them into `out`.
+    """Factor in the matrix's own precision, and then stored as `dtype`. NumPy may write them into `out`.
 
     One period further along the axis that wraps, the unknown is `twist` times what it was.
     """
@@ -222,7 +225,7 @@ def substitute(
     out: Array | None = None,
     twist: Array | float = 1.0,
 ) -> Array:
-    """The solution for each source, in the precision of the factors. NumPy may write it into `out`."""
+    """Give the solution for each source, in the precision of the factors. NumPy may write it into `out`."""
     if namespace(levels, b) is np:
         return _substitute_by_subtrees(tables, levels, b, out, twist)
 
@@ -277,7 +280,7 @@ def _substitute_by_levels(tables: Dissection, levels: Levels, twist: Array, b: A
 
 
 def _leaf_sources(share: Share, b: Array) -> tuple[Array, np.ndarray | slice]:
-    """The right-hand sides on the leaves, along a last axis, and which of the sources they are.
+    """Give the right-hand sides on the leaves, along a last axis, and which of the sources they are.
 
     It leaves out those that are 0 on all of them, as most are where sources and receivers are points.
     """

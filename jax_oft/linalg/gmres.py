@@ -47,7 +47,7 @@ def _row(rows: Array, index: Array) -> Array:
 
 
 def _orthogonalised(w: Array, basis: Array, count: Array) -> tuple[Array, Array]:
-    """w less its parts along the first `count` vectors, and the coefficients of those parts."""
+    """Give w less its parts along the first `count` vectors, and the coefficients of those parts."""
 
     def project(block: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         w, coefficients = carry
@@ -65,7 +65,7 @@ def _orthogonalised(w: Array, basis: Array, count: Array) -> tuple[Array, Array]
 
 
 def _least_squares(state: _Arnoldi) -> Array:
-    """The weights of the directions, by Ayachour's method.
+    """Give the weights of the directions, by Ayachour's method.
 
     The least residual is parallel to the null vector, which leaves a triangular system: the Hessenberg matrix
     without its first row.
@@ -81,7 +81,7 @@ def _least_squares(state: _Arnoldi) -> Array:
 def gmres(
     apply: Operator, b: Array, rule: StoppingRule, length: int, precondition: Operator | None = None
 ) -> tuple[Array, Array]:
-    """The iterate after at most `length` steps from 0, and their number. `b` must have norm 1."""
+    """Give the iterate after at most `length` steps from 0, and their number. `b` must have norm 1."""
 
     def step(state: _Arnoldi) -> _Arnoldi:
         j = state.size

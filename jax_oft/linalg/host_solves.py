@@ -25,7 +25,7 @@ def _lengths(x: np.ndarray) -> np.ndarray:
 
 
 def _length(x: np.ndarray) -> float:
-    """Of one member, at any scale."""
+    """Give the length of one member, at any scale."""
     with np.errstate(over="ignore", invalid="ignore"):
         length = float(_lengths(x[None])[0])
     if 1e-15 < length < 1e15 or not 0 < (peak := float(np.abs(x).max())) < np.inf:
@@ -34,7 +34,7 @@ def _length(x: np.ndarray) -> float:
 
 
 def _times(x: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """With a real factor for each member of the batch."""
+    """Multiply with a real factor for each member of the batch."""
     return x * factors.astype(real_dtype(x.dtype)).reshape(-1, *[1] * (x.ndim - 1))
 
 

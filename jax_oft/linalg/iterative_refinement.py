@@ -70,7 +70,7 @@ def _length(x: Array) -> Array:
 
 
 def _after(history: History, steps: Array, before: Array, residual: Array) -> History:
-    """The history after a round that went from one residual to the other."""
+    """Give the history after a round that went from one residual to the other."""
     stagnant = jnp.where(residual < STAGNATION * before, 0, history.stagnant + 1)
     if history.low_precision is None:
         return History(history.steps + steps, stagnant, None)

@@ -49,7 +49,7 @@ class StoppingRule(NamedTuple):
     fast_enough: Callable[[Array, Array], Array | bool]
 
     def only_if(self, condition: Array) -> "StoppingRule":
-        """The same rule, which allows no step unless the condition holds."""
+        """Give the same rule, which allows no step unless the condition holds."""
         return self._replace(max_steps=jnp.where(condition, self.max_steps, 0))
 
 
@@ -156,7 +156,10 @@ def cocg(system: Symmetrisable, b: Array, rule: StoppingRule) -> tuple[Array, Ar
 
 
 def conjugate_gradients(apply: Operator, b: Array, steps: int) -> Array:
-    """For a real, symmetric operator that is not negative. It stops early at a residual of 1e-4."""
+    """Take so many steps for a real, symmetric operator that is not negative.
+
+    It stops early at a residual of 1e-4.
+    """
 
     def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, r, p, count = state

@@ -41,7 +41,7 @@ class Taps(eqx.Module):
     def between(
         cls, center: Array, along_x: Array, along_y: Array, across: Array, wraps: tuple[bool, bool]
     ) -> "Taps":
-        """From couplings at the midpoints -½ … size-½ of the axes that they run along."""
+        """Make the taps from couplings at the midpoints -½ … size-½ of the axes that they run along."""
         sides = {-1: slice(-1), 0: slice(None), 1: slice(1, None)}
         couplings = [[center, along_y], [along_x, across]]
         return cls(tuple(couplings[abs(i)][abs(j)][sides[i], sides[j]] for i, j in OFFSETS), wraps)
@@ -55,7 +55,7 @@ class Taps(eqx.Module):
         return NinePoint(center, along_x, along_y, across, self.wraps)
 
     def apply(self, v: Array) -> Array:
-        """To one field, or to a batch of them."""
+        """Apply the matrix to one field, or to a batch of them."""
         if namespace(self, v) is np and not any(self.wraps):
             return self._apply_flat(v.reshape(*v.shape[:-2], -1), v.shape[-1]).reshape(v.shape)
         wide = padded(v, self.wraps)

@@ -32,12 +32,12 @@ class LinearOperator(Protocol):
         ...
 
     def field(self, x: Array, /) -> Array:
-        """What the unknown stands for. It is x itself, except in an integral equation."""
+        """Give what the unknown stands for. It is x itself, except in an integral equation."""
         ...
 
     def transpose(self) -> Transpose: ...
 
 
 def for_batches(operator: LinearOperator) -> Callable[[Array], Array]:
-    """`apply` in NumPy for a batch of any size."""
+    """Make `apply` in NumPy for a batch of any size."""
     return lambda x: np.concatenate([operator.apply(x[few]) for few in in_cache(x)])  # pyright: ignore[reportReturnType]

@@ -56,20 +56,20 @@ class Preconditioner(eqx.Module):
 
     @abc.abstractmethod
     def shapes(self) -> PyTree:
-        """Of what `set_up` gives."""
+        """Give the shapes of what `set_up` gives."""
 
     @abc.abstractmethod
     def set_up(self, operator: PyTree) -> PyTree: ...
 
     @abc.abstractmethod
     def inverse(self, operator: PyTree, ready: PyTree) -> Operator:
-        """Its application to a batch, given what `set_up` gave."""
+        """Give its application to a batch, given what `set_up` gave."""
 
     @abc.abstractmethod
     def cost(self, sources: int) -> Cost: ...
 
     def made_for(self, operator: LinearOperator) -> PyTree:
-        """`set_up`, from a compiled program."""
+        """Call `set_up`, from a compiled program."""
         return on_host(self.set_up_into, self.shapes(), operator, elsewhere=self.set_up, in_place=True)
 
     def transposed(self, ready: PyTree, operator: LinearOperator) -> PyTree:
@@ -77,7 +77,7 @@ class Preconditioner(eqx.Module):
         return self.made_for(operator)
 
     def set_up_into(self, operator: PyTree, out: PyTree = None) -> PyTree:
-        """`set_up` on the host, which may fill and return the arrays `out`, to save a copy."""
+        """Do `set_up` on the host, which may fill and return the arrays `out`, to save a copy."""
         return self.set_up(operator)
 
     @property
@@ -89,7 +89,7 @@ class Preconditioner(eqx.Module):
         return False
 
     def sturdier(self) -> "Preconditioner":
-        """What the host sets up in its place if a solve stalls, or itself if there is nothing better."""
+        """Give what the host sets up in its place if a solve stalls, or itself if there is nothing better."""
         return self
 
     @property

@@ -24,7 +24,8 @@ def solution_of(
     solve: Callable[[PyTree, Array], Array],
     solve_transposed: Callable[[PyTree, Array], Array] | None,
 ) -> Array:
-    """`x`, which solves `operator.apply(x) = b` for each leading index, with the derivatives of that fact.
+    """Give `x`, which solves `operator.apply(x) = b` for each leading index, with the derivatives of that
+    fact.
 
     `solve(prepared, b)` must raise or give NaN when it fails. A symmetric operator has no second solver.
     """
@@ -59,7 +60,7 @@ def _solution_jvp(
 def linear_map(
     forward: Callable[[PyTree], Array], transposed: Callable[[Array], PyTree], x: PyTree, count: int
 ) -> Array:
-    """`forward(x)`, a vector of `count` entries that is linear in x though JAX cannot see so.
+    """Give `forward(x)`, a vector of `count` entries that is linear in x though JAX cannot see so.
 
     It is the solve of the block system [[I, 0], [-F, I]], which brings JAX's rules for batching and for the
     transpose. It has no second derivative.

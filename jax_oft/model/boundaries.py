@@ -20,7 +20,7 @@ _THIN_WAVELENGTHS = 2.6
 
 
 def usual_index(face: Array | np.ndarray) -> Array:
-    """For each frequency along axis 0, the index of the mean wavelength on a face."""
+    """Give the index of the mean wavelength on a face, for each frequency along axis 0."""
     xp = namespace(face)
     return 1 / xp.mean((xp.abs(face) + 1e-30) ** -0.5, tuple(range(1, face.ndim)))
 
@@ -115,7 +115,9 @@ class Absorbing(Layer):
 
     @classmethod
     def thin(cls, grid: Grid, m: ArrayLike, kappa: float) -> "Absorbing":
-        """For 3D, where thickness is costly: it returns under 1% of a wave, up to 50° from the normal.
+        """Size a layer for 3D, where thickness is costly.
+
+        It returns under 1% of a wave, up to 50° from the normal.
 
         It goes by the mean wavelength on a face, so a little bone does not thicken it. Call it outside jit.
         """
@@ -187,12 +189,12 @@ def sides_of(boundary: Sides | FreeSpace) -> Sides:
 
 
 def bloch_wavenumbers(boundary: Sides | FreeSpace) -> dict[int, Array]:
-    """For each axis that has one."""
+    """Give the wavenumber for each axis that has one."""
     return {a: x for a, (low, _) in enumerate(sides_of(boundary)) for x in jax.tree.leaves(low)}
 
 
 def axes_without_phase(boundary: Sides | FreeSpace) -> list[int]:
-    """The periodic ones whose wavenumber is left to a plane wave."""
+    """Give the periodic axes whose wavenumber is left to a plane wave."""
     given = bloch_wavenumbers(boundary)
     return [
         a for a, (low, _) in enumerate(sides_of(boundary)) if isinstance(low, Periodic) and a not in given
@@ -218,7 +220,7 @@ def with_thicker_layers(sides: Sides, factor: float, kind: type[Layer] = Layer) 
 
 
 def with_wavenumbers(sides: Sides, wavenumbers: Mapping[int, Array]) -> Sides:
-    """On these periodic axes."""
+    """Put the wavenumbers on these periodic axes."""
     # The constructor would take the arrays to a device, which a callback must not.
     structure = jax.tree.structure(Periodic(), is_leaf=lambda x: x is None)
     own = {a: jax.tree.unflatten(structure, [x]) for a, x in wavenumbers.items()}
@@ -226,7 +228,7 @@ def with_wavenumbers(sides: Sides, wavenumbers: Mapping[int, Array]) -> Sides:
 
 
 def per_side(boundary: Boundary, ndim: int) -> Sides:
-    """One (low, high) pair per axis, or an error that names a combination that can be served."""
+    """Give one (low, high) pair per axis, or an error that names a combination that can be served."""
     entries = list(boundary) if isinstance(boundary, (tuple, list)) else [boundary] * ndim
     if len(entries) != ndim:
         raise ValueError(

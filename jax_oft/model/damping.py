@@ -22,7 +22,10 @@ def damping_factor(kappa: Array) -> Array:
 
 
 def real_wave(kappa: Array, m: Array) -> tuple[Array, Array]:
-    """The real κ, and the m that goes with it. Both have the frequencies along a first axis, if m has one."""
+    """Give the real κ, and the m that goes with it.
+
+    Both have the frequencies along a first axis, if m has one.
+    """
     if not is_damped(kappa):
         return kappa, m
     factor = damping_factor(kappa).reshape(kappa.shape + (1,) * (m.ndim - kappa.ndim))

@@ -21,7 +21,7 @@ Field = TypeVar("Field", Array, LowRank)
 
 
 def fast_length(least: int) -> int:
-    """The first even length with no prime factor above 7."""
+    """Give the first even length with no prime factor above 7."""
     return next(n for n in itertools.count(max(least + least % 2, 2), 2) if has_factors_up_to(n, 7))
 
 
@@ -58,7 +58,7 @@ class Axis:
         return self.is_periodic and self.layer is None
 
     def curvature(self, laplacian: Laplacian) -> np.ndarray:
-        """The matrix of -d²/dx², with no stretch and no Bloch phase."""
+        """Give the matrix of -d²/dx², with no stretch and no Bloch phase."""
         wavenumbers = discrete_wavenumber(self.basis.angles(float, np), laplacian) / self.spacing
         return self.basis.multiplier(np.asarray(wavenumbers) ** 2)
 
@@ -103,7 +103,9 @@ class Domain:
         return any(axis.layer is PML for axis in self.axes)
 
     def pad(self, x: Field, mode: str = "constant") -> Field:
-        """From the user's grid to the whole domain: with zeros, or with `mode="edge"` by continuation."""
+        """Extend x from the user's grid to the whole domain: with zeros, or with `mode="edge"` by
+        continuation.
+        """
         widths = [axis.padding for axis in self.axes]
         if isinstance(x, LowRank):
             factors = zip((x.left, x.right), widths, strict=True)
@@ -119,7 +121,7 @@ class Domain:
 
 
 def mirrored(domain: Domain) -> Domain:
-    """The domain as a medium sees it, which does not vanish at a wall but is reflected in it."""
+    """Give the domain as a medium sees it, which does not vanish at a wall but is reflected in it."""
     return Domain(
         tuple(
             axis if axis.wraps else dataclasses.replace(axis, basis=Standing(axis.total, (False, False)))
@@ -135,5 +137,5 @@ def domain_of(grid: Grid, sides: Sides) -> Domain:
 
 @functools.lru_cache(maxsize=64)
 def _domain_of(grid: Grid, sides: Sides) -> Domain:
-    """Without their Bloch wavenumbers, which have no hash."""
+    """Make the domain of sides without their Bloch wavenumbers, which have no hash."""
     return Domain(tuple(map(_axis, grid.shape, grid.spacing, grid.origin, sides)), slabs_of(grid))

@@ -132,14 +132,14 @@ def coordinates(grid: Grid) -> dict[str, np.ndarray]:
 
 
 def edge_values(x: Array | np.ndarray) -> Array:
-    """The samples on all faces of the grid."""
+    """Give the samples on all faces of the grid."""
     xp = namespace(x)
     faces = [xp.take(x, np.array([0, x.shape[axis] - 1]), axis).ravel() for axis in range(x.ndim)]
     return xp.concatenate(faces)
 
 
 def edge_means(x: PyTree) -> Array:
-    """On all faces, the mean of the two outer samples, which has no ringing."""
+    """Give the mean of the two outer samples on all faces, which has no ringing."""
     ends = slice(2), slice(-2, None)
     return namespace(x).concatenate(
         [index_along(x, a, end).mean(a).ravel() for a in range(x.ndim) for end in ends]
@@ -147,7 +147,7 @@ def edge_means(x: PyTree) -> Array:
 
 
 def rounding_of(points: Numbers) -> Array | None:
-    """What positions in double precision lose when JAX, without 64-bit, rounds them to single."""
+    """Give what positions in double precision lose when JAX, without 64-bit, rounds them to single."""
     if is_traced(points) or isinstance(points, jax.Array) or is_double(jnp.result_type(float)):
         return None
     exact = np.asarray(points, float)
@@ -155,7 +155,9 @@ def rounding_of(points: Numbers) -> Array | None:
 
 
 def anchor_of(grid: Grid) -> np.ndarray | None:
-    """The origin, if it is so far away that single precision could not tell positions on the grid apart."""
+    """Give the origin, if it is so far away that single precision could not tell positions on the grid
+    apart.
+    """
     far = (np.abs(grid.origin) > np.maximum(np.multiply(2, grid.shape), 10_000) * grid.spacing).any()
     return np.array(grid.origin) if far and not is_double(jnp.result_type(float)) else None
 

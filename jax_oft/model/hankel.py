@@ -25,7 +25,7 @@ def _horner(coefficients: np.ndarray, x: Array) -> Array:
 
 @functools.cache
 def _envelope(order: int, real: bool, degree: int) -> tuple[complex, np.ndarray]:
-    """A centre c, and the polynomial in 2·(switch/z - c) that fits the slow factor √z·exp(-iz)·H(z)."""
+    """Give a centre c, and the polynomial in 2·(switch/z - c) that fits the slow factor √z·exp(-iz)·H(z)."""
     t = (1 - np.cos(np.linspace(0, np.pi, 400)[1:])) / 2
     # An analytic function's error peaks on the rim of the quarter disc, so the rim is enough.
     nodes, center = (t, 0.5) if real else (np.r_[t, -1j * t, np.exp(-0.5j * np.pi * t)], 0.4 - 0.4j)

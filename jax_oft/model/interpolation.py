@@ -36,7 +36,7 @@ def within(domain: Domain, points: Float[Array | np.ndarray, "*count d"]) -> Boo
 
 
 def stencil(axis: Axis, x: Float[Array, "*count"], dtype: np.dtype) -> tuple[Array, Array]:
-    """The indices and weights that interpolate at `x`, with those beyond an end folded back."""
+    """Give the indices and weights that interpolate at `x`, with those beyond an end folded back."""
     xp = namespace(x)
     cells = (_cells(axis, x) + axis.padding[0])[..., None]
     # The compiler may evaluate the floor twice, and for a point on a sample round it two ways. So a sample
@@ -53,7 +53,7 @@ def stencil(axis: Axis, x: Float[Array, "*count"], dtype: np.dtype) -> tuple[Arr
 
 
 def sample(domain: Domain, fields: Complex[Array, "b *shape"], points: Float[Array, "p d"]) -> Array:
-    """The values of each field at the points, with shape (b, p)."""
+    """Give the values of each field at the points, with shape (b, p)."""
     ndim = len(domain.axes)
     if domain.slabs is not None or (ndim > 2 and len(points) >= MANY_POINTS):
         return map_chunks(
@@ -82,7 +82,7 @@ def sample_factors(domain: Domain, field: LowRank, points: Float[Array, "p 2"]) 
 
 
 def columns(axis: Axis, x: Float[Array, " count"], dtype: np.dtype) -> Float[Array, "samples count"]:
-    """For each point, its interpolation weights on the whole axis."""
+    """Give each point's interpolation weights on the whole axis."""
     index, weights = stencil(axis, x, dtype)
     xp = namespace(x)
     place = (index, np.arange(len(x))[:, None])
@@ -94,14 +94,14 @@ def columns(axis: Axis, x: Float[Array, " count"], dtype: np.dtype) -> Float[Arr
 
 
 def delta_factors(domain: Domain, positions: Float[Array, "e d"], amplitudes: Array) -> list[Array]:
-    """One factor per axis of Σ amplitude·δ(x - position), with a column for each position."""
+    """Give one factor per axis of Σ amplitude·δ(x - position), with a column for each position."""
     factors = [columns(axis, positions[:, a], amplitudes.dtype) for a, axis in enumerate(domain.axes)]
     factors[0] = factors[0] * (amplitudes / math.prod(axis.spacing for axis in domain.axes))
     return factors
 
 
 def resample(domain: Domain, x: Array, grid: Grid) -> Array:
-    """From the whole domain to the samples of another grid. Leading axes are a batch."""
+    """Interpolate from the whole domain to the samples of another grid. Leading axes are a batch."""
     for a, (axis, positions) in enumerate(zip(domain.axes, axes_of(grid, np), strict=True)):
         matrix = table(np.asarray(columns(axis, positions, x.dtype)).T, real_dtype(x.dtype))
         x = apply_matrix(matrix, x, x.ndim - grid.ndim + a)
@@ -109,7 +109,10 @@ def resample(domain: Domain, x: Array, grid: Grid) -> Array:
 
 
 def deltas(domain: Domain, positions: Float[Array, "e d"], amplitudes: Array) -> Array:
-    """Σ amplitude·δ(x - position). A few take a product of whole axes, which compiles sooner than patches."""
+    """Give Σ amplitude·δ(x - position).
+
+    A few take a product of whole axes, which compiles sooner than patches.
+    """
     if domain.slabs is not None or (
         len(positions) >= MANY_POINTS and namespace(positions, amplitudes) is jnp
     ):

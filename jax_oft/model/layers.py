@@ -33,7 +33,7 @@ PML_STRETCH = 0.5 + 1j
 
 
 def _profiles(axis: Axis, positions: np.ndarray) -> np.ndarray:
-    """For each end, a power of the depth, scaled so that its integral in cells is 1."""
+    """Give each end a power of the depth, scaled so that its integral in cells is 1."""
     depths = axis.padding[0] - positions, positions - (axis.padding[0] + axis.size - 1)
     return np.stack(
         [
@@ -44,7 +44,7 @@ def _profiles(axis: Axis, positions: np.ndarray) -> np.ndarray:
 
 
 def with_ramps(domain: Domain, m: Array | LowRank, kappa: Array) -> Array | LowRank:
-    """m on the whole domain, plus the loss of `Absorbing` layers. A wave decays at the rate κ·Im m/2n.
+    """Give m on the whole domain, plus the loss of `Absorbing` layers. A wave decays at the rate κ·Im m/2n.
 
     The loss follows the local index n, so a metal on one part of a face does not harden the rest.
     """
@@ -68,7 +68,7 @@ def _index(m: Array) -> Array:
 
 
 def fastest_index(faces: Array) -> Array:
-    """Smoothly, nearly the least index along the last axis. Samples next to m = 0 carry no wave."""
+    """Give a smooth stand-in for the least index along the last axis. Samples next to m = 0 carry no wave."""
     xp = namespace(faces)
     mean = xp.mean(squared(faces), -1, keepdims=True)
     sizes = squared(faces) + 1e-4 * mean / (1 + mean) + 1e-12
@@ -77,7 +77,7 @@ def fastest_index(faces: Array) -> Array:
 
 
 def pml_decay(domain: Domain, a: int, wavenumber: Array) -> Array:
-    """By how much a wave decays, head on and one way, in the layers at each end of an axis.
+    """Tell by how much a wave decays, head on and one way, in the layers at each end of an axis.
 
     A wave that runs a length L along a face meets it almost edge on, and returns as exp(-2·decay²/kL).
     Between walls or periodic sides there is no such limit to the angle.
@@ -92,7 +92,7 @@ def pml_decay(domain: Domain, a: int, wavenumber: Array) -> Array:
 
 
 def stretch(domain: Domain, a: int, m: Array, kappa: Array, symmetric: bool) -> tuple[Array, Array]:
-    """The factor s by which a `PML` stretches an axis, at the samples and at the midpoints -½ … size-½.
+    """Give the factor s by which a `PML` stretches an axis, at the samples and at the midpoints -½ … size-½.
 
     Its real part moves the far wall away, which steepens grazing waves and damps evanescent ones.
     """
@@ -110,7 +110,7 @@ def stretch(domain: Domain, a: int, m: Array, kappa: Array, symmetric: bool) -> 
 
 @functools.lru_cache(maxsize=8)
 def _derivatives(basis: Standing, laplacian: Laplacian, dtype: np.dtype) -> tuple[PyTree, PyTree]:
-    """The matrices of h·d/dx, from the samples to the midpoints, and of -h²·d²/dx²."""
+    """Give the matrices of h·d/dx, from the samples to the midpoints, and of -h²·d²/dx²."""
     first = basis.matrix(laplacian) @ basis.matrix().T
     return first.astype(dtype), (first.T @ first).astype(dtype)
 
@@ -118,7 +118,7 @@ def _derivatives(basis: Standing, laplacian: Laplacian, dtype: np.dtype) -> tupl
 def stretched_laplacian(
     axis: Axis, kappa: Array, stretch: tuple[Array, Array], laplacian: Laplacian
 ) -> Array:
-    """The matrix of (d/s·dx)²/κ² on a `PML` axis, made symmetric by scaling the field with √s."""
+    """Give the matrix of (d/s·dx)²/κ² on a `PML` axis, made symmetric by scaling the field with √s."""
     assert isinstance(axis.basis, Standing)
     xp = namespace(kappa, stretch)
     step = kappa * axis.spacing
@@ -131,7 +131,7 @@ def stretched_laplacian(
 def apply_stretched(
     axis: Axis, kappa: Array, stretch: tuple[Array, Array], laplacian: Laplacian, v: Array
 ) -> Array:
-    """That matrix times the first axis of v, in NumPy.
+    """Multiply that matrix into the first axis of v, in NumPy.
 
     It is real but for what the layers' few midpoints add, which halves the work on a long axis.
     """

@@ -42,7 +42,7 @@ class Windows(NamedTuple):
         return cls(lax.optimization_barrier(jnp.stack(corners, -1)), tuple(shape))
 
     def cut(self, x: Array) -> Array:
-        """From one field, or from each source's own."""
+        """Cut the windows from one field, or from each source's own."""
         axes = tuple(range(len(self.shape)))
         numbers = lax.GatherDimensionNumbers(axes, (), axes)
         cut = functools.partial(
@@ -58,12 +58,12 @@ class Windows(NamedTuple):
 
 
 def _margins(domain: Domain) -> list[int]:
-    """How far a patch can reach beyond each axis. Thick layers leave it no way out."""
+    """Tell how far a patch can reach beyond each axis. Thick layers leave it no way out."""
     return [0 if min(axis.padding) > HALF_WIDTH else HALF_WIDTH + 1 for axis in domain.axes]
 
 
 def _extended(domain: Domain, field: Array) -> Array:
-    """With its margins, in which it repeats or is reflected."""
+    """Give the field with its margins, in which it repeats or is reflected."""
     margins = _margins(domain)
 
     def extend(x: Array, a: int) -> Array:
@@ -75,7 +75,7 @@ def _extended(domain: Domain, field: Array) -> Array:
 
 
 def _cells(domain: Domain, points: Array) -> Array:
-    """From the first sample of the extended field."""
+    """Count the cells from the first sample of the extended field."""
     columns = []
     for a, (axis, margin) in enumerate(zip(domain.axes, _margins(domain), strict=True)):
         cells = (points[:, a].astype(float) - axis.origin) / axis.spacing
@@ -95,7 +95,7 @@ def _in_steps(x: Array, ndim: int) -> Array:
 
 
 def _patches(cells: Array, own: Array, slabs: DeviceSlabs | None) -> tuple[Array, list[Array]]:
-    """Each patch's first sample in this device's own array, and its weights along each axis.
+    """Give each patch's first sample in this device's own array, and its weights along each axis.
 
     A patch that would reach out of a slab is moved into it, and has no weight beyond its point's reach.
     """
@@ -141,7 +141,7 @@ def read_patches(domain: Domain, field: Complex[Array, "*shape"], points: Float[
 
 
 def add_patches(domain: Domain, points: Float[Array, "p d"], values: Complex[Array, " p"]) -> Array:
-    """The transpose of `read_patches`."""
+    """Apply the transpose of `read_patches`."""
     ndim = len(domain.axes)
     slabs = domain.slabs
     numbers = lax.ScatterDimensionNumbers(tuple(range(1, ndim + 1)), (), tuple(range(ndim)))

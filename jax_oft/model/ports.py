@@ -57,5 +57,5 @@ class Port(Source):
         self._groups = tuple(feeds)
 
     def __call__(self, solution: PyTree) -> Array:
-        """As an experiment's receivers: `solution.at(self)`, with one last axis for the ports."""
+        """Serve as an experiment's receivers: give `solution.at(self)`, with one last axis for the ports."""
         return solution.at(self).reshape(*solution.status.shape, -1)

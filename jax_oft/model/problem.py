@@ -107,12 +107,12 @@ def values_of(problem: Helmholtz) -> ProblemValues:
 
 
 def domain_for(problem: Helmholtz) -> Domain:
-    """The grid with its layers. `FreeSpace` has none."""
+    """Give the grid with its layers. `FreeSpace` has none."""
     return domain_of(problem.grid, sides_of(problem.boundary) or per_side(Dirichlet(), problem.grid.ndim))
 
 
 def working_dtype(problem: Helmholtz, g: Array | LowRank | Source | None) -> np.dtype:
-    """The widest of m, kappa, the density and a sampled g. Positions and amplitudes do not count."""
+    """Give the widest of m, kappa, the density and a sampled g. Positions and amplitudes do not count."""
     arrays = []
     for x in (problem.m, problem.kappa, problem.density, g):
         arrays += [x.left, x.right] if isinstance(x, LowRank) else [x] if eqx.is_array(x) else []

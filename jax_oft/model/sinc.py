@@ -14,7 +14,7 @@ _WINDOW = 15.0
 
 
 def windowed_sinc(distance: Array) -> Array:
-    """The weight of a sample at this distance in cells, which is at most `HALF_WIDTH`."""
+    """Give the weight of a sample at this distance in cells, which is at most `HALF_WIDTH`."""
     xp = namespace(distance)
     # The square root has its zero just outside the stencil, which keeps its derivative finite. Ending the
     # window in a double zero keeps two derivatives of the weights continuous as a point crosses a sample.

@@ -28,7 +28,10 @@ class Emitters(NamedTuple):
     rounding: Float[Array, "*batch count d"] | None = None
 
     def _like(self, amplitudes: Array, operation: str) -> "Emitters":
-        """With the vectors broadcast or reshaped to match. Known ones stay known under jit."""
+        """Give the emitters with the vectors broadcast or reshaped to match.
+
+        Known ones stay known under jit.
+        """
 
         def arranged(x: Array) -> Array:
             shape = (*amplitudes.shape, x.shape[-1])
@@ -60,7 +63,7 @@ def common_batch(*shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def emitters_at(vectors: Numbers, amplitudes: Numbers, name: str) -> tuple[Emitters, Emitters]:
-    """One emitter for each member of the batch, and the matching empty set."""
+    """Give one emitter for each member of the batch, and the matching empty set."""
     given = vectors
     vectors = as_inexact(vectors, name, real=True, known=True)
     amplitudes = as_inexact(amplitudes, "amplitudes", known=True)
@@ -236,7 +239,7 @@ def unit_vectors(directions: Array) -> Array:
 
 
 def weighted(source: Source, factors: Array) -> Source:
-    """With a factor on the amplitude of each point."""
+    """Give the source with a factor on the amplitude of each point."""
     return Source(source.points._replace(amplitudes=source.points.amplitudes * factors), source.waves)
 
 

@@ -35,7 +35,7 @@ _MOST_GRIDS = 8
 
 
 def _geometry(values: Numbers, name: str) -> Array:
-    """In NumPy's double precision, unless it is traced."""
+    """Give the coordinates in NumPy's double precision, unless it is traced."""
     checked = as_inexact(values, name, real=True, known=True)
     if checked.ndim == 0 or checked.shape[-1] not in (2, 3):
         raise ValueError(
@@ -57,7 +57,7 @@ def _width(values: Numbers, name: str) -> np.ndarray:
 def _caps(
     apex: Array, normal: Array, diameter: np.ndarray, curvature: Array | float, amplitudes: Numbers
 ) -> tuple[Emitters, Emitters, tuple[Surfaces]]:
-    """The fields of a `Source`."""
+    """Give the fields of a `Source`."""
     xp = namespace(apex, normal)
     columns = apex, normal, diameter[..., None], xp.asarray(curvature)[..., None]
     batch = common_batch(*[x.shape[:-1] for x in columns])
@@ -132,7 +132,7 @@ class Piston(Source):
 
 @functools.lru_cache(maxsize=16)
 def _nodes(diameter: float, spacing: float, ndim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each node's share of the radius, its unit heading, and its weight."""
+    """Give each node's share of the radius, its unit heading, and its weight."""
     cells = diameter / 2 / spacing
     rings = math.ceil(_RINGS_PER_CELL * cells) + 2
     nodes, weights = scipy.special.roots_legendre(2 * rings if ndim == 2 else rings)
@@ -175,12 +175,12 @@ def _nodes_on(group: Surfaces, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.n
 
 
 def count_of_points(group: Surfaces, grid: Grid) -> int:
-    """How many `surface_points` gives for each member of the batch."""
+    """Count how many `surface_points` gives for each member of the batch."""
     return group.caps.amplitudes.shape[-1] * len(_nodes_on(group, grid)[0])
 
 
 def surface_points(group: Surfaces, grid: Grid) -> Emitters:
-    """The points of a quadrature over each surface, with their amplitudes times their areas."""
+    """Give the points of a quadrature over each surface, with their amplitudes times their areas."""
     vectors = group.caps.vectors[..., None, :]
     ndim = grid.ndim
     xp = namespace(group.caps.vectors)
@@ -205,14 +205,16 @@ def surface_points(group: Surfaces, grid: Grid) -> Emitters:
 
 
 def positions_of(source: Source, grid: Grid) -> Float[Array, "*batch count d"]:
-    """Of its point sources, of the points on its surfaces, and of its ports' centres."""
+    """Give the positions of its point sources, of the points on its surfaces, and of its ports' centres."""
     parts = [source.points.vectors, *(surface_points(group, grid).vectors for group in surfaces_of(source))]
     parts += [feed.caps.vectors for feed in feeds_of(source)]
     return parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts, -2)
 
 
 def beams_of(source: Source) -> list[tuple[np.ndarray, np.ndarray, float]]:
-    """For each member of a flat batch, its strongest transducer's apex, normal and radius of curvature."""
+    """Give the apex, normal and radius of curvature of the strongest transducer in each member of a flat
+    batch.
+    """
     groups = [to_host(group.caps) for group in surfaces_of(source)]
     vectors, amplitudes = (np.concatenate(x, 1) for x in zip(*(group[:2] for group in groups), strict=True))
     chosen = vectors[np.arange(len(vectors)), np.abs(amplitudes).argmax(1)]

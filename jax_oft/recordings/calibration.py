@@ -10,7 +10,7 @@ from jax_oft.solvers.solve import solve
 
 
 def incident_field(experiment: Experiment, background: complex | float | np.ndarray) -> np.ndarray:
-    """What the receivers would record with no object."""
+    """Give what the receivers would record with no object."""
     data = np.asarray(experiment.data)
     ndim = experiment.receivers.shape[1]
     point = Grid((2,) * ndim, 0.1 / float(np.max(np.asarray(experiment.kappa) * np.abs(background) ** 0.5)))
@@ -21,7 +21,7 @@ def incident_field(experiment: Experiment, background: complex | float | np.ndar
 
 
 def gains(experiment: Experiment, incident: np.ndarray) -> np.ndarray:
-    """For each frequency and source, the factor on the incident field that is nearest to the data."""
+    """Give, for each frequency and source, the factor on the incident field that is nearest to the data."""
     # Dividing by the incident field's size keeps a receiver next to the source from deciding it alone.
     weights = np.asarray(experiment.weights)
     data = np.asarray(experiment.data, complex)
@@ -45,7 +45,7 @@ def uncalibrated(experiment: Experiment, incident: np.ndarray) -> bool:
 def scattered_part(
     experiment: Experiment, incident: np.ndarray, factors: np.ndarray | float = 1.0
 ) -> Experiment:
-    """The data less the incident field, which would otherwise hide the object in the misfit."""
+    """Give the data less the incident field, which would otherwise hide the object in the misfit."""
     values = np.asarray(experiment.data) / np.where(factors == 0, 1, factors) - incident
     if np.abs(values * (experiment.weights > 0)).max() <= 1e-10 * np.abs(incident).max():
         raise ValueError("The data are the incident field alone, so there is no object to fit.")

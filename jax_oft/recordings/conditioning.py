@@ -71,7 +71,7 @@ class Recording:
 
 
 def _index_at(stations: np.ndarray, request: Request) -> float:
-    """The start's usual index at the stations, which the direct wave feels."""
+    """Give the start's usual index at the stations, which the direct wave feels."""
     if request.start is None or request.extent is None:
         return request.background_index
     grid = spanning(request.extent, request.start.shape)
@@ -80,7 +80,9 @@ def _index_at(stations: np.ndarray, request: Request) -> float:
 
 
 def _complete_traces(experiment: Experiment, traces: Traces, speed: float) -> Experiment:
-    """Without the traces that end before the direct wave has passed, whose spectra no medium explains."""
+    """Give the experiment without the traces that end before the direct wave has passed, whose spectra no
+    medium explains.
+    """
     late = traces.cut_short(speed)
     if late.sum() == np.count_nonzero(np.asarray(experiment.weights)[0]):
         raise ValueError(
@@ -95,7 +97,7 @@ def _complete_traces(experiment: Experiment, traces: Traces, speed: float) -> Ex
 
 
 def _in_layers(stations: np.ndarray, request: Request) -> bool:
-    """Whether the start reaches the stations, and is no object in the uniform background."""
+    """Tell whether the start reaches the stations, and is no object in the uniform background."""
     if request.start is None or not covers(request.extent, stations):
         return False
     return not np.allclose(edge_values(request.start), request.background or 0, rtol=1e-3, atol=0)
@@ -123,7 +125,7 @@ def _between(traces: Traces, experiment: Experiment, request: Request) -> Experi
 
 
 def count_of_traces(recording: Recording, fitted: Experiment) -> tuple[str, ...]:
-    """A line for the plan, which accounts for every trace."""
+    """Give a line for the plan, which accounts for every trace."""
     if recording.traces is None:
         return ()
     kept, used = (np.count_nonzero(np.asarray(x.weights).any(0)) for x in (recording.experiment, fitted))
@@ -137,7 +139,9 @@ def count_of_traces(recording: Recording, fitted: Experiment) -> tuple[str, ...]
 
 
 def _spectra(measured: TimeRecords, request: Request) -> Experiment:
-    """At the user's frequencies, or else from the band's low end up to what a grid can afford."""
+    """Transform the traces at the user's frequencies, or else from the band's low end up to what a grid can
+    afford.
+    """
     traces = measured.traces
     speed = request.speed or LIGHT_SPEED
     stations = np.vstack([traces.sources, traces.receivers])
@@ -221,7 +225,9 @@ def _aligned(recording: Recording, *, phase_only: bool) -> Recording:
 
 
 def _echoes(traces: Traces, request: Request) -> Recording:
-    """Over the whole band, at frequencies so close that no echo wraps around into the region."""
+    """Transform the echoes over the whole band, at frequencies so close that no echo wraps around into the
+    region.
+    """
     stations = np.vstack([traces.sources, traces.receivers])
     speed = request.speed or LIGHT_SPEED
     times = max(traces.delays.min(), 0.0), traces.delays.max() + traces.duration

@@ -32,7 +32,7 @@ _MOST_SURVEY_SAMPLES = {1: 20_000, 2: 400_000, 3: 250_000}
 
 
 def find_extent(experiment: Experiment, index: float) -> np.ndarray:
-    """A box inside the stations, shrunk to where the scattered data focus when they are sent back."""
+    """Give a box inside the stations, shrunk to where the scattered data focus when they are sent back."""
     assert isinstance(experiment.sources, Source)
     ndim = experiment.receivers.shape[1]
     receivers = np.asarray(experiment.receivers)
@@ -72,7 +72,7 @@ def find_extent(experiment: Experiment, index: float) -> np.ndarray:
 
 
 def plan_grid(extent: np.ndarray, wavenumber: float, spacing: float | None = None) -> Grid:
-    """Samples over `extent`, as fine as the highest wavenumber needs, within what a fit can afford."""
+    """Give samples over `extent`, as fine as the highest wavenumber needs, within what a fit can afford."""
     widths = extent[:, 1] - extent[:, 0]
     ndim = len(extent)
     if not (widths > 0).all():
@@ -87,20 +87,24 @@ def plan_grid(extent: np.ndarray, wavenumber: float, spacing: float | None = Non
 
 
 def resolved(wavenumbers: np.ndarray, grid: Grid) -> np.ndarray:
-    """The indices, by rising wavenumber, of those with at least half the planned points per wavelength."""
+    """Give the indices, by rising wavenumber, of those with at least half the planned points per
+    wavelength.
+    """
     order = np.argsort(wavenumbers)
     return order[wavenumbers[order] * max(grid.spacing) <= 2 * np.pi / (_POINTS / 2) * (1 + 1e-9)]
 
 
 def plan_stages(wavenumbers: np.ndarray) -> list[list[int]]:
-    """A few wavenumbers spread from the lowest to the highest, each alone, and then all of those together."""
+    """Give a few wavenumbers spread from the lowest to the highest, each alone, and then all of those
+    together.
+    """
     targets = np.linspace(wavenumbers.min(), wavenumbers.max(), _STAGES)
     chosen = list(dict.fromkeys(int(np.abs(wavenumbers - target).argmin()) for target in targets))
     return alone_then_together(chosen)
 
 
 def spanning(box: np.ndarray, shape: tuple[int, ...]) -> Grid:
-    """The grid of a start, whose outer samples lie on the box."""
+    """Give the grid of a start, whose outer samples lie on the box."""
     if len(shape) != len(box) or min(shape) < 2:
         raise ValueError(f"`start` must be {len(box)}D, but its shape is {shape}.")
     return Grid(shape, (np.ptp(box, axis=1) / (np.array(shape) - 1)).tolist(), box[:, 0].tolist())
@@ -115,7 +119,7 @@ def start_on(grid: Grid, region: PyTree, request: Request) -> np.ndarray:
 
 
 def samples_of(grid: Grid) -> np.ndarray:
-    """The position of each sample, along a last axis."""
+    """Give the position of each sample, along a last axis."""
     return np.stack(np.meshgrid(*map(np.asarray, grid.axes), indexing="ij"), -1)
 
 
@@ -128,7 +132,9 @@ def stations_of(experiment: Experiment) -> np.ndarray:
 
 
 def surrounds(stations: np.ndarray) -> bool:
-    """Whether they stand in a closed curve in 2D, with no gap of a quarter turn, about an empty middle."""
+    """Tell whether they stand in a closed curve in 2D, with no gap of a quarter turn, about an empty
+    middle.
+    """
     if stations.shape[1] != 2:
         return False
     offsets = (stations - (stations.min(0) + stations.max(0)) / 2) @ [1, 1j]
@@ -138,13 +144,15 @@ def surrounds(stations: np.ndarray) -> bool:
 
 
 def is_one_array(stations: np.ndarray, share: float = 0.01) -> bool:
-    """Whether they lie on one line in 2D, or one plane in 3D, within this share of their width."""
+    """Tell whether they lie on one line in 2D, or one plane in 3D, within this share of their width."""
     spreads = np.linalg.svd(stations - stations.mean(0), compute_uv=False)
     return stations.shape[1] > 1 and bool(spreads[-1] <= share * spreads[0])
 
 
 def on_surface(stations: np.ndarray) -> bool:
-    """Whether they lie roughly on one line or plane, so that no wave crosses the medium to reach them."""
+    """Tell whether they lie roughly on one line or plane, so that no wave crosses the medium to reach
+    them.
+    """
     return is_one_array(stations, 0.1)
 
 
@@ -153,7 +161,7 @@ def covers(extent: np.ndarray | None, stations: np.ndarray) -> bool:
 
 
 def heard_by(stations: np.ndarray, nearest: float, farthest: float) -> np.ndarray:
-    """The box in front of an array that lies across the last axis, between these distances from it."""
+    """Give the box in front of an array that lies across the last axis, between these distances from it."""
     if np.ptp(stations[:, -1]) > 0.03 * np.ptp(stations, axis=0).max():
         raise ValueError(
             "The array does not look along the last axis, so give the region to image (`extent`)."
@@ -196,12 +204,12 @@ def outside_ring(
 
 
 def rim(shape: tuple[int, ...]) -> np.ndarray:
-    """Flags for the outermost samples."""
+    """Flag the outermost samples."""
     return ~np.pad(np.ones(np.subtract(shape, 2), bool), 1)
 
 
 def has_point_sources(experiment: Experiment) -> bool:
-    """Whether each source is a single point."""
+    """Tell whether each source is a single point."""
     sources = experiment.sources
     return (
         isinstance(sources, Source)
@@ -212,13 +220,13 @@ def has_point_sources(experiment: Experiment) -> bool:
 
 
 def around_ring(stations: np.ndarray) -> np.ndarray:
-    """A box just larger than the stations."""
+    """Give a box just larger than the stations."""
     margin = 0.02 * np.ptp(stations, axis=0).max()
     return np.c_[stations.min(0) - margin, stations.max(0) + margin]
 
 
 def survey_region(stations: np.ndarray, request: Request) -> np.ndarray:
-    """The extent, which must hold the stations."""
+    """Give the extent, which must hold the stations."""
     if request.extent is None:
         raise ValueError("Give the region that the medium spans (`extent`).")
     outside = ((stations < request.extent[:, 0]) | (stations > request.extent[:, 1])).any(1)
@@ -232,7 +240,7 @@ def survey_region(stations: np.ndarray, request: Request) -> np.ndarray:
 
 
 def highest_wavenumber(box: np.ndarray, request: Request) -> float:
-    """With stations in the medium: the greatest κ that the spacing, or an affordable one, resolves."""
+    """Give the greatest κ that the spacing, or an affordable one, resolves with stations in the medium."""
     widths = np.ptp(box, axis=1)
     finest = request.spacing or (np.prod(widths) / _MOST_SURVEY_SAMPLES[len(widths)]) ** (1 / len(widths))
     return 2 * np.pi / (SURVEY_POINTS * finest * request.greatest_index)

@@ -57,7 +57,7 @@ class IntensityImages(Measurements):
 
 
 def transformed(traces: Traces, frequencies: Sequence[float] | np.ndarray, speed: float) -> Experiment:
-    """The traces at these frequencies in Hz, where `speed` is that of m = 1."""
+    """Give the traces at these frequencies in Hz, where `speed` is that of m = 1."""
     sources, data, present = traces.spectra(frequencies)
     return Experiment(
         sources, traces.receivers, 2 * np.pi * np.ravel(frequencies) / speed, data, present, traces.scattered

@@ -102,7 +102,7 @@ class FitOptions:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(FitOptions)}
 
     def checked(self) -> dict[str, Any]:
-        """The same, with each choice in lower case."""
+        """Give the options by name, with each choice in lower case."""
         values = self.by_name()
         for field in dataclasses.fields(FitOptions):
             value = values[field.name]

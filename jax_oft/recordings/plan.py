@@ -24,7 +24,9 @@ from jax_oft.recordings.resuming import Arrays, Choices, arrays_of, carried_over
 
 
 def _hertz(kappa: float, speed: float) -> tuple[str, float]:
-    """The words for a unit of frequency that suits this wavenumber, and the wavenumber of one such unit."""
+    """Give the words for a unit of frequency that suits this wavenumber, and the wavenumber of one such
+    unit.
+    """
     prefixes = ["", "k", "M", "G", "T", "P"]
     power = int(np.clip(np.log10(kappa * speed / (2 * np.pi)) // 3, 0, len(prefixes) - 1))
     return f"frequency in {prefixes[power]}Hz", 1e3**power * 2 * np.pi / speed
@@ -44,7 +46,7 @@ class FitPlan(Plan):
         return self.loss.grid
 
     def values(self, m: PyTree = None) -> np.ndarray:
-        """m, or by default the start, in the user's `quantity`. Speeds leave out any loss."""
+        """Give m, or by default the start, in the user's `quantity`. Speeds leave out any loss."""
         m = np.asarray(sampled(self.start, self.grid).m if m is None else m)
         if self.quantity == "speed":
             # With a conductivity the phase speed changes with the frequency, and that of a pulse's front does
@@ -55,7 +57,8 @@ class FitPlan(Plan):
         return np.sqrt(m) if self.quantity == "index" else m
 
     def images(self, result: FitResult) -> dict[str, np.ndarray]:
-        """What the result file holds beside m: the speed or the index, and the attenuation if there is loss.
+        """Give what the result file holds beside m: the speed or the index, and the attenuation if there is
+        loss.
 
         That is in dB per unit of length, at the middle of the range of frequencies.
         """
@@ -156,7 +159,9 @@ class Origin(NamedTuple):
 
 
 def in_users_terms(plan: FitPlan, request: Request) -> FitPlan:
-    """With what every kind of plan takes from the request: the quantity to show, and a layer to hold."""
+    """Give the plan with what every kind of plan takes from the request: the quantity to show, and a layer to
+    hold.
+    """
     fixed = plan.fixed
     if (depth := request.fixed_above) is not None:
         above = samples_of(plan.grid)[..., -1] < depth - 1e-9 * plan.grid.spacing[-1]

@@ -44,11 +44,11 @@ class Request(FitOptions):
     def bounds(
         self, lower: float | None = None, upper: float | None = None
     ) -> tuple[float | None, float | None]:
-        """The user's bounds on Re m, or else these."""
+        """Give the user's bounds on Re m, or else these."""
         return lower if self.min_m is None else self.min_m, upper if self.max_m is None else self.max_m
 
     def background_at(self, kappa: Array) -> Any:
-        """A number, unless it differs by frequency."""
+        """Give the background, which is a number unless it differs by frequency."""
         return self.background if self.bath is None else self.bath.at(to_host(kappa))
 
     @property
@@ -117,7 +117,7 @@ def _result_quantity(measured: Measurements, asked: str | None) -> str:
 
 
 def _polarisation(stated: str | None, given: str | None) -> str | None:
-    """None if neither the user nor the file says."""
+    """Give the polarisation, or None if neither the user nor the file says."""
     stated = stated if stated in ("tm", "te") else None
     chosen = stated if given is None else as_polarisation(given)
     if stated is not None and chosen != stated:

@@ -36,7 +36,7 @@ class Choices(NamedTuple):
 
 
 def request_digest(measured: Measurements, options: Mapping[str, PyTree]) -> str:
-    """Of the data and the options. Checkpoints hold it, so what goes into it must never change.
+    """Give a digest of the data and the options. Checkpoints hold it, so what goes into it must never change.
 
     Options at their defaults do not count, so that a release may add some. Nor do the steps, which may be
     raised when a fit is resumed.

@@ -14,7 +14,7 @@ _SHADOW = 0.1
 
 
 def shadows_of(logarithms: np.ndarray, detector: Detector, wavelength: float) -> np.ndarray:
-    """For each view and each of the camera's axes, the (low, high) ends of the object's shadow."""
+    """Give the (low, high) ends of the object's shadow, for each view and each of the camera's axes."""
     blur = [0] + [wavelength / detector.pixel / 2] * len(detector.shape)
     size = np.abs(scipy.ndimage.gaussian_filter(logarithms, blur))
     dark = size >= _SHADOW * size.max(tuple(range(1, size.ndim)), keepdims=True)
@@ -25,7 +25,7 @@ def shadows_of(logarithms: np.ndarray, detector: Detector, wavelength: float) ->
 
 
 def _in_every_shadow(shadows: np.ndarray, detector: Detector, grid: Grid, margin: float) -> np.ndarray:
-    """Flags for the samples whose ray meets the camera within the shadow, in every view."""
+    """Flag the samples whose ray meets the camera within the shadow, in every view."""
     axes = np.meshgrid(*axes_of(grid, np), indexing="ij", sparse=True)
     x, y, *up = (axes[a] for a in frame_axes(detector))
     inside = np.ones(grid.shape, bool)
@@ -41,7 +41,10 @@ def _in_every_shadow(shadows: np.ndarray, detector: Detector, grid: Grid, margin
 
 
 def region_of_shadows(shadows: np.ndarray, detector: Detector, margin: float) -> np.ndarray:
-    """Around what lies in every shadow. Where the views do not bound it, the detector's width does."""
+    """Give the box around what lies in every shadow.
+
+    Where the views do not bound it, the detector's width does.
+    """
     ndim = len(detector.shape) + 1
     half = max(np.abs(axis).max() for axis in pixel_axes(detector)) + margin
     count = 200 if ndim == 2 else 100

@@ -40,7 +40,7 @@ class Traces:
     def gather(
         cls, samples: np.ndarray, step: float, delays: np.ndarray, sources: np.ndarray, receivers: np.ndarray
     ) -> "Traces":
-        """From a source and a receiver for each row, in any order. Dead rows are left out."""
+        """Make the traces from a source and a receiver for each row, in any order. Dead rows are left out."""
         if not 0 < step < np.inf or samples.shape[1] < 8:
             raise ValueError(
                 f"Traces need a positive time step and 8 samples, not {step} and {samples.shape[1]}."
@@ -81,7 +81,7 @@ class Traces:
         return np.sin(np.pi / 2 * np.minimum(left / _TAPER, 1)) ** 2
 
     def band(self) -> tuple[float, float]:
-        """The frequencies around the spectrum's peak that have signal."""
+        """Give the frequencies around the spectrum's peak that have signal."""
         some = self.samples[:: 1 + len(self.samples) // _ROWS].astype(float)
         some = (some - some.mean(1, keepdims=True)) * self._taper()
         sizes = np.abs(np.fft.rfft(some / np.abs(some).max(1, keepdims=True).clip(1e-300)))
@@ -95,7 +95,9 @@ class Traces:
         return float(frequencies[low]), float(frequencies[high])
 
     def cut_short(self, speed: float) -> np.ndarray:
-        """For each source and receiver, whether the taper begins within two periods of the direct arrival."""
+        """Tell for each source and receiver whether the taper begins within two periods of the direct
+        arrival.
+        """
         late = np.zeros((len(self.sources), len(self.receivers)), bool)
         s, r = self.pairs.T
         arrival = self.offsets / speed
@@ -105,7 +107,9 @@ class Traces:
     def spectra(
         self, frequencies: Sequence[float] | np.ndarray
     ) -> tuple[PointSource, np.ndarray, np.ndarray]:
-        """The sources, ∫ u·exp(iωt) dt with the axes (frequency, source, receiver), and which pairs exist."""
+        """Give the sources, ∫ u·exp(iωt) dt with the axes (frequency, source, receiver), and which pairs
+        exist.
+        """
         omega = 2 * np.pi * np.asarray(frequencies, float).reshape(-1)
         if not omega.size or not ((omega > 0) & (omega < np.pi / self.step)).all():
             raise ValueError(

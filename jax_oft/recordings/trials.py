@@ -58,7 +58,8 @@ class Trial:
 
     @classmethod
     def of(cls, plan: FitPlan, *, pooled: bool = False) -> "Trial":
-        """Of the first stage, and of the next ones that can share its program, as work allows.
+        """Make a short fit of the first stage, and of the next ones that can share its program, as work
+        allows.
 
         One frequency alone may not tell metal from a lossy dielectric. With `pooled`, held-out data at the
         fitted frequencies count beside the spare ones, as weights of a penalty differ too little for either.
@@ -144,7 +145,7 @@ class _Contest:
         return plan_with(self.kind, self.recording, self.request, Choices(answers))
 
     def trial(self, answers: Answers) -> Trial | None:
-        """None where the answers do not go together, or a solve fails."""
+        """Give the trial, or None where the answers do not go together or a solve fails."""
         if (key := frozenset(answers.items())) not in self._trials:
             self._trials[key] = None
             with _quietly():
@@ -152,7 +153,7 @@ class _Contest:
         return self._trials[key]
 
     def compile_rivals(self, questions: Sequence[Question], answers: Answers, pool: Executor) -> None:
-        """In the background, while the first candidate compiles and runs."""
+        """Compile them in the background, while the first candidate compiles and runs."""
         for question in (question for question in questions if question.recompiles):
             for rival in list(question.answers)[1:]:
                 with _quietly():
@@ -164,7 +165,7 @@ class _Contest:
         return trial is None or question.is_in_doubt(trial.plan)
 
     def decide(self, question: Question, answers: Answers) -> tuple[Hashable, str]:
-        """The best answer while the others stand, and a line that says by how much."""
+        """Give the best answer while the others stand, and a line that says by how much."""
         best = answers[question.name]
         standing = self.trial(answers)
         is_first = best == next(iter(question.answers))
@@ -191,7 +192,7 @@ class _Contest:
 
 
 def _smoothing(contest: _Contest, answers: Answers) -> tuple[float, str]:
-    """The weight against roughness that the noise calls for, or a multiple of it that proves better."""
+    """Give the weight against roughness that the noise calls for, or a multiple of it that proves better."""
     trial = contest.trial(answers)
     if trial is None:
         return 0.0, "Weight against roughness: 0, as no trial ended. `smoothing` sets it"

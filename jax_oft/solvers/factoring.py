@@ -68,7 +68,10 @@ def _require_room(factors: Preconditioner, settings: Settings) -> None:
 
 
 def patience(system: System, factors: Preconditioner, rtol: float) -> RateTest | None:
-    """How long an iteration may try before the host's factors are cheaper. None if it should not start."""
+    """Tell how long an iteration may try before the host's factors are cheaper.
+
+    None if it should not start.
+    """
     settings = system.settings
     count = settings.sources
     digits = -math.log10(rtol)
@@ -92,7 +95,7 @@ def patience(system: System, factors: Preconditioner, rtol: float) -> RateTest |
 
 
 def _has_room(factors: Preconditioner, settings: Settings, *, compiled: bool) -> bool:
-    """Whether factors that the user did not ask for leave half of the memory free."""
+    """Tell whether factors that the user did not ask for leave half of the memory free."""
     return peak_bytes(factors, settings, compiled=compiled) <= memory.available(on_device=compiled) / 2
 
 

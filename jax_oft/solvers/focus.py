@@ -33,7 +33,7 @@ class Focus(NamedTuple):
 def behind_obstacles(
     grid: Grid, index: np.ndarray, apex: np.ndarray, normal: np.ndarray, distance: float
 ) -> np.ndarray:
-    """Flags for the tissue that the beam is aimed at. Standing waves in front of a skull outdo any focus.
+    """Flag the tissue that the beam is aimed at. Standing waves in front of a skull outdo any focus.
 
     It lies `distance` along the beam. If that is off the grid, it is the one that holds most of the beam.
     """
@@ -60,7 +60,7 @@ def behind_obstacles(
 
 
 def _width(line: np.ndarray, peak: int) -> float:
-    """In cells."""
+    """Give the width in cells."""
     level = _HALF * line[peak]
     total = 0.0
     for side in (line[peak:], line[peak::-1]):
@@ -74,7 +74,7 @@ def _width(line: np.ndarray, peak: int) -> float:
 def _beam_widths(
     grid: Grid, amplitudes: np.ndarray, sample: tuple[int, ...], normal: np.ndarray
 ) -> tuple[float, ...]:
-    """On lines through the peak between the samples."""
+    """Measure the widths on lines through the peak between the samples."""
     spline = scipy.ndimage.spline_filter(amplitudes, mode="mirror")
     step = min(grid.spacing) / 4
 

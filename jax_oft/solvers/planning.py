@@ -82,7 +82,7 @@ class SolvePlan:
         )
 
     def on_grid(self, values: Numbers) -> np.ndarray:
-        """From the problem's samples, such as `solution.dense()`, to those of `grid`."""
+        """Go from the problem's samples, such as `solution.dense()`, to those of `grid`."""
         kept = [np.s_[self._refinement // 2 :: self._refinement]] * self.problem.grid.ndim
         return np.asarray(values)[..., *kept]
 
@@ -103,7 +103,7 @@ class SolvePlan:
 
 
 def _walls(problem: Helmholtz) -> list[str]:
-    """Where they are, since they do not lie on the samples."""
+    """Say where they are, since they do not lie on the samples."""
     sides = sides_of(problem.boundary)
     lines = []
     for kind, words in ((Dirichlet, "one spacing"), (Neumann, "half a spacing")):
@@ -155,7 +155,7 @@ def _with_loss(
     unit: str,
     power: Numbers | None,
 ) -> np.ndarray:
-    """With a leading axis of frequencies, if there are several."""
+    """Give the lossy m, with a leading axis of frequencies, if there are several."""
     if frequency is None:
         raise ValueError(
             "An attenuation needs `frequency`, and lengths in metres. Otherwise give a complex medium."
@@ -190,7 +190,7 @@ def _checked_density(density: Numbers, grid: Grid) -> np.ndarray:
 
 
 def _source(sources: Numbers | Source | None, plane_waves: Numbers | None) -> Source:
-    """With one batch axis."""
+    """Give the sources with one batch axis."""
     if (sources is None) == (plane_waves is None):
         raise ValueError("Give `sources` or `plane_waves`, or else transducers: one kind, once or more.")
     if isinstance(sources, Source):
@@ -213,7 +213,7 @@ def _of_tiny_transducers(g: Source, grid: Grid) -> list[str]:
 
 
 def _stations(g: Source, receivers: Numbers | None, grid: Grid) -> np.ndarray:
-    """The positions of all sources and receivers."""
+    """Give the positions of all sources and receivers."""
     heard = np.zeros((0, grid.ndim)) if receivers is None else np.atleast_2d(np.asarray(receivers, float))
     if heard.shape[-1] != grid.ndim:
         raise ValueError(f"`receivers` needs {grid.ndim} coordinates, not {heard.shape[-1]}.")
@@ -246,7 +246,10 @@ def _boundary(
 
 
 def _refinement_for_walls(grid: Grid, m: np.ndarray, kappas: np.ndarray, boundary: Boundary) -> int:
-    """Odd, so that the samples stay. A closed side would move, and then they are not refined."""
+    """Give an odd factor, so that the samples stay.
+
+    A closed side would move, and then they are not refined.
+    """
     if not all(
         is_open(side) or isinstance(side, Periodic) for pair in per_side(boundary, grid.ndim) for side in pair
     ):
@@ -279,7 +282,7 @@ def _problem(
     boundary: Boundary,
     precision: str | None,
 ) -> tuple[Helmholtz, int, list[str]]:
-    """With its Laplacian and its precision. And its refinement, and notes."""
+    """Choose the Laplacian and the precision for this medium. And its refinement, and notes."""
     single = _is_single(grid, precision)
     count = 1
     notes = []

@@ -58,7 +58,7 @@ def closed_form(storage: LowRankStorage, g: LowRank, domain: Domain) -> Outcome:
 
 
 def background_rank(storage: LowRankStorage, g: LowRank) -> Array:
-    """The rank of the field that g would have if m were its mean, as finely as an iterate holds it."""
+    """Give the rank of the field that g would have if m were its mean, as finely as an iterate holds it."""
     m = jnp.mean(coarse(storage.operator.m))
     table = storage.table(BASIS)
     spectrum = storage.operator.transform(g)
@@ -85,7 +85,7 @@ class _State(NamedTuple):
 
 
 def _sketch(storage: LowRankStorage, x: LowRank) -> Array:
-    """A few random numbers with about the norm of x, which are linear in it."""
+    """Give a few random numbers with about the norm of x, which are linear in it."""
     rows, columns = (noise[:, :SKETCH].T for noise in storage.noise)
     both = matmul(apply_matrix(rows, x.left, 0), apply_matrix(columns, x.right, 0).T)
     return both.ravel() / both.size**0.5
@@ -102,7 +102,7 @@ def _tight(storage: LowRankStorage) -> Tolerance:
 def _relaxed(
     storage: LowRankStorage, y: Tracked, spectrum: LowRank, background: Array, shift: Shift
 ) -> Tracked:
-    """A step from y towards `C_L·C_V·y + (I + C_L)g`."""
+    """Take a step from y towards `C_L·C_V·y + (I + C_L)g`."""
     table = storage.table(BASIS)
     on_grid = storage.transform(y, inverse=True)
     turned = storage.transform(
@@ -118,7 +118,7 @@ def _relaxed(
 
 
 def _accelerated(storage: LowRankStorage, state: _State, image: Tracked) -> _State:
-    """The next state, whose iterate is the best mixture of `image` and the earlier ones."""
+    """Give the next state, whose iterate is the best mixture of `image` and the earlier ones."""
     change = (_sketch(storage, image.matrix) - _sketch(storage, state.y.matrix)) / _RELAXATION
     residual = ratio(norm(change), jnp.maximum(storage.norm(image), norm(change)))
     # Under `vmap`, all members that are still active are at this step. A slot for each would be a scatter.

@@ -37,7 +37,7 @@ def as_devices(devices: Sequence[Device] | Mesh | None) -> Devices:
 
 
 def _mesh(devices: tuple[Device, ...], frequencies: int, sources: int) -> Mesh:
-    """The split that leaves the busiest device least to do. Among equals, frequencies go apart."""
+    """Give the split that leaves the busiest device least to do. Among equals, frequencies go apart."""
     splits = [(n, len(devices) // n) for n in range(len(devices), 0, -1) if len(devices) % n == 0]
     shape = min(splits, key=lambda s: math.ceil(frequencies / s[0]) * math.ceil(sources / s[1]))
     return Mesh(np.array(devices).reshape(shape), ("frequency", "source"))
@@ -128,7 +128,7 @@ def slabs_for(
     solver: Solver,
     compression: CrossDEIM | None,
 ) -> DeviceSlabs | None:
-    """None unless the grid is split. It refuses what cannot be."""
+    """Give the slabs, or None unless the grid is split. It refuses what cannot be."""
     if split not in ("sources", "grid"):
         raise ValueError(f'split must be "sources" or "grid", not {split!r}.')
     if split == "sources":
@@ -150,18 +150,21 @@ def slabs_for(
 
 
 def stored_shape(problem: Helmholtz) -> tuple[int, ...]:
-    """Of a dense state. A program's results must split evenly, so one in slabs has spare rows at its end."""
+    """Give the shape of a dense state.
+
+    A program's results must split evenly, so one in slabs has spare rows at its end.
+    """
     rows, *others = domain_for(problem).shape
     slabs = slabs_of(problem.grid)
     return (rows if slabs is None else rows + -rows % slabs.count, *others)
 
 
 def without_spare_rows(state: PyTree, problem: Helmholtz) -> PyTree:
-    """For a state with the axes (frequencies, sources) in front."""
+    """Remove them, for a state with the axes (frequencies, sources) in front."""
     return state if slabs_of(problem.grid) is None else state[:, :, : domain_for(problem).shape[0]]
 
 
 def in_slabs(fields: Array, slabs: DeviceSlabs, ndim: int) -> Array:
-    """Split along the first axis of the grid that the devices divide. JAX has no uneven results."""
+    """Give split along the first axis of the grid that the devices divide. JAX has no uneven results."""
     even = [a for a in range(fields.ndim - ndim, fields.ndim) if fields.shape[a] % slabs.count == 0]
     return slabs.placed(fields, even[0] if even else None)

@@ -251,7 +251,7 @@ def field_at(solution: Solution, points: Array, rounding: Array | None, *, scatt
 
 
 def secondary_sources(solution: Solution, waves: Source) -> Array:
-    """What radiates the scattered field of these plane waves, with the axes (frequencies, sources)."""
+    """Give what radiates the scattered field of these plane waves, with the axes (frequencies, sources)."""
     g = system_of(solution).g
     outcome = outcome_of(solution)
     if (

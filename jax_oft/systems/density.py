@@ -33,7 +33,7 @@ class Density(eqx.Module):
 
     @classmethod
     def of(cls, problem: Helmholtz, dtype: np.dtype) -> "Density | None":
-        """None if the density is uniform, since it then has no effect."""
+        """Give the problem's density, or None if that is uniform and so has no effect."""
         return cls.on(domain_for(problem), problem.density, dtype)
 
     @classmethod
@@ -45,7 +45,7 @@ class Density(eqx.Module):
         return cls(domain.pad(u / jnp.mean(edge_values(u)), "edge"), domain)
 
     def _curvature(self, laplacian: Laplacian, a: int) -> Array:
-        """-∂²u/∂x² along an axis, by one real product."""
+        """Give -∂²u/∂x² along an axis, by one real product."""
         matrix = self.domain.axes[a].curvature(laplacian)
         real = real_dtype(self.u.dtype)
         return on_lines(
@@ -53,7 +53,7 @@ class Density(eqx.Module):
         )
 
     def potential(self, kappa: Array, laplacian: Laplacian) -> Array:
-        """What the change of variable adds to m."""
+        """Give what the change of variable adds to m."""
         if laplacian != "compact" and max(self.domain.shape) <= _LONGEST_MATRIX:
             curvatures = [self._curvature(laplacian, a) for a in range(self.u.ndim)]
             return sum(curvatures[1:], curvatures[0]) / (kappa.astype(real_dtype(self.u.dtype)) ** 2 * self.u)
@@ -72,7 +72,7 @@ class Density(eqx.Module):
         return (x if jnp.iscomplexobj(self.u) else x.real) / self.u
 
     def at(self, points: Array) -> Array:
-        """u at points of shape (…, d), which is 1 off the grid."""
+        """Give u at points of shape (…, d), which is 1 off the grid."""
         flat = points.reshape(-1, points.shape[-1])
         inside = within(self.domain, flat)
         moved = jnp.where(
@@ -86,6 +86,6 @@ class Density(eqx.Module):
 def reduced_medium(
     domain: Domain, m: Array, density: Density | None, kappa: Array, laplacian: Laplacian
 ) -> Array:
-    """What multiplies w on the whole domain, without the loss of any layers."""
+    """Give what multiplies w on the whole domain, without the loss of any layers."""
     m = domain.pad(m, "edge")
     return m if density is None else m + density.potential(kappa, laplacian)

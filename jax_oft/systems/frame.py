@@ -12,7 +12,7 @@ from jax_oft.systems.system import Sources
 
 
 def local_problem(problem: Helmholtz, slabs: DeviceSlabs | None = None) -> Helmholtz:
-    """With the grid in that frame, and in slabs if it is split."""
+    """Give the problem with the grid in that frame, and in slabs if it is split."""
     grid = problem.grid if anchor_of(problem.grid) is None else Grid(problem.grid.shape, problem.grid.spacing)
     grid = grid if slabs is None else SplitGrid(grid, slabs)
     return problem if grid is problem.grid else eqx.tree_at(lambda p: p.grid, problem, grid)

@@ -92,7 +92,7 @@ def _triangle(basis: Array) -> Array:
 def stabilised_cross(
     sample: Sampler, columns: Array, noise: tuple[Array, Array]
 ) -> tuple[Factors, Array, Array, tuple[Array, Array]]:
-    """One sweep: the paper's `scross`, choosing rows from the columns and new columns from the rows.
+    """Make one sweep of the paper's `scross`, choosing rows from the columns and new columns from the rows.
 
     Returns the cross in SVD form, its singular values, the new columns, and each side's leverage.
     """
@@ -115,7 +115,7 @@ def stabilised_cross(
 
 
 def _refitted(matrix: Factors, values: Array, probes: Probes, residual: Array) -> Factors:
-    """Each singular triple scaled to fit the weighted `residual`, which makes the cross a projection."""
+    """Give each singular triple scaled to fit the weighted `residual`, which makes the cross a projection."""
     sizes = jnp.where(values == 0, 1, values)
     left = divide(matrix.left[probes.rows], sizes) * probes.row_weights[:, None]
     right = matrix.right[probes.columns] * probes.column_weights[:, None]
@@ -193,7 +193,7 @@ def starting_columns(right: Array, noise: Array, width: int) -> Array:
 
 
 def suggested_budget(budget: int, error: Array, rtol: float) -> Array:
-    """A budget to try after a failure, supposing that singular values go on falling geometrically."""
+    """Give a budget to try after a failure, supposing that singular values go on falling geometrically."""
     growth = jnp.nan_to_num(math.log(rtol) / jnp.log(jnp.clip(error, rtol, 0.5)), nan=2.0)
     return (8 * jnp.ceil(budget * jnp.clip(1.25 * growth, 1.5, 4) / 8)).astype(jnp.int32)
 

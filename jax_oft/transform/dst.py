@@ -18,7 +18,7 @@ Laplacian = Literal["spectral", "fd2", "compact"]
 
 
 def has_factors_up_to(length: int, largest: int) -> bool:
-    """Whether no prime factor of `length` is above `largest`, so that its FFT is fast."""
+    """Tell whether no prime factor of `length` is above `largest`, so that its FFT is fast."""
     for factor in range(2, largest + 1):
         while length % factor == 0:
             length //= factor
@@ -42,7 +42,7 @@ class Fourier:
         return index.astype(dtype) * (2 * np.pi / self.size)
 
     def multiplier(self, values: np.ndarray) -> np.ndarray:
-        """The matrix that multiplies each mode by its value, which is even in the angle."""
+        """Give the matrix that multiplies each mode by its value, which is even in the angle."""
         return np.fft.ifft(values[:, None] * np.fft.fft(np.eye(self.size), axis=0), axis=0).real
 
     def forward(self, x: Array, axis: int) -> Array:
@@ -52,7 +52,7 @@ class Fourier:
         return jnp.fft.ifft(x, axis=axis) * self.size**0.5
 
     def fold(self, index: Array) -> tuple[Array, Array]:
-        """The sample, and the sign, that an index beyond the ends stands for."""
+        """Give the sample, and the sign, that an index beyond the ends stands for."""
         return index % self.size, namespace(index).ones_like(index)
 
 
@@ -107,7 +107,7 @@ class Standing:
         return scale * discrete_wavenumber(angles, derivative) * np.cos(phases)
 
     def multiplier(self, values: np.ndarray) -> np.ndarray:
-        """The matrix that multiplies each mode by its value."""
+        """Give the matrix that multiplies each mode by its value."""
         return self.matrix() * values @ self.matrix().T
 
     def forward(self, x: Array, axis: int) -> Array:
@@ -121,7 +121,7 @@ class Standing:
         return self.inverse_fft(x, axis)
 
     def _coefficients(self, dtype: DTypeLike, xp: ModuleType) -> Array:
-        """c_k such that mode k is `c_k·exp(-iθ_k·i)` plus its conjugate."""
+        """Give c_k such that mode k is `c_k·exp(-iθ_k·i)` plus its conjugate."""
         angles = self.angles(real_dtype(dtype), xp)
         scale = xp.sqrt(xp.where(angles == 0, 1, 2) / self.length).astype(angles.dtype)
         return scale * xp.exp(-1j * self.gap * angles) * (0.5j if self.dirichlet[0] else 0.5)
@@ -154,7 +154,7 @@ class Standing:
         return xp.moveaxis(values[..., : self.size], -1, axis)
 
     def fold(self, index: Array) -> tuple[Array, Array]:
-        """The sample, and the sign, that an index beyond the ends stands for, by reflection."""
+        """Give the sample, and the sign, that an index beyond the ends stands for, by reflection."""
         # One period of the reflections, counted in half cells from the low wall.
         gap = round(2 * self.gap)
         length = round(2 * self.length)

@@ -32,7 +32,10 @@ class Factors(NamedTuple):
 
 
 def product(tall: Array, small: Array) -> Array:
-    """`tall @ small`. On a CPU, a large complex product takes half the time when written as a real one."""
+    """Give `tall @ small`.
+
+    On a CPU, a large complex product takes half the time when written as a real one.
+    """
     if not (jnp.iscomplexobj(tall) and jnp.iscomplexobj(small) and len(tall) >= 512 and len(small) > 16):
         return matmul(tall, small)
     parts = jnp.block([[small.real, small.imag], [-small.imag, small.real]])
@@ -40,7 +43,7 @@ def product(tall: Array, small: Array) -> Array:
 
 
 def block(x: Factored, rows: Array | None, columns: Array | None) -> Array:
-    """The entries in these rows and columns, where `None` means all."""
+    """Give the entries in these rows and columns, where `None` means all."""
     if columns is None and rows is not None:
         return product(x.right, x.left[rows].T).T
     return product(pick(x.left, rows), pick(x.right, columns).T)
@@ -51,7 +54,7 @@ def pick(values: Array, indices: Array | None) -> Array:
 
 
 def truncation(values: Float[Array, " k"], tolerance: ArrayLike) -> tuple[Array, Array]:
-    """The least rank whose discarded singular values have a norm within `tolerance`, and that norm."""
+    """Give the least rank whose discarded singular values have a norm within `tolerance`, and that norm."""
     scale = magnitude(values)
     tails = scale * jnp.sqrt(jnp.cumsum(((values / scale) ** 2)[::-1])[::-1])
     rank = jnp.sum(tails > tolerance, dtype=jnp.int32)

@@ -55,7 +55,7 @@ class LowRank(eqx.Module):
 
     @classmethod
     def outer(cls, a: ArrayLike, b: ArrayLike) -> "LowRank":
-        """The rank-1 matrix with entries `a[i] * b[j]`."""
+        """Give the rank-1 matrix with entries `a[i] * b[j]`."""
         a = as_inexact(a, "a")
         b = as_inexact(b, "b")
         if a.ndim != 1 or b.ndim != 1:
@@ -64,7 +64,7 @@ class LowRank(eqx.Module):
 
     @classmethod
     def from_dense(cls, x: ArrayLike, rank: int) -> "LowRank":
-        """The best approximation of `x` with at most this rank. Differentiating it raises."""
+        """Give the best approximation of `x` with at most this rank. Differentiating it raises."""
         x = as_inexact(x, "x")
         rank = as_count(rank, "rank")
         if x.ndim != 2:
@@ -206,19 +206,19 @@ def as_dense(x: Array | LowRank) -> Array:
 
 
 def joined(terms: Sequence[LowRank]) -> LowRank:
-    """The exact sum."""
+    """Give the exact sum."""
     _same_shape(terms)
     return LowRank(jnp.hstack([term.left for term in terms]), jnp.hstack([term.right for term in terms]))
 
 
 def coarse(x: LowRank) -> Array:
-    """The entries on an even sub-grid that includes the edges."""
+    """Give the entries on an even sub-grid that includes the edges."""
     rows, columns = (jnp.asarray(np.linspace(0, n - 1, min(n, 512)).astype(int)) for n in x.shape)
     return block(x, rows, columns)
 
 
 def frobenius(x: LowRank) -> Array:
-    """The norm, through QR: a Gram matrix would lose half the digits of a small difference."""
+    """Give the norm, through QR: a Gram matrix would lose half the digits of a small difference."""
     x = stop_gradient(x)
     return norm(matmul(lapack.triangle_of_qr(x.left), lapack.triangle_of_qr(x.right).T))
 

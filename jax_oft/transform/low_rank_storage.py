@@ -113,7 +113,7 @@ class LowRankStorage(eqx.Module):
         return jnp.sum(m.left.mean(0) * m.right.mean(0)).real if isinstance(m, LowRank) else m
 
     def table(self, where: int) -> Sampler:
-        """m on the grid, or the eigenvalues of Δ/κ² in the basis."""
+        """Give m on the grid, or the eigenvalues of Δ/κ² in the basis."""
         m = self.operator.m
         x, y = self.eigenvalues
         if where == BASIS:
@@ -122,7 +122,7 @@ class LowRankStorage(eqx.Module):
         return lambda rows, columns: block(m, rows, columns)
 
     def blank(self, g: LowRank, spectrum: LowRank) -> Tracked:
-        """A zero field whose first crosses start where the source and the medium have their features."""
+        """Give a zero field whose first crosses start where the source and the medium have their features."""
         noise = self.noise[1][:, : self.width]
         in_basis = on_grid = starting_columns(spectrum.right, noise, self.width)
         if isinstance(self.operator.m, LowRank):
@@ -136,7 +136,7 @@ class LowRankStorage(eqx.Module):
     def cross(
         self, u: Tracked, where: int, sample: Sampler, tolerance: Tolerance, sweeps: int = MAX_SWEEPS
     ) -> Tracked:
-        """The matrix that `sample` gives, in place of `u`. After one failure, a single sweep will do."""
+        """Give the matrix that `sample` gives, in place of `u`. After one failure, a single sweep will do."""
         phase = (u.crosses % 1024).astype(u.error.dtype) * 0.7548776662466927
         most = jnp.where(u.converged, sweeps, 1)
         result = approximate(sample, u.columns[where], tolerance, self.noise, most, phase)

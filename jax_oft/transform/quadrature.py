@@ -49,7 +49,7 @@ class Schedule(eqx.Module):
         return lax.stop_gradient(self.steps.astype(real_dtype(dtype))), self.weights.astype(dtype)
 
     def multiplier(self, symbol: Array) -> Array:
-        """What the whole march does to a mode of a constant medium, by Horner's rule."""
+        """Give what the whole march does to a mode of a constant medium, by Horner's rule."""
         steps, weights = self.arrays(symbol.dtype)
 
         def step(total: Array, x: tuple[Array, Array]) -> tuple[Array, None]:
@@ -80,7 +80,7 @@ def mode_gain(operator: SplitOperator, t_final: Array) -> Multiplier:
 
 
 def time_step(storage: Storage[Field, Sum], u: Field, dt: Array, shift: float) -> Field:
-    """One rotation in the basis, where a constant medium stays. A varying one takes a Strang step."""
+    """Make one rotation in the basis, where a constant medium stays. A varying one takes a Strang step."""
     background = storage.background()
     if not storage.operator.is_constant:
         u = storage.transform(storage.multiply(u, GRID, lambda m: rotation(m - background, dt / 2), dt))
@@ -111,7 +111,7 @@ def _tail(storage: Storage[Field, Sum], schedule: Schedule, first: Field, last: 
 def march(
     storage: Storage[Field, Sum], g: Field, schedule: Schedule, progress: Progress | None
 ) -> tuple[Field, Tail, PyTree]:
-    """The result, its tail, and what the storage recorded. With constant m, fields are in the basis."""
+    """Give the result, its tail, and what the storage recorded. With constant m, fields are in the basis."""
     steps, weights = schedule.arrays(storage.dtype)
 
     def one_pass(first: Field, index: Array) -> tuple[Field, tuple[Tail, PyTree]]:

@@ -120,7 +120,7 @@ class MarchStorage(eqx.Module):
 
 
 def _importance(crosses: LowRankStorage, spectrum: LowRank, gain: Multiplier) -> list[Array]:
-    """For each mode of each axis, its share of the spectrum times the most that a sum can gain from it."""
+    """Give each mode's share of the spectrum, on each axis, times the most that a sum can gain from it."""
     shares = []
     factors = spectrum.left, spectrum.right
     for own, other, x, y in zip(

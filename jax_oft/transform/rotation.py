@@ -5,7 +5,7 @@ from jaxtyping import Array
 
 
 def rotation(b: Array, dt: Array | float) -> Array:
-    """The paper's 2×2 rotation as one complex number: a Crank–Nicolson step of `u' = i·b·u`."""
+    """Give the paper's 2×2 rotation as one complex number: a Crank–Nicolson step of `u' = i·b·u`."""
     x = b.real * (dt / 2)
     y = b.imag * (dt / 2)
     # (1 + i·dt·b/2)/(1 - i·dt·b/2), by real arithmetic, which is several times faster.

@@ -16,7 +16,10 @@ _PROBES = 4
 
 
 def rounded_sum(terms: Sequence[LowRank], max_rank: int, rtol: ArrayLike) -> tuple[LowRank, Array]:
-    """The paper's rounded sum, and its relative error. Columns beyond the active rank are zero in `left`."""
+    """Give the paper's rounded sum, and its relative error.
+
+    Columns beyond the active rank are zero in `left`.
+    """
     total = joined(terms)
     q_left, r_left = lapack.qr(total.left)
     q_right, r_right = lapack.qr(total.right)
@@ -28,7 +31,9 @@ def rounded_sum(terms: Sequence[LowRank], max_rank: int, rtol: ArrayLike) -> tup
 
 
 def compress_dense(x: Array, max_rank: int, noise: Array) -> tuple[LowRank, Array]:
-    """A randomised SVD of `x`, from `noise` with a few more columns than the rank, and its exact error."""
+    """Give a randomised SVD of `x`, from `noise` with a few more columns than the rank, and its exact
+    error.
+    """
     basis = lapack.qr(apply_matrix(noise.T, x, 1))[0]
     basis = lapack.qr(matmul(x, lapack.qr(matmul(x.conj().T, basis))[0]))[0]
     matrix, _ = rounded_sum([LowRank(basis, matmul(x.T, basis.conj()))], max_rank, 0.0)
@@ -46,7 +51,7 @@ class RunningSum(eqx.Module):
 
     @staticmethod
     def widths(rank: int) -> tuple[int, int]:
-        """The columns of noise that the rows and the columns need, for a result of this rank."""
+        """Give the columns of noise that the rows and the columns need, for a result of this rank."""
         return 3 * rank // 2 + 8, rank + 2 * _PROBES
 
     @classmethod
@@ -62,7 +67,7 @@ class RunningSum(eqx.Module):
         )
 
     def round(self, noise: tuple[Array, Array], max_rank: int, rtol: ArrayLike) -> tuple[LowRank, Array]:
-        """The sum, and its relative error as measured on sketch columns that were held out."""
+        """Give the sum, and its relative error as measured on sketch columns that were held out."""
         basis = lapack.qr(self.range[:, :-_PROBES])[0]
         q, r = lapack.qr(apply_matrix(noise[0].T, basis, 0))
         coefficients = lapack.solve_upper(r, matmul(q.conj().T, self.corange.T))

@@ -73,7 +73,7 @@ class Probes(NamedTuple):
 
 
 def worst_columns(residual: Inexact[Array, "p q"], count: int) -> Int[Array, " count"]:
-    """The columns that complete pivoting would take first."""
+    """Give the columns that complete pivoting would take first."""
 
     def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
         row, column = jnp.unravel_index(jnp.argmax(squared(rest)), rest.shape)

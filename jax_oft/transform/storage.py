@@ -51,11 +51,11 @@ class Storage(Protocol[Field, Sum]):
     def dtype(self) -> np.dtype: ...
 
     def background(self) -> Array:
-        """The constant part of m, which the rotation in the basis takes."""
+        """Give the constant part of m, which the rotation in the basis takes."""
         ...
 
     def transform(self, u: Field, inverse: bool = False) -> Field:
-        """Into the basis, or back."""
+        """Transform into the basis, or back."""
         ...
 
     def multiply(self, u: Field, where: int, multiplier: Multiplier, dt: Array) -> Field:
@@ -65,21 +65,21 @@ class Storage(Protocol[Field, Sum]):
     def add(self, total: Sum | None, weight: Array, u: Field) -> Sum: ...
 
     def finish(self, total: Sum, last: Field) -> Field:
-        """The sum as a field, given its last term."""
+        """Give the sum as a field, given its last term."""
         ...
 
     def norm(self, u: Field) -> Array: ...
 
     def weighted_norm(self, u: Field, gain: Multiplier) -> Array:
-        """The norm of `gain(Δ/κ²)·u`, for a field that is in the basis."""
+        """Give the norm of `gain(Δ/κ²)·u`, for a field that is in the basis."""
         ...
 
     def record(self, u: Field) -> Array | None:
-        """What to keep of each step."""
+        """Give what to keep of each step."""
         ...
 
     def scan(self, step: Callable, carry: PyTree, xs: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
-        """As `lax.scan`. It may add steps in which all of `xs` are 0."""
+        """Loop as `lax.scan`. It may add steps in which all of `xs` are 0."""
         ...
 
 
@@ -117,7 +117,7 @@ class DenseStorage(eqx.Module):
         return None
 
     def scan(self, step: Callable, carry: PyTree, xs: tuple[Array, ...]) -> tuple[PyTree, None]:
-        """In blocks, so that its gradient keeps about 2√N fields."""
+        """Loop in blocks, so that its gradient keeps about 2√N fields."""
         size = math.isqrt(len(xs[0]) - 1) + 1
         blocks = tuple(jnp.pad(x, (0, -len(x) % size)).reshape(-1, size) for x in xs)
         block = jax.checkpoint(lambda carry, xs: lax.scan(step, carry, xs), prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]

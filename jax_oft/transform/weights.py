@@ -92,7 +92,7 @@ def power_weights(times: np.ndarray, s: float) -> np.ndarray:
 
 
 def kernel_weights(times: np.ndarray, kernel: Kernel) -> tuple[Array, Array]:
-    """The trapezoidal weights, and the size of the kernel at the last time relative to its peak."""
+    """Give the trapezoidal weights, and the size of the kernel at the last time relative to its peak."""
     values = jnp.asarray(kernel.function(jnp.asarray(times)))
     if values.shape not in ((), times.shape):
         raise ValueError(f"A Kernel's function must give one value for each time, not shape {values.shape}.")

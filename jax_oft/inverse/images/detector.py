@@ -156,7 +156,7 @@ def _sines(illumination: Numbers, axes: int, aperture: float) -> Array:
 
 
 def views_of(detector: Detector) -> Views:
-    """In NumPy, unless they are traced."""
+    """Give the views in NumPy, unless they are traced."""
     given = detector.angles, detector.illumination
     angles, sines = given if is_traced(given) else to_host(given)
     xp = namespace(angles, sines)
@@ -168,7 +168,10 @@ def views_of(detector: Detector) -> Views:
 
 
 def frame_axes(detector: Detector) -> tuple[int, ...]:
-    """The grid's axes that are the camera's t, s and columns at the angle 0. The order is its own inverse."""
+    """Give the grid's axes that are the camera's t, s and columns at the angle 0.
+
+    The order is its own inverse.
+    """
     return (
         (0, 2, 1)
         if detector.angles is None and len(detector.shape) == 2
@@ -177,7 +180,7 @@ def frame_axes(detector: Detector) -> tuple[int, ...]:
 
 
 def directions_of(detector: Detector, views: Views) -> Array:
-    """The incident directions on the grid's axes."""
+    """Give the incident directions on the grid's axes."""
     xp = namespace(views)
     angle, sines = views
     across = sines[..., 0]
@@ -197,7 +200,9 @@ def _pixel_lines(detector: Detector) -> list[Line]:
 
 
 def layout_of(detector: Detector, grid: Grid, kappa: Array, background: Array) -> Layout:
-    """For these wavenumbers if they are known, and otherwise for any that the grid resolves."""
+    """Give the layout for these wavenumbers if they are known, and otherwise for any that the grid
+    resolves.
+    """
     k = np.pi / max(grid.spacing) / 1.25
     if not is_traced(kappa, background):
         k = float(np.max(np.abs(np.asarray(kappa)) * np.abs(np.asarray(background)) ** 0.5))
@@ -220,7 +225,7 @@ def image_of(
     w: Array,
     defocus: Array | float = 0.0,
 ) -> Array:
-    """u/u_incident for one view, from the unknown of the Lippmann–Schwinger equation."""
+    """Give u/u_incident for one view, from the unknown of the Lippmann–Schwinger equation."""
     real = real_dtype(w.dtype)
     kappa = kappa.astype(real)
     angle, sines = (x.astype(real) for x in view)
@@ -260,13 +265,13 @@ def pixel_axes(detector: Detector) -> list[np.ndarray]:
 
 
 def squared_frequencies(detector: Detector) -> np.ndarray:
-    """The squared wavenumber across the beam of each entry of an image's transform."""
+    """Give the squared wavenumber across the beam of each entry of an image's transform."""
     frequencies = [2 * np.pi * np.fft.fftfreq(n, detector.pixel) for n in detector.shape]
     return np.asarray(sum(x**2 for x in np.ix_(*frequencies)))
 
 
 def pixel_positions(detector: Detector) -> np.ndarray:
-    """In the view at the angle 0."""
+    """Give the pixels' positions in the view at the angle 0."""
     across, *up = pixel_axes(detector)
     points = np.stack(
         np.meshgrid(across, [0.0 if is_traced(detector.distance) else detector.distance], *up, indexing="ij"),
@@ -276,7 +281,7 @@ def pixel_positions(detector: Detector) -> np.ndarray:
 
 
 def focused(detector: Detector, k: Array, images: Array, measured: Array, weights: Array) -> Array:
-    """`images` moved along the beam, by up to two wavelengths, to where they best match those measured.
+    """Give `images` moved along the beam, by up to two wavelengths, to where they best match those measured.
 
     All have a view in each row. Gauss–Newton's steps on the logarithm are few enough to differentiate.
     """

@@ -34,7 +34,7 @@ def unwrapped_log(u: Numbers, axis: int = -1) -> Array:
 
 
 def unwrapped(u: Array, axis: int) -> Array:
-    """`unwrapped_log`, in NumPy too."""
+    """Compute `unwrapped_log`, in NumPy too."""
     xp = namespace(u)
     u = xp.where(u == 0, 1, u) + 0j
     # By its parts, it is many times faster in NumPy.
@@ -47,7 +47,9 @@ def unwrapped(u: Array, axis: int) -> Array:
 
 
 def filled(u: Array, present: Array, axis: int) -> Array:
-    """With each missing pixel replaced by the last one before it, so that unwrapping steps over the gap."""
+    """Give the images with each missing pixel replaced by the last one before it, so that unwrapping steps
+    over the gap.
+    """
     xp = namespace(u, present)
     index = xp.where(present, along(xp.arange(u.shape[axis]), axis, u.ndim), -1)
     last = np.maximum.accumulate(index, axis) if xp is np else lax.cummax(index, axis)
@@ -55,7 +57,7 @@ def filled(u: Array, present: Array, axis: int) -> Array:
 
 
 def unwrapped_images(images: Array, present: Array) -> Array:
-    """The logarithm of images that lie along axis 0, and whose rows begin and end beside the object.
+    """Give the logarithm of images that lie along axis 0, and whose rows begin and end beside the object.
 
     A row that passes a vortex gains a turn. That is taken back at its darkest pixel, so that it goes no
     further.

@@ -57,7 +57,7 @@ class Layout(NamedTuple):
     def of(
         cls, grid: Sequence[Line], pixels: Sequence[Line], distance: float, aperture: float, k: float
     ) -> "Layout":
-        """For wavenumbers up to k."""
+        """Choose the nodes for wavenumbers up to k."""
         widest = math.asin(aperture)
         level = math.hypot(grid[0].reach, grid[1].reach) + math.hypot(pixels[0].reach, distance)
         spatial = math.hypot(level, grid[-1].reach + pixels[-1].reach)
@@ -76,7 +76,7 @@ def _rule(count: int, widest: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _waves(wavenumbers: Array, line: Line) -> tuple[Array, Array]:
-    """The real and imaginary parts of exp(i·wavenumber·x), with the line's points on a last axis."""
+    """Give the real and imaginary parts of exp(i·wavenumber·x), with the line's points on a last axis."""
     points = table(line.first + line.spacing * np.arange(line.size), real_dtype(wavenumbers.dtype))
     cos, sin = cos_and_sin(wavenumbers.real[..., None] * points)
     if not jnp.iscomplexobj(wavenumbers):
@@ -88,7 +88,7 @@ def _waves(wavenumbers: Array, line: Line) -> tuple[Array, Array]:
 def _fan(
     layout: Layout, k: Array, narrowing: Array | float, angle: Array, distance: Array, w: Array
 ) -> Array:
-    """The θ integral on the pixels of a row, for sources with the axes (parts, batch, x, y).
+    """Give the θ integral on the pixels of a row, for sources with the axes (parts, batch, x, y).
 
     The parts are the real and the imaginary one, since real products are far faster on a CPU.
     """

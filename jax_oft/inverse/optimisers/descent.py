@@ -61,7 +61,7 @@ class Descent(Optimiser):
         )
 
     def _scales(self, objective: Objective, point: Point) -> np.ndarray:
-        """The unit in which each parameter is measured, from the first point of a stage."""
+        """Give the unit in which each parameter is measured, from the first point of a stage."""
         medium = unflatten(point.x, self.plan.medium)
         grid = self.plan.loss.grid
         if point.energy is None:
@@ -173,7 +173,9 @@ class Descent(Optimiser):
         return objective.at(x, objective.cold()) if is_compiled else objective.predict(x)
 
     def _scores(self, stage: Stage, after: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """The parts of the start's held-out misfit and of this prediction's, and what noise would give."""
+        """Give the parts of the start's held-out misfit and of this prediction's, and what noise would
+        give.
+        """
         plan = self.plan
         before = np.asarray(self._predict(self.plan.parameters, stage).prediction)
         loss = plan.loss_of(stage)
@@ -184,7 +186,10 @@ class Descent(Optimiser):
         return score(loss, held_out, before).parts, score(loss, held_out, after).parts, noise
 
     def _evidence(self, x: np.ndarray, prediction: np.ndarray) -> Evidence:
-        """At the spare frequencies, if any. Where noise hides their gain, the others help to show it."""
+        """Weigh the held-out data at the spare frequencies, if any.
+
+        Where noise hides their gain, the others help to show it.
+        """
         plan = self.plan
         fitted = self.plan.frequencies
         if plan.held_out is None:
@@ -198,7 +203,9 @@ class Descent(Optimiser):
         return evidence._replace(gain=pooled.gain) if pooled.gain > evidence.gain else evidence
 
     def _recovery(self, x: np.ndarray) -> float:
-        """By the stage of the lowest frequency, which holds the most of a smooth change."""
+        """Measure the recovery by the stage of the lowest frequency, which holds the most of a smooth
+        change.
+        """
         start = self.plan.medium
         grid = self.plan.loss.grid
         # A conductor hides its inside from any data, and its image claims only where it is.
@@ -256,5 +263,5 @@ def shares_program(loss: Loss, other: Loss) -> bool:
 
 
 def work_of(loss: Loss) -> float:
-    """In proportion to the time of a step."""
+    """Give a figure in proportion to the time of a step."""
     return math.prod(loss.grid.shape) * math.prod(loss.experiment.data.shape[:2])

@@ -50,13 +50,16 @@ class Migration(Optimiser):
         self._prediction: np.ndarray | None = None
 
     def _waves(self, part: slice, k: float) -> tuple[np.ndarray, np.ndarray]:
-        """From each source and from each receiver to these pixels. Their spreading is left out, as a gain."""
+        """Give the waves from each source and from each receiver to these pixels.
+
+        Their spreading is left out, as a gain.
+        """
         turns = (k / (2 * np.pi) * cdist(self._stations, self._points[part]) % 1).astype(np.float32)
         waves = np.cos(2 * np.pi * turns) + 1j * np.sin(2 * np.pi * turns)
         return waves[self._sending], waves[self._receiving]
 
     def _sent_back(self, data: np.ndarray) -> np.ndarray:
-        """Of the first frequencies, as many as the data have."""
+        """Give the image of the first frequencies, as many as the data have."""
         weighted = (self._weights[: len(data)] * data).conj().astype(np.complex64)
 
         def image(part: slice) -> np.ndarray:
@@ -93,7 +96,7 @@ class Migration(Optimiser):
         return position._replace(x=x).with_row(1, misfit, misfit), None
 
     def _recovery(self, x: np.ndarray) -> float:
-        """At the lowest frequency, by the same single scattering."""
+        """Measure the recovery at the lowest frequency, by the same single scattering."""
         grid = self.plan.loss.grid
         m = x.reshape(self.plan.loss.grid.shape)
         bump = smooth_change(grid, m, m - self._background, self._k[0] / self._background**0.5).ravel()

@@ -27,7 +27,10 @@ _ENOUGH = 0.9
 
 
 def smooth_change(grid: Grid, m: np.ndarray, change: np.ndarray, kappa: float) -> np.ndarray:
-    """A bump in the middle of the fit's own change. It leads back towards the start, and so off any bound."""
+    """Give a bump in the middle of the fit's own change.
+
+    It leads back towards the start, and so off any bound.
+    """
     middle = tuple(np.rint(scipy.ndimage.center_of_mass(np.abs(change) ** 2)).astype(int))
     wavelength = 2 * np.pi / (kappa * np.median(np.abs(m)) ** 0.5)
     deviation = min(_WAVELENGTHS * wavelength, _SHARE_OF_GRID * np.multiply(grid.shape, grid.spacing).min())
@@ -41,7 +44,7 @@ def smooth_change(grid: Grid, m: np.ndarray, change: np.ndarray, kappa: float) -
 def recovery(
     objective: Objective, x: np.ndarray, bump: np.ndarray, scales: Callable[[Point], np.ndarray]
 ) -> float:
-    """The share of `bump`, which is added to the first of the parameters x. NaN if a solve fails."""
+    """Give the share of `bump`, which is added to the first of the parameters x. NaN if a solve fails."""
     changed = objective.clip(x + np.pad(bump.ravel(), (0, x.size - bump.size))).astype(x.dtype)
     probe = (changed - x).astype(float)
     share = 0.0

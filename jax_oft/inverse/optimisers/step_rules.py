@@ -34,7 +34,9 @@ class StepRule(abc.ABC):
     waits: ClassVar[bool] = False
 
     def wants_jacobian(self, parameters: int) -> bool:
-        """Whether the objective should form it, by a tangent solve for each parameter, and no adjoint."""
+        """Tell whether the objective should form it, by a tangent solve for each parameter, and no
+        adjoint.
+        """
         return False
 
     def init(self, objective: Objective, x: np.ndarray) -> PyTree:
@@ -42,7 +44,7 @@ class StepRule(abc.ABC):
 
     @abc.abstractmethod
     def step(self, objective: Objective, point: Point, state: PyTree) -> tuple[Point | str, PyTree]:
-        """The next point, or the reason why there is none."""
+        """Give the next point, or the reason why there is none."""
 
 
 def _search(objective: Objective, point: Point, direction: np.ndarray, length: float) -> Point | str:
@@ -189,7 +191,7 @@ def _optax_update(
     )
 
     def value_fn(params: PyTree) -> Array:
-        """Along the path that the bounds bend. A failed solve counts as a step too long."""
+        """Give the loss along the path that the bounds bend. A failed solve counts as a step too long."""
         trial = flatten(params)
         trial = jnp.where(trial < box.lower, box.lower, jnp.where(trial > box.upper, box.upper, trial))
         evaluation = evaluate(loss, unflatten(trial, template), throw=False)

@@ -104,7 +104,7 @@ def detector_of(loss: Loss) -> Detector:
 
 
 def one_view(loss: Loss, number: Array) -> tuple[Loss, Views]:
-    """The loss with the data of this view alone, and where its camera stands."""
+    """Give the loss with the data of this view alone, and where its camera stands."""
     whole = loss.experiment
     frequency, view = jnp.divmod(number, whole.data.shape[1])
     data, weights = (x[frequency, view].reshape(1, 1, -1) for x in (whole.data, whole.weights))
@@ -120,7 +120,7 @@ def _as_m(x: Array) -> Array:
 
 
 def problem_of(loss: Loss, x: Array) -> Helmholtz:
-    """For a loss with one frequency."""
+    """Give the problem for a loss with one frequency."""
     m = _as_m(x)
     density = m if loss.polarisation == "te" else None
     return Helmholtz(loss.grid, m, loss.experiment.kappa[0], loss.boundary, density=density)
@@ -171,7 +171,9 @@ def _divergence(dual: Array) -> Array:
 
 
 def _proximal(target: Array, dual: Array, weight: Array, constants: Constants) -> tuple[Array, Array]:
-    """The least of ½‖x - target‖² + weight·Σ|∇x| within the bounds, by Beck and Teboulle's dual steps."""
+    """Give the least of ½‖x - target‖² + weight·Σ|∇x| within the bounds, by Beck and Teboulle's dual
+    steps.
+    """
 
     def primal(dual: Array) -> Array:
         return jnp.clip(target + weight * _divergence(dual), constants.lower, constants.upper)
@@ -185,7 +187,7 @@ def _proximal(target: Array, dual: Array, weight: Array, constants: Constants) -
 
 
 def _penalised(loss: Loss, target: Array, x: Array, length: Array, constants: Constants) -> Array:
-    """The least of ½‖y - target‖² + length·P(y), for the penalties P other than total variation.
+    """Give the least of ½‖y - target‖² + length·P(y), for the penalties P other than total variation.
 
     It is one step of Newton's method from x, by conjugate gradients, so no weight is too large to be stable.
     """
@@ -206,7 +208,7 @@ def _penalised(loss: Loss, target: Array, x: Array, length: Array, constants: Co
 def take_pass(
     loss: Loss, model: Model, constants: Constants, state: State, todo: Pass
 ) -> tuple[State, Array]:
-    """The state after it, and each view's image as it was when its turn came. Other views have 1."""
+    """Give the state after it, and each view's image as it was when its turn came. Other views have 1."""
     wavelength = 2 * np.pi / jnp.max(loss.experiment.kappa)
 
     def view_gradient(x: Array, defocus: Array, number: Array) -> tuple[Array, Array, Array]:
@@ -259,7 +261,7 @@ def take_pass(
 
 @eqx.filter_jit
 def exact_image(loss: Loss, model: Model, state: State, number: Array, rtol: float) -> tuple[Array, Array]:
-    """One view's image by `Resolvent`, and the status of that solve."""
+    """Give one view's image by `Resolvent`, and the status of that solve."""
     own, view = one_view(loss, number)
     problem = problem_of(own, state.x)
     detector = detector_of(loss)
@@ -275,7 +277,7 @@ def exact_image(loss: Loss, model: Model, state: State, number: Array, rtol: flo
 
 @eqx.filter_jit
 def sweep_residual(loss: Loss, state: State, number: Array) -> Array:
-    """The true residual of one view's sweep."""
+    """Give the true residual of one view's sweep."""
     own, view = one_view(loss, number)
     wave = PlaneWave(directions_of(detector_of(loss), view))
     return solve(problem_of(own, state.x), wave, OneWay(), throw=False).residual

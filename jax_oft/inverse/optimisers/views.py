@@ -64,7 +64,10 @@ class _Saved(NamedTuple):
 
 
 def _focus_curvatures(logarithms: np.ndarray, detector: Detector, k: float) -> np.ndarray:
-    """Of each view's sum of squares. Defocus turns each spatial frequency's phase at its own rate."""
+    """Give the curvature in the focus of each view's sum of squares.
+
+    Defocus turns each spatial frequency's phase at its own rate.
+    """
     across = squared_frequencies(detector)
     pixels = tuple(range(1, logarithms.ndim))
     rates = np.where(across < k**2, k - np.sqrt(np.abs(k**2 - across)), 0)
@@ -72,7 +75,7 @@ def _focus_curvatures(logarithms: np.ndarray, detector: Detector, k: float) -> n
 
 
 def _greatest_gain(loss: Loss, free: np.ndarray, kappa: float, index: float) -> float:
-    """From a squared change of the free pixels to that of an image.
+    """Give the factor from a squared change of the free pixels to that of an image.
 
     A change of m along a ray delays its pixel by κ·length·Δm/2n, and by more if the ray is oblique.
     """
@@ -123,7 +126,9 @@ def _constants(plan: Plan, loss: Loss) -> Constants:
 
 
 def _interleaved(detector: Detector, numbers: np.ndarray, turn: int) -> np.ndarray:
-    """Each view next to others that are far from it, by steps of the golden ratio round their directions."""
+    """Put each view next to others that are far from it, by steps of the golden ratio round their
+    directions.
+    """
     directions = np.asarray(directions_of(detector, views_of(detector)))
     x, y = directions[numbers % len(directions), :2].T
     by_direction = numbers[np.argsort(np.arctan2(y, x) % np.pi, kind="stable")]
@@ -206,13 +211,13 @@ class ViewFit(Optimiser):
         return state, np.asarray(images).reshape(loss.experiment.data.shape)
 
     def _predict(self, saved: _Saved, views: np.ndarray) -> np.ndarray:
-        """The images of these views, among all. The others are 1."""
+        """Give the images of these views, among all. The others are 1."""
         return self._passed(saved, self.loss, views)[1]
 
     def _misfit(
         self, loss: Loss, images: np.ndarray, views: np.ndarray, other: np.ndarray | None = None
     ) -> float:
-        """Over these views: against the data, or against other images on the data's scale."""
+        """Give the misfit of these views to the data, or to other images on the data's scale."""
 
         def pick(x: Array | np.ndarray) -> np.ndarray:
             return np.asarray(x).reshape(-1, x.shape[-1])[views][None]
@@ -288,13 +293,13 @@ class ViewFit(Optimiser):
         return images.reshape(self.loss.experiment.data.shape)
 
     def _worst_view(self) -> np.ndarray:
-        """For the sweep: the one that is furthest from an axis of the grid, in an array of its own."""
+        """Give the view that is furthest from an axis of the grid, in an array of its own."""
         detector = detector_of(self.loss)
         cosines = np.abs(np.asarray(directions_of(detector, views_of(detector)))).max(1)
         return self.training[np.argsort(cosines[self.training % len(cosines)])[:1]]
 
     def _needs_correction(self, saved: _Saved) -> bool:
-        """Whether the exact solver differs from the sweep by more than the data do."""
+        """Tell whether the exact solver differs from the sweep by more than the data do."""
         view = self._worst_view()
         swept = self._predict(saved, view)
         share = _SLIGHT if len(self.used) * math.prod(self.loss.grid.shape) < _QUICK else 1.0

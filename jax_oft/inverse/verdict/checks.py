@@ -58,7 +58,9 @@ class Refuted(NamedTuple):
 
 
 def conjugate_fits_better(data: np.ndarray, prediction: np.ndarray, weights: np.ndarray) -> bool:
-    """Whether conjugated data follow the prediction far more closely, whatever each source's amplitude."""
+    """Tell whether conjugated data follow the prediction far more closely, whatever each source's
+    amplitude.
+    """
     norms = np.sqrt(np.sum(weights * np.abs(data) ** 2, -1) * np.sum(weights * np.abs(prediction) ** 2, -1))
     usable = (norms > 0) & (np.count_nonzero(weights, axis=-1) > 4)
     if not usable.any():

@@ -24,7 +24,7 @@ _FEWEST_GROUPS = 4
 
 
 def hold_out(experiment: Experiment, share: float) -> np.ndarray | None:
-    """Flags for whole receivers, or for a detector whole views, spread evenly. None if there are too few.
+    """Flag whole receivers, or for a detector whole views, spread evenly. None if there are too few.
 
     A receiver's own faults, such as its gain or its clock, then cannot be learnt from the rest.
     """
@@ -52,7 +52,7 @@ def flags_for(loss: Loss, held_out: np.ndarray) -> np.ndarray:
 
 
 def for_training(loss: Loss, held_out: np.ndarray | None) -> Loss:
-    """With no weight on the held-out data. They are still predicted."""
+    """Give the loss with no weight on the held-out data. They are still predicted."""
     if held_out is None:
         return loss
     weights = np.where(flags_for(loss, held_out), 0, np.asarray(loss.experiment.weights))
@@ -71,7 +71,7 @@ class Score(NamedTuple):
         return float(self.parts.sum())
 
     def gain_over(self, other: "Score") -> float:
-        """By how many standard errors it is the smaller. The noise that both have in common cancels.
+        """Tell by how many standard errors it is the smaller. The noise that both have in common cancels.
 
         Errors may be shared within a source or within a receiver, so the larger of their spreads counts.
         """
@@ -87,7 +87,9 @@ class Score(NamedTuple):
 
 
 def _on_held_out(loss: Loss, held_out: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Each datum's part of the misfit over all data, as its part of that over the held-out data alone."""
+    """Give each datum's part of the misfit over all data, as its part of that over the held-out data
+    alone.
+    """
     flags = flags_for(loss, held_out)
     energy = np.sum(np.where(flags, np.abs(misfit_on_host(loss).of_data()) ** 2, 0), (1, 2), keepdims=True)
     return np.where(
@@ -101,7 +103,7 @@ def score(loss: Loss, held_out: np.ndarray, prediction: np.ndarray) -> Score:
 
 
 def _noise_in(loss: Loss, m: np.ndarray, residual: np.ndarray) -> np.ndarray:
-    """For each datum, an estimate of what noise adds to the misfit. NaN where that cannot be told."""
+    """Estimate what noise adds to the misfit of each datum. NaN where that cannot be told."""
     experiment = to_host(loss.experiment)
     misfit = misfit_on_host(loss)
     noise = np.full(residual.shape, np.nan)
@@ -127,7 +129,7 @@ def _noise_in(loss: Loss, m: np.ndarray, residual: np.ndarray) -> np.ndarray:
 
 
 def noise_misfit(loss: Loss, held_out: np.ndarray, m: np.ndarray, prediction: np.ndarray) -> float:
-    """The held-out misfit that noise alone would give, or NaN."""
+    """Give the held-out misfit that noise alone would give, or NaN."""
     noise = _noise_in(loss, m, residual_of(loss, prediction))
     counted = flags_for(loss, held_out) & (np.asarray(loss.experiment.weights) > 0)
     parts = zip(_on_held_out(loss, held_out, noise), counted, strict=True)

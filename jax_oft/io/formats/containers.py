@@ -87,7 +87,7 @@ class Container(NamedTuple):
 
 
 def kind_of(path: Path) -> str | None:
-    """Which container the file is, by its first bytes, or by its name if they are damaged."""
+    """Tell which container the file is, by its first bytes, or by its name if they are damaged."""
     with path.open("rb") as stream:
         head = stream.read(520)
     if is_spreadsheet(path):
@@ -109,7 +109,7 @@ def opened(path: Path, kind: str) -> Iterator[Container]:
 
 
 def check_ours(container: Container) -> bool:
-    """Whether we wrote the file. One from a later release may mean something else, and is refused."""
+    """Tell whether we wrote the file. One from a later release may mean something else, and is refused."""
     if ours := {"format", "format_version"} <= container.entries.keys():
         check_version(container.path, container.read("format_version").astype(int))
     return ours

@@ -30,7 +30,7 @@ def _plain(value: object) -> object:
 
 
 def _left(own: Mapping[str, object], *above: Mapping[str, object]) -> dict[str, object]:
-    """The attributes that are not acted on. A scale or a fill value counts only on the array itself."""
+    """Give the attributes that are not acted on. A scale or a fill value counts only on the array itself."""
     inherited = {
         name: x
         for group in above

@@ -83,7 +83,7 @@ class _Variable(NamedTuple):
     compressed: bool
 
     def body(self, most: int | None = None) -> memoryview:
-        """All of it, or its first bytes."""
+        """Read all of it, or its first bytes."""
         with self.path.open("rb") as stream:
             stream.seek(self.start)
             stored = stream.read(self.size if most is None else min(self.size, 4 * most))

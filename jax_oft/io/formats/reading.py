@@ -66,7 +66,7 @@ def tell(text: str) -> None:
 
 
 def remark(path: Path, text: str) -> None:
-    """For what a file says that is not used, or is understood in a way that the user should check."""
+    """Warn of what a file says that is not used, or is understood in a way that the user should check."""
     tell(f"{path}: {text}")
 
 
@@ -119,7 +119,7 @@ def require_room_for_text(path: Path, remedy: str) -> None:
 
 
 def _blocks(path: Path, opener: Callable[[Path], IO[bytes]]) -> Iterator[bytes]:
-    """Its content, for as long as reading that much could fit."""
+    """Give its content, for as long as reading that much could fit."""
     with opener(path) as packed:
         block = packed.read(_BLOCK)
         size = 0
@@ -159,7 +159,10 @@ def _refuse_by_name(path: Path) -> None:
 
 @contextlib.contextmanager
 def unpacked(path: PathLike) -> Iterator[Path]:
-    """The file itself, or for gzip, bzip2 and xz a plain copy. Messages name the user's file either way."""
+    """Give the file itself, or for gzip, bzip2 and xz a plain copy.
+
+    Messages name the user's file either way.
+    """
     path = Path(path)
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist.")

@@ -29,7 +29,7 @@ _COMPONENTS = {
 
 
 def read_segy(path: Path) -> np.ndarray:
-    """(x, depth), or (inline, crossline, depth) if the headers number a cube."""
+    """Read the samples as (x, depth), or (inline, crossline, depth) if the headers number a cube."""
     samples, words = read_traces(path)
     if words["MeasurementSystem"] == _FEET:
         remark(
@@ -56,7 +56,9 @@ def _scaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
 
 
 def _depths(path: Path, words: dict[str, np.ndarray], elevations: str | None) -> tuple[np.ndarray, bool]:
-    """Of the sources and the receivers, with the axes (2, traces), and whether their sign is in doubt."""
+    """Give the depths of the sources and the receivers, with the axes (2, traces), and whether their sign is
+    in doubt.
+    """
     below, surface, receivers = (
         _scaled(words[name], words["ElevationScalar"])
         for name in ("SourceDepth", "SourceSurfaceElevation", "ReceiverGroupElevation")
@@ -81,7 +83,7 @@ def _depths(path: Path, words: dict[str, np.ndarray], elevations: str | None) ->
 
 
 def _horizontal(path: Path, words: dict[str, np.ndarray]) -> np.ndarray:
-    """With the axes (2, traces, 1) for a straight line, or (2, traces, 2)."""
+    """Give the positions with the axes (2, traces, 1) for a straight line, or (2, traces, 2)."""
     if np.isin(words["CoordinateUnits"], (2, 3, 4)).any():
         raise ValueError(f"{path} gives its coordinates as angles (CoordinateUnits). Project them to metres.")
     places = np.array(
@@ -106,7 +108,7 @@ def _horizontal(path: Path, words: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def _other_sensors(path: Path, codes: np.ndarray) -> np.ndarray:
-    """Flags for the traces that are not of pressure, where some are. A fit takes one scalar field."""
+    """Flag the traces that are not of pressure, where some are. A fit takes one scalar field."""
     present = [int(code) for code in np.unique(codes)]
     names = {
         code: f"{code} ({_COMPONENTS[code]} component)" if code in _COMPONENTS else str(code)
@@ -135,7 +137,10 @@ def _other_sensors(path: Path, codes: np.ndarray) -> np.ndarray:
 
 
 def _interval(path: Path, words: dict[str, np.ndarray]) -> float:
-    """In microseconds. The traces' own decide, but only the file's can have a fraction, or be very long."""
+    """Give the sample interval in microseconds.
+
+    The traces' own decide, but only the file's can have a fraction, or be very long.
+    """
     of_file = float(words["Interval"])
     own = np.unique(words["TRACE_SAMPLE_INTERVAL"] % 2**16)
     own = own[own > 0]

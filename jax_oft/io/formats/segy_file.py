@@ -60,7 +60,7 @@ _WORDS = [
 
 
 def _binary_header(path: Path) -> tuple[str, dict[str, float]]:
-    """The byte order, and the words."""
+    """Give the byte order, and the words."""
     with path.open("rb") as stream:
         head = stream.read(_FILE_HEADER)
     for order in "><" if len(head) == _FILE_HEADER else "":
@@ -79,7 +79,7 @@ def _is_revision_2(binary: dict[str, float]) -> bool:
 
 
 def _lengths_vary(path: Path, order: str, start: int, sample_bytes: int) -> bool:
-    """Whether traces of several lengths, each as its header says, fill the file."""
+    """Tell whether traces of several lengths, each as its header says, fill the file."""
     lengths = set()
     end = path.stat().st_size
     with path.open("rb") as stream:
@@ -95,7 +95,7 @@ def _refuse(path: Path, feature: str) -> NoReturn:
 
 
 def _first_trace(path: Path, order: str, binary: dict[str, float]) -> int:
-    """The byte at which it starts. What the library would take for damage is named here."""
+    """Give the byte at which it starts. What the library would take for damage is named here."""
     code = int(binary["Format"])
     start = _FILE_HEADER + _TEXT_HEADER * max(int(binary["TextHeaders"]), 0)
     if code in _OTHER_FORMATS:
@@ -186,7 +186,10 @@ def _segy_traces(
 
 
 def read_traces(path: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The weighted samples, and the header words that we use. `Interval` is the file's, in microseconds."""
+    """Give the weighted samples, and the header words that we use.
+
+    `Interval` is the file's, in microseconds.
+    """
     is_unix = path.suffix.lower() == ".su"
     binary = dict.fromkeys(_BINARY, 0.0)
     with parsing(path, "a Seismic Unix file" if is_unix else "a SEG-Y file"):

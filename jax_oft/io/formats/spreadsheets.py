@@ -33,12 +33,12 @@ def _tagged(element: ElementTree.Element, tag: str) -> Iterator[ElementTree.Elem
 
 
 def _letters(column: int) -> str:
-    """The name of a column, which counts from 0."""
+    """Give the name of a column, which counts from 0."""
     return (_letters(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
 
 
 def _attribute(element: ElementTree.Element, name: str) -> list[str]:
-    """Its values in every namespace."""
+    """Give its values in every namespace."""
     return [value for key, value in element.items() if key.endswith(f"}}{name}")]
 
 
@@ -63,7 +63,7 @@ def _errors_of_ods(path: Path, sheet: str) -> Errors:
 
 
 def _errors_of_xlsx(path: Path, sheet: str) -> Errors:
-    """With its formulas that were never worked out."""
+    """Find the sheet's errors, along with its formulas that were never worked out."""
     with zipfile.ZipFile(path) as archive:
         book, links = (
             ElementTree.fromstring(archive.read(f"xl/{name}"))

@@ -17,7 +17,7 @@ def white_of(pixels: np.ndarray) -> int:
 
 
 def grey(path: Path, pixels: np.ndarray) -> np.ndarray:
-    """From channels along the last axis."""
+    """Make one grey from channels along the last axis."""
     colours = pixels[..., : 3 if pixels.shape[-1] > 2 else 1]
     opaque = pixels.shape[-1] not in (2, 4)
     slack = _NOT_COLOUR if pixels.dtype.kind in "iu" else 0
@@ -30,7 +30,10 @@ def grey(path: Path, pixels: np.ndarray) -> np.ndarray:
 
 
 def from_palette(path: Path, pixels: np.ndarray, palette: np.ndarray, *, indices: bool) -> np.ndarray:
-    """The greys that it shows. Colours give no value, and stand for labels: then the indices, as floats."""
+    """Give the greys that it shows.
+
+    Colours give no value, and stand for labels: then the indices, as floats.
+    """
     if not indices and np.ptp(palette[np.unique(pixels)], axis=-1).max() <= _NOT_COLOUR:
         return palette[pixels, 1]
     if not indices:

@@ -32,7 +32,7 @@ _IMAGEJ_LAYOUT = {"ImageJ", "images", "slices", "hyperstack", "mode", "loop", "m
 
 
 def _with_map_tags(path: Path, pixels: np.ndarray, tags: Mapping[int, object]) -> np.ndarray:
-    """With GeoTIFF's no-data value masked. Its other tags are named."""
+    """Give the pixels with GeoTIFF's no-data value masked. Its other tags are named."""
     if stated := [
         f"{name} {np.ravel(np.asarray(tags[code]))[:6].tolist()}"
         for code, name in _GEOTIFF.items()
@@ -75,7 +75,7 @@ def _axes(
 
 
 def _full_size(path: Path, file: "tifffile.TiffFile") -> tuple[list["tifffile.TiffPageSeries"], list[str]]:
-    """The series that are the image itself, and the shapes of those that are smaller pictures of it."""
+    """Give the series that are the image itself, and the shapes of those that are smaller pictures of it."""
     sizes = [(own.keyframe.imagelength, own.keyframe.imagewidth) for own in file.series]
     rows, columns = max(sizes, key=math.prod)
 

@@ -22,7 +22,7 @@ def draw(
     y_down: bool = False,
     names: str = "xy",
 ) -> None:
-    """A line in 1D, and an image in 2D."""
+    """Draw a line in 1D, and an image in 2D."""
     values = np.asarray(values)
     coordinates = [np.asarray(x) for x in grid.axes]
     axes.set_xlabel(names[0])
@@ -54,7 +54,7 @@ def draw_slices(
     *,
     wave: bool = False,
 ) -> None:
-    """The three planes of a volume through a sample, on one scale of colour."""
+    """Draw the three planes of a volume through a sample, on one scale of colour."""
     for axes, normal in zip(row, (2, 1, 0), strict=True):
         kept = [a for a in range(3) if a != normal]
         plane = Grid(
@@ -70,7 +70,7 @@ def draw_slices(
 
 
 def arrangement(grid: Grid, count: int) -> tuple[tuple[int, int], tuple[float, float]]:
-    """The rows and columns of `count` maps, and their size in inches. Flat ones are stacked."""
+    """Give the rows and columns of `count` maps, and their size in inches. Flat ones are stacked."""
     widths = np.multiply(grid.shape, grid.spacing)
     aspect = widths[1] / widths[0] if grid.ndim > 1 else 0.25
     if aspect < 0.5:

@@ -32,7 +32,7 @@ def _draw_history(axes: Axes, history: np.ndarray) -> None:
 
 
 def _draw_data(panels: Sequence[Axes], loss: Loss, prediction: np.ndarray, frequency: int) -> None:
-    """The data and the residual on one scale of colour, with the weights that the misfit has."""
+    """Draw the data and the residual on one scale of colour, with the weights that the misfit has."""
     experiment = loss.experiment
     weights = np.asarray(experiment.weights[frequency])
     detector = experiment.detector
@@ -117,7 +117,9 @@ def _draw_maps(top: SubFigure, plan: FitPlan, result: FitResult, maps: dict[str,
 
 
 def fit_figure(plan: FitPlan, result: FitResult, title: str) -> Figure:
-    """The result in the user's quantity, above the data and the residual at the highest frequency fitted."""
+    """Draw the result in the user's quantity, above the data and the residual at the highest frequency
+    fitted.
+    """
     maps = _fitted_maps(plan, result)
     width, height = (14, 4.3 * len(maps)) if plan.grid.ndim == 3 else arrangement(plan.grid, 1 + len(maps))[1]
     figure = titled((max(width, 11), height + 3.5), title)

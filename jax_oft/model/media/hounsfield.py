@@ -41,7 +41,7 @@ def _on_the_line(units: np.ndarray) -> Tissue:
 
 
 def _additive(tissue: Tissue) -> np.ndarray:
-    """What a mixture has the mean of: 1/√ρ, and both parts of the compressibility."""
+    """Give what a mixture has the mean of: 1/√ρ, and both parts of the compressibility."""
     speed, density, attenuation = tissue
     return np.stack([density**-0.5, 1 / (density * speed**2), attenuation / (density * speed)])
 
@@ -69,7 +69,7 @@ def tissue_of(units: np.ndarray) -> Tissue:
 
 
 def notes_on(units: np.ndarray) -> list[str]:
-    """What the mapping has made of what is not tissue."""
+    """Give what the mapping has made of what is not tissue."""
     notes = [
         "Hounsfield units give the speed, the density and the attenuation, from water at 0 to bone at 1,500"
     ]

@@ -10,7 +10,7 @@ _SHEET = 3
 
 
 def is_opaque(m: PyTree, step: Array | float, decay: float = 1.0) -> Array:
-    """Whether a wave falls by over exp(-decay) within a cell, for `step` = κh."""
+    """Tell whether a wave falls by over exp(-decay) within a cell, for `step` = κh."""
     return (abs(m) - m.real) * step**2 > 2 * decay**2
 
 
@@ -19,7 +19,7 @@ def is_metal(m: PyTree, step: Array | float) -> Array:
 
 
 def has_walls(m: np.ndarray, step: Array | float, *, in_free_space: bool = False) -> bool:
-    """Whether metal closes some samples off from the rest, or is a thin sheet that is a wavelength wide.
+    """Tell whether metal closes some samples off from the rest, or is a thin sheet that is a wavelength wide.
 
     The spectral and the compact Laplacian reach across either. In free space, waves go round the grid.
     """

@@ -37,7 +37,7 @@ class Medium(eqx.Module):
 
 
 def _filtered(shape: Array, sharpening: Array, wraps: tuple[bool, ...]) -> Array:
-    """By `(1 + sharpening·q²)·exp(-q²/2)`, where q is the wavenumber times the spacing."""
+    """Filter the shape by `(1 + sharpening·q²)·exp(-q²/2)`, where q is the wavenumber times the spacing."""
     smooth = shape
     bend = jnp.zeros_like(shape)
     for a, (size, wrap) in enumerate(zip(shape.shape, wraps, strict=True)):

@@ -16,7 +16,7 @@ FASTEST_SOUND = LIGHT_SPEED / 100
 
 
 def _checked(value: ArrayLike, name: str, zero_allowed: bool = False) -> Array:
-    """`value`, which must be positive. Traced values that are not become NaN, which a solve reports."""
+    """Give `value`, which must be positive. Traced values that are not become NaN, which a solve reports."""
     array = as_inexact(value, name, real=True)
     if is_traced(array):
         return jnp.where(array >= 0 if zero_allowed else array > 0, array, jnp.nan)
@@ -38,7 +38,7 @@ def _checked(value: ArrayLike, name: str, zero_allowed: bool = False) -> Array:
 
 
 def _by_frequency(loss: Array, name: str, speed: Array, frequencies: tuple[int, ...]) -> tuple[Array, int]:
-    """`loss` with any frequency axis in front of those of space, and the number of the latter."""
+    """Give `loss` with any frequency axis in front of those of space, and the number of the latter."""
     leads = len(frequencies) == 1 and loss.shape[:1] == frequencies and loss.size > 1
     if leads and ((loss.shape == speed.shape and loss.ndim == 1) or (speed.ndim == 0 and loss.ndim > 1)):
         raise ValueError(
@@ -127,7 +127,7 @@ def from_index(index: ArrayLike, wavelength: ArrayLike) -> tuple[Array, Array]:
 def medium_from(
     values: np.ndarray, quantity: str, reference: float | None
 ) -> tuple[np.ndarray, float | None]:
-    """m from samples of "m", "index" or "speed", and the speed where m = 1 if that is known."""
+    """Give m from samples of "m", "index" or "speed", and the speed where m = 1 if that is known."""
     if quantity == "speed":
         m, unit = from_speed(values, 1.0, reference=reference)
         return np.asarray(m), 2 * np.pi / float(unit)

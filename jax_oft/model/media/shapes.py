@@ -33,7 +33,7 @@ _HOST_SAMPLES = 2**20
 
 
 def _vector(value: Numbers, grid: Grid, name: str, positive: bool = False) -> Array:
-    """One number for each axis, in NumPy unless it is traced."""
+    """Give one number for each axis, in NumPy unless it is traced."""
     vector = as_inexact(value, name, real=True, known=True)
     if vector.shape not in ((), (grid.ndim,)):
         raise ValueError(f"{name} must be one number or {grid.ndim} numbers, not shape {vector.shape}.")
@@ -71,7 +71,7 @@ def _synthesise(
     mapping: Array,
     wraps: tuple[bool, ...],
 ) -> Array:
-    """A unit shape under `x = center + mapping·u`, on a period of twice the grid unless it wraps."""
+    """Give a unit shape under `x = center + mapping·u`, on a period of twice the grid unless it wraps."""
     xp = namespace(center, mapping)
     periods = [n if wrap else fast_length(2 * n) for n, wrap in zip(grid.shape, wraps, strict=True)]
     xi = [2 * np.pi * xp.fft.fftfreq(period, h) for period, h in zip(periods, grid.spacing, strict=True)]
@@ -84,7 +84,7 @@ def _synthesise(
 
 
 def _cover(grid: Grid, cube: bool, center: Array, mapping: Array, wraps: tuple[bool, ...]) -> Array:
-    """The share of each cell that the shape covers, with its edge taken as straight across the cell."""
+    """Give the share of each cell that the shape covers, with its edge taken as straight across the cell."""
     xp = namespace(center, mapping)
     axes = range(grid.ndim)
     inverse = xp.linalg.inv(mapping)
@@ -114,7 +114,7 @@ def _sampled(
     edge: Edge,
     wraps: tuple[bool, ...],
 ) -> tuple[Array, Array]:
-    """The samples, which are NaN unless the shape fits, and whether it does."""
+    """Give the samples, which are NaN unless the shape fits, and whether it does."""
     xp = namespace(center, radii, angle)
     mapping = xp.diag(radii)
     if angle is not None:
@@ -170,7 +170,7 @@ def _shape(
 
 
 def _span(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """The middle of each axis, from its first sample, and its width."""
+    """Give the middle of each axis, from its first sample, and its width."""
     shape = np.array(grid.shape)
     spacing = np.array(grid.spacing)
     return (shape - 1) * spacing / 2, shape * spacing

@@ -47,7 +47,7 @@ _TOKEN = re.compile(
 
 
 def _symbols(word: str, power: float) -> list[str]:
-    """One, or two that are written as one, as in `kgm-3`. With none it is unknown."""
+    """Give the word's symbol, or two that are written as one, as in `kgm-3`. With none it is unknown."""
     if word in ("Mm", "mHz"):
         return [{"mHz": "millihz"}.get(word, word)]
     word = word.lower()
@@ -61,7 +61,7 @@ def _symbols(word: str, power: float) -> list[str]:
 
 
 def factors_of(text: str) -> list[tuple[str, float]] | None:
-    """Each symbol with its exponent, or None if any of the text is not understood."""
+    """Give each symbol with its exponent, or None if any of the text is not understood."""
     text = re.sub("[−–]", "-", unicodedata.normalize("NFKC", text)).strip()
     text = re.sub(r"^1\s*(?=/)", "", text.replace("_per_", "/"))
     factors = []
@@ -82,7 +82,10 @@ def factors_of(text: str) -> list[tuple[str, float]] | None:
 
 
 def spelled(unit: object) -> str:
-    """In one form: `Micrometres` becomes `um`, and `kg m-3` becomes `kg/m^3`. What is unknown stays whole."""
+    """Write a unit in one form: `Micrometres` becomes `um`, and `kg m-3` becomes `kg/m^3`.
+
+    What is unknown stays whole.
+    """
     text = str(unit or "").strip()
     if (factors := factors_of(text)) is None:
         return re.sub(r"\s+", " ", text.lower())
@@ -122,6 +125,9 @@ class AttenuationUnit(NamedTuple):
     def at(
         self, frequency: float, wavelength: Numbers = math.nan, power: Numbers | None = None
     ) -> np.ndarray:
-        """In nepers per metre, at a frequency in Hz. `power` takes the place of the unit's own."""
+        """Give the loss in nepers per metre, at a frequency in Hz.
+
+        `power` takes the place of the unit's own.
+        """
         growth = (frequency / self.hertz) ** np.asarray(self.power if power is None else power)
         return self.nepers * growth / np.asarray(self.metres or wavelength)

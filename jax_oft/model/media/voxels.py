@@ -16,19 +16,21 @@ _PARTS = 4
 
 
 def points_on(grid: Grid, m: np.ndarray, kappas: np.ndarray) -> float:
-    """Per shortest wavelength, outside any metal."""
+    """Count the points per shortest wavelength, outside any metal."""
     step = kappas.max() * max(grid.spacing)
     has_waves = ~np.asarray(is_metal(m, step))
     return 2 * np.pi / step / np.sqrt(np.abs(m).max(where=has_waves, initial=0) or 1)
 
 
 def _ends(grid: Grid) -> np.ndarray:
-    """The first and the last sample."""
+    """Give the first and the last sample."""
     return grid.origin + np.outer([0, 1], np.multiply(grid.spacing, np.subtract(grid.shape, 1)))
 
 
 def covering(own: Grid, m: np.ndarray, kappas: np.ndarray, points: float, held: np.ndarray) -> Grid:
-    """A grid with these points per shortest wavelength, over its `own` and the positions that are `held`."""
+    """Give a grid with these points per shortest wavelength, over its `own` and the positions that are
+    `held`.
+    """
     spacing = max(own.spacing) * points_on(own, m, kappas) / as_positive(points, "`points_per_wavelength`")
     spacing = float(f"{spacing:.3g}")
     cells = (np.vstack([_ends(own), held]) - own.origin) / spacing
@@ -38,7 +40,9 @@ def covering(own: Grid, m: np.ndarray, kappas: np.ndarray, points: float, held: 
 
 
 def surrounded(medium: Medium, around: Medium, own: Grid, grid: Grid) -> tuple[np.ndarray, np.ndarray, Grid]:
-    """m and the density with a voxel of `around` on each side that `grid` reaches beyond, and their grid."""
+    """Give m and the density with a voxel of `around` on each side that `grid` reaches beyond, and their
+    grid.
+    """
     beyond = (_ends(grid) - _ends(own)) * [[-1], [1]] / grid.spacing
     widths = (beyond > 0.999).astype(int).T
     density = np.pad(medium.density, widths, constant_values=around.density)
@@ -47,7 +51,7 @@ def surrounded(medium: Medium, around: Medium, own: Grid, grid: Grid) -> tuple[n
 
 
 def subdivided(grid: Grid, count: int, *media: np.ndarray | None) -> tuple[Grid, list[np.ndarray | None]]:
-    """Each cell as an odd `count` of them along each axis."""
+    """Split each cell as an odd `count` of them along each axis."""
     spacing = np.divide(grid.spacing, count)
     block = np.ones([count] * grid.ndim)
     origin = grid.origin - spacing * (count // 2)
@@ -56,7 +60,7 @@ def subdivided(grid: Grid, count: int, *media: np.ndarray | None) -> tuple[Grid,
 
 
 def nearest_cells(values: np.ndarray, own: Grid, grid: Grid) -> np.ndarray:
-    """At the samples of `grid`. Leading axes are a batch."""
+    """Give the values at the samples of `grid`. Leading axes are a batch."""
     axes = zip(axes_of(grid, np), own.origin, own.spacing, own.shape, strict=True)
     return values[
         ..., *np.ix_(*[np.rint((x - first) / h).astype(int).clip(0, n - 1) for x, first, h, n in axes])
@@ -64,7 +68,10 @@ def nearest_cells(values: np.ndarray, own: Grid, grid: Grid) -> np.ndarray:
 
 
 def _from_cells(own: Grid, grid: Grid, axis: int, parts: int) -> np.ndarray:
-    """The band-limited samples of each part of each cell along an axis. The outer two run on for ever."""
+    """Give the band-limited samples of each part of each cell along an axis.
+
+    The outer two run on for ever.
+    """
     # Imported here, since it would slow the package's import.
     import scipy.special
 
@@ -74,7 +81,7 @@ def _from_cells(own: Grid, grid: Grid, axis: int, parts: int) -> np.ndarray:
 
 
 def _steps(x: np.ndarray, axis: int) -> Iterator[np.ndarray]:
-    """Each part of the cells. One that lies between its neighbours is a step from one to the other."""
+    """Give each part of the cells. One that lies between its neighbours is a step from one to the other."""
     count = x.shape[axis]
     before, after = (x.take(np.clip(np.arange(count) + shift, 0, count - 1), axis) for shift in (-1, 1))
     is_between = (x - before) * (after - x) > 0
@@ -87,7 +94,7 @@ def _steps(x: np.ndarray, axis: int) -> Iterator[np.ndarray]:
 def of_voxels(
     m: np.ndarray, density: np.ndarray | None, own: Grid, grid: Grid, *, are_means: bool = False
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """On `grid`, the band-limited form of a medium that is uniform within each cell of its `own` grid.
+    """Give, on `grid`, the band-limited form of a medium that is uniform within each cell of its `own` grid.
 
     That is what `mix` gives for a shape. Taken as plain samples, a plate of bone at 6 points per wavelength
     transmits up to a tenth too little. If the cells `are_means`, as a scan's are, an edge is put back within

@@ -22,7 +22,7 @@ _CENTRED = 0.25
 
 
 def logarithms_of(experiment: Experiment) -> np.ndarray:
-    """Of the images at the highest frequency, with the views along axis 0."""
+    """Give the logarithms of the images at the highest frequency, with the views along axis 0."""
     experiment, detector = to_host(experiment), experiment.detector
     assert detector is not None
     f = np.argmax(experiment.kappa)
@@ -33,7 +33,9 @@ def logarithms_of(experiment: Experiment) -> np.ndarray:
 
 
 def _background(image: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """The logarithm of a plane wave of any amplitude that fits the usable pixels, however its phase wraps."""
+    """Give the logarithm of a plane wave of any amplitude that fits the usable pixels, however its phase
+    wraps.
+    """
     indices = np.indices(image.shape) - (np.reshape(image.shape, (-1,) + (1,) * image.ndim) - 1) / 2
     slopes = []
     for axis in range(image.ndim):
@@ -56,7 +58,7 @@ def _background(image: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
 
 def _curvature(rest: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """The parabola in what planes have left of the borders: each view's own, one for all views, or 0.
+    """Give the parabola in what planes have left of the borders: each view's own, one for all views, or 0.
 
     It counts if it explains most of that, as neither noise nor the object's diffraction would let it.
     """
@@ -81,7 +83,9 @@ def _curvature(rest: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
 
 def flattened(experiment: Experiment) -> tuple[Experiment, bool]:
-    """Without each view's phase offset, tilt, curvature and gain, and whether they were there."""
+    """Give the images without each view's phase offset, tilt, curvature and gain, and whether they were
+    there.
+    """
     detector = experiment.detector
     data = np.asarray(experiment.data)
     assert detector is not None
@@ -116,14 +120,17 @@ def with_detector(experiment: Experiment, data: Numbers, **changes: Numbers | No
 
 
 def turned_back(experiment: Experiment) -> Experiment:
-    """For angles that count the other way."""
+    """Give the experiment for angles that count the other way."""
     detector = experiment.detector
     assert detector is not None and detector.angles is not None
     return with_detector(experiment, experiment.data, angles=-np.asarray(detector.angles))
 
 
 def centred(experiment: Experiment) -> Experiment:
-    """With the axis of rotation where it is. The centre of an object's phase circles round it."""
+    """Give the experiment with the axis of rotation where it is.
+
+    The centre of an object's phase circles round it.
+    """
     detector = experiment.detector
     assert detector is not None
     if detector.angles is None or detector.illumination is not None or detector.offset:
@@ -145,7 +152,7 @@ def centred(experiment: Experiment) -> Experiment:
 
 
 def refocused(experiment: Experiment, index: float, distance: float) -> Experiment:
-    """Roughly the images at another distance. Next to the object their phase has no vortices."""
+    """Give roughly the images at another distance. Next to the object their phase has no vortices."""
     experiment, detector = to_host(experiment), experiment.detector
     assert detector is not None
     shape = (*experiment.data.shape[:2], *detector.shape)

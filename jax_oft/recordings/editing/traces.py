@@ -16,7 +16,7 @@ _NEIGHBOURS = 3
 
 
 def along_line(sources: np.ndarray, receivers: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """From the map coordinates (x, y) of each trace's two ends to distances along the line.
+    """Go from the map coordinates (x, y) of each trace's two ends to distances along the line.
 
     None if they are no line. Where it runs along x or y, that coordinate is kept.
     """
@@ -68,7 +68,7 @@ def _in_section(traces: Traces) -> Traces:
 
 
 def placed(traces: Traces, extent: np.ndarray | None) -> Traces:
-    """In the coordinates of the extent, which settles what the file leaves open."""
+    """Give the traces in the coordinates of the extent, which settles what the file leaves open."""
     if extent is None:
         return traces
     if len(extent) == 2 and traces.sources.shape[1] == 3:
@@ -86,7 +86,9 @@ def placed(traces: Traces, extent: np.ndarray | None) -> Traces:
 
 
 def without_offset(traces: Traces) -> Traces:
-    """Less each trace's median, where that is far from 0, as it is for the counts of a converter."""
+    """Give the traces less each trace's median, where that is far from 0, as it is for the counts of a
+    converter.
+    """
     offsets = np.median(traces.samples, axis=1, keepdims=True)
     if (np.abs(offsets) <= 0.01 * np.ptp(traces.samples.astype(float), axis=1, keepdims=True)).mean() > 0.5:
         return traces
@@ -94,7 +96,10 @@ def without_offset(traces: Traces) -> Traces:
 
 
 def _detrended(traces: Traces) -> Traces:
-    """Less a straight line, whose spectrum would reach every frequency. A window keeps waves out of it."""
+    """Give the traces less a straight line, whose spectrum would reach every frequency.
+
+    A window keeps waves out of it.
+    """
     time = np.linspace(-1, 1, traces.samples.shape[1])
     lines = np.stack([np.ones_like(time), time])
     window = np.cos(np.pi / 2 * time) ** 2

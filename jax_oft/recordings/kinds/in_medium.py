@@ -185,7 +185,7 @@ def _start_on(grid: Grid, request: Request) -> np.ndarray:
 
 
 def _coarsest(space: Space, points: float, fewest: float) -> Grid:
-    """The grid, halved for as long as a frequency with these points per wavelength keeps the fewest."""
+    """Give the grid, halved for as long as a frequency with these points per wavelength keeps the fewest."""
     grid = space.grid
     halvings = int(min(math.log2(points / fewest), math.log2(min(grid.shape) / _FEWEST_STAGE_SAMPLES)))
     return grid if halvings < 1 else grid_over(space.box, max(grid.spacing) * 2**halvings, space.sides)
@@ -194,7 +194,9 @@ def _coarsest(space: Space, points: float, fewest: float) -> Grid:
 def _spare_stages(
     recording: Recording, stages: list[Loss], loss_on: Callable[..., Loss], shots: np.ndarray
 ) -> list[Loss]:
-    """Between the stages' frequencies, on the grid of the first or of the last, whose program they share."""
+    """Give stages between the stages' frequencies, on the grid of the first or of the last, whose program
+    they share.
+    """
     if recording.spare is None:
         return []
     kappa = np.concatenate([np.asarray(stage.experiment.kappa) for stage in stages])
@@ -280,7 +282,7 @@ def _plan_from(
 
 
 def plan_in_medium(recording: Recording, request: Request, space: Space, *, ring: bool) -> FitPlan:
-    """One frequency after another, each on the coarsest grid that resolves it."""
+    """Plan one frequency after another, each on the coarsest grid that resolves it."""
     plan = _plan_from(_start_on(space.grid, request), recording, request, space, ring=ring)
     # A ring's loss is in its object, and a survey's everywhere.
     if plan.loss.absorption is None or ring or np.imag(plan.start).any():

@@ -56,7 +56,7 @@ POLARISATION = Question(
 
 
 def oriented(experiment: Experiment, recording: Recording, request: Request) -> Experiment:
-    """In our time convention, where conditioning had to leave that to a trial."""
+    """Give the experiment in our time convention, where conditioning had to leave that to a trial."""
     if recording.convention_known or not request.conjugate:
         return experiment
     return conjugated(experiment)

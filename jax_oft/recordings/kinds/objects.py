@@ -67,7 +67,7 @@ _MATERIAL = Question(
 
 
 def region_of_object(recording: Recording, request: Request) -> np.ndarray:
-    """The extent, or else where the scattered field comes from."""
+    """Give the extent, or else where the scattered field comes from."""
     if request.extent is not None:
         return request.extent
     if request.start is not None:
@@ -99,7 +99,7 @@ def _grid_and_start(region: np.ndarray, wavenumber: float, request: Request) -> 
 
 
 def _stages(experiment: Experiment, grid: Grid, request: Request) -> tuple[Experiment, list[list[int]]]:
-    """The experiment at the frequencies that the grid resolves, and the stages through them."""
+    """Give the experiment at the frequencies that the grid resolves, and the stages through them."""
     kappa = np.asarray(experiment.kappa)
     usable = resolved(kappa * request.outer_index, grid)
     warn_of_unresolved(len(usable), len(kappa), "`spacing` or `extent`")
@@ -117,7 +117,9 @@ def _conductor(loss: Loss, real: ArrayLike, order: ArrayLike) -> Conductor:
 def _immersed(
     loss: Loss, start: PyTree, bath: DispersiveBackground, bounds: PyTree
 ) -> tuple[Immersed, tuple[Immersed, Immersed]]:
-    """The start and the bounds, within which m stays positive, passive and resolved at every frequency."""
+    """Give the start and the bounds, within which m stays positive, passive and resolved at every
+    frequency.
+    """
     lowest = lowest_kappa(loss.experiment)
     kappa, m = (np.array(x)[np.array(bath.kappa) >= lowest * (1 - 1e-6)] for x in (bath.kappa, bath.m))
     real = np.real(m)
@@ -137,7 +139,7 @@ def _immersed(
 
 
 def _spare(stages: list[list[int]]) -> list[list[int]]:
-    """The lowest and the highest frequency that the stages skip. The indices rise with the frequency."""
+    """Give the lowest and the highest frequency that the stages skip. The indices rise with the frequency."""
     used = set(stages[-1])
     skipped = [f for f in range(min(used), max(used)) if f not in used]
     return [[f] for f in sorted({*skipped[:1], *skipped[-1:]})]

@@ -58,7 +58,7 @@ _DOUBTS = (
 
 
 def _in_focus(experiment: Experiment, index: float, request: Request) -> Experiment:
-    """At the object's middle, if the camera's plane is far from there."""
+    """Give the images at the object's middle, if the camera's plane is far from there."""
     detector = experiment.detector
     assert detector is not None
     middle = 0.0
@@ -165,7 +165,7 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
 
 
 def _is_lighter(plan: FitPlan) -> bool:
-    """Whether the object's index is below the medium's, which is rare."""
+    """Tell whether the object's index is below the medium's, which is rare."""
     return bool(np.imag(logarithms_of(plan.loss.experiment)).mean() < 0)
 
 

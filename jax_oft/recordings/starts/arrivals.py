@@ -42,7 +42,7 @@ class Layers(NamedTuple):
         return np.maximum(self.speed + self.gradient * (depths - self.depth), self.speed / 3)
 
     def times(self, sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
-        """Along rays, which are arcs of circles."""
+        """Give the travel times along rays, which are arcs of circles."""
         ends = self.at(sources[..., -1]) * self.at(receivers[..., -1])
         straight = np.linalg.norm(sources - receivers, axis=-1) / np.sqrt(ends)
         bend = np.abs(self.gradient * straight / 2) + 1e-9
@@ -58,7 +58,7 @@ class Timing(NamedTuple):
     has_clock: bool
 
     def error(self, times: np.ndarray, rows: np.ndarray | slice = slice(None)) -> float:
-        """By how many periods these travel times usually miss the arrivals."""
+        """Tell by how many periods these travel times usually miss the arrivals."""
         late = (times - self.arrivals.times[rows]) / self.arrivals.period
         return float(np.median(np.abs(late if self.has_clock else late - np.median(late))))
 
@@ -71,7 +71,7 @@ class Timing(NamedTuple):
         return _OUT_OF_PHASE + self.error_of(self.layers)
 
     def objection(self, m: np.ndarray, grid: Grid, speed: float | None) -> str | None:
-        """To a fitted medium, whose m is 1 at this speed."""
+        """Give the objection to a fitted medium, whose m is 1 at this speed."""
         places = np.unique(self.arrivals.sources, axis=0)
         chosen = places[np.unique(np.linspace(0, len(places) - 1, _SOURCES).round().astype(int))]
         rows, which = np.nonzero((self.arrivals.sources[:, None] == chosen).all(-1))
@@ -93,7 +93,7 @@ class Timing(NamedTuple):
 
 
 def _fitted(arrivals: Arrivals, *, with_delay: bool) -> tuple[Layers, float]:
-    """Also the periods after which the pulse sets out."""
+    """Fit the layers, and the periods after which the pulse sets out."""
     sources, receivers, times, period = arrivals
     offsets = arrivals.offsets
     depth = float(np.mean([sources[:, -1], receivers[:, -1]]))
@@ -126,7 +126,7 @@ def timing_of(arrivals: Arrivals, *, clock: bool | None) -> Timing:
 
 
 def shortest_paths(index: np.ndarray, grid: Grid, sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
-    """The least ∫ index·ds from each source to each receiver, by Dijkstra's method on the samples."""
+    """Give the least ∫ index·ds from each source to each receiver, by Dijkstra's method on the samples."""
     numbers = np.arange(index.size).reshape(grid.shape)
     spacing = np.array(grid.spacing)
     links = []

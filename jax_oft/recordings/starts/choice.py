@@ -39,7 +39,7 @@ class Start(NamedTuple):
 
 
 def timing_in(measured: Measurements, request: Request) -> Timing | None:
-    """None unless there are traces with their direct waves, of which enough have a clear onset."""
+    """Give the timing, or None unless there are traces with their direct waves and enough clear onsets."""
     if isinstance(measured, TimeRecords) and not measured.traces.scattered:
         arrivals = first_arrivals(measured.traces)
         if arrivals is not None:
@@ -62,7 +62,7 @@ def _is_ring(stations: np.ndarray, request: Request) -> bool:
 
 
 def _scanned(measured: Measurements, request: Request, box: np.ndarray, *, submerged: bool) -> Layers:
-    """At the lowest frequencies."""
+    """Scan layered media at the lowest frequencies."""
     speed = request.speed or 1.0
     if isinstance(measured, TimeRecords):
         traces = measured.traces
@@ -149,7 +149,7 @@ def _through_layers(measured: Measurements, request: Request, timing: Timing | N
 
 
 def with_start(measured: Measurements, request: Request, timing: Timing | None) -> Start:
-    """The request as it is, if that has a start, or a background that the arrivals do not contradict."""
+    """Give the request as it is, if that has a start, or a background that the arrivals do not contradict."""
     experiment = measured.experiment
     start = Start(request)
     is_open = request.background is None or (isinstance(measured, TimeRecords) and not request.own_background)

@@ -19,7 +19,7 @@ _DECAYS = np.r_[0, np.geomspace(0.01, 10, 100)]
 
 
 def absorption_of(request: Request, kappa: np.ndarray, dtype: np.dtype) -> Absorption | None:
-    """With m at the middle of these wavenumbers."""
+    """Give the law of loss, with m at the middle of these wavenumbers."""
     if request.loss not in _POWERS:
         return None
     law = (kappa.min() + kappa.max()) / 2, _POWERS[request.loss], request.dispersion is not False
@@ -27,7 +27,7 @@ def absorption_of(request: Request, kappa: np.ndarray, dtype: np.dtype) -> Absor
 
 
 def _decay(plan: Plan) -> tuple[float, float]:
-    """By how much the data fall off faster than the start's waves, and over what distance.
+    """Give by how much the data fall off faster than the start's waves, and over what distance.
 
     That is at the middle frequency of the first stage.
     """
@@ -41,7 +41,7 @@ def _decay(plan: Plan) -> tuple[float, float]:
     span = float(np.ptp(np.quantile(offsets[weights > 0], [0.1, 0.9]))) or float(offsets.max())
 
     def explained(decay: float) -> float:
-        """With the best factor for each source."""
+        """Give the energy that a decay explains, with the best factor for each source."""
         predicted = np.abs(np.asarray(point.prediction)[f]) * np.exp(-decay * offsets / span)
         overlap, size = (np.sum(weights * predicted * x, 1) for x in (measured, predicted))
         return float(np.sum(overlap[size > 0] ** 2 / size[size > 0]))
@@ -54,7 +54,7 @@ def shows_loss(plan: Plan) -> bool:
 
 
 def with_uniform_loss(plan: Plan) -> np.ndarray:
-    """Its start, whose Im m is 0, with the loss that the first stage's data show."""
+    """Give its start, whose Im m is 0, with the loss that the first stage's data show."""
     decay, span = _decay(plan)
     first = plan.stages[0]
     assert isinstance(first, Loss) and first.absorption is not None

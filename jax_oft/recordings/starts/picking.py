@@ -40,7 +40,9 @@ class Arrivals(NamedTuple):
 
 
 def _smoothed(samples: np.ndarray, step: float, highest: float) -> tuple[np.ndarray, float]:
-    """Without what lies far above the signal's band, at 24 samples to its shortest period, and their step."""
+    """Give the samples without what lies far above the signal's band, at 24 samples to its shortest period,
+    and their step.
+    """
     size = fast_length(2 * samples.shape[1])
     spectra = scipy.fft.rfft(np.pad(samples, ((0, 0), (0, size - samples.shape[1])), "symmetric"))
     spectra *= np.exp(-((scipy.fft.rfftfreq(size, step) / (6 * highest)) ** 2))
@@ -51,7 +53,7 @@ def _smoothed(samples: np.ndarray, step: float, highest: float) -> tuple[np.ndar
 
 
 def _onsets(samples: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Where each trace's first `ends` samples split best into a quiet and a loud part (Maeda, 1985).
+    """Find where each trace's first `ends` samples split best into a quiet and a loud part (Maeda, 1985).
 
     That is the least of Akaike's criterion for two variances.
     """
@@ -64,7 +66,9 @@ def _onsets(samples: np.ndarray, ends: np.ndarray) -> np.ndarray:
 
 
 def _clear_onsets(samples: np.ndarray, latest: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """That of the strongest wave before the sample `latest`, and whether it stands out from the noise."""
+    """Give the onset of the strongest wave before the sample `latest`, and whether it stands out from the
+    noise.
+    """
     rows = np.arange(len(samples))
     index = np.arange(samples.shape[1])
     # A step or a drift of the baseline is louder than a wave, and has less slope.
@@ -83,7 +87,7 @@ def _clear_onsets(samples: np.ndarray, latest: np.ndarray, width: int) -> tuple[
 
 
 def first_arrivals(traces: Traces) -> Arrivals | None:
-    """None unless a quarter of the traces have a clear onset."""
+    """Pick them, or give None unless a quarter of the traces have a clear onset."""
     low, high = traces.band()
     count = len(traces.samples)
     traces = traces.select(np.arange(0, count, -(-count // _MOST_TRACES)))

@@ -46,7 +46,7 @@ class _Scan:
         self.depth = float(np.mean([self.sources[:, -1], self.receivers[:, -1]]))
 
     def coherence(self, phases: np.ndarray) -> float:
-        """From 0 to 1, whatever the phase of each source."""
+        """Give the coherence, from 0 to 1, whatever the phase of each source."""
         return float(np.abs(self.data * np.exp(-1j * phases) @ self.by_shot).sum() / np.abs(self.data).sum())
 
     def layers(self, slowness: float, slope: float) -> Layers:
@@ -62,7 +62,7 @@ class _Scan:
         )
 
     def phases(self, layers: Layers, top: Side, spacing: float) -> np.ndarray:
-        """Of the field, as a sum over the modes that run along the layers."""
+        """Give the phases of the field, as a sum over the modes that run along the layers."""
         depths = np.arange(self.depths[0] + spacing * top.gap, self.depths[1] + spacing, spacing)
         grid = Grid((1, len(depths)), (self.offsets.max(), spacing), (0, depths[0]))
         domain = domain_of(grid, ((PML(), PML()), (top, PML(12))))
@@ -90,7 +90,7 @@ class _Scan:
         return np.angle(fields)
 
     def by_modes(self, slowness: float, slope: float, top: Side) -> tuple[float, Layers]:
-        """The best that is near, and its coherence."""
+        """Give the best layers that are near, and their coherence."""
         cycles = np.real(self.omega).max() * slowness / (2 * np.pi)
         spacing = max(1 / (_POINTS * cycles), float(np.ptp(self.depths)) / _MOST_POINTS)
         unit = 1 / (2 * np.pi * cycles * self.offsets.max())

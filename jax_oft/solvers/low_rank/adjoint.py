@@ -41,7 +41,7 @@ def _terms(compressor: Compressor, problem: Helmholtz, g: Sources) -> Terms:
 
 
 def _pair(a: PyTree, b: PyTree) -> Array:
-    """Σ a⊙b, from the factors."""
+    """Give Σ a⊙b, from the factors."""
     return jnp.sum(matmul(a.left.T, b.left) * matmul(a.right.T, b.right))
 
 
@@ -154,7 +154,7 @@ class _Linearised(eqx.Module):
 
 
 def change_at(inputs: Inputs, state: LowRank, points: Array, changes: Inputs) -> Array:
-    """The change of each source's field at the points."""
+    """Give the change of each source's field at the points."""
     (m, g), (dm, dg) = eqx.filter_jvp(lambda x: _terms(*x), (inputs,), (changes,))
     dm, dg = (
         Factors(*[jnp.zeros_like(x) if dx is None else dx for x, dx in zip(*pair, strict=True)])

@@ -44,7 +44,7 @@ class Compressor(eqx.Module):
         return matrix, error > self.rtol
 
     def operator(self, problem: Helmholtz) -> tuple[BoundedOperator, Array]:
-        """The operator, and whether a dense m failed to compress."""
+        """Give the operator, and whether a dense m failed to compress."""
         m = problem.m
         failed = jnp.zeros((), bool)
         if not isinstance(m, LowRank) and m.ndim:
@@ -56,7 +56,7 @@ class Compressor(eqx.Module):
         return BoundedOperator.of(problem, m, self.settings.dtype), failed
 
     def source(self, problem: Helmholtz, g: Sources) -> tuple[LowRank, Array]:
-        """One source on the whole domain, and whether it failed to compress."""
+        """Give one source on the whole domain, and whether it failed to compress."""
         dtype = self.settings.dtype
         failed = jnp.zeros((), bool)
         if isinstance(g, Source):

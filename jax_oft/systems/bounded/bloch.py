@@ -16,7 +16,7 @@ from jax_oft.model.problem import Helmholtz
 
 
 def wrapped(angle: Array, period: float = 2 * np.pi) -> Array:
-    """Within half a period of 0."""
+    """Bring the angle within half a period of 0."""
     return angle - period * namespace(angle).round(stop_gradient(angle).real / period)
 
 
@@ -38,7 +38,7 @@ class Bloch(NamedTuple):
         return cls(grid, phases)
 
     def field(self, p: Array, sign: int = 1) -> Array:
-        """v, on the grid or on the whole domain. Leading axes are a batch."""
+        """Give v, on the grid or on the whole domain. Leading axes are a batch."""
         for a, phase in self.phases.items():
             samples = jnp.arange(self.grid.shape[a], dtype=real_dtype(phase.dtype))
             p = p * along(jnp.exp(sign * 1j * phase * samples), a, self.grid.ndim)
@@ -48,7 +48,7 @@ class Bloch(NamedTuple):
         return self.field(v, -1)
 
     def at(self, values: Array, points: Float[Array, "*count d"], sign: int = 1) -> Array:
-        """`field`, for values of p at these points."""
+        """Do as `field`, for values of p at these points."""
         for a, phase in self.phases.items():
             cells = (points[..., a] - self.grid.origin[a]) / self.grid.spacing[a]
             values = values * jnp.exp(sign * 1j * phase * cells).astype(jnp.result_type(values, 1j))

@@ -47,13 +47,13 @@ def _differences(xi: list[np.ndarray], ratios: tuple[float, float]) -> list[np.n
 
 
 def _least_squares(columns: list[np.ndarray], target: np.ndarray) -> np.ndarray:
-    """Without conjugates, so that the answer is analytic in q."""
+    """Solve without conjugates, so that the answer is analytic in q."""
     matrix = np.stack(columns)
     return np.linalg.solve(matrix @ matrix.T, matrix @ target)
 
 
 def _exact(q: complex, ratios: tuple[float, float]) -> list[complex]:
-    """The five numbers that `coefficients` has polynomials for, and the couplings of D."""
+    """Give the five numbers that `coefficients` has polynomials for, and the couplings of D."""
     angles = (np.arange(8) + 0.5) * np.pi / 16
 
     def circle(radius_squared: complex) -> list[np.ndarray]:
@@ -87,7 +87,9 @@ def _exact(q: complex, ratios: tuple[float, float]) -> list[complex]:
 
 @functools.lru_cache(maxsize=16)
 def _polynomials(ratios: tuple[float, float]) -> np.ndarray:
-    """Close on the real waves that a grid resolves, and loosely on a ring of lossy and evanescent ones."""
+    """Fit them closely on the real waves that a grid resolves, and loosely on a ring of lossy and evanescent
+    ones.
+    """
     waves = 3.5 - 3.45 * np.cos(np.linspace(0, np.pi, 24))
     ring = 1.5 + 5.5 * np.exp(1j * np.linspace(0.6, 3.1, 8))
     nodes = np.r_[waves, ring]

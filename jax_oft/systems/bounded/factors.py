@@ -104,7 +104,7 @@ class StencilFactors(Preconditioner):
         return transposed(ready)
 
     def _wave(self, phase: Array, dtype: np.dtype) -> tuple[Array, Array]:
-        """What turns a periodic part into its field, whose matrix has the phase at the seam alone.
+        """Give what turns a periodic part into its field, whose matrix has the phase at the seam alone.
 
         And its value one period on.
         """

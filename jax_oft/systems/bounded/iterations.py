@@ -145,7 +145,7 @@ class InClosedBox(Algorithm):
 
 
 def _may_step_in_single(parts: Split, rtol: float) -> Array | None:
-    """Whether a solve in double precision tries steps in single, which take half the time.
+    """Tell whether a solve in double precision tries steps in single, which take half the time.
 
     Far more of them are needed in a closed box, and after the first round with a PML axis. The
     eigenvectors of two such axes leave them no digits. It is None where the shapes rule them out.

@@ -85,7 +85,7 @@ class BoundedOperator(eqx.Module):
         return self.m.shape == () and not self.domain.has_pml
 
     def eigenvalues(self) -> list[Array]:
-        """Those of the unstretched Laplacian over κ², for each axis."""
+        """Give the eigenvalues of the unstretched Laplacian over κ², for each axis."""
         values = []
         for a, axis in enumerate(self.domain.axes):
             angles = axis.basis.angles(self.kappa.dtype, namespace(self.kappa))
@@ -94,7 +94,7 @@ class BoundedOperator(eqx.Module):
         return values
 
     def transform(self, x: Field, inverse: bool = False) -> Field:
-        """Into the basis, or back. PML axes are left as they are."""
+        """Transform into the basis, or back. PML axes are left as they are."""
         if isinstance(x, LowRank):
             return LowRank(self._factor(x.left, 0, inverse), self._factor(x.right, 1, inverse))
         return self._dense_transform(x, inverse)
@@ -161,7 +161,7 @@ class BoundedOperator(eqx.Module):
 
 
 def as_low_rank_sum(vectors: list[Array]) -> LowRank:
-    """The matrix with entries `a[i] + b[j]`."""
+    """Give the matrix with entries `a[i] + b[j]`."""
     a, b = vectors
     return LowRank(jnp.stack([a, jnp.ones_like(a)], axis=1), jnp.stack([jnp.ones_like(b), b], axis=1))
 

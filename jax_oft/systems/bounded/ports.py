@@ -63,7 +63,8 @@ def _first_reading_row(problem: Helmholtz, section: CrossSection, sources: Seque
 
 
 def _one_way(laplacian: Laplacian, places: np.ndarray, signs: np.ndarray, turn: int, square: Array) -> Array:
-    """The weights of each port's rows, for a step of 1, and last the mode's phase from one row to the next.
+    """Give the weights of each port's rows, for a step of 1, and last the mode's phase from one row to the
+    next.
 
     `places` are the rows' distances from the centre, in cells, and `square` is that of a `Wave`.
     """
@@ -84,7 +85,7 @@ def _one_way(laplacian: Laplacian, places: np.ndarray, signs: np.ndarray, turn: 
 def _weights(
     problem: Helmholtz, sections: Sequence[CrossSection], dtype: np.dtype, *, firsts: Sequence[int], turn: int
 ) -> tuple[Array, Array, Modes]:
-    """For each port, its two factors along x and y. With `turn` = 1 they send unit power, and -1 reads it."""
+    """Give each port's two factors along x and y. With `turn` = 1 they send unit power, and -1 reads it."""
     grid = problem.grid
     rows = _rows_for(problem)
     real = real_dtype(dtype)
@@ -124,7 +125,7 @@ def _have_modes(modes: Modes, amplitudes: Array) -> Array:
 
 
 def sent(problem: Helmholtz, feeds: Sequence[Feed], dtype: np.dtype) -> tuple[Array, Array]:
-    """For each member of a flat batch: g on the grid, and whether the guides have its modes."""
+    """Give g on the grid for each member of a flat batch, and whether the guides have its modes."""
     sections = [feed.section for feed in feeds]
     amplitudes = _amplitudes(feeds, dtype)
     firsts = [_first_sending_row(problem, x) for x in sections]
@@ -134,7 +135,7 @@ def sent(problem: Helmholtz, feeds: Sequence[Feed], dtype: np.dtype) -> tuple[Ar
 
 
 def _passed_over(problem: Helmholtz, source: CrossSection, reader: CrossSection, first: int) -> int:
-    """Whether the source's wave is at the reader's centre, less whether it is in the reader's rows."""
+    """Tell whether the source's wave is at the reader's centre, less whether it is in the reader's rows."""
     grid = problem.grid
     if (source.sign, source.mode) != (reader.sign, reader.mode) or not _on_one_guide(grid, reader, source):
         return 0
@@ -145,7 +146,10 @@ def _passed_over(problem: Helmholtz, source: CrossSection, reader: CrossSection,
 def received(
     problem: Helmholtz, v: Complex[Array, "sources x y"], sources: Sequence[Feed], readers: Sequence[Feed]
 ) -> Complex[Array, "sources members"]:
-    """For each member of the readers' batch. An amplitude is NaN where the guide has no such mode."""
+    """Give the amplitude for each member of the readers' batch.
+
+    An amplitude is NaN where the guide has no such mode.
+    """
     sections = [feed.section for feed in readers]
     sending = [feed.section for feed in sources]
     firsts = [_first_reading_row(problem, x, sending) for x in sections]

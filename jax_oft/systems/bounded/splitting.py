@@ -45,7 +45,7 @@ class Shift(NamedTuple):
         return rotation(part, 2 / self.e)
 
     def resolvent(self, part: Array) -> Array:
-        """(ie + B)⁻¹."""
+        """Give (ie + B)⁻¹."""
         return reciprocal(part + 1j * self.e)
 
     def one_plus_rotation(self, part: Array) -> Array:
@@ -100,13 +100,13 @@ def _product(matrix: Array, x: Array, axis: int) -> Array:
 
 
 def middle(m: Array, axes: tuple[int, ...] | None = None) -> Array:
-    """The middle of the range of Re m, with the least loss, so that both L and V stay passive."""
+    """Give the middle of the range of Re m, with the least loss, so that both L and V stay passive."""
     real = (jnp.max(m.real, axes) + jnp.min(m.real, axes)) / 2
     return real + 1j * jnp.maximum(jnp.min(m.imag, axes), 0)
 
 
 def _layers_of(m: Array, axis: int) -> Array:
-    """The middle of each plane. Where ringing gives a whole plane Im m < 0, that goes into L too."""
+    """Give the middle of each plane. Where ringing gives a whole plane Im m < 0, that goes into L too."""
     others = tuple(a for a in range(m.ndim) if a != axis)
     profile = middle(m, others)
     greatest = jnp.max(m.imag, others)

@@ -40,7 +40,7 @@ class Local(eqx.Module):
         wide = padded(self.share, self.wraps)
 
         def second(ratio: float, first: float, last: float, n: int) -> list[np.ndarray]:
-            """Its weights at the offsets 0, 1 and -1."""
+            """Give its weights at the offsets 0, 1 and -1."""
             middle = np.r_[first, [-2.0] * n][:n] + np.r_[[0.0] * (n - 1), last + 2]
             return [ratio * middle, *np.full((2, 1), ratio)]
 
@@ -152,7 +152,7 @@ def _assemble(weights: Weights, x: Array, y: Array, wraps: tuple[bool, bool], ph
 
 
 def _with_margin(x: Array, wraps: tuple[bool, bool]) -> Array:
-    """With one more sample on each side, which repeats the edge unless the axis wraps."""
+    """Give x with one more sample on each side, which repeats the edge unless the axis wraps."""
     i, j = (np.pad(np.arange(n), 1, "wrap" if w else "edge") for n, w in zip(x.shape, wraps, strict=True))
     return x[opaque(namespace(x).asarray(i))[:, None], opaque(namespace(x).asarray(j))]
 
@@ -189,6 +189,9 @@ def scheme_for(operator: BoundedOperator) -> Scheme:
 
 
 def is_exact(operator: BoundedOperator) -> bool:
-    """Whether the scheme is the operator itself. With fd2 it cuts the link between two absorbing layers."""
+    """Tell whether the scheme is the operator itself.
+
+    With fd2 it cuts the link between two absorbing layers.
+    """
     cut = any(axis.is_periodic and not axis.wraps for axis in operator.domain.axes)
     return operator.laplacian == "compact" or (operator.laplacian == "fd2" and not cut)

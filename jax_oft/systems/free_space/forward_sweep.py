@@ -41,7 +41,7 @@ def _padding(size: int) -> tuple[int, int]:
 
 
 def _absorption(size: int, spacing: float) -> np.ndarray:
-    """The rate of decay along the sweep, on a padded axis."""
+    """Give the rate of decay along the sweep, on a padded axis."""
     low, high = _padding(size)
     profile = np.r_[np.arange(low, 0, -1) / low, np.zeros(size), np.arange(1, high + 1) / high] ** 2
     return profile * _LAYER_DECAY / (profile.sum() * spacing)
@@ -100,7 +100,7 @@ def forward_scattering(
     direction: Array,
     axes: Sequence[int] | None = None,
 ) -> Array:
-    """The unknown of the Lippmann–Schwinger equation for one plane wave, with no backscattering.
+    """Give the unknown of the Lippmann–Schwinger equation for one plane wave, with no backscattering.
 
     It sweeps along whichever of `axes` is nearest to the direction, by default of all.
     """

@@ -43,14 +43,14 @@ def green(grid: Grid, k: Array, squared_distance: Array) -> Array:
 
 
 def far_field_factor(ndim: int, k: Array) -> Array | float:
-    """The limit of `green·r^((d-1)/2)·exp(-ikr)`."""
+    """Give the limit of `green·r^((d-1)/2)·exp(-ikr)`."""
     if ndim == 2:
         return complex(np.exp(0.25j * np.pi)) / jnp.sqrt(8 * np.pi * k)
     return 0.5j / k if ndim == 1 else 1 / (4 * np.pi)
 
 
 def _mean_wave(x: Array) -> Array:
-    """The mean of exp(ixt) over 0 ≤ t ≤ 1."""
+    """Give the mean of exp(ixt) over 0 ≤ t ≤ 1."""
     xp = namespace(x)
     near = xp.abs(x) < 1
     small = xp.where(near, x, 0)
@@ -82,7 +82,7 @@ def _symbol_2d(a: Array, b: np.ndarray) -> Array:
 
 
 def _blurred(symbol: Array, a: Array, squares: list[np.ndarray], width: float) -> Array:
-    """The symbol with its cut-off spread over a Gaussian. A sharp one rings back across the whole grid.
+    """Give the symbol with its cut-off spread over a Gaussian. A sharp one rings back across the whole grid.
 
     The symbol is `(1 + edge)/(b² - a²)`. This multiplies the edge by `exp(-x)`, which is 1 at the pole.
     """
@@ -99,7 +99,7 @@ def _blurred(symbol: Array, a: Array, squares: list[np.ndarray], width: float) -
 
 
 def kernel(grid: Grid, k: Array, margin: int) -> Array:
-    """The quadrature weights of the convolution, over the squared spacing of axis 0.
+    """Give the quadrature weights of the convolution, over the squared spacing of axis 0.
 
     Entry (i, j, …) is for that offset in cells, up to `margin` cells beyond the grid's own extent.
     """
@@ -143,14 +143,14 @@ def _is_small(multiplier: Array) -> bool:
 
 
 def _stored(multiplier: Array, slabs: DeviceSlabs | None) -> Array:
-    """As `convolve` reads it."""
+    """Lay the multiplier out as `convolve` reads it."""
     if slabs is not None:
         return slabs.placed(multiplier, 1)
     return multiplier if _is_small(multiplier) else multiplier.T
 
 
 def spectrum(weights: Array, counts: Sequence[int], slabs: DeviceSlabs | None = None) -> Array:
-    """The multiplier with which `convolve` applies the weights for offsets below `counts`."""
+    """Give the multiplier with which `convolve` applies the weights for offsets below `counts`."""
     xp = namespace(weights)
 
     def transform(weights: Array, axis: int) -> Array:
@@ -167,7 +167,7 @@ def spectrum(weights: Array, counts: Sequence[int], slabs: DeviceSlabs | None = 
 def shifted_spectrum(
     grid: Grid, weights: Array, far: Callable[[Array], Array], shift: Array, shapes: Sequence[Sequence[int]]
 ) -> Array:
-    """The multiplier from one box of samples to another, whose first sample is `shift` cells further on.
+    """Give the multiplier from one box of samples to another, whose first sample is `shift` cells further on.
 
     `shapes` are those of the two. Beyond the offsets of `weights`, `far(distance²)` serves.
     """
@@ -186,7 +186,7 @@ def shifted_spectrum(
 
 
 def convolve(multiplier: Array, x: Array, shape: Sequence[int], slabs: DeviceSlabs | None = None) -> Array:
-    """The aperiodic convolution, cut to `shape`. Axis by axis, so no FFT runs on padding alone.
+    """Give the aperiodic convolution, cut to `shape`. Axis by axis, so no FFT runs on padding alone.
 
     On one device, x may have leading axes.
     """

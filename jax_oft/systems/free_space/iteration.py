@@ -60,7 +60,8 @@ def _restarted_gmres(scatterer: Scatterer, length: int) -> Correction:
 
 
 def _gmres_then_short_recurrence(scatterer: Scatterer, length: int) -> Correction:
-    """Where no factors can take over: one cycle of GMRES, a short recurrence, and GMRES where that stagnates.
+    """Where no factors can take over, use one cycle of GMRES, a short recurrence, and GMRES where that
+    stagnates.
 
     On strong scatterers COCG takes half the steps of BiCGStab, but in single precision it does not converge.
     """

@@ -56,12 +56,15 @@ Span = tuple[int, ...] | None
 
 
 def may_need_box(count: int, grid: Grid) -> bool:
-    """Whether so many points may go on a box of their own. Only then does their span shape the program."""
+    """Tell whether so many points may go on a box of their own.
+
+    Only then does their span shape the program.
+    """
     return count >= MANY_POINTS and count * math.prod(grid.shape) >= _FEW_ENTRIES
 
 
 def _where_any(flags: Array, compute: Callable[[], Array], zero: Array) -> Array:
-    """`compute()`, or `zero` if no flag is set, in which case it does not run."""
+    """Give `compute()`, or `zero` if no flag is set, in which case it does not run."""
     if namespace(flags) is np:
         return compute() if flags.any() else zero
     return lax.cond(any_member(flags.any()), compute, lambda: zero)
@@ -89,7 +92,7 @@ class Radiation(eqx.Module):
         return _compiled_radiation(problem.grid, problem.kappa.astype(real), background)
 
     def _wide_multiplier(self) -> Array:
-        """The same between the grid and the grid with a margin."""
+        """Give the same between the grid and the grid with a margin."""
         return spectrum(self.weights, [n + _MARGIN for n in self.grid.shape], self._slabs)
 
     @property
@@ -109,7 +112,7 @@ class Radiation(eqx.Module):
         return self._with_margin(self.grid.shape, self.grid.origin)
 
     def _box_for(self, count: int, span: Span) -> Domain | None:
-        """A box for that many points, with its origin at 0, if it saves work."""
+        """Give a box for that many points, with its origin at 0, if it saves work."""
         volume = math.prod(self.grid.shape)
         if span is None or not may_need_box(count, self.grid):
             return None
@@ -119,7 +122,7 @@ class Radiation(eqx.Module):
         return box if fits and _BOX_COST * entries < count * volume else None
 
     def _boxed(self, points: Array) -> tuple[Array, Array]:
-        """The points in their box, and the cells from the grid's first sample to the box's."""
+        """Give the points in their box, and the cells from the grid's first sample to the box's."""
         origin, spacing = (jnp.asarray(x, points.dtype) for x in (self.grid.origin, self.grid.spacing))
         # The minimum is a reduction, so it is stored, and cannot be rounded two ways.
         corner = jnp.min(jnp.floor((lax.stop_gradient(points) - origin) / spacing), 0)
@@ -139,7 +142,7 @@ class Radiation(eqx.Module):
         return convolve(self.multiplier, w, w.shape[-self.grid.ndim :], self._slabs)
 
     def near(self, points: Array) -> tuple[Array, Array]:
-        """Which points are next to the grid, and the points with the others moved onto it."""
+        """Tell which points are next to the grid, and give the points with the others moved onto it."""
         xp = namespace(self.k)
         origin = xp.asarray(self.grid.origin, points.dtype)
         cells = (points - origin) / xp.asarray(self.grid.spacing, points.dtype)
@@ -189,14 +192,14 @@ class Radiation(eqx.Module):
         return lax.scan(add, zero, (vectors, jnp.pad(emitters.amplitudes, (0, spare)).reshape(-1, chunk)))[0]
 
     def incident(self, source: Source, points: Array | None = None) -> Array:
-        """The analytic field of one source, at the points or on the grid."""
+        """Give the analytic field of one source, at the points or on the grid."""
         total = self._superpose(
             lambda position: self._point_field(position, points), source.points, self._zeros(points)
         )
         return self._superpose(lambda direction: self._wave(direction, points), source.waves, total)
 
     def on_grid(self, source: Source, span: Span) -> Array:
-        """The incident field. That of many points is band-limited, which differs only next to them."""
+        """Give the incident field. That of many points is band-limited, which differs only next to them."""
         return (
             self.incident(source)
             if len(source.points.amplitudes) < MANY_POINTS
@@ -204,7 +207,7 @@ class Radiation(eqx.Module):
         )
 
     def exciting(self, source: Source, span: Span = None) -> Array:
-        """The incident field on the grid, without the singularities of point sources that lie there."""
+        """Give the incident field on the grid, without the singularities of point sources that lie there."""
         total = self._superpose(self._wave, source.waves, self._zeros())
         positions, amplitudes, _ = source.points
         if not len(amplitudes):

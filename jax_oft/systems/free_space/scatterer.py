@@ -43,7 +43,7 @@ class Scatterer(eqx.Module):
         return self.radiation.radiate(w)
 
     def evaluate(self, w: Array) -> tuple[Array, Array]:
-        """The left-hand side, and the field."""
+        """Give the left-hand side, and the field."""
         v = self.field(w)
         return w + self.contrast * v, v
 
@@ -60,7 +60,7 @@ class Scatterer(eqx.Module):
         return [(axis.padding[0] + 1, axis.padding[1] + 1) for axis in enclosure_of(self.radiation.grid).axes]
 
     def enclosed(self) -> BoundedOperator:
-        """The same medium in that enclosure, whose factors can precondition."""
+        """Give the same medium in that enclosure, whose factors can precondition."""
         radiation = self.radiation
         contrast = self.contrast
         empty = BoundedOperator.on(

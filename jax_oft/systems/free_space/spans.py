@@ -16,7 +16,7 @@ _SPAN_STEP = 8
 
 
 def span_of(points: Array, grid: Grid) -> tuple[int, ...] | None:
-    """The cells along each axis that hold any one set of points (*sets, count, d), if they are known."""
+    """Give the cells along each axis that hold any one set of points (*sets, count, d), if they are known."""
     if is_traced(points) or not points.size or not np.isfinite(points).all():
         return None
     return _in_cells(np.ptp(np.asarray(points, float), axis=-2).reshape(-1, grid.ndim).max(0), grid)

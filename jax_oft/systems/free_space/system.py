@@ -234,7 +234,7 @@ class FreeSpaceSystem(System):
 
 
 def swept(scatterer: Scatterer, waves: Emitters) -> Array:
-    """For each source of a flat batch, the sum of the sweeps of its plane waves."""
+    """Sum the sweeps of the plane waves of each source of a flat batch."""
 
     def wave(one: Emitters) -> Array:
         radiation = scatterer.radiation

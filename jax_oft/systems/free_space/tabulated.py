@@ -28,7 +28,7 @@ _CONVOLUTION_COST = 4
 
 
 def _known_waves(problem: Helmholtz) -> tuple[tuple[float, ...], tuple[complex, ...]] | None:
-    """The real wavenumbers and the background of each, as plain numbers."""
+    """Give the real wavenumbers and the background of each, as plain numbers."""
     if is_traced(problem.kappa, problem.boundary) or slabs_of(problem.grid):
         return None
     grid = problem.grid
@@ -78,7 +78,7 @@ def tabulated_radiation(problem: Helmholtz, dtype: np.dtype) -> Radiation | None
 def tabulated_incident(
     problem: Helmholtz, sources: Source, dtype: np.dtype
 ) -> Complex[Array, "f s *grid"] | None:
-    """`Radiation.exciting` of each source of a flat batch."""
+    """Give `Radiation.exciting` of each source of a flat batch."""
     radiations = _on_host(problem)
     if radiations is None or is_traced(sources):
         return None
@@ -101,7 +101,10 @@ def tabulated_incident(
 def tabulated_receivers(
     problem: Helmholtz, points: Float[Array, "p d"], dtype: np.dtype
 ) -> Complex[Array, "f p *grid"] | None:
-    """The weights whose sum with w is `Radiation.received`. By reciprocity, the fields of point sources."""
+    """Give the weights whose sum with w is `Radiation.received`.
+
+    By reciprocity, the fields of point sources.
+    """
     if is_traced(points):
         return None
     positions = to_host(points).reshape(-1, 1, problem.grid.ndim)

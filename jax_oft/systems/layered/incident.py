@@ -62,7 +62,7 @@ def _without_ringing(x: Array, axis: int, end: int) -> Array:
 
 
 def with_even_edges(problem: Helmholtz) -> Helmholtz:
-    """At one frequency, with m as an array."""
+    """Give the problem at one frequency, with m as an array."""
 
     def even(x: Array) -> Array:
         x = jnp.broadcast_to(x, problem.grid.shape)
@@ -82,13 +82,15 @@ def _column(x: Array | None) -> Array | None:
 
 
 def wavevector(problem: Helmholtz, direction: Array) -> Array:
-    """In the half-space that the wave comes from."""
+    """Give the wavevector in the half-space that the wave comes from."""
     m = as_dense(problem.m)[(0,) * (problem.grid.ndim - 1)]
     return problem.kappa * jnp.sqrt(jnp.where(direction[-1] > 0, m[0], m[-1]) + 0j) * direction
 
 
 def normal_wave(problem: Helmholtz, m: Array, along: Array) -> Wave:
-    """Along the last axis, where the medium is m and the other axes have the wavenumbers `along`."""
+    """Give the wave along the last axis, where the medium is m and the other axes have the wavenumbers
+    `along`.
+    """
     spacing = np.asarray(problem.grid.spacing, real_dtype(along.dtype))
     sideways = discrete_wavenumber(along * spacing[:-1], on_a_line(problem.laplacian)) / spacing[:-1]
     return Wave.of((problem.kappa**2 * m - jnp.sum(sideways**2, -1)) * spacing[-1] ** 2, problem.laplacian)
@@ -142,7 +144,7 @@ class Arrival(NamedTuple):
 
 
 def _profile(problem: Helmholtz, arrival: Arrival, dtype: np.dtype) -> Complex[Array, " samples"]:
-    """v along the last axis, with its layers. It is 0 deeper in those than interpolation reads."""
+    """Give v along the last axis, with its layers. It is 0 deeper in those than interpolation reads."""
     own = domain_for(problem).axes[-1]
     kappa = problem.kappa.astype(real_dtype(dtype))
     sides = sides_of(problem.boundary)[-1]
@@ -180,12 +182,17 @@ def _profile(problem: Helmholtz, arrival: Arrival, dtype: np.dtype) -> Complex[A
 
 
 def _cells(axis: Axis) -> np.ndarray:
-    """From the user's first sample. Deeper in a layer than interpolation reads, they stay the same."""
+    """Count the cells from the user's first sample.
+
+    Deeper in a layer than interpolation reads, they stay the same.
+    """
     return (np.arange(axis.total) - axis.padding[0]).clip(-HALF_WIDTH, axis.size - 1 + HALF_WIDTH)
 
 
 def incident_fields(problem: Helmholtz, waves: Emitters, dtype: np.dtype) -> tuple[Array, Array]:
-    """For each member of a flat batch: v on the whole domain if there were only the layers, and a status."""
+    """Give v on the whole domain if there were only the layers, and a status, for each member of a flat
+    batch.
+    """
     *sideways, last = (domain := domain_for(problem)).axes
     # Each wave has a field, and the matrix of its column.
     entries = math.prod(domain.shape) + (last.size + 2 * (_EXTENSION + _LAYER.cells)) ** 2
@@ -214,7 +221,10 @@ def _taper(axis: Axis) -> np.ndarray:
 
 
 def contrast_to_layers(problem: Helmholtz, dtype: np.dtype) -> tuple[Array, Array | float]:
-    """In the equation with no density, on the whole domain. And the u that turns the layers' v into w."""
+    """Give the contrast in the equation with no density, on the whole domain.
+
+    And the u that turns the layers' v into w.
+    """
     domain = domain_for(problem)
     grid = problem.grid
     kappa = problem.kappa

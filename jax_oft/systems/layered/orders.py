@@ -16,7 +16,7 @@ from jax_oft.transform.low_rank import as_dense
 def shares_of_power(
     problem: Helmholtz, arrival: Arrival, v: Complex[Array, "*grid"], orders: Float[Array, "count sides"]
 ) -> Float[Array, "2 count"]:
-    """Reflected and transmitted, as the flux through the grid's first and last rows."""
+    """Give the reflected and transmitted shares, as the flux through the grid's first and last rows."""
     grid = problem.grid
     m = as_dense(problem.m)
     periods = np.multiply(grid.shape, grid.spacing)[:-1]
