@@ -20,7 +20,7 @@ def export(path: Path, problem: oft.Helmholtz, g: np.ndarray) -> None:
     def parts(operator: BoundedOperator, g: jax.Array) -> dict:
         scheme, g = scheme_for(operator), operator.domain.pad(g.astype(np.complex64))
         local = jax.vmap(lambda g: scheme.field(0 * g, g))(g)
-        couplings = jax.numpy.stack(jax.tree.leaves(scheme.stencil.taps.matrix))
+        couplings = jax.numpy.stack([scheme.stencil.taps.weights[n] for n in (4, 7, 5, 8)])
         return {"couplings": couplings, "scale": scheme.scale, "b": scheme.right_hand_side(g), "local": local}
 
     low, high = np.transpose([(part.start, part.stop) for part in operator.domain.interior])

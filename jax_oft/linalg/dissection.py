@@ -59,9 +59,9 @@ class LeafAxis(NamedTuple):
     owns: np.ndarray
     # The pairs of lines that can be coupled.
     pairs: np.ndarray
-    # For each pair: the lower sample, whether the two differ, and the leaf's share of their coupling.
-    lower: np.ndarray
-    apart: np.ndarray
+    # For each pair: the step on the grid from its first line to its second, and the leaf's share of their
+    # coupling.
+    steps: np.ndarray
     weights: np.ndarray
 
 
@@ -139,7 +139,7 @@ def _lines(size: int, wraps: bool) -> list[np.ndarray]:
     return [on_line[lines] for lines in boxes]
 
 
-def _leaf_axis(lines: np.ndarray, row: np.ndarray, size: int) -> LeafAxis:
+def _leaf_axis(lines: np.ndarray, row: np.ndarray) -> LeafAxis:
     last = lines.shape[1] - 1
     # Lines 0 and 2 are neighbours where line 1 is spare.
     pairs = [(i, j) for i in range(last + 1) for j in range(last + 1) if abs(i - j) <= 1 or {i, j} == {0, 2}]
@@ -148,11 +148,11 @@ def _leaf_axis(lines: np.ndarray, row: np.ndarray, size: int) -> LeafAxis:
     shares = real * np.r_[0.5, np.ones(last - 1), 0.5]
     coupled = real[:, low] & real[:, high] & ((high - low < 2) | ~real[:, [1]])
     # A leaf's number has a binary 1 for each time that it was mirrored.
-    rising = np.bitwise_count(np.arange(len(lines)))[:, None] % 2 == 0
-    lower = np.where(rising, lines[:, low], lines[:, high]) % size
+    directions = np.where(np.bitwise_count(np.arange(len(lines))) % 2, -1, 1)
+    steps = np.outer(directions, np.sign(np.diff(pairs)))
     weights = np.where(low == high, shares[:, low], coupled)
     first = np.isin(np.arange(lines.size), np.unique(lines, return_index=True)[1]).reshape(lines.shape)
-    return LeafAxis(row, lines.clip(0), real & first, np.array(pairs), lower, low != high, weights)
+    return LeafAxis(row, lines.clip(0), real & first, np.array(pairs), steps, weights)
 
 
 def _merge(rim: list[tuple[int, int]], axis: int, width: int, live: list[np.ndarray]) -> tuple[Merge, list]:
@@ -212,5 +212,5 @@ def dissect(shape: tuple[int, int], wraps: tuple[bool, bool]) -> Dissection:
     seam = np.array(sorted(range(len(rim)), key=lambda n: (rim[n][periodic], rim[n])), np.int32).reshape(
         2, -1
     )
-    x, y = (_leaf_axis(axis[0], row, size) for axis, row, size in zip(lines, rows, shape, strict=True))
+    x, y = (_leaf_axis(axis[0], row) for axis, row in zip(lines, rows, strict=True))
     return Dissection(shape, (x, y), np.array(inner + leaf_rim), len(inner), tuple(merges), seam)

@@ -24,7 +24,6 @@ from jax_oft.arrays.constants import added, namespace, opaque, table
 from jax_oft.arrays.products import matmul
 from jax_oft.arrays.threads import cores, on_every_core
 from jax_oft.linalg.dissection import Dissection, Merge, Share, shares_of
-from jax_oft.linalg.nine_point import NinePoint
 
 # NumPy factors subtrees of about this many samples, and solves on this many samples times sources.
 _FACTOR_SAMPLES = 2**13
@@ -86,7 +85,7 @@ def _joined(parts: Sequence[Array], subtree: _Subtree) -> Array:
 
 
 def _leaf_matrices(tables: Dissection, couplings: Array, subtree: _Subtree) -> Array:
-    """`couplings` has the axes (whether x differs, whether y differs, x, y)."""
+    """Gather them from `couplings`, which has the weights of `Taps` along its first axis."""
     xp = namespace(couplings)
     x, y = tables.axes
     count = len(tables.nodes)
@@ -95,7 +94,10 @@ def _leaf_matrices(tables: Dissection, couplings: Array, subtree: _Subtree) -> A
     rows, columns = (place[np.ix_(x.pairs[:, end], y.pairs[:, end])] for end in (0, 1))
     across, along = np.nonzero((rows >= 0) & (columns >= 0))
     samples = tables.shape[0] * tables.shape[1]
-    offsets = x.lower * tables.shape[1] + x.apart * 2 * samples, y.lower + y.apart * samples
+    offsets = (
+        x.samples[:, x.pairs[:, 0]] * tables.shape[1] + (x.steps + 1) * 3 * samples,
+        y.samples[:, y.pairs[:, 0]] + (y.steps + 1) * samples,
+    )
     (i, x_weights), (j, y_weights) = (
         [opaque(xp.asarray(x.take(pairs, 1)))[subtree.own(axis.row)] for x in (offset, axis.weights)]  # pyright: ignore[reportArgumentType]
         for axis, offset, pairs in zip(tables.axes, offsets, (across, along), strict=True)
@@ -168,18 +170,19 @@ def _merged(matrices: Array, merge: Merge) -> tuple[Level, Array]:
 
 def factorise(
     tables: Dissection,
-    matrix: NinePoint,
+    couplings: Complex[Array, "9 x y"],
     dtype: np.dtype,
     twist: Array | float = 1.0,
     out: Levels | None = None,
 ) -> Levels:
-    """Factor in the matrix's own precision, and then stored as `dtype`. NumPy may write them into `out`.
+    """Factor a symmetric matrix, given as the weights of `Taps`, in their own precision.
+
+    The factors are stored as `dtype`, and NumPy may write them into `out`.
 
     One period further along the axis that wraps, the unknown is `twist` times what it was.
     """
-    xp = namespace(matrix)
+    xp = namespace(couplings)
     inner = tables.inner
-    couplings = xp.stack([matrix.center, matrix.along_y, matrix.along_x, matrix.across])
     shapes = level_shapes(tables, dtype)
     stored = list(shapes if xp is jnp else out or jax.tree.map(lambda x: np.empty(x.shape, dtype), shapes))
 

@@ -3,31 +3,21 @@
 import functools
 import itertools
 import operator
+from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array
 
 from jax_oft.arrays.constants import namespace
 
 OFFSETS = list(itertools.product((-1, 0, 1), repeat=2))
 
 
-class NinePoint(eqx.Module):
-    """Entry (i, j) of `across` couples both diagonals of the cell whose low corner is (i, j).
-
-    The couplings from the last row or column reach the first if that axis `wraps`, and are otherwise 0.
-    """
-
-    center: Inexact[Array, "x y"]
-    along_x: Inexact[Array, "x y"]
-    along_y: Inexact[Array, "x y"]
-    across: Inexact[Array, "x y"]
-    wraps: tuple[bool, bool] = eqx.field(static=True, default=(False, False))
-
-
 class Taps(eqx.Module):
-    """The same matrix as a weight for each neighbour, which is the faster form to apply and differentiate.
+    """The matrix as a weight for each of the `OFFSETS`.
+
+    One that reaches beyond an edge is 0, unless it wraps.
 
     With a `phase`, the next sample along the axis that wraps counts exp(i·phase) times, and the one before
     the inverse of that. It is then not symmetric.
@@ -39,20 +29,23 @@ class Taps(eqx.Module):
 
     @classmethod
     def between(
-        cls, center: Array, along_x: Array, along_y: Array, across: Array, wraps: tuple[bool, bool]
+        cls,
+        center: Array,
+        along_x: Array,
+        along_y: Array,
+        diagonals: Sequence[Array],
+        wraps: tuple[bool, bool],
     ) -> "Taps":
-        """Make the taps from couplings at the midpoints -½ … size-½ of the axes that they run along."""
-        sides = {-1: slice(-1), 0: slice(None), 1: slice(1, None)}
-        couplings = [[center, along_y], [along_x, across]]
-        return cls(tuple(couplings[abs(i)][abs(j)][sides[i], sides[j]] for i, j in OFFSETS), wraps)
+        """Make the taps from couplings at the midpoints -½ … size-½ of the axes that they run along.
 
-    @property
-    def matrix(self) -> NinePoint:
-        """Without the phase."""
-        center, along_x, along_y, across = (
-            self.weights[OFFSETS.index((i, j))] for j in (0, 1) for i in (0, 1)
-        )
-        return NinePoint(center, along_x, along_y, across, self.wraps)
+        Of a cell's two `diagonals`, the first rises along both axes.
+        """
+        sides = {-1: slice(-1), 0: slice(None), 1: slice(1, None)}
+
+        def weight(i: int, j: int) -> Array:
+            return [[center, along_y], [along_x, diagonals[i != j]]][abs(i)][abs(j)][sides[i], sides[j]]
+
+        return cls(tuple(itertools.starmap(weight, OFFSETS)), wraps)
 
     def apply(self, v: Array) -> Array:
         """Apply the matrix to one field, or to a batch of them."""

@@ -3,21 +3,24 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from jax_oft.arrays.constants import namespace
 from jax_oft.linalg import elimination
 from jax_oft.linalg.dissection import dissect
 from jax_oft.linalg.elimination import factorise, substitute
-from jax_oft.linalg.nine_point import NinePoint
+from jax_oft.linalg.nine_point import Taps
 from tests.references import relative
 
 
 def random_system(shape, wraps, seed=0):
     """A nine-point matrix, the same as a sparse one, and three right-hand sides."""
     rng = np.random.default_rng(seed)
-    center, along_x, along_y, across, *b = rng.normal(size=(7, *shape)) + 1j * rng.normal(size=(7, *shape))
+    center, along_x, along_y, across, against, *b = rng.normal(size=(8, *shape)) + 1j * rng.normal(
+        size=(8, *shape)
+    )
     if not wraps[0]:
-        along_x[-1] = across[-1] = 0
+        along_x[-1] = across[-1] = against[-1] = 0
     if not wraps[1]:
-        along_y[:, -1] = across[:, -1] = 0
+        along_y[:, -1] = across[:, -1] = against[:, -1] = 0
     index = np.arange(center.size).reshape(shape)
     east, north = np.roll(index, -1, 0), np.roll(index, -1, 1)
     rows, columns = (
@@ -25,15 +28,19 @@ def random_system(shape, wraps, seed=0):
         np.ravel([east, north, np.roll(east, -1, 1), north]),
     )
     upper = scipy.sparse.coo_array(
-        (np.ravel([along_x, along_y, across, across]), (rows, columns)), 2 * [index.size]
+        (np.ravel([along_x, along_y, across, against]), (rows, columns)), 2 * [index.size]
     )
     sparse = upper + upper.T + scipy.sparse.diags_array(center.ravel() + 4)
-    return NinePoint(center + 4, along_x, along_y, across, wraps), sparse, np.stack(b)
+    links = [
+        np.pad(x, [(i, 0), (j, 0)], "wrap")
+        for x, i, j in ((along_x, 1, 0), (along_y, 0, 1), (across, 1, 1), (against, 1, 1))
+    ]
+    return Taps.between(center + 4, *links[:2], links[2:], wraps), sparse, np.stack(b)
 
 
 def solved(matrix, b):
     tables = dissect(b.shape[1:], matrix.wraps)
-    return substitute(tables, factorise(tables, matrix, b.dtype), b)
+    return substitute(tables, factorise(tables, namespace(b).stack(matrix.weights), b.dtype), b)
 
 
 @pytest.mark.parametrize("wraps", [(False, False), (True, False), (False, True)])

@@ -16,6 +16,7 @@ from jax_oft.linalg.dissection import Dissection, dissect
 from jax_oft.linalg.elimination import Levels, factorise, level_shapes, substitute, transposed
 from jax_oft.linalg.iterative_refinement import SINGLE_GAIN
 from jax_oft.linalg.krylov import Operator
+from jax_oft.linalg.nine_point import OFFSETS
 from jax_oft.linalg.preconditioned import Cost, Preconditioner
 from jax_oft.model.domain import Domain
 from jax_oft.systems.bounded.operator import BoundedOperator
@@ -95,8 +96,8 @@ class StencilFactors(Preconditioner):
         loss = _LOSS_IN_SINGLE if is_double(widest) else _LOSS_WITHOUT_DOUBLE
         if is_double(dtype):
             loss = _LOSS_IN_DOUBLE if on_host and not self.is_sturdy else _STURDY_LOSS
-        matrix = jax.tree.map(lambda x: x.astype(widest), operator.taps.matrix)
-        lossy = dataclasses.replace(matrix, center=matrix.center + 1j * loss * abs(operator.m))
+        couplings = namespace(operator).stack(operator.taps.weights, dtype=widest)
+        lossy = added(couplings, OFFSETS.index((0, 0)), 1j * loss * abs(operator.m))
         twist = 1.0 if operator.taps.phase is None else self._wave(operator.taps.phase, widest)[1]
         return factorise(self.tables, lossy, dtype, twist, out)
 

@@ -147,7 +147,7 @@ def _assemble(weights: Weights, x: Array, y: Array, wraps: tuple[bool, bool], ph
     on_x = plain_x - ry[:, :-1] * (cells[:, 1:] + cells[:, :-1])
     on_y = plain_y - rx[:-1] * (cells[1:] + cells[:-1])
     own = rx[:-1, :-1] * (on_x[1:] + on_x[:-1]) + ry[:-1, :-1] * (plain_y[:, 1:] + plain_y[:, :-1])
-    couplings = pairs_x[:, :-1] * on_x, pairs_y[:-1] * on_y, pairs_x * pairs_y * cells
+    couplings = pairs_x[:, :-1] * on_x, pairs_y[:-1] * on_y, [pairs_x * pairs_y * cells] * 2
     return dataclasses.replace(Taps.between(center[1:-1, 1:-1] - own, *couplings, wraps), phase=phase)
 
 
