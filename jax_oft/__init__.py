@@ -5,11 +5,22 @@ from typing import TYPE_CHECKING
 
 from jax_oft.cache import cache_compilations
 from jax_oft.linalg.progress import Progress
-from jax_oft.model.boundaries import PML, Absorbing, Dirichlet, FreeSpace, Neumann, Periodic
+from jax_oft.model.boundaries import (
+    PML,
+    Absorbing,
+    Dirichlet,
+    FreeSpace,
+    Hard,
+    Impedance,
+    Neumann,
+    Periodic,
+    Soft,
+)
 from jax_oft.model.grid import Grid
+from jax_oft.model.media.indicators import ball, box, disc, ellipse
 from jax_oft.model.media.mixing import Medium, mix
 from jax_oft.model.media.quantities import from_index, from_speed
-from jax_oft.model.media.shapes import ball, box, disc, ellipse
+from jax_oft.model.media.shapes import Ball, Box, Disc, Ellipse, Polygon, Shape
 from jax_oft.model.ports import Port
 from jax_oft.model.problem import Helmholtz
 from jax_oft.model.sources import PerFrequency, PlaneWave, PointSource
@@ -18,11 +29,12 @@ from jax_oft.solvers.direct import Direct
 from jax_oft.solvers.estimate import estimate_error
 from jax_oft.solvers.factors import Factors, factor
 from jax_oft.solvers.one_way import OneWay
-from jax_oft.solvers.planning import SolvePlan, plan_solve
+from jax_oft.solvers.planning import plan_solve
 from jax_oft.solvers.quadrature import Quadrature
 from jax_oft.solvers.resolvent import Resolvent
 from jax_oft.solvers.solution import Solution
 from jax_oft.solvers.solve import apply, solve
+from jax_oft.solvers.solve_plan import SolvePlan
 from jax_oft.status import AccuracyWarning, SolveError, Status
 from jax_oft.transform.low_rank import LowRank, cross_deim
 from jax_oft.transform.low_rank_storage import CrossDEIM
@@ -66,11 +78,15 @@ __all__ = [
     "Absorbing",
     "Absorption",
     "AccuracyWarning",
+    "Ball",
     "Bowl",
+    "Box",
     "CrossDEIM",
     "Detector",
     "Direct",
     "Dirichlet",
+    "Disc",
+    "Ellipse",
     "Experiment",
     "Factors",
     "FitPlan",
@@ -78,7 +94,9 @@ __all__ = [
     "FreeSpace",
     "GaussNewton",
     "Grid",
+    "Hard",
     "Helmholtz",
+    "Impedance",
     "InverseSqrt",
     "Kernel",
     "Loss",
@@ -91,12 +109,15 @@ __all__ = [
     "Piston",
     "PlaneWave",
     "PointSource",
+    "Polygon",
     "Port",
     "Power",
     "Progress",
     "Quadrature",
     "Resolvent",
+    "Shape",
     "Smoothness",
+    "Soft",
     "Solution",
     "SolveError",
     "SolvePlan",

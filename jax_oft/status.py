@@ -42,6 +42,15 @@ class Status(enum.IntEnum):
     no_incidence = 16
     bad_phase = 17
     no_mode = 18
+    sharp_edge = 19
+    ringing = 20
+    other_background = 21
+    cut_off = 22
+    shape_cut_off = 23
+    unequal_sides = 24
+    reflecting_layer = 25
+    thin_feature = 26
+    in_obstacle = 27
 
     @property
     def message(self) -> str:
@@ -113,7 +122,53 @@ _MESSAGES = {
     ),
     Status.no_mode: (
         "The guide has no such mode within the port's width. Check that the port lies across the guide, "
-        "widen it so that it holds the mode's tails, or take a lower mode or a higher frequency."
+        "widen it so that it holds the mode's tails, or take a lower mode or a higher frequency. If it "
+        "holds two equal guides that hardly couple, a mode can mean their even or their odd one: give each "
+        "guide its own port."
+    ),
+    Status.sharp_edge: (
+        "The samples hold metal, or a density (in TE, m) that jumps by over 5 times, which they solve badly. "
+        "Give Helmholtz the Medium of mix(shape, inside, outside) in place of m and density. If each sample "
+        'is a cell of one material, build the problem outside jit, or give laplacian="elements". In 3D such '
+        "a jump is solved only for a gas, in a Shape or in known samples, and for a body up to 10 times as "
+        'dense at 16 points per wavelength. Thin walls there need laplacian="fd2".'
+    ),
+    Status.ringing: (
+        "m rings like a band-limited shape, and at this contrast or in this lossy host the ringing itself "
+        "scatters. Give Helmholtz the Medium of mix(Disc(...), inside, outside), with materials that are "
+        'not traced or with laplacian="elements".'
+    ),
+    Status.other_background: (
+        "m differs from the FreeSpace background along every edge of the grid. If the medium goes on "
+        "outside, give its m as FreeSpace(background), or use PML(). If the grid is a block in a "
+        "background of 1, say so with FreeSpace(1.0)."
+    ),
+    Status.cut_off: (
+        "m is not uniform along the edges of the grid. If what reaches them goes on, as a layer does, use "
+        "PML(), which takes plane waves too. If it ends there, leave a margin around it, or say so by "
+        "stating the background, as in FreeSpace(1.0), or in a plan with `boundary='free'`."
+    ),
+    Status.shape_cut_off: (
+        "A shape, or a density of its own, reaches the edge of the grid, and FreeSpace has one medium "
+        "outside. Enlarge the grid so that it holds the object, or use PML(), which continues it."
+    ),
+    Status.unequal_sides: (
+        "The layers of a plane wave are those of the grid's first column, but another open side, or an end "
+        "of the last axis, has other ones. If that is an object, keep it clear of the edges. If it is a "
+        "layer, put the layers across the last axis."
+    ),
+    Status.reflecting_layer: (
+        "The default layer is too thin for these wavelengths, or waves meet it almost edge on, as an order "
+        "near its cut-off does, so it reflects. Give it more cells, as in PML(64) or "
+        "Absorbing.sized_for(grid, m, kappa), or move kappa away from the cut-off."
+    ),
+    Status.thin_feature: (
+        "A shape, or a gap between two, is thinner than a cell. Use a finer spacing, make a sheet one cell "
+        "thick, or let shapes that touch overlap by a cell."
+    ),
+    Status.in_obstacle: (
+        "A source lies where there is no field: inside an obstacle, or in a metal or a gas whose waves the "
+        "grid does not resolve. Move it out, or use a finer spacing."
     ),
     Status.overflow: "The field overflowed the precision. Scale g down, or use 64-bit inputs.",
     Status.bad_density: (

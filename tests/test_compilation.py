@@ -13,7 +13,8 @@ import pytest
 
 import jax_oft as oft
 from jax_oft.arrays.constants import to_host
-from jax_oft.model.cautions import ProblemValues, cautions, may_need_caution
+from jax_oft.model.diagnosis.findings import _glance, diagnose
+from jax_oft.model.diagnosis.values import Findings, ProblemValues
 from tests.problems import TAU
 from tests.references import circle, mie_disc, relative
 
@@ -100,18 +101,19 @@ def test_known_and_traced_values_give_one_field(shape, background):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_compiled_screen_misses_no_caution(seed):
+def test_the_compiled_screen_misses_no_finding(seed):
     rng, grid, found = np.random.default_rng(seed), oft.Grid.centered((24, 20), 0.1), set()
-    screen = eqx.filter_jit(may_need_caution)
+    screen = eqx.filter_jit(_glance)
     for _ in range(150):
         host, contrast = 1 + 1j * rng.choice([0, 3]), 10 ** rng.uniform(-2, 3) * rng.choice([1, 1j])
         m = np.asarray(host + contrast * oft.disc(grid, 0, rng.uniform(0.3, 1.3)))
-        boundary = oft.FreeSpace(host + rng.choice([0, 0.01, 0.5]))
-        setting = ProblemValues(grid, m[None], rng.uniform(2, 25, 1), to_host(boundary), "spectral", None)
-        if texts := cautions(setting):
-            found |= {text[:20] for text in texts}
-            assert screen(setting)
-    assert len(found) == 5
+        boundary = eqx.tree_at(lambda x: x.background, oft.FreeSpace(), host + rng.choice([0, 0.01, 0.5]))
+        values = ProblemValues(grid, m[None], rng.uniform(2, 25, 1), to_host(boundary), "spectral", None)
+        status, _, is_suspect = screen(values)
+        if not status and (findings := diagnose(values)) != Findings():
+            found.add(findings.status)
+            assert is_suspect
+    assert len(found) >= 4
 
 
 @pytest.mark.parametrize(

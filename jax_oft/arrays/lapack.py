@@ -1,5 +1,6 @@
 """Dense factorisations that are safe under `vmap`. They have no reverse derivatives."""
 
+import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -100,6 +101,24 @@ def solve_symmetric(matrix: Array, b: Array) -> Array:
         b,
         lambda _, b: on_host(on_cpu, b, matrix, b, elsewhere=jnp.linalg.solve),
         symmetric=True,
+    )
+
+
+def solve_tridiagonal(diagonal: Array, beside: Array, b: Array) -> Array:
+    """Solve for one vector, with a symmetric matrix, as `solve_symmetric` does."""
+    below = jnp.pad(beside, (1, 0))
+    above = jnp.pad(beside, (0, 1))
+
+    def on_cpu(below: np.ndarray, diagonal: np.ndarray, above: np.ndarray, b: np.ndarray) -> np.ndarray:
+        solve = importlib.import_module("scipy.linalg.lapack").zgtsv
+        return solve(below[1:], diagonal, above[:-1], b)[3]
+
+    def solve(_: PyTree, b: Array) -> Array:
+        arguments = below, diagonal, above, b[:, None]
+        return on_host(on_cpu, arguments[-1], *arguments, elsewhere=lax.linalg.tridiagonal_solve)[:, 0]
+
+    return lax.custom_linear_solve(
+        lambda x: diagonal * x + below * jnp.roll(x, 1) + above * jnp.roll(x, -1), b, solve, symmetric=True
     )
 
 

@@ -16,7 +16,7 @@ from jax_oft.model.media.units import AttenuationUnit
 from jax_oft.model.sources import Source, surfaces_of
 from jax_oft.model.transducers import Bowl, Piston, beams_of
 from jax_oft.solvers.focus import Focus, behind_obstacles, focus_of
-from jax_oft.solvers.planning import SolvePlan
+from jax_oft.solvers.solve_plan import SolvePlan
 
 BOWL = "APEX:FOCUS:APERTURE"
 PISTON = "CENTRE:DIRECTION:DIAMETER"
@@ -65,9 +65,8 @@ def from_table(path: Path, given: Materials, quantity: str | None) -> Materials:
         if getattr(table, name) is not None and getattr(given, name) is not None:
             raise ValueError(f"{path} gives the {name}, so leave out --{name}.")
     lossy = given if table.attenuation is None else table
-    return lossy._replace(
-        speed=table.speed, density=given.density if table.density is None else table.density
-    )
+    density = given.density if table.density is None else table.density
+    return lossy._replace(speed=table.speed, density=density, hard=table.hard, soft=table.soft)
 
 
 def focus_mask(

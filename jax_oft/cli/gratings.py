@@ -8,8 +8,8 @@ from jax_oft.io.results import Shares
 from jax_oft.model.boundaries import sides_of
 from jax_oft.model.problem import domain_for
 from jax_oft.model.sources import is_plane_waves
-from jax_oft.solvers.planning import SolvePlan
 from jax_oft.solvers.solution import Solution
+from jax_oft.solvers.solve_plan import SolvePlan
 
 # An order with less of the power is not printed.
 _LEAST_SHARE = 5e-5

@@ -78,7 +78,10 @@ def solve(
     attenuation_variable: Annotated[str | None, Option(help="Which array of that file to read.")] = None,
     materials: Annotated[
         Path | None,
-        Option(help="A table of label, speed, density and attenuation. The medium then holds labels."),
+        Option(
+            help="A table of label, speed, density and attenuation. The medium then holds labels. For an "
+            "obstacle, the speed is the word hard or soft."
+        ),
     ] = None,
     voxels: Annotated[
         bool | None,
@@ -207,6 +210,8 @@ def solve(
         attenuation_unit=acoustics.attenuation_unit(tissue, attenuation_unit),
         voxels=materials is not None if voxels is None else voxels,
         attenuation_power=tissue.power,
+        hard=tissue.hard,
+        soft=tissue.soft,
         points_per_wavelength=points,
         precision="double" if precision is None and rtol and rtol < _LEAST_SINGLE_RTOL else precision,
     )

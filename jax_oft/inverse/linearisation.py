@@ -19,7 +19,7 @@ from jax_oft.arrays.constants import namespace, to_host
 from jax_oft.arrays.dtypes import epsilon
 from jax_oft.arrays.products import matmul
 from jax_oft.inverse.loss import Loss, penalty_of, sampled, solve_error
-from jax_oft.inverse.parameters import as_medium, flatten, unflatten
+from jax_oft.inverse.parameters import Traced, as_medium, flatten, unflatten
 from jax_oft.linalg.krylov import conjugate_gradients
 
 # A covariance takes a solve for each parameter, and of more than this many it says little.
@@ -118,7 +118,7 @@ def linearise(loss: Loss, medium: PyTree) -> Linearisation:
     if not isinstance(loss, Loss):
         raise TypeError("linearise takes a Loss(experiment, grid, ...) and then a medium.")
     medium = as_medium(medium, loss)
-    return Linearisation(loss, medium, *_linearised(loss, medium))
+    return Linearisation(loss, medium, *_linearised(loss, Traced.of(medium, loss)))
 
 
 @eqx.filter_jit
@@ -163,7 +163,7 @@ def standard_errors(loss: Loss, medium: PyTree, free: np.ndarray) -> PyTree:
     """
     if len(free) > _MOST_PARAMETERS:
         return None
-    residual, forward = _linearised(loss, medium)
+    residual, forward = _linearised(loss, Traced.of(medium, loss))
     errors = np.zeros(len(free))
     rows = np.asarray(_rows(forward, flatten(medium)))[free]
     errors[free] = np.sqrt(np.diag(_covariance(loss, *to_host((rows, residual)))))

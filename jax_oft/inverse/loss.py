@@ -25,9 +25,11 @@ from jax_oft.inverse.misfit import Comparison, Fields, Logarithms, Misfit, OwnCo
 from jax_oft.inverse.penalties import Tikhonov
 from jax_oft.model.boundaries import Boundary, FreeSpace
 from jax_oft.model.grid import Grid
-from jax_oft.model.media.mixing import Medium
+from jax_oft.model.media.mixing import Medium, Mixture, with_each_medium
 from jax_oft.model.media.quantities import as_polarisation
-from jax_oft.model.problem import Helmholtz
+from jax_oft.model.media.regions import Frame, Regions
+from jax_oft.model.media.sampling import averaged
+from jax_oft.model.problem import Helmholtz, TrialProblem
 from jax_oft.solvers.direct import Direct
 from jax_oft.solvers.one_way import OneWay
 from jax_oft.solvers.resolvent import Resolvent
@@ -69,6 +71,11 @@ class Samples(NamedTuple):
     density: Array | None = None
     conductivity: Array | None = None
     change: Callable[[Array], Array] | None = None
+    # Where there is one, this is what is solved.
+    mixture: Mixture | None = None
+    # Whether these are the pixels of a fit, and whether they need elements.
+    is_trial: bool = False
+    needs_elements: bool = False
 
     def at(self, kappa: Array) -> Array | LowRank:
         if self.conductivity is not None:
@@ -81,7 +88,7 @@ class Samples(NamedTuple):
 class Loss(eqx.Module):
     """`loss(medium)` is the squared relative misfit, averaged over the frequencies, plus the penalties.
 
-    A medium is an m or a `Medium`, or a module for which `medium(grid)` gives one.
+    A medium is an m or a `Medium`, such as `mix` gives, or a module for which `medium(grid)` gives one.
 
     Args:
         experiment: The sources, the receivers and the data.
@@ -252,7 +259,21 @@ def sampled(medium: PyTree, grid: Grid) -> Samples:
     m: PyTree = medium(grid) if callable(medium) else medium
     if isinstance(m, Samples):
         return m
+    if isinstance(m, Mixture):
+        means = m if m.m is not None else averaged(_regions_of(m, grid), Frame.of(grid, FreeSpace()))
+        return Samples(means.m, means.density, mixture=m)
     return Samples(m.m, m.density) if isinstance(m, Medium) else Samples(m)
+
+
+def _regions_of(medium: Mixture, grid: Grid) -> Regions:
+    """Take it apart without knowing κ. A vector that is not of the grid's shape is for the frequencies."""
+
+    def checked(values: PyTree, name: str) -> Array:
+        array = as_inexact(values, name, known=True)
+        is_by_frequency = array.ndim == 1 and array.shape != grid.shape
+        return array.reshape(-1, *[1] * grid.ndim) if is_by_frequency else array
+
+    return Regions.of(medium, checked)
 
 
 def m_at(loss: Loss, medium: Samples, kappa: Array) -> Array | LowRank:
@@ -264,13 +285,28 @@ def m_at(loss: Loss, medium: Samples, kappa: Array) -> Array | LowRank:
     return loss.absorption(as_inexact(m, "m"), kappa.reshape(kappa.shape + (1,) * loss.grid.ndim))
 
 
-def problem_for(loss: Loss, medium: Samples) -> Helmholtz:
-    if loss.polarisation == "te" and medium.density is not None:
+def _medium_for(loss: Loss, samples: Samples) -> Medium:
+    """Apply the law of absorption, and the polarisation."""
+    m = m_at(loss, samples, loss.experiment.kappa)
+    if loss.polarisation != "te":
+        return Medium(m, samples.density)
+    if samples.density is not None and not (isinstance(samples.density, float) and samples.density == 1):
         raise ValueError('polarisation="te" takes m as the density, so the medium must not have its own.')
-    kappa = loss.experiment.kappa
-    m = m_at(loss, medium, kappa)
-    density = as_dense(m) if loss.polarisation == "te" else medium.density
-    return Helmholtz(loss.grid, m, kappa, loss.boundary, loss.laplacian, density)
+    return Medium(m, as_dense(m))
+
+
+def problem_for(loss: Loss, samples: Samples) -> Helmholtz:
+    mixture = samples.mixture
+    if mixture is not None and loss.absorption is None and loss.polarisation != "te":
+        medium = mixture
+    elif mixture is not None and mixture.m is None:
+        medium = with_each_medium(lambda own: _medium_for(loss, Samples(own.m, own.density)), mixture)
+        medium = dataclasses.replace(medium, refinement=mixture.refinement)
+    else:
+        medium = _medium_for(loss, samples)
+    kind = TrialProblem if samples.is_trial else Helmholtz
+    laplacian = "elements" if samples.needs_elements else loss.laplacian
+    return kind(loss.grid, medium, loss.experiment.kappa, loss.boundary, laplacian)
 
 
 def with_unwrap(loss: Loss, *, unwrap: bool) -> Loss:
@@ -297,10 +333,13 @@ def has_own_functions(loss: Loss) -> bool:
 
 def medium_by_frequency(medium: PyTree, grid: Grid) -> bool:
     """Tell whether it gives an m or a density with an axis of frequencies."""
-    samples = (
-        eqx.filter_eval_shape(lambda medium: sampled(medium, grid)[:2], medium) if callable(medium) else ()
-    )
-    return any(len(x.shape) > grid.ndim for x in samples if isinstance(x, jax.ShapeDtypeStruct))
+
+    def values(medium: PyTree) -> PyTree:
+        found = sampled(medium, grid)
+        return found.m, found.density, found.mixture and _regions_of(found.mixture, grid).materials
+
+    shapes = jax.tree.leaves(eqx.filter_eval_shape(values, medium)) if callable(medium) else []
+    return any(len(x.shape) > grid.ndim for x in shapes if isinstance(x, jax.ShapeDtypeStruct))
 
 
 def penalty_of(loss: Loss, medium: Samples) -> Array:

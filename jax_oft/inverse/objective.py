@@ -29,9 +29,9 @@ from jax_oft.inverse.loss import (
     solve_error,
     with_weights,
 )
-from jax_oft.inverse.parameters import Limits, unflatten
+from jax_oft.inverse.parameters import Limits, Traced, unflatten
 from jax_oft.inverse.penalties import AdaptivePenalty
-from jax_oft.model.problem import domain_for, working_dtype
+from jax_oft.model.problem import state_shape, working_dtype
 from jax_oft.model.sources import without_wrapper
 from jax_oft.solvers.running import WarmStart
 from jax_oft.status import Status
@@ -157,6 +157,7 @@ class Objective:
     ) -> None:
         self.loss = loss
         self.template = template
+        self.traced = Traced.of(template, loss)
         self.limits = limits
         self.forward_mode = forward_mode
         self.with_energy = with_energy
@@ -227,12 +228,12 @@ class Objective:
         def warm(medium: PyTree) -> WarmStart:
             samples = sampled(medium, part.grid)
             problem = problem_for(part, samples)
-            shape = (*part.experiment.data.shape[:2], *domain_for(problem).shape)
+            shape = (*part.experiment.data.shape[:2], *state_shape(problem))
             return WarmStart(
                 jnp.zeros(shape, working_dtype(problem, without_wrapper(part.experiment.sources)))
             )
 
-        shapes = eqx.filter_eval_shape(warm, self.template)
+        shapes = eqx.filter_eval_shape(warm, self.traced)
         return [jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes) for _ in self.parts]
 
     def at(self, x: np.ndarray, warm: list[PyTree]) -> Point:
@@ -241,7 +242,7 @@ class Objective:
         fields = []
         for part, start, aim in zip(self.parts, warm, self.aims, strict=True):
             figures, field = compiled(
-                part, self.template, to_device(x), start, aim, with_energy=self.with_energy
+                part, self.traced, to_device(x), start, aim, with_energy=self.with_energy
             )
             parts.append(figures)
             fields.append(None if start is None else field)
@@ -249,7 +250,7 @@ class Objective:
 
     def compile(self, x: np.ndarray) -> None:
         """Do beforehand what makes the first `at` slow. Another thread may call it."""
-        arguments = self.parts[0], self.template, to_device(x), self.cold()[0], self.aims[0]
+        arguments = self.parts[0], self.traced, to_device(x), self.cold()[0], self.aims[0]
         _value_and_gradient.lower(*arguments, with_energy=self.with_energy).compile()  # pyright: ignore[reportFunctionMemberAccess]
 
     def _joined(self, x: np.ndarray, parts: Sequence[_Figures], warm: list[PyTree]) -> Point:
@@ -272,7 +273,7 @@ class Objective:
     def predict(self, x: np.ndarray) -> Point:
         """Give a point with no gradient, by a program with no adjoint."""
         parts = [
-            _forward(part, self.template, to_device(x), with_energy=self.with_energy) for part in self.parts
+            _forward(part, self.traced, to_device(x), with_energy=self.with_energy) for part in self.parts
         ]
         return self._joined(x, jax.device_get(parts), warm=[])
 

@@ -12,15 +12,19 @@ from jaxtyping import Array, PyTree
 from jax_oft.arrays.arguments import as_inexact
 from jax_oft.arrays.arithmetic import as_complex
 from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.inverse.experiment import highest_kappa
-from jax_oft.inverse.loss import Loss, Samples, sampled
+from jax_oft.inverse.loss import Loss, Samples, problem_for, sampled
 from jax_oft.model.grid import Grid
-from jax_oft.model.media.mixing import Medium
+from jax_oft.model.media.mixing import Medium, Mixture
+from jax_oft.model.problem import has_sharp_edges, refinement_of
 from jax_oft.model.regrid import regrid
 from jax_oft.transform.low_rank import LowRank, coarse
 
 # A density stays above this share of its start.
 _LEAST_DENSITY = 0.05
+# Beyond this, a greater m does not make a shape's steps smaller.
+_GREATEST_M = 20.0
 # No pixel counts as darker than this share of the mean illumination.
 _DARKEST = 1e-3
 
@@ -118,7 +122,9 @@ class Immersed(eqx.Module):
 
 
 def as_medium(medium: PyTree, loss: Loss) -> PyTree:
-    """A number or an array becomes pixels."""
+    """A number or an array becomes pixels, and so do the samples of a mixture."""
+    if isinstance(medium, Mixture) and medium.m is not None:
+        medium = Medium(medium.m, medium.density)
     if callable(medium) or isinstance(medium, LowRank):
         if not jax.tree.leaves(eqx.filter(medium, eqx.is_inexact_array)):
             raise ValueError(
@@ -166,6 +172,29 @@ def is_pixels(medium: PyTree) -> bool:
     return not callable(medium) or isinstance(medium, Regridded | Conductor | Immersed)
 
 
+class Traced(eqx.Module):
+    """A medium for compiled code, where its values are traced. It is solved as its known start would be."""
+
+    medium: PyTree
+    refinement: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, medium: PyTree, loss: Loss) -> "Traced":
+        if is_traced(medium, loss) or (callable(medium) and is_pixels(medium)):
+            return cls(medium, 0)
+        problem = problem_for(loss, sampled(medium, loss.grid)._replace(is_trial=True))
+        return cls(medium, int(has_sharp_edges(problem)) if is_pixels(medium) else refinement_of(problem))
+
+    def __call__(self, grid: Grid) -> Samples:
+        samples = sampled(self.medium, grid)
+        if is_pixels(self.medium):
+            return samples._replace(is_trial=True, needs_elements=self.refinement > 0)
+        if samples.mixture is None or not self.refinement:
+            return samples
+        mixture = dataclasses.replace(samples.mixture, refinement=self.refinement)
+        return samples._replace(mixture=mixture, needs_elements=True)
+
+
 def greatest_m(loss: Loss) -> float:
     """Give the m that keeps just over two points per wavelength."""
     return 0.99 * (np.pi / (highest_kappa(loss.experiment) * max(loss.grid.spacing))) ** 2
@@ -176,7 +205,7 @@ def limits(medium: PyTree, loss: Loss, bounds: tuple[PyTree, PyTree] | None, fix
     start = np.asarray(flatten(medium))
     lower = np.full(start.shape, -np.inf)
     upper = np.full(start.shape, np.inf)
-    if eqx.is_array(medium) or isinstance(medium, Medium):
+    if eqx.is_array(medium) or type(medium) is Medium:
         # Pixels stay passive and resolved.
         least = _LEAST_DENSITY if loss.polarisation == "te" else 0.0
         most = complex(greatest_m(loss), np.inf)
@@ -215,6 +244,9 @@ def _response(medium: PyTree, grid: Grid, direction: np.ndarray) -> Array:
     def samples(x: Array) -> Array:
         found = sampled(unflatten(x, medium), grid)
         m = coarse(found.m) if isinstance(found.m, LowRank) else found.m
+        if found.mixture is not None:
+            # The waves see where a metal's edge lies, and hardly how great its m is.
+            m /= jnp.maximum(jnp.abs(stop_gradient(m)).max() / _GREATEST_M, 1)
         return m if found.density is None else m + 1j * jnp.log(found.density)
 
     return jnp.max(jnp.abs(jax.jvp(samples, (jnp.asarray(flatten(medium)),), (direction,))[1]))
@@ -225,7 +257,7 @@ def natural_scales(medium: PyTree, grid: Grid) -> np.ndarray:
     units.
     """
     x = np.asarray(flatten(medium))
-    if isinstance(medium, Medium):
+    if type(medium) is Medium:
         return _like(Medium(1 + 1j, float(np.mean(np.abs(medium.density))) * (1 + 1j)), medium, "").astype(
             x.dtype
         )

@@ -19,7 +19,6 @@ from jax_oft.model.sources import CrossSection, feeds_of
 from jax_oft.solvers.sharding import map_solves
 from jax_oft.solvers.solution import Solution, field_at
 from jax_oft.status import Status
-from jax_oft.systems.bounded.modes import Modes
 from jax_oft.systems.discretise import discretise
 from jax_oft.systems.frame import local_points
 
@@ -87,9 +86,7 @@ class Camera(Receivers):
 
 @eqx.filter_jit
 def _have_modes(problem: Helmholtz, sections: tuple[CrossSection, ...]) -> Array:
-    return map_solves(
-        lambda own, *_: Modes.of(own.problem, sections, own.settings.dtype).exist, discretise(problem)
-    )
+    return map_solves(lambda own, *_: own.guide().modes(sections)[1].exist, discretise(problem))
 
 
 class OwnReceivers(Receivers):

@@ -1,5 +1,6 @@
 """A table of materials, which turns the labels of a segmented volume into a medium."""
 
+import dataclasses
 import re
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from jax_oft.files import PathLike
 from jax_oft.io.formats.reading import listed, remark, unpacked
-from jax_oft.io.text import Table, read_table
+from jax_oft.io.text import OBSTACLES, Table, read_table
 from jax_oft.io.units import DENSITIES, SPEEDS, size_of, split_title
 from jax_oft.model.media.units import AttenuationUnit
 
@@ -31,6 +32,9 @@ class Materials(NamedTuple):
     attenuation_unit: str
     # That of the frequency, in place of the unit's own.
     power: np.ndarray | None = None
+    # Flags for the obstacles, whose other values stand for nothing.
+    hard: np.ndarray | None = None
+    soft: np.ndarray | None = None
 
 
 def _columns(table: Table) -> dict[str, int]:
@@ -100,12 +104,36 @@ def _attenuation_unit(table: Table, columns: dict[str, int], stated: str) -> str
     return unit
 
 
+def _obstacles(table: Table, columns: dict[str, int]) -> tuple[Table, list[str]]:
+    """Give the word of each row that has one in place of a speed, and lend such rows another's numbers."""
+
+    def word(row: list[str]) -> str:
+        speed = row[columns["speed"]]
+        cells = [cell.lower() for cell in ([speed] if speed.strip("-–") else row)]
+        return next((cell for cell in cells if cell in OBSTACLES), "")
+
+    words = list(map(word, table.rows))
+    if all(words):
+        raise ValueError(f"{table.path} has only obstacles. Add a material with a speed.")
+    lender = table.rows[words.index("")]
+    label = columns["label"]
+    rows = [
+        [*lender[:label], row[label], *lender[label + 1 :]] if own else row
+        for row, own in zip(table.rows, words, strict=True)
+    ]
+    return dataclasses.replace(table, rows=rows), words
+
+
 def read_materials(path: PathLike, labels: np.ndarray) -> Materials:
-    """The table has a row for each label, with its speed, and perhaps its density and its attenuation."""
+    """The table has a row for each label, with its speed, and perhaps its density and its attenuation.
+
+    An obstacle has the word hard or soft for its speed.
+    """
     with unpacked(path) as plain:
         table = read_table(plain)
         columns = _columns(table)
         units = _units(table, columns)
+        table, words = _obstacles(table, columns)
         values = {name: table.numbers([c], real=True)[:, 0] for name, c in columns.items()}
         for name, known in (("speed", {"m/s": 1.0} | SPEEDS), ("density", DENSITIES)):
             if name in values:
@@ -126,4 +154,7 @@ def read_materials(path: PathLike, labels: np.ndarray) -> Materials:
             f"{path} lacks. Add a row for each. A segmented volume holds whole numbers."
         )
     own = {name: x[rows][places] for name, x in values.items()}
-    return Materials(own["speed"], own.get("density"), own.get("attenuation"), unit, own.get("power"))
+    flags = {word: (np.array(words) == word)[rows][places] for word in OBSTACLES if word in words}
+    return Materials(
+        own["speed"], own.get("density"), own.get("attenuation"), unit, own.get("power"), **flags
+    )

@@ -13,8 +13,8 @@ from jax_oft.model.grid import coordinates
 from jax_oft.model.sources import surfaces_of
 from jax_oft.recordings.plan import FitPlan
 from jax_oft.solvers.focus import Focus
-from jax_oft.solvers.planning import SolvePlan
 from jax_oft.solvers.solution import Solution
+from jax_oft.solvers.solve_plan import SolvePlan
 
 
 class Shares(NamedTuple):

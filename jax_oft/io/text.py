@@ -22,6 +22,8 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "
 # Text has no control characters, and some ASCII.
 _TEXT = re.compile(r"(?=.*?[\n -~])[^\x00-\x08\x0e-\x19]*", re.DOTALL)
 _COMMENTS = ("#", "%", "//", "!")
+# In a table of materials, these words stand in the place of a number.
+OBSTACLES = "hard", "soft"
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.I)
 
 
@@ -65,7 +67,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _share(cells: Sequence[str]) -> float:
     filled = [cell for cell in cells if cell][:50]
-    return sum(parse(cell) is not None for cell in filled) / max(len(filled), 1)
+    return sum(parse(cell) is not None or cell.lower() in OBSTACLES for cell in filled) / max(len(filled), 1)
 
 
 def _delimiter(lines: Sequence[str]) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
@@ -9,7 +10,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jax_oft.arrays.arguments import Numbers, as_count, as_inexact, as_positive
 from jax_oft.arrays.constants import is_traced, namespace
@@ -17,6 +18,8 @@ from jax_oft.model.grid import Grid
 
 # Those of `Absorbing.thin`. Such a layer returns 0.03% of a wave head on, and 0.3% at 45°.
 _THIN_WAVELENGTHS = 2.6
+# An admittance this large holds the field at 0, to rounding in single precision.
+_SOFT = 1e10
 
 
 def usual_index(face: Array | np.ndarray) -> Array:
@@ -33,11 +36,18 @@ class Side(eqx.Module):
     # Whether the field is 0 on the wall, or on the one behind a layer. Otherwise its slope is.
     vanishes: ClassVar[bool] = True
 
+    @property
+    def admittance(self) -> PyTree:
+        """The wall's, as an `Obstacle` has it."""
+        return _SOFT if self.gap and self.vanishes else 0.0
+
 
 class Layer(Side):
     """An open side: cells outside the grid that continue the medium's edge values, and absorb."""
 
     cells: int = eqx.field(static=True)
+    # Whether the user chose the cells. Otherwise the problem may add more.
+    is_stated: bool = eqx.field(static=True)
 
 
 class Dirichlet(Side):
@@ -51,6 +61,59 @@ class Neumann(Side):
 
     gap: ClassVar[float] = 0.5
     vanishes: ClassVar[bool] = False
+
+
+class Obstacle(eqx.Module):
+    """A body with no field inside, for `mix`. On its surface `∂v/∂n = i·κ·√m·admittance·v`."""
+
+    @property
+    @abc.abstractmethod
+    def admittance(self) -> PyTree: ...
+
+
+class Hard(Obstacle):
+    """An obstacle on which ∂v/∂n = 0: a rigid body, or metal in TE."""
+
+    @property
+    def admittance(self) -> float:
+        return 0.0
+
+
+class Soft(Obstacle):
+    """An obstacle on which v = 0: a gas, a free surface, or metal in TM."""
+
+    @property
+    def admittance(self) -> float:
+        return _SOFT
+
+
+class Impedance(Side, Obstacle):
+    """A surface on which `∂v/∂n = i·κ·√m·v/z`, with n into the wall: a lining, or a lossy conductor.
+
+    It is an obstacle for `mix`, or the boundary of a side, where it lies as a `Neumann` wall does.
+
+    Args:
+        z: The impedance over that of the medium beside it: a number, or one for each κ. With z = 1 it absorbs
+            a wave that meets it head on.
+
+    Raises:
+        ValueError: If z is not finite, or its real part is negative, which would be gain.
+    """
+
+    z: Array
+    gap: ClassVar[float] = 0.5
+    vanishes: ClassVar[bool] = False
+
+    def __init__(self, z: Numbers) -> None:
+        self.z = value = as_inexact(z, "z", known=True)
+        if value.ndim > 1 or not (is_traced(value) or (np.isfinite(value) & (np.real(value) >= 0)).all()):
+            raise ValueError(
+                f"z must be finite with Re z ≥ 0, and be a number or one for each kappa, not {z}."
+            )
+
+    @property
+    def admittance(self) -> Array:
+        return 1 / (self.z + 1 / _SOFT)
 
 
 class Periodic(Side):
@@ -85,12 +148,13 @@ class Absorbing(Layer):
     `Absorbing.thin`.
 
     Args:
-        cells: The least thickness in cells. It has to be about six of the longest wavelengths at the edge, so
-            the default serves up to 10 points per wavelength.
+        cells: The least thickness in cells. It has to be about six of the longest wavelengths at the edge. By
+            default it is 64, or more where the problem's known values need it.
     """
 
-    def __init__(self, cells: int = 64) -> None:
-        self.cells = as_count(cells, "cells")
+    def __init__(self, cells: int | None = None) -> None:
+        self.is_stated = cells is not None
+        self.cells = 64 if cells is None else as_count(cells, "cells")
 
     @classmethod
     def sized_for(cls, grid: Grid, m: ArrayLike, kappa: float, wavelengths: float = 6.0) -> "Absorbing":
@@ -137,24 +201,29 @@ class PML(Layer):
     Laplacian is "compact". `Direct` does not.
 
     Args:
-        cells: The thickness in cells, which need not grow with the wavelength.
+        cells: The thickness in cells, which need not grow with the wavelength. By default it is 16, or more
+            where known values put an order near its cut-off.
     """
 
-    def __init__(self, cells: int = 16) -> None:
-        self.cells = as_count(cells, "cells", least=4)
+    def __init__(self, cells: int | None = None) -> None:
+        self.is_stated = cells is not None
+        self.cells = 16 if cells is None else as_count(cells, "cells", least=4)
 
 
 class FreeSpace(eqx.Module):
     """The exact radiation condition on all sides. Sources and receivers may lie anywhere.
 
     Args:
-        background: The value of m outside the grid. It is a number, or has one for each κ.
+        background: The value of m outside the grid. It is a number, or has one for each κ. By default it is
+            1, or for a `mix` the m of its outermost medium, and edges that differ from it are an error.
     """
 
     background: Array
+    is_stated: bool = eqx.field(static=True)
 
-    def __init__(self, background: ArrayLike = 1.0) -> None:
-        self.background = as_inexact(background, "background", known=True)
+    def __init__(self, background: ArrayLike | None = None) -> None:
+        self.is_stated = background is not None
+        self.background = as_inexact(1.0 if background is None else background, "background", known=True)
         if self.background.ndim > 1:
             raise ValueError(
                 f"background must be a number or a vector, but its shape is {self.background.shape}."
@@ -190,7 +259,12 @@ def sides_of(boundary: Sides | FreeSpace) -> Sides:
 
 def bloch_wavenumbers(boundary: Sides | FreeSpace) -> dict[int, Array]:
     """Give the wavenumber for each axis that has one."""
-    return {a: x for a, (low, _) in enumerate(sides_of(boundary)) for x in jax.tree.leaves(low)}
+    return {
+        a: x
+        for a, (low, _) in enumerate(sides_of(boundary))
+        if isinstance(low, Periodic)
+        for x in jax.tree.leaves(low)
+    }
 
 
 def axes_without_phase(boundary: Sides | FreeSpace) -> list[int]:
@@ -210,10 +284,22 @@ def wall_gaps(sides: Sides) -> np.ndarray:
     return np.array([[side.gap for side in pair] for pair in sides])
 
 
-def with_thicker_layers(sides: Sides, factor: float, kind: type[Layer] = Layer) -> Sides:
-    """Scale the cells of the layers of that kind."""
+def with_thicker_layers(
+    sides: Sides, factor: float, kind: type[Layer] = Layer, *, is_stated: bool | None = None
+) -> Sides:
+    """Scale the cells of the layers of that kind: all, or those whose cells the user did or did not state."""
+
+    def scaled(side: Side) -> Side:
+        is_chosen = isinstance(side, kind) and is_stated in (None, side.is_stated)
+        return type(side)(math.ceil(side.cells * factor)) if is_chosen else side  # pyright: ignore
+
+    return tuple((scaled(low), scaled(high)) for low, high in sides)
+
+
+def as_pml(sides: Sides) -> Sides:
+    """Put a `PML` in the place of each `Absorbing` layer, as the elements do."""
     return jax.tree.map(
-        lambda side: type(side)(math.ceil(side.cells * factor)) if isinstance(side, kind) else side,
+        lambda side: PML() if isinstance(side, Absorbing) else side,
         sides,
         is_leaf=lambda x: isinstance(x, Side),
     )
@@ -245,6 +331,8 @@ def per_side(boundary: Boundary, ndim: int) -> Sides:
                 "FreeSpace covers all sides: pass boundary=FreeSpace() alone. To open only some sides, "
                 "use PML() or Absorbing() on them."
             )
+        if kinds & {Hard, Soft}:
+            raise TypeError("boundary: for a side, Hard() is Neumann() and Soft() is Dirichlet().")
         if len(pair) != 2 or not all(isinstance(side, Side) for side in pair):
             raise TypeError(
                 f"boundary for axis {axis} must be an instance such as Dirichlet() or PML(), or a "

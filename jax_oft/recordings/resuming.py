@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jax_oft.inverse.checkpoint import Position, position_of, rounded_bytes, source_arrays
-from jax_oft.inverse.parameters import Conductor
+from jax_oft.inverse.parameters import Conductor, Traced
 from jax_oft.inverse.plan import Plan
 from jax_oft.model.grid import Grid
 from jax_oft.model.regrid import regrid
@@ -132,6 +132,6 @@ def explains_the_data(stored: Arrays, grid: Grid, plan: Plan) -> bool:
     loss = plan.loss_of(stages[min(stored["history"]["stage"][-1], len(stages) - 1)])
 
     def misfit(x: np.ndarray) -> float:
-        return float(np.sum(np.square(loss.residual(plan.medium_on(loss.grid, x)))))
+        return float(np.sum(np.square(loss.residual(Traced.of(plan.medium_on(loss.grid, x), loss)))))
 
     return misfit(carried_over(stored, grid, plan, len(stages)).x) <= 1.001 * misfit(plan.parameters)

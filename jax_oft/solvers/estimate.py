@@ -30,7 +30,7 @@ from jax_oft.model.domain import mirrored
 from jax_oft.model.grid import Grid, axes_of
 from jax_oft.model.interpolation import MANY_POINTS, resample
 from jax_oft.model.media.metal import has_walls, is_metal
-from jax_oft.model.problem import Helmholtz, domain_for, working_dtype
+from jax_oft.model.problem import Helmholtz, TrialProblem, domain_for, refinement_of, remeshed, working_dtype
 from jax_oft.model.sources import PerFrequency, Source, groups_of, is_plane_waves
 from jax_oft.model.transducers import positions_of
 from jax_oft.solvers.direct import Direct
@@ -62,7 +62,7 @@ class ErrorEstimate(float):
         remedy = (
             "give the layers more cells, or use PML()"
             if self.layers > self.grid
-            else "use a finer spacing, or away from metal the spectral Laplacian"
+            else 'use a finer spacing, and the spectral Laplacian in place of "fd2"'
         )
         return (
             f"Estimated relative error {self:.1e}: {self.grid:.1e} from the grid and {self.layers:.1e} from "
@@ -135,7 +135,8 @@ def _refined(problem: Helmholtz, g: Sources, factor: float) -> tuple[Helmholtz, 
         )
         g = bloch.at(resample(domain, domain.pad(bloch.periodic_part(g)), grid), _samples(grid))
     boundary = _scaled_layers(problem.boundary, factor)
-    return Helmholtz(grid, m, problem.kappa, boundary, laplacian, density), g
+    # What the interpolation leaves at an edge is no fault of the user's medium.
+    return TrialProblem(grid, m, problem.kappa, boundary, laplacian, density), g
 
 
 def _clear_of_sources(grid: Grid, g: Sources) -> Array | float:
@@ -173,7 +174,8 @@ def estimate_error(
     """Estimate the relative error that the grid and the layers add to the field.
 
     It solves as given, then with layers twice as thick, and then with those on a finer grid with the spectral
-    Laplacian. m is interpolated, so an error in its samples themselves goes unseen.
+    Laplacian. m is interpolated, so an error in its samples themselves goes unseen. Where there are finite
+    elements, the same shapes are meshed twice as finely.
 
     Args:
         problem: The problem whose discretisation is in question.
@@ -201,7 +203,9 @@ def estimate_error(
     g = stop_gradient(g if isinstance(g, (Source, LowRank)) else as_inexact(g, "g"))
     double = is_double(working_dtype(problem, g))
     method = (
-        Direct() if problem.laplacian == "compact" and not double else Resolvent(1e-7 if double else None)
+        Direct()
+        if problem.laplacian in ("compact", "elements") and not double
+        else Resolvent(1e-7 if double else None)
     )
 
     def field(other: Helmholtz, source: Sources) -> Array:
@@ -218,11 +222,16 @@ def estimate_error(
         v = v.reshape(problem.kappa.size, -1)
         return v * jnp.where(solution.converged.all(), 1, jnp.nan)
 
+    thicker = _scaled_layers(problem.boundary, 2)
     with warnings.catch_warnings():
         # Those that are due were given when the user's problem was built.
         warnings.simplefilter("ignore", AccuracyWarning)
-        thick = dataclasses.replace(problem, boundary=_scaled_layers(problem.boundary, 2))
-        fine = _refined(thick, g, 1.5 if problem.grid.ndim > 2 and sides_of(problem.boundary) else 2.0)
+        if steps := refinement_of(problem):
+            thick = remeshed(problem, thicker, steps)
+            fine = remeshed(problem, _scaled_layers(thicker, 2), 2 * steps), g
+        else:
+            thick = dataclasses.replace(problem, boundary=thicker)
+            fine = _refined(thick, g, 1.5 if problem.grid.ndim > 2 and sides_of(problem.boundary) else 2.0)
     given = field(problem, g)
     layered = given if domain_for(problem).closed else field(thick, g)
     best = field(*fine)

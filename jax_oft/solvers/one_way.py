@@ -50,7 +50,8 @@ class OneWay(Solver):
             or compression is not None
         ):
             raise ValueError(
-                "OneWay needs FreeSpace() on a 2D or 3D grid, and no compression. Use Resolvent()."
+                "OneWay needs FreeSpace() on a 2D or 3D grid, and neither an obstacle nor compression. Use "
+                "Resolvent()."
             )
         if not is_plane_waves(without_wrapper(system.g)):
             raise ValueError(

@@ -2,122 +2,31 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from jax_oft.arrays.arguments import Numbers, all_positive
 from jax_oft.arrays.constants import to_host
-from jax_oft.arrays.dtypes import to_single
 from jax_oft.model.boundaries import (
-    PML,
-    Absorbing,
     Boundary,
-    Dirichlet,
-    FreeSpace,
-    Neumann,
-    Periodic,
-    is_open,
-    per_side,
-    sides_of,
-    with_thicker_layers,
 )
-from jax_oft.model.boundary_names import background_of, boundary_named
-from jax_oft.model.domain import domain_of
-from jax_oft.model.grid import Grid, coordinates, edge_values
-from jax_oft.model.interpolation import within
+from jax_oft.model.grid import Grid, coordinates
 from jax_oft.model.media import hounsfield
-from jax_oft.model.media.metal import has_walls
 from jax_oft.model.media.mixing import Medium
 from jax_oft.model.media.quantities import LIGHT_SPEED, as_polarisation, medium_from
 from jax_oft.model.media.units import AttenuationUnit
-from jax_oft.model.media.voxels import covering, nearest_cells, of_voxels, points_on, subdivided, surrounded
+from jax_oft.model.media.voxels import covering, surrounded
 from jax_oft.model.problem import Helmholtz, working_dtype
 from jax_oft.model.sources import PlaneWave, PointSource, Source, each_part, is_plane_waves, surfaces_of
 from jax_oft.model.transducers import positions_of
+from jax_oft.solvers.plan_choices import Cells, band_limited, boundary_for, problem_of
+from jax_oft.solvers.solve_plan import SolvePlan
 from jax_oft.systems.discretise import discretise, require_memory
-from jax_oft.systems.layered.cautions import has_unequal_sides, rims_of
 
-# From this many samples on, the default precision is single, which halves the time and the memory.
-_LARGE = 2**20
-# Points per wavelength: in the water of a CT, and for second differences.
+# Points per wavelength in the water of a CT.
 _SCAN_POINTS = 6.0
-_FD2_POINTS = 30.0
-
-
-@dataclasses.dataclass(frozen=True)
-class SolvePlan:
-    """What `plan_solve` set up. Pass `problem` and `sources` to `solve`.
-
-    Attributes:
-        problem: The `Helmholtz` problem.
-        sources: Its sources, as a batch.
-        receivers: The positions to record at, or None.
-        reference_speed: The speed where m = 1, if one is used.
-        notes: What was chosen, in words.
-    """
-
-    problem: Helmholtz
-    sources: Source
-    receivers: np.ndarray | None
-    reference_speed: float | None
-    # What was chosen or assumed.
-    notes: tuple[str, ...] = ()
-    # The problem has this many samples along each axis for each of `grid`.
-    _refinement: int = 1
-
-    @property
-    def grid(self) -> Grid:
-        """That of the medium. Around walls of metal the problem's is finer."""
-        own = self.problem.grid
-        count = self._refinement
-        if count == 1:
-            return own
-        origin = np.add(own.origin, np.multiply(own.spacing, count // 2))
-        return Grid(
-            [n // count for n in own.shape], np.multiply(own.spacing, count).tolist(), origin.tolist()
-        )
-
-    def on_grid(self, values: Numbers) -> np.ndarray:
-        """Go from the problem's samples, such as `solution.dense()`, to those of `grid`."""
-        kept = [np.s_[self._refinement // 2 :: self._refinement]] * self.problem.grid.ndim
-        return np.asarray(values)[..., *kept]
-
-    def __str__(self) -> str:
-        problem = self.problem
-        speed = self.reference_speed
-        sides = sides_of(problem.boundary) or [[problem.boundary]]
-        kinds = ", ".join(dict.fromkeys(type(side).__name__ for pair in sides for side in pair))
-        points = points_on(problem.grid, np.asarray(problem.m), np.asarray(problem.kappa))
-        unit = f"m = 1 stands for the speed {speed:.6g} (`reference_speed`)\n" if speed else ""
-        single = (
-            ". Single precision"
-            if problem.kappa.dtype == np.float32 and jax.config.read("jax_enable_x64")
-            else ""
-        )
-        summary = f"{unit}{points:.3g} points per shortest wavelength. Boundary: {kinds}{single}"
-        return "\n".join([*self.notes, summary, *_walls(problem)])
-
-
-def _walls(problem: Helmholtz) -> list[str]:
-    """Say where they are, since they do not lie on the samples."""
-    sides = sides_of(problem.boundary)
-    lines = []
-    for kind, words in ((Dirichlet, "one spacing"), (Neumann, "half a spacing")):
-        places = [
-            f"{name} = {round(x[end] / h + sign * kind.gap, 9) * h + 0:.6g}"
-            for (name, x), h, pair in zip(
-                coordinates(problem.grid).items(), problem.grid.spacing, sides, strict=False
-            )
-            for end, sign in ((0, -1), (-1, 1))
-            if isinstance(pair[end], kind)
-        ]
-        if places:
-            lines.append(f"{kind.__name__} wall, {words} beyond the grid: at {', '.join(places)}")
-    return lines
 
 
 def _wavenumbers(
@@ -220,87 +129,11 @@ def _stations(g: Source, receivers: Numbers | None, grid: Grid) -> np.ndarray:
     return np.vstack([np.reshape(x, (-1, grid.ndim)) for x in (positions_of(to_host(g), grid), heard)])
 
 
-def _boundary(
-    name: str, grid: Grid, m: np.ndarray, kappas: np.ndarray, g: Source, *, stations: np.ndarray, layers: str
-) -> Boundary:
-    """`layers` is what "auto" takes where free space does not serve, or for a transducer would cost more."""
-    media = m.reshape(-1, *grid.shape)
-    edges = [edge_values(one) for one in media]
-    one_background = np.allclose(edges, edges[0], rtol=1e-6, atol=0)
-    inside = within(domain_of(grid, per_side(Neumann(), grid.ndim)), stations).all()
-    if inside and _is_walled(grid, m, kappas):
-        uniform = varying = layers
-    elif is_plane_waves(g):
-        sides = per_side(PML(), grid.ndim)
-        uniform = "free"
-        varying = "free" if has_unequal_sides(rims_of(media), sides) else layers
-    elif not one_background or (layers == "thin" and surfaces_of(g) and inside):
-        uniform = varying = layers
-    else:
-        uniform = "free"
-        varying = layers
-    boundary = boundary_named(name, grid, media[0], kappas.min(), uniform=uniform, varying=varying)
-    if isinstance(boundary, FreeSpace) and not one_background:
-        return FreeSpace(np.array([background_of(one) for one in media]))
-    return boundary
-
-
-def _refinement_for_walls(grid: Grid, m: np.ndarray, kappas: np.ndarray, boundary: Boundary) -> int:
-    """Give an odd factor, so that the samples stay.
-
-    A closed side would move, and then they are not refined.
-    """
-    if not all(
-        is_open(side) or isinstance(side, Periodic) for pair in per_side(boundary, grid.ndim) for side in pair
-    ):
-        return 1
-    wanted = math.ceil(_FD2_POINTS / points_on(grid, m, kappas) - 1e-6) // 2
-    return 2 * min(wanted, max(int((_LARGE / math.prod(grid.shape)) ** (1 / grid.ndim)) - 1, 0) // 2) + 1
-
-
-def _is_single(grid: Grid, precision: str | None) -> bool:
-    if precision not in (None, "single", "double"):
-        raise ValueError(f"`precision` must be single or double, not {precision!r}.")
-    return precision == "single" or (precision is None and math.prod(grid.shape) >= _LARGE)
-
-
-def _layers_for(grid: Grid, precision: str | None) -> str:
-    if grid.ndim == 3 and (_is_single(grid, precision) or not jax.config.read("jax_enable_x64")):
-        return "thin"
-    return "absorbing" if precision == "single" else "pml"
-
-
-def _is_walled(grid: Grid, m: np.ndarray, kappas: np.ndarray) -> bool:
-    return has_walls(m[kappas.argmax()] if m.ndim > grid.ndim else m, kappas.max() * min(grid.spacing))
-
-
-def _problem(
-    grid: Grid,
-    m: np.ndarray,
-    kappas: np.ndarray,
-    density: np.ndarray | None,
-    boundary: Boundary,
-    precision: str | None,
-) -> tuple[Helmholtz, int, list[str]]:
-    """Choose the Laplacian and the precision for this medium. And its refinement, and notes."""
-    single = _is_single(grid, precision)
-    count = 1
-    notes = []
-    laplacian = "spectral"
-    if not isinstance(boundary, FreeSpace) and _is_walled(grid, m, kappas):
-        count = _refinement_for_walls(grid, m, kappas, boundary)
-        laplacian = "fd2"
-        grid, (refined, density) = subdivided(grid, count, m, density)
-        m = np.asarray(refined)
-        boundary = with_thicker_layers(per_side(boundary, grid.ndim), count, Absorbing)
-        finer = f", on a grid {count} times as fine" if count > 1 else ""
-        notes.append(
-            f"The medium has walls of metal, which only second differences close. They are used{finer}"
-        )
-    has_pml = not isinstance(boundary, FreeSpace) and domain_of(grid, per_side(boundary, grid.ndim)).has_pml
-    if single and (precision or not has_pml):
-        m, kappas, density = to_single((m, kappas, density))
-    return Helmholtz(grid, m, kappas, boundary, laplacian, density), count, notes
+def _checked_flags(flags: Numbers | None, name: str, grid: Grid) -> np.ndarray:
+    flags = np.zeros(grid.shape, bool) if flags is None else np.asarray(flags)
+    if flags.shape != grid.shape or not np.isin(flags, (0, 1)).all():
+        raise ValueError(f"{name} must be True or False for each sample of the shape {grid.shape}.")
+    return flags.astype(bool)
 
 
 def plan_solve(
@@ -325,6 +158,8 @@ def plan_solve(
     voxels: bool = False,
     attenuation_power: Numbers | None = None,
     points_per_wavelength: float | None = None,
+    hard: Numbers | None = None,
+    soft: Numbers | None = None,
 ) -> SolvePlan:
     """Set up a problem from physical quantities, as `jax-oft solve` does. Call it outside jit.
 
@@ -352,6 +187,8 @@ def plan_solve(
             samples.
         points_per_wavelength: Resamples such cells, on a grid that grows to hold the sources and the
             receivers. A CT has 6 by default, and water around it.
+        hard: Flags for the cells that are a `Hard` obstacle. The other values there do not count.
+        soft: The same for a `Soft` one.
 
     Returns:
         The problem and its sources. Print it to see what was chosen.
@@ -389,8 +226,12 @@ def plan_solve(
     if (ndim := g.points.vectors.shape[-1]) != grid.ndim:
         raise ValueError(f"The sources have {ndim} coordinates, but the medium is {grid.ndim}D.")
     stations = _stations(g, receivers, grid)
+    obstacles = _checked_flags(hard, "`hard`", grid), _checked_flags(soft, "`soft`", grid)
+    if is_scan and np.any(obstacles):
+        raise ValueError("Hounsfield units take no obstacles. Give speeds, or labels with their materials.")
     if is_scan or points_per_wavelength is not None:
-        slowest = np.array((speed or 1) / hounsfield.WATER_SPEED) ** 2 if is_scan else m
+        waves = np.where(Cells(own, m, density, kappas, *obstacles).is_gas, 0, m)
+        slowest = np.array((speed or 1) / hounsfield.WATER_SPEED) ** 2 if is_scan else waves
         points = _SCAN_POINTS if points_per_wavelength is None else points_per_wavelength
         grid = covering(own, slowest, kappas, points, stations)
         require_memory(Helmholtz(grid, 0.0, 1.0), g.shape[0] * len(kappas), 8)
@@ -410,14 +251,14 @@ def plan_solve(
         assert density is not None and speed is not None
         water = Medium((speed / hounsfield.WATER_SPEED) ** 2, hounsfield.WATER_DENSITY)
         m, density, own = surrounded(Medium(m, density), water, own, grid)
+        obstacles = (np.zeros(own.shape, bool),) * 2
+    cells = Cells(own, m, density, kappas, *obstacles).without(np.logical_or(*obstacles))
     if isinstance(boundary, str):
         # The edges are judged before they ring.
-        cells = nearest_cells(m, own, grid)
-        layers = _layers_for(grid, precision)
-        boundary = _boundary(boundary, grid, cells, kappas, g, stations=stations, layers=layers)
-    if voxels or grid is not own:
-        m, density = of_voxels(m, density, own, grid, are_means=is_scan)
-    problem, refinement, chosen = _problem(grid, m, kappas, density, boundary, precision)
+        boundary = boundary_for(boundary, cells.nearest(grid), g, stations, precision)
+    if voxels := voxels or grid is not own:
+        cells = band_limited(cells, grid, are_means=is_scan)
+    problem, refinement, chosen = problem_of(cells, boundary, precision, voxels=voxels)
     if not is_plane_waves(g):
         positions = positions_of(to_host(g), grid).reshape(-1, grid.ndim)
         _check_inside(problem, positions, "A point of the transducer" if surfaces_of(g) else "`sources`")

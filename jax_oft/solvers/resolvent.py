@@ -69,7 +69,11 @@ class Resolvent(Solver):
         elif system.problem.laplacian == "compact":
             if not self.factor:
                 raise ValueError('laplacian="compact" is solved by its factors. Leave out factor=False.')
-        elif system.domain.has_pml and not is_double(system.settings.dtype):
+        elif (
+            system.problem.laplacian != "elements"
+            and system.domain.has_pml
+            and not is_double(system.settings.dtype)
+        ):
             raise ValueError(
                 'Resolvent with PML needs 64-bit: call jax.config.update("jax_enable_x64", True) first, and '
                 "pass m, kappa or g in double precision. In single precision, use Absorbing() or "

@@ -21,7 +21,7 @@ from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.slabs import Device
 from jax_oft.linalg.progress import Progress
 from jax_oft.model.boundaries import bloch_wavenumbers
-from jax_oft.model.checks import warn_of_buried_sources
+from jax_oft.model.diagnosis.sources import warn_of_buried_sources
 from jax_oft.model.problem import Helmholtz
 from jax_oft.model.sources import (
     PerFrequency,
@@ -177,7 +177,11 @@ def run_solver(
             break
         compression = dataclasses.replace(compression, budget=budget)
         system = LowRankSystem.of(system, solver, compression)
-    if isinstance(source := without_wrapper(system.g), Source) and not under_jit():
+    if (
+        isinstance(source := without_wrapper(system.g), Source)
+        and not under_jit()
+        and problem.laplacian != "elements"
+    ):
         warn_of_buried_sources(system.problem.grid, problem.m, problem.kappa, source)
     if throw and not is_staged:
         _report(stop_gradient(solution))

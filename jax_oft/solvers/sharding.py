@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -16,7 +17,7 @@ from jaxtyping import Array, PyTree
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.slabs import Device, DeviceSlabs, freely_sharded
 from jax_oft.model.grid import slabs_of
-from jax_oft.model.problem import Helmholtz, domain_for
+from jax_oft.model.problem import Helmholtz, domain_for, elements_of, state_shape
 from jax_oft.model.sources import PerFrequency
 from jax_oft.solvers.resolvent import Resolvent
 from jax_oft.solvers.solver import Solver
@@ -76,8 +77,16 @@ def map_solves(
     if any(x.ndim for x in jax.tree.leaves(problem.boundary)):
         swept["boundary"] = jax.tree.map(lambda x: jnp.broadcast_to(x, kappa.shape), problem.boundary)
 
+    materials = elements_of(problem).regions.materials if problem.laplacian == "elements" else ()
+    if any(x.ndim > problem.grid.ndim for x in jax.tree.leaves(materials)):
+        swept["_elements.regions.materials"] = jax.tree.map(
+            lambda x: jnp.broadcast_to(x, kappa.shape + x.shape[-problem.grid.ndim :]), materials
+        )
+
     def replaced(problem: Helmholtz, values: dict[str, Array]) -> Helmholtz:
-        return eqx.tree_at(lambda p: [getattr(p, name) for name in values], problem, list(values.values()))
+        return eqx.tree_at(
+            lambda p: [operator.attrgetter(name)(p) for name in values], problem, list(values.values())
+        )
 
     def at_one_frequency(shared: Helmholtz, common_g: PyTree, member: PyTree) -> T:
         (values, tables, of_frequency), (own_g, source_tables, of_solves) = member
@@ -139,7 +148,7 @@ def slabs_for(
         "a 2D or 3D grid": problem.grid.ndim not in (2, 3),
         "method=Resolvent(...)": not isinstance(solver, Resolvent),
         "a dense m, and no compression": compression is not None or isinstance(problem.m, LowRank),
-        'laplacian="spectral" or "fd2"': problem.laplacian == "compact",
+        'laplacian="spectral" or "fd2", and no obstacle': problem.laplacian in ("compact", "elements"),
         "Absorbing layers or FreeSpace in place of PML": domain_for(problem).has_pml,
     }
     for need, refused in refusals.items():
@@ -154,7 +163,7 @@ def stored_shape(problem: Helmholtz) -> tuple[int, ...]:
 
     A program's results must split evenly, so one in slabs has spare rows at its end.
     """
-    rows, *others = domain_for(problem).shape
+    rows, *others = state_shape(problem)
     slabs = slabs_of(problem.grid)
     return (rows if slabs is None else rows + -rows % slabs.count, *others)
 

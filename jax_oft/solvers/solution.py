@@ -184,7 +184,8 @@ class Solution(eqx.Module):
     ) -> tuple[Float[Array, "*batch orders"], Float[Array, "*batch orders"]]:
         """Read the shares of a plane wave's power that each order carries, between periodic sides.
 
-        The shares are those through the grid's first and last rows, which must lie in uniform media.
+        The grid's first and last rows must lie in uniform media. The shares are those that cross the face of
+        each of these half-spaces, so an absorbing one gives the same at any margin.
 
         Args:
             orders: Whole numbers. Order j has the wavenumber `k_x + 2πj/L`. In 3D an order is a pair, and in
@@ -260,6 +261,8 @@ def secondary_sources(solution: Solution, waves: Source) -> Array:
         or g.waves.vectors.shape != waves.waves.vectors.shape
     ):
         raise ValueError("A detector records its own plane waves. Solve for detector.sources.")
+    if solution.problem.laplacian == "elements":
+        raise ValueError("A detector images no obstacle, metal or sharp density. Use far_field or at.")
     if system_of(solution).settings.slabs:
         raise ValueError(
             'A detector takes no split="grid". Share its views among the devices with split="sources".'

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jax_oft.arrays.constants import table
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import apply_matrix, outer_product, outer_sum
 from jax_oft.arrays.slabs import on_lines
@@ -23,6 +24,9 @@ from jax_oft.transform.dst import Laplacian, discrete_wavenumber
 
 # Up to this length, a matrix differentiates an axis faster than transforms, and with less memory.
 _LONGEST_MATRIX = 768
+# A source looks so many cells to each side for an edge, across which u changes by at least this share.
+_REACH = 5
+_LEAST_JUMP = 0.01
 
 
 class Density(eqx.Module):
@@ -81,6 +85,38 @@ class Density(eqx.Module):
         return 1 + jnp.where(inside, sample(self.domain, self.u[None] - 1, moved)[0], 0).reshape(
             points.shape[:-1]
         )
+
+    def in_material(self, points: Array, blend: Array) -> Array:
+        """Give u of the material in which each point lies, from the `blend` that `at` gives there.
+
+        A sharp edge is blurred over a cell, and rings for several. It shows along some axis as two levels
+        with a step between them.
+        """
+        axes = self.domain.axes
+        places = [
+            (points[..., a] - axis.origin) / axis.spacing + axis.padding[0] for a, axis in enumerate(axes)
+        ]
+        offsets = np.eye(len(axes), dtype=np.int32)[..., None] * np.arange(
+            -_REACH, _REACH + 1, dtype=np.int32
+        )
+        index = [
+            jnp.rint(x).astype(np.int32)[..., None, None] + own
+            for x, own in zip(places, offsets, strict=True)
+        ]
+        index = [i % x.total if x.wraps else i.clip(0, x.total - 1) for i, x in zip(index, axes, strict=True)]
+        lines = self.u[tuple(index)]
+        sizes = stop_gradient(lines.real)
+        low, high = sizes.min(-1, keepdims=True), sizes.max(-1, keepdims=True)
+        levels = jnp.stack([4 * sizes < 3 * low + high, 4 * sizes > low + 3 * high])
+        counts = levels.sum(-1)
+        jumps = abs(jnp.diff(sizes)).max(-1)
+        is_step = (counts.min(0) > 1) & (counts.sum(0) >= 2 * _REACH - 1)
+        is_step &= jumps > jnp.maximum(0.4 * (high - low), _LEAST_JUMP * high)[..., 0]
+        means = jnp.sum(lines * levels, -1) / jnp.maximum(counts, 1).astype(sizes.dtype)
+        own = jnp.where(2 * blend.real[..., None] > means.real.sum(0), means[1], means[0])
+        steepest = jnp.argmax(jumps * is_step, -1, keepdims=True)
+        is_near = is_step.any(-1) & within(self.domain, points)
+        return jnp.where(is_near, jnp.take_along_axis(own, steepest, -1)[..., 0], blend)
 
 
 def reduced_medium(

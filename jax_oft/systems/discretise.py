@@ -10,9 +10,12 @@ from jax_oft.arrays.device import CACHED_SAMPLES, solves_at_once
 from jax_oft.arrays.slabs import DeviceSlabs, freely_sharded
 from jax_oft.linalg.progress import Progress
 from jax_oft.model.boundaries import FreeSpace
-from jax_oft.model.problem import Helmholtz, domain_for, working_dtype
+from jax_oft.model.problem import Helmholtz, state_shape, working_dtype
 from jax_oft.model.sources import PerFrequency, Source, has_plane_waves
 from jax_oft.systems.bounded.system import BoundedSystem
+from jax_oft.systems.elements.free_space import FreeElementSystem
+from jax_oft.systems.elements.layered import LayeredElementSystem
+from jax_oft.systems.elements.system import ElementSystem
 from jax_oft.systems.frame import local_problem, local_source
 from jax_oft.systems.free_space.system import FreeSpaceSystem
 from jax_oft.systems.layered.system import LayeredSystem
@@ -21,9 +24,12 @@ from jax_oft.transform.low_rank import LowRank
 
 
 def _kind(problem: Helmholtz, g: Sources | None) -> type[System]:
+    has_elements = problem.laplacian == "elements"
     if isinstance(problem.boundary, FreeSpace):
-        return FreeSpaceSystem
-    return LayeredSystem if has_plane_waves(g) else BoundedSystem
+        return FreeElementSystem if has_elements else FreeSpaceSystem
+    if has_plane_waves(g):
+        return LayeredElementSystem if has_elements else LayeredSystem
+    return ElementSystem if has_elements else BoundedSystem
 
 
 def _checked(
@@ -78,7 +84,7 @@ def discretise(
     count = math.prod(batch)
 
     given_chunk = None if chunk is None else as_count(chunk, "chunk")
-    samples = math.prod(domain_for(problem).shape)
+    samples = math.prod(state_shape(problem))
     usual = solves_at_once(
         samples, cpu_samples=CACHED_SAMPLES, bytes_per_sample=kind.most_fields * dtype.itemsize
     )

@@ -20,17 +20,18 @@ from jax_oft.arrays.slabs import Device, DeviceSlabs
 from jax_oft.linalg.linear_solve import Algorithm, Iteration, RightHandSides
 from jax_oft.linalg.preconditioned import Preconditioner
 from jax_oft.linalg.progress import Progress
-from jax_oft.model.boundaries import PML
-from jax_oft.model.checks import inspect, status_with_warnings
+from jax_oft.model.boundaries import PML, sides_of
 from jax_oft.model.damping import damping_factor, is_damped, is_wavenumber
+from jax_oft.model.diagnosis.findings import status_of
 from jax_oft.model.domain import Domain
 from jax_oft.model.grid import Grid
 from jax_oft.model.patches import Windows
-from jax_oft.model.problem import Helmholtz, domain_for, values_of
+from jax_oft.model.problem import Helmholtz, domain_for, state_shape, values_of
 from jax_oft.model.sources import (
     Emitters,
     PerFrequency,
     Source,
+    Surfaces,
     each_part,
     feeds_of,
     surfaces_of,
@@ -162,14 +163,14 @@ class System(eqx.Module):
     @classmethod
     def frequencies_at_once(cls, problem: Helmholtz, dtype: np.dtype, sources: int) -> int:
         """Count the frequencies, each with so many sources, that should be in work together."""
-        samples = math.prod(domain_for(problem).shape)
+        samples = math.prod(state_shape(problem))
         set_up = max(_SET_UP_SOLVES * samples + _matrix_entries(problem), _SET_UP_SAMPLES)
         return solves_at_once(sources * samples + set_up, bytes_per_sample=cls.most_fields * dtype.itemsize)
 
     def input_status(self, *, is_factored: bool) -> Array:
         """Judge the problem's values. With `throw`, compiled code that uses the result gives any warnings."""
         values = values_of(self.problem)
-        return status_with_warnings(values) if self.settings.throw else inspect(values).status
+        return status_of(values, may_warn=self.settings.throw)
 
     def for_solving(self) -> Self:
         """Add the tables that a solve can use."""
@@ -202,7 +203,7 @@ class System(eqx.Module):
         `benchmarks.skull` compares that with a CPU's peaks, and `benchmarks.device` with what XLA reserves.
         """
         settings = self.settings
-        field = math.prod(self.domain.shape) * itemsize
+        field = math.prod(state_shape(self.problem)) * itemsize
         in_work = field * min(settings.chunk * settings.frequency_chunk, solves)
         fields = (
             in_work * self.working_fields(in_work, basis_memory)
@@ -223,7 +224,7 @@ class System(eqx.Module):
             remedy = (
                 'Most is for the matrices of a long PML axis: use Absorbing, or in 2D laplacian="compact".'
             )
-        shape = " × ".join(map(str, self.domain.shape))
+        shape = " × ".join(map(str, state_shape(self.problem)))
         memory.require(
             total, f"A dense solve of {solves} field(s) on {shape} samples", remedy, on_device=True
         )
@@ -242,15 +243,28 @@ class System(eqx.Module):
             # A surface of pressure p₀ is a layer of g with the strength 2ik·p₀/κ².
             points, pressures, _ = surface_points(group, system.problem.grid)
             index = jnp.sqrt(system.medium_at(points) + 0j)
+            pressures *= jnp.where(system.is_in_rigid_wall(group, points), 0.5, 1).astype(pressures.dtype)
             parts.append(Emitters(points, pressures * index * (2j / system.problem.kappa)))
         points = jax.tree.map(lambda *x: jnp.concatenate(x, len(g.shape)), *parts)
         return dataclasses.replace(system, g=Source(points, g.waves, feeds_of(g)))
+
+    def is_in_rigid_wall(self, group: Surfaces, points: Array) -> Array:
+        """Flag the points of flat transducers that lie in a rigid wall, whose mirror image doubles them."""
+        grid = self.problem.grid
+        caps = group.caps.vectors
+        cells = (caps[..., : grid.ndim] - np.array(grid.origin)) / np.array(grid.spacing)
+        is_set = jnp.zeros(caps.shape[:-1], bool)
+        for a, pair in enumerate(sides_of(self.problem.boundary)):
+            for side, depth in zip(pair, (cells[..., a], grid.shape[a] - 1 - cells[..., a]), strict=True):
+                if not side.vanishes:
+                    is_set |= (depth < 0.01) & (abs(caps[..., grid.ndim + a]) > 0.9999) & (caps[..., -1] == 0)
+        return jnp.repeat(is_set, points.shape[-2] // caps.shape[-2], -1)
 
     def _harmless(self) -> Self:
         """Put 1 for each value that the status refuses anyway, so that a masked result passes on no NaN."""
 
         def mended(x: Array, is_right: Callable[[Array], Array] = jnp.isfinite) -> Array:
-            return with_value(x, jnp.where(is_right(x), x, 1))
+            return with_value(x, jnp.where(is_right(x), x, 1)) if eqx.is_inexact_array(x) else x
 
         problem, g = jax.tree.map(mended, (self.problem, self.g))
         problem = eqx.tree_at(lambda p: p.kappa, problem, mended(problem.kappa, is_wavenumber))
@@ -333,6 +347,10 @@ class System(eqx.Module):
         points = jnp.stack(jnp.meshgrid(*grid.axes, indexing="ij"), -1).reshape(-1, grid.ndim)
         return self.at(state, points, scattered=scattered).reshape(-1, *grid.shape)
 
+    def guide(self) -> PyTree:
+        """Give the `Guide` that ports need. It is called only once `require_guide` has passed."""
+        raise NotImplementedError
+
     def at_ports(self, state: PyTree, *, ports: Source, scattered: bool) -> Array:
         """Read the amplitudes of guided modes. It is called only once `require_guide` has passed."""
         raise NotImplementedError
@@ -349,7 +367,7 @@ class System(eqx.Module):
 
 def _matrix_entries(problem: Helmholtz) -> int:
     """Count the entries of one matrix for each spectral PML axis."""
-    axes = [] if problem.laplacian == "compact" else domain_for(problem).axes
+    axes = [] if problem.laplacian in ("compact", "elements") else domain_for(problem).axes
     return sum(axis.total**2 for axis in axes if axis.layer is PML)
 
 

@@ -14,7 +14,7 @@ from jax_oft.arrays.constants import added, fft_for, namespace, table
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import along, apply_matrix
 
-Laplacian = Literal["spectral", "fd2", "compact"]
+Laplacian = Literal["spectral", "fd2", "compact", "elements"]
 
 
 def has_factors_up_to(length: int, largest: int) -> bool:

@@ -37,8 +37,11 @@ def test_edges_are_judged_on_their_own_scale_beside_metal(metal, soil):
     x, y = np.ix_(0.01 * np.arange(121), 0.01 * np.arange(81))
     m = np.where(np.hypot(x - 0.6, y - 0.5) < 0.05, metal, np.where(y < 0.195, 1, soil))
     assert "Boundary: PML" in str(oft.plan_solve(m, "m", 0.01, frequency=4e8, sources=[0.4, 0.15]))
-    with pytest.raises(oft.AccuracyWarning, match="not uniform"):
+    assert "FreeSpace" in str(
         oft.plan_solve(m, "m", 0.01, frequency=4e8, sources=[0.4, 0.15], boundary="free")
+    )
+    with pytest.raises(ValueError, match="not uniform.*boundary='free'"):
+        oft.plan_solve(m.T, "m", 0.01, frequency=4e8, plane_waves=[0, 1])
 
 
 def copper_box(wall):
@@ -46,14 +49,15 @@ def copper_box(wall):
     return m, np.s_[9 + wall : -9 - wall, 9 + wall : -9 - wall]
 
 
-def test_a_box_or_a_sheet_of_metal_is_told_and_a_rod_is_not():
-    (box, inside), grid = copper_box(2), oft.Grid((34, 34), 0.1)
-    sheet, rod = np.ones_like(box), box.copy()
-    sheet[4:28, 17], rod[inside] = COPPER, COPPER
+def test_in_3d_a_box_or_a_sheet_of_metal_needs_second_differences_and_a_block_does_not():
+    box = np.pad(np.pad(np.ones((6, 6, 6), complex), 2, constant_values=COPPER), 7, constant_values=1)
+    sheet, block, grid = np.ones_like(box), box.copy(), oft.Grid(box.shape, 0.1)
+    sheet[2:22, 2:22, 12], block[9:15, 9:15, 9:15] = COPPER, COPPER
     for m in (box, sheet):
-        with pytest.raises(oft.AccuracyWarning, match='laplacian="fd2"'):
+        with pytest.raises(ValueError, match='laplacian="fd2"'):
             oft.Helmholtz(grid, m, TAU, oft.FreeSpace())
-    oft.Helmholtz(grid, rod, TAU, oft.FreeSpace())
+    assert "second differences" in str(oft.plan_solve(box, "m", 0.1, wavelength=1, sources=[0.2, 0.2, 0.2]))
+    oft.Helmholtz(grid, block, TAU, oft.FreeSpace())
 
 
 def test_solid_metal_as_wide_as_the_grid_closes_nothing_off_in_free_space():
@@ -69,7 +73,7 @@ def test_the_command_closes_a_box_of_copper_and_checks_itself(command):
         "solve m.npy --quantity m --spacing 0.1 --wavelength 1 --plane-wave 1,0 --plane-wave 1,2 --check"
     )
     result = np.load("field.npz")
-    assert code == 0 and "warning" not in text and "second differences" in text and "Estimated" in text
+    assert code == 0 and "warning" not in text and "finite elements" in text and "Estimated" in text
     assert np.abs(result["field"][:, *inside]).max() < 1e-5 and np.allclose(result["x"], 0.1 * np.arange(32))
     assert abs(result["field"][0, 6, 16]) > 1.7 and "its imaginary part from 0 to 1.5e+06" in text
 

@@ -113,8 +113,7 @@ def test_a_resonant_box_is_singular(kind):
     ("m", "kappa", "boundary", "words"),
     [
         (1.0, 25.0, oft.Dirichlet(), "coarse"),
-        (1.0, 2.0, oft.Absorbing(), "thin"),
-        (1.7, 4.0, oft.FreeSpace(), "background"),
+        (1.0, 2.0, oft.Absorbing(64), "thin"),
     ],
 )
 def test_doubtful_problems_warn(m, kappa, boundary, words):

@@ -144,6 +144,6 @@ def test_what_does_not_go_with_the_frequencies_is_refused(call, words):
         call()
 
 
-def test_a_background_that_is_wrong_at_one_frequency_warns():
-    with pytest.warns(oft.AccuracyWarning, match="background"):
-        oft.Helmholtz(GRID, 1.0, [2.0, 3.0], oft.FreeSpace(np.array([1.3, 1.0])))
+def test_a_background_that_is_wrong_at_one_frequency_is_refused():
+    with pytest.raises(ValueError, match="background"):
+        oft.Helmholtz(GRID, np.array([1.3, 1.0]), [2.0, 3.0], oft.FreeSpace())

@@ -1,5 +1,3 @@
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -163,17 +161,15 @@ def test_density_is_fitted_beside_m():
 
 
 @pytest.mark.parametrize(("radius", "center"), [(0.25, (0.0, 0.0)), (0.41, (0.02, 0.0))])
-def test_a_bubble_is_warned_of_and_the_remedy_reaches_the_series(radius, center):
+def test_a_blended_bubble_is_refused_and_the_remedy_reaches_the_series(radius, center):
     grid, kappa, point = oft.Grid.centered((48, 48), 1 / 32), 2 * np.pi, np.array([[-3.0, 0.0]])
     shape = oft.disc(grid, center, radius, edge="area")
     air = oft.mix(shape, oft.Medium(19.12, 1.2), oft.Medium(1.0, 1000.0))
-    with pytest.warns(oft.AccuracyWarning) as said:
+    with pytest.raises(ValueError, match="blend of two materials.*material of its own"):
         oft.Helmholtz(grid, air.m, kappa, oft.FreeSpace(), density=air.density)
-    [m] = re.findall(r"m = (\d+j)", " ".join(str(warning.message) for warning in said))
-    gas = oft.mix(shape, oft.Medium(complex(m), 1000.0), oft.Medium(1.0, 1000.0))
-    problem = oft.Helmholtz(grid, gas.m, kappa, oft.FreeSpace(), density=gas.density)
+    problem = oft.Helmholtz(grid, air, kappa, oft.FreeSpace())
     exact = mie_disc(point - center, kappa, radius, 19.12, 0.0012) * np.exp(1j * kappa * center[0])
-    assert relative(oft.solve(problem, oft.PlaneWave([1.0, 0.0])).at(point, True), exact) < 0.12
+    assert relative(oft.solve(problem, oft.PlaneWave([1.0, 0.0])).at(point, True), exact) < 0.03
 
 
 @pytest.mark.slow

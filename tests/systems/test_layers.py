@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 
 import jax_oft as oft
 from tests.problems import TAU, rough
-from tests.references import central, coupled_waves, mie_disc, relative, stack
+from tests.references import central, circle, coupled_waves, mie_disc, relative, stack
 
 SLOW = pytest.mark.slow
 GRATING = [oft.Periodic(), oft.PML()]
@@ -219,9 +219,9 @@ def test_what_layers_cannot_take_is_named():
         solve([oft.Dirichlet(), oft.PML()], [0, 1])
     with pytest.raises(ValueError, match="one for each kappa"):
         solve([oft.Periodic([1.0, 2.0]), oft.PML()], [0, 1])
-    with pytest.raises(oft.AccuracyWarning, match="first column"):
+    with pytest.raises(ValueError, match="first column"):
         solve(oft.PML(), [0, 1], m + (np.arange(8)[:, None] > 3))
-    with pytest.raises(oft.AccuracyWarning, match="cut-off"):
+    with pytest.raises(ValueError, match="cut-off"):
         solve(GRATING, [TAU / 4 - 1.0001, (1 - (TAU / 4 - 1.0001) ** 2) ** 0.5])
 
 
@@ -230,25 +230,19 @@ def test_free_space_tells_of_a_layer_or_a_film_that_it_cuts_off(shape):
     for rows in (np.s_[20:], np.s_[14:16])[: len(shape)]:
         m = np.ones(shape)
         m[..., rows] = 1.2
-        with pytest.raises(oft.AccuracyWarning, match="not uniform along the edges"):
+        with pytest.raises(ValueError, match="not uniform along the edges"):
             oft.Helmholtz(oft.Grid(shape, 0.1), m, TAU, oft.FreeSpace())
 
 
-def test_only_a_sharp_density_that_moves_is_warned_of():
-    grid = oft.Grid.centered((24, 24), 0.05)
+@pytest.mark.slow
+def test_the_samples_of_a_mixture_have_a_slope_that_does_not_ripple():
+    grid, points = oft.Grid.centered((32, 32), 1 / 32), 3 * circle(24)
 
-    def total(radius, eps, how):
-        disc = oft.disc(grid, 0, radius)
-        medium = oft.mix(disc, oft.Medium(eps, eps), oft.Medium(1.0, 1.0), smooth=how == "smooth")
-        m = 1 + (eps - 1) * disc if how == "by hand" else medium.m
-        return oft.Helmholtz(grid, m, TAU, oft.PML(), density=None if how == "tm" else m).m.sum()
+    def field(radius):
+        medium = oft.mix(oft.disc(grid, 0, radius), oft.Medium(3.0, 3.0), oft.Medium(1.0, 1.0))
+        problem = oft.Helmholtz(grid, medium.m, TAU, oft.FreeSpace(), density=medium.density)
+        return oft.solve(problem, oft.PlaneWave([1.0, 0.0])).at(points, scattered=True)
 
-    for how in ("sharp", "by hand"):
-        with pytest.raises(oft.AccuracyWarning, match="smooth=True"):
-            jax.eval_shape(jax.grad(jax.jit(lambda radius, how=how: total(radius, 4.0, how))), 0.3)
-    for argument, how in ((0, "smooth"), (0, "tm"), (1, "sharp")):
-        jax.eval_shape(jax.grad(lambda *x, how=how: total(*x, how), argument), 0.3, 4.0)
-    for how in ("sharp", "smooth", "by hand"):
-        total(0.3, 4.0, how)
-        with pytest.raises(oft.AccuracyWarning, match="dielectric"):
-            total(0.3, 5.8, how)
+    slope = jax.jit(lambda radius: jax.jvp(field, (radius,), (1.0,))[1])
+    for radius in (0.3, 0.31, 0.32):
+        assert relative(slope(radius), central(lambda r: mie_disc(points, TAU, r, 3, 3), radius, 1)) < 0.1

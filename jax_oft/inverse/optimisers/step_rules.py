@@ -162,7 +162,7 @@ class Newton(StepRule):
             return -np.linalg.lstsq(curvature, point.gradient * scales)[0] * scales
         x, gradient, scales = (jnp.asarray(x) for x in (point.x, point.gradient, scales))
         return np.asarray(
-            _newton_direction(objective.loss, objective.template, x, gradient, scales, self.steps)
+            _newton_direction(objective.loss, objective.traced, x, gradient, scales, self.steps)
         )
 
     def step(self, objective: Objective, point: Point, state: None) -> tuple[Point | str, None]:
@@ -187,7 +187,7 @@ def _optax_update(
 ) -> PyTree:
     # The gradient in real and imaginary parts is the conjugate of JAX's, which is what Optax wants.
     params, slope = (
-        eqx.filter(unflatten(vector, template), eqx.is_inexact_array) for vector in (x, gradient)
+        eqx.filter(unflatten(vector, template.medium), eqx.is_inexact_array) for vector in (x, gradient)
     )
 
     def value_fn(params: PyTree) -> Array:
@@ -223,7 +223,7 @@ class FromOptax(StepRule):
         )
         box = to_device(objective.limits)
         updates, state = _optax_update(
-            self.transformation, objective.loss, objective.template, x, value, gradient, state, box
+            self.transformation, objective.loss, objective.traced, x, value, gradient, state, box
         )
         x = objective.clip(point.x + np.asarray(updates))
         return point if np.array_equal(x, point.x) else objective.at(x, point.warm), state

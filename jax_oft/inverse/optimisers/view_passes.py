@@ -24,7 +24,7 @@ from jax_oft.inverse.loss import Loss, misfit_of, with_unwrap
 from jax_oft.inverse.penalties import TotalVariation
 from jax_oft.linalg.krylov import conjugate_gradients
 from jax_oft.model.boundaries import background_of
-from jax_oft.model.problem import Helmholtz
+from jax_oft.model.problem import Helmholtz, TrialProblem
 from jax_oft.model.sources import PlaneWave
 from jax_oft.solvers.one_way import OneWay
 from jax_oft.solvers.resolvent import Resolvent
@@ -123,7 +123,7 @@ def problem_of(loss: Loss, x: Array) -> Helmholtz:
     """Give the problem for a loss with one frequency."""
     m = _as_m(x)
     density = m if loss.polarisation == "te" else None
-    return Helmholtz(loss.grid, m, loss.experiment.kappa[0], loss.boundary, density=density)
+    return TrialProblem(loss.grid, m, loss.experiment.kappa[0], loss.boundary, density=density)
 
 
 def _swept_image(loss: Loss, model: Model, view: Views, x: Array, defocus: Array) -> Array:

@@ -1,287 +1,235 @@
-"""Indicator arrays of shapes.
-
-By default each is the shape's Fourier transform, cut off at the grid's limit. That overshoots 0 and 1 by
-about a tenth next to the edge, and the ringing is what makes it scatter like the sharp shape, so do not clip
-it. Times a metal's contrast, or in a lossy host, the ringing itself scatters: there use `edge="area"`.
-"""
+"""Shapes that need no grid, and so keep their true edges."""
 
 from __future__ import annotations
 
+import abc
 import math
-from collections.abc import Callable, Sequence
-from typing import Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, Float
 
-from jax_oft.arrays.arguments import Numbers, as_inexact
-from jax_oft.arrays.arithmetic import sinc
-from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
-from jax_oft.arrays.products import along, apply_matrix, outer_product
-from jax_oft.model.domain import fast_length
-from jax_oft.model.grid import Grid
-from jax_oft.model.hankel import hankel
-from jax_oft.model.media.moving_edges import movable
+from jax_oft.arrays.arguments import Numbers, all_positive, as_inexact
+from jax_oft.arrays.constants import is_traced
+from jax_oft.arrays.derivatives import stop_gradient
 
-Edge = Literal["band-limited", "area"]
-Wrap = bool | Sequence[bool]
-
-# NumPy transforms this many samples sooner than a program for them would compile.
-_HOST_SAMPLES = 2**20
+# A vertex that turns the outline by less than this many radians is treated as part of a curve.
+_LEAST_TURN = 0.4
+# A curve is followed well by this many cells to its radius.
+_CELLS_TO_A_RADIUS = 4
 
 
-def _vector(value: Numbers, grid: Grid, name: str, positive: bool = False) -> Array:
-    """Give one number for each axis, in NumPy unless it is traced."""
-    vector = as_inexact(value, name, real=True, known=True)
-    if vector.shape not in ((), (grid.ndim,)):
-        raise ValueError(f"{name} must be one number or {grid.ndim} numbers, not shape {vector.shape}.")
-    if is_traced(vector):
-        return jnp.broadcast_to(vector, grid.ndim)
-    values = np.asarray(value, float)
-    if not np.isfinite(values).all() or (positive and (values <= 0).any()):
-        raise ValueError(f"{name} must be {'finite and positive' if positive else 'finite'}, not {value}.")
-    return namespace(values).broadcast_to(values, grid.ndim)
+class Shape(eqx.Module):
+    """The base of all shapes. Your own gives `distance`, and keeps its parameters as fields.
+
+    Examples:
+        >>> class Seabed(Shape):
+        ...     depth: float
+        ...
+        ...     def distance(self, points):
+        ...         return self.depth + 5 * jnp.sin(points[..., 0] / 40) - points[..., 1]
+        >>> float(Seabed(100.0).distance(jnp.array([0.0, 120.0])))
+        -20.0
+    """
+
+    @abc.abstractmethod
+    def distance(self, points: Float[Array, "*count d"]) -> Float[Array, "*count"]:
+        """Give a number for each point that is negative inside the shape, and passes through 0 on its edge.
+
+        It need not be the true distance, but it must be smooth near the edge, with a slope that is not 0.
+
+        Args:
+            points: Positions, with their coordinates along the last axis.
+        """
+
+    def corners(self) -> Float[Array, "count 2"] | None:
+        """Give the points in 2D where the edge has a corner, which are otherwise cut off within a cell."""
+        return None
+
+    def widest_cell(self) -> Array | float:
+        """Give the greatest spacing that resolves the shape, or infinity if that is not known."""
+        return math.inf
 
 
-def _unit_ball(xi: list[Array]) -> Array:
-    xp = namespace(xi)
-    square = sum((component**2 for component in xi), xp.zeros(()))
-    if len(xi) == 1:
-        return 2 * sinc(xi[0])
-    small = square < 0.01
-    r = xp.sqrt(xp.where(small, 1, square))
-    if len(xi) == 2:
-        series = 1 - square / 8 * (1 - square / 24 * (1 - square / 48))
-        return np.pi * xp.where(small, series, 2 * hankel(1, r).real / r)
-    series = 1 - square / 10 * (1 - square / 28 * (1 - square / 54))
-    return 4 * np.pi / 3 * xp.where(small, series, 3 * (xp.sin(r) - r * xp.cos(r)) / r**3)
+def _numbers(value: Numbers, name: str, *, positive: bool = False) -> Array:
+    array = as_inexact(value, name, real=True, known=True)
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, not {value}.")
+    if positive and not is_traced(array):
+        all_positive(array, name)
+    return array
 
 
-def _unit_cube(xi: list[Array]) -> Array:
-    xp = namespace(xi)
-    return xp.prod(xp.stack(xp.broadcast_arrays(*[2 * sinc(component) for component in xi])), axis=0)
+def _length(parts: list[Array]) -> Array:
+    """Give the length of a vector, with a finite derivative at 0."""
+    square = sum((part**2 for part in parts[1:]), parts[0] ** 2)
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
 
 
-def _synthesise(
-    grid: Grid,
-    transform: Callable[[list[Array]], Array],
-    center: Array,
-    mapping: Array,
-    wraps: tuple[bool, ...],
-) -> Array:
-    """Give a unit shape under `x = center + mapping·u`, on a period of twice the grid unless it wraps."""
-    xp = namespace(center, mapping)
-    periods = [n if wrap else fast_length(2 * n) for n, wrap in zip(grid.shape, wraps, strict=True)]
-    xi = [2 * np.pi * xp.fft.fftfreq(period, h) for period, h in zip(periods, grid.spacing, strict=True)]
-    axes = range(grid.ndim)
-    mapped = [sum((along(xi[a], a, grid.ndim) * mapping[a, b] for a in axes), xp.zeros(())) for b in axes]
-    shift = outer_product([xp.exp(-1j * xi[a] * center[a]) for a in axes])
-    volume = xp.abs(xp.linalg.det(mapping / xp.array(grid.spacing)[:, None]))
-    values = xp.fft.ifftn(transform(mapped) * shift).real * volume
-    return values[tuple(slice(n) for n in grid.shape)]
+def _per_axis(value: Array, ndim: int, name: str) -> Array:
+    if value.shape not in ((), (ndim,)):
+        raise ValueError(f"{name} must be one number or {ndim} numbers, not shape {value.shape}.")
+    return jnp.broadcast_to(value, ndim)
 
 
-def _cover(grid: Grid, cube: bool, center: Array, mapping: Array, wraps: tuple[bool, ...]) -> Array:
-    """Give the share of each cell that the shape covers, with its edge taken as straight across the cell."""
-    xp = namespace(center, mapping)
-    axes = range(grid.ndim)
-    inverse = xp.linalg.inv(mapping)
-    offsets = []
-    for a, (n, h) in enumerate(zip(grid.shape, grid.spacing, strict=True)):
-        x = xp.arange(n) * h - center[a]
-        offsets.append(along(x - n * h * xp.round(x / (n * h)) if wraps[a] else x, a, grid.ndim))
-    u = xp.stack([sum((inverse[b, a] * offsets[a] for a in axes), xp.zeros(grid.shape)) for b in axes], -1)
-    per_cell = inverse * xp.array(grid.spacing)
-
-    def share(distance: Array, width: Array) -> Array:
-        return xp.clip((1 - distance) / width + 0.5, 0, 1) - xp.clip(0.5 - (1 + distance) / width, 0, 1)
-
-    if cube:
-        return xp.prod(share(xp.abs(u), xp.linalg.norm(per_cell, axis=1)), -1)
-    u = xp.where(xp.all(u == 0, -1, keepdims=True), 1e-6, u)
-    radius = xp.linalg.norm(u, axis=-1)
-    return share(radius, xp.linalg.norm(apply_matrix(per_cell.T, u, grid.ndim), axis=-1) / radius)
+def _own_coordinates(points: Array, center: Array, angle: Array) -> list[Array]:
+    """Give the coordinates along the axes of a shape that is turned by this angle about its centre."""
+    center = _per_axis(center, points.shape[-1], "center")
+    offsets = [points[..., a] - center[a] for a in range(len(center))]
+    if len(offsets) == 1:
+        return offsets
+    x, y, *others = offsets
+    return [x * jnp.cos(angle) + y * jnp.sin(angle), y * jnp.cos(angle) - x * jnp.sin(angle), *others]
 
 
-def _sampled(
-    grid: Grid,
-    transform: Callable[[list[Array]], Array],
-    center: Array,
-    radii: Array,
-    angle: Array | None,
-    edge: Edge,
-    wraps: tuple[bool, ...],
-) -> tuple[Array, Array]:
-    """Give the samples, which are NaN unless the shape fits, and whether it does."""
-    xp = namespace(center, radii, angle)
-    mapping = xp.diag(radii)
-    if angle is not None:
-        cos = xp.cos(angle)
-        sin = xp.sin(angle)
-        mapping = xp.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])[: grid.ndim, : grid.ndim] * radii
-    # Beyond this reach the shape's periodic image would appear on the grid, or overlap the shape.
-    extent = xp.linalg.norm(mapping, ord=1 if transform is _unit_cube else 2, axis=1)
-    middle, width = _span(grid)
-    near = xp.where(
-        np.array(wraps), extent <= 0.5001 * width, xp.abs(center - middle) + extent <= 1.25 * width
-    )
-    fits = xp.all(near) & xp.all(radii >= 0)
-    if edge == "band-limited":
-        values = _synthesise(grid, transform, center, mapping, wraps)
-    else:
-        values = _cover(grid, transform is _unit_cube, center, mapping, wraps)
-    return values * xp.where(fits, 1, np.nan), fits
-
-
-_sampled_compiled = eqx.filter_jit(_sampled)
-
-
-def _shape(
-    grid: Grid,
-    transform: Callable[[list[Array]], Array],
-    center: Array,
-    radii: Array,
-    angle: ArrayLike | None,
-    edge: Edge,
-    wraps: tuple[bool, ...],
-) -> Array:
-    """`center` is measured from the grid's first sample."""
-    if grid.ndim > 3:
-        raise ValueError(f"Shapes need a 1D, 2D or 3D grid, but this one is {grid.ndim}D.")
-    if edge not in ("band-limited", "area"):
-        raise ValueError(f'edge must be "band-limited" or "area", not {edge!r}.')
-    if angle is not None and grid.ndim == 1:
-        raise ValueError("angle turns a shape in the x-y plane, which a 1D grid does not have.")
-    placing = center, radii, None if angle is None else as_inexact(angle, "angle", real=True, known=True)
-    if is_traced(placing) or math.prod(grid.shape) * 2**grid.ndim > _HOST_SAMPLES:
-        values, fits = _sampled_compiled(grid, transform, *placing, edge, wraps)
-    else:
-        with np.errstate(all="ignore"):
-            values, fits = _sampled(grid, transform, *to_host(placing), edge, wraps)
-    if not is_traced(fits) and not fits:
-        raise ValueError(
-            "The shape reaches more than three quarters of the grid's width beyond its edge, or is wider "
-            "than an axis that it wraps around. Make it smaller, or check that center and the sizes are in "
-            "the grid's unit."
-        )
-    return movable(to_device(values))
-
-
-def _span(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """Give the middle of each axis, from its first sample, and its width."""
-    shape = np.array(grid.shape)
-    spacing = np.array(grid.spacing)
-    return (shape - 1) * spacing / 2, shape * spacing
-
-
-def wraps_of(wrap: Wrap, ndim: int) -> tuple[bool, ...]:
-    if np.shape(wrap) not in ((), (ndim,)):
-        raise ValueError(f"wrap must be True, False, or one of those for each axis, not {wrap}.")
-    return tuple(np.broadcast_to(wrap, ndim).astype(bool).tolist())
-
-
-def _place(grid: Grid, center: Numbers, wrap: Wrap) -> tuple[Array, tuple[bool, ...]]:
-    # Map coordinates lose their last digits in single precision, so the origin is taken off first.
-    local = _vector(center, grid, "center") - np.array(grid.origin)
-    return local, wraps_of(wrap, grid.ndim)
-
-
-def ellipse(
-    grid: Grid,
-    center: Numbers,
-    radii: Numbers,
-    angle: ArrayLike | None = None,
-    *,
-    edge: Edge = "band-limited",
-    wrap: Wrap = False,
-) -> Array:
-    """Sample an ellipse or an ellipsoid.
+class Ellipse(Shape):
+    """An ellipse, or in 3D an ellipsoid.
 
     Args:
-        grid: Where it is sampled.
         center: Its middle.
         radii: Its semi-axes.
         angle: How far it is turned from x towards y, in radians.
-        edge: "band-limited", or "area" for the share of each cell, which suits metals and lossy hosts.
-        wrap: Whether what leaves one side of a periodic grid enters on the other, for all axes or for each.
-
-    Returns:
-        An array of the grid's shape that is 1 inside and 0 outside. It is differentiable in the geometry.
 
     Raises:
-        ValueError: If a size is not positive, or a vector does not have an entry for each axis.
+        ValueError: If a radius is not positive, or a number is not finite.
     """
-    middle, wraps = _place(grid, center, wrap)
-    return _shape(grid, _unit_ball, middle, _vector(radii, grid, "radii", positive=True), angle, edge, wraps)
+
+    center: Array
+    radii: Array
+    angle: Array
+
+    def __init__(self, center: Numbers, radii: Numbers, angle: Numbers = 0) -> None:
+        self.center = _numbers(center, "center")
+        self.radii = _numbers(radii, "radii", positive=True)
+        self.angle = _numbers(angle, "angle")
+
+    def distance(self, points: Array) -> Array:
+        radii = _per_axis(self.radii, points.shape[-1], "radii")
+        offsets = _own_coordinates(points, self.center, self.angle)
+        return (_length([x / radii[a] for a, x in enumerate(offsets)]) - 1) * radii.min()
+
+    def widest_cell(self) -> Array:
+        return self.radii.min() / _CELLS_TO_A_RADIUS
 
 
-def disc(
-    grid: Grid, center: Numbers, radius: ArrayLike, *, edge: Edge = "band-limited", wrap: Wrap = False
-) -> Array:
-    """Sample a disc in 2D, a ball in 3D, or an interval in 1D.
+class Disc(Shape):
+    """A disc in 2D, a ball in 3D, or an interval in 1D.
 
     Args:
-        grid: Where it is sampled.
         center: Its middle.
         radius: Its radius.
-        edge: "band-limited", or "area" for the share of each cell, which suits metals and lossy hosts.
-        wrap: Whether what leaves one side of a periodic grid enters on the other, for all axes or for each.
-
-    Returns:
-        An array of the grid's shape that is 1 inside and 0 outside. It is differentiable in the geometry.
 
     Raises:
-        ValueError: If a size is not positive, or a vector does not have an entry for each axis.
-
-    Examples:
-        >>> grid = Grid.centered((32, 32), 0.1)
-        >>> round(float(disc(grid, (0, 0), 1.0).sum() * grid.cell_volume), 2)
-        3.14
+        ValueError: If the radius is not positive, or a number is not finite.
     """
-    return ellipse(grid, center, _vector(radius, grid, "radius", positive=True), edge=edge, wrap=wrap)
+
+    center: Array
+    radius: Array
+
+    def __init__(self, center: Numbers, radius: Numbers) -> None:
+        self.center = _numbers(center, "center")
+        self.radius = _numbers(radius, "radius", positive=True)
+        if self.radius.ndim:
+            raise ValueError(f"radius must be one number, not {radius}. For several, mix each disc in turn.")
+
+    def distance(self, points: Array) -> Array:
+        center = _per_axis(self.center, points.shape[-1], "center")
+        return _length([points[..., a] - center[a] for a in range(len(center))]) - self.radius
+
+    def widest_cell(self) -> Array:
+        return self.radius / _CELLS_TO_A_RADIUS
 
 
-def ball(
-    grid: Grid, center: Numbers, radius: ArrayLike, *, edge: Edge = "band-limited", wrap: Wrap = False
-) -> Array:
-    """Sample a ball. This is `disc` under the name that it has in 3D, and has the same arguments."""
-    return disc(grid, center, radius, edge=edge, wrap=wrap)
+class Ball(Disc):
+    """A ball. This is `Disc` under the name that it has in 3D, and has the same arguments."""
 
 
-def box(
-    grid: Grid,
-    center: Numbers,
-    size: Numbers,
-    angle: ArrayLike | None = None,
-    *,
-    edge: Edge = "band-limited",
-    wrap: Wrap = False,
-) -> Array:
-    """Sample a rectangle or a box.
+class Box(Shape):
+    """A rectangle, or in 3D a box. It may reach far beyond the grid, as a layer or a wall does.
 
     Args:
-        grid: Where it is sampled.
         center: Its middle.
         size: The full length of each side.
-        angle: How far it is turned from x towards y, in radians. With no angle it may reach far off the grid.
-        edge: "band-limited", or "area" for the share of each cell, which suits metals and lossy hosts.
-        wrap: Whether what leaves one side of a periodic grid enters on the other, for all axes or for each.
-
-    Returns:
-        An array of the grid's shape that is 1 inside and 0 outside. It is differentiable in the geometry.
+        angle: How far it is turned from x towards y, in radians.
 
     Raises:
-        ValueError: If a size is not positive, or a vector does not have an entry for each axis.
+        ValueError: If a size is not positive, or a number is not finite.
     """
-    place, wraps = _place(grid, center, wrap)
-    half = _vector(size, grid, "size", positive=True) / 2
-    if angle is None:
-        xp = namespace(place, half)
-        middle, width = _span(grid)
-        cut = ~np.array(wraps)
-        low, high = (xp.clip(place + sign * half, middle - width, middle + width) for sign in (-1, 1))
-        place = xp.where(cut, (low + high) / 2, place)
-        half = xp.where(cut, (high - low) / 2, xp.minimum(half, width / 2))
-    return _shape(grid, _unit_cube, place, half, angle, edge, wraps)
+
+    center: Array
+    size: Array
+    angle: Array
+
+    def __init__(self, center: Numbers, size: Numbers, angle: Numbers = 0) -> None:
+        self.center = _numbers(center, "center")
+        self.size = _numbers(size, "size", positive=True)
+        self.angle = _numbers(angle, "angle")
+
+    def distance(self, points: Array) -> Array:
+        size = _per_axis(self.size, points.shape[-1], "size")
+        offsets = _own_coordinates(points, self.center, self.angle)
+        beyond = [abs(x) - size[a] / 2 for a, x in enumerate(offsets)]
+        depth = jax.tree.reduce(jnp.maximum, beyond)
+        return jnp.where(depth > 0, _length([jnp.maximum(x, 0) for x in beyond]), depth)
+
+    def corners(self) -> Array:
+        unturned = np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]]) * self.size / 2
+        return self.center + jnp.stack(_own_coordinates(unturned, jnp.zeros(()), -self.angle), -1)
+
+    def widest_cell(self) -> Array:
+        return self.size.min()
+
+
+class Polygon(Shape):
+    """A polygon in 2D, whose sides do not cross.
+
+    Args:
+        vertices: Its vertices in order, either way round, with the shape (count, 2).
+
+    Raises:
+        ValueError: Unless there are at least three vertices, each with two finite coordinates.
+    """
+
+    vertices: Float[Array, "count 2"]
+
+    def __init__(self, vertices: Numbers) -> None:
+        self.vertices = _numbers(vertices, "vertices")
+        if self.vertices.shape[1:] != (2,) or len(self.vertices) < 3:
+            raise ValueError(f"vertices must have the shape (3 or more, 2), not {self.vertices.shape}.")
+
+    def distance(self, points: Array) -> Array:
+        if points.shape[-1] != 2:
+            raise ValueError(f"A Polygon needs a 2D grid, but this one is {points.shape[-1]}D.")
+        x, y = points[..., 0], points[..., 1]
+        sides = jnp.hstack([self.vertices, jnp.roll(self.vertices, -1, 0)])
+
+        def offset(side: Array, x: Array, y: Array) -> list[Array]:
+            """Give the vector from the nearest point of a side."""
+            x0, y0, x1, y1 = jnp.moveaxis(side, -1, 0)
+            length = jnp.maximum((x1 - x0) ** 2 + (y1 - y0) ** 2, 1e-35)
+            share = jnp.clip(((x - x0) * (x1 - x0) + (y - y0) * (y1 - y0)) / length, 0, 1)
+            return [x - x0 - share * (x1 - x0), y - y0 - share * (y1 - y0)]
+
+        def visit(number: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            least, nearest, is_inside = found
+            side, own_x, own_y = stop_gradient((sides[number], x, y))
+            square = sum(part**2 for part in offset(side, own_x, own_y))
+            x0, y0, x1, y1 = side
+            # A ray along x from a point inside crosses an odd number of sides.
+            is_left = (own_x - x0) * (y1 - y0) < (own_y - y0) * (x1 - x0)
+            crosses = ((y0 > own_y) != (y1 > own_y)) & (is_left == (y1 > y0))
+            return jnp.minimum(square, least), jnp.where(square < least, number, nearest), is_inside ^ crosses
+
+        blank = jnp.zeros(x.shape, jnp.result_type(x, sides))
+        start = blank + jnp.inf, blank.astype(int), blank > 0
+        _, nearest, is_inside = jax.lax.fori_loop(0, len(sides), visit, start)
+        return _length(offset(sides[nearest], x, y)) * jnp.where(is_inside, -1, 1)
+
+    def corners(self) -> Array:
+        """Give the vertices, with NaN for those where the outline hardly turns."""
+        x, y = stop_gradient(jnp.roll(self.vertices, -1, 0) - self.vertices).T
+        headings = jnp.arctan2(y, x)
+        is_corner = jnp.cos(headings - jnp.roll(headings, 1)) < math.cos(_LEAST_TURN)
+        return jnp.where(is_corner[:, None], self.vertices, jnp.nan)

@@ -50,13 +50,11 @@ def surrounded(medium: Medium, around: Medium, own: Grid, grid: Grid) -> tuple[n
     return m, density, Grid(density.shape, own.spacing, (own.origin - widths[:, 0] * own.spacing).tolist())
 
 
-def subdivided(grid: Grid, count: int, *media: np.ndarray | None) -> tuple[Grid, list[np.ndarray | None]]:
+def subdivided(grid: Grid, count: int) -> Grid:
     """Split each cell as an odd `count` of them along each axis."""
     spacing = np.divide(grid.spacing, count)
-    block = np.ones([count] * grid.ndim)
     origin = grid.origin - spacing * (count // 2)
-    finer = Grid([n * count for n in grid.shape], spacing.tolist(), origin.tolist())
-    return finer, [None if x is None else np.kron(x, block) for x in media]
+    return Grid([n * count for n in grid.shape], spacing.tolist(), origin.tolist())
 
 
 def nearest_cells(values: np.ndarray, own: Grid, grid: Grid) -> np.ndarray:

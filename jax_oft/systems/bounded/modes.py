@@ -1,11 +1,12 @@
 """A guide's modes across its ports.
 
-They are found on the host, which has nothing to compile, together with what their perturbation needs. That
-series is summed to the second order, in a change that is 0, and gives the first two derivatives.
+A mode solves `K·φ = λ·M·φ` on the samples across its port. It is found on the host, which has nothing to
+compile. Two steps of Newton's method, which change no value, then give it its first two derivatives.
 """
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -17,19 +18,23 @@ from jaxtyping import Array, PyTree
 from jax_oft.arrays import lapack
 from jax_oft.arrays.arithmetic import ratio
 from jax_oft.arrays.callbacks import on_host
-from jax_oft.arrays.constants import namespace
+from jax_oft.arrays.constants import namespace, table
 from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import matmul
+from jax_oft.model.domain import Axis
 from jax_oft.model.grid import Grid
 from jax_oft.model.problem import Helmholtz, domain_for
 from jax_oft.model.sources import CrossSection
 from jax_oft.systems.bounded.line import on_a_line
 from jax_oft.systems.density import Density, reduced_medium
+from jax_oft.transform.dst import Laplacian
 from jax_oft.transform.low_rank import as_dense
 
 # A mode counts as held by its port if cutting off its tails loses less than about this share of its power.
 _MOST_LOST = 0.01
+# Modes whose eigenvalues are within this share of each other cannot be told apart.
+_SAME_MODE = 1e-4
 # A function's Taylor series comes from its values on this circle, relative to the point.
 _CIRCLE = 0.03 * np.exp(2j * np.pi * np.arange(8) / 8)
 
@@ -54,64 +59,68 @@ def window_of(grid: Grid, section: CrossSection) -> range:
     return window
 
 
-class _Line(NamedTuple):
-    """The samples across one port."""
+class Line(NamedTuple):
+    """What is fixed of one port."""
 
-    # Their flat indices, in the port's own row and the two beside it.
-    samples: np.ndarray
-    # The matrix of -d²/dx², and the spacing across the guide, both in units of the spacing along it.
-    curvature: np.ndarray
+    # Its samples across the guide, and their spacing in units of that along it.
+    window: range
     spacing: float
     # Whether the port cuts the mode off at each end. Otherwise the grid has a wall there.
     is_cut: tuple[bool, bool]
     mode: int
 
     @classmethod
-    def of(cls, problem: Helmholtz, section: CrossSection) -> "_Line":
-        grid = problem.grid
-        window = window_of(problem.grid, section)
-        across = domain_for(problem).axes[1 - section.axis]
-        step = grid.spacing[section.axis]
-        rows = round(cell_of(grid, section, section.axis)) + np.arange(-1, 2)[:, None]
-        samples = np.ravel_multi_index(
-            np.broadcast_arrays(rows, window)[:: 1 - 2 * section.axis], grid.shape, "clip"
-        )
-        padded = np.add(window, across.padding[0])
-        curvature = across.curvature(on_a_line(problem.laplacian))[np.ix_(padded, padded)] * step**2
-        low = padded[0] > 0
-        high = padded[-1] < across.total - 1
-        is_cut = (bool(low or high),) * 2 if across.wraps else (bool(low), bool(high))
-        return cls(samples, curvature, across.spacing / step, (is_cut[0], is_cut[1]), section.mode)
+    def of(cls, grid: Grid, section: CrossSection, window: range, across: Axis, first: int) -> "Line":
+        """Describe a port whose grid begins at the sample `first` of the axis `across`."""
+        low = window.start + first > 0
+        high = window.stop + first < across.total
+        is_cut = (low or high, low or high) if across.wraps else (low, high)
+        return cls(window, across.spacing / grid.spacing[section.axis], is_cut, section.mode)
+
+
+class Pencils(NamedTuple):
+    """The matrices of each port, padded to the widest. An eigenvalue is the `square` of a `Wave`."""
+
+    stiffness: Array
+    # None stands for the identity.
+    mass: Array | None
+    # (κh)²·m at the two ends, by which a mode's tails decay.
+    ends: Array
 
 
 class _Found(NamedTuple):
-    # With `profileᵀ·profile = 1`, and its first lobe positive.
+    # With `profileᵀ·M·profile = 1`, and its first lobe positive.
     profile: Array
-    # The inverse of the matrix less the eigenvalue, on all other modes.
+    # The inverse of `K - value·M`, on all other modes.
     resolvent: Array
     value: Array
     exists: Array
 
 
-def _find(line: _Line, reduced: Array, m: Array, size: int) -> _Found:
-    """Padded to `size`. The media are times (κh)², so an eigenvalue is the `square` of a `Wave`."""
-    xp = namespace(m)
-    count = len(line.curvature)
-    matrix = xp.diag(reduced[:count]) - line.curvature
-    m = m[:count]
-    values, vectors, inverse = lapack.eigen(matrix) if xp is jnp else _eigen(matrix)
-    own = xp.argsort(-values.real)[line.mode]
+def _find(line: Line, pencil: Pencils) -> _Found:
+    xp = namespace(pencil)
+    count = len(line.window)
+    eigen = lapack.eigen if xp is jnp else _eigen
+    matrix = pencil.stiffness[:count, :count]
+    mass = inverse_mass = xp.eye(count, dtype=matrix.dtype)
+    if pencil.mass is not None:
+        mass = pencil.mass[:count, :count]
+        inverse_mass = lapack.inverses(mass[None])[0]
+    values, vectors, inverse = eigen(matmul(inverse_mass, matrix))
+    # The elements also have eigenvalues that no wave on a lattice can have.
+    own = xp.argsort(xp.where((pencil.mass is None) | (abs(values) < 4), -values.real, np.inf))[line.mode]
     gaps = values - values[own]
     profile = vectors[:, own]
-    resolvent = matmul(vectors * ratio(1, gaps), inverse)
+    resolvent = matmul(matmul(vectors * ratio(1, gaps), inverse), inverse_mass)
     profile = profile / profile[xp.argmax(abs(profile) > 0.3 * abs(profile).max())]
-    profile = profile / xp.sqrt(xp.sum(profile**2))
-    decay = line.spacing * xp.sqrt(values[own] - xp.stack([m[:2].mean(), m[-2:].mean()])).real
-    is_held = 4 * _MOST_LOST * decay**3 > abs(profile[np.array([0, -1])]) ** 2
-    exists = (values[own].real > 0) & (is_held | ~np.array(line.is_cut)).all()
-    return _Found(
-        xp.pad(profile, (0, size - count)), xp.pad(resolvent, (0, size - count)), values[own], exists
-    )
+    profile = profile / xp.sqrt(xp.sum(profile * matmul(mass, profile)))
+    decay = line.spacing * xp.sqrt(values[own] - pencil.ends).real
+    tails = abs(profile * matmul(mass, profile))[np.array([0, -1])]
+    is_held = tails < 4 * _MOST_LOST * decay**3 + 1e-10
+    is_alone = xp.sum(abs(gaps) < _SAME_MODE * abs(values[own])) == 1
+    exists = (values[own].real > 0) & is_alone & (is_held | ~np.array(line.is_cut)).all()
+    spare = len(pencil.stiffness) - count
+    return _Found(xp.pad(profile, (0, spare)), xp.pad(resolvent, (0, spare)), values[own], exists)
 
 
 def _eigen(matrix: Array) -> PyTree:
@@ -122,10 +131,14 @@ def _eigen(matrix: Array) -> PyTree:
     return values + 0j, vectors + 0j, np.asarray(lapack.inverses(vectors))  # pyright: ignore[reportArgumentType]
 
 
-def _expansion(lines: Sequence[_Line], derive: Callable[[Array], Array], media: Array) -> tuple[Array, ...]:
-    """The profiles, the resolvents, the Taylor series of `derive` about each eigenvalue, and which exist."""
-    xp = namespace(media)
-    found = [_find(line, *media[:, n], size=media.shape[-1]) for n, line in enumerate(lines)]
+def _expansion(
+    lines: Sequence[Line], derive: Callable[[Array], Array], pencils: Pencils
+) -> tuple[Array, ...]:
+    """Give the profiles, the resolvents, the Taylor series of `derive` at each eigenvalue, and which
+    exist.
+    """
+    xp = namespace(pencils)
+    found = [_find(line, jax.tree.map(operator.itemgetter(n), pencils)) for n, line in enumerate(lines)]
     profiles, resolvents, values, exist = (xp.stack(x) for x in zip(*found, strict=True))
     values = xp.where(exist, values, 1)
     around = derive(values * (1 + _CIRCLE[:, None]))
@@ -136,7 +149,7 @@ def _expansion(lines: Sequence[_Line], derive: Callable[[Array], Array], media: 
 class Modes(NamedTuple):
     """With a leading axis of ports."""
 
-    # Those of w = v/√ρ, padded to the widest.
+    # Those of M·φ, padded to the widest.
     profiles: Array
     derived: Array
     exist: Array
@@ -144,37 +157,85 @@ class Modes(NamedTuple):
     @classmethod
     def of(
         cls,
-        problem: Helmholtz,
-        sections: Sequence[CrossSection],
-        dtype: np.dtype,
+        lines: Sequence[Line],
+        pencils: Pencils,
         derive: Callable[[Array], Array] = lambda square: square[..., None],
     ) -> "Modes":
-        """`derive` is an analytic function, in NumPy or JAX, from each mode's `Wave.square` to a vector."""
-        grid = problem.grid
-        domain = domain_for(problem)
-        real = real_dtype(dtype)
-        lines = [_Line.of(problem, section) for section in sections]
-        kappa = problem.kappa.astype(real)
+        """Find them. `derive` is an analytic function, in NumPy or JAX, from each eigenvalue to a vector."""
+        stiffness, mass, _ = pencils
+        count, size, _ = stiffness.shape
+        sizes = (count, size), (count, size, size), (3, *derive(namespace().ones(count, complex)).shape)
+        shapes = (
+            *(jax.ShapeDtypeStruct(x, stiffness.dtype) for x in sizes),
+            jax.ShapeDtypeStruct((count,), bool),
+        )
+        expand = functools.partial(_expansion, lines, derive)
+        profiles, resolvents, series, exist = on_host(expand, shapes, pencils, elsewhere=expand)
+
+        def times(matrices: Array | None, x: Array) -> Array:
+            return x if matrices is None else jnp.sum(matrices * x[:, None], -1)
+
+        def quotient(x: Array) -> Array:
+            above, below = (jnp.sum(x * times(own, x), -1, keepdims=True) for own in (stiffness, mass))
+            return above / below
+
+        for _ in range(2):
+            profiles -= times(
+                resolvents, times(stiffness, profiles) - quotient(profiles) * times(mass, profiles)
+            )
+        value = quotient(profiles)
+        shift = value - stop_gradient(value)
+        weighted = times(mass, profiles)
+        # The norm is 1 but for its derivatives, so two terms of its root serve.
+        weighted *= 1.5 - jnp.sum(profiles * weighted, -1, keepdims=True) / 2
+        return cls(weighted, series[0] + shift * (series[1] + shift * series[2]), exist)
+
+
+class Guide(NamedTuple):
+    """What ports need of a system."""
+
+    grid: Grid
+    kappa: Array
+    laplacian: Laplacian
+    # Gives the ports' lines, and their modes with what a function derives from each eigenvalue.
+    modes: Callable[..., tuple[list[Line], Modes]]
+
+
+def guide_on_samples(problem: Helmholtz, dtype: np.dtype) -> Guide:
+    """Give the guide whose profiles are those of w = v/√ρ."""
+    grid = problem.grid
+    domain = domain_for(problem)
+    real = real_dtype(dtype)
+    kappa = problem.kappa.astype(real)
+    laplacian = on_a_line(problem.laplacian)
+
+    def modes(
+        sections: Sequence[CrossSection], *derive: Callable[[Array], Array]
+    ) -> tuple[list[Line], Modes]:
         reduced = m = jnp.broadcast_to(as_dense(problem.m), grid.shape).astype(dtype)
         if (density := Density.of(problem, dtype)) is not None:
-            reduced = domain.crop(reduced_medium(domain, m, density, kappa, on_a_line(problem.laplacian)))
-        count = len(lines)
-        size = max(len(line.curvature) for line in lines)
-        samples = np.stack([np.pad(x.samples, ((0, 0), (0, size - len(x.curvature)))) for x in lines], 1)
+            reduced = domain.crop(reduced_medium(domain, m, density, kappa, laplacian))
+        windows = [window_of(grid, section) for section in sections]
+        size = max(map(len, windows))
+        samples = np.zeros((3, len(sections), size), int)
+        curvatures = np.zeros((len(sections), size, size))
+        lines = []
+        for n, (section, window) in enumerate(zip(sections, windows, strict=True)):
+            across = domain.axes[1 - section.axis]
+            rows = round(cell_of(grid, section, section.axis)) + np.arange(-1, 2)[:, None]
+            index = np.broadcast_arrays(rows, window)[:: 1 - 2 * section.axis]
+            samples[:, n, : len(window)] = np.ravel_multi_index(index, grid.shape, "clip")
+            padded = np.add(window, across.padding[0])
+            curvature = across.curvature(laplacian)[np.ix_(padded, padded)]
+            curvatures[n, : len(window), : len(window)] = curvature * grid.spacing[section.axis] ** 2
+            lines.append(Line.of(grid, section, window, across, across.padding[0]))
         steps = (kappa * np.array([[grid.spacing[x.axis]] for x in sections], real)) ** 2
         # The mean of three rows has none of the ringing of what lies further along the guide.
         weights = np.array([0.25, 0.5, 0.25], real)[:, None, None]
         reduced, m = (steps * jnp.sum(x.ravel()[samples] * weights, 0) for x in (reduced, stop_gradient(m)))
-        sizes = (count, size), (count, size, size), (3, *derive(namespace().ones(count, complex)).shape)
-        shapes = *(jax.ShapeDtypeStruct(x, dtype) for x in sizes), jax.ShapeDtypeStruct((count,), bool)
-        expand = functools.partial(_expansion, lines, derive)
-        profiles, resolvents, series, exist = on_host(
-            expand, shapes, jnp.stack([reduced, m]), elsewhere=expand
-        )
+        ends = np.array([[0, 1, len(window) - 2, len(window) - 1] for window in windows])
+        stiffness = reduced[..., None] * np.eye(size, dtype=real) - table(curvatures, real)
+        pencils = Pencils(stiffness, None, jnp.take_along_axis(m, ends, 1).reshape(-1, 2, 2).mean(-1))
+        return lines, Modes.of(lines, pencils, *derive)
 
-        change = reduced - stop_gradient(reduced)
-        first = -jnp.sum(resolvents * (change * profiles)[:, None], -1)
-        shift = jnp.sum(profiles * change * (profiles + first), -1, keepdims=True)
-        second = -jnp.sum(resolvents * ((change - shift) * first)[:, None], -1)
-        profiles = profiles * (1 - jnp.sum(first**2, -1, keepdims=True) / 2) + first + second
-        return cls(profiles, series[0] + shift * (series[1] + shift * series[2]), exist)
+    return Guide(grid, kappa, laplacian, modes)

@@ -16,46 +16,45 @@ from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.dtypes import real_dtype
 from jax_oft.arrays.products import einsum
 from jax_oft.model.grid import Grid
-from jax_oft.model.problem import Helmholtz
 from jax_oft.model.sources import CrossSection, Feed
 from jax_oft.systems.bounded.line import Wave
-from jax_oft.systems.bounded.modes import Modes, cell_of, window_of
+from jax_oft.systems.bounded.modes import Guide, Modes, cell_of, window_of
 from jax_oft.transform.dst import Laplacian
 
 
-def _rows_for(problem: Helmholtz) -> int:
+def _rows_for(guide: Guide) -> int:
     """Two are exact for "fd2". The others need weights with next to nothing at the grid's limit."""
-    return 2 if problem.laplacian == "fd2" else 6
+    return 2 if guide.laplacian == "fd2" else 6
 
 
-def _within_grid(problem: Helmholtz, section: CrossSection, first: int) -> int:
-    if (last := problem.grid.shape[section.axis] - _rows_for(problem)) < 0:
-        raise ValueError(f"A port needs {_rows_for(problem)} samples along its guide. Enlarge the grid.")
+def _within_grid(guide: Guide, section: CrossSection, first: int) -> int:
+    if (last := guide.grid.shape[section.axis] - _rows_for(guide)) < 0:
+        raise ValueError(f"A port needs {_rows_for(guide)} samples along its guide. Enlarge the grid.")
     return min(max(first, 0), last)
 
 
-def _first_sending_row(problem: Helmholtz, section: CrossSection) -> int:
+def _first_sending_row(guide: Guide, section: CrossSection) -> int:
     """A source's rows lie behind its centre, so that the mode is whole from there on."""
-    cell = cell_of(problem.grid, section, section.axis)
-    first = math.floor(cell) - _rows_for(problem) + 1 if section.sign > 0 else math.ceil(cell)
-    return _within_grid(problem, section, first)
+    cell = cell_of(guide.grid, section, section.axis)
+    first = math.floor(cell) - _rows_for(guide) + 1 if section.sign > 0 else math.ceil(cell)
+    return _within_grid(guide, section, first)
 
 
 def _on_one_guide(grid: Grid, a: CrossSection, b: CrossSection) -> bool:
     return a.axis == b.axis and round(cell_of(grid, a, 1 - a.axis)) in window_of(grid, b)
 
 
-def _first_reading_row(problem: Helmholtz, section: CrossSection, sources: Sequence[CrossSection]) -> int:
+def _first_reading_row(guide: Guide, section: CrossSection, sources: Sequence[CrossSection]) -> int:
     """Among a source's own rows the field is no mode, so a receiver moves on downstream of them."""
-    grid = problem.grid
-    rows = _rows_for(problem)
+    grid = guide.grid
+    rows = _rows_for(guide)
     step = 0
-    first = _within_grid(problem, section, math.floor(cell_of(grid, section, section.axis)) - rows // 2 + 1)
-    near = {_first_sending_row(problem, x): x.sign for x in sources if _on_one_guide(grid, section, x)}
+    first = _within_grid(guide, section, math.floor(cell_of(grid, section, section.axis)) - rows // 2 + 1)
+    near = {_first_sending_row(guide, x): x.sign for x in sources if _on_one_guide(grid, section, x)}
     while signs := [sign for row, sign in near.items() if abs(row - first) < rows]:
         step = step or signs[0]
         first += step
-    if first != _within_grid(problem, section, first):
+    if first != _within_grid(guide, section, first):
         raise ValueError(
             f"The port at {section.center} is between a source and the grid's edge. Move it inwards."
         )
@@ -83,29 +82,27 @@ def _one_way(laplacian: Laplacian, places: np.ndarray, signs: np.ndarray, turn: 
 
 
 def _weights(
-    problem: Helmholtz, sections: Sequence[CrossSection], dtype: np.dtype, *, firsts: Sequence[int], turn: int
+    guide: Guide, sections: Sequence[CrossSection], dtype: np.dtype, *, firsts: Sequence[int], turn: int
 ) -> tuple[Array, Array, Modes]:
     """Give each port's two factors along x and y. With `turn` = 1 they send unit power, and -1 reads it."""
-    grid = problem.grid
-    rows = _rows_for(problem)
+    grid = guide.grid
+    rows = _rows_for(guide)
     real = real_dtype(dtype)
     places = np.add.outer(
         [n - cell_of(grid, x, x.axis) for x, n in zip(sections, firsts, strict=True)], range(rows)
     )
     signs = turn * np.array([[x.sign] for x in sections])
-    modes = Modes.of(
-        problem, sections, dtype, functools.partial(_one_way, problem.laplacian, places, signs, turn)
-    )
+    lines, modes = guide.modes(sections, functools.partial(_one_way, guide.laplacian, places, signs, turn))
     along, across = np.array([[grid.spacing[x.axis], grid.spacing[1 - x.axis]] for x in sections]).T[
         ..., None
     ]
     power = -1.5 if turn > 0 else -0.5
-    step = problem.kappa.astype(real) * along.astype(real)
+    step = guide.kappa.astype(real) * along.astype(real)
     one_way = modes.derived[:, :-1] * (step**power * (across ** (-turn / 2)).astype(real))
     values = jnp.pad(jnp.concatenate([one_way, modes.profiles], 1), ((0, 0), (0, 1)))
     index = [np.full((len(sections), n), values.shape[1] - 1) for n in grid.shape]
     for n, (section, first) in enumerate(zip(sections, firsts, strict=True)):
-        window = window_of(grid, section)
+        window = lines[n].window
         index[section.axis][n, first : first + rows] = np.arange(rows)
         index[1 - section.axis][n, window] = rows + np.arange(len(window))
     factors = values.ravel()[np.hstack(index) + values.shape[1] * np.arange(len(sections))[:, None]]
@@ -116,35 +113,31 @@ def _amplitudes(feeds: Sequence[Feed], dtype: np.dtype) -> Complex[Array, "membe
     return jnp.stack([feed.caps.amplitudes.sum(-1).ravel() for feed in feeds], -1).astype(dtype)
 
 
-def _root_of_density(problem: Helmholtz, dtype: np.dtype) -> Array | float:
-    return 1.0 if problem.density is None else jnp.sqrt(problem.density.astype(dtype))
-
-
 def _have_modes(modes: Modes, amplitudes: Array) -> Array:
     return (modes.exist | (amplitudes == 0)).all(1)
 
 
-def sent(problem: Helmholtz, feeds: Sequence[Feed], dtype: np.dtype) -> tuple[Array, Array]:
+def sent(guide: Guide, feeds: Sequence[Feed], dtype: np.dtype) -> tuple[Array, Array]:
     """Give g on the grid for each member of a flat batch, and whether the guides have its modes."""
     sections = [feed.section for feed in feeds]
     amplitudes = _amplitudes(feeds, dtype)
-    firsts = [_first_sending_row(problem, x) for x in sections]
-    x, y, modes = _weights(problem, sections, dtype, firsts=firsts, turn=1)
-    g = einsum("spx,py->sxy", amplitudes[..., None] * x, y) * _root_of_density(problem, dtype)
+    firsts = [_first_sending_row(guide, x) for x in sections]
+    x, y, modes = _weights(guide, sections, dtype, firsts=firsts, turn=1)
+    g = einsum("spx,py->sxy", amplitudes[..., None] * x, y)
     return g, _have_modes(modes, amplitudes)
 
 
-def _passed_over(problem: Helmholtz, source: CrossSection, reader: CrossSection, first: int) -> int:
+def _passed_over(guide: Guide, source: CrossSection, reader: CrossSection, first: int) -> int:
     """Tell whether the source's wave is at the reader's centre, less whether it is in the reader's rows."""
-    grid = problem.grid
+    grid = guide.grid
     if (source.sign, source.mode) != (reader.sign, reader.mode) or not _on_one_guide(grid, reader, source):
         return 0
     ahead = cell_of(grid, reader, reader.axis) - cell_of(grid, source, source.axis)
-    return (source.sign * ahead >= 0) - (source.sign * (first - _first_sending_row(problem, source)) > 0)
+    return (source.sign * ahead >= 0) - (source.sign * (first - _first_sending_row(guide, source)) > 0)
 
 
 def received(
-    problem: Helmholtz, v: Complex[Array, "sources x y"], sources: Sequence[Feed], readers: Sequence[Feed]
+    guide: Guide, v: Complex[Array, "sources x y"], sources: Sequence[Feed], readers: Sequence[Feed]
 ) -> Complex[Array, "sources members"]:
     """Give the amplitude for each member of the readers' batch.
 
@@ -152,14 +145,14 @@ def received(
     """
     sections = [feed.section for feed in readers]
     sending = [feed.section for feed in sources]
-    firsts = [_first_reading_row(problem, x, sending) for x in sections]
-    x, y, modes = _weights(problem, sections, v.dtype, firsts=firsts, turn=-1)
-    found = jnp.sum(einsum("sxy,py->spx", v / _root_of_density(problem, v.dtype), y) * x, -1)
+    firsts = [_first_reading_row(guide, x, sending) for x in sections]
+    x, y, modes = _weights(guide, sections, v.dtype, firsts=firsts, turn=-1)
+    found = jnp.sum(einsum("sxy,py->spx", v, y) * x, -1)
     for n, (reader, first) in enumerate(zip(sections, firsts, strict=True)):
         for feed in sources:
-            if missing := _passed_over(problem, feed.section, reader, first):
-                cells = cell_of(problem.grid, reader, reader.axis) - cell_of(
-                    problem.grid, feed.section, reader.axis
+            if missing := _passed_over(guide, feed.section, reader, first):
+                cells = cell_of(guide.grid, reader, reader.axis) - cell_of(
+                    guide.grid, feed.section, reader.axis
                 )
                 wave = missing * jnp.exp(1j * reader.sign * cells * modes.derived[n, -1])
                 found = found.at[:, n].add(wave * _amplitudes([feed], v.dtype)[:, 0])

@@ -19,6 +19,7 @@ from jax_oft.status import Status, first_failure
 from jax_oft.systems.bounded.bloch import Bloch
 from jax_oft.systems.bounded.factors import SchemeFactors, StencilFactors, factor_dtype
 from jax_oft.systems.bounded.iterations import ClosedForm, InClosedBox, SplitRotation
+from jax_oft.systems.bounded.modes import Guide, guide_on_samples
 from jax_oft.systems.bounded.operator import BoundedOperator, is_mirrored
 from jax_oft.systems.bounded.ports import received, sent
 from jax_oft.systems.bounded.stencil import Scheme, is_exact, scheme_for
@@ -70,6 +71,13 @@ class BoundedSystem(System):
             )
         return operator
 
+    def guide(self) -> Guide:
+        return guide_on_samples(self.problem, self.settings.dtype)
+
+    def _root_of_density(self) -> Array | float:
+        density = self.problem.density
+        return 1.0 if density is None else jnp.sqrt(density.astype(self.settings.dtype))
+
     def _right_hand_sides(self, g: Sources, density: Density | None, bloch: Bloch) -> list[Array]:
         """Give their periodic parts, with no density: one term, or none. Ports are not among them."""
         domain = self.domain
@@ -80,7 +88,9 @@ class BoundedSystem(System):
         if not (count := g.points.amplitudes.shape[-1]):
             return []
         # Across an interface v is continuous and w is not, so a point is spread as it would sample v.
-        points = (g if density is None else weighted(g, density.at(g.points.vectors) ** 2)).points
+        points = g.points
+        if density is not None:
+            points = weighted(g, density.in_material(points.vectors, density.at(points.vectors)) ** 2).points
         # A CPU would add a batch of patches one entry at a time.
         few = domain.slabs is None and count < MANY_POINTS
         b = map_chunks(
@@ -99,7 +109,8 @@ class BoundedSystem(System):
         terms = self._right_hand_sides(g, density, bloch)
         have_modes = None
         if feeds := feeds_of(g):
-            of_ports, have_modes = sent(problem, feeds, dtype)
+            of_ports, have_modes = sent(self.guide(), feeds, dtype)
+            of_ports *= self._root_of_density()
             terms += self._right_hand_sides(jnp.where(have_modes[:, None, None], of_ports, 0), density, bloch)
         if incident is not None:
             terms.append(bloch.periodic_part(incident.source))
@@ -174,6 +185,5 @@ class BoundedSystem(System):
         return resample(self.domain, state, grid)
 
     def at_ports(self, state: Array, *, ports: Source, scattered: bool) -> Array:
-        return received(
-            self.problem, self.dense(state, scattered=scattered), feeds_of(self.g), feeds_of(ports)
-        )
+        w = self.dense(state, scattered=scattered) / self._root_of_density()
+        return received(self.guide(), w, feeds_of(self.g), feeds_of(ports))

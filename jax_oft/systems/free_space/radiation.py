@@ -63,7 +63,7 @@ def may_need_box(count: int, grid: Grid) -> bool:
     return count >= MANY_POINTS and count * math.prod(grid.shape) >= _FEW_ENTRIES
 
 
-def _where_any(flags: Array, compute: Callable[[], Array], zero: Array) -> Array:
+def where_any(flags: Array, compute: Callable[[], Array], zero: Array) -> Array:
     """Give `compute()`, or `zero` if no flag is set, in which case it does not run."""
     if namespace(flags) is np:
         return compute() if flags.any() else zero
@@ -225,10 +225,10 @@ class Radiation(eqx.Module):
             return resized(self._slabs, field, [(-_MARGIN, -_MARGIN)] * wide.ndim)
 
         distant = Emitters(positions, namespace(near).where(near, 0, amplitudes))
-        total += _where_any(
+        total += where_any(
             ~near, lambda: self._superpose(self._point_field, distant, self._zeros()), self._zeros()
         )
-        return total + _where_any(near, band_limited, self._zeros())
+        return total + where_any(near, band_limited, self._zeros())
 
     def _integrate(self, field: Callable[[Array], Array], vectors: Array, w: Array) -> Array:
         """∫ field(vector)·w for each vector and each w. A large table is made in pieces, and never kept."""
@@ -264,8 +264,16 @@ class Radiation(eqx.Module):
             return map_chunks(one, w, chunk)
 
         zero = jnp.zeros((len(w), len(points)), w.dtype)
-        distant = _where_any(~near, lambda: self._integrate(self._point_field, points, w), zero)
-        return jnp.where(near, _where_any(near, band_limited, zero), distant)
+        distant = where_any(~near, lambda: self._integrate(self._point_field, points, w), zero)
+        return jnp.where(near, where_any(near, band_limited, zero), distant)
+
+    def of_points(self, sources: Emitters, points: Array) -> Array:
+        """Give the field of point sources that lie in the same places in every member of the batch."""
+
+        def at(point: Array) -> Array:
+            return matmul(sources.amplitudes, self._point_field(point, sources.vectors))
+
+        return map_chunks(at, points, max(_TABLE_ENTRIES // len(sources.vectors), 1)).T
 
     def far_field(self, w: Array, directions: Array) -> Array:
         factor = far_field_factor(self.grid.ndim, self.k) * -(self.kappa**2)

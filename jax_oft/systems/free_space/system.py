@@ -50,7 +50,11 @@ def _without_density(g: Sources, density: Density | None) -> Sources:
     if density is None:
         return g
     if isinstance(g, Source):
-        return weighted(g, density.at(g.points.vectors)) if g.points.amplitudes.size else g
+        if not g.points.amplitudes.size:
+            return g
+        # A receiver there would divide w by the blend.
+        blend = density.at(g.points.vectors)
+        return weighted(g, density.in_material(g.points.vectors, blend) ** 2 / blend)
     return as_dense(g) * density.u
 
 

@@ -13,13 +13,13 @@ from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.device import solves_at_once
 from jax_oft.model.boundaries import axes_without_phase, is_open, sides_of, with_wavenumbers
+from jax_oft.model.diagnosis.plane_waves import status_of_plane_waves
 from jax_oft.model.media.metal import is_metal
 from jax_oft.model.problem import Helmholtz, values_of
 from jax_oft.model.sources import Source, is_plane_waves, without_wrapper
 from jax_oft.status import first_failure
 from jax_oft.systems.bounded.bloch import Bloch
 from jax_oft.systems.bounded.system import BoundedSystem, Incident
-from jax_oft.systems.layered.cautions import warnings_of_plane_waves
 from jax_oft.systems.layered.incident import (
     Arrival,
     contrast_to_layers,
@@ -66,8 +66,8 @@ class LayeredSystem(BoundedSystem):
             )
         status = super().input_status(is_factored=is_factored)
         directions = without_wrapper(self.g).waves.vectors
-        return status + warnings_of_plane_waves(
-            values_of(self.problem), directions, status, under_trace=self.settings.throw
+        return status_of_plane_waves(
+            values_of(self.problem), directions, status, may_warn=self.settings.throw
         )
 
     def simplified(self) -> "LayeredSystem":
@@ -85,7 +85,7 @@ class LayeredSystem(BoundedSystem):
             problem = eqx.tree_at(lambda p: p.boundary, self.problem, sides)
             g, by_solve = jax.tree.map(lambda x: x[None], member)
             return jax.tree.map(
-                lambda x: x[0], function(LayeredSystem(problem, g, alone), by_solve, by_frequency)
+                lambda x: x[0], function(type(self)(problem, g, alone), by_solve, by_frequency)
             )
 
         chunk = self.frequencies_at_once(self.problem, self.settings.dtype, 1)
@@ -138,6 +138,6 @@ class LayeredSystem(BoundedSystem):
         def shares(direction: Array, amplitude: Array, v: Array) -> Array:
             return shares_of_power(self.problem, Arrival.of(self.problem, direction, amplitude), v, orders)
 
-        return jax.vmap(shares)(waves.vectors[:, 0], waves.amplitudes[:, 0], self.domain.crop(state)).astype(
+        return jax.vmap(shares)(waves.vectors[:, 0], waves.amplitudes[:, 0], self.dense(state)).astype(
             state.real.dtype
         )

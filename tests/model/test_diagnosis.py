@@ -1,4 +1,4 @@
-"""Set-ups that once gave a wrong field in silence. Each is right, or warns with a remedy that works."""
+"""Set-ups that once gave a wrong field in silence. Each is right, or is told of with a remedy that works."""
 
 import jax
 import jax.numpy as jnp
@@ -55,10 +55,10 @@ def test_an_order_next_to_its_cut_off():
         )
         < 0.01
     )
-    for width, layer in ((1.02, oft.Absorbing()), (1.001, oft.PML())):
+    for width, layer in ((1.02, oft.Absorbing(64)), (1.001, oft.PML(16))):
         with pytest.warns(oft.AccuracyWarning, match="cut-off"):
             oft.Helmholtz(oft.Grid((60, 12), (0.1, width / 12)), 1.0, TAU, [layer, oft.Periodic()])
-    assert periodic_error(1.001, oft.PML(64)) < 0.01
+        assert periodic_error(width, type(layer)()) < 0.01
 
 
 @SLOW
@@ -79,7 +79,7 @@ def test_uniform_edges_that_differ_from_the_background_are_told():
     disc = oft.disc(GRID, 0, 0.5)
     speed = 1500 - 50 * oft.disc(GRID, 0.4, 0.2, edge="area") + 1300 * oft.disc(GRID, -0.3, 0.3, edge="area")
     for m, kappa in ((1.777 + 0.751 * disc, TAU), (1.02 + 3 * disc, TAU), oft.from_speed(speed, 1500.0)):
-        with pytest.warns(oft.AccuracyWarning, match="background"):
+        with pytest.raises(ValueError, match=r"FreeSpace\(background\).*FreeSpace\(1.0\)"):
             oft.Helmholtz(GRID, m, kappa, oft.FreeSpace())
         oft.Helmholtz(GRID, m, kappa, oft.FreeSpace(round(float(m[0, 0]), 3)))
 
@@ -88,17 +88,13 @@ def test_uniform_edges_that_differ_from_the_background_are_told():
     ("m", "host", "kappa"), [(1 + 1000j, 1 + 0j, TAU), (-300 + 3j, 1 + 0j, TAU), (2 + 0.2j, 1 + 1j, 2 * TAU)]
 )
 def test_ringing_that_scatters_is_told_and_cured(m, host, kappa):
-    def problem(edge):
-        return oft.Helmholtz(
-            GRID, host + (m - host) * oft.disc(GRID, 0, 0.5, edge=edge), kappa, oft.FreeSpace(host)
-        )
+    def problem(medium):
+        return oft.Helmholtz(GRID, medium, kappa, oft.FreeSpace(host))
 
-    with pytest.warns(oft.AccuracyWarning, match='edge="area"'):
-        problem("band-limited")
-    scattered = oft.solve(problem("area"), oft.PlaneWave([1.0, 0.0]), oft.Direct()).at(
-        2 * CIRCLE, scattered=True
-    )
-    assert relative(scattered, mie_disc(2 * CIRCLE, kappa, 0.5, m, host=host)) < 0.08
+    with pytest.raises(ValueError, match=r"rings.*mix\(Disc"):
+        problem(host + (m - host) * oft.disc(GRID, 0, 0.5))
+    solution = oft.solve(problem(oft.mix(oft.Disc(0, 0.5), m, host)), oft.PlaneWave([1.0, 0.0]))
+    assert relative(solution.at(2 * CIRCLE, True), mie_disc(2 * CIRCLE, kappa, 0.5, m, host=host)) < 0.03
 
 
 def test_a_lossy_medium_must_be_sampled_unless_it_is_an_opaque_region():
@@ -110,10 +106,38 @@ def test_a_lossy_medium_must_be_sampled_unless_it_is_an_opaque_region():
         GRID, np.where(np.arange(48) < 20, sea, np.ones((48, 1))), kappa, oft.PML(), "compact"
     )
     oft.solve(problem, oft.PointSource([0.0, 0.5]))
-    with pytest.warns(oft.AccuracyWarning, match="source lies in a lossy region"):
+    with pytest.raises(ValueError, match="source lies where there is no field"):
         oft.solve(problem, oft.PointSource([0.0, -0.6]))
-    with pytest.warns(oft.AccuracyWarning, match="source lies in a lossy region"):
-        oft.solve(problem, oft.Piston([0.0, -0.6], [0.0, 1.0], 0.1), throw=False)
+    piston = oft.Piston([0.0, -0.6], [0.0, 1.0], 0.1)
+    assert oft.solve(problem, piston, throw=False).status == oft.Status.in_obstacle
+
+
+ROWS = np.arange(48) * np.ones((48, 1))
+FORMER_WARNINGS = {
+    "thin layer": (1.0, 1.0, oft.Absorbing(), None, "reflecting_layer"),
+    "other background": (1.7 + 0 * ROWS, TAU, oft.FreeSpace(), None, "other_background"),
+    "layer cut off": (1 + 0.3 * (ROWS > 30), TAU, oft.FreeSpace(), None, "cut_off"),
+    "unequal sides": (1 + 0.3 * (ROWS.T > 30), TAU, oft.PML(), None, "unequal_sides"),
+    "sheet of metal": (1 + 1e6j * (ROWS == 20), TAU, oft.PML(), None, "sharp_edge"),
+    "ringing": (1 + 1000j * oft.disc(GRID, 0, 0.5), TAU, oft.FreeSpace(), None, "ringing"),
+    "density cut off": (1.0, TAU, oft.FreeSpace(), 1.0 + (ROWS > 30), "shape_cut_off"),
+    "jump": (1.0, TAU, oft.PML(), 1.0 + 11 * (ROWS > 30), "sharp_edge"),
+}
+
+
+@SLOW
+@pytest.mark.parametrize("case", FORMER_WARNINGS)
+def test_traced_values_that_would_be_solved_badly_have_a_status_with_no_throw(case):
+    m, kappa, boundary, density, status = FORMER_WARNINGS[case]
+
+    @jax.jit
+    def solve(m, kappa, density):
+        problem = oft.Helmholtz(GRID, m, kappa, boundary, density=density)
+        solution = oft.solve(problem, oft.PlaneWave([0.0, 1.0]), throw=False)
+        return solution.status, solution.at([0.0, 0.0])
+
+    found, value = solve(m, kappa, density)
+    assert found == oft.Status[status] and np.isnan(value)
 
 
 def test_large_integers_without_64_bit():

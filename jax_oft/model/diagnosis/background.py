@@ -1,0 +1,102 @@
+"""Whether the edges of the grid are the background of `FreeSpace`."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jax_oft.arrays.arithmetic import ratio, squared
+from jax_oft.arrays.constants import namespace
+from jax_oft.arrays.products import index_along
+from jax_oft.model.boundaries import (
+    FreeSpace,
+)
+from jax_oft.model.diagnosis.values import (
+    ProblemValues,
+)
+from jax_oft.model.grid import OTHER_MEDIUM, Grid, edge_means, edge_values
+from jax_oft.status import Status
+
+# A shorter axis has too few samples to tell a layer from a tail.
+_SHORTEST_LINE = 12
+
+
+def _matters(offset: Array, kappa: Array, width: float, outside: Array) -> Array:
+    """Tell whether an offset in m shifts the phase across the grid by a two-hundredth of a radian."""
+    return offset * kappa * width > 0.01 * abs(outside) ** 0.5
+
+
+def _wrong_background(grid: Grid, m: Array, kappa: Array, outside: Array) -> bool:
+    """Tell whether the edges are uniform and apart from it, or each is far from it on average."""
+    contrast = m - outside
+    width = max(np.multiply(grid.shape, grid.spacing).tolist())
+    edges = edge_means(contrast)
+    offset = abs(edges.mean())
+    uniform = (offset > 3 * edges.std()) & _matters(offset, kappa, width, outside)
+    least = min(abs(index_along(contrast, a, end)).mean() for a in range(m.ndim) for end in (0, -1))
+    # m may be the background, rounded to single precision.
+    return bool(uniform | (least > max(0.5 * abs(contrast).max(), 1e-6 * abs(outside))))
+
+
+def _reaches_edge(m: np.ndarray, outside: np.ndarray, axis: int, end: int) -> bool:
+    """Tell whether something runs straight into that face, as a layer or a guide does, and a tail does
+    not.
+    """
+    inwards = np.moveaxis(m, axis, 0)[:: -1 if end else 1][:8]
+    pairs = (inwards[1:] + inwards[:-1]) / 2 - outside
+    offset = np.abs(pairs[0])
+    change = np.abs(pairs - pairs[0]).max(0)
+    is_apart = offset > OTHER_MEDIUM * np.abs(outside)
+    return bool(
+        np.mean(is_apart & (change < offset / 20)) >= 0.25 or np.any(is_apart & (change < offset / 500))
+    )
+
+
+def runs_into_edge(m: np.ndarray, outside: complex | np.ndarray) -> bool:
+    """Tell whether a layer or a guide reaches any face of the grid."""
+    faces = [(a, end) for a, size in enumerate(m.shape) if size >= _SHORTEST_LINE for end in (0, -1)]
+    return any(_reaches_edge(m, np.asarray(outside), *face) for face in faces)
+
+
+def _has_uneven_density(values: ProblemValues) -> Array | bool:
+    if (density := values.density) is None or not density.ndim:
+        return False
+    xp = namespace(density)
+    edges = edge_values(density[0] if density.ndim > values.grid.ndim else density)
+    return ratio(xp.std(edges), xp.abs(xp.mean(edges))) > 0.05
+
+
+def of_background(values: ProblemValues, boundary: FreeSpace) -> Status:
+    """Judge it on the host. A background that the user stated is taken at its word."""
+    grid, m, kappa = values[:3]
+    if _has_uneven_density(values):
+        return Status.shape_cut_off
+    if boundary.is_stated:
+        return Status.success
+    # Each frequency may have its own medium, and the highest feels an offset most.
+    for own in np.argsort(kappa)[-max(len(m), boundary.background.size) :]:
+        top = m[own % len(m)]
+        outside = boundary.background.reshape(-1)[own % boundary.background.size]
+        if _wrong_background(grid, top, kappa[own], outside):
+            return Status.other_background
+    return Status.cut_off if runs_into_edge(np.asarray(top), np.asarray(outside)) else Status.success
+
+
+def background_may_differ(values: ProblemValues, boundary: FreeSpace) -> Array | bool:
+    """Tell in compiled code whether `of_background` has to be asked."""
+    grid, m, kappa = values[:3]
+    if boundary.is_stated:
+        return _has_uneven_density(values)
+    if len(m) > 1:
+        each = jax.vmap(lambda own: background_may_differ(values._replace(m=own[None]), boundary))
+        return jnp.any(each(m))
+    outside = boundary.background.reshape(-1)[0]
+    contrast = m[0] - outside
+    pairs = edge_means(contrast)
+    is_apart = jnp.max(squared(pairs)) > OTHER_MEDIUM**2 * squared(outside)
+    is_block = jnp.mean(jnp.abs(edge_values(contrast))) > jnp.max(jnp.abs(contrast)) / 2
+    width = max(np.multiply(grid.shape, grid.spacing).tolist())
+    matters = _matters(jnp.abs(jnp.mean(pairs)), jnp.max(kappa), width, outside)
+    return matters | is_block | is_apart | _has_uneven_density(values)
