@@ -9,6 +9,7 @@ nav:
   - from-other-solvers.md
   - conventions.md
   - methods-and-boundaries.md
+  - obstacles.md
   - layers.md
   - low-rank.md
   - recordings.md

@@ -149,7 +149,7 @@ _MESSAGES = {
         "stating the background, as in FreeSpace(1.0), or in a plan with `boundary='free'`."
     ),
     Status.shape_cut_off: (
-        "A shape, or a density of its own, reaches the edge of the grid, and FreeSpace has one medium "
+        "A shape, or a density of its own, reaches beyond the grid, and FreeSpace has one medium "
         "outside. Enlarge the grid so that it holds the object, or use PML(), which continues it."
     ),
     Status.unequal_sides: (
@@ -173,7 +173,7 @@ _MESSAGES = {
     Status.overflow: "The field overflowed the precision. Scale g down, or use 64-bit inputs.",
     Status.bad_density: (
         "The density must be finite, with a positive real part. Replace those values. Around a sharp object "
-        "they can be a shape's ringing: build it with mix."
+        "they can be a shape's ringing: build it with mix. For a metal in TE, use Hard() or Impedance(z)."
     ),
 }
 

@@ -6,6 +6,7 @@ library from its arguments, `xp = namespace(x)`: NumPy arrays go in and come out
 """
 
 import importlib
+from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import TypeVar
 
@@ -29,6 +30,11 @@ def is_traced(*trees: PyTree) -> bool:
 def under_jit() -> bool:
     """Tell whether operations are being recorded for a compiled program, rather than run."""
     return is_traced(jax.device_put(0.0))
+
+
+def at_once() -> AbstractContextManager:
+    """Within it, operations on known values run, even under jit. A compiled function stays one program."""
+    return jax.core.eval_context()  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def namespace(*trees: PyTree) -> ModuleType:

@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 
 from jax_oft import memory
 from jax_oft.arrays.arithmetic import ratio
-from jax_oft.arrays.constants import is_traced, to_device, to_host
+from jax_oft.arrays.constants import at_once, is_traced, to_device, to_host, under_jit
 from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.model.boundaries import FreeSpace, Periodic, Sides, sides_of
 from jax_oft.model.diagnosis.contrasts import GREATEST_JUMP, has_jump, ringing_scatters
@@ -25,6 +25,7 @@ from jax_oft.model.media.regions import Material, Regions, Split, are_cells
 from jax_oft.model.media.sampling import has_transform
 from jax_oft.model.media.shapes import Shape
 from jax_oft.model.mesh import Lattice, Mesh, mesh_of
+from jax_oft.status import Status
 
 # A grid with fewer points per wavelength than this is refined, as long as that leaves at most so many nodes.
 FEWEST_POINTS = 9.5
@@ -49,7 +50,7 @@ class Elements(eqx.Module):
         )
         geometry = dataclasses.replace(regions, materials=())
         # A known mesh stays known under jit, so that it can be refined if it has to be.
-        with contextlib.nullcontext() if is_traced(geometry) else jax.ensure_compile_time_eval():
+        with contextlib.nullcontext() if is_traced(geometry) else at_once():
             return cls(regions, lattice, mesh_of(geometry, lattice, jnp.result_type(float)))
 
 
@@ -104,13 +105,20 @@ def _has_cells(regions: Regions, grid: Grid, step: float) -> bool:
     return any(np.ptp(abs(density)) > 0 or np.ptp(1 * is_metal(m, step)) > 0 for m, density, _ in media)
 
 
-def _wanted_refinement(regions: Regions, grid: Grid, kappa: np.ndarray | None) -> float:
-    """Count the steps to a cell that the known waves and shapes need. A gas or a metal needs none."""
-    spacing = max(grid.spacing)
+def _steps_for_shapes(regions: Regions, grid: Grid) -> float:
+    """Count the steps to a cell that the known shapes need."""
     widest = _known([shape.widest_cell() for shape in regions.shapes if isinstance(shape, Shape)] or None)
-    wanted = spacing / min(widest or [np.inf])
+    return max(grid.spacing) / min(widest or [np.inf])
+
+
+def _steps_for_waves(regions: Regions, grid: Grid, kappa: np.ndarray | None) -> float:
+    """Count those that the known waves need. A gas or a metal needs none."""
+    spacing = max(grid.spacing)
+    wanted = 1.0
     least = _known(gas_density(regions)) or 0
-    for m, density, _ in filter(None, map(_known, regions.media)) if kappa is not None else ():
+    if kappa is None:
+        return wanted
+    for m, density, _ in filter(None, map(_known, regions.media)):
         step = np.abs(kappa).reshape(-1, *[1] * grid.ndim) * spacing
         squares = np.where(is_metal(m, step) | (abs(density) < least), 0, abs(m) * step**2)
         wanted = max(wanted, FEWEST_POINTS * squares.max() ** 0.5 / (2 * np.pi))
@@ -131,7 +139,7 @@ def elements_for(
     # Whole cells are flags, which have no derivative.
     shapes = [
         to_device(np.asarray(x) == 1)
-        if eqx.is_array(x) and not is_traced(x) and np.isin(x, (0, 1)).all()
+        if not isinstance(x, Shape) and not is_traced(x) and np.isin(x, (0, 1)).all()
         else x
         for x in regions.shapes
     ]
@@ -141,8 +149,11 @@ def elements_for(
     unit = 2 if _has_cells(regions, grid, step) else 1
     most = max(int((_MOST_NODES / math.prod(grid.shape)) ** (1 / grid.ndim)) // unit, 1) * unit
     with jax.ensure_compile_time_eval():
-        wanted = _wanted_refinement(stop_gradient(regions), grid, known)
+        for_shapes = _steps_for_shapes(stop_gradient(regions), grid)
+        wanted = max(for_shapes, _steps_for_waves(stop_gradient(regions), grid, known))
     refinement = min(unit * math.ceil(max(wanted, fewest) / unit - 1e-6), most)
+    if for_shapes > 3 * most and not under_jit():
+        raise ValueError(Status.thin_feature.message)
     elements = Elements.on(regions, grid, boundary, refinement)
     # A gap that two such steps do not open is a cusp, which no refinement would.
     for finer in (n for n in (2 * refinement, 4 * refinement) if n <= most):

@@ -80,7 +80,9 @@ class Lattice:
         def closing(side: Side) -> Side:
             return Neumann() if side.gap else side
 
-        axes = [(1, min(grid.spacing) / refinement, 0.0, (Periodic(),) * 2, 0, 0)] * (2 - grid.ndim)
+        axes: list[tuple] = [(1, min(grid.spacing) / refinement, 0.0, (Periodic(),) * 2, 0, 0)] * (
+            2 - grid.ndim
+        )
         for n, h, origin, (low, high) in zip(grid.shape, grid.spacing, grid.origin, sides, strict=True):
             step = h / refinement
             if isinstance(low, Periodic):
@@ -116,8 +118,9 @@ class Lattice:
     def grid(self) -> Grid:
         """The grid whose samples are the nodes, with the problem's own number of axes."""
         own = self.frame.grid
-        shape, spacing, firsts = (x[-own.ndim :] for x in (self.shape, self.spacing, self.firsts))
-        return Grid(shape, spacing, own.origin - np.multiply(firsts, spacing))
+        spacing = self.spacing[-own.ndim :]
+        origin = own.origin - np.multiply(self.firsts[-own.ndim :], spacing)
+        return Grid(self.shape[-own.ndim :], spacing, origin.tolist())
 
     @property
     def samples(self) -> tuple[slice, ...]:
@@ -166,17 +169,17 @@ class Mesh(NamedTuple):
     is_too_coarse: Array
 
 
-def widened(x: Array, lattice: Lattice) -> Array:
-    """Add a node at each end of the last two axes. Beyond a wall it has the wall's value."""
+def widened(x: Array, lattice: Lattice, beyond: float = 0) -> Array:
+    """Add a node at each end of the last two axes, which has the value `beyond` unless the axis wraps."""
     for axis, wraps in zip((-2, -1), lattice.wraps, strict=True):
         widths = [(int(a == axis),) * 2 for a in range(-x.ndim, 0)]
-        x = jnp.pad(x, widths, "wrap" if wraps else "edge")
+        x = jnp.pad(x, widths, "wrap") if wraps else jnp.pad(x, widths, constant_values=beyond)
     return x
 
 
-def _neighbours(x: Array, lattice: Lattice, offsets: list[tuple[int, int]]) -> Array:
+def _neighbours(x: Array, lattice: Lattice, offsets: list[tuple[int, int]], beyond: float = 0) -> Array:
     """Stack the values at these offsets from each node."""
-    wide = widened(x, lattice)
+    wide = widened(x, lattice, beyond)
     return jnp.stack([shifted(wide, *offset) for offset in offsets])
 
 
@@ -268,7 +271,7 @@ def _junction_shifts(regions: Regions, lattice: Lattice, nodes: Array) -> tuple[
     shifts = jnp.stack([b * f - c * e, c * d - a * f]) / jnp.where(do_cross, a * e - b * d, 1)
     # The offset decides between two nodes that are equally near.
     reach = jnp.where(do_cross, abs(stop_gradient(shifts) + 0.003).max(0), 1)
-    return shifts, (reach < 0.6) & (reach < _neighbours(reach, lattice, _AROUND).min(0))
+    return shifts, (reach < 0.6) & (reach < _neighbours(reach, lattice, _AROUND, 1).min(0))
 
 
 def _has_thin_regions(
@@ -306,12 +309,13 @@ def mesh_of(regions: Regions, lattice: Lattice, dtype: np.dtype) -> Mesh:
 
     links = [(1, 0), (-1, 0), (0, 1), (0, -1)]
     steps = jnp.asarray(links, dtype)[..., None, None]
-    other, other_distances, other_shifts = (_neighbours(x, lattice, links) for x in (own, distances, fixed))
+    other = _neighbours(own, lattice, links, -1)
+    other_distances, other_shifts = (_neighbours(x, lattice, links) for x in (distances, fixed))
     # Where an edge lies midway, as it often does, the same side moves all along it.
     is_nearer = other_distances + 0.004 * jnp.sign(other - own) < distances
     # The node within a thin wall may go to its other face.
     comes_here = jnp.sum(normals * (steps + other_shifts - fixed), 1) < 0.2
-    on_edge = ((other != own) & ~(is_nearer & comes_here)).any(0) & (distances < 1)
+    on_edge = ((other != own) & (other >= 0) & ~(is_nearer & comes_here)).any(0) & (distances < 1)
 
     # A shape's own corners come last, since they are exact.
     points = _junction_shifts(regions, lattice, nodes), _corner_shifts(regions, lattice, nodes)

@@ -31,7 +31,7 @@ from jax_oft.model.elements import Elements, elements_for, gas_density, needs_el
 from jax_oft.model.grid import Grid, anchor_of
 from jax_oft.model.media.mixing import Medium, Mixture
 from jax_oft.model.media.regions import Frame, Regions
-from jax_oft.model.media.sampling import averaged, sampled
+from jax_oft.model.media.sampling import averaged, is_cut_off, sampled
 from jax_oft.model.media.soft_bodies import with_soft_cells
 from jax_oft.model.sources import Source
 from jax_oft.status import Status
@@ -167,6 +167,8 @@ class Helmholtz(eqx.Module):
         is_unstated = isinstance(self.boundary, FreeSpace) and not self.boundary.is_stated
         if is_unstated and around is not None and math.prod(around.shape[-grid.ndim :]) == 1:
             self.boundary = FreeSpace(around.reshape(-1) if around.ndim else around)
+        if is_unstated and is_cut_off(regions, Frame.of(grid, self.boundary)):
+            raise ValueError(Status.shape_cut_off.message)
         if self._asks_for_elements() or (grid.ndim < 3 and needs_elements(regions, grid, self.kappa)):
             self._mesh_mixture(medium)
         elif medium.m is None:
@@ -220,6 +222,8 @@ class TrialProblem(Helmholtz):
 
     Those pass through any contrast on their way, and the data judge them.
     """
+
+    __init__ = Helmholtz.__init__
 
 
 def elements_of(problem: Helmholtz) -> Elements:

@@ -50,7 +50,6 @@ def test_a_disc_of_labels_follows_its_series(command, label, hertz, spacing, opt
         command, label, hertz, (round(0.006 / spacing),) * 2, spacing, options
     )
     material = [dict(m=(1500 / 343) ** 2, density=0.0012), dict(z=np.inf), dict(z=0)][label - 1]
-    print(relative(field, disc_series(points, k, 0.002, **material)))
     assert relative(field, disc_series(points, k, 0.002, **material)) < error
 
 
@@ -58,7 +57,6 @@ def test_a_disc_of_labels_follows_its_series(command, label, hertz, spacing, opt
 @pytest.mark.parametrize("label", [1, 3])
 def test_a_ball_of_labels_follows_its_series(command, label):
     points, k, field = scattered_by_labels(command, label, 3e5, (26,) * 3, 2.5e-4)
-    print(relative(field, mie_ball(points, k, 0.002, 1.0, 1e-9)))
     assert relative(field, mie_ball(points, k, 0.002, 1.0, 1e-9)) < 0.05
 
 

@@ -41,7 +41,6 @@ def test_a_fit_finds_the_outline_of_a_hard_polygon():
     loss = oft.Loss(experiment(field, [2.0, 4.0, 7.0], 0.02), oft.Grid.centered((40, 40), 0.05))
     result = oft.fit(loss, oft.mix(oft.Polygon(0.4 * circle(5)), oft.Hard(), 1.0), progress=False)
     errors = np.linalg.norm(result.medium.shape.vertices - true, axis=1)
-    print(errors, result.misfit, result.reasons, len(result.history), result.standard_errors.shape.vertices)
     assert errors.max() < 0.03 and result.misfit < 0.003 and result.m.shape == (40, 40)
 
 
@@ -61,7 +60,6 @@ def test_a_fit_finds_a_lined_rod_on_a_grid_that_is_too_coarse_for_elements(optim
     loss = oft.Loss(disc_data(0.6, z=2 + 1j), oft.Grid.centered((12, 12), 0.2))
     start = Rod(jnp.zeros(2), jnp.array(0.45), jnp.array(1.5 + 0.5j))
     rod = oft.fit(loss, start, optimizer=optimizer, steps=40, progress=False).medium
-    print(rod.radius, rod.center, rod.z)
     assert abs(rod.radius - 0.6) < 0.01 and abs(rod.z - (2 + 1j)) < 0.15
     assert np.allclose(rod.center, [0.1, -0.05], atol=0.01)
 
@@ -72,7 +70,6 @@ def test_a_fit_finds_a_rod_of_any_material_and_resumes(m, polarisation, tmp_path
     loss = oft.Loss(data, oft.Grid.centered((32, 32), 0.05), polarisation=polarisation)
     start = oft.mix(oft.Disc((0.0, 0.0), 0.35), m, 1.0)
     first, again = (oft.fit(loss, start, checkpoint=tmp_path / "fit.npz", progress=False) for _ in range(2))
-    print(first.medium.shape.radius, first.medium.shape.center)
     assert (
         abs(first.medium.shape.radius - 0.4) < 0.004
         and again.medium.shape.radius == first.medium.shape.radius

@@ -33,7 +33,6 @@ def test_the_samples_of_a_metal_rod_give_its_slope_or_under_jit_an_error(metal):
 
     for radius in (0.5, 0.513, 0.53):
         value, slope = jax.value_and_grad(power)(radius)
-        print(value / exact(radius), slope / central(exact, radius, 1))
         assert abs(value / exact(radius) - 1) < 0.03 and abs(slope / central(exact, radius, 1) - 1) < 0.1
     with pytest.raises(RuntimeError, match=r"mix\(shape, inside, outside\).*cell of one material"):
         jax.jit(power)(0.5)
@@ -50,7 +49,6 @@ def test_a_guide_with_copper_walls_has_its_true_width(width, as_shape):
         medium = COPPER + (1 - COPPER) * oft.box(grid, (0, 0), (999, width), edge="area")
     solution = oft.solve(oft.Helmholtz(grid, medium, kappa, oft.PML()), oft.Port((-50, 0), (1, 0), 26))
     exact = np.exp(100j * np.sqrt(kappa**2 - (np.pi / width) ** 2))
-    print(abs(solution.at(oft.Port((50, 0), (1, 0), 26)) - exact))
     assert abs(solution.at(oft.Port((50, 0), (1, 0), 26)) - exact) < 0.03
 
 
@@ -62,7 +60,6 @@ def test_a_silicon_disc_rings_with_its_true_q():
     solution = oft.solve(oft.Helmholtz(grid, medium, kappas, oft.FreeSpace()), oft.PointSource([0.8, 0.0]))
     poles = scipy.interpolate.AAA(kappas, np.asarray(solution.at([-0.8, 0.0])), rtol=1e-9).poles()
     pole = poles[np.argmin(abs(poles - 2.822))]
-    print(pole, pole.real / (-2 * pole.imag))
     assert abs(pole.real - 2.82198) < 0.003 and abs(pole.real / (-2 * pole.imag) / 13643 - 1) < 0.1
 
 
@@ -98,7 +95,6 @@ def test_a_source_just_above_a_seabed_lies_in_the_water(spelling):
         solution.at(np.c_[150 + offsets, np.full(15, depth - 100)]), heights, strict=True
     ):
         exact = kappa**2 * over_a_seabed(offsets, height, 100, kappa, 2200 / 1500, 2.2)
-        print(height, relative(field, exact))
         assert relative(field, exact) < 0.03
 
 
@@ -114,7 +110,6 @@ def test_a_bare_array_is_cells_of_one_material_each(m, density, size):
     values = np.where(cells, m, 1), KAPPA, oft.FreeSpace(), "spectral", np.where(cells, density, 1)
     field = oft.solve(oft.Helmholtz(oft.Grid.centered((24, 24), spacing), *values), WAVE).at(3 * RING, True)
     material = dict(z=0) if m == COPPER else dict(m=m, density=density)
-    print(relative(field, boundary_elements(3 * RING, KAPPA, vertices, **material)))
     assert relative(field, boundary_elements(3 * RING, KAPPA, vertices, **material)) < 0.03
 
 
@@ -136,7 +131,6 @@ def test_a_grating_in_te_and_its_slopes_follow_coupled_waves():
     for p in np.array([[0.5, 0.5], [0.504, 0.493], [0.41, 0.37], [0.62, 0.58]]):
         for direction in np.eye(2):
             value, slope = with_slope(p, direction)
-            print(abs(value - exact(p)).max(), relative(slope, central(exact, p, direction)))
             assert abs(value - exact(p)).max() < 0.01 and relative(slope, central(exact, p, direction)) < 0.03
 
 
@@ -150,7 +144,6 @@ def test_the_share_that_enters_an_absorbing_half_space_is_fresnels(m, margin, te
     problem = oft.Helmholtz(grid, medium, KAPPA, [oft.Periodic(), oft.PML()])
     reflected, passed = oft.solve(problem, oft.PlaneWave([0.6, 0.8])).diffraction(0)
     r, _, exact = stack([], [1, m], KAPPA, 0.6 * KAPPA, [1, m] if te else None)
-    print(reflected / abs(r) ** 2, passed / exact)
     assert abs(reflected / abs(r) ** 2 - 1) < 0.02 and abs(passed / exact - 1) < 0.02
 
 

@@ -201,7 +201,6 @@ def test_a_lined_muffler_follows_mode_matching(as_side):
     errors = 20 * np.log10(
         abs(passed / np.array([lined_chamber(k, duct, chamber, length, z) for k in kappas]))
     )
-    print(errors)
     assert abs(errors).max() < 0.1
 
 
@@ -226,7 +225,6 @@ def test_a_plate_is_as_accurate_from_a_height_map_as_from_a_box(ndim):
             problem = oft.Helmholtz(grid, oft.mix(shape, oft.Medium(0.287, 1.9), 1.0), KAPPA, sides)
             passed = oft.solve(problem, oft.PlaneWave(np.eye(ndim)[-1])).diffraction([0] * (ndim - 1))[1]
             errors.append(abs(passed.sum() / stack(1.3, [1, 0.287, 1], KAPPA, 0, [1, 1.9, 1])[2] - 1))
-    print(errors)
     assert max(errors[1::2]) < min(1.2 * max(errors[::2]) + 1e-3, 0.05)
 
 
@@ -247,7 +245,6 @@ def test_a_ball_follows_its_series(name, radius, points):
     )
     is_soft = "density" not in reference
     exact = mie_ball(around, KAPPA, radius, *((1.0, 1e-9) if is_soft else reference.values()))
-    print(relative(field, exact))
     assert relative(field, exact) < 0.05
 
 
@@ -262,7 +259,6 @@ def test_a_soft_ball_has_a_slope_in_its_radius():
     with_slope = jax.jit(lambda radius: jax.jvp(field, (radius,), (1.0,)))
     for radius in (0.4, 0.42, 0.45):
         exact = central(lambda r: mie_ball(around, KAPPA, r, 1.0, 1e-9), radius, 1)
-        print(relative(with_slope(radius)[1], exact))
         assert relative(with_slope(radius)[1], exact) < 0.05
 
 
@@ -280,6 +276,11 @@ def test_what_cannot_be_solved_is_refused_by_name():
         oft.Helmholtz(cube, oft.mix(oft.Box(0, (9, 9, 0.05)), oft.Soft(), 1.0), 8.0, oft.PML())
     with pytest.raises(ValueError, match="both axes"):
         oft.Helmholtz(square, rod, KAPPA, oft.Periodic())
+    for center, inside in (((5, 0), oft.Hard()), ((0.8, 0), 2.0)):
+        with pytest.raises(ValueError, match="reaches beyond the grid"):
+            oft.Helmholtz(square, oft.mix(oft.Disc(center, 0.4), inside, 1.0), KAPPA, oft.FreeSpace())
+    with pytest.raises(ValueError, match="thinner than a cell"):
+        oft.Helmholtz(square, oft.mix(oft.Box(0, (1e-4, 1)), oft.Hard(), 1.0), KAPPA)
     with pytest.raises(ValueError, match="only obstacles"):
         oft.Helmholtz(square, oft.mix(oft.Disc(0, 0.4), oft.Hard(), oft.Soft()), KAPPA)
     with pytest.raises(ValueError, match="neither Quadrature nor compression"):
@@ -288,6 +289,45 @@ def test_what_cannot_be_solved_is_refused_by_name():
         oft.Helmholtz(square, rod.m, KAPPA)
     with pytest.raises(ValueError, match="Re z"):
         oft.Impedance(-1)
+
+
+def rectangle(left, right, height):
+    return np.array([[right, -height], [right, height], [left, height], [left, -height]])
+
+
+ARC = np.linspace(-1, 1, 100)[:-1] * np.arccos(-0.6)
+LOBE = np.c_[0.3 + 0.5 * np.cos(ARC), 0.5 * np.sin(ARC)]
+
+
+@slow
+@pytest.mark.parametrize(
+    ("shapes", "outline"),
+    [
+        ([oft.Box((-0.213, 0), (0.5, 0.8)), oft.Box((0.287, 0), (0.5, 0.8))], rectangle(-0.463, 0.537, 0.4)),
+        ([oft.Disc((0.3, 0), 0.5), oft.Disc((-0.3, 0), 0.5)], np.r_[LOBE, -LOBE]),
+        ([oft.Box(0, (0.02, 1.2), 0.4)], rectangle(-0.01, 0.01, 0.6) @ TURN),
+        ([oft.Ellipse(0, (0.9, 0.25), 0.4)], circle(200) * [0.9, 0.25] @ TURN),
+    ],
+    ids=["touching", "overlapping", "sheet", "ellipse"],
+)
+def test_shapes_that_touch_or_overlap_and_a_sheet_thinner_than_a_cell(shapes, outline):
+    medium = 1.0
+    for shape in shapes:
+        medium = oft.mix(shape, oft.Hard(), medium)
+    exact = boundary_elements(3 * RING, KAPPA, outline, z=np.inf)
+    assert relative(scattered(grid_around(1, 1 / 16), medium, 3 * RING), exact) < 0.025
+
+
+@slow
+@pytest.mark.parametrize("center", [0.6, 0.02])
+def test_a_row_of_hard_rods_loses_no_power_wherever_the_period_begins(center):
+    grid, rods = (
+        oft.Grid((24, 48), 1 / 20, origin=(0, -1.2)),
+        oft.mix(oft.Disc((center, 0), 0.3), oft.Hard(), 1),
+    )
+    problem = oft.Helmholtz(grid, rods, KAPPA, [oft.Periodic(), oft.PML()])
+    reflected, passed = oft.solve(problem, oft.PlaneWave([0.3, 0.91**0.5])).diffraction([-1, 0, 1])
+    assert abs(reflected.sum() + passed.sum() - 1) < 1e-3 and reflected.sum() > 0.1
 
 
 @slow

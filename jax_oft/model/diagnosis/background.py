@@ -77,11 +77,13 @@ def of_background(values: ProblemValues, boundary: FreeSpace) -> Status:
         return Status.success
     # Each frequency may have its own medium, and the highest feels an offset most.
     for own in np.argsort(kappa)[-max(len(m), boundary.background.size) :]:
-        top = m[own % len(m)]
+        medium = m[own % len(m)]
         outside = boundary.background.reshape(-1)[own % boundary.background.size]
-        if _wrong_background(grid, top, kappa[own], outside):
+        if _wrong_background(grid, medium, kappa[own], outside):
             return Status.other_background
-    return Status.cut_off if runs_into_edge(np.asarray(top), np.asarray(outside)) else Status.success
+        if runs_into_edge(np.asarray(medium), np.asarray(outside)):
+            return Status.cut_off
+    return Status.success
 
 
 def background_may_differ(values: ProblemValues, boundary: FreeSpace) -> Array | bool:

@@ -146,7 +146,7 @@ def has_jump(grid: Grid, density: PyTree, greatest: float = GREATEST_JUMP) -> bo
 
 def _has_unsolved_metal(values: ProblemValues, m: np.ndarray, step: Array) -> bool:
     if m.ndim == 3 and values.laplacian != "fd2" and is_barrier(m, step):
-        return has_sheets(m.real * step**2 < -_NEAR_BARRIER, m, step)
+        return has_sheets(np.real(m) * float(step) ** 2 < -_NEAR_BARRIER, m, step)
     metal = is_metal(m, step)
     if not metal.any() or metal.all():
         return False

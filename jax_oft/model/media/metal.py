@@ -18,7 +18,7 @@ def is_opaque(m: PyTree, step: Array | float, decay: float = 1.0) -> Array:
     return (abs(m) - m.real) * step**2 > 2 * decay**2
 
 
-def is_metal(m: PyTree, step: Array | float) -> Array:
+def is_metal(m: PyTree, step: PyTree) -> Array:
     return is_opaque(m, step, _METAL_DECAY)
 
 

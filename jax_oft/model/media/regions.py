@@ -126,14 +126,20 @@ class Frame(NamedTuple):
         places = [(x + 0.5) % n - 0.5 if wraps else jnp.clip(x, *limits) for x, n, wraps, limits in axes]
         if not isinstance(shape, Shape):
             return (0.5 - self._level(shape, places)) * 2 * min(grid.spacing)
-        points = jnp.stack(jnp.broadcast_arrays(*places), -1) * np.array(grid.spacing) + np.array(grid.origin)
-        lengths = np.multiply(grid.shape, grid.spacing)
-        periods = [[-x, 0, x] if wraps else [0] for x, wraps in zip(lengths, self.wraps, strict=True)]
-        copies = [shape.distance(points + np.array(shift)) for shift in itertools.product(*periods)]
-        if copies[0].shape != points.shape[:-1]:
+        places = list(jnp.broadcast_arrays(*places))
+        lines = [
+            [(x + turn * n) * h + origin for turn in ((0, -1, 1) if wraps else (0,))]
+            for x, n, h, origin, wraps in zip(
+                places, grid.shape, grid.spacing, grid.origin, self.wraps, strict=True
+            )
+        ]
+        # The stack comes last, so that the compiler can drop it.
+        points = [jnp.stack(own, -1) for own in itertools.product(*lines)]
+        copies = list(map(shape.distance, points))
+        if copies[0].shape != places[0].shape:
             raise ValueError(
                 f"{type(shape).__name__}.distance must give one number for each point, but for points of the "
-                f"shape {points.shape} it gave {copies[0].shape}. The coordinates are along the last axis."
+                f"shape {points[0].shape} it gave {copies[0].shape}. The coordinates are along the last axis."
             )
         return functools.reduce(jnp.minimum, copies).astype(places[0].dtype)
 

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jax_oft.arrays.constants import is_traced, table
+from jax_oft.arrays.constants import at_once, is_traced, table
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.products import along, apply_matrix
+from jax_oft.model.grid import edge_values
 from jax_oft.model.media import indicators
 from jax_oft.model.media.metal import GAS, is_metal
 from jax_oft.model.media.mixing import Medium, blend
@@ -53,7 +55,6 @@ def _in_steps(shape: Shape, frame: Frame) -> Array:
     return _in_cells(shape, frame, 1, widest=True)
 
 
-@eqx.filter_jit
 def _covered(shape: Shape | Array, frame: Frame) -> Array:
     """Give the share of each cell that the shape covers."""
     return jnp.clip(0.5 - _in_cells(shape, frame, 1), 0, 1) if isinstance(shape, Shape) else shape * 1.0
@@ -131,8 +132,8 @@ def sampled(regions: Regions, frame: Frame, kappa: Array) -> Medium:
         m, density, _ = material = regions.materials[number]
         if not _is_soft(material, densest, abs(step)):
             return _Part(Medium(m, density), None)
-        is_conductor = m is not None and not _is_gas(material, densest)
-        return _Part(None, -np.inf, 1 / (step * jnp.sqrt(-m - 1e-30j)) if is_conductor else 0.0)
+        skin = 0.0 if m is None or _is_gas(material, densest) else 1 / (step * jnp.sqrt(-m - 1e-30j))
+        return _Part(None, -np.inf, skin)
 
     def of_split(number: int, inside: _Part, outside: _Part) -> _Part:
         shape = regions.shapes[number]
@@ -160,6 +161,15 @@ def sampled(regions: Regions, frame: Frame, kappa: Array) -> Medium:
     return medium if distances is None else Medium(medium.m + barrier(distances, step, skin), medium.density)
 
 
+def is_cut_off(regions: Regions, frame: Frame) -> bool:
+    """Tell whether a known `Shape` reaches beyond the grid, or lies off it."""
+    shapes = [x for x in stop_gradient(regions.shapes) if isinstance(x, Shape) and not is_traced(x)]
+    with at_once():
+        distances = [np.asarray(_in_steps(shape, frame)) for shape in shapes]
+    return any(edge_values(x).min() < -0.5 or x.min() > 2 for x in distances)
+
+
+@eqx.filter_jit
 def averaged(regions: Regions, frame: Frame) -> Medium:
     """Give the mean m and density of each cell, to look at. An obstacle has m = 0."""
 

@@ -175,7 +175,7 @@ class Box(Shape):
         return jnp.where(depth > 0, _length([jnp.maximum(x, 0) for x in beyond]), depth)
 
     def corners(self) -> Array:
-        unturned = np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]]) * self.size / 2
+        unturned = jnp.array([[1, 1], [-1, 1], [-1, -1], [1, -1]]) * self.size / 2
         return self.center + jnp.stack(_own_coordinates(unturned, jnp.zeros(()), -self.angle), -1)
 
     def widest_cell(self) -> Array:

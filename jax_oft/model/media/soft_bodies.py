@@ -96,4 +96,4 @@ def nearest_outside(flags: np.ndarray) -> np.ndarray:
     import scipy.ndimage
 
     index = scipy.ndimage.distance_transform_edt(flags, return_distances=False, return_indices=True)
-    return np.ravel_multi_index(tuple(np.asarray(index)), flags.shape)
+    return np.asarray(np.ravel_multi_index(tuple(np.asarray(index)), flags.shape))

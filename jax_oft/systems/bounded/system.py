@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.device import on_accelerator
@@ -61,7 +61,7 @@ class BoundedSystem(System):
             return 14 if self.domain.has_pml else 12
         return 24 if self.domain.has_pml else 19
 
-    def operator(self) -> BoundedOperator:
+    def operator(self) -> PyTree:
         problem = self.problem
         dtype = self.settings.dtype
         operator = BoundedOperator.of(problem, as_dense(problem.m), dtype)

@@ -69,7 +69,7 @@ def _with_walls(problem: Helmholtz, lattice: Lattice, matter: Matter) -> Matter:
         is_beyond = (cells == 0) | (cells == cells.max())
         admittance = jnp.where(is_beyond, jnp.where(cells == 0, *ends), matter.admittance)
         matter = matter._replace(
-            has_field=matter.has_field & ~is_beyond, admittance=admittance.astype(matter.index.dtype)
+            has_field=matter.has_field & ~is_beyond, admittance=admittance.astype(matter.root.dtype)
         )
     return matter
 
@@ -95,16 +95,19 @@ def assembled(problem: Helmholtz, lattice: Lattice, mesh: Mesh, dtype: np.dtype)
     shares = _shares(stop_gradient(areas), _corners(widened(mesh.on_edge, lattice)))
     centroids = x + (ahead[0] + behind[0]) / 3, y + (ahead[1] + behind[1]) / 3
     matter = _with_walls(problem, lattice, matter_at(problem, lattice, *centroids, dtype))
-    width, height = _cell_sizes(problem, lattice, matter.index[0])
+    width, height = _cell_sizes(problem, lattice, matter.root[0])
+
+    tall = height * (1 / width)
+    wide = width * (1 / height)
 
     def product(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
         """Give the product of the normals to two links, as the layers stretch them."""
-        return height / width * (a[1] * b[1]) + width / height * (a[0] * b[0])
+        return tall * (a[1] * b[1]) + wide * (a[0] * b[0])
 
     weights = jnp.where(matter.has_field, shares, 0) * matter.buoyancy
     weights *= flux_correction(problem, lattice, matter, 2 * areas)
-    masses = weights * matter.index**2 * (width * height) * areas
-    stiffness = weights / (4 * jnp.maximum(areas, _FLAT))
+    masses = weights * matter.root**2 * (width * height) * areas
+    stiffness = weights * (0.25 / jnp.maximum(areas, _FLAT))
     # The mass is halfway between the lumped and the consistent one.
     to_next = masses / 24 + stiffness * product(facing, behind)
     to_last = masses / 24 - stiffness * product(facing, ahead)
@@ -112,15 +115,15 @@ def assembled(problem: Helmholtz, lattice: Lattice, mesh: Mesh, dtype: np.dtype)
 
     # This pattern of the nodes' values is the one that no linear function has.
     half = jnp.maximum(areas.mean(0), _FLAT)
-    hourglass = np.array([1, -1, 1, -1], real)[:, None, None] * _turned(areas, 2) / half
+    hourglass = jnp.array([1, -1, 1, -1], real)[:, None, None] * _turned(areas, 2) / half
     is_whole = (shares[0] == 0.5) & matter.has_field.all(0)
     # In a layer the mass is blended so that each cell has the lattice's own impedance, and reflects nothing.
     blends = [
-        jnp.broadcast_to(1 / 4 - (problem.kappa * h / size) ** 2 / 6, half.shape).astype(dtype)
+        jnp.broadcast_to(1 / 4 - (problem.kappa * h * (1 / size)) ** 2 / 6, half.shape).astype(dtype)
         for size, h in zip((width, height), lattice.spacing, strict=True)
     ]
     blend = jnp.stack(blends * 2)
-    excess = (blend * weights * product(ahead, ahead)).sum(0) / (2 * half)
+    excess = (blend * weights * product(ahead, ahead)).sum(0) * (0.5 / half)
     excess += masses.sum(0) * (blends[0] * blends[1] - 1 / 48)
     hourglass_weight = jnp.where(is_whole, excess, 0)
 
@@ -135,7 +138,7 @@ def assembled(problem: Helmholtz, lattice: Lattice, mesh: Mesh, dtype: np.dtype)
     def on_side(values: Array) -> Array:
         return jnp.where(shares > 0, values, _turned(values, 1))
 
-    admittance = matter.admittance * matter.index * matter.buoyancy
+    admittance = matter.admittance * matter.root * matter.buoyancy
     along_side = surface(ahead, on_side(matter.has_field), _across_sides(on_side(admittance)))
     along_diagonal = surface(facing, matter.has_field & (shares == 1), _turned(admittance, 2))
 
@@ -163,7 +166,7 @@ def assembled(problem: Helmholtz, lattice: Lattice, mesh: Mesh, dtype: np.dtype)
 
 def _on_one_line(taps: Taps) -> Taps:
     """Sum over the first axis of a 1D problem, whose one node is its own neighbour."""
-    sums = [sum(taps.weights[j::3]) for j in range(3)]
+    sums = [taps.weights[j] + taps.weights[j + 3] + taps.weights[j + 6] for j in range(3)]
     zeros = [jnp.zeros_like(taps.weights[0])] * 3
     return Taps((*zeros, *sums, *zeros), (False, taps.wraps[1]))
 
@@ -174,7 +177,12 @@ def scheme_of(
     """Give the matrix with every row scaled to one size, since densities and surfaces differ by far."""
     taps, lumped = assembled(problem, lattice, mesh, dtype)
     taps = _on_one_line(taps) if problem.grid.ndim == 1 else taps
-    size = stop_gradient(sum(abs(x.real) + abs(x.imag) for x in taps.weights))
+    size = (
+        stop_gradient(
+            sum(abs(x.real) + abs(x.imag) for x in (lumped, lumped - taps.weights[OFFSETS.index((0, 0))]))
+        )
+        * 2
+    )
     scale = opaque(jnp.where(size > 0, lax.rsqrt(size), 0))
     wide = widened(scale, lattice)
     weights = [x * (scale * shifted(wide, *offset)) for x, offset in zip(taps.weights, OFFSETS, strict=True)]

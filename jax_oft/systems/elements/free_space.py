@@ -85,12 +85,12 @@ class FreeElementSystem(ElementSystem):
     def _is_background(self, x: Array, y: Array) -> Array:
         matter = stop_gradient(matter_at(self.problem, self.lattice, x, y, self.settings.dtype))
         own = stop_gradient(self._background)
-        change = squared(matter.index / own.index - 1) + squared(matter.buoyancy / own.buoyancy - 1)
+        change = squared(matter.root / own.root - 1) + squared(matter.buoyancy / own.buoyancy - 1)
         return matter.has_field & (change < 1e-10)
 
     def _is_clear(self, patch: Patch) -> Array:
         """Tell for each patch whether it holds nothing but the background."""
-        return (self._is_background(patch.x, patch.y) & ~self.mesh.on_edge[patch.index]).all(-1)
+        return (self._is_background(patch.x, patch.y) & ~self.mesh.on_edge[patch.stored]).all(-1)
 
     def _split_sources(self) -> tuple[Source, Source]:
         """Give the distant sources, and the points next to an object."""
@@ -180,11 +180,11 @@ class FreeElementSystem(ElementSystem):
         lattice = self.lattice
         is_far = self._beyond(*lattice.locate(points)) > _READ
         patch, weights, _ = self.probes(jnp.where(is_far[:, None], np.array(lattice.grid.origin), points))
-        near = jnp.sum(state[:, *patch.index] * weights, -1)
+        near = jnp.sum(state[:, *patch.stored] * weights, -1)
         if isinstance(self.g, Source):
             # Next to an edge or in another material, only the total field is a sum of the fitted waves.
             distant = self._split_sources()[0]
-            nodes = lattice.points(*patch.index).reshape(-1, points.shape[-1])
+            nodes = lattice.points(*patch.stored).reshape(-1, points.shape[-1])
             on_nodes = self._incident(distant, nodes).reshape(-1, *weights.shape)
             missing = jnp.sum(on_nodes * weights, -1) - self._incident(distant, points)
             near += jnp.where(self._is_clear(patch), 0, missing)

@@ -26,8 +26,8 @@ _OPAQUE_DECAY = 1.5
 class Matter(NamedTuple):
     """What lies at some positions. An obstacle has the index and the density of the medium beside it."""
 
-    # √m, and 1/ρ.
-    index: Array
+    # The index √m, and 1/ρ.
+    root: Array
     buoyancy: Array
     # Whether there is a field. Where there is none, ∂v/∂n = i·κ·index·admittance·v on the surface.
     has_field: Array
@@ -84,7 +84,7 @@ def matter_at(problem: Helmholtz, lattice: Lattice, x: Array, y: Array, dtype: j
     ) -> tuple[Matter, Array]:
         own = select(sides[shape], inside[0], outside[0])
         donor = select((sides[shape] & inside[1]) | ~outside[1], inside[0], outside[0])
-        return own._replace(index=donor.index, buoyancy=donor.buoyancy), inside[1] | outside[1]
+        return own._replace(root=donor.root, buoyancy=donor.buoyancy), inside[1] | outside[1]
 
     found, _ = regions.fold(of_material, of_split)
     return jax.tree.map(lambda value: jnp.broadcast_to(value, places[0].shape), found)
@@ -101,4 +101,4 @@ def flux_correction(problem: Helmholtz, lattice: Lattice, matter: Matter, size: 
     Without it a wave would carry too little power, and so reflect where the size or the material changes.
     """
     mean_square = sum(h**2 for h in lattice.spacing) / 2
-    return 1 + matter.index**2 * (problem.kappa**2 * size**2 * (mean_square / 12)).astype(matter.index.dtype)
+    return 1 + matter.root**2 * (problem.kappa**2 * size**2 * (mean_square / 12)).astype(matter.root.dtype)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, PyTree
 
 from jax_oft.arrays.arithmetic import squared
 from jax_oft.arrays.derivatives import stop_gradient
@@ -29,7 +29,7 @@ class Patch(NamedTuple):
     """The nodes around each point, along a last axis."""
 
     # Their numbers as they are stored, and as they go on beyond a period.
-    index: tuple[Array, Array]
+    stored: tuple[Array, Array]
     numbers: tuple[Array, Array]
     # Their positions.
     x: Array
@@ -59,7 +59,11 @@ def surface_matter(
     matter = matter_at(problem, lattice, x, y, dtype)
     # The point itself serves only if all around it have a field.
     choice = jnp.where(matter.has_field.all(-1), 0, 1 + jnp.argmax(matter.has_field[..., 1:], -1))
-    return jax.tree.map(lambda own: jnp.take_along_axis(own, choice[..., None], -1)[..., 0], (matter, x, y))
+
+    def chosen(own: Array) -> Array:
+        return jax.lax.select_n(choice.astype(np.int32), *[own[..., n] for n in range(own.shape[-1])])
+
+    return jax.tree.map(chosen, (matter, x, y))
 
 
 def _first_of_inverse(matrix: Array) -> Array:
@@ -96,10 +100,10 @@ class Probes(NamedTuple):
         sight = [
             a[..., None] + shares * (b - a[..., None]) for a, b in ((start_x, patch.x), (start_y, patch.y))
         ]
-        seen, own = stop_gradient((matter_at(problem, lattice, *sight, dtype), matter))
+        seen, own = stop_gradient((matter_at(problem, lattice, sight[0], sight[1], dtype), matter))
         step = problem.kappa * max(lattice.spacing)
         change = squared(seen.buoyancy / own.buoyancy[..., None] - 1)
-        change += squared((seen.index**2 - own.index[..., None] ** 2) * stop_gradient(step) ** 2)
+        change += squared((seen.root**2 - own.root[..., None] ** 2) * stop_gradient(step) ** 2)
         likeness = jnp.where(seen.has_field, 1 / (1 + 1e4 * change**2), 0).min(0)
 
         dx, dy = patch.x - x[..., None], patch.y - y[..., None]
@@ -110,7 +114,7 @@ class Probes(NamedTuple):
         )
         powers = jnp.stack([jnp.ones_like(z), z, z.conj(), z**2, z.conj() ** 2, z**3, z.conj() ** 3], -1)
         # These are the first terms of Bessel's functions.
-        quarter = (squared(z) * (matter.index[..., None] * step / 2) ** 2)[..., None]
+        quarter = (squared(z) * (matter.root[..., None] * step / 2) ** 2)[..., None]
         order = jnp.asarray(abs(_ORDERS), x.dtype)
         waves = (powers * (1 - quarter / (order + 1) * (1 - quarter / (2 * order + 4)))).astype(dtype)
         tests = powers.conj().astype(dtype) * weights
@@ -119,7 +123,7 @@ class Probes(NamedTuple):
         return cls(patch, jnp.where(matter.has_field[..., None], weights, 0), matter)
 
 
-def on_lattice(lattice: Lattice, mesh: Mesh, values: Array, twists: list[Array]) -> Array:
+def on_lattice(lattice: Lattice, mesh: Mesh, values: Array, twists: list[PyTree]) -> Array:
     """Interpolate from the moved nodes to where they stood, in the triangle of neighbours that holds that.
 
     `twists` has, for each axis, the factor on a value from one node to the next.

@@ -54,7 +54,7 @@ class ElementSystem(BoundedSystem):
         return mesh._replace(shifts=mesh.shifts.astype(real_dtype(self.settings.dtype)))
 
     @property
-    def phases(self) -> list[Array]:
+    def phases(self) -> list[PyTree]:
         """The Bloch phase from one node to the next, along each axis of the lattice."""
         phases = Bloch.of(self.problem, self.settings.dtype).phases
         axes = range(self.problem.grid.ndim - 2, self.problem.grid.ndim)
@@ -87,7 +87,7 @@ class ElementSystem(BoundedSystem):
     def medium_at(self, points: Array) -> Array:
         lattice = self.lattice
         return (
-            surface_matter(self.problem, lattice, *lattice.locate(points), self.settings.dtype)[0].index ** 2
+            surface_matter(self.problem, lattice, *lattice.locate(points), self.settings.dtype)[0].root ** 2
         )
 
     def operator(self) -> Scheme:
@@ -149,7 +149,7 @@ class ElementSystem(BoundedSystem):
         values = weights * strengths[..., None] * self.wave(*patch.numbers, -1)
         load = jax.vmap(lambda index, own: jnp.zeros(self.lattice.shape, dtype).at[index].add(own))
         is_buried = (~matter.has_field & (points.amplitudes != 0)).any(-1)
-        return Term(load(patch.index, values), first_failure((is_buried, Status.in_obstacle)))
+        return Term(load(patch.stored, values), first_failure((is_buried, Status.in_obstacle)))
 
     def terms(self, operator: Scheme) -> list[Term]:
         g = self.g
@@ -172,7 +172,7 @@ class ElementSystem(BoundedSystem):
             status = first_failure(*[(own != 0, own) for own in statuses], otherwise=outcome.status)
             return outcome._replace(state=sum(jax.tree.leaves(offsets), outcome.state), status=status)
 
-        return Equation(operator, RightHandSides(sum(loads[1:], loads[0])), finish)
+        return Equation(operator, RightHandSides(jax.tree.reduce(jnp.add, loads)), finish)
 
     def on_grid(self, values: Array) -> Array:
         """Give the field at the grid's samples, from its periodic part on the nodes."""
@@ -189,7 +189,7 @@ class ElementSystem(BoundedSystem):
     def at(self, state: Array, points: Array, *, scattered: bool = False) -> Array:
         patch, weights, _ = self.probes(points)
         values = self.scattered_part(state) if scattered else state
-        return jnp.sum(values[:, *patch.index] * (weights * self.wave(*patch.numbers)), -1)
+        return jnp.sum(values[:, *patch.stored] * (weights * self.wave(*patch.numbers)), -1)
 
     def at_ports(self, state: Array, *, ports: Source, scattered: bool) -> Array:
         values = self.scattered_part(state) if scattered else state

@@ -14,6 +14,7 @@ from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.device import solves_at_once
 from jax_oft.model.boundaries import axes_without_phase, is_open, sides_of, with_wavenumbers
 from jax_oft.model.diagnosis.plane_waves import status_of_plane_waves
+from jax_oft.model.grid import Grid
 from jax_oft.model.media.metal import is_metal
 from jax_oft.model.problem import Helmholtz, values_of
 from jax_oft.model.sources import Source, is_plane_waves, without_wrapper
@@ -126,8 +127,8 @@ class LayeredSystem(BoundedSystem):
     def scattered_part(self, state: Array) -> Array:
         return state - incident_fields(self.problem, self.g.waves, state.dtype)[0]
 
-    def on_coarser(self, state: Array, **options: PyTree) -> Array:
-        return System.on_coarser(self, state, **options)
+    def on_coarser(self, state: Array, *, grid: Grid, scattered: bool) -> Array:
+        return System.on_coarser(self, state, grid=grid, scattered=scattered)
 
     def diffraction(self, state: Array, *, orders: Array) -> Array:
         waves = self.g.waves
