@@ -15,7 +15,8 @@ from jax_oft.inverse.result import verdict_of
 from jax_oft.io.pictures.fields import save_figure
 from jax_oft.io.pictures.fits import fit_figure
 from jax_oft.io.results import fitted_variable, write_fit
-from jax_oft.recordings.measurements import TimeRecords
+from jax_oft.recordings.echoes.plan import EchoPlan
+from jax_oft.recordings.measurements import TimeRecords, axes_in
 from jax_oft.recordings.options import with_options
 
 # The options that are typed in another form than `plan_fit` takes.
@@ -66,7 +67,7 @@ def fit(
     out, picture = options.outputs(out, data, start, checkpoint)
     measured = oft.io.read_measurements(data, speed=reference_speed, elevations=elevations)
     print(f"Read {data}: {_contents(measured)}")
-    ndim = measured.experiment.receivers.shape[1]
+    ndim = axes_in(measured)
     counts = {4, 2 * ndim} if isinstance(measured, TimeRecords) and ndim == 3 else {2 * ndim}
     box = None if extent is None else np.reshape(options.numbers(extent, "--extent", *counts), (-1, 2))
     medium = start and oft.io.read_medium(
@@ -94,15 +95,17 @@ def fit(
 
 
 def _contents(measured: oft.io.Measurements) -> str:
-    frequencies, sources, receivers = measured.experiment.data.shape
     if isinstance(measured, TimeRecords):
-        return f"{len(measured.traces.samples)} traces from {sources} sources and {receivers} receivers"
+        traces = measured.traces
+        stations = f"{len(traces.sources)} sources and {len(traces.receivers)} receivers"
+        return f"{len(traces.samples)} traces from {stations}"
+    frequencies, sources, receivers = measured.experiment.data.shape
     values = np.count_nonzero(np.asarray(measured.experiment.weights))
     return f"{values} values from {frequencies} frequencies, {sources} sources and {receivers} receivers"
 
 
 def _run(
-    plan: oft.FitPlan, checkpoint: Path | None, out: Path, picture: Path, title: str, began: float
+    plan: oft.FitPlan | EchoPlan, checkpoint: Path | None, out: Path, picture: Path, title: str, began: float
 ) -> None:
     try:
         result = plan.run(checkpoint=checkpoint)
@@ -113,6 +116,10 @@ def _run(
         ) from None
     write_fit(out, plan, result)
     save_figure(fit_figure(plan, result, title), picture)
-    print(f"Squared relative misfit {result.misfit:.3g}, in {time.perf_counter() - began:.0f} s")
+    seconds = f"{time.perf_counter() - began:.0f} s"
+    if isinstance(plan, EchoPlan):
+        print(f"{with_flags(verdict_of(result))}\nSummed in {seconds}. Wrote {out} and {picture}")
+        return
+    print(f"Squared relative misfit {result.misfit:.3g}, in {seconds}")
     print(with_flags(verdict_of(result)))
     print(f"The stages stopped with: {', '.join(result.reasons)}. Wrote {out} and {picture}")

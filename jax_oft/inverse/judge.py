@@ -12,6 +12,8 @@ from jax_oft.inverse.verdict.validation import SIGNIFICANT, Evidence
 from jax_oft.model.boundaries import FreeSpace
 from jax_oft.solvers.one_way import OneWay
 
+# A pixel counts as determined if the data give back over this share of a change there.
+DETERMINED = 0.5
 # Echoes give back a few hundredths of a smooth change, and waves that pass through most of it.
 _LEAST_RECOVERY = 0.2
 # A fit is trusted if it leaves at most this share of what the start left, both less the noise.
@@ -32,7 +34,7 @@ class Ending(NamedTuple):
     prediction: np.ndarray | None
     evidence: Evidence
     energy: np.ndarray | None = None
-    recovery: float = math.nan
+    determined: np.ndarray | None = None
 
 
 def edges_only(recovery: float) -> str | None:
@@ -40,8 +42,8 @@ def edges_only(recovery: float) -> str | None:
     if not recovery < _LEAST_RECOVERY:
         return None
     return (
-        f"The image has edges only: the data give back {max(recovery, 0):.0%} of a smooth change, "
-        "so it does not show what is inside."
+        f"The image has edges only: the data give back {max(recovery, 0):.0%} of a change where the fit "
+        "made one, so it does not show what is inside."
     )
 
 
@@ -56,16 +58,13 @@ def objection(loss: Loss, evidence: Evidence, prediction: np.ndarray | None, mis
         return (
             f"It explains little of the data (misfit {misfit:.2g})." if misfit > _POOR_MISFIT * unit else None
         )
-    figures = f"{fitted:.2g}, against {start:.2g} for the start" + (
-        "" if math.isnan(noise) else f" and {noise:.2g} for noise"
-    )
     # Where a few data have most of the start's misfit, even a tenfold gain has a wide spread.
     if gain < SIGNIFICANT and fitted > _MOST_UNEXPLAINED_STRICTLY * start:
-        return f"It predicts held-out data no better than the start does (misfit {figures})."
+        return "It predicts held-out data no better than the start does."
     if leaves_much and not sweep_residual <= OneWay().rtol:
         return (
             f"It scatters too strongly for the one-way sweep (residual {sweep_residual:.0%}), and does not "
-            f"explain the data (held-out misfit {figures}), so it may be a false minimum. Give a `start` "
+            f"explain the data, so it may be a false minimum. Give a `start` "
             "near the object, or put the object in a medium of a nearer index."
         )
     is_in_medium = not isinstance(loss.boundary, FreeSpace)
@@ -73,18 +72,34 @@ def objection(loss: Loss, evidence: Evidence, prediction: np.ndarray | None, mis
         is_in_medium if math.isnan(noise) else evidence.remainder > _FAR_ABOVE_NOISE * noise
     )
     if evidence.unexplained > (_MOST_UNEXPLAINED_STRICTLY if strict else _MOST_UNEXPLAINED):
-        return (
-            f"It leaves {evidence.unexplained:.0%} of what the start did not explain (held-out misfit "
-            f"{figures})."
-        )
+        return f"It leaves {evidence.unexplained:.0%} of what the start did not explain."
     return None
 
 
-def judge(plan: Plan, m: PyTree, ending: Ending, misfit: float) -> str | None:
+def recovery_of(determined: np.ndarray | None, change: PyTree) -> float:
+    """Give the mean of the map, weighted by the square of the fit's change."""
+    if determined is None or not np.any(change):
+        return math.nan
+    return float(np.average(determined, weights=np.abs(change) ** 2))
+
+
+def judge(plan: Plan, m: PyTree, ending: Ending, misfit: float, recovery: float) -> str | None:
     """Give the first reason not to trust the fitted samples `m`, or None if there is none."""
-    if doubt := edges_only(ending.recovery) or objection(
-        plan.loss, ending.evidence, ending.prediction, misfit
-    ):
+    if doubt := objection(plan.loss, ending.evidence, ending.prediction, misfit):
         return doubt
     of_checks = (check.objection(np.asarray(m), plan.loss.grid, plan.speed) for check in plan.checks)
-    return next(filter(None, of_checks), None)
+    return next(filter(None, of_checks), None) or edges_only(recovery)
+
+
+def figures_of(plan: Plan, ending: Ending) -> str:
+    """Give the figures on which the verdict rests, in sentences."""
+    start, fitted, noise, *_ = ending.evidence
+    text = "No data were held out."
+    if not math.isnan(fitted):
+        of_noise = "is unknown" if math.isnan(noise) else f"gives {noise:.2g}"
+        text = f"The held-out misfit is {fitted:.2g}. The start has {start:.2g}, and noise {of_noise}."
+    if ending.determined is None:
+        return text
+    is_free = np.less(*plan.limits)[: ending.determined.size]
+    share = np.mean(ending.determined.ravel()[is_free] > DETERMINED)
+    return f"{text} The data determine {share:.0%} of the image, and the verdict is of that part."

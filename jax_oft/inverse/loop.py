@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from jax_oft import files
 from jax_oft.inverse import checkpoint as checkpoints
 from jax_oft.inverse.checkpoint import HISTORY, Position, history_of
-from jax_oft.inverse.judge import Ending, judge
+from jax_oft.inverse.judge import Ending, figures_of, judge, recovery_of
 from jax_oft.inverse.linearisation import standard_errors
 from jax_oft.inverse.loss import Loss, misfit_of_prediction, sampled
 from jax_oft.inverse.objective import FailedSolve
@@ -91,9 +91,6 @@ class Optimiser(abc.ABC):
     def progress(self, position: Position) -> tuple[float, str]:
         """Give the share that is done, and words for where it is."""
 
-    def prepare(self) -> None:  # noqa: B027
-        """Do beforehand what makes the first step slow. Another thread may call it."""
-
     def compiling_ahead(self, stage: int) -> contextlib.AbstractContextManager:
         """Within it, the programs of the stages after this one may be compiled in the background."""
         return contextlib.nullcontext()
@@ -152,10 +149,15 @@ def _result(plan: Plan, position: Position, ending: Ending | None) -> FitResult:
     medium = unflatten(position.x, plan.medium)
     has_ended = ending is not None
     ending = ending or Ending(None, position.evidence or Evidence())
-    prediction, evidence, energy, recovery = ending
+    prediction, evidence, energy, determined = ending
     misfit = math.nan if prediction is None else misfit_of_prediction(loss, prediction)
     samples = sampled(medium, loss.grid)
-    doubt = judge(plan, samples.m, ending, misfit)
+    change = (
+        None if determined is None else np.asarray(samples.m) - np.asarray(sampled(plan.medium, loss.grid).m)
+    )
+    recovery = recovery_of(determined, change)
+    doubt = judge(plan, samples.m, ending, misfit, recovery)
+    is_tested = not math.isnan(evidence.fitted)
     return FitResult(
         medium=medium,
         m=samples.at(loss.experiment.kappa[np.argmin(np.abs(loss.experiment.kappa))]),
@@ -168,10 +170,12 @@ def _result(plan: Plan, position: Position, ending: Ending | None) -> FitResult:
         held_out_misfit=evidence.fitted,
         start_misfit=evidence.start,
         noise=evidence.noise,
-        trusted=has_ended and doubt is None,
+        trusted=has_ended and (doubt is None if is_tested else None),
         coverage=None if energy is None else energy / np.quantile(energy, 0.9),
         recovery=recovery,
         objection=doubt,
+        determined=determined,
+        _figures=figures_of(plan, ending),
         _errors=None
         if not has_ended or is_pixels(medium)
         else functools.partial(_standard_errors, plan, medium),

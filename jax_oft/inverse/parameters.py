@@ -15,10 +15,12 @@ from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
 from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.inverse.experiment import highest_kappa
 from jax_oft.inverse.loss import Loss, Samples, problem_for, sampled
+from jax_oft.model.diagnosis.contrasts import has_jump
 from jax_oft.model.grid import Grid
+from jax_oft.model.media.metal import is_metal
 from jax_oft.model.media.mixing import Medium, Mixture
-from jax_oft.model.problem import has_sharp_edges, refinement_of
-from jax_oft.model.regrid import regrid
+from jax_oft.model.problem import refinement_of
+from jax_oft.model.regrid import band_limited
 from jax_oft.transform.low_rank import LowRank, coarse
 
 # A density stays above this share of its start.
@@ -66,7 +68,8 @@ class Regridded(eqx.Module):
     grid: Grid = eqx.field(static=True)
 
     def __call__(self, grid: Grid) -> PyTree:
-        return jax.tree.map(lambda x: regrid(x, self.grid, grid), self.pixels)
+        pixels = self.pixels if is_traced(self.pixels) else to_host(self.pixels)
+        return jax.tree.map(lambda x: band_limited(x, self.grid, grid), pixels)
 
 
 def on_grid(grid: Grid, medium: PyTree, own: Grid) -> PyTree:
@@ -180,10 +183,16 @@ class Traced(eqx.Module):
 
     @classmethod
     def of(cls, medium: PyTree, loss: Loss) -> "Traced":
-        if is_traced(medium, loss) or (callable(medium) and is_pixels(medium)):
+        if is_traced(medium, loss) or isinstance(medium, LowRank) or (callable(medium) and is_pixels(medium)):
             return cls(medium, 0)
-        problem = problem_for(loss, sampled(medium, loss.grid)._replace(is_trial=True))
-        return cls(medium, int(has_sharp_edges(problem)) if is_pixels(medium) else refinement_of(problem))
+        samples = sampled(medium, loss.grid)
+        if samples.mixture is not None:
+            return cls(medium, refinement_of(problem_for(loss, samples._replace(is_trial=True))))
+        if callable(medium) or loss.grid.ndim > 2:
+            return cls(medium, 0)
+        m, density = to_host((samples.m, samples.m if loss.polarisation == "te" else samples.density))
+        metal = is_metal(m, highest_kappa(loss.experiment) * min(loss.grid.spacing))
+        return cls(medium, int(has_jump(loss.grid, density) or (metal.any() and not metal.all())))
 
     def __call__(self, grid: Grid) -> Samples:
         samples = sampled(self.medium, grid)
@@ -280,6 +289,6 @@ def natural_scales(medium: PyTree, grid: Grid) -> np.ndarray:
 
 def illumination_scales(medium: PyTree, grid: Grid, energy: np.ndarray, solved_on: Grid) -> np.ndarray:
     """Give larger steps for pixels that the waves hardly reach, or they would never move."""
-    energy = np.asarray(regrid(energy / np.mean(energy), solved_on, grid, "linear"))
+    energy = band_limited(energy / np.mean(energy), solved_on, grid, cubic=False)
     scales = np.sqrt(np.abs(np.asarray(sampled(medium, grid).m)) / (energy + _DARKEST) + _DARKEST)
     return _like(scales * (1 + 1j), medium, "")

@@ -29,12 +29,15 @@ class FitResult:
         held_out_misfit: The misfit on the data that were held out, or NaN.
         start_misfit: The start's misfit on those data, or NaN.
         noise: The misfit that noise alone would give, or NaN.
-        trusted: False if the held-out data do not support the image. With no data held out, only a misfit
-            above 0.5 counts against it.
+        trusted: Whether the held-out data support the part of the image that is determined. It is None if no
+            data were held out, so that nothing was tested.
         objection: Why the image is not trusted. A warning says the same.
         coverage: With `illumination`, the waves' energy in each pixel, relative to its usual size.
-        recovery: For pixels, the share of a smooth change that the data give back, where the fit changed the
-            medium. Near 0 the image shows where the edges are and not what is inside, and it is not trusted.
+        determined: For each pixel, the share of a uniform change of the medium that the data give back there.
+            Below 0.5 the image is mostly the start, or a guess. It is None for a module, low rank, a
+            conductor, or a sinogram of fields.
+        recovery: Its mean where the fit changed the medium, or NaN. Near 0 the image shows where the edges
+            are and not what is inside, and it is not trusted.
     """
 
     medium: PyTree
@@ -48,10 +51,12 @@ class FitResult:
     held_out_misfit: float = math.nan
     start_misfit: float = math.nan
     noise: float = math.nan
-    trusted: bool = False
+    trusted: bool | None = None
     coverage: np.ndarray | None = None
     recovery: float = math.nan
     objection: str | None = None
+    determined: np.ndarray | None = None
+    _figures: str = dataclasses.field(default="", repr=False)
     _errors: Callable[[], PyTree] | None = dataclasses.field(default=None, repr=False, compare=False)
 
     @functools.cached_property
@@ -71,13 +76,11 @@ class FitResult:
 
 def verdict_of(result: FitResult) -> str:
     """Give one line for the command and the picture."""
-    verdict = "Trusted" if result.trusted else "NOT TRUSTED"
-    if result.objection:
-        return f"{verdict}. {result.objection}"
-    if math.isnan(result.held_out_misfit):
-        return "No data were held out, so the fit is not checked" if result.trusted else verdict
-    noise = "is unknown" if math.isnan(result.noise) else f"gives {result.noise:.2g}"
-    return (
-        f"{verdict}: held-out misfit {result.held_out_misfit:.2g}. The start has "
-        f"{result.start_misfit:.2g}, and noise {noise}"
+    verdict = (
+        "NOT TRUSTED."
+        if result.objection or result.trusted is False
+        else "Trusted."
+        if result.trusted
+        else "Not tested."
     )
+    return " ".join(filter(None, [verdict, result.objection, result._figures]))  # noqa: SLF001

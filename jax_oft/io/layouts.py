@@ -154,10 +154,10 @@ def from_traces(
 ) -> Measurements:
     speed = speed or _WATER
     chosen = None if frequencies is None else np.asarray(frequencies, float)
+    hertz = ladder(*traces.band()) if chosen is None else chosen
+    traces.check_frequencies(hertz)
     return TimeRecords(
-        experiment=transformed(
-            without_offset(traces), ladder(*traces.band()) if chosen is None else chosen, speed
-        ),
+        experiment=lambda: transformed(without_offset(traces), hertz, speed),
         background=background,
         extent=extent,
         speed=speed,

@@ -11,6 +11,7 @@ from jax_oft.inverse.result import FitResult
 from jax_oft.model.boundaries import FreeSpace
 from jax_oft.model.grid import coordinates
 from jax_oft.model.sources import surfaces_of
+from jax_oft.recordings.echoes.plan import EchoPlan
 from jax_oft.recordings.plan import FitPlan
 from jax_oft.solvers.focus import Focus
 from jax_oft.solvers.solution import Solution
@@ -71,19 +72,16 @@ def write_field(
     files.save(path, "field", arrays)
 
 
-def write_fit(path: files.PathLike, plan: FitPlan, result: FitResult) -> None:
+def write_fit(path: files.PathLike, plan: FitPlan | EchoPlan, result: FitResult) -> None:
     m = np.asarray(result.m) * np.float64(1)
     arrays = {"m": m, "misfit": result.misfit, "history": result.history, "reasons": result.reasons}
     arrays |= {
-        name: getattr(result, name)
-        for name in ("held_out_misfit", "start_misfit", "noise", "trusted", "recovery")
+        name: getattr(result, name) for name in ("held_out_misfit", "start_misfit", "noise", "recovery")
     }
-    arrays |= plan.images(result)
-    files.save(
-        path,
-        "fit",
-        {**arrays, **coordinates(plan.grid), "kappa": np.asarray(plan.loss.experiment.kappa, float)},
-    )
+    arrays |= {"trusted": bool(result.trusted), "objection": result.objection or ""}
+    arrays |= {"determined": np.full(m.shape, np.nan) if result.determined is None else result.determined}
+    kappa = np.asarray((plan.echoes if isinstance(plan, EchoPlan) else plan.loss.experiment).kappa, float)
+    files.save(path, "fit", {**arrays, **plan.images(result), **coordinates(plan.grid), "kappa": kappa})
 
 
 def fitted_variable(path: Path, quantity: str | None) -> str | None:

@@ -248,12 +248,6 @@ def refinement_of(problem: Helmholtz) -> int:
     return elements_of(problem).lattice.refinement if problem.laplacian == "elements" else 0
 
 
-def has_sharp_edges(problem: Helmholtz) -> bool:
-    """Tell whether its known samples are such that only elements would solve them."""
-    found = findings_now(values_of(problem)._replace(is_trial=False))
-    return problem.grid.ndim < 3 and found is not None and found[0].status == Status.sharp_edge
-
-
 def remeshed(problem: Helmholtz, boundary: Sides | FreeSpace, refinement: int) -> Helmholtz:
     """Give a problem of elements other layers, and another mesh."""
     elements = Elements.on(elements_of(problem).regions, problem.grid, boundary, refinement)

@@ -1,39 +1,54 @@
-"""Samples of a medium, moved to another grid."""
+"""Samples of a medium, moved to another grid. NumPy arrays stay so, and then nothing is compiled."""
 
 import functools
 import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import PyTree
 
+from jax_oft.arrays.arithmetic import as_complex
+from jax_oft.arrays.constants import namespace, table
+from jax_oft.arrays.products import apply_matrix
 from jax_oft.model.grid import Grid
 
 
-def regrid(values: ArrayLike, old: Grid, new: Grid, method: str = "cubic") -> Array:
-    """A coarser grid averages rather than aliases. Beyond the old grid its edge values continue."""
-    return jnp.asarray(values) if old == new else _resampled(values, old, new, method)
+@functools.lru_cache(maxsize=16)
+def _weights(old: Grid, new: Grid, axis: int, *, cubic: bool) -> np.ndarray:
+    """Give the matrix along one axis. The cubic kernel is that of Keys."""
+    step = new.spacing[axis] / old.spacing[axis]
+    width = max(step, 1)
+    places = (new.origin[axis] - old.origin[axis]) / old.spacing[axis] + step * np.arange(new.shape[axis])
+    cells = np.floor(places).astype(int)[:, None] + np.arange(-math.ceil(2 * width), math.ceil(2 * width) + 2)
+    x = np.minimum(np.abs(cells - places[:, None]) / width, 2)
+    near, far = (1.5 * x - 2.5) * x**2 + 1, ((2.5 - 0.5 * x) * x - 4) * x + 2
+    kernel = np.where(x < 1, near, far) if cubic else np.maximum(1 - x, 0)
+    matrix = np.zeros((len(places), old.shape[axis]))
+    index = np.arange(len(places))[:, None], cells.clip(0, old.shape[axis] - 1)
+    np.add.at(matrix, index, kernel / kernel.sum(1, keepdims=True))
+    return matrix
 
 
-@functools.partial(jax.jit, static_argnames=("old", "new", "method"))
-def _resampled(values: ArrayLike, old: Grid, new: Grid, method: str) -> Array:
-    values = jnp.asarray(values)
-    if not values.ndim:
+def band_limited(values: PyTree, old: Grid, new: Grid, *, cubic: bool = True) -> PyTree:
+    """Resample linearly in the values, as a derivative needs. Next to a jump the result overshoots.
+
+    A coarser grid averages rather than aliases. Beyond the old grid its edge values continue.
+    """
+    if old == new or not values.ndim:
         return values
-    if jnp.iscomplexobj(values):
-        # Cubic weights overshoot, which in Im m would be gain.
-        return _resampled(values.real, old, new, method) + 1j * _resampled(values.imag, old, new, "linear")
-    scale = np.divide(old.spacing, new.spacing)
-    first = np.subtract(new.origin, old.origin) / old.spacing
-    beyond = np.maximum(-first, first + (np.array(new.shape) - 1) / scale - np.array(old.shape) + 1)
-    margins = np.array([math.ceil(max(cells, 0) + 2 / s) for cells, s in zip(beyond, scale, strict=True)])
-    shift = 0.5 - (first + margins + 0.5) * scale
-    return jax.image.scale_and_translate(
-        jnp.pad(values, np.c_[margins, margins], "edge"),
-        new.shape,
-        range(new.ndim),
-        jnp.asarray(scale, values.dtype),
-        jnp.asarray(shift, values.dtype),
-        method,
-    )
+    if np.iscomplexobj(values):
+        # An overshoot in Im m would be gain.
+        return as_complex(
+            band_limited(values.real, old, new), band_limited(values.imag, old, new, cubic=False)
+        )
+    for axis in range(old.ndim):
+        matrix = table(_weights(old, new, axis, cubic=cubic), values.dtype, namespace(values))
+        values = apply_matrix(matrix, values, axis)
+    return values
+
+
+def regrid(values: PyTree, old: Grid, new: Grid) -> np.ndarray:
+    """Resample known values, and keep them within their own range."""
+    values = np.asarray(values)
+    moved = band_limited(values, old, new)
+    real = np.clip(moved.real, np.real(values).min(), np.real(values).max())
+    return real + 1j * moved.imag if np.iscomplexobj(values) else real

@@ -5,7 +5,7 @@ import numpy as np
 from jax_oft.inverse.experiment import highest_kappa
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.geometry import has_point_sources, stations_of, surrounds
-from jax_oft.recordings.kinds import echoes, holograms, objects, rings, sinograms, surveys
+from jax_oft.recordings.kinds import holograms, objects, rings, sinograms, surveys
 from jax_oft.recordings.kinds.kind import Kind
 from jax_oft.recordings.request import Request
 
@@ -27,8 +27,6 @@ def classify(recording: Recording, request: Request) -> Kind:
     experiment = recording.experiment
     if experiment.detector is not None:
         return holograms.KIND if recording.intensities else sinograms.KIND
-    if recording.region is not None:
-        return echoes.KIND
     if experiment.scattered or not has_point_sources(experiment):
         return objects.KIND
     if recording.scattered is not None:

@@ -1,7 +1,6 @@
 """The first stage of planning: the data at the frequencies to fit, without what no medium could explain."""
 
 import dataclasses
-import math
 import warnings
 
 import numpy as np
@@ -17,9 +16,7 @@ from jax_oft.recordings.geometry import (
     around_ring,
     covers,
     has_point_sources,
-    heard_by,
     highest_wavenumber,
-    is_one_array,
     spanning,
     stations_of,
     surrounds,
@@ -61,8 +58,6 @@ class Recording:
     phase_only: bool = False
     # For one whose phase is.
     intensities: bool = False
-    # For echoes from one array: where they can come from.
-    region: np.ndarray | None = None
     notes: tuple[str, ...] = ()
 
     @property
@@ -224,41 +219,8 @@ def _aligned(recording: Recording, *, phase_only: bool) -> Recording:
     )
 
 
-def _echoes(traces: Traces, request: Request) -> Recording:
-    """Transform the echoes over the whole band, at frequencies so close that no echo wraps around into the
-    region.
-    """
-    stations = np.vstack([traces.sources, traces.receivers])
-    speed = request.speed or LIGHT_SPEED
-    times = max(traces.delays.min(), 0.0), traces.delays.max() + traces.duration
-    own_speed = speed / request.background_index
-    region = (
-        heard_by(stations, *np.multiply(times, own_speed / 2)) if request.extent is None else request.extent
-    )
-    nearest = np.linalg.norm(stations - stations.clip(*region.T), axis=1).min()
-    farthest = np.linalg.norm(np.abs(stations[..., None] - region).max(-1), axis=1).max()
-    if 2 * nearest > own_speed * times[1] or 2 * farthest < own_speed * times[0]:
-        raise ValueError(
-            f"No echo from `extent` arrives between {times[0]:g} and {times[1]:g} s at a speed of "
-            f"{own_speed:.4g}. Check the units."
-        )
-    period = max(2 * farthest / own_speed - times[0], times[1] - 2 * nearest / own_speed)
-    low, high = request.band or traces.band()
-    experiment = transformed(traces, np.linspace(low, high, math.ceil((high - low) * period) + 1), speed)
-    return Recording(
-        experiment=experiment, traces=traces, convention_known=False, unknown_amplitudes=True, region=region
-    )
-
-
 def condition(measured: Measurements, request: Request) -> Recording:
     timed = isinstance(measured, TimeRecords)
-    if (
-        timed
-        and measured.traces.scattered
-        and request.start is None
-        and is_one_array(stations_of(measured.experiment))
-    ):
-        return _echoes(measured.traces, request)
     experiment = _spectra(measured, request) if timed else within_band(measured.experiment, request)
     if experiment.detector is None:
         whole = experiment.data.shape == measured.experiment.data.shape

@@ -9,7 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.spatial
 from jaxtyping import PyTree
+from scipy.spatial.distance import cdist
 
+from jax_oft.arrays.constants import to_host
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.plan import alone_then_together
 from jax_oft.inverse.verdict.checks import Unsuited
@@ -31,8 +33,15 @@ SURVEY_POINTS = 5.0
 _MOST_SURVEY_SAMPLES = {1: 20_000, 2: 400_000, 3: 250_000}
 
 
+def _turned(phases: np.ndarray) -> np.ndarray:
+    """Give exp(i·phases) in single precision, where NumPy's sine is many times faster."""
+    phases = phases.astype(np.float32)
+    return np.cos(phases) + 1j * np.sin(phases)
+
+
 def find_extent(experiment: Experiment, index: float) -> np.ndarray:
     """Give a box inside the stations, shrunk to where the scattered data focus when they are sent back."""
+    experiment = to_host(experiment)
     assert isinstance(experiment.sources, Source)
     ndim = experiment.receivers.shape[1]
     receivers = np.asarray(experiment.receivers)
@@ -53,17 +62,15 @@ def find_extent(experiment: Experiment, index: float) -> np.ndarray:
     chosen = np.argsort(wavenumbers)[len(wavenumbers) // 4]
     k = wavenumbers[chosen]
     data = np.asarray(experiment.data[chosen] * (experiment.weights[chosen] > 0))
+    data = (data / np.abs(data).max()).astype(np.complex64)
     count = int(np.clip(2 * half * k, 16, {1: 4096, 2: 256, 3: 40}[ndim]))
     points = np.stack(
         np.meshgrid(*[np.linspace(low, high, count) for low, high in box], indexing="ij"), -1
     ).reshape(-1, ndim)
 
     def focus(points: np.ndarray) -> np.ndarray:
-        def paths(stations: np.ndarray) -> np.ndarray:
-            return np.linalg.norm(stations[:, None] - points, axis=-1)
-
-        outward = paths(positions) if len(positions) else directions @ points.T
-        return np.abs(np.sum(np.exp(-1j * k * outward) * (data @ np.exp(-1j * k * paths(receivers))), axis=0))
+        outward = cdist(positions, points) if len(positions) else directions @ points.T
+        return np.abs(np.sum(_turned(-k * outward) * (data @ _turned(-k * cdist(receivers, points))), axis=0))
 
     image = np.concatenate([focus(part) for part in np.array_split(points, -(-len(points) // 2048))])
     bright = points[image > 0.25 * image.max()]
@@ -115,7 +122,7 @@ def start_on(grid: Grid, region: PyTree, request: Request) -> np.ndarray:
     if request.start is None:
         return np.full(grid.shape, request.background)
     own = spanning(region, request.start.shape)
-    return request.start if own == grid else np.asarray(regrid(request.start, own, grid))
+    return regrid(request.start, own, grid)
 
 
 def samples_of(grid: Grid) -> np.ndarray:
@@ -158,17 +165,6 @@ def on_surface(stations: np.ndarray) -> bool:
 
 def covers(extent: np.ndarray | None, stations: np.ndarray) -> bool:
     return extent is not None and bool(((stations >= extent[:, 0]) & (stations <= extent[:, 1])).all())
-
-
-def heard_by(stations: np.ndarray, nearest: float, farthest: float) -> np.ndarray:
-    """Give the box in front of an array that lies across the last axis, between these distances from it."""
-    if np.ptp(stations[:, -1]) > 0.03 * np.ptp(stations, axis=0).max():
-        raise ValueError(
-            "The array does not look along the last axis, so give the region to image (`extent`)."
-        )
-    return np.vstack(
-        [np.c_[stations.min(0), stations.max(0)][:-1], stations[:, -1].mean() + np.array([nearest, farthest])]
-    )
 
 
 def chosen_frequencies(numbers: Sequence[int], count: int) -> list[int]:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from jax_oft import memory
 from jax_oft.inverse.experiment import Experiment
+from jax_oft.model.sources import PointSource
 from jax_oft.recordings.traces import Traces
 
 
@@ -37,10 +39,26 @@ class Measurements:
     quantity: str = "m"
 
 
+class _OnDemand:
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __get__(self, measured: TimeRecords | None, _: type) -> Experiment:
+        if measured is None:
+            raise AttributeError("experiment has no default")
+        if callable(value := vars(measured)["experiment"]):
+            value = vars(measured)["experiment"] = value()
+        return value  # pyright: ignore[reportReturnType]
+
+    def __set__(self, measured: TimeRecords, value: Experiment | Callable[[], Experiment]) -> None:
+        vars(measured)["experiment"] = value
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TimeRecords(Measurements):
     """Measurements that were recorded in time, so that a plan may transform them at other frequencies."""
 
+    # It has every pair of a source and a receiver, so it is formed only for a fit that needs it.
+    experiment: _OnDemand = _OnDemand()  # pyright: ignore
     traces: Traces
     # In Hz, if the user chose them.
     frequencies: np.ndarray | None = None
@@ -56,9 +74,25 @@ class IntensityImages(Measurements):
     """A sinogram whose data are |u/u_incident|², with no phase."""
 
 
+def axes_in(measured: Measurements) -> int:
+    """Count the coordinates of each position."""
+    return (measured.traces if isinstance(measured, TimeRecords) else measured.experiment).receivers.shape[1]
+
+
 def transformed(traces: Traces, frequencies: Sequence[float] | np.ndarray, speed: float) -> Experiment:
     """Give the traces at these frequencies in Hz, where `speed` is that of m = 1."""
-    sources, data, present = traces.spectra(frequencies)
+    shape = len(traces.sources), len(traces.receivers)
+    memory.require(
+        100.0 * np.size(frequencies) * shape[0] * shape[1],
+        f"A table of {shape[0]} sources and {shape[1]} receivers",
+        "Fit fewer shots at a time.",
+    )
+    data = np.zeros((*shape, np.size(frequencies)), complex)
+    counts = np.zeros(shape)
+    np.add.at(data, tuple(traces.pairs.T), traces.spectra(frequencies))
+    np.add.at(counts, tuple(traces.pairs.T), 1)
+    kappa = 2 * np.pi * np.ravel(frequencies) / speed
+    data = np.moveaxis(data, -1, 0) / np.maximum(counts, 1)
     return Experiment(
-        sources, traces.receivers, 2 * np.pi * np.ravel(frequencies) / speed, data, present, traces.scattered
+        PointSource(traces.sources), traces.receivers, kappa, data, counts > 0, traces.scattered
     )

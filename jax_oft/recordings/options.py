@@ -118,10 +118,14 @@ def is_given(name: str, value: object) -> bool:
     return value is not None and (value is not False or getattr(FitOptions, name, False) is None)
 
 
+def unused_options(options: FitOptions, used: Collection[str]) -> list[str]:
+    """Give the names of the other options that were given."""
+    return [name for name, value in options.by_name().items() if is_given(name, value) and name not in used]
+
+
 def require_only(options: FitOptions, used: Collection[str], because: str) -> None:
     """Refuse any other option that was given."""
-    given = [name for name, value in options.by_name().items() if is_given(name, value)]
-    if unused := [f"`{name}`" for name in given if name not in used]:
+    if unused := [f"`{name}`" for name in unused_options(options, used)]:
         raise ValueError(f"{because}, so leave out {', '.join(unused)}.")
 
 

@@ -14,7 +14,6 @@ from jax_oft import files
 from jax_oft.inverse.loop import Optimiser, Reporter, run_fit
 from jax_oft.inverse.loss import m_at, sampled
 from jax_oft.inverse.optimisers.descent import Descent
-from jax_oft.inverse.optimisers.migration import STRONGEST_ECHO, Migration
 from jax_oft.inverse.plan import Plan, Stage
 from jax_oft.inverse.result import FitResult
 from jax_oft.model.grid import Grid
@@ -23,13 +22,22 @@ from jax_oft.recordings.request import Request
 from jax_oft.recordings.resuming import Arrays, Choices, arrays_of, carried_over
 
 
-def _hertz(kappa: float, speed: float) -> tuple[str, float]:
+def unit_of_frequency(kappa: float, speed: float | None) -> tuple[str, float]:
     """Give the words for a unit of frequency that suits this wavenumber, and the wavenumber of one such
     unit.
     """
+    if not speed:
+        return "kappa", 1.0
     prefixes = ["", "k", "M", "G", "T", "P"]
     power = int(np.clip(np.log10(kappa * speed / (2 * np.pi)) // 3, 0, len(prefixes) - 1))
     return f"frequency in {prefixes[power]}Hz", 1e3**power * 2 * np.pi / speed
+
+
+def in_quantity(m: np.ndarray, quantity: str, speed: PyTree) -> np.ndarray:
+    if quantity == "speed":
+        with np.errstate(divide="ignore"):
+            return speed / np.real(np.sqrt(m + 0j))
+    return np.sqrt(m) if quantity == "index" else m
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,13 +56,9 @@ class FitPlan(Plan):
     def values(self, m: PyTree = None) -> np.ndarray:
         """Give m, or by default the start, in the user's `quantity`. Speeds leave out any loss."""
         m = np.asarray(sampled(self.start, self.grid).m if m is None else m)
-        if self.quantity == "speed":
-            # With a conductivity the phase speed changes with the frequency, and that of a pulse's front does
-            # not.
-            m = m if self.loss.absorption is None else np.real(m)
-            with np.errstate(divide="ignore"):
-                return self.speed / np.sqrt(m + 0j).real
-        return np.sqrt(m) if self.quantity == "index" else m
+        # With loss the phase speed changes with the frequency, and that of a pulse's front does not.
+        is_front = self.quantity == "speed" and self.loss.absorption is not None
+        return in_quantity(np.real(m) if is_front else m, self.quantity, self.speed)
 
     def images(self, result: FitResult) -> dict[str, np.ndarray]:
         """Give what the result file holds beside m: the speed or the index, and the attenuation if there is
@@ -68,14 +72,11 @@ class FitPlan(Plan):
             middle = (kappa.min() + kappa.max()) / 2
             m = np.asarray(m_at(self.loss, sampled(result.medium, self.grid), middle))
             images["attenuation"] = 20 / np.log(10) * float(middle) * np.imag(np.sqrt(m + 0j))
-        if self.optimiser is Migration:
-            # The strength of the echoes stands in m as a faint object.
-            images["echoes"] = (np.asarray(result.m) / self.start - 1) / STRONGEST_ECHO
         return images
 
     def __str__(self) -> str:
         kappa = np.asarray(self.loss.experiment.kappa)
-        unit, size = ("kappa", 1.0) if not self.speed else _hertz(kappa.max(), self.speed)
+        unit, size = unit_of_frequency(kappa.max(), self.speed)
 
         def words(stage: Stage) -> str:
             loss = self.loss_of(stage)
@@ -85,8 +86,6 @@ class FitPlan(Plan):
         count = len(self.frequencies)
         stages = ", ".join(map(words, self.stages))
         schedule = f"{count} {'frequencies' if count > 1 else 'frequency'}. Stages, by {unit}: {stages}"
-        if self.optimiser is Migration:
-            schedule = f"{count} values of the {unit}, {kappa[0] / size:.3g} to {kappa[-1] / size:.3g}"
         grid = f"Grid: {' × '.join(map(str, self.grid.shape))} samples, {max(self.grid.spacing):.3g} apart"
         return "\n".join([f"{grid}. {schedule}", *self.notes])
 

@@ -9,6 +9,7 @@ from typing import Any
 from jax_oft import files
 from jax_oft.recordings.classification import classify
 from jax_oft.recordings.conditioning import condition, count_of_traces, with_edited_traces
+from jax_oft.recordings.echoes.plan import EchoPlan, are_only_echoes, can_be_summed, plan_echoes
 from jax_oft.recordings.measurements import Measurements
 from jax_oft.recordings.options import FitOptions, with_options
 from jax_oft.recordings.plan import FitPlan, Origin, with_notes
@@ -23,18 +24,19 @@ from jax_oft.recordings.resuming import (
     stored_grid,
 )
 from jax_oft.recordings.starts.choice import timing_in, with_start
-from jax_oft.recordings.trials import choose, plan_with
+from jax_oft.recordings.trials import NoGain, choose, plan_with
 
 
 def _planned(measured: Measurements, request: Request, stored: Arrays | None) -> tuple[FitPlan, Choices]:
     """What a `stored` checkpoint has decided is not tried again."""
+    must_gain = can_be_summed(measured, request)
     measured = with_edited_traces(measured, request)
     timing = timing_in(measured, request)
     request, notes = with_start(measured, request, timing)
     recording = dataclasses.replace(condition(measured, request), timing=timing)
     kind = classify(recording, request)
     if stored is None:
-        choices = choose(kind, recording, request)
+        choices = choose(kind, recording, request, must_gain=must_gain)
     else:
         choices = stored_choices(stored) or choose(kind, recording, request, answers_in_model(stored))
     plan = plan_with(kind, recording, request, choices)
@@ -51,7 +53,9 @@ def _planned(measured: Measurements, request: Request, stored: Arrays | None) ->
 
 
 @with_options(lambda field: field.type)
-def plan_fit(measured: Measurements, *, checkpoint: files.PathLike | None = None, **options: Any) -> FitPlan:
+def plan_fit(
+    measured: Measurements, *, checkpoint: files.PathLike | None = None, **options: Any
+) -> FitPlan | EchoPlan:
     """Set up what `jax-oft fit` does: leave out outliers, and choose the region, grid, stages and pixels.
 
     What neither the file nor an option says is chosen by short trial fits, so planning takes some seconds.
@@ -64,7 +68,7 @@ def plan_fit(measured: Measurements, *, checkpoint: files.PathLike | None = None
             `quantity` ("m", "index" or "speed") that span `extent`, and `band` is in Hz.
 
     Returns:
-        The plan. Print it to see what was chosen, and `run` it.
+        The plan. Print it to see what was chosen, and `run` it. That for echoes has the same methods.
 
     Raises:
         ValueError: If the options contradict each other or the data, or one that is needed is missing.
@@ -72,6 +76,8 @@ def plan_fit(measured: Measurements, *, checkpoint: files.PathLike | None = None
     """
     given = FitOptions(**options)
     request = request_for(measured, given)
+    if are_only_echoes(measured, request):
+        return plan_echoes(measured, request, "This recording holds only edges")
     digest = request_digest(measured, given.by_name())
 
     def plan_for(stored: Arrays) -> FitPlan | None:
@@ -94,5 +100,8 @@ def plan_fit(measured: Measurements, *, checkpoint: files.PathLike | None = None
         and (plan := plan_for(files.load(checkpoint, "checkpoint")))
     ):
         return plan
-    plan, choices = _planned(measured, request, None)
+    try:
+        plan, choices = _planned(measured, request, None)
+    except NoGain:
+        return plan_echoes(measured, request, "No fit predicts this recording better than no object does")
     return dataclasses.replace(plan, _origin=Origin(digest, choices, plan, plan_for))

@@ -14,7 +14,7 @@ from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.parameters import DispersiveBackground
 from jax_oft.model.boundaries import FreeSpace
 from jax_oft.model.media.quantities import LIGHT_SPEED, as_polarisation, medium_from
-from jax_oft.recordings.measurements import Measurements, TimeRecords
+from jax_oft.recordings.measurements import Measurements, TimeRecords, axes_in
 from jax_oft.recordings.options import FitOptions
 
 
@@ -127,11 +127,11 @@ def _polarisation(stated: str | None, given: str | None) -> str | None:
 
 def request_for(measured: Measurements, options: FitOptions) -> Request:
     checked = options.checked()
-    detector = measured.experiment.detector
     timed = isinstance(measured, TimeRecords)
+    detector = None if timed else measured.experiment.detector
     around = measured.background if options.background is None else options.background
     bath = None
-    kappa = np.asarray(measured.experiment.kappa)
+    kappa = np.zeros(0) if timed else np.asarray(measured.experiment.kappa)
     if np.iscomplexobj(kappa):
         raise ValueError("These data have a complex kappa. Fit them with Experiment and fit in Python.")
     if isinstance(around, np.ndarray):
@@ -157,7 +157,7 @@ def request_for(measured: Measurements, options: FitOptions) -> Request:
         raise ValueError("`conjugate` means `time_convention='engineering'`. Give only one of them.")
     convention = "engineering" if options.conjugate else checked["time_convention"]
     box = measured.extent if options.extent is None else options.extent
-    ndim = measured.experiment.receivers.shape[1]
+    ndim = axes_in(measured)
     # A crooked line of traces has three coordinates, and may be fitted in a section that has two.
     ndim = 2 if timed and ndim == 3 and np.size(np.asarray(box)) == 4 else ndim
     shown = _result_quantity(measured, options.quantity)

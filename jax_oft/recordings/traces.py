@@ -6,9 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jax_oft import memory
-from jax_oft.model.sources import PointSource
-
 # The share of a record's end that is tapered, so that cutting it off does not ring.
 _TAPER = 1 / 16
 # The share of the spectrum's peak that counts as signal.
@@ -104,33 +101,23 @@ class Traces:
         late[s, r] = arrival + 4 / sum(self.band()) > self.delays + self.duration * (1 - _TAPER)
         return late
 
-    def spectra(
-        self, frequencies: Sequence[float] | np.ndarray
-    ) -> tuple[PointSource, np.ndarray, np.ndarray]:
-        """Give the sources, ∫ u·exp(iωt) dt with the axes (frequency, source, receiver), and which pairs
-        exist.
-        """
+    def check_frequencies(self, frequencies: Sequence[float] | np.ndarray) -> None:
         omega = 2 * np.pi * np.asarray(frequencies, float).reshape(-1)
         if not omega.size or not ((omega > 0) & (omega < np.pi / self.step)).all():
             raise ValueError(
                 f"The frequencies must lie between 0 and {0.5 / self.step:g} Hz, half the sampling rate, "
                 f"not {np.asarray(frequencies).tolist()}."
             )
-        shape = len(self.sources), len(self.receivers)
-        memory.require(
-            100.0 * omega.size * shape[0] * shape[1],
-            f"A table of {shape[0]} sources and {shape[1]} receivers",
-            "Fit fewer shots at a time.",
-        )
+
+    def spectra(self, frequencies: Sequence[float] | np.ndarray) -> np.ndarray:
+        """Give ∫ u·exp(iωt) dt, with the axes (trace, frequency)."""
+        self.check_frequencies(frequencies)
+        omega = 2 * np.pi * np.asarray(frequencies, float).reshape(-1)
         angles = np.outer(self.step * np.arange(self.samples.shape[1]), omega)
         basis = (np.exp(1j * angles) * (self.step * self._taper())[:, None]).view(float)
         rows = np.array_split(self.samples, 1 + len(self.samples) // _ROWS)
         values = np.concatenate([part @ basis for part in rows]).view(complex)
-        data = np.zeros((*shape, omega.size), complex)
-        counts = np.zeros(shape)
-        np.add.at(data, tuple(self.pairs.T), values * np.exp(1j * np.outer(self.delays, omega)))
-        np.add.at(counts, tuple(self.pairs.T), 1)
-        return PointSource(self.sources), np.moveaxis(data, -1, 0) / np.maximum(counts, 1), counts > 0
+        return values * np.exp(1j * np.outer(self.delays, omega))
 
 
 def ladder(low: float, high: float) -> np.ndarray:

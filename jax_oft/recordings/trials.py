@@ -8,7 +8,6 @@ import itertools
 import math
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
 
 import numpy as np
 
@@ -43,7 +42,14 @@ _MULTIPLES = (1.0, 0.1, 10.0)
 # A weight below this changes nothing that shows.
 _LEAST_WEIGHT = 0.02
 
+# No object leaves all of the scattered data, and a misfit this near to 1 is no better.
+_NO_OBJECT = 0.9
+
 Answers = Mapping[str, Hashable]
+
+
+class NoGain(Exception):
+    """No candidate beats having no object."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,14 +158,6 @@ class _Contest:
                 self._trials[key] = Trial.of(self.candidate(answers), pooled="smoothing" in answers)
         return self._trials[key]
 
-    def compile_rivals(self, questions: Sequence[Question], answers: Answers, pool: Executor) -> None:
-        """Compile them in the background, while the first candidate compiles and runs."""
-        for question in (question for question in questions if question.recompiles):
-            for rival in list(question.answers)[1:]:
-                with _quietly():
-                    plan = self.candidate({**answers, question.name: rival})
-                    pool.submit(plan.optimiser(plan).prepare)
-
     def is_open(self, question: Question, answers: Answers) -> bool:
         trial = self.trial(answers)
         return trial is None or question.is_in_doubt(trial.plan)
@@ -169,14 +167,22 @@ class _Contest:
         best = answers[question.name]
         standing = self.trial(answers)
         is_first = best == next(iter(question.answers))
-        if (
-            is_first
-            and standing
-            and question.needless_below > 0
-            and standing.start_misfit - standing.noises[0] < question.needless_below
-        ):
-            reason = f"as the start explains the data (misfit {standing.start_misfit:.2g})"
-            return best, f"{question.title}: {question.answers[best]}, {reason}. {question.option} sets it"
+        if is_first and standing:
+            reason = None
+            if standing.score.misfit < question.settled_below:
+                reason = (
+                    f"as its trial leaves little to explain (held-out misfit {standing.score.misfit:.2g})"
+                )
+            elif (
+                question.needless_below
+                and standing.start_misfit - standing.noises[0] < question.needless_below
+            ):
+                reason = f"as the start explains the data (misfit {standing.start_misfit:.2g})"
+            if reason:
+                return (
+                    best,
+                    f"{question.title}: {question.answers[best]}, {reason}. {question.option} sets it",
+                )
         tried = {answer: self.trial(_answered(answers, question, answer)) for answer in question.answers}
         trials = {answer: trial for answer, trial in tried.items() if trial is not None}
         for answer, trial in trials.items():
@@ -209,7 +215,12 @@ def _smoothing(contest: _Contest, answers: Answers) -> tuple[float, str]:
         )
     weights: dict[Hashable, str] = {weight * multiple: f"{weight * multiple:.2g}" for multiple in _MULTIPLES}
     question = Question(
-        "smoothing", "Weight against roughness", weights, "`smoothing`", standard_errors=SIGNIFICANT
+        "smoothing",
+        "Weight against roughness",
+        weights,
+        "`smoothing`",
+        standard_errors=SIGNIFICANT,
+        settled_below=0,
     )
     best, note = contest.decide(question, {**answers, "smoothing": weight})
     assert isinstance(best, float)
@@ -233,17 +244,23 @@ def plan_with(kind: Kind, recording: Recording, request: Request, choices: Choic
     """Give the plan that has these answers to the open questions."""
     plan = kind.plan(recording, dataclasses.replace(request, **choices.answers))
     checks = [*map(Refuted, choices.refutations), *plan.checks]
-    plan = dataclasses.replace(plan, held_out=_held_out(recording) if kind.is_judged else None, checks=checks)
+    plan = dataclasses.replace(plan, held_out=_held_out(recording), checks=checks)
     return with_notes(in_users_terms(plan, request), *choices.notes, *choices.refutations)
 
 
-def choose(kind: Kind, recording: Recording, request: Request, known: Answers | None = None) -> Choices:
+def choose(
+    kind: Kind,
+    recording: Recording,
+    request: Request,
+    known: Answers | None = None,
+    *,
+    must_gain: bool = False,
+) -> Choices:
     """Try one question after another, and round again until no answer changes, since they can interact.
 
-    A question whose answer is `known` is not tried.
+    A question whose answer is `known` is not tried. With `must_gain`, it raises `NoGain` unless the winner
+    predicts held-out data better than no object does.
     """
-    if not kind.is_judged:
-        return Choices()
     contest = _Contest(kind, recording, request)
     known = known or {}
     asked = kind.questions(recording, request)
@@ -256,16 +273,16 @@ def choose(kind: Kind, recording: Recording, request: Request, known: Answers | 
         return Choices(answers, (note,))
     notes = {}
     settled = 0
-    with ThreadPoolExecutor(1) as pool:
-        contest.compile_rivals(questions, answers, pool)
-        for question in itertools.islice(itertools.cycle(questions), 3 * len(questions)):
-            best = answers[question.name]
-            if contest.is_open(question, answers):
-                best, notes[question.name] = contest.decide(question, answers)
-            settled = settled + 1 if best == answers[question.name] else 1
-            answers = _answered(answers, question, best)
-            if settled == len(questions):
-                break
+    for question in itertools.islice(itertools.cycle(questions), 3 * len(questions)):
+        best = answers[question.name]
+        if contest.is_open(question, answers):
+            best, notes[question.name] = contest.decide(question, answers)
+        settled = settled + 1 if best == answers[question.name] else 1
+        answers = _answered(answers, question, best)
+        if settled == len(questions):
+            break
+    if must_gain and not ((trial := contest.trial(answers)) and trial.score.misfit < _NO_OBJECT):
+        raise NoGain
     refutations = tuple(_refutations(contest, assumed, answers))
     if kind.smooths and request.smoothing is None:
         answers["smoothing"], notes["smoothing"] = _smoothing(contest, answers)

@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jax_oft.inverse.checkpoint import Position, restored
-from jax_oft.inverse.experiment import highest_kappa, lowest_kappa
+from jax_oft.inverse.experiment import highest_kappa
 from jax_oft.inverse.loop import Budget, Ending, Optimiser
 from jax_oft.inverse.loss import Loss, has_own_functions, sampled
 from jax_oft.inverse.objective import Objective, Point
-from jax_oft.inverse.optimisers.recovery import recovery, smooth_change
+from jax_oft.inverse.optimisers.determination import determined
 from jax_oft.inverse.optimisers.step_rules import step_rule_for
 from jax_oft.inverse.parameters import (
     Conductor,
@@ -67,9 +67,6 @@ class Descent(Optimiser):
         if point.energy is None:
             return natural_scales(medium, grid)
         return illumination_scales(medium, grid, point.energy, objective.loss.grid).astype(point.x.dtype)
-
-    def prepare(self) -> None:
-        self._objectives[0].compile(self.plan.parameters)
 
     @contextlib.contextmanager
     def compiling_ahead(self, stage: int) -> Iterator[None]:
@@ -202,23 +199,16 @@ class Descent(Optimiser):
         pooled = Evidence.of(spare + [self._scores(fitted, prediction[fitted])] * len(fitted))
         return evidence._replace(gain=pooled.gain) if pooled.gain > evidence.gain else evidence
 
-    def _recovery(self, x: np.ndarray) -> float:
-        """Measure the recovery by the stage of the lowest frequency, which holds the most of a smooth
-        change.
-        """
+    def _determined(self, x: np.ndarray) -> np.ndarray | None:
+        """Measure it by the stage of the lowest frequency, which holds the most of a smooth change."""
         start = self.plan.medium
-        grid = self.plan.loss.grid
         # A conductor hides its inside from any data, and its image claims only where it is.
         if not is_pixels(start) or isinstance(start, LowRank | Conductor):
-            return math.nan
+            return None
         objective = min(self._objectives, key=lambda one: highest_kappa(one.loss.experiment))
         # One frequency alone cannot tell a change of speed from one of loss.
         objective = objective if objective.loss.absorption is None else self._objectives[-1]
-        before, m = (np.asarray(sampled(medium, grid).m) for medium in (start, unflatten(x, start)))
-        if not (change := m - before).any():
-            return math.nan
-        bump = smooth_change(grid, m, change, lowest_kappa(objective.loss.experiment))
-        return recovery(objective, x, bump, functools.partial(self._scales, objective))
+        return determined(objective, x, self.plan.loss.grid, functools.partial(self._scales, objective))
 
     def ending(self, position: Position) -> Ending:
         end = self._end
@@ -229,7 +219,7 @@ class Descent(Optimiser):
             last = everything
         prediction = np.asarray(end.prediction)[np.argsort(np.asarray(last))]
         return Ending(
-            prediction, self._evidence(position.x, prediction), end.energy, self._recovery(position.x)
+            prediction, self._evidence(position.x, prediction), end.energy, self._determined(position.x)
         )
 
     def predictions(self, position: Position) -> list[tuple[Loss, np.ndarray]]:

@@ -10,17 +10,19 @@ from matplotlib.figure import Figure, SubFigure
 
 from jax_oft.arrays.constants import namespace
 from jax_oft.inverse.images.phase import unwrapped_images
-from jax_oft.inverse.judge import edges_only
+from jax_oft.inverse.judge import DETERMINED, edges_only
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.misfit import Intensities
 from jax_oft.inverse.result import FitResult, verdict_of
 from jax_oft.io.pictures.fields import arrangement, draw, draw_slices, titled
 from jax_oft.model.boundaries import FreeSpace
+from jax_oft.recordings.echoes.plan import EchoPlan
 from jax_oft.recordings.plan import FitPlan
 
-# A pixel fades once the waves' energy there is below this share of the usual, and is palest at a tenth of it.
-_FAINT = 0.03
-_PALEST = 0.25
+# The opacity of the grey over what the data do not determine.
+_GREY = 0.75
+# Echoes are drawn down to this many decibels below their peak.
+_FAINTEST = -40
 
 
 def _draw_history(axes: Axes, history: np.ndarray) -> None:
@@ -72,8 +74,6 @@ def _draw_data(panels: Sequence[Axes], loss: Loss, prediction: np.ndarray, frequ
 def _fitted_maps(plan: FitPlan, result: FitResult) -> dict[str, np.ndarray]:
     images = plan.images(result)
     fitted = plan.values(result.m)
-    if "echoes" in images:
-        return {"Strength of the echoes: edges only": images["echoes"]}
     maps = {
         f"Fitted {plan.quantity}" + (": edges only" if edges_only(result.recovery) else ""): np.real(fitted)
     }
@@ -84,11 +84,14 @@ def _fitted_maps(plan: FitPlan, result: FitResult) -> dict[str, np.ndarray]:
     return maps
 
 
-def _fade(axes: Axes, coverage: np.ndarray) -> None:
-    opacity = np.interp(np.log10(np.maximum(coverage, 1e-30) / _FAINT), [-1, 0], [_PALEST, 1])
-    if (opacity < 1).any():
-        axes.images[0].set_alpha(opacity.T)
-        axes.set_title(f"{axes.get_title()}, pale where the waves hardly reached")
+def _grey_out(axes: Axes, determined: np.ndarray) -> None:
+    """Cover a map, whose axes are in the same order as those of `determined`."""
+    if (is_unknown := determined.T <= DETERMINED).any():
+        image = axes.images[0]
+        cover = np.stack(np.broadcast_arrays(0.6, 0.6, 0.6, _GREY * is_unknown), -1)
+        limits = axes.get_ylim()
+        axes.imshow(cover, extent=image.get_extent(), origin=image.origin, aspect=axes.get_aspect())
+        axes.set(ylim=limits, title=f"{axes.get_title()}\n(grey where the data do not determine it)")
 
 
 def _draw_maps(top: SubFigure, plan: FitPlan, result: FitResult, maps: dict[str, np.ndarray]) -> None:
@@ -99,10 +102,8 @@ def _draw_maps(top: SubFigure, plan: FitPlan, result: FitResult, maps: dict[str,
         middle = np.rint(scipy.ndimage.center_of_mass(change)).astype(int).tolist()
         for row, (label, values) in zip(top.subplots(len(maps), 3, squeeze=False), maps.items(), strict=True):
             draw_slices(row, grid, values, label, middle)
-        return
-    if "echoes" in plan.images(result):
-        [(label, values)] = maps.items()
-        draw(top.subplots(), grid, values, label, y_down=True)
+            for axes, normal in zip(row, (2, 1, 0), strict=True) if result.determined is not None else ():
+                _grey_out(axes, np.take(np.asarray(result.determined), middle[normal], normal))
         return
     first, *others = top.subplots(*arrangement(grid, 1 + len(maps))[0])
     in_ring = plan.fixed is not None and plan.fixed[..., -1].all()
@@ -112,25 +113,45 @@ def _draw_maps(top: SubFigure, plan: FitPlan, result: FitResult, maps: dict[str,
         draw(axes, grid, values, label, y_down=y_down)
     if grid.ndim == 2:
         first.images[0].set_clim(others[0].images[0].get_clim())
-        if result.coverage is not None:
-            _fade(others[0], result.coverage)
+        for axes in others if result.determined is not None else ():
+            _grey_out(axes, np.asarray(result.determined))
 
 
-def fit_figure(plan: FitPlan, result: FitResult, title: str) -> Figure:
+def _write_verdict(part: SubFigure, result: FitResult) -> None:
+    colour = (
+        "red" if result.objection or result.trusted is False else "darkgreen" if result.trusted else "black"
+    )
+    part.suptitle(textwrap.fill(verdict_of(result).replace("`", ""), 95), color=colour, weight="bold")
+
+
+def _echo_figure(plan: EchoPlan, result: FitResult, title: str) -> Figure:
+    grid = plan.grid
+    echoes = plan.images(result)["echoes"]
+    decibels = 20 * np.log10(np.maximum(echoes, 10 ** (_FAINTEST / 20)))
+    label = "Echoes, in dB below their peak"
+    figure = titled((14, 5.5) if grid.ndim == 3 else (11, 8), title)
+    [[part]] = figure.subfigures(squeeze=False)
+    _write_verdict(part, result)
+    if grid.ndim == 3:
+        peak = list(map(int, np.unravel_index(echoes.argmax(), echoes.shape)))
+        draw_slices(part.subplots(1, 3), grid, decibels, label, peak)
+    else:
+        draw(part.subplots(), grid, decibels, label, y_down=True)
+    return figure
+
+
+def fit_figure(plan: FitPlan | EchoPlan, result: FitResult, title: str) -> Figure:
     """Draw the result in the user's quantity, above the data and the residual at the highest frequency
     fitted.
     """
+    if isinstance(plan, EchoPlan):
+        return _echo_figure(plan, result, title)
     maps = _fitted_maps(plan, result)
     width, height = (14, 4.3 * len(maps)) if plan.grid.ndim == 3 else arrangement(plan.grid, 1 + len(maps))[1]
     figure = titled((max(width, 11), height + 3.5), title)
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[height, 3.5])[:, 0]
     _draw_maps(top, plan, result, maps)
-    without_objection = "black" if np.isnan(result.held_out_misfit) else "darkgreen"
-    bottom.suptitle(
-        textwrap.fill(verdict_of(result).replace("`", ""), 95),
-        color=without_objection if result.trusted else "red",
-        weight="bold",
-    )
+    _write_verdict(bottom, result)
     *data, history = bottom.subplots(1, 3)
     kappa = np.asarray(plan.loss.experiment.kappa)
     highest = max(plan.frequencies, key=lambda f: kappa[f])

@@ -18,7 +18,7 @@ from jax_oft.model.boundaries import PML, Sides
 from jax_oft.model.grid import Grid
 from jax_oft.model.media.quantities import FASTEST_SOUND
 from jax_oft.model.problem import Helmholtz
-from jax_oft.model.regrid import regrid
+from jax_oft.model.regrid import band_limited
 from jax_oft.model.sources import PointSource, Source
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.geometry import (
@@ -112,7 +112,7 @@ def _penalties(
 ) -> list[Penalty]:
     """Roughness is measured on the scale that the stage's waves resolve, so one weight serves all stages."""
     length = 2 * np.pi / (SURVEY_POINTS * request.greatest_index * kappa.max())
-    reference = np.asarray(regrid(start, result_grid, grid))
+    reference = band_limited(start, result_grid, grid)
     # Each frequency is more evidence against the same prior.
     weight, length = np.array([(request.smoothing or 0) / len(kappa), length], np.real(reference).dtype)
     tikhonov = Tikhonov(weight, np.where(reference == 0, 1, reference), length)

@@ -24,8 +24,8 @@ class Question(NamedTuple):
     # Another answer must lower the misfit by this many standard errors, and to below this share.
     standard_errors: float = 1.0
     margin: float = 1.0
-    # Whether each answer has a compiled program of its own.
-    recompiles: bool = False
+    # It also stands if its own trial leaves a misfit below this. A rival could then win only by its freedom.
+    settled_below: float = 0.003
     # A question of yes or no whose answer, if it is open, turns with this one. Each change alone would fit
     # worse than both together, so one question after another would never find them.
     turns_with: str | None = None
@@ -43,16 +43,12 @@ class Kind(NamedTuple):
     questions: Callable[[Recording, Request], list[Question]] = lambda recording, request: []
     # Whether its plans take their weight against roughness from the noise. The others have their own.
     smooths: bool = False
-    # Whether data are held out to judge it.
-    is_judged: bool = True
 
 
 TIME_CONVENTION = Question(
     "conjugate", "Time convention", {False: "exp(-iωt)", True: "exp(+iωt)"}, "`time_convention`"
 )
-POLARISATION = Question(
-    "polarisation", "Polarisation", {"tm": "TM", "te": "TE"}, "`polarisation`", recompiles=True
-)
+POLARISATION = Question("polarisation", "Polarisation", {"tm": "TM", "te": "TE"}, "`polarisation`")
 
 
 def oriented(experiment: Experiment, recording: Recording, request: Request) -> Experiment:

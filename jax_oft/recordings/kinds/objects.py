@@ -62,7 +62,7 @@ _MATERIAL = Question(
     "Material",
     {"dielectric": "a dielectric", "conductor": "a conductor"},
     "`material`",
-    recompiles=True,
+    settled_below=0.1,
 )
 
 

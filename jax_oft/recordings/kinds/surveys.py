@@ -6,7 +6,7 @@ from jax_oft.inverse.experiment import lowest_kappa
 from jax_oft.model.boundaries import Dirichlet, Sides, per_side
 from jax_oft.model.boundary_names import boundary_named
 from jax_oft.recordings.conditioning import Recording
-from jax_oft.recordings.geometry import grid_over, stations_of, survey_region, wall_gaps
+from jax_oft.recordings.geometry import grid_over, on_surface, stations_of, survey_region, wall_gaps
 from jax_oft.recordings.kinds.in_medium import (
     OPEN,
     Space,
@@ -59,9 +59,10 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
 def _questions(recording: Recording, request: Request) -> list[Question]:
     questions = questions_in_medium(recording, request)
     stations = stations_of(recording.experiment)
-    # A station on a free surface would record nothing.
-    submerged = stations[:, -1].min() > survey_region(stations, request)[-1, 0]
-    return [_FREE_SURFACE, *questions] if submerged and not request.boundary else questions
+    top = survey_region(stations, request)[-1, 0]
+    # A station on a free surface would record nothing. Between boreholes, only the datum can be one.
+    may_be_free = stations[:, -1].min() > top and (on_surface(stations) or top <= 0)
+    return [_FREE_SURFACE, *questions] if may_be_free and not request.boundary else questions
 
 
 KIND = Kind(plan=_plan, questions=_questions, smooths=True)

@@ -122,7 +122,13 @@ def _around_object(request: Request, timing: Timing) -> Start:
 def _through_layers(measured: Measurements, request: Request, timing: Timing | None) -> Start:
     stations = stations_of(measured.experiment)
     assumed = _assumed(request)
-    if timing and assumed and timing.error_of(assumed) < 2 * timing.error_of(timing.layers):
+    # Along a surface the first arrivals hardly tell layers from a uniform medium.
+    if (
+        not on_surface(stations)
+        and timing
+        and assumed
+        and timing.error_of(assumed) < 2 * timing.error_of(timing.layers)
+    ):
         return Start(request)
     box = survey_region(stations, request)
     layers = timing and timing.layers

@@ -1,0 +1,1 @@
+"""Echoes, which hold only edges, and so are imaged by a sum over the recorded pairs."""
