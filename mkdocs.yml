@@ -24,6 +24,7 @@ nav:
   - performance.md
   - limits.md
   - method.md
+  - glossary.md
   - api.md
   - reference.md
   - architecture.md

@@ -102,6 +102,11 @@ def pins(result: dict) -> str:
     return f"within {np.linalg.norm(errors, axis=1).max():.2f} mm"
 
 
+def brightest(result: dict) -> str:
+    index = np.unravel_index(result["echoes"].argmax(), result["echoes"].shape)
+    return f"brightest at {[round(float(result[a][i]), 4) for a, i in zip('xyz', index, strict=False)]}"
+
+
 def every_second_source() -> Path:
     arrays = dict(np.load(DATA / "ultrasound/ring.npz"))
     halved = {name: arrays[name][..., ::2, :] for name in ("data", "sources", "weights")}
@@ -121,6 +126,7 @@ def every_tenth_view() -> Path:
 SURVEY = (
     "--shape 851,176 --dtype float32 --quantity speed --extent 0,17000,0,3500 --band 2,7 --fixed-above 440"
 )
+BANDS = (45, 85), (35, 60), (60, 100)
 FOAM = cylinders((-0.0555, 0, 0.0155), (0, 0, 0.04))
 CASES = {
     "marmousi": (
@@ -132,6 +138,9 @@ CASES = {
     "ring_half": (every_second_source, ["--unknown-amplitudes"], ring),
     "pins": ("ultrasound/pins.npz", [], pins),
     "radar": ("radar/crosshole.npz", [], radar),
+    **{f"radar_{a}_{b}": ("radar/crosshole.npz", ["--band", f"{a}e6,{b}e6"], radar) for a, b in BANDS},
+    "radar_line": ("echoes/radar_line.npz", [], brightest),
+    "breast": ("echoes/breast.npz", [], brightest),
     "cell_10": (every_tenth_view, [], cell),
     "cell_2d": ("optics/cell_2d.npz", [], cell),
     "cell_3d": ("optics/cell_3d.npz", [], cell),

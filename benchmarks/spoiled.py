@@ -421,7 +421,7 @@ if __name__ == "__main__":
     outcomes = [run(name) for name in CASES if name.startswith(tuple(sys.argv[1:]) or "")]
     good = [trusted for share, trusted in outcomes if share < GOOD]
     print(
-        f"Of {len(outcomes)} fits, {sum(share > 1 and trusted for share, trusted in outcomes)} are worse "
-        "than "
-        f"their start and trusted. Of {len(good)} good ones, {good.count(False)} are not trusted."
+        f"Of {len(outcomes)} fits, {sum(share > 0.9 and trusted for share, trusted in outcomes)} gain under "
+        f"a tenth on their start and are trusted. Of {len(good)} good ones, {good.count(False)} are not "
+        "trusted."
     )

@@ -149,6 +149,8 @@ __all__ = [
 def __getattr__(name: str) -> object:
     if name == "io":
         return importlib.import_module("jax_oft.io")
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("jax-oft")
     if name not in _DEFERRED:
         raise AttributeError(f"module 'jax_oft' has no attribute {name!r}")
     return getattr(importlib.import_module(_DEFERRED[name]), name)

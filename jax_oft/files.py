@@ -84,17 +84,35 @@ def check_version(path: PathLike, version: Numbers | None, kind: str = "") -> No
         )
 
 
+def _kind_in(archive: Mapping[str, np.ndarray]) -> str | None:
+    mark = str(archive.get("format", ""))
+    return mark.removeprefix("jax_oft ") if mark.startswith("jax_oft ") else None
+
+
+def is_ours(path: Path, kind: str) -> bool:
+    """Tell whether we wrote this file, as a "picture" or as an archive of this kind."""
+    try:
+        if kind == "picture":
+            with path.open("rb") as stream:
+                return b"tEXtSoftware\0jax_oft" in stream.read(256)
+        with zipfile.ZipFile(path), np.load(path, allow_pickle=False) as archive:
+            return _kind_in(archive) == kind
+    except (OSError, ValueError, zipfile.BadZipFile):
+        return False
+
+
 def load(path: PathLike, kind: str) -> dict[str, np.ndarray]:
     try:
         with zipfile.ZipFile(path), np.load(path, allow_pickle=False) as archive:
-            arrays = dict(archive)
+            # Another's file may be huge.
+            arrays = dict(archive) if _kind_in(archive) == kind else {}
     except (FileNotFoundError, PermissionError):
         raise
     except Exception as error:
         raise ValueError(
             f"{path} is damaged, or is not a jax_oft {kind} ({error}). Name another file."
         ) from error
-    if str(arrays.get("format")) != f"jax_oft {kind}":
+    if not arrays:
         raise ValueError(f"{path} is not a jax_oft {kind}. Name another file.")
     check_version(path, arrays.get("format_version"), kind)
     return arrays

@@ -19,7 +19,7 @@ from tests.problems import TAU
 from tests.references import circle, mie_disc, relative
 
 ROOT = Path(__file__).parent.parent
-README = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
+README = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[-1]
 
 
 def python(code, **settings):

@@ -2,11 +2,13 @@ import os
 from types import SimpleNamespace
 
 import jax
+import numpy as np
 import psutil
 import pytest
 
 import jax_oft as oft
 from jax_oft import memory
+from tests.references import ring_data, scattered_by_disc
 
 
 @pytest.mark.parametrize(
@@ -64,3 +66,12 @@ def test_the_guard_counts_the_basis_that_the_user_allows(monkeypatch):
     for basis, gibibytes in [(None, "1.5"), (2**30, "1.5"), (2**27, "0.7")]:
         with pytest.raises(MemoryError, match=f"about {gibibytes} GiB"):
             oft.solve(problem, oft.PlaneWave([1.0, 0.0]), oft.Resolvent(memory=basis))
+
+
+def test_factors_and_fits_that_cannot_fit_are_refused_before_anything_is_built(tmp_path):
+    with pytest.raises(MemoryError, match="smaller grid"):
+        oft.factor(oft.Helmholtz(oft.Grid((10**5, 10**5), 0.1), 1.0, 6.0, oft.PML(), "compact"))
+    for arrays in (scattered_by_disc([1.0, 2.0], 6, 12, 1.5, (0, 0)), ring_data(64, 4, 4e5, 1530)):
+        np.savez(tmp_path / "a.npz", **arrays)
+        with pytest.raises(MemoryError, match="larger `spacing`"):
+            oft.plan_fit(oft.io.read_measurements(tmp_path / "a.npz"), spacing=1e-7)

@@ -15,6 +15,7 @@ import typer.main
 import jax_oft as oft
 from jax_oft import files
 from jax_oft.cli.main import app, run
+from jax_oft.inverse.penalties import MovablePenalty
 from jax_oft.inverse.plan import Plan
 from jax_oft.model.boundaries import Side
 from jax_oft.recordings import planning
@@ -72,6 +73,7 @@ def public_interface():
                 *dir(Exception),
                 *dir(Solver),
                 *dir(Side),
+                *dir(MovablePenalty),
                 *([*fields, *dir(Plan)] if name == "FitPlan" else ()),
             }
             for member in sorted({*dir(value), *fields} - private):
@@ -250,3 +252,10 @@ def test_each_optimiser_that_was_killed_in_release_0_3_resumes(tmp_path, name):
     options = {"optimizer": KILLED_OPTIMISERS[name], "steps": 4, "held_out": 0.25}
     result = oft.fit(small_fit()[0], 1 + 0.5j, **options, checkpoint=path, progress=rows.append)
     assert_ends_as_release_0_3_did(name, result, rows)
+
+
+def test_the_demos_sample_and_a_fit_with_its_map_open():
+    assert oft.io.read_measurements(STORED / "sample_1.npz").experiment.data.shape == (2, 8, 24)
+    fit = files.load(STORED / "fit_1_of_0.5.npz", "fit")
+    assert fit["trusted"] and not str(fit["objection"]) and fit["determined"].shape == fit["m"].shape
+    assert np.array_equal(oft.io.read_array(STORED / "fit_1_of_0.5.npz"), fit["m"])

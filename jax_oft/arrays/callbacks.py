@@ -4,10 +4,11 @@ JAX's own callbacks copy their arguments to a CPU device, and fail where it was 
 `JAX_PLATFORMS=cuda`. A primitive of ours hands over the runtime's own arrays, as NumPy arrays.
 """
 
+import contextlib
 import ctypes
 import functools
 import mmap
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -113,6 +114,20 @@ def _batched(
 mlir.register_lowering(_call, _lowering(on_cpu=False), cacheable=False)  # pyright: ignore[reportArgumentType]
 mlir.register_lowering(_call, _lowering(on_cpu=True), "cpu", cacheable=False)  # pyright: ignore[reportArgumentType]
 batching.primitive_batchers[_call] = _batched
+
+
+@contextlib.contextmanager
+def interruptible() -> Iterator[None]:
+    """Raise Ctrl-C as itself.
+
+    Where it strikes within a callback, the runtime makes it an error of its own.
+    """
+    try:
+        yield
+    except (ValueError, RuntimeError) as error:
+        if "KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
+        raise
 
 
 def has_cpu() -> bool:

@@ -13,6 +13,8 @@ from jaxtyping import PyTree
 from typer import Option
 
 import jax_oft as oft
+from jax_oft import files
+from jax_oft.cli.options import require_replaceable
 from jax_oft.files import check_writable
 from jax_oft.inverse.result import verdict_of
 from jax_oft.io.pictures.fields import draw, panels, save_figure
@@ -104,6 +106,10 @@ def _fit(path: Path) -> None:
     )
     experiment = oft.Experiment(sources, 5 * circle, kappa, data, scattered=True)
     loss = oft.Loss(experiment, grid, penalties=[oft.TotalVariation(1e-3)])
+    layout = {"directions": circle[::3], "receivers": 5 * circle, "extent": [[-1.4, 1.4]] * 2, "scattered": 1}
+    files.save(
+        path.with_name("scattered.npz"), "sample", {"data": np.asarray(data), "kappa": kappa, **layout}
+    )
     every_eighth = np.arange(len(circle)) % 8 == 4
     plan = oft.FitPlan(loss, np.ones(grid.shape), [[0], [1], [0, 1]], 12, (None, None), held_out=every_eighth)
     result = plan.run(progress=False)
@@ -118,12 +124,24 @@ def _fit(path: Path) -> None:
     save_figure(fit_figure(plan, result, "Two discs, from 8 plane waves and 24 receivers"), path)
 
 
-def demo(out: Annotated[Path, Option(help="The folder for the pictures.")] = Path("demo")) -> None:
-    """Solve, differentiate and fit, with errors, times and pictures."""
+def _sample_medium(path: Path) -> None:
+    x, depth = np.ix_(20.0 * np.arange(100), 20.0 * np.arange(40))
+    speed = 1500 + 0.8 * depth + 400 * (np.hypot(x - 1200, 2 * (depth - 400)) < 250)
+    files.save(path, "sample", {"speed": speed, "x": x.ravel(), "y": depth.ravel()})
+
+
+def demo(
+    out: Annotated[Path, Option(help="The folder for the pictures and samples.")] = Path("demo"),
+) -> None:
+    """Solve, differentiate and fit, with errors, times and pictures. Write samples for the other commands."""
     parts = {out / "low_rank.png": _low_rank, out / "lens.png": _lens, out / "fit.png": _fit}
     out.mkdir(parents=True, exist_ok=True)
     for path in parts:
         check_writable(path)
+        require_replaceable(path, "picture", "--out")
+    for path in (medium := out / "speeds.npz", data := out / "scattered.npz"):
+        require_replaceable(path, "sample", "--out")
     for path, part in parts.items():
         part(path)
-    print(f"Wrote {', '.join(map(str, parts))}")
+    _sample_medium(medium)
+    print(f"Wrote {', '.join(map(str, [*parts, medium, data]))}")

@@ -43,7 +43,9 @@ def fit(
             help="SEG-Y shots, a Fresnel file, a table, or fields, traces or a sinogram as named arrays."
         ),
     ],
-    out: Annotated[Path, Option(help="The result. A picture goes beside it, as .png.")] = Path("result.npz"),
+    out: Annotated[
+        Path | None, Option(help="The result, by default result.npz. A picture goes beside it, as .png.")
+    ] = None,
     *,
     reference_speed: Annotated[
         float | None,
@@ -64,7 +66,7 @@ def fit(
     """Fit a medium to measurements, and draw it."""
     began = time.perf_counter()
     extent, frequencies, band, start, quantity = (given.pop(name) for name in _TYPED_AS)
-    out, picture = options.outputs(out, data, start, checkpoint)
+    outputs = options.outputs(out, "fit", data, start, checkpoint)
     measured = oft.io.read_measurements(data, speed=reference_speed, elevations=elevations)
     print(f"Read {data}: {_contents(measured)}")
     ndim = axes_in(measured)
@@ -91,7 +93,7 @@ def fit(
         **given,
     )
     print(with_flags(plan))
-    _run(plan, checkpoint, out, picture, data.name, began)
+    _run(plan, checkpoint, outputs, data.name, began)
 
 
 def _contents(measured: oft.io.Measurements) -> str:
@@ -105,12 +107,13 @@ def _contents(measured: oft.io.Measurements) -> str:
 
 
 def _run(
-    plan: oft.FitPlan | EchoPlan, checkpoint: Path | None, out: Path, picture: Path, title: str, began: float
+    plan: oft.FitPlan | EchoPlan, checkpoint: Path | None, outputs: options.Outputs, title: str, began: float
 ) -> None:
+    out, picture, partial = outputs
     try:
         result = plan.run(checkpoint=checkpoint)
     except oft.SolveError as error:
-        write_fit(partial := out.with_suffix(".unconverged.npz"), plan, error.solution)
+        write_fit(partial, plan, error.solution)
         raise oft.SolveError(
             f"{error} A smaller --max-m or fewer --frequencies may help. The medium so far is in {partial}."
         ) from None

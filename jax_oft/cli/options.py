@@ -4,18 +4,19 @@ import enum
 import math
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from typer import Option
 
-from jax_oft.files import check_writable
+from jax_oft.files import check_writable, is_ours
 from jax_oft.io.gridded import Gridded
 
 Variable = Annotated[str | None, Option(help="Which array, column or sheet of the medium's file to read.")]
 Shape = Annotated[str | None, Option(metavar="NX,NY", help="The shape of raw binary, last axis fastest.")]
 Dtype = Annotated[str | None, Option(help="The type of raw binary, such as float32 or >f4.")]
 Transpose = Annotated[bool, Option("--transpose", help="The medium is stored as (depth, x).")]
+_USUAL_NAMES = {"field": "field.npz", "fit": "result.npz"}
 
 
 class Quantity(enum.StrEnum):
@@ -62,18 +63,40 @@ def vectors(texts: list[str] | None, option: str, ndim: int) -> np.ndarray | Non
     return np.array([numbers(text, option, ndim) for text in texts]) if texts else None
 
 
-def outputs(out: Path, *inputs: Path | None) -> tuple[Path, Path]:
-    """Give the result and its picture, checked before any long work."""
+class Outputs(NamedTuple):
+    result: Path
+    picture: Path
+    # Where the result goes if a solve fails.
+    unconverged: Path
+
+
+def outputs(named: Path | None, kind: str, *inputs: Path | None) -> Outputs:
+    """Check them before any long work. Only the file that the user named may replace one that is not ours."""
+    out = named or Path(_USUAL_NAMES[kind])
     if not out.name or out.suffix.lower() == ".png":
         raise ValueError(
             f"--out names the .npz file, and the picture goes beside it. Give another name than {out}."
         )
-    paths = out, out.with_suffix(".png")
-    for path in paths:
-        if any(source and source.exists() and path.exists() and path.samefile(source) for source in inputs):
+    paths = Outputs(out, out.with_suffix(".png"), out.with_suffix(".unconverged.npz"))
+    for path, own in zip(paths, (kind, "picture", kind), strict=True):
+        if any(source and _is_same(path, source) for source in inputs):
             raise ValueError(f"Writing {path} would overwrite an input. Choose another name for --out.")
         check_writable(path)
+        if path != named:
+            require_replaceable(path, own, "--out")
     return paths
+
+
+def _is_same(a: Path, b: Path) -> bool:
+    return a.samefile(b) if a.exists() and b.exists() else a.resolve() == b.resolve()
+
+
+def require_replaceable(path: Path, kind: str, option: str) -> None:
+    if path.exists() and not is_ours(path, kind):
+        raise ValueError(
+            f"Writing {path} would overwrite a file that is no {kind} of ours. Move it, or choose another "
+            f"{option}."
+        )
 
 
 def describe(shape: tuple[int, ...]) -> str:

@@ -45,7 +45,9 @@ def solve(
             metavar="H", help="The distance between samples: one, or one per axis. By default the file's."
         ),
     ] = None,
-    out: Annotated[Path, Option(help="The result. A picture goes beside it, as .png.")] = Path("field.npz"),
+    out: Annotated[
+        Path | None, Option(help="The result, by default field.npz. A picture goes beside it, as .png.")
+    ] = None,
     kappa: Annotated[
         list[float] | None, Option(help="The wavenumber where m = 1. Repeat it for a sweep.")
     ] = None,
@@ -149,7 +151,7 @@ def solve(
 ) -> None:
     """Solve for the field in a medium, and draw it."""
     named = [Path(text) for text in (attenuation, focus_mask) if text]
-    out, picture = options.outputs(out, medium, receivers, density, materials, *named)
+    out, picture, unconverged = options.outputs(out, "field", medium, receivers, density, materials, *named)
     if materials is None and quantity is None:
         raise ValueError(
             "Give --quantity, to say what the medium's file holds, or --materials for its labels."
@@ -216,7 +218,7 @@ def solve(
         precision="double" if precision is None and rtol and rtol < _LEAST_SINGLE_RTOL else precision,
     )
     print(with_flags(plan))
-    solution, field = _run(plan, rtol, max_steps, out)
+    solution, field = _run(plan, rtol, max_steps, unconverged)
     if quantity == Stored.HOUNSFIELD or points is not None:
         values = placing.nearest(values, samples, plan.grid)
         mask = placing.nearest(mask, samples, plan.grid)
@@ -236,7 +238,7 @@ def solve(
 
 
 def _run(
-    plan: oft.SolvePlan, rtol: float | None, max_steps: int | None, out: Path
+    plan: oft.SolvePlan, rtol: float | None, max_steps: int | None, partial: Path
 ) -> tuple[oft.Solution, np.ndarray]:
     problem = plan.problem
     sources = plan.sources
@@ -265,7 +267,7 @@ def _run(
         f"in {time.perf_counter() - start:.1f} s with compilation"
     )
     if not solution.converged.all():
-        write_field(partial := out.with_suffix(".unconverged.npz"), plan, solution, field)
+        write_field(partial, plan, solution, field)
         raise oft.SolveError(
             f"{solution.message} Here those are --max-steps, --rtol, --precision and --boundary. "
             f"The field so far is in {partial}."

@@ -9,19 +9,18 @@ from jaxtyping import PyTree
 from jax_oft.inverse.loss import Loss, misfit_on_host
 from jax_oft.inverse.plan import Plan
 from jax_oft.inverse.verdict.validation import SIGNIFICANT, Evidence
-from jax_oft.model.boundaries import FreeSpace
 from jax_oft.solvers.one_way import OneWay
 
 # A pixel counts as determined if the data give back over this share of a change there.
 DETERMINED = 0.5
 # Echoes give back a few hundredths of a smooth change, and waves that pass through most of it.
-_LEAST_RECOVERY = 0.2
+_LEAST_RECOVERY = 0.15
 # A fit is trusted if it leaves at most this share of what the start left, both less the noise.
 _MOST_UNEXPLAINED = 0.25
 # Where the misfit is large beside the noise, it has to be this smaller share.
 _MOST_UNEXPLAINED_STRICTLY = 0.1
-# That is so at this multiple of the noise, since an instrument that is so quiet is seldom so far off. If the
-# noise is unknown, it is so where the stations stand in the medium, and the direct wave is most of the data.
+# That is so at this multiple of the noise, since an instrument that is so quiet is seldom so far off. It is
+# also so if the fit got its gain mostly from pixels that the data do not determine.
 _FAR_ABOVE_NOISE = 10.0
 # With no data left out, only a misfit above this shows that a fit has failed.
 _POOR_MISFIT = 0.5
@@ -47,7 +46,9 @@ def edges_only(recovery: float) -> str | None:
     )
 
 
-def objection(loss: Loss, evidence: Evidence, prediction: np.ndarray | None, misfit: float) -> str | None:
+def objection(
+    loss: Loss, evidence: Evidence, prediction: np.ndarray | None, misfit: float, recovery: float = math.nan
+) -> str | None:
     """Give the objection that the held-out data raise, or with none held out the misfit itself."""
     start, fitted, noise, gain, sweep_residual = evidence
     own = misfit_on_host(loss)
@@ -67,10 +68,7 @@ def objection(loss: Loss, evidence: Evidence, prediction: np.ndarray | None, mis
             f"explain the data, so it may be a false minimum. Give a `start` "
             "near the object, or put the object in a medium of a nearer index."
         )
-    is_in_medium = not isinstance(loss.boundary, FreeSpace)
-    strict = leaves_much and (
-        is_in_medium if math.isnan(noise) else evidence.remainder > _FAR_ABOVE_NOISE * noise
-    )
+    strict = leaves_much and (evidence.remainder > _FAR_ABOVE_NOISE * noise or recovery < DETERMINED)
     if evidence.unexplained > (_MOST_UNEXPLAINED_STRICTLY if strict else _MOST_UNEXPLAINED):
         return f"It leaves {evidence.unexplained:.0%} of what the start did not explain."
     return None
@@ -85,7 +83,7 @@ def recovery_of(determined: np.ndarray | None, change: PyTree) -> float:
 
 def judge(plan: Plan, m: PyTree, ending: Ending, misfit: float, recovery: float) -> str | None:
     """Give the first reason not to trust the fitted samples `m`, or None if there is none."""
-    if doubt := objection(plan.loss, ending.evidence, ending.prediction, misfit):
+    if doubt := objection(plan.loss, ending.evidence, ending.prediction, misfit, recovery):
         return doubt
     of_checks = (check.objection(np.asarray(m), plan.loss.grid, plan.speed) for check in plan.checks)
     return next(filter(None, of_checks), None) or edges_only(recovery)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jax_oft import files
+from jax_oft.arrays.callbacks import interruptible
 from jax_oft.inverse import checkpoint as checkpoints
 from jax_oft.inverse.checkpoint import HISTORY, Position, history_of
 from jax_oft.inverse.judge import Ending, figures_of, judge, recovery_of
@@ -198,6 +199,17 @@ def _reporting(progress: Reporter, optimiser: Optimiser) -> Iterator[Callable[[P
             yield report
 
 
+def _with_more_steps(position: Position, optimiser: Optimiser) -> Position:
+    """Open the last stage of an ended fit again, if it ran out of steps and the plan now has more."""
+    if position.stage < optimiser.stages or position.reasons[-1:] != ("max_steps",):
+        return position
+    last = position.history[-1]
+    if last.step >= optimiser.plan.steps or last.stage >= optimiser.stages:
+        return position
+    return position._replace(stage=last.stage, reasons=position.reasons[:-1])
+
+
+@interruptible()
 def run_fit(
     optimiser: Optimiser,
     *,
@@ -217,7 +229,7 @@ def run_fit(
         files.check_writable(checkpoint)
         if begun is None and os.path.exists(checkpoint):
             begun = optimiser.resumed(checkpoints.read(checkpoint, plan.fingerprint))
-    position = begun = begun or Position(plan.parameters)
+    position = begun = _with_more_steps(begun or Position(plan.parameters), optimiser)
     with _reporting(progress, optimiser) as report, optimiser.compiling_ahead(position.stage):
         try:
             for position in positions(optimiser, begun):

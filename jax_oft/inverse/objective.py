@@ -30,7 +30,7 @@ from jax_oft.inverse.loss import (
     with_weights,
 )
 from jax_oft.inverse.parameters import Limits, Traced, unflatten
-from jax_oft.inverse.penalties import AdaptivePenalty
+from jax_oft.inverse.penalties import AdaptivePenalty, MovablePenalty
 from jax_oft.model.problem import state_shape, working_dtype
 from jax_oft.model.sources import without_wrapper
 from jax_oft.solvers.running import WarmStart
@@ -175,21 +175,25 @@ class Objective:
         ]
         self.aims = [to_device(_Aim(blank, np.ones((), np.float32))) for blank in blanks]
 
-    def aimed_at(self, point: Point) -> "Objective":
-        """Give an objective with the same compiled programs, but with no penalties, and as if the data were
-        what that point predicts.
+    def aimed_at(self, point: Point, origin: np.ndarray) -> "Objective":
+        """Give an objective with the same compiled programs, as if the data were what that point predicts.
+
+        The penalties draw it to the parameters `origin`. If one of them cannot be moved there, none counts.
         """
         assert point.prediction is not None
-        residuals = map(residual_of, self.parts, np.split(point.prediction, len(self.parts)))
+        residuals = list(map(residual_of, self.parts, np.split(point.prediction, len(self.parts))))
         other = copy.copy(self)
         other.failures = []
-        other.aims = [
-            to_device(
-                _Aim(
-                    np.stack([np.real(r), np.imag(r)]).astype(aim.residual.dtype),
-                    np.zeros((), np.float32),
-                )
+        penalties = [x for x in self.loss.penalties if isinstance(x, MovablePenalty)]
+        count = bool(penalties) and len(penalties) == len(self.loss.penalties)
+        if count:
+            prior, truth = (
+                np.asarray(sampled(unflatten(x, self.template), self.loss.grid).m) for x in (origin, point.x)
             )
+            moved = tuple(penalty.moved(prior, truth) for penalty in penalties)
+            other.parts = [eqx.tree_at(lambda loss: loss.penalties, part, moved) for part in self.parts]
+        other.aims = [
+            to_device(_Aim(np.stack([np.real(r), np.imag(r)]).astype(aim.residual.dtype), np.float32(count)))
             for r, aim in zip(residuals, self.aims, strict=True)
         ]
         return other

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jax_oft.arrays.arguments import Numbers, all_positive, as_inexact, as_positive
 from jax_oft.arrays.arithmetic import squared
-from jax_oft.arrays.constants import is_traced
+from jax_oft.arrays.constants import is_traced, to_device
 from jax_oft.model.grid import Grid
 
 
@@ -64,7 +64,15 @@ class Smoothness(eqx.Module):
         return self.weight * jnp.mean(_squared_slope(m, grid))
 
 
-class Tikhonov(eqx.Module):
+class MovablePenalty(eqx.Module):
+    """A penalty that can take part in a fit to made-up data."""
+
+    @abc.abstractmethod
+    def moved(self, prior: np.ndarray, truth: np.ndarray) -> "MovablePenalty":
+        """Give it for a fit that expects the medium `prior`, and whose data come from the medium `truth`."""
+
+
+class Tikhonov(MovablePenalty):
     """The penalty `weight·mean(|length²·Δd|² + damping·|d|²)` on the relative change `d = m/reference - 1`.
 
     It keeps a fit near a reference medium where the data say little, and leaves the reference's own gradients
@@ -110,6 +118,10 @@ class Tikhonov(eqx.Module):
             wide = jnp.pad(change, [(1, 1) if b == a else (0, 0) for b in range(m.ndim)], "edge")
             curvature += jnp.diff(wide, 2, a) * (length / h) ** 2
         return self.weight * jnp.mean(squared(curvature) + self.damping * squared(change))
+
+    def moved(self, prior: np.ndarray, truth: np.ndarray) -> "Tikhonov":
+        reference = np.where(prior == 0, 1, prior if jnp.iscomplexobj(self.reference) else prior.real)
+        return eqx.tree_at(lambda own: own.reference, self, to_device(reference.astype(self.reference.dtype)))
 
 
 class AdaptivePenalty(eqx.Module):

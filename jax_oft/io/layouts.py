@@ -72,7 +72,7 @@ class _Arrays:
             return values * factor
         if unit.startswith("deg") and found in ("angles", "phase"):
             return np.radians(values)
-        if unit:
+        if unit and not unit.startswith("rad"):
             remark(self.path, f"{found} is in {unit}, and is taken as it stands.")
         return values
 
@@ -215,15 +215,31 @@ def _check_radians(path: Path, angles: np.ndarray) -> None:
         return
     turn = np.isclose(span + np.array([[0], [np.median(steps)]]), [180, 360], 0.03).any()
     if turn or np.allclose(np.round(angles, 2), angles, 0, 1e-4):
-        raise ValueError(f"{path}: angles span {span:g}, and look like degrees, not radians. Convert them.")
+        raise ValueError(
+            f"{path}: angles span {span:g}, and look like degrees, not radians. If they are degrees, "
+            "name them angles_deg. If they are radians, name them angles_rad."
+        )
     remark(path, f"angles span {span:g}, and are taken as radians: {span / (2 * np.pi):.1f} turns.")
+
+
+def _angles(arrays: _Arrays) -> np.ndarray | None:
+    """Give them in radians. Where their name or their unit says what they are, it is taken at its word."""
+    if (degrees := arrays.get("angles_deg")) is not None:
+        return np.radians(degrees)
+    angles = arrays.get("angles_rad", "angles")
+    is_stated = "angles_rad" in arrays.names or unit_of(
+        arrays.container.entries.get(arrays.names.get("angles", ""))
+    )
+    if angles is not None and not is_stated:
+        _check_radians(arrays.path, angles)
+    return angles
 
 
 def _sinogram(arrays: _Arrays) -> Measurements:
     name = next(name for name in _IMAGES if name in arrays.names)
     phase_only = name == "phase"
     images = arrays.get(name)
-    angles = arrays.get("angles")
+    angles = _angles(arrays)
     sines = arrays.get("illumination")
     pixel, wavelength, index = (arrays.scalar(name) for name in ("pixel", "wavelength", "medium_index"))
     distance = arrays.scalar("distance")
@@ -248,8 +264,6 @@ def _sinogram(arrays: _Arrays) -> Measurements:
             f"{arrays.path}: {name} must be {_IMAGES[name][0]}, with a row or an image for each of the "
             f"{views} views. It is {images.dtype} of shape {images.shape}."
         )
-    if angles is not None:
-        _check_radians(arrays.path, angles)
     if not (wavelength > 0 and np.real(index) > 0):
         raise ValueError(f"{arrays.path}: wavelength and medium_index must be positive.")
     if phase_only and (steep := np.mean(np.abs(np.diff(images, axis=1)) > np.pi)) > 0:

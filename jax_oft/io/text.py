@@ -16,6 +16,7 @@ from jax_oft.io.formats.reading import listed, remark, require_room_for_text
 from jax_oft.io.formats.spreadsheets import is_spreadsheet, sheet_rows
 from jax_oft.io.numbers import decimal_mark, is_error, parse, ungrouped
 from jax_oft.io.units import is_unit, split_title, without_brackets
+from jax_oft.model.media.units import spelled
 
 # Without such a list, the library misreads short files. Numbers are the same in every legacy code page.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
@@ -24,6 +25,11 @@ _TEXT = re.compile(r"(?=.*?[\n -~])[^\x00-\x08\x0e-\x19]*", re.DOTALL)
 _COMMENTS = ("#", "%", "//", "!")
 # In a table of materials, these words stand in the place of a number.
 OBSTACLES = "hard", "soft"
+# A cell that begins with #, with a number in some later cell.
+_NAMED_CELL = re.compile(r"#\d+\s+[-+.\d]|#[^\s,;|][^,;|\t]*[,;|\t](.*[,;|\t])?\s*\"?[-+]?\.?\d")
+# A record in which a quoted cell holds a line break.
+_CELL = r'(?:"(?:[^"]|"")*+"|[^",;|\t\n]*+)'
+_BROKEN_RECORD = re.compile(rf'^(?=[^\n]*")(?![#%]){_CELL}(?:[,;|\t] ?{_CELL})++$', re.M)
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.I)
 
 
@@ -229,10 +235,12 @@ def _header(lines: list[str], delimiter: str, width: int) -> tuple[list[str] | N
         (units, below), (names, above) = found[:2]
         if any(len(cell) > 1 for cell in units) or len(set(units)) < len(units) or len(names) == len(units):
             units = [unit.strip("()[]-1") and without_brackets(unit) for unit in units] + [""] * len(names)
-            return [f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=False)], [
-                below,
-                above,
-            ]
+            # A title may have the same unit already.
+            pairs = zip(names, units, strict=False)
+            return [
+                name if split_title(name)[1] == spelled(unit) or not unit else f"{name} ({unit})"
+                for name, unit in pairs
+            ], [below, above]
     return (found[0][0], [found[0][1]]) if found else (None, [])
 
 
@@ -277,18 +285,73 @@ def _remark_on_empty_rows(path: Path, text: list[str], lines: list[int], delimit
         remark(path, f"lines {listed(empty)} have only empty cells or errors, and are left out.")
 
 
+def _joined_quotes(lines: list[str]) -> list[str]:
+    """Put a quoted cell that spans lines on one.
+
+    Empty lines stand for the others, so that the numbers stay.
+    """
+    text = "\n".join(lines)
+
+    def joined(record: re.Match) -> str:
+        return record[0].replace("\n", " ") + "\n" * record[0].count("\n")
+
+    return (_BROKEN_RECORD.sub(joined, text) if '"' in text else text).split("\n")
+
+
+def _without_remark(line: str) -> str:
+    """Cut off a remark at the end of the line.
+
+    A # within quotes, or in a name before more numbers, is none.
+    """
+    for mark in re.finditer(" #", line):
+        if line.count('"', 0, mark.start()) % 2 == 0 and not _NAMED_CELL.match(line, mark.start() + 1):
+            return line[: mark.start()]
+    return line
+
+
+def _comments(numbered: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """Give the lines of remarks. Where rows begin with names, one that begins like #2 is a row too."""
+    bare = [(n, line, line.lstrip(' \t"')) for n, line in numbered]
+    found = [(n, line, own) for n, line, own in bare if own.startswith(_COMMENTS) and not is_error(own)]
+    has_names = not any(re.match(r"[-+]?\.?\d", own) for _, _, own in bare) if found else False
+
+    def is_row(line: str, own: str) -> bool:
+        is_name = line.lstrip().startswith('"') or (has_names and re.match(r"#\d+[\s,;|]", own))
+        return bool(is_name and _NAMED_CELL.match(own))
+
+    return [(n, line) for n, line, own in found if not is_row(line, own)]
+
+
+def _sums_up(rows: list[list[str]]) -> bool:
+    """Tell whether the last row is a total or a mean. Among other names, its numbers have to show that."""
+    *above, last = rows
+    titles = [c for c, cell in enumerate(last) if _SUMMARY.fullmatch(cell)]
+    if not titles or not all(
+        c < len(above[-1]) and _share([above[-1][c]]) == 0 and above[-1][c] for c in titles
+    ):
+        return bool(titles)
+    table = np.array([[parse(cell) or 0 for cell in row] for row in rows if len(row) == len(last)], complex)
+    is_number = table[-1] != 0
+    sums = table[:-1].sum(0)[is_number]
+    return any(
+        np.allclose(own, table[-1, is_number], 0.01, 0) for own in (sums, sums / max(len(table) - 1, 1))
+    )
+
+
 def read_table(path: Path, sheet: str | None = None) -> Table:
     """Read the table in a text file or a workbook."""
     book = is_spreadsheet(path)
-    text = list(map("\t".join, sheet_rows(path, sheet))) if book else re.split(r"\r\n|\r|\n", decode(path))
+    text = (
+        list(map("\t".join, sheet_rows(path, sheet)))
+        if book
+        else _joined_quotes(re.split(r"\r\n|\r|\n", decode(path)))
+    )
     numbered, grid = _without_grid([(n, line) for n, line in enumerate(text, 1) if line.strip(' \t,;|"\xa0')])
-    comments = [
-        (n, line)
-        for n, line in numbered
-        if line.lstrip(' \t"').startswith(_COMMENTS) and not is_error(line.lstrip(' \t"'))
-    ]
+    comments = _comments(numbered)
     skipped = {n for n, _ in comments}
-    content = [(n, line.split(" #")[0]) for n, line in numbered if n not in skipped]
+    content = [
+        (n, _without_remark(line) if " #" in line else line) for n, line in numbered if n not in skipped
+    ]
     if not content:
         raise ValueError(f"{path} has no numbers in it.")
     delimiter = "\t" if book else _delimiter([line for _, line in content])
@@ -297,7 +360,7 @@ def read_table(path: Path, sheet: str | None = None) -> Table:
         # Spaces hide the empty corner above pandas's index.
         rows[0].insert(0, "")
     start, width = _body(path, content, rows)
-    while len(rows) > start + 1 and any(_SUMMARY.fullmatch(cell) for cell in rows[-1]):
+    while len(rows) > start + 1 and _sums_up(rows[start:]):
         remark(path, f"line {content[-1][0]} sums up the others ({content[-1][1]!r:.60}), and is left out.")
         rows = rows[:-1]
         content = content[:-1]
@@ -322,7 +385,7 @@ def read_table(path: Path, sheet: str | None = None) -> Table:
         )
     _remark_on_empty_rows(path, text, lines, delimiter, width)
     remarks = [line.strip() for _, line in titles if line not in used]
-    remarks += ["#" + line.partition(" #")[2] for n, line in numbered if n not in skipped and " #" in line]
+    remarks += [text[n - 1][len(line) + 1 :] for n, line in content if len(line) < len(text[n - 1])]
     table = Table(path, header, rows, lines, delimiter, "\n".join(above), remarks, grid)
     for index, row in enumerate(rows):
         if len(row) != width:

@@ -30,6 +30,8 @@ from jax_oft.status import Status
 # A grid with fewer points per wavelength than this is refined, as long as that leaves at most so many nodes.
 FEWEST_POINTS = 9.5
 _MOST_NODES = 2**20
+# It is also refined until a wave across it is out of phase by less than this, by the number of axes.
+_PHASE_ERROR = {1: 0.002, 2: 0.04}
 # Where κ is traced, a material is judged as if the grid had these points per wavelength around it.
 _USUAL_POINTS = 10
 
@@ -118,10 +120,15 @@ def _steps_for_waves(regions: Regions, grid: Grid, kappa: np.ndarray | None) -> 
     least = _known(gas_density(regions)) or 0
     if kappa is None:
         return wanted
-    for m, density, _ in filter(None, map(_known, regions.media)):
+    for number, (m, density, _) in enumerate(filter(None, map(_known, regions.media))):
         step = np.abs(kappa).reshape(-1, *[1] * grid.ndim) * spacing
         squares = np.where(is_metal(m, step) | (abs(density) < least), 0, abs(m) * step**2)
         wanted = max(wanted, FEWEST_POINTS * squares.max() ** 0.5 / (2 * np.pi))
+        if not number:
+            # Waves cross the whole grid in the outermost medium, and lose (kh)⁴/480 of their phase.
+            usual = np.median(squares.max(0)) ** 0.5
+            phase = usual * max(np.multiply(grid.shape, grid.spacing)) / spacing
+            wanted = max(wanted, usual * (phase / (480 * _PHASE_ERROR[grid.ndim])) ** 0.25)
     return wanted if np.isfinite(wanted) else 1.0
 
 

@@ -11,6 +11,7 @@ import scipy.spatial
 from jaxtyping import PyTree
 from scipy.spatial.distance import cdist
 
+from jax_oft import memory
 from jax_oft.arrays.constants import to_host
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.plan import alone_then_together
@@ -26,6 +27,7 @@ _POINTS = 8
 # By the number of axes: with fewer samples a side an image is blocky, and with more a fit takes minutes.
 _FEWEST_SAMPLES = {1: 64, 2: 48, 3: 16}
 _MOST_SAMPLES = {1: 2048, 2: 128, 3: 48}
+_BYTES_PER_PIXEL = 1000.0
 # An object's fit climbs through this many frequencies. More add time and little else.
 _STAGES = 4
 # With stations in the medium: points per shortest wavelength, and the largest grid, by the number of axes.
@@ -78,6 +80,13 @@ def find_extent(experiment: Experiment, index: float) -> np.ndarray:
     return np.c_[np.maximum(bright.min(0) - margin, box[:, 0]), np.minimum(bright.max(0) + margin, box[:, 1])]
 
 
+def _require_room(shape: np.ndarray) -> None:
+    """Refuse a grid on which not even one source could be fitted, before anything is built on it."""
+    size = " × ".join(f"{n:.0f}" for n in shape)
+    remedy = "Give a larger `spacing` or a smaller `extent`, and check their unit."
+    memory.require(_BYTES_PER_PIXEL * np.prod(shape), f"A fit of {size} pixels", remedy)
+
+
 def plan_grid(extent: np.ndarray, wavenumber: float, spacing: float | None = None) -> Grid:
     """Give samples over `extent`, as fine as the highest wavenumber needs, within what a fit can afford."""
     widths = extent[:, 1] - extent[:, 0]
@@ -90,6 +99,7 @@ def plan_grid(extent: np.ndarray, wavenumber: float, spacing: float | None = Non
             widths.max() / (np.clip(np.ceil(wanted), _FEWEST_SAMPLES[ndim], _MOST_SAMPLES[ndim]) - 1)
         )
     shape = np.ceil(widths / spacing - 1e-6) + 1
+    _require_room(shape)
     return Grid([int(n) for n in shape], spacing, (extent.mean(1) - (shape - 1) * spacing / 2).tolist())
 
 
@@ -180,6 +190,7 @@ def grid_over(box: np.ndarray, spacing: float, sides: Sides) -> Grid:
     low, high = wall_gaps(sides).T
     widths = np.ptp(box, axis=1)
     counts = np.maximum(np.ceil(widths / spacing + 1 - low - high - 1e-6), 2)
+    _require_room(counts)
     steps = np.where((low > 0) & (high > 0), widths / (counts - 1 + low + high), spacing)
     origin = np.where(high > 0, box[:, 1] - (counts - 1 + high) * steps, box[:, 0] + low * steps)
     return Grid(counts.astype(int).tolist(), steps.tolist(), origin.tolist())

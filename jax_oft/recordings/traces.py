@@ -81,9 +81,11 @@ class Traces:
         """Give the frequencies around the spectrum's peak that have signal."""
         some = self.samples[:: 1 + len(self.samples) // _ROWS].astype(float)
         some = (some - some.mean(1, keepdims=True)) * self._taper()
-        sizes = np.abs(np.fft.rfft(some / np.abs(some).max(1, keepdims=True).clip(1e-300)))
+        # A direct wave is in every trace, but an echo may be in only a few of them.
+        peaks = np.abs(some).max(None if self.scattered else 1, keepdims=True)
+        sizes = np.abs(np.fft.rfft(some / peaks.clip(1e-300)))
         frequencies = np.fft.rfftfreq(some.shape[1], self.step)[2:-1]
-        spectrum = sizes.mean(0)[2:-1]
+        spectrum = (np.sqrt(np.mean(sizes**2, 0)) if self.scattered else sizes.mean(0))[2:-1]
         peak = spectrum.argmax()
         floor = np.quantile(spectrum, 0.1)
         faint = np.flatnonzero(spectrum - floor < _SIGNAL * (spectrum[peak] - floor))

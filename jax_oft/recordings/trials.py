@@ -145,6 +145,7 @@ class _Contest:
         self.kind = kind
         self.recording = recording
         self.request = request
+        self.first_answers: Answers = {}
         self._trials: dict[frozenset, Trial | None] = {}
 
     def candidate(self, answers: Answers) -> FitPlan:
@@ -169,7 +170,8 @@ class _Contest:
         is_first = best == next(iter(question.answers))
         if is_first and standing:
             reason = None
-            if standing.score.misfit < question.settled_below:
+            # One wrong answer can stand in for another, so that holds only while none has been changed.
+            if answers == self.first_answers and standing.score.misfit < question.settled_below:
                 reason = (
                     f"as its trial leaves little to explain (held-out misfit {standing.score.misfit:.2g})"
                 )
@@ -267,6 +269,7 @@ def choose(
     questions = [q for q in asked if getattr(request, q.name) is None]
     assumed = [q for q in asked if q.is_always_tried and getattr(request, q.name) == next(iter(q.answers))]
     answers = {q.name: known.get(q.name, next(iter(q.answers))) for q in questions + assumed}
+    contest.first_answers = answers
     questions = [q for q in questions if q.name not in known]
     if _held_out(recording) is None:
         note = "There are too few receivers to hold any out, so nothing is tried, and the fit is not judged"

@@ -11,8 +11,12 @@ from jax_oft.arrays.device import on_accelerator
 from jax_oft.linalg.iterative_refinement import RateTest
 from jax_oft.linalg.linear_solve import Algorithm, RightHandSides, linear_solve
 from jax_oft.linalg.preconditioned import Preconditioned, Preconditioner, Ready, compiled_basis
+from jax_oft.model.problem import state_shape
 from jax_oft.systems.system import Equation, Outcome, Settings, System
 
+# The factors of a large grid take more than this for each sample.
+_LEAST_BYTES = 1000
+_REMEDY = 'Use a smaller grid or fewer frequencies at a time, or Resolvent() with laplacian="spectral".'
 # The default limit with the factors, far above the hundred steps that a hard problem takes.
 _FACTORED_STEPS = 2000
 # On the host, sources go through the factors together up to this many samples in all.
@@ -62,7 +66,7 @@ def _require_room(factors: Preconditioner, settings: Settings) -> None:
     memory.require(
         peak_bytes(factors, settings, compiled=on_accelerator()),
         f"Factoring {rows} × {columns} samples at {settings.frequencies} frequencies",
-        'Use a smaller grid or fewer frequencies at a time, or Resolvent() with laplacian="spectral".',
+        _REMEDY,
         on_device=True,
     )
 
@@ -128,6 +132,9 @@ def factored(
     system: System, operator: PyTree, rtol: float, made: PyTree = None
 ) -> tuple[Preconditioner, PyTree, Ready]:
     """Choose the factors and make them, unless they were `made`. Also give the scheme, if they are exact."""
+    # The true figure needs the tables of the dissection, which are large themselves.
+    samples = math.prod(state_shape(system.problem))
+    memory.require(_LEAST_BYTES * samples, f"Factoring {samples:,} samples", _REMEDY, on_device=True)
     scheme = system.scheme(operator)
     factors = system.factors(None if scheme is None else rtol)
     assert factors is not None

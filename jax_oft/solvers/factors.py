@@ -8,6 +8,7 @@ import equinox as eqx
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike
 
+from jax_oft.arrays.callbacks import interruptible
 from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.slabs import Device
 from jax_oft.linalg.elimination import Levels
@@ -90,12 +91,14 @@ def factor(problem: Helmholtz, method: Direct = Direct()) -> Factors:
     """
     if not isinstance(problem, Helmholtz) or not isinstance(method, Direct):
         raise TypeError("factor takes a Helmholtz, and then Direct(...) if the default does not suit.")
-    return Factors(problem, method, _factor(stop_gradient(problem), method))
+    with interruptible():
+        return Factors(problem, method, _factor(stop_gradient(problem), method))
 
 
 @eqx.filter_jit
 def _factor(problem: Helmholtz, solver: Direct) -> Levels:
     system = discretise(problem)
     solver.check(system, None)
+    system.require_memory(1, system.settings.dtype.itemsize)
     rtol = solver.rtol or default_rtol(system.settings.dtype)
     return map_solves(lambda own, *_: factored(own, own.operator(), rtol)[2].parts, system)

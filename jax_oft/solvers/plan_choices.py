@@ -40,6 +40,8 @@ from jax_oft.model.sources import Source, is_plane_waves, surfaces_of
 
 # From this many samples on, the default precision is single, which halves the time and the memory.
 _LARGE = 2**20
+# A `PML` costs the cube of its axis, which on a line of more samples than this is most of the solve.
+_LONG_LINE = 400
 # Points per wavelength for second differences.
 _FD2_POINTS = 30.0
 
@@ -116,7 +118,15 @@ def _is_single(grid: Grid, precision: str | None) -> bool:
 def _layers_for(grid: Grid, precision: str | None) -> str:
     if grid.ndim == 3 and (_is_single(grid, precision) or not jax.config.read("jax_enable_x64")):
         return "thin"
-    return "absorbing" if precision == "single" else "pml"
+    return "absorbing" if precision == "single" or (grid.ndim == 1 and grid.shape[0] > _LONG_LINE) else "pml"
+
+
+def _has_only_tails(m: np.ndarray) -> bool:
+    """Tell whether the edges differ from one background by no more than the tail of an object."""
+    background = background_of(m)
+    contrast = np.abs(m - background)
+    is_faint = np.max(np.asarray(edge_values(contrast))) < 0.1 * contrast.max()
+    return bool(min(m.shape) >= 12 and is_faint and not runs_into_edge(m, background))
 
 
 def boundary_for(name: str, cells: Cells, g: Source, stations: np.ndarray, precision: str | None) -> Boundary:
@@ -133,7 +143,7 @@ def boundary_for(name: str, cells: Cells, g: Source, stations: np.ndarray, preci
         uniform = varying = layers
     elif is_plane_waves(g):
         # The tail of an object is no layer, and unequal sides are none that a plane wave can meet.
-        is_layered = is_cut_off or min(grid.shape) < 12 or runs_into_edge(media[0], background_of(media[0]))
+        is_layered = is_cut_off or not _has_only_tails(media[0])
         is_layered &= not has_unequal_sides(rims_of(media), per_side(PML(), grid.ndim))
         uniform = layers if is_cut_off else "free"
         varying = layers if is_layered else "free"

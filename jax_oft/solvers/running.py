@@ -16,6 +16,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jax_oft.arrays.arithmetic import is_finite
+from jax_oft.arrays.callbacks import interruptible
 from jax_oft.arrays.constants import is_traced, opaque, under_jit
 from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.slabs import Device
@@ -126,6 +127,7 @@ def _check(system: System, solver: Solver, compression: CrossDEIM | None) -> Non
         )
 
 
+@interruptible()
 def run_solver(
     problem: Helmholtz,
     g: ArrayLike | LowRank | Source | PerFrequency,

@@ -95,6 +95,15 @@ def test_a_hard_label_in_3d_is_refused_by_name():
         oft.plan_solve(np.ones(flags.shape), "m", 0.1, kappa=5, sources=[0, 0, 0], hard=flags, voxels=True)
 
 
+@SLOW
+@pytest.mark.parametrize("source", [dict(sources=[100.0]), dict(plane_waves=[1.0])], ids=["point", "plane"])
+def test_a_long_line_takes_a_layer_whose_cost_is_in_proportion(source):
+    speed = 1500 + 500 * (np.arange(600) > 300) + 100 * np.sin(np.arange(600) / 20)
+    plans = [oft.plan_solve(speed, "speed", 10, frequency=15, boundary=x, **source) for x in ("auto", "pml")]
+    assert "Boundary: Absorbing" in str(plans[0])
+    assert relative(*[oft.solve(plan.problem, plan.sources).dense() for plan in plans]) < 2e-3
+
+
 def test_the_tail_of_an_object_is_no_layer():
     x, y = np.ix_(*oft.Grid.centered((20, 20), 0.12).axes)
     m = 1 + 0.4 * np.exp(-4 * ((x - 0.2) ** 2 + y**2))

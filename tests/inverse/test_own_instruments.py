@@ -47,7 +47,9 @@ def test_a_fit_with_sigma_sums_its_frequencies_and_is_judged_on_that_scale():
         np.sum(np.abs(PREDICTED - DATA) ** 2) / 2e-14, rel=1e-6
     )
     assert (
-        result.misfit == pytest.approx(result.history["misfit"][-1]) and result.misfit > 1 and result.trusted
+        result.misfit == pytest.approx(result.history["misfit"][-1])
+        and result.misfit > 1
+        and result.objection is None
     )
 
 

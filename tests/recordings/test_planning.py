@@ -93,6 +93,4 @@ def test_the_spectrum_of_a_delayed_pulse():
         np.exp(-(((times - 1) / 0.08) ** 2))[None], 0.01, np.array([0.3]), RING[:1], RING[1:2]
     )
     expected = 0.08 * np.pi**0.5 * np.exp(1j * TAU * hertz - (np.pi * hertz * 0.08) ** 2)
-    assert (
-        relative(traces.spectra(hertz)[1].ravel(), expected) < 1e-9 and (hertz[1:] < 1.3 * hertz[:-1]).all()
-    )
+    assert relative(traces.spectra(hertz).ravel(), expected) < 1e-9 and (hertz[1:] < 1.3 * hertz[:-1]).all()

@@ -131,3 +131,16 @@ def test_a_traced_receiver_outside_the_grid_is_never_a_number():
     assert np.isnan(
         jax.jit(lambda points: solution.at(points))(jnp.array([[0.3, 0.3], [0.3, 7.0]]))
     ).tolist() == [False, True]
+
+
+def test_ctrl_c_within_the_factors_stays_an_interrupt(monkeypatch):
+    problem, source = oft.Helmholtz(GRID, 1.0, 4.0, oft.PML(), "compact"), oft.PointSource([0.5, 0.5])
+    oft.solve(problem, source, oft.Direct())
+
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jax_oft.linalg.host_solves._length", interrupted)
+    for _ in range(3):
+        with pytest.raises(KeyboardInterrupt):
+            oft.solve(problem, source, oft.Direct())

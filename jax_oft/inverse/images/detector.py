@@ -44,9 +44,10 @@ class Detector(eqx.Module):
         shape: The number of pixels. In 3D it is the counts along t and z.
         pixel: The size of a pixel.
         distance: How far the plane of focus lies beyond the origin. The images are differentiable in it.
-        aperture: The sine of the widest angle that the camera collects.
-        illumination: The direction of each view's incident wave, as components along the camera's axes. By
-            default the wave travels along s.
+        aperture: The sine of the widest angle that the camera collects, in the medium around the object. That
+            is the numerical aperture over the medium's index.
+        illumination: The direction of each view's incident wave, in that medium, as components along the
+            camera's axes. By default the wave travels along s.
         offset: Where the axis of rotation lies in the image, measured from its middle.
         farthest: The limit of a traced `distance`, beyond which the images are NaN. By default it is four
             times the reach of the grid and the pixels from the origin. A smaller limit is faster.

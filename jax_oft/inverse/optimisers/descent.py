@@ -137,9 +137,10 @@ class Descent(Optimiser):
             objective.set_floor(point.prediction)
             if not position.history:
                 check_first_prediction(objective.loss, np.asarray(point.prediction))
-            position = position.with_row(len(position.rows), point.value, point.misfit)._replace(
-                scales=self._scales(objective, point)
-            )
+            # A stage that goes on from its own last step has that row already.
+            if not position.rows or not math.isclose(position.rows[-1].loss, point.value, rel_tol=1e-2):
+                position = position.with_row(len(position.rows), point.value, point.misfit)
+            position = position._replace(scales=self._scales(objective, point))
         else:
             point = point._replace(warm=restored(point.warm, objective.cold(), "warm start"))
             state = restored(position.state, state, "optimiser")

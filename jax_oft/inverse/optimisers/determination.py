@@ -11,16 +11,21 @@ import numpy as np
 import scipy.ndimage
 
 from jax_oft.inverse.experiment import highest_kappa
+from jax_oft.inverse.judge import DETERMINED
 from jax_oft.inverse.objective import FailedSolve, Objective, Point
 from jax_oft.inverse.optimisers.step_rules import LBFGS
+from jax_oft.model.boundaries import FreeSpace
 from jax_oft.model.grid import Grid
 
 # The change delays a wave across the grid by this many radians, and is at most this share of m.
 _DELAY = 0.3
 _STRONGEST = 0.03
-# The fit takes this many steps, unless it comes this near to the change sooner.
+# The fit takes this many steps at a time, for so many rounds at most. Ill-posed surveys need the later ones.
 _STEPS = 10
-_ENOUGH = 0.3
+_ROUNDS = 4
+# It stops after a round that has determined this share of the pixels, or once it is this near the change.
+_SOME = 0.25
+_NEAR = 0.3
 
 
 def determined(
@@ -38,26 +43,33 @@ def determined(
     change = (changed - x)[: sizes.size].astype(float)
     if not change.any():
         return None
+    # Waves tell nothing apart within half a wavelength, so each pixel takes the mean over that.
+    deviations = np.pi / 2 / wavenumber / np.array(grid.spacing)
+    is_free = np.less(*objective.limits)[: sizes.size].reshape(grid.shape)
+
+    def shares(found: np.ndarray) -> np.ndarray:
+        back, sent = (
+            scipy.ndimage.gaussian_filter(own.reshape(grid.shape), deviations) for own in (found, change)
+        )
+        return np.where(is_free, np.clip(back / np.maximum(sent, 1e-300), 0, 1), 0)
+
     found = np.zeros_like(change)
     try:
-        made_up = objective.aimed_at(target := objective.at(changed, objective.cold()))
+        made_up = objective.aimed_at(target := objective.at(changed, objective.cold()), x)
         rule = LBFGS()
         point = made_up.at(x, target.warm)
         made_up.scales = scales(point)
         state = rule.init(made_up, x)
-        for _ in range(_STEPS):
-            if np.linalg.norm(found - change) < _ENOUGH * np.linalg.norm(change):
-                break
+        # In free space the change ends with the grid, and more rounds would only find that edge.
+        rounds = 1 if isinstance(objective.loss.boundary, FreeSpace) else _ROUNDS
+        for step in range(1, _STEPS * rounds + 1):
             point, state = rule.step(made_up, point, state)
             if isinstance(point, str):
                 break
             found = (point.x - x)[: sizes.size]
+            has_some = step % _STEPS == 0 and np.mean(shares(found)[is_free] > DETERMINED) > _SOME
+            if has_some or np.linalg.norm(found - change) < _NEAR * np.linalg.norm(change):
+                break
     except FailedSolve:
         return None
-    # Waves tell nothing apart within half a wavelength, so each pixel takes the mean over that.
-    deviations = np.pi / 2 / wavenumber / np.array(grid.spacing)
-    back, sent = (
-        scipy.ndimage.gaussian_filter(own.reshape(grid.shape), deviations) for own in (found, change)
-    )
-    is_free = np.less(*objective.limits)[: sizes.size].reshape(grid.shape)
-    return np.where(is_free, np.clip(back / np.maximum(sent, 1e-300), 0, 1), 0)
+    return shares(found)

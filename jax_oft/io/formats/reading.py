@@ -25,6 +25,9 @@ _BYTES_PER_CHARACTER = 6
 _BYTES_PER_CELL = 130
 _BYTES_PER_LINE = 480
 _BLOCK = 2**20
+# No compression packs more samples into a byte. Up to so few, it does no harm to read an array and see.
+_MOST_PER_BYTE = 10_000
+_FEW_SAMPLES = 2**23
 _PACKED = {b"\x1f\x8b\x08": gzip.open, b"\xfd7zXZ\x00": lzma.open} | {
     b"BZh%d1AY" % n: bz2.open for n in range(1, 10)
 }
@@ -97,6 +100,12 @@ def require_room(path: Path, shape: tuple[int, ...]) -> None:
         f"{path} holds an array of shape {shape}, and reading it",
         "Crop or downsample it first.",
     )
+    size = path.stat().st_size
+    if math.prod(shape) > max(_MOST_PER_BYTE * size, _FEW_SAMPLES):
+        raise Unsupported(
+            f"{path} declares an array of shape {shape}, which its {size:,} bytes cannot hold. It was cut "
+            "short, or its values were never written."
+        )
 
 
 def _text_cost(block: bytes) -> int:

@@ -36,7 +36,7 @@ def read_nifti(path: Path) -> Labelled:
         _check_pair(path)
     with parsing(path, "a NIfTI file"):
         image = extra("nibabel", "nifti").load(path, mmap=False)
-        require_room(path, image.shape)
+        require_room(Path(image.file_map["image"].filename), image.shape)
         values = np.asarray(image.dataobj)
         values = values.astype(np.result_type(values, float))
         header = image.header

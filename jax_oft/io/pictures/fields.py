@@ -1,11 +1,11 @@
 """Pictures of media and fields."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 
 from jax_oft.arrays.arguments import Numbers
 from jax_oft.files import FORMAT_VERSION, PathLike, replacing
@@ -81,7 +81,10 @@ def arrangement(grid: Grid, count: int) -> tuple[tuple[int, int], tuple[float, f
 def titled(size: tuple[float, float], title: str) -> Figure:
     figure = Figure(figsize=size, layout="constrained")
     # The title may be a user's file name, in which a dollar sign is no formula.
-    figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
+    # One that the font cannot write would be a row of boxes.
+    letters = get_font(findfont(FontProperties())).get_charmap()
+    if all(ord(letter) in letters for letter in title):
+        figure.suptitle(title, parse_math=False)
     return figure
 
 
@@ -92,8 +95,7 @@ def panels(grid: Grid, count: int, title: str) -> tuple[Figure, list[Axes]]:
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
-    with replacing(path) as stream, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with replacing(path) as stream:
         figure.savefig(
             stream, format="png", dpi=110, metadata={"Software": f"jax_oft, format version {FORMAT_VERSION}"}
         )

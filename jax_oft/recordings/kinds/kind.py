@@ -25,7 +25,8 @@ class Question(NamedTuple):
     standard_errors: float = 1.0
     margin: float = 1.0
     # It also stands if its own trial leaves a misfit below this. A rival could then win only by its freedom.
-    settled_below: float = 0.003
+    # That does not suit a question whose wrong answer fits well, as the other time convention may.
+    settled_below: float = 0.0
     # A question of yes or no whose answer, if it is open, turns with this one. Each change alone would fit
     # worse than both together, so one question after another would never find them.
     turns_with: str | None = None

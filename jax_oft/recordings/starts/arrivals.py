@@ -6,7 +6,6 @@ import itertools
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
@@ -14,6 +13,8 @@ import scipy.sparse
 import scipy.sparse.csgraph
 from jaxtyping import Array
 
+from jax_oft.arrays.constants import to_device
+from jax_oft.inverse.penalties import MovablePenalty
 from jax_oft.model.grid import Grid, axes_of
 from jax_oft.model.media.quantities import FASTEST_SOUND
 from jax_oft.recordings.geometry import on_surface
@@ -159,7 +160,7 @@ def shortest_paths(index: np.ndarray, grid: Grid, sources: np.ndarray, receivers
     return paths * true / np.maximum(between, spacing.min())
 
 
-class Clock(eqx.Module):
+class Clock(MovablePenalty):
     """A penalty: the squared phase, in radians, by which the mean straight ray would come late.
 
     A factor for each source takes that phase out of the misfit, and this puts it back.
@@ -180,6 +181,10 @@ class Clock(eqx.Module):
         lengths = np.histogramdd(points.reshape(-1, grid.ndim), edges, weights=weights)[0]
         phase = np.sum(lengths * speed / timing.layers.at(axes[-1]))
         return cls(jnp.asarray(lengths, dtype), jnp.asarray(phase, dtype))
+
+    def moved(self, prior: np.ndarray, truth: np.ndarray) -> "Clock":
+        phase = np.sum(np.asarray(self.lengths) * np.sqrt(np.real(truth)))
+        return Clock(self.lengths, to_device(np.asarray(phase, self.phase.dtype)))
 
     def __call__(self, m: Array, grid: Grid) -> Array:
         """The front of a pulse does not feel the loss."""
