@@ -120,7 +120,7 @@ class Tikhonov(MovablePenalty):
         return self.weight * jnp.mean(squared(curvature) + self.damping * squared(change))
 
     def moved(self, prior: np.ndarray, truth: np.ndarray) -> "Tikhonov":
-        reference = np.where(prior == 0, 1, prior if jnp.iscomplexobj(self.reference) else prior.real)
+        reference = np.where(prior == 0, 1, prior if jnp.iscomplexobj(self.reference) else np.real(prior))
         return eqx.tree_at(lambda own: own.reference, self, to_device(reference.astype(self.reference.dtype)))
 
 

@@ -222,7 +222,6 @@ def _smoothing(contest: _Contest, answers: Answers) -> tuple[float, str]:
         weights,
         "`smoothing`",
         standard_errors=SIGNIFICANT,
-        settled_below=0,
     )
     best, note = contest.decide(question, {**answers, "smoothing": weight})
     assert isinstance(best, float)

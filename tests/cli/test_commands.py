@@ -210,9 +210,16 @@ def test_measured_cylinder(command, data):
 @SLOW
 def test_demo(command):
     code, text = command("demo --out pictures")
-    assert code == 0 and sorted(os.listdir("pictures")) == ["fit.png", "lens.png", "low_rank.png"]
+    assert code == 0
+    assert sorted(os.listdir("pictures")) == [
+        "fit.png",
+        "lens.png",
+        "low_rank.png",
+        "scattered.npz",
+        "speeds.npz",
+    ]
     assert float(text.split("finite differences by ")[1].split()[0]) < 1e-5
-    assert "Trusted: held-out misfit" in text
+    assert "Trusted. The held-out misfit" in text
 
 
 @SLOW

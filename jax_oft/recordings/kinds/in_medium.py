@@ -67,8 +67,14 @@ _DOUBTS = (
     "improve `start`), wrong positions or clocks, gains that differ between receivers, waves that are not "
     "acoustic, more noise than signal, or too few `steps`."
 )
+# A held-out misfit below this is within the stencil's own error, so other physics has nothing to explain.
+EXPLAINED = 0.003
 _SPREADING = Question(
-    "spreading", "Spreading", {"2d": "that of a line source", "3d": "that of a point source"}, "`spreading`"
+    "spreading",
+    "Spreading",
+    {"2d": "that of a line source", "3d": "that of a point source"},
+    "`spreading`",
+    settled_below=EXPLAINED,
 )
 
 
@@ -306,6 +312,7 @@ def _about_loss(recording: Recording, request: Request) -> list[Question]:
         "Loss",
         {"none": "none", **laws},
         "`loss` or `lossless`",
+        settled_below=EXPLAINED,
         is_in_doubt=lambda plan: plan.loss.absorption is not None or shows_loss(plan),
         is_always_tried=True,
     )

@@ -8,6 +8,7 @@ from jax_oft.model.boundary_names import boundary_named
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.geometry import grid_over, on_surface, stations_of, survey_region, wall_gaps
 from jax_oft.recordings.kinds.in_medium import (
+    EXPLAINED,
     OPEN,
     Space,
     grid_of_start,
@@ -29,6 +30,7 @@ _FREE_SURFACE = Question(
     "`free_surface`",
     needless_below=0.02,
     margin=0.8,
+    settled_below=EXPLAINED,
 )
 
 
