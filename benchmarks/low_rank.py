@@ -2,6 +2,7 @@
 
 import functools
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,11 +14,28 @@ from benchmarks import transcription
 from benchmarks.examples import KAPPA, RECEIVERS, Bump, M, example, sine_solve
 from benchmarks.measure import isolated, once, relative, warm
 
+# A problem and its source, for n samples along each axis.
+Case = Callable[[int], tuple[oft.Helmholtz, oft.LowRank]]
 
-def _huge(n: int) -> tuple[float, float]:
+_PROBES = np.random.default_rng(0).uniform(-3, 3, (64, 2))
+
+
+def _beside_the_coarsest(case: Case, found: np.ndarray, seconds: float, rtol: float = 1e-8) -> str:
+    """Find the coarsest dense grid that comes as near to the converged field as `found` at the probes."""
+    converged = oft.solve(*case(255), oft.Resolvent(1e-12)).at(_PROBES)
+    error = relative(found, converged)
+    dense = jax.jit(lambda problem, g: oft.solve(problem, g, oft.Resolvent(rtol / 10), throw=False))
+    for n in (15, 23, 31, 39, 47, 63, 79, 95, 127, 159, 191):
+        solution, own = warm(functools.partial(dense, *case(n)), 1)
+        if relative(solution.at(_PROBES), converged) <= error:
+            return f"; {error:.1e} at the probes, as dense n = {n} in {own:.2g} s, {seconds / own:.3g} times faster"
+    return f"; {error:.1e} at the probes, which no coarse grid reaches"
+
+
+def _huge(n: int) -> tuple[float, np.ndarray]:
     problem, g = example(n)
-    values, seconds = warm(lambda: oft.solve(problem, g, compression=oft.CrossDEIM(16)).at(RECEIVERS))
-    return seconds, relative(values, oft.solve(*example(255)).at(RECEIVERS))
+    solution, seconds = warm(lambda: oft.solve(problem, g, compression=oft.CrossDEIM(16)))
+    return seconds, np.array([solution.at(point) for point in _PROBES])
 
 
 def _loss(
@@ -39,9 +57,10 @@ def _adjoint(n: int, method: Any = oft.Resolvent()) -> tuple[float, float]:
 
 def huge() -> None:
     for n in (2**16 - 1, 2**20 - 1):
-        (seconds, error), gib = isolated(_huge, n)
+        (seconds, found), gib = isolated(_huge, n)
         print(
-            f"Constant m, n = {n}: {seconds:.3g} s, {gib:.2f} GiB, {error:.1e} from a coarse spectral solve"
+            f"Constant m, n = {n}: {seconds:.3g} s, {gib:.2f} GiB"
+            + _beside_the_coarsest(example, found, seconds)
         )
     (seconds, error), gib = isolated(_adjoint, 16383)
     print(
@@ -61,12 +80,13 @@ def constant() -> None:
         print(
             f"Constant m, n = {n}: {seconds:.3g} s, SciPy {dense:.3g} s, ratio {dense / seconds:.3g}, "
             f"error {relative(solution.dense(), exact):.1e}"
+            + _beside_the_coarsest(example, solution.at(_PROBES), seconds)
         )
 
 
-def _race(
-    label: str, problem: oft.Helmholtz, g: oft.LowRank, compression: oft.CrossDEIM, rtol: float
-) -> None:
+def _race(label: str, case: Case, n: int, compression: oft.CrossDEIM, rtol: float) -> None:
+    problem, g = case(n)
+
     def timed(compression: oft.CrossDEIM | None) -> tuple[oft.Solution, float]:
         compiled = (
             jax.jit(lambda problem, g: oft.solve(problem, g, oft.Resolvent(rtol), compression, throw=False))
@@ -85,22 +105,26 @@ def _race(
     print(
         f"{label}: {seconds:.3g} s in {solution.steps} steps, dense {dense:.3g} s, "
         f"ratio {dense / seconds:.3g}, {outcome}"
+        + _beside_the_coarsest(case, solution.at(_PROBES), seconds, rtol)
     )
 
 
 def varying() -> None:
     for n in (255, 1023, 4095):
-        _race(f"Varying m, n = {n}", *example(n, Bump()), oft.CrossDEIM(), 1e-8)
+        _race(f"Varying m, n = {n}", functools.partial(example, bump=Bump()), n, oft.CrossDEIM(), 1e-8)
+
+
+def _shorter_waves(factor: int, n: int) -> tuple[oft.Helmholtz, oft.LowRank]:
+    """The source narrows with the wavelength, and so does the decay length."""
+    grid = oft.Grid.interior(((-np.pi, np.pi),) * 2, (n, n))
+    line = jnp.exp(-6 * (factor * grid.axes[0]) ** 2)
+    return oft.Helmholtz(grid, Bump()(grid), KAPPA * factor), oft.LowRank.outer(line, line)
 
 
 def wavelengths() -> None:
-    """The source narrows with the wavelength, and so does the decay length."""
-    grid = oft.Grid.interior(((-np.pi, np.pi),) * 2, (511, 511))
     for factor, budget in ((1, 32), (3, 64)):
-        line = jnp.exp(-6 * (factor * grid.axes[0]) ** 2)
-        problem = oft.Helmholtz(grid, Bump()(grid), KAPPA * factor)
         label = f"Varying m, n = 511, {KAPPA * factor * M.real**0.5:.0f} wavelengths, budget {budget}"
-        _race(label, problem, oft.LowRank.outer(line, line), oft.CrossDEIM(budget, 1e-6), 1e-6)
+        _race(label, functools.partial(_shorter_waves, factor), 511, oft.CrossDEIM(budget, 1e-6), 1e-6)
 
 
 def quadrature() -> None:

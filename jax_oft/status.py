@@ -19,6 +19,9 @@ from jax_oft.arrays.constants import namespace
 
 T = TypeVar("T")
 
+# Compiled code raises with one whole number, which has room for a suggested budget below this.
+_BUDGETS = 2048
+
 
 class Status(enum.IntEnum):
     """The codes in `Solution.status`. Each `message` names the cause and what to change."""
@@ -75,8 +78,8 @@ _MESSAGES = {
         "Next to a resonance, more max_steps can be enough."
     ),
     Status.budget: (
-        "The index budget is too small for the compression's rtol. Raise CrossDEIM(budget=...) to "
-        "solution.suggested_budget, pass grow=True outside jit, loosen rtol, or solve without compression."
+        "The index budget is too small for the compression's rtol. Raise CrossDEIM(budget=...), pass "
+        "grow=True outside jit, loosen rtol, or solve without compression."
     ),
     Status.no_decay: (
         "The integrand has not decayed by t_final, so the quadrature did not converge. Raise "
@@ -183,6 +186,11 @@ def is_bad_input(status: Array | np.ndarray | Status) -> Array | np.ndarray | bo
     return listed | (status == Status.bad_density.value) | (status >= Status.no_incidence.value)
 
 
+def lacks_rank(status: Array | Status) -> Array | bool:
+    """Tell whether a larger budget would help."""
+    return (status == Status.budget.value) | (status == Status.input_rank.value)
+
+
 class SolveError(RuntimeError):
     """A solve failed. `solution` holds what it had reached. Under jit, JAX raises its own `RuntimeError`."""
 
@@ -212,14 +220,19 @@ class _Messages(Sequence[str]):
 
     prefix: str
     shape: tuple[int, ...]
+    # How many codes there are. A code is a status, plus a suggested budget times the count of statuses.
+    codes: int
 
     def __len__(self) -> int:
         return np.iinfo(np.int32).max
 
     def __getitem__(self, number: Any) -> Any:
-        place, code = divmod(int(number), len(Status))
+        place, code = divmod(int(number), self.codes)
+        budget, status = divmod(code, len(Status))
         member, solve = divmod(place, math.prod(self.shape))
-        text = self.prefix + Status(code).message
+        text = self.prefix + Status(status).message
+        if budget:
+            text += f" Try budget={budget}."
         if member:
             text += f" The first to fail is member {member - 1} of the vmap."
         if math.prod(self.shape) > 1:
@@ -227,13 +240,13 @@ class _Messages(Sequence[str]):
         return text
 
 
-def _first_to_fail(status: Array) -> Array:
+def _first_to_fail(status: Array, codes: int) -> Array:
     """Give one number for its status and its place, also among the members of a `vmap`.
 
     0 if none has failed.
     """
     flat = status.ravel()
-    period = len(Status) * status.size
+    period = codes * status.size
 
     @jax.custom_batching.custom_vmap
     def among_members(number: Array) -> Array:
@@ -248,12 +261,11 @@ def _first_to_fail(status: Array) -> Array:
     if status.size == 1:
         return among_members(flat[0])
     first = jnp.argmax(flat != 0).astype(np.int32)
-    return among_members(flat[first] + len(Status) * first)
+    return among_members(flat[first] + codes * first)
 
 
-def _error_if(tree: T, status: Array, prefix: str, shape: tuple[int, ...] = ()) -> T:
-    number = _first_to_fail(status if shape else jnp.max(status))
-    messages = _Messages(prefix, shape)
+def _error_if(tree: T, status: Array, messages: _Messages) -> T:
+    number = _first_to_fail(status if messages.shape else jnp.max(status), messages.codes)
     if has_cpu():
         return eqx.branched_error_if(tree, number != 0, number, messages)
 
@@ -265,15 +277,22 @@ def _error_if(tree: T, status: Array, prefix: str, shape: tuple[int, ...] = ()) 
     return tree
 
 
-def raise_when_run(tree: T, status: Array, prefix: str = "", shape: tuple[int, ...] = ()) -> T:
+def raise_when_run(
+    tree: T, status: Array, prefix: str = "", shape: tuple[int, ...] = (), budget: Array | None = None
+) -> T:
     """Give `tree`, but compiled code that uses it raises a `RuntimeError` unless every status is success.
 
-    With the `shape` in which the user sees the statuses, the error says which has failed.
+    With the `shape` in which the user sees the statuses, the error says which has failed. Where a
+    low-rank solve's budget is too small, it suggests this `budget`.
     """
+    codes = len(Status)
+    if budget is not None:
+        status += codes * jnp.where(lacks_rank(status), budget.clip(max=_BUDGETS - 1), 0)
+        codes *= _BUDGETS
     # JAX's fast dispatch of a repeated call would make it a ValueError. An effect turns that off.
     if has_cpu():
         lax.cond(any_member(status.any()), lambda: jax.debug.callback(lambda: None), lambda: None)
-    return _error_if(tree, status, prefix, shape)
+    return _error_if(tree, status, _Messages(prefix, shape, codes))
 
 
 def checked_for_derivative(x: Array, status: Array, *, throw: bool) -> Array:
@@ -282,5 +301,6 @@ def checked_for_derivative(x: Array, status: Array, *, throw: bool) -> Array:
     It has no status of its own, so it raises or is NaN.
     """
     if throw:
-        return _error_if(x, status, "The adjoint or tangent solve for a derivative failed. ")
+        prefix = "The adjoint or tangent solve for a derivative failed. "
+        return _error_if(x, status, _Messages(prefix, (), len(Status)))
     return x * jnp.where(jnp.any(status != 0), jnp.nan, 1).astype(x.dtype)

@@ -16,7 +16,7 @@ from jax_oft.io.pictures.fields import save_figure
 from jax_oft.io.pictures.fits import fit_figure
 from jax_oft.io.results import fitted_variable, write_fit
 from jax_oft.recordings.echoes.plan import EchoPlan
-from jax_oft.recordings.measurements import TimeRecords, axes_in
+from jax_oft.recordings.measurements import FewPairs, TimeRecords, axes_in
 from jax_oft.recordings.options import with_options
 
 # The options that are typed in another form than `plan_fit` takes.
@@ -101,6 +101,8 @@ def _contents(measured: oft.io.Measurements) -> str:
         traces = measured.traces
         stations = f"{len(traces.sources)} sources and {len(traces.receivers)} receivers"
         return f"{len(traces.samples)} traces from {stations}"
+    if isinstance(measured, FewPairs):
+        return f"{len(measured.pairs.spectra)} pairs at {len(measured.pairs.kappa)} frequencies"
     frequencies, sources, receivers = measured.experiment.data.shape
     values = np.count_nonzero(np.asarray(measured.experiment.weights))
     return f"{values} values from {frequencies} frequencies, {sources} sources and {receivers} receivers"

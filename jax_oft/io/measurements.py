@@ -22,7 +22,7 @@ from jax_oft.io.text import Table, read_table
 from jax_oft.io.units import FREQUENCIES, WAVENUMBERS, length_factors, size_of
 from jax_oft.model.media.quantities import LIGHT_SPEED
 from jax_oft.model.sources import PlaneWave, PointSource
-from jax_oft.recordings.measurements import Measurements, TimeRecords
+from jax_oft.recordings.measurements import FewPairs, Measurements, Pairs, TimeRecords, are_few
 
 _WAVES = ("kappa", r"f|freq(uency)?", r"omega|angular_freq(uency)?")
 _FLAGS = dict.fromkeys(["1", "1.0", "true", "yes"], True) | dict.fromkeys(["0", "0.0", "false", "no"], False)
@@ -97,18 +97,24 @@ def _from_table(table: Table, speed: float | None) -> Measurements:
     factors = length_factors(table.path, lengths, in_metres)
     vectors = table.numbers(positions or directions, real=True) * (factors[: len(positions)] or 1)
     points = table.numbers(receivers, real=True) * factors[len(positions) :]
-    (kappa, vectors, points), rows = pivot(table, [kappa, vectors, points])
-    sources = PointSource(vectors) if positions else PlaneWave(vectors)
     scattered = bool(prefix) or ("scattered" in names and _is_scattered(table))
-    experiment = Experiment(
-        sources, points, kappa, values[rows], np.where(rows >= 0, weights[rows], 0), scattered
-    )
-    return Measurements(
-        experiment,
-        lines=np.where(rows >= 0, np.array(table.lines)[rows], 0),
-        speed=speed,
-        quantity=quantity_for(speed),
-    )
+    scene = {"speed": speed, "quantity": quantity_for(speed)}
+
+    def tabulated() -> tuple[Experiment, np.ndarray]:
+        (wavenumbers, sending, hearing), rows = pivot(table, [kappa, vectors, points])
+        sources = PointSource(sending) if positions else PlaneWave(sending)
+        known = np.where(rows >= 0, weights[rows], 0)
+        return Experiment(sources, hearing, wavenumbers, values[rows], known, scattered), rows
+
+    if scattered and positions:
+        (wavenumbers, ends), rows = pivot(table, [kappa, np.hstack([vectors, points])])
+        sending, hearing = np.hsplit(ends, 2)
+        if are_few(sending, hearing):
+            spectra = np.where(rows >= 0, (weights * values)[rows], 0).T
+            pairs = Pairs(sending, hearing, spectra, wavenumbers)
+            return FewPairs(experiment=lambda: tabulated()[0], pairs=pairs, **scene)
+    experiment, rows = tabulated()
+    return Measurements(experiment, lines=np.where(rows >= 0, np.array(table.lines)[rows], 0), **scene)
 
 
 def read_measurements(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from jax_oft import memory
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.model.sources import PointSource
 from jax_oft.recordings.traces import Traces
+
+# With under this share of its pairs, a recording cannot hold a fit.
+_FEW_PAIRS = 0.25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,14 +46,14 @@ class Measurements:
 class _OnDemand:
     """A field that may be given as a function, which is called when the field is first read."""
 
-    def __get__(self, measured: TimeRecords | None, _: type) -> Experiment:
+    def __get__(self, measured: Measurements | None, _: type) -> Experiment:
         if measured is None:
             raise AttributeError("experiment has no default")
         if callable(value := vars(measured)["experiment"]):
             value = vars(measured)["experiment"] = value()
         return value  # pyright: ignore[reportReturnType]
 
-    def __set__(self, measured: TimeRecords, value: Experiment | Callable[[], Experiment]) -> None:
+    def __set__(self, measured: Measurements, value: Experiment | Callable[[], Experiment]) -> None:
         vars(measured)["experiment"] = value
 
 
@@ -64,6 +68,29 @@ class TimeRecords(Measurements):
     frequencies: np.ndarray | None = None
 
 
+class Pairs(NamedTuple):
+    """Scattered waves of point sources. Each row of the first three is one recorded pair."""
+
+    sources: np.ndarray
+    receivers: np.ndarray
+    spectra: np.ndarray
+    kappa: np.ndarray
+
+
+def are_few(sources: np.ndarray, receivers: np.ndarray) -> bool:
+    """Tell whether these pairs are too small a share of all pairs of their stations to hold a fit."""
+    every_pair = len(np.unique(sources, axis=0)) * len(np.unique(receivers, axis=0))
+    return len(sources) < _FEW_PAIRS * every_pair
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FewPairs(Measurements):
+    """Scattered waves at frequencies, of which most pairs of a source and a receiver were not recorded."""
+
+    experiment: _OnDemand = _OnDemand()  # pyright: ignore
+    pairs: Pairs
+
+
 @dataclasses.dataclass(frozen=True)
 class PhaseImages(Measurements):
     """A sinogram whose amplitude is unknown, and stands as 1."""
@@ -76,6 +103,8 @@ class IntensityImages(Measurements):
 
 def axes_in(measured: Measurements) -> int:
     """Count the coordinates of each position."""
+    if isinstance(measured, FewPairs):
+        return measured.pairs.receivers.shape[1]
     return (measured.traces if isinstance(measured, TimeRecords) else measured.experiment).receivers.shape[1]
 
 

@@ -14,7 +14,7 @@ from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.parameters import DispersiveBackground
 from jax_oft.model.boundaries import FreeSpace
 from jax_oft.model.media.quantities import LIGHT_SPEED, as_polarisation, medium_from
-from jax_oft.recordings.measurements import Measurements, TimeRecords, axes_in
+from jax_oft.recordings.measurements import FewPairs, Measurements, TimeRecords, axes_in
 from jax_oft.recordings.options import FitOptions
 
 
@@ -74,18 +74,23 @@ class Request(FitOptions):
         )
 
 
-def within_band(experiment: Experiment, request: Request) -> Experiment:
-    """Keep the frequencies that the user's band holds."""
-    if request.band is None:
-        return experiment
-    low, high = request.band
-    hertz = np.asarray(experiment.kappa) * (request.speed or LIGHT_SPEED) / (2 * np.pi)
+def in_band(kappa: ArrayLike, request: Request) -> np.ndarray:
+    """Tell which of the wavenumbers the user's band holds."""
+    low, high = request.band or (0, np.inf)
+    hertz = np.real(np.asarray(kappa)) * (request.speed or LIGHT_SPEED) / (2 * np.pi)
     inside = (hertz >= low * (1 - 1e-6)) & (hertz <= high * (1 + 1e-6))
     if not inside.any():
         raise ValueError(
             f"`band` holds none of the frequencies, which are {hertz.min():g} to {hertz.max():g} Hz."
         )
-    return experiment.select(np.flatnonzero(inside).tolist())
+    return inside
+
+
+def within_band(experiment: Experiment, request: Request) -> Experiment:
+    """Keep the frequencies that the user's band holds."""
+    if request.band is None:
+        return experiment
+    return experiment.select(np.flatnonzero(in_band(experiment.kappa, request)).tolist())
 
 
 def _start_as_m(start: ArrayLike | None, quantity: str, speed: float | None) -> np.ndarray | None:
@@ -128,10 +133,11 @@ def _polarisation(stated: str | None, given: str | None) -> str | None:
 def request_for(measured: Measurements, options: FitOptions) -> Request:
     checked = options.checked()
     timed = isinstance(measured, TimeRecords)
-    detector = None if timed else measured.experiment.detector
+    experiment = None if timed or isinstance(measured, FewPairs) else measured.experiment
+    detector = None if experiment is None else experiment.detector
     around = measured.background if options.background is None else options.background
     bath = None
-    kappa = np.zeros(0) if timed else np.asarray(measured.experiment.kappa)
+    kappa = np.zeros(0) if experiment is None else np.asarray(experiment.kappa)
     if np.iscomplexobj(kappa):
         raise ValueError("These data have a complex kappa. Fit them with Experiment and fit in Python.")
     if isinstance(around, np.ndarray):

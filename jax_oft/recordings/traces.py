@@ -65,8 +65,13 @@ class Traces:
         return self.step * self.samples.shape[1]
 
     @property
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of each trace's source and receiver."""
+        return self.sources[self.pairs[:, 0]], self.receivers[self.pairs[:, 1]]
+
+    @property
     def offsets(self) -> np.ndarray:
-        return np.linalg.norm(self.sources[self.pairs[:, 0]] - self.receivers[self.pairs[:, 1]], axis=1)
+        return np.linalg.norm(np.subtract(*self.ends), axis=1)
 
     def select(self, rows: np.ndarray) -> "Traces":
         return dataclasses.replace(

@@ -109,7 +109,8 @@ def _solve_compiled(
         figures = jax.tree.map(lambda x: slabs.placed(x, None), figures)
         state = slabs.placed(slabs.filled(state, 2), 2)
     if raises:
-        figures = raise_when_run(figures, figures.status, shape=settings.batch)
+        budget = system.suggested_budget(figures)
+        figures = raise_when_run(figures, figures.status, shape=settings.batch, budget=budget)
     return system.g, figures._replace(state=state)
 
 

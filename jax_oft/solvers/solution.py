@@ -21,10 +21,9 @@ from jax_oft.model.sources import Source, feeds_of, groups_of, has_plane_waves, 
 from jax_oft.solvers.low_rank.derivatives import cropped
 from jax_oft.solvers.low_rank.system import LowRankSystem
 from jax_oft.solvers.sharding import gathered, in_slabs, map_solves, without_spare_rows
-from jax_oft.status import Status, first_failure, is_bad_input, raise_when_run
+from jax_oft.status import Status, first_failure, is_bad_input, lacks_rank, raise_when_run
 from jax_oft.systems.frame import local_points, local_problem, require_near_origin
 from jax_oft.systems.system import Outcome, System
-from jax_oft.transform.cross_deim import suggested_budget
 from jax_oft.transform.factors import NO_DERIVATIVE
 from jax_oft.transform.low_rank import LowRank
 
@@ -85,16 +84,8 @@ class Solution(eqx.Module):
     @property
     def suggested_budget(self) -> Array | None:
         """A budget to try if this one was too small, or else this one. None if dense."""
-        system = system_of(self)
-        error = self.error
-        if not isinstance(system, LowRankSystem) or error is None:
-            return None
-        budget = system.compressor.compression.budget
-        most = min(system.domain.shape)
-        small = (self.status == Status.budget.value) | (self.status == Status.input_rank.value)
-        return jnp.where(
-            small, jnp.minimum(suggested_budget(budget, error, system.compressor.rtol), most), budget
-        )
+        budget = system_of(self).suggested_budget(self._outcome)
+        return None if budget is None else self._shaped(budget)
 
     @property
     def message(self) -> str:
@@ -109,7 +100,7 @@ class Solution(eqx.Module):
             text += (
                 f" {np.count_nonzero(status)} of {status.size} solves failed, first {tuple(map(int, first))}."
             )
-        if code in (Status.budget, Status.input_rank) and self.suggested_budget is not None:
+        if lacks_rank(code) and self.suggested_budget is not None:
             text += f" Try budget={np.max(self.suggested_budget)}."
         elif not is_bad_input(code):
             text += (

@@ -172,6 +172,10 @@ class System(eqx.Module):
         values = values_of(self.problem)
         return status_of(values, may_warn=self.settings.throw)
 
+    def suggested_budget(self, outcome: Outcome) -> Array | None:
+        """Give a budget for each solve in low rank, which is larger if the solve failed for want of one."""
+        return None
+
     def for_solving(self) -> Self:
         """Add the tables that a solve can use."""
         return self

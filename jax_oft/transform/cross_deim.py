@@ -232,7 +232,8 @@ def compress(
 
     result = run()
     if throw and is_traced(result):
-        return raise_when_run(result, first_failure((~result.converged, Status.budget)))
+        status = first_failure((~result.converged, Status.budget))
+        return raise_when_run(result, status, budget=suggested_budget(width, result.error, rtol))
     if throw and not jnp.isfinite(result.error):
         raise ValueError("The entries contain NaN or infinity. Replace those values.")
     if throw and not result.converged:

@@ -109,6 +109,22 @@ def test_a_line_with_one_trace_at_each_place_never_becomes_a_table(tmp_path):
     assert peak < 16 * 1500**2 and np.linalg.norm(peak_of(plan, plan.run()) - [100.1, 3]) < 0.2
 
 
+def test_a_table_with_one_pair_at_each_place_is_not_filled_out(tmp_path, capsys):
+    hertz, x = (a.ravel() for a in np.meshgrid(np.linspace(1e9, 3e9, 24), 0.01 * np.arange(400)))
+    echo = np.exp(4j * np.pi * hertz * np.hypot(x - 2.2, 0.6) / 299792458)
+    header = "source_x,source_y,receiver_x,receiver_y,frequency,scattered_real,scattered_imag"
+    rows = np.c_[x, 0 * x, x, 0 * x, hertz, echo.real, echo.imag]
+    np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header=header, comments="")
+    tracemalloc.start()
+    plan = oft.plan_fit(measured := oft.io.read_measurements(tmp_path / "a.csv"))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 24 * 400**2 and np.linalg.norm(peak_of(plan, plan.run()) - [2.2, 0.6]) < 0.03
+    assert measured.experiment.data.shape == (24, 400, 400)
+    run(["fit", str(tmp_path / "a.csv"), "--band", "1e9,2e9", "--out", str(tmp_path / "b.npz")])
+    assert "400 pairs at 24 frequencies" in capsys.readouterr().out
+
+
 @pytest.mark.slow
 def test_a_measured_tumour_is_where_a_plain_sum_puts_it(data):
     plan = oft.plan_fit(oft.io.read_measurements(data / "echoes/breast.npz"))

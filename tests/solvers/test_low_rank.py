@@ -84,7 +84,8 @@ def test_a_small_budget_fails_with_one_that_works():
         oft.solve(problem, g, compression=oft.CrossDEIM(4))
     assert failure.value.solution.suggested_budget >= 8
     assert oft.solve(problem, g, compression=oft.CrossDEIM(4, grow=True)).error < 1e-8
-    with pytest.raises(RuntimeError, match="budget is too small"):
+    suggestion = f"budget is too small.*Try budget={failure.value.solution.suggested_budget}\\."
+    with pytest.raises(RuntimeError, match=suggestion):
         jax.jit(lambda g: oft.solve(problem, g, compression=oft.CrossDEIM(4)).at(POINTS))(
             g
         ).block_until_ready()

@@ -19,10 +19,10 @@ from jax_oft.model.sources import Source
 from jax_oft.recordings.echoes.sums import Echoes, envelope
 from jax_oft.recordings.editing.traces import edited, placed
 from jax_oft.recordings.geometry import has_point_sources, is_one_array, samples_of
-from jax_oft.recordings.measurements import Measurements, TimeRecords
+from jax_oft.recordings.measurements import FewPairs, Measurements, Pairs, TimeRecords, are_few
 from jax_oft.recordings.options import require_only, unused_options
 from jax_oft.recordings.plan import in_quantity, unit_of_frequency
-from jax_oft.recordings.request import Request, within_band
+from jax_oft.recordings.request import Request, in_band
 from jax_oft.status import AccuracyWarning
 
 _USED = (
@@ -43,8 +43,6 @@ _FEWEST_PIXELS = 64
 _STRONGEST_ECHO = 0.01
 # So many frequencies tell the distance of an echo.
 _FEWEST_FREQUENCIES = 12
-# With under this share of its pairs, a recording cannot hold a fit.
-_FEW_PAIRS = 0.25
 # The focus is compared at these multiples of the speed. It cannot tell speeds that are a tenth apart.
 _OTHER_SPEEDS = (0.6, 0.8, 1.25, 1 / 0.6)
 # Another speed is better if it gains this many decibels, which the place of a peak between pixels cannot.
@@ -148,58 +146,64 @@ def _focus(image: np.ndarray) -> float:
     return 10 * math.log10(image.max() ** 2 / np.mean(image**2)) if image.any() else 0.0
 
 
+def _pairs_of(measured: Measurements) -> Pairs | None:
+    """Give the recorded pairs, if these are scattered waves of point sources at frequencies."""
+    if isinstance(measured, FewPairs):
+        return measured.pairs
+    experiment = measured.experiment
+    if not (experiment.scattered and has_point_sources(experiment)):
+        return None
+    assert isinstance(experiment.sources, Source)
+    weights = np.asarray(experiment.weights)
+    sending, hearing = np.nonzero(weights.any(0))
+    sources = np.asarray(experiment.sources.points.vectors).reshape(weights.shape[1], -1)
+    spectra = (np.asarray(experiment.data) * weights)[:, sending, hearing].T
+    return Pairs(
+        sources[sending], np.asarray(experiment.receivers)[hearing], spectra, np.asarray(experiment.kappa)
+    )
+
+
 def can_be_summed(measured: Measurements, request: Request) -> bool:
     """Tell whether these are scattered waves over a wide band, and no option asks for a fit."""
-    if isinstance(measured, TimeRecords):
-        return measured.traces.scattered and not unused_options(request, _USED)
-    experiment = measured.experiment
-    if not (experiment.scattered and has_point_sources(experiment)) or request.bath is not None:
+    if unused_options(request, _USED) or request.bath is not None:
         return False
-    return len(experiment.kappa) >= _FEWEST_FREQUENCIES and not unused_options(request, _USED)
+    if isinstance(measured, TimeRecords):
+        return measured.traces.scattered
+    pairs = _pairs_of(measured)
+    return pairs is not None and len(pairs.kappa) >= _FEWEST_FREQUENCIES
 
 
 def are_only_echoes(measured: Measurements, request: Request) -> bool:
     """Tell whether no fit could do better, since there is one flat array or there are few pairs."""
     if isinstance(measured, TimeRecords):
         traces = measured.traces
-        if not traces.scattered or request.start is not None:
-            return False
-        sources, receivers, count = traces.sources, traces.receivers, len(traces.pairs)
-    elif can_be_summed(measured, request):
-        sources, receivers, _, spectra = _pairs_of(measured, request)
-        count = len(spectra)
-        sources, receivers = (np.unique(x, axis=0) for x in (sources, receivers))
-    else:
+        if (
+            traces.scattered
+            and request.start is None
+            and is_one_array(np.vstack([traces.sources, traces.receivers]))
+        ):
+            return True
+        return can_be_summed(measured, request) and are_few(*traces.ends)
+    if not can_be_summed(measured, request) or (pairs := _pairs_of(measured)) is None:
         return False
-    return is_one_array(np.vstack([sources, receivers])) or (
-        count < _FEW_PAIRS * len(sources) * len(receivers) and can_be_summed(measured, request)
-    )
-
-
-def _pairs_of(
-    measured: Measurements, request: Request
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    experiment = within_band(measured.experiment, request)
-    assert isinstance(experiment.sources, Source)
-    weights = np.asarray(experiment.weights)
-    sending, hearing = np.nonzero(weights.any(0))
-    sources = np.asarray(experiment.sources.points.vectors).reshape(weights.shape[1], -1)
-    spectra = (np.asarray(experiment.data) * weights)[:, sending, hearing].T
-    return sources[sending], np.asarray(experiment.receivers)[hearing], np.asarray(experiment.kappa), spectra
+    stations = np.unique(np.vstack([pairs.sources, pairs.receivers]), axis=0)
+    return is_one_array(stations) or are_few(pairs.sources, pairs.receivers)
 
 
 def _echoes_in(measured: Measurements, request: Request) -> Echoes:
     if not isinstance(measured, TimeRecords):
-        return Echoes.between(*_pairs_of(measured, request))
+        pairs = _pairs_of(measured)
+        assert pairs is not None
+        inside = in_band(pairs.kappa, request)
+        return Echoes.between(pairs.sources, pairs.receivers, pairs.kappa[inside], pairs.spectra[:, inside])
     traces = edited(placed(measured.traces, request.extent))
     speed = request.speed or LIGHT_SPEED
     first, last = traces.delays.min(), traces.delays.max() + traces.duration
     low, high = request.band or traces.band()
     # The frequencies are so close that no echo wraps around within the traces' times.
     hertz = np.linspace(low, high, math.ceil(1.2 * (high - low) * (last - first)) + 1)
-    ends = traces.sources[traces.pairs[:, 0]], traces.receivers[traces.pairs[:, 1]]
     return Echoes.between(
-        *ends, 2 * np.pi * hertz / speed, traces.spectra(hertz), (first * speed, last * speed)
+        *traces.ends, 2 * np.pi * hertz / speed, traces.spectra(hertz), (first * speed, last * speed)
     )
 
 

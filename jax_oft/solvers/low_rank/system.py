@@ -13,9 +13,10 @@ from jax_oft.arrays.lapack import with_one_blas_thread
 from jax_oft.solvers.low_rank.compressor import Compressor
 from jax_oft.solvers.low_rank.derivatives import observe
 from jax_oft.solvers.solver import Solver
-from jax_oft.status import Status, first_failure
+from jax_oft.status import Status, first_failure, lacks_rank
 from jax_oft.systems.bounded.system import BoundedSystem
 from jax_oft.systems.system import Outcome, Sources, System
+from jax_oft.transform.cross_deim import suggested_budget
 from jax_oft.transform.low_rank import normalised
 from jax_oft.transform.low_rank_storage import CrossDEIM
 
@@ -62,6 +63,12 @@ class LowRankSystem(BoundedSystem):
             return outcome._replace(state=outcome.state * scale, status=status)
 
         return map_chunks(one, g, compressor.chunk(problem))
+
+    def suggested_budget(self, outcome: Outcome) -> Array:
+        assert outcome.error is not None
+        budget = self.compressor.compression.budget
+        larger = suggested_budget(budget, outcome.error, self.compressor.rtol)
+        return jnp.where(lacks_rank(outcome.status), larger.clip(max=min(self.domain.shape)), budget)
 
     def _observe(self, state: PyTree, points: Array | None, *, scattered: bool) -> Array:
         state = self.scattered_part(state) if scattered else state
