@@ -28,7 +28,7 @@ def _beside_the_coarsest(case: Case, found: np.ndarray, seconds: float, rtol: fl
     for n in (15, 23, 31, 39, 47, 63, 79, 95, 127, 159, 191):
         solution, own = warm(functools.partial(dense, *case(n)), 1)
         if relative(solution.at(_PROBES), converged) <= error:
-            return f"; {error:.1e} at the probes, as dense n = {n} in {own:.2g} s, {seconds / own:.3g} times faster"
+            return f"; {error:.1e} at the probes, as dense n = {n} in {own:.2g} s ({seconds / own:.3g}×)"
     return f"; {error:.1e} at the probes, which no coarse grid reaches"
 
 

@@ -75,3 +75,39 @@ def test_factors_and_fits_that_cannot_fit_are_refused_before_anything_is_built(t
         np.savez(tmp_path / "a.npz", **arrays)
         with pytest.raises(MemoryError, match="larger `spacing`"):
             oft.plan_fit(oft.io.read_measurements(tmp_path / "a.npz"), spacing=1e-7)
+
+
+def solve_on(n, ndim, boundary, method=oft.Resolvent(), m=1.0, laplacian="spectral"):
+    problem = oft.Helmholtz(oft.Grid((n,) * ndim, 0.1), m, 3.0, boundary, laplacian)
+    return oft.solve(problem, oft.PointSource([1.0] * ndim), method)
+
+
+def in_low_rank(n, bump):
+    ones = oft.LowRank.outer(np.ones(n), np.ones(n))
+    problem = oft.Helmholtz(oft.Grid((n, n), 0.1), 1j + ones if bump else 1j, 3.0)
+    return oft.solve(problem, ones, compression=oft.CrossDEIM(32))
+
+
+def around_an_obstacle(n):
+    return solve_on(n, 2, oft.FreeSpace(), m=oft.mix(oft.Disc((5, 5), 2), oft.Hard(), oft.Medium(1.0)))
+
+
+@pytest.mark.parametrize(
+    ("largest", "solve"),
+    [
+        (7100, lambda n: solve_on(n, 2, oft.Dirichlet())),
+        (367, lambda n: solve_on(n, 3, oft.Dirichlet(), oft.Quadrature())),
+        (5000, lambda n: solve_on(n - 32, 2, oft.PML())),
+        (341, lambda n: solve_on(n - 32, 3, oft.PML())),
+        (5100, lambda n: solve_on(n, 2, oft.FreeSpace())),
+        (270, lambda n: solve_on(n, 3, oft.FreeSpace())),
+        (2300, lambda n: solve_on(n - 32, 2, oft.PML(), oft.Direct(), laplacian="compact")),
+        (2000, around_an_obstacle),
+        (790_000, lambda n: in_low_rank(n, bump=True)),
+        (2_700_000, lambda n: in_low_rank(n, bump=False)),
+    ],
+)
+def test_a_solver_refuses_what_is_just_past_the_manuals_largest(largest, solve, monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda *_, **__: 16 * 2**30)
+    with pytest.raises(MemoryError, match=r"needs about 1[6-9]\.\d GiB"):
+        solve(round(1.05 * largest))

@@ -34,6 +34,14 @@ _MOST_NODES = 2**20
 _PHASE_ERROR = {1: 0.002, 2: 0.04}
 # Where κ is traced, a material is judged as if the grid had these points per wavelength around it.
 _USUAL_POINTS = 10
+# A large mesh and the making of its factors take this many real numbers for each node.
+_NUMBERS_PER_NODE = 500
+
+
+def require_room_for_mesh(shape: tuple[int, ...]) -> None:
+    """Refuse a mesh that cannot be factored, before it is built."""
+    size = _NUMBERS_PER_NODE * jnp.result_type(float).itemsize * math.prod(shape)
+    memory.require(size, f"A mesh of {shape} nodes", "Use a smaller grid.")
 
 
 class Elements(eqx.Module):
@@ -47,9 +55,7 @@ class Elements(eqx.Module):
     def on(cls, regions: Regions, grid: Grid, boundary: Sides | FreeSpace, refinement: int) -> Elements:
         """Mesh the regions, with so many steps to each cell of the grid."""
         lattice = Lattice.of(grid, boundary, refinement)
-        memory.require(
-            2e3 * math.prod(lattice.shape), f"A mesh of {lattice.shape} nodes", "Use a smaller grid."
-        )
+        require_room_for_mesh(lattice.shape)
         geometry = dataclasses.replace(regions, materials=())
         # A known mesh stays known under jit, so that it can be refined if it has to be.
         with contextlib.nullcontext() if is_traced(geometry) else at_once():

@@ -27,7 +27,14 @@ from jax_oft.model.boundaries import (
 from jax_oft.model.diagnosis.findings import complain, findings_now
 from jax_oft.model.diagnosis.values import Findings, ProblemValues
 from jax_oft.model.domain import Domain, domain_of
-from jax_oft.model.elements import Elements, elements_for, gas_density, needs_elements, regions_of_samples
+from jax_oft.model.elements import (
+    Elements,
+    elements_for,
+    gas_density,
+    needs_elements,
+    regions_of_samples,
+    require_room_for_mesh,
+)
 from jax_oft.model.grid import Grid, anchor_of
 from jax_oft.model.media.mixing import Medium, Mixture
 from jax_oft.model.media.regions import Frame, Regions
@@ -163,13 +170,16 @@ class Helmholtz(eqx.Module):
         """Put it on the grid in the way that suits its materials."""
         grid = self.grid
         regions = regions_of(medium, grid, self.kappa.shape)
+        is_meshed = self._asks_for_elements() or (grid.ndim < 3 and needs_elements(regions, grid, self.kappa))
+        if is_meshed:
+            require_room_for_mesh(grid.shape)
         around = regions.materials[0].m
         is_unstated = isinstance(self.boundary, FreeSpace) and not self.boundary.is_stated
         if is_unstated and around is not None and math.prod(around.shape[-grid.ndim :]) == 1:
             self.boundary = FreeSpace(around.reshape(-1) if around.ndim else around)
         if is_unstated and is_cut_off(regions, Frame.of(grid, self.boundary)):
             raise ValueError(Status.shape_cut_off.message)
-        if self._asks_for_elements() or (grid.ndim < 3 and needs_elements(regions, grid, self.kappa)):
+        if is_meshed:
             self._mesh_mixture(medium)
         elif medium.m is None:
             self._sample_mixture(medium)

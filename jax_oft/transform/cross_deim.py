@@ -11,6 +11,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
+from jax_oft import memory
 from jax_oft.arrays import lapack
 from jax_oft.arrays.arguments import as_count, as_positive
 from jax_oft.arrays.arithmetic import divide, magnitude, norm, ratio, squared
@@ -29,6 +30,9 @@ Sampler = Callable[[Array | None, Array | None], Array]
 Matrix = TypeVar("Matrix", bound=Factored)
 
 MAX_SWEEPS = 8
+# XLA reserves this many arrays of the size of one factor.
+_ARRAYS_OF_A_CROSS = 12
+_ARRAYS_OF_A_SOLVE = 42
 _GOLDEN = 0.6180339887498949
 
 
@@ -73,6 +77,17 @@ def draw_noise(
     noise = jax.random.uniform(jax.random.key(0) if key is None else key, size, jnp.float32, -1, 1)
     noise = noise.astype(real_dtype(dtype)) * math.sqrt(3)
     return noise[: shape[0], : widths[0]], noise[: shape[1], : widths[1]][::-1]
+
+
+def require_room(shape: tuple[int, ...], budget: int, dtype: DTypeLike, *, is_one_cross: bool) -> None:
+    """Refuse low-rank work that cannot fit."""
+    factor = max(shape) * min(budget, *shape) * jnp.dtype(dtype).itemsize
+    memory.require(
+        factor * (_ARRAYS_OF_A_CROSS if is_one_cross else _ARRAYS_OF_A_SOLVE),
+        f"Low rank on {shape[0]:,} × {shape[1]:,} samples",
+        "Use a smaller grid or budget.",
+        on_device=True,
+    )
 
 
 def _triangle(basis: Array) -> Array:
@@ -222,6 +237,7 @@ def compress(
 
     dtype = jax.eval_shape(lambda: sample(None, jnp.arange(1))).dtype
     rtol = rtol or default_rtol(dtype)
+    require_room(shape, width, dtype, is_one_cross=True)
 
     @jax.jit
     def run() -> Cross:

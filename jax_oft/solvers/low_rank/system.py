@@ -16,7 +16,7 @@ from jax_oft.solvers.solver import Solver
 from jax_oft.status import Status, first_failure, lacks_rank
 from jax_oft.systems.bounded.system import BoundedSystem
 from jax_oft.systems.system import Outcome, Sources, System
-from jax_oft.transform.cross_deim import suggested_budget
+from jax_oft.transform.cross_deim import require_room, suggested_budget
 from jax_oft.transform.low_rank import normalised
 from jax_oft.transform.low_rank_storage import CrossDEIM
 
@@ -35,6 +35,10 @@ class LowRankSystem(BoundedSystem):
             )
         if problem.density is not None and problem.density.ndim:
             raise ValueError("compression takes no varying density. Leave one of them out.")
+        is_one_cross = solver.is_exact and system.domain.closed and problem.m.shape == ()
+        require_room(
+            system.domain.shape, compression.budget, system.settings.dtype, is_one_cross=is_one_cross
+        )
         return cls(
             problem, system.g, system.settings, compressor=Compressor(system.settings, solver, compression)
         )
