@@ -20,7 +20,7 @@ from benchmarks.releases import RELEASED, call
 from jax_oft import memory
 
 jax.config.update("jax_enable_x64", True)
-BESIDE_RELEASES = [*CASES, "4", "12", "-30+2j", "1+100j", "7", "7 Direct"]
+BESIDE_RELEASES = [*CASES, "4", "12", "-30+2j", "1+30j", "7", "7 Direct"]
 # A shared machine's speed drifts, so rivals take turns, and each one's least time counts.
 ROUNDS = int(os.environ.get("REPEATS", 3))
 

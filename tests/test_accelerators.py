@@ -45,7 +45,7 @@ def as_accelerator(monkeypatch):
         jax.clear_caches()
 
     def factorise(tables, matrix, *rest, real=factors.factorise):
-        libraries.append("jax" if isinstance(matrix.center, jax.Array) else "numpy")
+        libraries.append("jax" if isinstance(matrix, jax.Array) else "numpy")
         return real(tables, matrix, *rest)
 
     libraries = []
@@ -212,7 +212,7 @@ def test_the_basis_and_the_chunk_follow_the_cards_memory(gibibytes, chunk, lower
 
 
 @SLOW
-@pytest.mark.filterwarnings("ignore:The grid is coarse", "ignore:m rings")
+@pytest.mark.filterwarnings("ignore:The grid is coarse")
 @pytest.mark.parametrize("seed", range(6))
 def test_compiled_factors_without_64_bit_agree_with_sparse_lu(seed, as_accelerator, without_double):
     m, kappa, boundary, matrix, g = random_case(seed)
@@ -278,7 +278,7 @@ def trivial(large, **changes):
 
 
 def spoiled(large):
-    return dataclasses.replace(case := cases.readme(large), m=1.02 * case.m)
+    return dataclasses.replace(case := cases.readme(large), m=1 + 1.06 * (case.m - 1))
 
 
 def hanging(large):

@@ -176,7 +176,6 @@ def test_a_shape_from_noisy_data_stops_at_its_optimum(monkeypatch, optimizer, un
 
 
 @SLOW
-@pytest.mark.filterwarnings("ignore:m differs from the FreeSpace background")
 def test_unknown_amplitudes_fit_from_no_object():
     grid, gains = (
         oft.Grid.centered((20, 20), 0.1),
@@ -186,7 +185,8 @@ def test_unknown_amplitudes_fit_from_no_object():
     data = gains * oft.solve(oft.Helmholtz(grid, truth, TAU, oft.FreeSpace()), waves).at(
         4 * RING, scattered=True
     )
-    loss = oft.Loss(oft.Experiment(waves, 4 * RING, TAU, data, scattered=True), grid, unknown_amplitudes=True)
+    experiment = oft.Experiment(waves, 4 * RING, TAU, data, scattered=True)
+    loss = oft.Loss(experiment, grid, oft.FreeSpace(1.0), unknown_amplitudes=True)
     empty, faint = (oft.fit(loss, start, steps=40, progress=False) for start in (1.0, 1.01))
     assert empty.misfit < 0.01 and empty.misfit == pytest.approx(faint.misfit, rel=0.2)
 

@@ -81,7 +81,8 @@ def test_compact_is_close_to_spectral_on_marmousi(data):
 
 
 @pytest.mark.parametrize(
-    ("m", "staged"), [(4, False), *[pytest.param(m, True, marks=SLOW) for m in (4, -30 + 2j, 1 + 100j)]]
+    ("m", "staged"),
+    [(4, False), *[pytest.param(m, True, marks=SLOW) for m in (4, -30 + 2j, 1 + 20j, 10 + 10j)]],
 )
 def test_a_slow_iteration_switches_to_the_factors(m, staged):
     grid = oft.Grid.centered((128, 128), 1 / 12)

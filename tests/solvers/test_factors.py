@@ -26,7 +26,7 @@ from tests.references import relative
 SLOW = pytest.mark.slow
 
 
-@pytest.mark.filterwarnings("ignore:The grid is coarse", "ignore:m rings")
+@pytest.mark.filterwarnings("ignore:The grid is coarse")
 @pytest.mark.parametrize(
     "seed", [seed if seed in (1, 5) else pytest.param(seed, marks=SLOW) for seed in range(30)]
 )

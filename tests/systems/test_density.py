@@ -173,7 +173,7 @@ def test_a_blended_bubble_is_refused_and_the_remedy_reaches_the_series(radius, c
 
 
 @pytest.mark.slow
-def test_sharp_silicon_in_te_is_warned_of_under_jit_and_a_smooth_rise_is_not():
+def test_sharp_silicon_in_te_is_refused_under_jit_and_a_smooth_rise_is_not():
     grid = oft.Grid(96, 1 / 48)
     stripes = oft.mix(oft.box(grid, 1.0, 0.5), oft.Medium(12.0, 12.0), oft.Medium(1.0, 1.0))
     smooth = 1 + 11 * np.sin(np.linspace(0, np.pi, 96)) ** 4
@@ -185,5 +185,5 @@ def test_sharp_silicon_in_te_is_warned_of_under_jit_and_a_smooth_rise_is_not():
         ).dense()
 
     assert np.isfinite(field(smooth, smooth)).all()
-    with pytest.warns(oft.AccuracyWarning, match="in TE"):
+    with pytest.raises(RuntimeError, match="in TE"):
         field(stripes.m, stripes.density).block_until_ready()

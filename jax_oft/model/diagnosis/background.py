@@ -36,8 +36,8 @@ def _wrong_background(grid: Grid, m: Array, kappa: Array, outside: Array) -> boo
     offset = abs(edges.mean())
     uniform = (offset > 3 * edges.std()) & _matters(offset, kappa, width, outside)
     least = min(abs(index_along(contrast, a, end)).mean() for a in range(m.ndim) for end in (0, -1))
-    # m may be the background, rounded to single precision.
-    return bool(uniform | (least > max(0.5 * abs(contrast).max(), 1e-6 * abs(outside))))
+    is_block = (least > abs(contrast).max() / 2) & _matters(least, kappa, width, outside)
+    return bool(uniform | is_block)
 
 
 def _reaches_edge(m: np.ndarray, outside: np.ndarray, axis: int, end: int) -> bool:

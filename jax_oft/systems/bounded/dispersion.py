@@ -53,7 +53,7 @@ def _least_squares(columns: list[np.ndarray], target: np.ndarray) -> np.ndarray:
 
 
 def _exact(q: complex, ratios: tuple[float, float]) -> list[complex]:
-    """Give the five numbers that `coefficients` has polynomials for, and the couplings of D."""
+    """Give the four numbers that `coefficients` has polynomials for, and the couplings of D."""
     angles = (np.arange(8) + 0.5) * np.pi / 16
 
     def circle(radius_squared: complex) -> list[np.ndarray]:
@@ -80,7 +80,6 @@ def _exact(q: complex, ratios: tuple[float, float]) -> list[complex]:
         (np.sqrt(slope) * pade - 1) / q,
         gamma / q,
         alpha,
-        center - 1 / (12 * pade),
         *local,
     ]
 
@@ -94,7 +93,7 @@ def _polynomials(ratios: tuple[float, float]) -> np.ndarray:
     ring = 1.5 + 5.5 * np.exp(1j * np.linspace(0.6, 3.1, 8))
     nodes = np.r_[waves, ring]
     weights = np.r_[1 / (1 + (waves / 4) ** 8), np.full(len(ring), 1e-3)][:, None]
-    system = np.hstack([np.vander(nodes / 4, _DEGREE + 1), [_exact(q, ratios)[:5] for q in nodes]]) * weights
+    system = np.hstack([np.vander(nodes / 4, _DEGREE + 1), [_exact(q, ratios)[:4] for q in nodes]]) * weights
     system = np.vstack([system.real, system.imag])
     return np.linalg.lstsq(system[:, : _DEGREE + 1], system[:, _DEGREE + 1 :])[0].T
 
@@ -102,15 +101,19 @@ def _polynomials(ratios: tuple[float, float]) -> np.ndarray:
 def coefficients(q: Array, ratios: tuple[float, float]) -> Coefficients:
     """`ratios` are h² over each axis's squared spacing, and multiply a and b.
 
-    The polynomials correct Numerov's scheme, and fade out where |q| is too large for a wave, as in a metal.
+    The polynomials correct Numerov's scheme. They fade out where |q| is too large for a wave, as in a metal,
+    and sooner where a wave dies within a cell or two.
     """
     xp = namespace(q)
-    share = opaque(1 / (1 + xp.minimum(squared(q - 3) / 64, 100) ** 6))
+    share = opaque(1 / (1 + xp.minimum((squared(q - 3) + 8 * q.imag**2) / 64, 100) ** 6))
     t = opaque(q * share)
-    f, s, gamma, alpha, center = polynomials(_polynomials(ratios).T, t / 4)
+    f, s, gamma, alpha = polynomials(_polynomials(ratios).T, t / 4)
     # The pole at q = -12 cancels between S, f and D, but not in rounding.
     q = xp.where(squared(q + 12) < 0.04, q.real + 0.2j, q)
     pade = reciprocal(1 + q / 12)
     stencil = Weights(q * pade * (1 + t * f), 1 + t * gamma, 1 - t * gamma, alpha)
-    local = Weights(0.0, *np.real(_exact(_TYPICAL, ratios)[5:]).tolist())
-    return Coefficients(stencil, pade * (1 + t * s), pade / 12 + share**2 * center, local, share)
+    local = Weights(0.0, *np.real(_exact(_TYPICAL, ratios)[4:]).tolist())
+    # This is 1/q - S²/f, so a uniform source has its exact field at any q. A strong scatterer's
+    # preconditioner is a small difference that rests on that.
+    diagonal = (pade / 12 + share * (f - pade * s * (2 + t * s))) * reciprocal(1 + t * f)
+    return Coefficients(stencil, pade * (1 + t * s), diagonal, local, share)
