@@ -5,7 +5,7 @@ import pytest
 
 from jax_oft.io.materials import read_materials
 from jax_oft.model.media.units import AttenuationUnit
-from jax_oft.solvers import planning
+from jax_oft.solvers import plan_choices
 from tests.cli.test_commands import command  # noqa: F401
 from tests.references import green, relative, through_layers
 
@@ -79,7 +79,7 @@ def test_a_table_of_materials(tmp_path, title, unit):
 
 @pytest.mark.slow
 def test_the_focus_behind_a_plate_of_bone(command, tmp_path, monkeypatch):
-    monkeypatch.setattr(planning, "_LARGE", 10**5)
+    monkeypatch.setattr(plan_choices, "_LARGE", 10**5)
     labels = np.zeros((53, 53, 100), "u1")
     labels[..., 24:37] = 7
     np.save("labels.npy", labels)
