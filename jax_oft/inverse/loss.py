@@ -282,7 +282,10 @@ def m_at(loss: Loss, medium: Samples, kappa: Array) -> Array | LowRank:
         return m
     if isinstance(m, LowRank) or np.ndim(m) > loss.grid.ndim:
         raise ValueError("absorption needs one m for all frequencies, and not in low rank. Leave it out.")
-    return loss.absorption(as_inexact(m, "m"), kappa.reshape(kappa.shape + (1,) * loss.grid.ndim))
+    parts = loss.absorption, as_inexact(m, "m"), kappa.reshape(kappa.shape + (1,) * loss.grid.ndim)
+    # Outside jit, JAX would compile each of the law's operations.
+    law, m, kappa = parts if is_traced(parts) else to_host(parts)
+    return law(m, kappa)
 
 
 def _medium_for(loss: Loss, samples: Samples) -> Medium:

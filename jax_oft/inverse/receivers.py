@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jax_oft.arrays.constants import to_host
 from jax_oft.inverse.images.detector import Detector, focused
 from jax_oft.inverse.noise import Scene, noise_at_points, noise_in_images
 from jax_oft.model.boundaries import background_of
@@ -56,7 +57,7 @@ class Points(Receivers):
 
     def check(self, problem: Helmholtz) -> None:
         positions = local_points(problem, self.positions, self.rounding)
-        if not np.all(discretise(problem).contains(positions)):
+        if not np.all(discretise(problem).contains(to_host(positions))):
             raise ValueError(f"receivers: {Status.outside.message}")
 
     def noise(self, scene: Scene, residual: np.ndarray) -> np.ndarray:

@@ -17,6 +17,8 @@ from jax_oft.linalg.progress import Progress, report
 
 # Plain refinement goes on while each pass leaves less than this share of the residual.
 _EXACT_GAIN = 0.25
+# Threads take longer to pass Python's lock back and forth than NumPy takes for fewer samples than this.
+_FEWEST_FOR_THREADS = 2**14
 
 
 def _lengths(x: np.ndarray) -> np.ndarray:
@@ -167,10 +169,11 @@ def host_refine(
             errors[member % size] = excess
         return goes_on
 
+    each = on_every_core if b[0].size >= _FEWEST_FOR_THREADS else map
     for first in range(0, len(b) if max_steps else 0, size):
         members = range(len(b))[part := slice(first, first + size)]
         invert(b[part], x[part])
-        while members := list(itertools.compress(members, on_every_core(needs_another_pass, members))):
+        while members := list(itertools.compress(members, each(needs_another_pass, members))):
             for row, member in enumerate(members):
                 errors[row] = errors[member % size]
             for member, error in zip(members, invert(*[errors[: len(members)]] * 2), strict=True):

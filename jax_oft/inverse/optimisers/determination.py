@@ -23,9 +23,9 @@ _STRONGEST = 0.03
 # The fit takes this many steps at a time, for so many rounds at most. Ill-posed surveys need the later ones.
 _STEPS = 10
 _ROUNDS = 4
-# It stops after a round that has determined this share of the pixels, or once it is this near the change.
+# It stops after a round that has determined this share of the pixels, or after any step that has this.
 _SOME = 0.25
-_NEAR = 0.3
+_NEARLY_ALL = 0.96
 
 
 def determined(
@@ -67,8 +67,8 @@ def determined(
             if isinstance(point, str):
                 break
             found = (point.x - x)[: sizes.size]
-            has_some = step % _STEPS == 0 and np.mean(shares(found)[is_free] > DETERMINED) > _SOME
-            if has_some or np.linalg.norm(found - change) < _NEAR * np.linalg.norm(change):
+            enough = _NEARLY_ALL if step % _STEPS else _SOME
+            if np.mean(shares(found)[is_free] > DETERMINED) > enough:
                 break
     except FailedSolve:
         return None
