@@ -19,7 +19,14 @@ from jax_oft.inverse.objective import FailedSolve
 from jax_oft.inverse.optimisers.descent import shares_program, work_of
 from jax_oft.inverse.optimisers.views import ViewFit
 from jax_oft.inverse.verdict.checks import Refuted, Unsuited
-from jax_oft.inverse.verdict.validation import SIGNIFICANT, Score, hold_out, noise_misfit, score
+from jax_oft.inverse.verdict.validation import (
+    SIGNIFICANT,
+    Score,
+    hold_out,
+    noise_misfit,
+    repeats_of_errors,
+    score,
+)
 from jax_oft.recordings.conditioning import Recording
 from jax_oft.recordings.kinds.kind import Kind, Question
 from jax_oft.recordings.plan import FitPlan, in_users_terms, with_notes
@@ -34,8 +41,8 @@ _MOST_HELD_OUT = 12
 _MOST_STEPS = 12
 # On a large grid it takes fewer, so that it solves for about this many samples in all, or some seconds.
 _WORK = 1e7
-# By Bayes's rule a penalty's weight is the noise, times the pixels for each datum, over the variance that is
-# expected of what it penalises. The first guess at that variance lets the curvature be a tenth.
+# By Bayes's rule a penalty's weight is the noise, times the pixels for each independent datum, over the
+# variance that is expected of what it penalises. The first guess at that lets the curvature be a tenth.
 _VARIANCE = 0.01
 # The multiples of that first weight which are tried.
 _MULTIPLES = (1.0, 0.1, 10.0)
@@ -207,7 +214,8 @@ def _smoothing(contest: _Contest, answers: Answers) -> tuple[float, str]:
     last = trial.predictions[-1][0]
     data = np.count_nonzero(np.asarray(last.experiment.weights)) / len(last.experiment.kappa)
     noise = float(np.mean(trial.noises))
-    weight = noise * math.prod(last.grid.shape) / data / _VARIANCE
+    repeats = float(np.mean([repeats_of_errors(*one) for one in trial.predictions]))
+    weight = noise * math.prod(last.grid.shape) * repeats / data / _VARIANCE
     # A few steps cannot overfit, so they cannot judge a weight.
     if weight < _LEAST_WEIGHT or trial.plan.steps < _MOST_STEPS // 2:
         weight = weight if weight >= _LEAST_WEIGHT else 0.0

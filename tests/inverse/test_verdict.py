@@ -5,7 +5,7 @@ import pytest
 
 import jax_oft as oft
 from jax_oft.inverse.judge import objection
-from jax_oft.inverse.verdict.validation import Evidence, hold_out, noise_misfit, score
+from jax_oft.inverse.verdict.validation import Evidence, hold_out, noise_misfit, repeats_of_errors, score
 from tests.problems import TAU
 from tests.references import mie_disc
 
@@ -38,6 +38,12 @@ def test_the_noise_of_the_users_misfit_is_unknown_unless_it_is_stated():
     assert np.isnan(noise_misfit(noisy(0.1, misfit=np.subtract), EVERYTHING, np.ones(()), CLEAN))
     stated = noise_misfit(noisy(0.1, misfit=np.subtract, sigma=sigma), EVERYTHING, np.ones(()), CLEAN)
     assert stated == pytest.approx(0.01, rel=0.05)
+
+
+def test_errors_repeat_over_the_sources_only_if_the_receivers_own_them():
+    gains = 1 + 0.1 * np.random.default_rng(0).normal(size=len(RING))
+    assert repeats_of_errors(noisy(0), gains * CLEAN) == pytest.approx(CLEAN.shape[1])
+    assert repeats_of_errors(noisy(0.1), CLEAN) == pytest.approx(1, abs=0.25)
 
 
 def test_a_gain_is_significant_only_beyond_the_noise():

@@ -138,6 +138,17 @@ def noise_misfit(loss: Loss, held_out: np.ndarray, m: np.ndarray, prediction: np
     return float(np.mean(known) * len(noise)) if 2 * len(known) >= len(noise) else math.nan
 
 
+def repeats_of_errors(loss: Loss, prediction: np.ndarray) -> float:
+    """Count the sources that share a receiver's relative error, as they do its gain.
+
+    That is 1 for random noise. Shared errors do not average out, so there are fewer independent data.
+    """
+    data = np.asarray(misfit_on_host(loss).of_data(), complex)
+    sizes = np.linalg.norm(data, axis=1, keepdims=True)
+    errors = residual_of(loss, prediction) * data.conj() / np.where(sizes > 0, sizes, 1)
+    return max(np.sum(np.abs(errors.sum(1)) ** 2) / max(np.sum(np.abs(errors) ** 2), 1e-300), 1)
+
+
 class Evidence(NamedTuple):
     """Misfits on the held-out data, and the standard errors by which the fit's is below the start's."""
 
