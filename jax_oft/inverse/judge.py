@@ -86,7 +86,11 @@ def judge(plan: Plan, m: PyTree, ending: Ending, misfit: float, recovery: float)
     if doubt := objection(plan.loss, ending.evidence, ending.prediction, misfit, recovery):
         return doubt
     of_checks = (check.objection(np.asarray(m), plan.loss.grid, plan.speed) for check in plan.checks)
-    return next(filter(None, of_checks), None) or edges_only(recovery)
+    if doubt := next(filter(None, of_checks), None) or edges_only(recovery):
+        return doubt
+    if ending.determined is not None and ending.determined.max() <= DETERMINED:
+        return "The data determine no part of the image."
+    return None
 
 
 def figures_of(plan: Plan, ending: Ending) -> str:

@@ -143,9 +143,11 @@ def repeats_of_errors(loss: Loss, prediction: np.ndarray) -> float:
 
     That is 1 for random noise. Shared errors do not average out, so there are fewer independent data.
     """
-    data = np.asarray(misfit_on_host(loss).of_data(), complex)
-    sizes = np.linalg.norm(data, axis=1, keepdims=True)
-    errors = residual_of(loss, prediction) * data.conj() / np.where(sizes > 0, sizes, 1)
+    residual = residual_of(loss, prediction)
+    # The data themselves would not do as the reference, since their noise is the residual's too.
+    predicted = np.asarray(misfit_on_host(loss).of_data(), complex) + residual
+    sizes = np.linalg.norm(predicted, axis=1, keepdims=True)
+    errors = residual * predicted.conj() / np.where(sizes > 0, sizes, 1)
     return max(np.sum(np.abs(errors.sum(1)) ** 2) / max(np.sum(np.abs(errors) ** 2), 1e-300), 1)
 
 
