@@ -1,6 +1,7 @@
 """When low rank pays: time and memory by size and by wavelengths. Name parts to run only those."""
 
 import functools
+import math
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +18,8 @@ from benchmarks.measure import isolated, once, relative, warm
 # A problem and its source, for n samples along each axis.
 Case = Callable[[int], tuple[oft.Helmholtz, oft.LowRank]]
 
-_PROBES = np.random.default_rng(0).uniform(-3, 3, (64, 2))
+# These are samples of every grid that has one less than a multiple of 8 a side, so nothing is interpolated.
+_PROBES = (np.indices((7, 7)).reshape(2, -1).T - 3) * np.pi / 4
 
 
 def _beside_the_coarsest(case: Case, found: np.ndarray, seconds: float, rtol: float = 1e-8) -> str:
@@ -25,7 +27,8 @@ def _beside_the_coarsest(case: Case, found: np.ndarray, seconds: float, rtol: fl
     converged = oft.solve(*case(255), oft.Resolvent(1e-12)).at(_PROBES)
     error = relative(found, converged)
     dense = jax.jit(lambda problem, g: oft.solve(problem, g, oft.Resolvent(rtol / 10), throw=False))
-    for n in (15, 23, 31, 39, 47, 63, 79, 95, 127, 159, 191):
+    wavelengths = float(case(255)[0].kappa) * M.real**0.5
+    for n in range(8 * math.ceil(4 * wavelengths / 8) - 1, 255, 8):
         solution, own = warm(functools.partial(dense, *case(n)), 1)
         if relative(solution.at(_PROBES), converged) <= error:
             return f"; {error:.1e} at the probes, as dense n = {n} in {own:.2g} s ({seconds / own:.3g}×)"

@@ -140,10 +140,13 @@ def edge_values(x: Array | np.ndarray) -> Array:
 
 def edge_means(x: PyTree) -> Array:
     """Give the mean of the two outer samples on all faces, which has no ringing."""
-    ends = slice(2), slice(-2, None)
-    return namespace(x).concatenate(
-        [index_along(x, a, end).mean(a).ravel() for a in range(x.ndim) for end in ends]
-    )
+    faces = [
+        # A sum of slices compiles faster than a mean along the axis.
+        (index_along(x, axis, outer) + index_along(x, axis, inner % size)).ravel()
+        for axis, size in enumerate(x.shape)
+        for outer, inner in ((0, 1), (-1, -2))
+    ]
+    return namespace(x).concatenate(faces) / 2
 
 
 def rounding_of(points: Numbers) -> Array | None:

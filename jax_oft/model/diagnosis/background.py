@@ -95,10 +95,17 @@ def background_may_differ(values: ProblemValues, boundary: FreeSpace) -> Array |
         each = jax.vmap(lambda own: background_may_differ(values._replace(m=own[None]), boundary))
         return jnp.any(each(m))
     outside = boundary.background.reshape(-1)[0]
-    contrast = m[0] - outside
-    pairs = edge_means(contrast)
-    is_apart = jnp.max(squared(pairs)) > OTHER_MEDIUM**2 * squared(outside)
-    is_block = jnp.mean(jnp.abs(edge_values(contrast))) > jnp.max(jnp.abs(contrast)) / 2
+    pairs = edge_means(m[0]) - outside
+    parts = pairs, jnp.abs(edge_values(m[0]) - outside), jnp.abs(pairs)
+    # One reduction compiles to one kernel.
+    offset, size, peak = jax.lax.reduce(
+        parts,
+        tuple(np.zeros((), part.dtype) for part in parts),
+        lambda a, b: (a[0] + b[0], a[1] + b[1], jnp.maximum(a[2], b[2])),
+        (0,),
+    )
+    is_apart = peak > OTHER_MEDIUM * jnp.abs(outside)
+    is_block = size / pairs.size > jnp.max(jnp.abs(m[0] - outside)) / 2
     width = max(np.multiply(grid.shape, grid.spacing).tolist())
-    matters = _matters(jnp.abs(jnp.mean(pairs)), jnp.max(kappa), width, outside)
+    matters = _matters(jnp.abs(offset) / pairs.size, jnp.max(kappa), width, outside)
     return matters | is_block | is_apart | _has_uneven_density(values)
