@@ -166,7 +166,7 @@ def run(name: str, commit: str | None = None) -> None:
         print(f"{label} failed: {out.with_suffix('.log').read_text()[-300:]}", flush=True)
         return
     result, verdict = dict(np.load(out)), ""
-    if "trusted" in result:
+    if np.isfinite(result["held_out_misfit"]):
         verdict = (
             f", held out {result['held_out_misfit']:.2g}, {'trusted' if result['trusted'] else 'NOT trusted'}"
         )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jax_oft.arrays.arithmetic import ratio, squared
+from jax_oft.arrays.arithmetic import ratio
 from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.products import index_along
 from jax_oft.model.boundaries import (
