@@ -24,10 +24,11 @@ _PROBES = (np.indices((7, 7)).reshape(2, -1).T - 3) * np.pi / 4
 
 def _beside_the_coarsest(case: Case, found: np.ndarray, seconds: float, rtol: float = 1e-8) -> str:
     """Find the coarsest dense grid that comes as near to the converged field as `found` at the probes."""
-    converged = oft.solve(*case(255), oft.Resolvent(1e-12)).at(_PROBES)
+    fine, source = case(255)
+    converged = oft.solve(fine, source, oft.Resolvent(1e-12)).at(_PROBES)
     error = relative(found, converged)
     dense = jax.jit(lambda problem, g: oft.solve(problem, g, oft.Resolvent(rtol / 10), throw=False))
-    wavelengths = float(case(255)[0].kappa) * M.real**0.5
+    wavelengths = float(fine.kappa) * M.real**0.5
     for n in range(8 * math.ceil(4 * wavelengths / 8) - 1, 255, 8):
         solution, own = warm(functools.partial(dense, *case(n)), 1)
         if relative(solution.at(_PROBES), converged) <= error:

@@ -115,7 +115,7 @@ def greatest(x: Array) -> Array:
     return jnp.where(jnp.isnan(x).any(), jnp.nan, jnp.max(x))
 
 
-def ratio(numerator: Array | float, denominator: Array) -> Array:
+def ratio(numerator: Array | np.ndarray | float, denominator: Array | np.ndarray) -> Array:
     """Give the quotient, with 0 where the denominator is 0."""
     xp = namespace(numerator, denominator)
     zero = denominator == 0

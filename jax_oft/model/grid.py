@@ -141,12 +141,12 @@ def edge_values(x: Array | np.ndarray) -> Array:
 def edge_means(x: PyTree) -> Array:
     """Give the mean of the two outer samples on all faces, which has no ringing."""
     faces = [
-        # A sum of slices compiles faster than a mean along the axis.
-        (index_along(x, axis, outer) + index_along(x, axis, inner % size)).ravel()
+        # A sum of slices compiles faster than a mean along the axis. Halves of integers cannot overflow.
+        (index_along(x, axis, outer) / 2 + index_along(x, axis, inner % size) / 2).ravel()
         for axis, size in enumerate(x.shape)
         for outer, inner in ((0, 1), (-1, -2))
     ]
-    return namespace(x).concatenate(faces) / 2
+    return namespace(x).concatenate(faces)
 
 
 def rounding_of(points: Numbers) -> Array | None:

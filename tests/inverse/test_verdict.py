@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jax_oft as oft
-from jax_oft.inverse.judge import objection
+from jax_oft.inverse.judge import Ending, judge, objection
+from jax_oft.inverse.plan import Plan
 from jax_oft.inverse.verdict.validation import Evidence, hold_out, noise_misfit, repeats_of_errors, score
 from tests.problems import TAU
 from tests.references import mie_disc
@@ -66,3 +67,10 @@ def test_a_gain_is_significant_only_beyond_the_noise():
 def test_objections(evidence, misfit, words):
     found = objection(noisy(0), evidence, CLEAN, misfit)
     assert found is None if words is None else words in found
+
+
+@pytest.mark.parametrize(("most", "found"), [(0.45, "The data determine no part of the image."), (0.6, None)])
+def test_some_part_of_a_trusted_image_is_determined(most, found):
+    plan, evidence = Plan(noisy(0), 1.0, [[0]], 1), Evidence(start=1.0, fitted=0.011, noise=0.01, gain=9.0)
+    determined = np.linspace(0, most, 144).reshape(12, 12)
+    assert judge(plan, np.ones((12, 12)), Ending(CLEAN, evidence, None, determined), 0.01, 0.3) == found

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jax_oft as oft
+from jax_oft.model.grid import edge_means
 from tests.problems import TAU, rough
 from tests.references import green, mie_disc, relative, sparse_lu
 
@@ -138,6 +139,10 @@ def test_traced_values_that_would_be_solved_badly_have_a_status_with_no_throw(ca
 
     found, value = solve(m, kappa, density)
     assert found == oft.Status[status] and np.isnan(value)
+
+
+def test_the_edges_of_small_integers_do_not_overflow():
+    assert (edge_means(np.full((3, 1), 200, np.uint8)) == 200).all()
 
 
 def test_large_integers_without_64_bit():

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jax_oft.arrays.arithmetic import ratio
 from jax_oft.arrays.constants import to_host
 from jax_oft.inverse.experiment import Experiment, receivers_of
 from jax_oft.inverse.loss import Loss, misfit_on_host, residual_of, with_weights
@@ -146,9 +147,9 @@ def repeats_of_errors(loss: Loss, prediction: np.ndarray) -> float:
     residual = residual_of(loss, prediction)
     # The data themselves would not do as the reference, since their noise is the residual's too.
     predicted = np.asarray(misfit_on_host(loss).of_data(), complex) + residual
-    sizes = np.linalg.norm(predicted, axis=1, keepdims=True)
-    errors = residual * predicted.conj() / np.where(sizes > 0, sizes, 1)
-    return max(np.sum(np.abs(errors.sum(1)) ** 2) / max(np.sum(np.abs(errors) ** 2), 1e-300), 1)
+    errors = ratio(residual * predicted.conj(), np.linalg.norm(predicted, axis=1, keepdims=True))
+    over_sources = np.sum(np.abs(errors.sum(1)) ** 2)
+    return max(float(ratio(over_sources, np.sum(np.abs(errors) ** 2))), 1.0)
 
 
 class Evidence(NamedTuple):
