@@ -14,7 +14,7 @@ import typer.main
 
 import jax_oft as oft
 from jax_oft import files
-from jax_oft.cli.main import app, run
+from jax_oft.cli.main import app_for, run
 from jax_oft.inverse.penalties import MovablePenalty
 from jax_oft.inverse.plan import Plan
 from jax_oft.model.boundaries import Side
@@ -80,7 +80,7 @@ def public_interface():
                 if not member.startswith("_"):
                     attribute = getattr(value, member, None)
                     yield f"{name}.{member}" + (signature(attribute) if callable(attribute) else "")
-    for name, command in typer.main.get_command(app).commands.items():
+    for name, command in typer.main.get_command(app_for([])).commands.items():
         yield from (f"jax-oft {name} {parameter.opts[0]}" for parameter in command.params)
 
 

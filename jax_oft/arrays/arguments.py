@@ -1,6 +1,7 @@
 """Checks that turn a user's arguments into numbers and arrays, or say what is wrong with them."""
 
 import operator
+from collections.abc import Sequence
 from typing import TypeVar
 
 import jax
@@ -37,6 +38,14 @@ def as_inexact(value: Numbers, name: str, *, real: bool = False, known: bool = F
     if real and jnp.iscomplexobj(array):
         raise ValueError(f"{name} must be real, but it is complex.")
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array * 1.0
+
+
+def as_finite(value: Numbers, name: str, *, real: bool = True) -> Array:
+    """Give `value` as a floating array that stays known under jit, and refuse it unless it is finite."""
+    array = as_inexact(value, name, real=real, known=True)
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, with no NaN or infinity.")
+    return array
 
 
 def as_count(value: int, name: str, least: int = 1) -> int:
@@ -76,3 +85,7 @@ def one_of(value: str | None, name: str, *choices: str) -> str | None:
     if value is not None and str(value).lower() not in choices:
         raise ValueError(f"{name} must be {' or '.join(choices)}, not {value!r}.")
     return None if value is None else str(value).lower()
+
+
+def spelled_shape(shape: Sequence[int]) -> str:
+    return " × ".join(map(str, shape))

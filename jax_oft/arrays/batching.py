@@ -111,3 +111,8 @@ def in_cache(batch: Array) -> list[slice]:
     """Runs of members that stay in cache. NumPy would take small ones singly at the speed of Python."""
     size = max(CACHED_SAMPLES // math.prod(batch.shape[1:]), 1)
     return [slice(first, first + size) for first in range(0, len(batch), size)]
+
+
+def spread_evenly(count: int, most: int) -> np.ndarray:
+    """Choose up to `most` of `count` members, with the first and the last among them."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))

@@ -5,7 +5,6 @@ known values, and is small, is worked out on the host. A function serves both wa
 library from its arguments, `xp = namespace(x)`: NumPy arrays go in and come out under the type `Array`.
 """
 
-import importlib
 from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import TypeVar
@@ -13,6 +12,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
@@ -79,4 +79,4 @@ def added(x: Array, index: PyTree, values: Array) -> Array:
 
 def fft_for(*trees: PyTree) -> ModuleType:
     """Give `jax.numpy.fft`, or for NumPy arrays SciPy's, which is the faster."""
-    return jnp.fft if namespace(trees) is jnp else importlib.import_module("scipy.fft")
+    return jnp.fft if namespace(trees) is jnp else scipy.fft

@@ -30,6 +30,11 @@ def is_double(dtype: DTypeLike) -> bool:
     return jnp.finfo(dtype).bits == 64
 
 
+def in_precision(x: Array, dtype: DTypeLike) -> Array:
+    """Give x in the precision of this complex dtype. If it is real it stays so."""
+    return x.astype(dtype if np.iscomplexobj(x) else real_dtype(dtype))
+
+
 def to_single(tree: T) -> T:
     def single(x: Array) -> Array:
         dtype = np.complex64 if np.iscomplexobj(x) else np.float32

@@ -1,6 +1,5 @@
 """Dense factorisations that are safe under `vmap`. They have no reverse derivatives."""
 
-import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
+import scipy
 from jax import lax
 from jaxtyping import Array, PyTree
 
@@ -110,8 +110,7 @@ def solve_tridiagonal(diagonal: Array, beside: Array, b: Array) -> Array:
     above = jnp.pad(beside, (0, 1))
 
     def on_cpu(below: np.ndarray, diagonal: np.ndarray, above: np.ndarray, b: np.ndarray) -> np.ndarray:
-        solve = importlib.import_module("scipy.linalg.lapack").zgtsv
-        return solve(below[1:], diagonal, above[:-1], b)[3]
+        return scipy.linalg.lapack.zgtsv(below[1:], diagonal, above[:-1], b)[3]
 
     def solve(_: PyTree, b: Array) -> Array:
         arguments = below, diagonal, above, b[:, None]

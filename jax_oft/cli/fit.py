@@ -12,9 +12,10 @@ import jax_oft as oft
 from jax_oft.cli import options
 from jax_oft.cli.flags import flag_of, with_flags
 from jax_oft.inverse.result import verdict_of
+from jax_oft.io.media import fitted_variable
 from jax_oft.io.pictures.fields import save_figure
 from jax_oft.io.pictures.fits import fit_figure
-from jax_oft.io.results import fitted_variable, write_fit
+from jax_oft.io.results.fits import write_fit
 from jax_oft.recordings.echoes.plan import EchoPlan
 from jax_oft.recordings.measurements import FewPairs, TimeRecords, axes_in
 from jax_oft.recordings.options import with_options

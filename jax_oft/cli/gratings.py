@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from jax_oft.io.results import Shares
+from jax_oft.io.results.fields import Shares
 from jax_oft.model.boundaries import sides_of
 from jax_oft.model.problem import domain_for
 from jax_oft.model.sources import is_plane_waves

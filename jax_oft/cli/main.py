@@ -1,6 +1,8 @@
 """The entry point: set the process up, run a command, and turn failures into messages and exit codes."""
 
 import contextlib
+import gc
+import importlib
 import os
 import sys
 import threading
@@ -10,14 +12,11 @@ from importlib.metadata import version
 from typing import Annotated
 
 import jax
-import threadpoolctl
 import typer
 
 from jax_oft import cache
-from jax_oft.cli.demo import demo
-from jax_oft.cli.fit import fit
+from jax_oft.arrays.threads import SINGLE_BLAS
 from jax_oft.cli.flags import with_flags
-from jax_oft.cli.solve import solve
 from jax_oft.files import discard_unfinished
 from jax_oft.status import SolveError
 
@@ -26,13 +25,8 @@ BAD_INPUT = 2
 NO_CONVERGENCE = 3
 INTERRUPTED = 130
 
+_COMMANDS = ("demo", "solve", "fit")
 _OUT_OF_MEMORY = "Out of memory. Use a smaller grid or file, or fewer sources at a time."
-
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
-for command in (demo, solve, fit):
-    app.command()(command)
 
 
 def _print_version(asked: bool) -> None:
@@ -41,7 +35,6 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     _: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
@@ -49,6 +42,20 @@ def _options(
 
     Exit codes: 0 success, 2 bad input, 3 no convergence, 130 interrupted.
     """
+
+
+def app_for(arguments: Sequence[str]) -> typer.Typer:
+    """Load only the command that is asked for, since a solve needs none of what a fit imports."""
+    app = typer.Typer(
+        callback=_options,
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    for name in [name for name in _COMMANDS if name in arguments[:1]] or _COMMANDS:
+        app.command()(getattr(importlib.import_module(f"jax_oft.cli.{name}"), name))
+    return app
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -61,7 +68,7 @@ def run(arguments: Sequence[str]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            app(list(arguments), prog_name="jax-oft")
+            app_for(arguments)(list(arguments), prog_name="jax-oft")
     except SystemExit as stop:
         return int(stop.code or 0)
     except (SolveError, ValueError, OSError, MemoryError, ImportError) as error:
@@ -77,9 +84,11 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _configure() -> None:
+    # What the imports made lives as long as the process, so the collector need not look through it again.
+    gc.freeze()
     jax.config.update("jax_enable_x64", val=True)
     # The planners' small NumPy products gain nothing from BLAS's threads, which would compete with XLA's.
-    threadpoolctl.threadpool_limits(1, "blas")
+    SINGLE_BLAS.enter()
     # A home folder that is missing or read-only only costs time.
     with contextlib.suppress(OSError, RuntimeError):
         cache.cache_compilations()
@@ -106,4 +115,6 @@ def main() -> None:
             flush=True,
         )
         os._exit(INTERRUPTED)
+    # Python would otherwise spend half a second on collecting all that is about to go.
+    gc.freeze()
     sys.exit(codes[0] if codes else 1)

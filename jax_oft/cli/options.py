@@ -99,17 +99,14 @@ def require_replaceable(path: Path, kind: str, option: str) -> None:
         )
 
 
-def describe(shape: tuple[int, ...]) -> str:
-    return " × ".join(map(str, shape))
-
-
 def own_grid(medium: Gridded, in_hertz: bool) -> Gridded:
     """Says that the file's coordinates are used, in metres if a frequency needs that."""
     if medium.spacing is None or medium.origin is None:
         raise ValueError(
             "The medium's file has no evenly spaced coordinates for every axis, so give --spacing."
         )
-    medium, stated = medium.in_metres() if in_hertz else medium, medium.length_unit
+    stated = medium.length_unit
+    medium = medium.in_metres() if in_hertz else medium
     spacing, origin = (", ".join(f"{x:.6g}" for x in own or ()) for own in (medium.spacing, medium.origin))
     unit = f", in {medium.length_unit}" if stated else ""
     if stated != medium.length_unit:

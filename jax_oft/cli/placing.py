@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 
 import numpy as np
-import scipy.ndimage
+import scipy
 from jaxtyping import PyTree
 
 from jax_oft.cli import options
@@ -85,6 +85,4 @@ def nearest(values: PyTree, own: Gridded, grid: Grid) -> PyTree:
     if values is None or own.spacing is None or own.origin is None:
         return None
     padded = np.pad(values, 1, constant_values=values.min() * (values.dtype != bool))
-    return nearest_cells(
-        padded, Grid(padded.shape, own.spacing, np.subtract(own.origin, own.spacing).tolist()), grid
-    )
+    return nearest_cells(padded, Grid(padded.shape, own.spacing, np.subtract(own.origin, own.spacing)), grid)

@@ -10,14 +10,16 @@ import numpy as np
 from typer import Argument, Option
 
 import jax_oft as oft
+from jax_oft.arrays.arguments import spelled_shape
 from jax_oft.arrays.dtypes import is_double
 from jax_oft.cli import acoustics, gratings, options, placing
 from jax_oft.cli.flags import with_flags
 from jax_oft.cli.options import Stored
 from jax_oft.io.images.pictures import IMAGE_SUFFIXES
 from jax_oft.io.materials import Materials
+from jax_oft.io.media import fitted_variable
 from jax_oft.io.pictures.fields import field_figure, save_figure
-from jax_oft.io.results import fitted_variable, write_field
+from jax_oft.io.results.fields import write_field
 from jax_oft.meter import meter
 from jax_oft.model.boundary_names import BOUNDARY_HELP
 from jax_oft.status import is_bad_input
@@ -185,7 +187,7 @@ def solve(
     parts = {quantity: np.real(values), "its imaginary part": np.imag(values)}
     spans = [f"{name} from {np.nanmin(x):.6g} to {np.nanmax(x):.6g}" for name, x in parts.items()]
     shown = spans if np.iscomplexobj(values) else spans[:1]
-    print(f"Read {medium}: {options.describe(values.shape)} samples, {', '.join(shown)}")
+    print(f"Read {medium}: {spelled_shape(values.shape)} samples, {', '.join(shown)}")
     positions = options.vectors(source, "--source", ndim)
     surfaces = acoustics.transducers(bowl, piston, pressure, ndim)
     if positions is not None and surfaces is not None:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.ndimage
+import scipy
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PyTree
 
 from jax_oft.arrays.arguments import Numbers, as_inexact
@@ -203,6 +203,18 @@ def receivers_of(experiment: Experiment, *, autofocus: bool = False) -> Receiver
     if experiment.detector is not None:
         return Camera(experiment.detector, (experiment.data, experiment.weights) if autofocus else None)
     return Points(experiment.receivers, rounding_of_receivers(experiment), experiment.scattered)
+
+
+def detector_of(experiment: Experiment) -> Detector:
+    """Give the detector, for code that is only reached where the data are images."""
+    assert experiment.detector is not None
+    return experiment.detector
+
+
+def source_positions(experiment: Experiment) -> np.ndarray:
+    """Give a row for each point that its sources fire from. Plane waves have none."""
+    assert isinstance(experiment.sources, Source)
+    return np.asarray(experiment.sources.points.vectors).reshape(-1, experiment.receivers.shape[1])
 
 
 def highest_kappa(experiment: Experiment) -> float:

@@ -230,15 +230,12 @@ def _checked_sigma(sigma: Numbers, experiment: Experiment) -> Array:
     """Check sigma, and give it with the data's shape."""
     values = as_inexact(sigma, "sigma", real=True, known=True)
     shape = experiment.data.shape
-    values, weights = (
-        (values, experiment.weights)
-        if is_traced(values, experiment)
-        else to_host((values, experiment.weights))
-    )
-    [values], xp = (
-        [values] if experiment.detector is None else flat_images(experiment.detector, values),
-        namespace(values, weights),
-    )
+    weights = experiment.weights
+    if not is_traced(values, experiment):
+        values, weights = to_host((values, weights))
+    if experiment.detector is not None:
+        [values] = flat_images(experiment.detector, values)
+    xp = namespace(values, weights)
     try:
         whole = (
             values.reshape(shape)

@@ -10,13 +10,12 @@ Where they also serve as sources, as in a ring, what breaks reciprocity is the n
 from typing import NamedTuple
 
 import numpy as np
-import scipy.spatial
-import scipy.special
+import scipy
 from jaxtyping import PyTree
-from scipy.spatial.distance import cdist
 
+from jax_oft.arrays.batching import spread_evenly
 from jax_oft.inverse.images.detector import Detector, squared_frequencies
-from jax_oft.model.grid import Grid, axes_of, edge_values
+from jax_oft.model.grid import Grid, axes_of, edge_values, nearest_samples
 from jax_oft.model.sources import Source
 
 # A direction carries no wave if its eigenvalue is below this share of the greatest.
@@ -47,23 +46,22 @@ class Scene(NamedTuple):
 def _covariance(scene: Scene, receivers: np.ndarray) -> np.ndarray:
     """Give the covariance between the receivers, of random waves that could reach them."""
     grid = scene.grid
-    cells = np.rint((receivers - grid.origin) / grid.spacing).astype(int)
-    on_grid = ((cells >= 0) & (cells < grid.shape)).all(1)
+    cells, on_grid = nearest_samples(grid, receivers)
     if scene.outer is not None and not on_grid.any():
         # By Huygens's principle, sources on the grid's faces make every field that comes from within.
         samples = np.meshgrid(*axes_of(grid, np), indexing="ij")
         faces = np.stack([np.asarray(edge_values(x)) for x in samples], -1)
-        distances = cdist(receivers, faces)
+        distances = scipy.spatial.distance.cdist(receivers, faces)
         fields = np.exp(1j * scene.outer * distances) / distances ** ((grid.ndim - 1) / 2)
         return fields @ fields.conj().T
-    local = scene.m[tuple(cells.clip(0, np.array(grid.shape) - 1).T)]
-    phases = scene.kappa * np.abs(local).max() ** 0.5 * cdist(receivers, receivers)
+    local = scene.m[tuple(cells.T)]
+    phases = scene.kappa * np.abs(local).max() ** 0.5 * scipy.spatial.distance.cdist(receivers, receivers)
     return scipy.special.j0(phases) if grid.ndim < 3 else np.sinc(phases / np.pi)
 
 
 def noise_at_points(receivers: np.ndarray, scene: Scene, residual: np.ndarray) -> np.ndarray:
     noise = np.full(residual.shape, np.nan)
-    for source in np.unique(np.linspace(0, len(residual) - 1, _MOST_SOURCES).round().astype(int)):
+    for source in spread_evenly(len(residual), _MOST_SOURCES):
         own = np.flatnonzero(scene.present[source])[:_MOST_RECEIVERS]
         if len(own) <= _FEWEST_DIRECTIONS:
             continue
@@ -87,7 +85,7 @@ def _against_reciprocity(receivers: np.ndarray, scene: Scene) -> np.ndarray:
     noise = np.full(data.shape, np.nan)
     if not isinstance(sources, Source) or sources.points.amplitudes.size != len(data):
         return noise
-    distances = cdist(np.reshape(sources.points.vectors, (len(data), -1)), receivers)
+    distances = scipy.spatial.distance.cdist(np.reshape(sources.points.vectors, (len(data), -1)), receivers)
     shots, twins = np.nonzero(distances < 1e-5 * np.ptp(receivers, axis=0).max())
     pairs = np.ix_(shots, twins)
     both = present[pairs] & present[pairs].T & (data[pairs] != 0) & (data[pairs].T != 0)

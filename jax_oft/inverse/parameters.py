@@ -104,19 +104,19 @@ class DispersiveBackground:
 
 
 class Immersed(eqx.Module):
-    """Pixels of m at a bath's lowest frequency. They differ from it by a permittivity and a conductivity."""
+    """Pixels of m at the lowest frequency, which add a permittivity and a conductivity to a background."""
 
     m: Array
-    bath: DispersiveBackground = eqx.field(static=True)
+    background: DispersiveBackground = eqx.field(static=True)
 
     def __call__(self, grid: Grid) -> Samples:
-        lowest = self.bath.kappa[0]
-        around = self.bath.m[0]
+        lowest = self.background.kappa[0]
+        around = self.background.m[0]
         space = (..., *[None] * grid.ndim)
 
         def change(kappa: Array) -> Array:
             return (
-                self.bath.at(kappa)[space]
+                self.background.at(kappa)[space]
                 - around
                 + 1j * (self.m - around).imag * (lowest / kappa[space] - 1)
             )

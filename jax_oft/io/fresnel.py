@@ -7,7 +7,7 @@ S117 (2005).
 import re
 
 import numpy as np
-import scipy.special
+import scipy
 
 from jax_oft.inverse.experiment import Experiment
 from jax_oft.inverse.verdict.checks import conjugate_fits_better

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from jax_oft.arrays.arguments import spelled_shape
 from jax_oft.io.formats.reading import listed, remark
 from jax_oft.io.gridded import Axis, Labelled, rank_of, step_of
 from jax_oft.io.numbers import is_error, parse
@@ -57,7 +58,7 @@ def _long(table: Table, places: list[int], variable: str | None) -> Labelled:
     ) < len(order):
         raise ValueError(
             f"{table.path} lists coordinates, but its {len(table.rows)} rows do not fill their grid of "
-            f"{' × '.join(map(str, shape))} once each. Export the medium on a regular grid."
+            f"{spelled_shape(shape)} once each. Export the medium on a regular grid."
         )
     values = table.numbers(chosen, real=len(chosen) == 2) @ [1, 1j][: len(chosen)]
     names = table.names or [""] * table.width

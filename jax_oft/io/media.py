@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jax_oft import files
 from jax_oft.files import PathLike
 from jax_oft.io.formats.containers import kind_of, opened
 from jax_oft.io.formats.raw import RAW_SUFFIXES, read_raw
@@ -128,3 +129,14 @@ def read_array(
     """
     options = {"shape": shape, "dtype": dtype, "value_range": value_range, "transpose": transpose}
     return read_medium(path, variable=variable, **options).values
+
+
+def fitted_variable(path: Path, quantity: str | None) -> str | None:
+    """Tell which array holds the quantity, if this is a fit that we wrote."""
+    try:
+        arrays = files.load(path, "fit")
+    except (ValueError, OSError):
+        return None
+    if (quantity or "m") not in arrays:
+        raise ValueError(f"{path} is a fit that holds m, and no {quantity}. Use `quantity='m'`.")
+    return quantity or "m"

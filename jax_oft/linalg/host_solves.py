@@ -53,16 +53,20 @@ def _cycle(
     basis, directions = (np.empty((length, count, size), b.dtype).swapaxes(0, 1) for _ in range(2))
     hessenberg = np.zeros((count, length, length + 1), complex)
     null = np.zeros((count, length + 1), complex)
-    null[:, 0], newest, steps = 1, b, 0
+    null[:, 0] = 1
+    newest = b
+    steps = 0
     for steps in range(1, length + 1):
         direction = precondition(newest)
         j = steps - 1
-        basis[:, j], directions[:, j] = newest.reshape(count, size), direction.reshape(count, size)
+        basis[:, j] = newest.reshape(count, size)
+        directions[:, j] = direction.reshape(count, size)
         w = apply(direction).reshape(count, size)
         column = np.vecdot(basis[:, :steps], w[:, None])
         w -= (column[:, None] @ basis[:, :steps])[:, 0]
         height = np.fmax(_lengths(w), epsilon(b.dtype))
-        hessenberg[:, j, :steps], hessenberg[:, j, steps] = column, height
+        hessenberg[:, j, :steps] = column
+        hessenberg[:, j, steps] = height
         # As in `gmres`, the residual is 1 over the norm of a left null vector of the Hessenberg matrix.
         null[:, steps] = -np.vecdot(column, null[:, :steps]) / height
         newest = _times(w, 1 / height).reshape(b.shape)
@@ -105,7 +109,9 @@ def host_gmres(
         lengths = _lengths(left)
         better = lengths < residuals[members]
         members = members[better]
-        x[members], r[members], residuals[members] = tried[better], left[better], lengths[better]
+        x[members] = tried[better]
+        r[members] = left[better]
+        residuals[members] = lengths[better]
 
     if initial is not None:
         keep_if_better(np.arange(len(b)), _times(initial, 1 / scales))
@@ -163,7 +169,8 @@ def host_refine(
         excess = apply(x[member])
         before = residuals[member]
         excess -= b[member]
-        sizes[member], steps[member] = sizes[member] or _length(b[member]), steps[member] + 1
+        sizes[member] = sizes[member] or _length(b[member])
+        steps[member] += 1
         residuals[member] = _length(excess) / (sizes[member] or 1)  # pyright: ignore[reportArgumentType]
         if goes_on := rtol < residuals[member] < _EXACT_GAIN * before and steps[member] < max_steps:
             errors[member % size] = excess

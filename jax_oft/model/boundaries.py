@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jax_oft.arrays.arguments import Numbers, as_count, as_inexact, as_positive
+from jax_oft.arrays.arguments import Numbers, as_count, as_finite, as_inexact, as_positive
 from jax_oft.arrays.constants import is_traced, namespace
 from jax_oft.model.grid import Grid
 
@@ -132,9 +132,9 @@ class Periodic(Side):
         self._wavenumber = None
         if isinstance(wavenumber, (int, float)) and not wavenumber:
             return
-        self._wavenumber = value = as_inexact(wavenumber, "wavenumber", known=True)
-        if value.ndim > 1 or not (is_traced(value) or np.isfinite(value).all()):
-            raise ValueError(f"wavenumber must be a finite number, or one for each kappa, not {wavenumber}.")
+        self._wavenumber = as_finite(wavenumber, "wavenumber", real=False)
+        if self._wavenumber.ndim > 1:
+            raise ValueError(f"wavenumber must be a number, or one for each kappa, not {wavenumber}.")
 
     @property
     def wavenumber(self) -> Array | float:

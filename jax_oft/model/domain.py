@@ -57,6 +57,10 @@ class Axis:
         """Whether waves pass from end to end. Absorbing layers have a periodic basis, but stop them."""
         return self.is_periodic and self.layer is None
 
+    def cells_to(self, x: Array) -> Array:
+        """Count the cells from the user's first sample to these coordinates."""
+        return (x.astype(float) - self.origin) / self.spacing
+
     def curvature(self, laplacian: Laplacian) -> np.ndarray:
         """Give the matrix of -d²/dx², with no stretch and no Bloch phase."""
         wavenumbers = discrete_wavenumber(self.basis.angles(float, np), laplacian) / self.spacing

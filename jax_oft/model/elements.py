@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, PyTree
 
 from jax_oft import memory
@@ -18,7 +19,7 @@ from jax_oft.arrays.constants import at_once, is_traced, to_device, to_host, und
 from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.model.boundaries import FreeSpace, Periodic, Sides, sides_of
 from jax_oft.model.diagnosis.contrasts import GREATEST_JUMP, has_jump, ringing_scatters
-from jax_oft.model.grid import Grid, edge_values
+from jax_oft.model.grid import Grid, edge_values, widths_of
 from jax_oft.model.media.metal import GAS, is_metal, partial_cells
 from jax_oft.model.media.mixing import SLIGHT_JUMP
 from jax_oft.model.media.regions import Material, Regions, Split, are_cells
@@ -133,7 +134,7 @@ def _steps_for_waves(regions: Regions, grid: Grid, kappa: np.ndarray | None) -> 
         if not number:
             # Waves cross the whole grid in the outermost medium, and lose (kh)⁴/480 of their phase.
             usual = np.median(squares.max(0)) ** 0.5
-            phase = usual * max(np.multiply(grid.shape, grid.spacing)) / spacing
+            phase = usual * max(widths_of(grid)) / spacing
             wanted = max(wanted, usual * (phase / (480 * _PHASE_ERROR[grid.ndim])) ** 0.25)
     return wanted if np.isfinite(wanted) else 1.0
 
@@ -177,9 +178,6 @@ def elements_for(
 
 def _is_blended(density: np.ndarray) -> bool:
     """Tell whether many cells along the great jumps hold a density between those on the two sides."""
-    # Imported here, since it would slow the package's import.
-    import scipy.ndimage
-
     sizes = np.log(np.abs(density))
     low, high = scipy.ndimage.minimum_filter(sizes, 3), scipy.ndimage.maximum_filter(sizes, 3)
     is_steep = high - low > np.log(GREATEST_JUMP) / 2

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jax_oft.arrays.arguments import Numbers, as_count, as_inexact, as_positive
+from jax_oft.arrays.arguments import Numbers, as_count, as_finite, as_positive
 from jax_oft.arrays.constants import is_traced, namespace, to_device, under_jit
 from jax_oft.arrays.dtypes import is_double
 from jax_oft.arrays.products import index_along
@@ -34,8 +34,8 @@ def _per_axis(value: Numbers, ndim: int, name: str) -> tuple[float, ...]:
     return tuple(np.broadcast_to(values, ndim).tolist())
 
 
-def _shape(shape: Sequence[int] | int) -> tuple[int, ...]:
-    sizes = tuple(as_count(n, "Each entry of shape") for n in np.atleast_1d(np.asarray(shape)).tolist())
+def _shape(shape: Numbers) -> tuple[int, ...]:
+    sizes = tuple(as_count(n, "Each entry of shape") for n in np.atleast_1d(shape).tolist())
     if not sizes:
         raise ValueError("shape needs at least one axis.")
     return sizes
@@ -61,12 +61,7 @@ class Grid(eqx.Module):
     spacing: tuple[float, ...] = eqx.field(static=True)
     origin: tuple[float, ...] = eqx.field(static=True)
 
-    def __init__(
-        self,
-        shape: Sequence[int] | int,
-        spacing: float | Sequence[float],
-        origin: float | Sequence[float] = 0.0,
-    ) -> None:
+    def __init__(self, shape: Numbers, spacing: Numbers, origin: Numbers = 0.0) -> None:
         self.shape = _shape(shape)
         self.spacing = tuple(as_positive(h, "spacing") for h in _per_axis(spacing, self.ndim, "spacing"))
         self.origin = _per_axis(origin, self.ndim, "origin")
@@ -84,7 +79,7 @@ class Grid(eqx.Module):
         if ends.shape != (len(shape), 2) or not (ends[:, 0] < ends[:, 1]).all():
             raise ValueError(f"bounds must be one rising (low, high) pair per axis of {shape}, not {bounds}.")
         spacing = (ends[:, 1] - ends[:, 0]) / (np.array(shape) + 1)
-        return cls(shape, spacing.tolist(), (ends[:, 0] + spacing).tolist())
+        return cls(shape, spacing, ends[:, 0] + spacing)
 
     @classmethod
     def centered(cls, shape: Sequence[int] | int, spacing: float | Sequence[float]) -> "Grid":
@@ -118,12 +113,36 @@ def axes_of(grid: Grid, xp: ModuleType) -> tuple[Array, ...]:
     return tuple(start + xp.arange(n, dtype=float) * h for n, h, start in sides)
 
 
+def samples_of(grid: Grid, xp: ModuleType = np) -> PyTree:
+    """Give the position of each sample, along a last axis."""
+    return xp.stack(xp.meshgrid(*axes_of(grid, xp), indexing="ij"), -1)
+
+
+def widths_of(grid: Grid) -> list[float]:
+    """Give the length of each axis, across all of its cells."""
+    return np.multiply(grid.shape, grid.spacing).tolist()
+
+
+def diameter_of(grid: Grid) -> float:
+    return math.hypot(*widths_of(grid))
+
+
+def cells_to(grid: Grid, points: PyTree) -> PyTree:
+    """Count the cells from the first sample to each point, along each axis."""
+    return (points - np.array(grid.origin)) / np.array(grid.spacing)
+
+
+def nearest_samples(grid: Grid, points: Numbers) -> tuple[np.ndarray, np.ndarray]:
+    """Give the index of the sample nearest to each known point, and whether its cell holds that point."""
+    cells = np.rint(cells_to(grid, np.asarray(points)))
+    nearest = cells.clip(0, np.array(grid.shape) - 1)
+    return nearest.astype(int), (nearest == cells).all(-1)
+
+
 def as_points(points: Numbers, ndim: int, name: str) -> Float[Array, "*count ndim"]:
-    points = as_inexact(points, name, real=True, known=True)
+    points = as_finite(points, name)
     if points.ndim == 0 or points.shape[-1] != ndim or points.size == 0:
         raise ValueError(f"{name} must have shape (count, {ndim}) on a {ndim}D grid, not {points.shape}.")
-    if not is_traced(points) and not np.isfinite(points).all():
-        raise ValueError(f"{name} contain NaN or infinity.")
     return points
 
 

@@ -22,15 +22,11 @@ from jax_oft.transform.low_rank import LowRank
 MANY_POINTS = 64
 
 
-def _cells(axis: Axis, x: Array) -> Array:
-    return (x.astype(float) - axis.origin) / axis.spacing
-
-
 def within(domain: Domain, points: Float[Array | np.ndarray, "*count d"]) -> Bool[Array, "*count"]:
     xp = namespace(points)
     inside = xp.isfinite(points).all(axis=-1)
     for a, axis in enumerate(domain.axes):
-        cells = _cells(axis, xp.asarray(points[..., a]))
+        cells = axis.cells_to(xp.asarray(points[..., a]))
         inside &= (cells >= axis.reach[0] - 1e-3) & (cells <= axis.reach[1] + 1e-3)
     return inside
 
@@ -38,7 +34,7 @@ def within(domain: Domain, points: Float[Array | np.ndarray, "*count d"]) -> Boo
 def stencil(axis: Axis, x: Float[Array, "*count"], dtype: np.dtype) -> tuple[Array, Array]:
     """Give the indices and weights that interpolate at `x`, with those beyond an end folded back."""
     xp = namespace(x)
-    cells = (_cells(axis, x) + axis.padding[0])[..., None]
+    cells = (axis.cells_to(x) + axis.padding[0])[..., None]
     # The compiler may evaluate the floor twice, and for a point on a sample round it two ways. So a sample
     # keeps its slot, index mod width, as the stencil moves: then only a slot of zero weight can differ.
     # The floor enters once, and the shift keeps the truncating division away from negative numbers.

@@ -139,7 +139,8 @@ def apply_stretched(
     layers = np.flatnonzero(stretch[1] != 1)
     first, second = _derivatives(axis.basis, laplacian, kappa.dtype)
     scale = along(1 / (kappa * axis.spacing * s**0.5), 0, v.ndim)
-    v, excess = scale * v, along(1 / s_between[layers] - 1, 0, v.ndim)
+    v = scale * v
+    excess = along(1 / s_between[layers] - 1, 0, v.ndim)
     result = apply_matrix(second, v, 0)
     result += apply_matrix(first[layers].T, excess * apply_matrix(first[layers], v, 0), 0)
     result *= -scale

@@ -37,7 +37,7 @@ from jax_oft.model.boundaries import (
     sides_of,
 )
 from jax_oft.model.domain import Domain, domain_of
-from jax_oft.model.grid import Grid
+from jax_oft.model.grid import Grid, cells_to
 from jax_oft.model.media.regions import Frame, Regions, are_cells, distance_to_edge, region_of, sides_at
 from jax_oft.model.media.shapes import Shape
 
@@ -120,7 +120,7 @@ class Lattice:
         own = self.frame.grid
         spacing = self.spacing[-own.ndim :]
         origin = own.origin - np.multiply(self.firsts[-own.ndim :], spacing)
-        return Grid(self.shape[-own.ndim :], spacing, origin.tolist())
+        return Grid(self.shape[-own.ndim :], spacing, origin)
 
     @property
     def samples(self) -> tuple[slice, ...]:
@@ -156,7 +156,7 @@ class Lattice:
     def locate(self, points: Array) -> tuple[Array, Array]:
         """Give the positions of points that are in the grid's coordinates."""
         grid = self.grid
-        steps = (points - np.array(grid.origin)) / np.array(grid.spacing)
+        steps = cells_to(grid, points)
         return steps[..., 0] * (grid.ndim - 1), steps[..., -1]
 
 

@@ -37,7 +37,7 @@ class Windows(NamedTuple):
         for a, (axis, margin) in enumerate(zip(domain.axes, _margins(domain), strict=True)):
             # One more on each side allows for a floor that is rounded the other way.
             shape.append(axis.total if margin and axis.is_periodic else min(_WIDTH + 4, axis.total))
-            cells = jnp.floor((points[:, a].astype(float) - axis.origin) / axis.spacing).astype(np.int32)
+            cells = jnp.floor(axis.cells_to(points[:, a])).astype(np.int32)
             corners.append(jnp.clip(cells + (axis.padding[0] - HALF_WIDTH - 1), 0, axis.total - shape[a]))
         return cls(lax.optimization_barrier(jnp.stack(corners, -1)), tuple(shape))
 
@@ -78,7 +78,7 @@ def _cells(domain: Domain, points: Array) -> Array:
     """Count the cells from the first sample of the extended field."""
     columns = []
     for a, (axis, margin) in enumerate(zip(domain.axes, _margins(domain), strict=True)):
-        cells = (points[:, a].astype(float) - axis.origin) / axis.spacing
+        cells = axis.cells_to(points[:, a])
         columns.append((cells % axis.size if axis.wraps else cells) + (axis.padding[0] + margin))
     return jnp.stack(columns, -1)
 

@@ -20,7 +20,8 @@ def _weights(old: Grid, new: Grid, axis: int, *, cubic: bool) -> np.ndarray:
     places = (new.origin[axis] - old.origin[axis]) / old.spacing[axis] + step * np.arange(new.shape[axis])
     cells = np.floor(places).astype(int)[:, None] + np.arange(-math.ceil(2 * width), math.ceil(2 * width) + 2)
     x = np.minimum(np.abs(cells - places[:, None]) / width, 2)
-    near, far = (1.5 * x - 2.5) * x**2 + 1, ((2.5 - 0.5 * x) * x - 4) * x + 2
+    near = (1.5 * x - 2.5) * x**2 + 1
+    far = ((2.5 - 0.5 * x) * x - 4) * x + 2
     kernel = np.where(x < 1, near, far) if cubic else np.maximum(1 - x, 0)
     matrix = np.zeros((len(places), old.shape[axis]))
     index = np.arange(len(places))[:, None], cells.clip(0, old.shape[axis] - 1)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
-from jax_oft.arrays.arguments import Numbers, as_inexact
+from jax_oft.arrays.arguments import Numbers, as_finite, as_inexact
 from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
 from jax_oft.model.grid import rounding_of
 
@@ -65,13 +65,10 @@ def common_batch(*shapes: tuple[int, ...]) -> tuple[int, ...]:
 def emitters_at(vectors: Numbers, amplitudes: Numbers, name: str) -> tuple[Emitters, Emitters]:
     """Give one emitter for each member of the batch, and the matching empty set."""
     given = vectors
-    vectors = as_inexact(vectors, name, real=True, known=True)
-    amplitudes = as_inexact(amplitudes, "amplitudes", known=True)
+    vectors = as_finite(vectors, name)
+    amplitudes = as_finite(amplitudes, "amplitudes", real=False)
     if vectors.ndim == 0 or vectors.size == 0:
         raise ValueError(f"{name} must have shape (sources, d), not {vectors.shape}.")
-    for label, values in ((name, vectors), ("amplitudes", amplitudes)):
-        if not is_traced(values) and not np.isfinite(values).all():
-            raise ValueError(f"{label} contain NaN or infinity.")
     rounding = rounding_of(given) if name == "positions" else None
     if not is_traced(vectors, amplitudes):
         vectors, amplitudes, rounding = to_host((vectors, amplitudes, rounding))

@@ -6,13 +6,13 @@ import functools
 import math
 
 import numpy as np
-import scipy.special
+import scipy
 from jaxtyping import Array, Float
 
-from jax_oft.arrays.arguments import Numbers, all_positive, as_inexact
+from jax_oft.arrays.arguments import Numbers, all_positive, as_finite
 from jax_oft.arrays.arithmetic import sinc
 from jax_oft.arrays.constants import is_traced, namespace, table, to_host
-from jax_oft.model.grid import Grid
+from jax_oft.model.grid import Grid, diameter_of
 from jax_oft.model.sources import (
     Emitters,
     Source,
@@ -36,16 +36,12 @@ _MOST_GRIDS = 8
 
 def _geometry(values: Numbers, name: str) -> Array:
     """Give the coordinates in NumPy's double precision, unless it is traced."""
-    checked = as_inexact(values, name, real=True, known=True)
+    checked = as_finite(values, name)
     if checked.ndim == 0 or checked.shape[-1] not in (2, 3):
         raise ValueError(
             f"{name} must have 2 or 3 coordinates along its last axis, but its shape is {checked.shape}."
         )
-    if is_traced(checked):
-        return checked
-    if not np.isfinite(checked).all():
-        raise ValueError(f"{name} contains NaN or infinity.")
-    return namespace().asarray(values, float)
+    return checked if is_traced(checked) else namespace().asarray(values, float)
 
 
 def _width(values: Numbers, name: str) -> np.ndarray:
@@ -164,7 +160,7 @@ def tangents_of(normal: Array) -> list[Array]:
 
 def _nodes_on(group: Surfaces, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     cells = group.widest / min(grid.spacing)
-    across = math.hypot(*np.multiply(grid.shape, grid.spacing))
+    across = diameter_of(grid)
     if cells > _MOST_CELLS and group.widest > _MOST_GRIDS * across:
         unit = "millimetres" if group.widest < 1e3 * _MOST_GRIDS * across else "micrometres"
         raise ValueError(

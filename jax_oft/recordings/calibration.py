@@ -11,13 +11,13 @@ from jax_oft.solvers.solve import solve
 
 def incident_field(experiment: Experiment, background: complex | float | np.ndarray) -> np.ndarray:
     """Give what the receivers would record with no object."""
-    data = np.asarray(experiment.data)
     ndim = experiment.receivers.shape[1]
     point = Grid((2,) * ndim, 0.1 / float(np.max(np.asarray(experiment.kappa) * np.abs(background) ** 0.5)))
     m = np.reshape(background, (-1, *[1] * ndim)) if np.ndim(background) else background
     empty = Helmholtz(point, m, experiment.kappa, FreeSpace(background))
-    incident = np.asarray(solve(empty, experiment.sources).at(experiment.receivers)).reshape(data.shape)
-    return incident
+    return np.asarray(solve(empty, experiment.sources).at(experiment.receivers)).reshape(
+        experiment.data.shape
+    )
 
 
 def gains(experiment: Experiment, incident: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ _WIDE = 12
 
 def _fills_a_ring(recording: Recording, request: Request) -> bool:
     stations = stations_of(recording.experiment)
-    if not surrounds(stations) or request.bath is not None:
+    if not surrounds(stations) or request.dispersive_background is not None:
         return False
     width = np.ptp(objects.region_of_object(recording, request), axis=1).max()
     wavenumber = request.background_index * highest_kappa(recording.experiment)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jax_oft.inverse.experiment import Experiment, conjugated, with_data
 from jax_oft.inverse.verdict.checks import WRONG_CONVENTION, conjugate_fits_better
-from jax_oft.model.grid import edge_values
+from jax_oft.model.grid import edge_values, nearest_samples
 from jax_oft.model.media.quantities import LIGHT_SPEED
 from jax_oft.recordings.calibration import gains, incident_field, scattered_part, uncalibrated
 from jax_oft.recordings.editing.images import centred, flattened
@@ -69,8 +69,7 @@ def _index_at(stations: np.ndarray, request: Request) -> float:
     """Give the start's usual index at the stations, which the direct wave feels."""
     if request.start is None or request.extent is None:
         return request.background_index
-    grid = spanning(request.extent, request.start.shape)
-    cells = np.rint((stations - grid.origin) / grid.spacing).clip(0, np.array(grid.shape) - 1).astype(int)
+    cells, _ = nearest_samples(spanning(request.extent, request.start.shape), stations)
     return float(np.median(np.abs(request.start[tuple(cells.T)])) ** 0.5)
 
 
@@ -252,6 +251,6 @@ def condition(measured: Measurements, request: Request) -> Recording:
     )
     return (
         recording
-        if layered and request.bath is None
+        if layered and request.dispersive_background is None
         else _calibrated(recording, request.background_at(experiment.kappa))
     )

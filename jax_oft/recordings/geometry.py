@@ -7,17 +7,17 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.spatial
+import scipy
 from jaxtyping import PyTree
 from scipy.spatial.distance import cdist
 
 from jax_oft import memory
 from jax_oft.arrays.constants import to_host
-from jax_oft.inverse.experiment import Experiment
+from jax_oft.inverse.experiment import Experiment, source_positions
 from jax_oft.inverse.plan import alone_then_together
 from jax_oft.inverse.verdict.checks import Unsuited
 from jax_oft.model.boundaries import Sides, wall_gaps
-from jax_oft.model.grid import Grid
+from jax_oft.model.grid import Grid, samples_of
 from jax_oft.model.regrid import regrid
 from jax_oft.model.sources import Source, surfaces_of
 from jax_oft.recordings.request import Request
@@ -46,10 +46,10 @@ def find_extent(experiment: Experiment, index: float) -> np.ndarray:
     experiment = to_host(experiment)
     assert isinstance(experiment.sources, Source)
     ndim = experiment.receivers.shape[1]
-    receivers = np.asarray(experiment.receivers)
+    receivers = experiment.receivers
     stations = stations_of(experiment)
     directions = np.asarray(experiment.sources.waves.vectors).reshape(-1, ndim)
-    positions = stations[: -len(receivers)]
+    positions = source_positions(experiment)
     center = (stations.min(0) + stations.max(0)) / 2
     half = 0.9 * np.linalg.norm(stations - center, axis=1).min() / np.sqrt(ndim)
     wavenumbers = np.asarray(experiment.kappa) * index
@@ -66,9 +66,7 @@ def find_extent(experiment: Experiment, index: float) -> np.ndarray:
     data = np.asarray(experiment.data[chosen] * (experiment.weights[chosen] > 0))
     data = (data / np.abs(data).max()).astype(np.complex64)
     count = int(np.clip(2 * half * k, 16, {1: 4096, 2: 256, 3: 40}[ndim]))
-    points = np.stack(
-        np.meshgrid(*[np.linspace(low, high, count) for low, high in box], indexing="ij"), -1
-    ).reshape(-1, ndim)
+    points = samples_of(spanning(box, (count,) * ndim)).reshape(-1, ndim)
 
     def focus(points: np.ndarray) -> np.ndarray:
         outward = cdist(positions, points) if len(positions) else directions @ points.T
@@ -100,7 +98,7 @@ def plan_grid(extent: np.ndarray, wavenumber: float, spacing: float | None = Non
         )
     shape = np.ceil(widths / spacing - 1e-6) + 1
     _require_room(shape)
-    return Grid([int(n) for n in shape], spacing, (extent.mean(1) - (shape - 1) * spacing / 2).tolist())
+    return Grid(shape.astype(int), spacing, extent.mean(1) - (shape - 1) * spacing / 2)
 
 
 def resolved(wavenumbers: np.ndarray, grid: Grid) -> np.ndarray:
@@ -124,7 +122,7 @@ def spanning(box: np.ndarray, shape: tuple[int, ...]) -> Grid:
     """Give the grid of a start, whose outer samples lie on the box."""
     if len(shape) != len(box) or min(shape) < 2:
         raise ValueError(f"`start` must be {len(box)}D, but its shape is {shape}.")
-    return Grid(shape, (np.ptp(box, axis=1) / (np.array(shape) - 1)).tolist(), box[:, 0].tolist())
+    return Grid(shape, np.ptp(box, axis=1) / (np.array(shape) - 1), box[:, 0])
 
 
 def start_on(grid: Grid, region: PyTree, request: Request) -> np.ndarray:
@@ -135,17 +133,8 @@ def start_on(grid: Grid, region: PyTree, request: Request) -> np.ndarray:
     return regrid(request.start, own, grid)
 
 
-def samples_of(grid: Grid) -> np.ndarray:
-    """Give the position of each sample, along a last axis."""
-    return np.stack(np.meshgrid(*map(np.asarray, grid.axes), indexing="ij"), -1)
-
-
 def stations_of(experiment: Experiment) -> np.ndarray:
-    assert isinstance(experiment.sources, Source)
-    receivers = np.asarray(experiment.receivers)
-    return np.vstack(
-        [np.asarray(experiment.sources.points.vectors).reshape(-1, receivers.shape[1]), receivers]
-    )
+    return np.vstack([source_positions(experiment), experiment.receivers])
 
 
 def surrounds(stations: np.ndarray) -> bool:
@@ -193,7 +182,7 @@ def grid_over(box: np.ndarray, spacing: float, sides: Sides) -> Grid:
     _require_room(counts)
     steps = np.where((low > 0) & (high > 0), widths / (counts - 1 + low + high), spacing)
     origin = np.where(high > 0, box[:, 1] - (counts - 1 + high) * steps, box[:, 0] + low * steps)
-    return Grid(counts.astype(int).tolist(), steps.tolist(), origin.tolist())
+    return Grid(counts.astype(int), steps, origin)
 
 
 def outside_ring(

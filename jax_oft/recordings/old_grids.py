@@ -14,7 +14,7 @@ from jax_oft.inverse.images.detector import Detector, pixel_axes
 from jax_oft.inverse.images.phase import unwrapped_log
 from jax_oft.model.boundaries import PML, per_side
 from jax_oft.model.boundary_names import boundary_named
-from jax_oft.model.grid import Grid
+from jax_oft.model.grid import Grid, samples_of
 from jax_oft.model.media.quantities import LIGHT_SPEED
 from jax_oft.recordings.calibration import gains, incident_field, scattered_part, uncalibrated
 from jax_oft.recordings.geometry import (
@@ -23,7 +23,6 @@ from jax_oft.recordings.geometry import (
     grid_over,
     highest_wavenumber,
     plan_grid,
-    samples_of,
     spanning,
     stations_of,
     surrounds,

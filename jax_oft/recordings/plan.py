@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jax_oft import files
+from jax_oft.arrays.arguments import spelled_shape
 from jax_oft.inverse.loop import Optimiser, Reporter, run_fit
 from jax_oft.inverse.loss import m_at, sampled
 from jax_oft.inverse.optimisers.descent import Descent
 from jax_oft.inverse.plan import Plan, Stage
 from jax_oft.inverse.result import FitResult
-from jax_oft.model.grid import Grid
-from jax_oft.recordings.geometry import samples_of
+from jax_oft.model.grid import Grid, samples_of
 from jax_oft.recordings.request import Request
 from jax_oft.recordings.resuming import Arrays, Choices, arrays_of, carried_over
 
@@ -31,6 +31,10 @@ def unit_of_frequency(kappa: float, speed: float | None) -> tuple[str, float]:
     prefixes = ["", "k", "M", "G", "T", "P"]
     power = int(np.clip(np.log10(kappa * speed / (2 * np.pi)) // 3, 0, len(prefixes) - 1))
     return f"frequency in {prefixes[power]}Hz", 1e3**power * 2 * np.pi / speed
+
+
+def describe_grid(grid: Grid) -> str:
+    return f"Grid: {spelled_shape(grid.shape)} samples, {max(grid.spacing):.3g} apart"
 
 
 def in_quantity(m: np.ndarray, quantity: str, speed: PyTree) -> np.ndarray:
@@ -86,8 +90,8 @@ class FitPlan(Plan):
         count = len(self.frequencies)
         stages = ", ".join(map(words, self.stages))
         schedule = f"{count} {'frequencies' if count > 1 else 'frequency'}. Stages, by {unit}: {stages}"
-        grid = f"Grid: {' × '.join(map(str, self.grid.shape))} samples, {max(self.grid.spacing):.3g} apart"
-        return "\n".join([f"{grid}. {schedule}", *self.notes])
+
+        return "\n".join([f"{describe_grid(self.grid)}. {schedule}", *self.notes])
 
     def resuming(self, checkpoint: files.PathLike | None) -> "FitPlan":
         """Give the plan by which a checkpoint goes on.

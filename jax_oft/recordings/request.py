@@ -37,7 +37,7 @@ class Request(FitOptions):
     own_background: bool
     start_in_speeds: bool
     # If the background differs by frequency.
-    bath: DispersiveBackground | None
+    dispersive_background: DispersiveBackground | None
     # The wave speed where m = 1.
     speed: float | None
 
@@ -49,7 +49,11 @@ class Request(FitOptions):
 
     def background_at(self, kappa: Array) -> Any:
         """Give the background, which is a number unless it differs by frequency."""
-        return self.background if self.bath is None else self.bath.at(to_host(kappa))
+        return (
+            self.background
+            if self.dispersive_background is None
+            else self.dispersive_background.at(to_host(kappa))
+        )
 
     @property
     def in_free_space(self) -> bool:
@@ -136,16 +140,16 @@ def request_for(measured: Measurements, options: FitOptions) -> Request:
     experiment = None if timed or isinstance(measured, FewPairs) else measured.experiment
     detector = None if experiment is None else experiment.detector
     around = measured.background if options.background is None else options.background
-    bath = None
+    dispersive = None
     kappa = np.zeros(0) if experiment is None else np.asarray(experiment.kappa)
     if np.iscomplexobj(kappa):
         raise ValueError("These data have a complex kappa. Fit them with Experiment and fit in Python.")
     if isinstance(around, np.ndarray):
         order = np.argsort(kappa)
-        bath = DispersiveBackground(
+        dispersive = DispersiveBackground(
             tuple(kappa[order].tolist()), tuple(FreeSpace(around[order] + 0j).background.tolist())
         )
-        around = bath.m[0]
+        around = dispersive.m[0]
         if options.lossless or checked["loss"] or checked["material"] == "conductor" or options.boundary:
             raise ValueError(
                 "The background differs by frequency. Leave out `lossless`, `loss`, `material` and "
@@ -187,6 +191,6 @@ def request_for(measured: Measurements, options: FitOptions) -> Request:
         own_extent=options.extent is not None,
         own_background=options.background is not None,
         start_in_speeds=options.start is not None and shown == "speed",
-        bath=bath,
+        dispersive_background=dispersive,
         speed=measured.speed,
     )

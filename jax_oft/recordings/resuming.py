@@ -101,7 +101,7 @@ def stored_grid(stored: Arrays, measured: Measurements, request: Request, digest
         arguments = json.loads(str(stored["plan"]))["loss"]["arguments"]["grid"]["arguments"]
         grid = Grid(**{name: value["tuple"] for name, value in arguments.items()})
     else:
-        grid = Grid(*(stored[name].tolist() for name in ("shape", "spacing", "origin")))
+        grid = Grid(stored["shape"], stored["spacing"], stored["origin"])
     return grid if grid and stored["parameters"].size / np.prod(grid.shape) in (1, 2) else None
 
 

@@ -1,7 +1,7 @@
 """Where an object lies, from the shadows that it casts in a detector's images."""
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from jax_oft.inverse.images.detector import Detector, frame_axes, pixel_axes, views_of
 from jax_oft.inverse.verdict.checks import Unsuited
@@ -50,7 +50,7 @@ def region_of_shadows(shadows: np.ndarray, detector: Detector, margin: float) ->
     count = 200 if ndim == 2 else 100
     origin = np.full(ndim, -half)
     origin[-1] += detector.distance if detector.angles is None else 0
-    grid = Grid((count,) * ndim, 2 * half / (count - 1), origin.tolist())
+    grid = Grid((count,) * ndim, 2 * half / (count - 1), origin)
     found = np.argwhere(_in_every_shadow(shadows, detector, grid, margin))
     if not len(found):
         raise Unsuited(

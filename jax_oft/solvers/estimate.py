@@ -27,7 +27,7 @@ from jax_oft.model.boundaries import (
     with_thicker_layers,
 )
 from jax_oft.model.domain import mirrored
-from jax_oft.model.grid import Grid, axes_of
+from jax_oft.model.grid import Grid, axes_of, cells_to, samples_of
 from jax_oft.model.interpolation import MANY_POINTS, resample
 from jax_oft.model.media.metal import has_walls, is_metal
 from jax_oft.model.problem import Helmholtz, TrialProblem, domain_for, refinement_of, remeshed, working_dtype
@@ -86,10 +86,6 @@ def _finer(problem: Helmholtz, factor: float) -> Grid:
     return Grid(counts, spacing, grid.origin - low * np.subtract(grid.spacing, spacing))
 
 
-def _samples(grid: Grid) -> Array:
-    return jnp.stack(jnp.meshgrid(*grid.axes, indexing="ij"), -1)
-
-
 def _linearly(x: Array, own: Grid, grid: Grid) -> Array:
     for a, (old, new) in enumerate(zip(axes_of(own, np), axes_of(grid, np), strict=True)):
         cells = np.interp(new, old, np.arange(len(old))).round(6)
@@ -128,12 +124,11 @@ def _refined(problem: Helmholtz, g: Sources, factor: float) -> tuple[Helmholtz, 
         density = jnp.where(u.real > (least := jnp.min((density**-0.5).real) / 2), u, least) ** -2
     if not isinstance(g, Source):
         # One g for several phases is quasi-periodic in none of them.
-        phased = problem if not any(x.ndim for x in jax.tree.leaves(problem.boundary)) else None
-        g, bloch = (
-            as_dense(g),
-            Bloch(problem.grid, {}) if phased is None else Bloch.of(phased, working_dtype(problem, g)),
+        has_several = any(x.ndim for x in jax.tree.leaves(problem.boundary))
+        bloch = Bloch(problem.grid, {}) if has_several else Bloch.of(problem, working_dtype(problem, g))
+        g = bloch.at(
+            resample(domain, domain.pad(bloch.periodic_part(as_dense(g))), grid), samples_of(grid, jnp)
         )
-        g = bloch.at(resample(domain, domain.pad(bloch.periodic_part(g)), grid), _samples(grid))
     boundary = _scaled_layers(problem.boundary, factor)
     # What the interpolation leaves at an edge is no fault of the user's medium.
     return TrialProblem(grid, m, problem.kappa, boundary, laplacian, density), g
@@ -145,7 +140,7 @@ def _clear_of_sources(grid: Grid, g: Sources) -> Array | float:
 
     def of_many(positions: Array) -> Array:
         """Clear of a cube around each, at a cost that does not grow with their count times the grid."""
-        cells = jnp.rint((positions - jnp.asarray(grid.origin)) / jnp.asarray(grid.spacing)).astype(jnp.int32)
+        cells = jnp.rint(cells_to(grid, positions)).astype(jnp.int32)
         near = jnp.zeros(grid.shape).at[tuple(cells.T)].set(1, mode="drop", wrap_negative_indices=False)
         for axis in range(grid.ndim):
             window = [2 * _NEAR_SOURCE - 1 if a == axis else 1 for a in range(grid.ndim)]

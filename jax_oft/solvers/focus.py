@@ -4,11 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
-import scipy.optimize
+import scipy
 
 from jax_oft.arrays.products import outer_sum
-from jax_oft.model.grid import Grid, axes_of
+from jax_oft.model.grid import Grid, axes_of, diameter_of, nearest_samples
 from jax_oft.model.transducers import tangents_of
 
 # Samples whose index differs by less than this share are one tissue. Soft tissues then are, and bone is not.
@@ -39,11 +38,10 @@ def behind_obstacles(
     """
     steps = np.arange(
         0,
-        math.hypot(*np.multiply(grid.shape, grid.spacing)) + math.dist(apex, grid.origin),
+        diameter_of(grid) + math.dist(apex, grid.origin),
         min(grid.spacing),
     )
-    cells = np.rint((apex + steps[:, None] * normal - grid.origin) / grid.spacing).astype(int)
-    on_grid = ((cells >= 0) & (cells < grid.shape)).all(1)
+    cells, on_grid = nearest_samples(grid, apex + steps[:, None] * normal)
     if not on_grid.any():
         return np.ones(grid.shape, bool)
     steps = steps[on_grid]
@@ -51,10 +49,10 @@ def behind_obstacles(
     along = index[tuple(cells.T)]
     aimed = int(np.abs(steps - distance).argmin()) if distance <= steps[-1] else None
     usual = np.quantile(along, 0.5, method="lower") if aimed is None else along[aimed]
-    runs, _ = scipy.ndimage.label(np.abs(along - usual) <= _SAME_TISSUE * usual)  # pyright: ignore[reportGeneralTypeIssues]
+    runs, _ = scipy.ndimage.label(np.abs(along - usual) <= _SAME_TISSUE * usual)
     run = 1 + np.bincount(runs)[1:].argmax() if aimed is None else runs[aimed]
     first = int(np.argmax(runs == run))
-    regions, _ = scipy.ndimage.label(np.abs(index - usual) <= _SAME_TISSUE * usual)  # pyright: ignore[reportGeneralTypeIssues]
+    regions, _ = scipy.ndimage.label(np.abs(index - usual) <= _SAME_TISSUE * usual)
     depths = outer_sum([(x - apex[a]) * normal[a] for a, x in enumerate(axes_of(grid, np))])
     return (regions == regions[tuple(cells[first])]) & np.asarray(depths >= steps[first] - min(grid.spacing))
 
@@ -85,7 +83,7 @@ def _beam_widths(
     peak = scipy.optimize.minimize(
         lambda x: -at(x)[0] / (amplitudes[sample] or 1), sample, bounds=near, tol=1e-9
     ).x
-    count = math.ceil(math.hypot(*np.multiply(grid.shape, grid.spacing)) / step)
+    count = math.ceil(diameter_of(grid) / step)
     widths = []
     for direction in (normal, *tangents_of(normal)):  # pyright: ignore[reportArgumentType]
         cells = peak + np.outer(np.arange(-count, count + 1) * step, direction / np.array(grid.spacing))

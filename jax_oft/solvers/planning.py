@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jax_oft.arrays.arguments import Numbers, all_positive
+from jax_oft.arrays.arguments import Numbers, all_positive, spelled_shape
 from jax_oft.arrays.constants import to_host
 from jax_oft.model.boundaries import (
     Boundary,
@@ -235,7 +235,7 @@ def plan_solve(
         points = _SCAN_POINTS if points_per_wavelength is None else points_per_wavelength
         grid = covering(own, slowest, kappas, points, stations)
         require_memory(Helmholtz(grid, 0.0, 1.0), g.shape[0] * len(kappas), 8)
-        shape = " × ".join(map(str, grid.shape))
+        shape = spelled_shape(grid.shape)
         first = ", ".join(f"{x:.6g}" for x in grid.origin)
         notes.append(f"Resampled to {shape} samples, {grid.spacing[0]:g} apart, from ({first})")
     notes += _of_tiny_transducers(g, grid)

@@ -96,7 +96,8 @@ def _solve_compiled(
 ) -> tuple[PyTree, Outcome]:
     """Give the sources with one axis, and the outcome. With `raises`, a failure raises from within."""
     system, initial, factors = jax.tree.map(opaque, (system, initial, factors))
-    system, settings = system.flattened(), system.settings
+    system = system.flattened()
+    settings = system.settings
     if initial is not None:
         initial = without_spare_rows(initial, system.problem)
     solve = functools.partial(type(system).solve, solver=solver, valid=input_status == 0)

@@ -47,12 +47,8 @@ class SolvePlan:
         """That of the medium. Around walls of metal in 3D the problem's is finer."""
         own = self.problem.grid
         count = self._refinement
-        if count == 1:
-            return own
         origin = np.add(own.origin, np.multiply(own.spacing, count // 2))
-        return Grid(
-            [n // count for n in own.shape], np.multiply(own.spacing, count).tolist(), origin.tolist()
-        )
+        return Grid(np.floor_divide(own.shape, count), np.multiply(own.spacing, count), origin)
 
     def on_grid(self, values: Numbers) -> np.ndarray:
         """Go from the problem's samples, such as `solution.dense()`, to those of `grid`."""

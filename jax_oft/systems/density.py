@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jax_oft.arrays.constants import table
 from jax_oft.arrays.derivatives import stop_gradient
-from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.arrays.dtypes import in_precision, real_dtype
 from jax_oft.arrays.products import apply_matrix, outer_product, outer_sum
 from jax_oft.arrays.slabs import on_lines
 from jax_oft.model.domain import Domain, mirrored
@@ -44,7 +44,7 @@ class Density(eqx.Module):
     def on(cls, domain: Domain, density: Array | None, dtype: np.dtype) -> "Density | None":
         if density is None or not density.ndim:
             return None
-        u = lax.rsqrt(density.astype(dtype if jnp.iscomplexobj(density) else real_dtype(dtype)))
+        u = lax.rsqrt(in_precision(density, dtype))
         domain = mirrored(domain)
         return cls(domain.pad(u / jnp.mean(edge_values(u)), "edge"), domain)
 

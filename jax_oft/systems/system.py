@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jax_oft import memory
+from jax_oft.arrays.arguments import spelled_shape
 from jax_oft.arrays.derivatives import with_value
 from jax_oft.arrays.device import on_accelerator, solves_at_once
 from jax_oft.arrays.slabs import Device, DeviceSlabs
@@ -24,7 +25,7 @@ from jax_oft.model.boundaries import PML, sides_of
 from jax_oft.model.damping import damping_factor, is_damped, is_wavenumber
 from jax_oft.model.diagnosis.findings import status_of
 from jax_oft.model.domain import Domain
-from jax_oft.model.grid import Grid
+from jax_oft.model.grid import Grid, cells_to, samples_of
 from jax_oft.model.patches import Windows
 from jax_oft.model.problem import Helmholtz, domain_for, state_shape, values_of
 from jax_oft.model.sources import (
@@ -228,7 +229,7 @@ class System(eqx.Module):
             remedy = (
                 'Most is for the matrices of a long PML axis: use Absorbing, or in 2D laplacian="compact".'
             )
-        shape = " × ".join(map(str, state_shape(self.problem)))
+        shape = spelled_shape(state_shape(self.problem))
         memory.require(
             total, f"A dense solve of {solves} field(s) on {shape} samples", remedy, on_device=True
         )
@@ -256,7 +257,7 @@ class System(eqx.Module):
         """Flag the points of flat transducers that lie in a rigid wall, whose mirror image doubles them."""
         grid = self.problem.grid
         caps = group.caps.vectors
-        cells = (caps[..., : grid.ndim] - np.array(grid.origin)) / np.array(grid.spacing)
+        cells = cells_to(grid, caps[..., : grid.ndim])
         is_set = jnp.zeros(caps.shape[:-1], bool)
         for a, pair in enumerate(sides_of(self.problem.boundary)):
             for side, depth in zip(pair, (cells[..., a], grid.shape[a] - 1 - cells[..., a]), strict=True):
@@ -288,7 +289,7 @@ class System(eqx.Module):
         """Interpolate m linearly. Beyond the grid it is the edge's."""
         grid = self.problem.grid
         m = self.problem.m
-        cells = (points - np.array(grid.origin)) / np.array(grid.spacing)
+        cells = cells_to(grid, points)
         if isinstance(m, LowRank):
             nearest = jnp.clip(jnp.rint(cells), 0, np.array(grid.shape) - 1).astype(np.int32)
             return jnp.sum(m.left[nearest[..., 0]] * m.right[nearest[..., 1]], -1)
@@ -348,7 +349,7 @@ class System(eqx.Module):
 
     def on_coarser(self, state: PyTree, *, grid: Grid, scattered: bool) -> Array:
         """Read the field on the grid that `estimate_error` has refined to this one's."""
-        points = jnp.stack(jnp.meshgrid(*grid.axes, indexing="ij"), -1).reshape(-1, grid.ndim)
+        points = samples_of(grid, jnp).reshape(-1, grid.ndim)
         return self.at(state, points, scattered=scattered).reshape(-1, *grid.shape)
 
     def guide(self) -> PyTree:

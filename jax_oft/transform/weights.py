@@ -9,7 +9,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 from jaxtyping import Array, ArrayLike
 
 from jax_oft.arrays.arguments import as_positive

@@ -10,7 +10,7 @@ import pytest
 
 import jax_oft as oft
 from jax_oft.io.materials import read_materials
-from jax_oft.io.results import fitted_variable
+from jax_oft.io.media import fitted_variable
 from tests.references import turning_cylinder
 
 MATERIALS = {

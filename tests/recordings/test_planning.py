@@ -9,7 +9,7 @@ import typer.main
 
 import jax_oft as oft
 from jax_oft.cli.flags import flag_of
-from jax_oft.cli.main import app
+from jax_oft.cli.main import app_for
 from jax_oft.recordings.classification import classify
 from jax_oft.recordings.conditioning import condition
 from jax_oft.recordings.geometry import grid_over, surrounds
@@ -34,7 +34,7 @@ def conditioned(data, background=1.0, **options):
 
 
 def test_each_option_is_an_argument_and_a_flag():
-    flags = {one.opts[0] for one in typer.main.get_command(app).commands["fit"].params}
+    flags = {one.opts[0] for one in typer.main.get_command(app_for([])).commands["fit"].params}
     for field in dataclasses.fields(FitOptions):
         assert inspect.signature(oft.plan_fit).parameters[field.name].default is field.default
         assert flag_of(field.name) in flags

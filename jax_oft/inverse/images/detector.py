@@ -17,7 +17,7 @@ from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.constants import is_traced, namespace, opaque, to_device, to_host
 from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.device import solves_at_once
-from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.arrays.dtypes import in_precision, real_dtype
 from jax_oft.arrays.products import outer_product
 from jax_oft.inverse.images.phase import unwrapped_images
 from jax_oft.inverse.images.refocusing import Layout, Line, refocus
@@ -230,7 +230,7 @@ def image_of(
     real = real_dtype(w.dtype)
     kappa = kappa.astype(real)
     angle, sines = (x.astype(real) for x in view)
-    k = kappa * jnp.sqrt(background.astype(w.dtype if jnp.iscomplexobj(background) else real))
+    k = kappa * jnp.sqrt(in_precision(background, w.dtype))
     distance = jnp.asarray(detector.distance + defocus, real)
     if not isinstance(detector.distance, float):
         distance *= jnp.where(abs(detector.distance) <= layout.farthest * (1 + 1e-6), 1, jnp.nan).astype(real)
@@ -262,7 +262,7 @@ def _images(
 
 
 def pixel_axes(detector: Detector) -> list[np.ndarray]:
-    return [line.first + line.spacing * np.arange(line.size) for line in _pixel_lines(detector)]
+    return [line.points for line in _pixel_lines(detector)]
 
 
 def squared_frequencies(detector: Detector) -> np.ndarray:

@@ -36,8 +36,12 @@ class Line(NamedTuple):
     size: int
 
     @property
+    def points(self) -> np.ndarray:
+        return self.first + self.spacing * np.arange(self.size)
+
+    @property
     def reach(self) -> float:
-        return max(abs(self.first), abs(self.first + (self.size - 1) * self.spacing))
+        return np.abs(self.points).max()
 
 
 class Layout(NamedTuple):
@@ -77,7 +81,7 @@ def _rule(count: int, widest: float) -> tuple[np.ndarray, np.ndarray]:
 
 def _waves(wavenumbers: Array, line: Line) -> tuple[Array, Array]:
     """Give the real and imaginary parts of exp(i·wavenumber·x), with the line's points on a last axis."""
-    points = table(line.first + line.spacing * np.arange(line.size), real_dtype(wavenumbers.dtype))
+    points = table(line.points, real_dtype(wavenumbers.dtype))
     cos, sin = cos_and_sin(wavenumbers.real[..., None] * points)
     if not jnp.iscomplexobj(wavenumbers):
         return cos, sin
@@ -126,9 +130,7 @@ def refocus(layout: Layout, k: Array, angle: Array, distance: Array, w: Array) -
 
     def even_and_odd(line: Line) -> Array:
         """The elevations ±α share their fan, and their two exponentials sum to 2(cos·cos' + sin·sin')."""
-        phases = (
-            k * sine[:, None] * jnp.asarray(line.first + line.spacing * np.arange(line.size), angle.dtype)
-        )
+        phases = k * sine[:, None] * jnp.asarray(line.points, angle.dtype)
         pair = (jnp.cos(phases), jnp.sin(phases)) if jnp.iscomplexobj(phases) else cos_and_sin(phases)
         return jnp.stack(pair, 1).reshape(-1, line.size)
 

@@ -8,14 +8,14 @@ by a medium that is wrong inside every object.
 from collections.abc import Callable
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from jax_oft.inverse.experiment import highest_kappa
 from jax_oft.inverse.judge import DETERMINED
 from jax_oft.inverse.objective import FailedSolve, Objective, Point
 from jax_oft.inverse.optimisers.step_rules import LBFGS
 from jax_oft.model.boundaries import FreeSpace
-from jax_oft.model.grid import Grid
+from jax_oft.model.grid import Grid, widths_of
 
 # The change delays a wave across the grid by this many radians, and is at most this share of m.
 _DELAY = 0.3
@@ -37,8 +37,7 @@ def determined(
     """
     sizes = np.abs(x[: np.prod(grid.shape)])
     wavenumber = highest_kappa(objective.loss.experiment) * np.median(sizes) ** 0.5
-    width = np.multiply(grid.shape, grid.spacing).max()
-    strength = min(2 * _DELAY / (wavenumber * width), _STRONGEST)
+    strength = min(2 * _DELAY / (wavenumber * max(widths_of(grid))), _STRONGEST)
     changed = objective.clip(x + np.pad(strength * sizes, (0, x.size - sizes.size))).astype(x.dtype)
     change = (changed - x)[: sizes.size].astype(float)
     if not change.any():

@@ -16,9 +16,10 @@ from jaxtyping import Array
 
 from jax_oft.arrays.arithmetic import ratio, squared
 from jax_oft.arrays.constants import opaque
-from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.arrays.dtypes import in_precision, real_dtype
 from jax_oft.arrays.products import index_along, outer_sum
-from jax_oft.inverse.images.detector import Detector, Views, directions_of, image_of, layout_of, views_of
+from jax_oft.inverse.experiment import detector_of
+from jax_oft.inverse.images.detector import Views, directions_of, image_of, layout_of, views_of
 from jax_oft.inverse.images.refocusing import Layout
 from jax_oft.inverse.loss import Loss, misfit_of, with_unwrap
 from jax_oft.inverse.penalties import TotalVariation
@@ -92,15 +93,10 @@ class Model(NamedTuple):
 
     @classmethod
     def of(cls, loss: Loss) -> "Model":
-        detector = detector_of(loss)
+        detector = detector_of(loss.experiment)
         nearest = np.abs(np.asarray(directions_of(detector, views_of(detector)))).argmax(1)
         layout = layout_of(detector, loss.grid, loss.experiment.kappa, background_of(loss.boundary))
         return cls(layout, tuple(np.unique(nearest).tolist()))
-
-
-def detector_of(loss: Loss) -> Detector:
-    assert loss.experiment.detector is not None
-    return loss.experiment.detector
 
 
 def one_view(loss: Loss, number: Array) -> tuple[Loss, Views]:
@@ -111,7 +107,7 @@ def one_view(loss: Loss, number: Array) -> tuple[Loss, Views]:
     own = eqx.tree_at(
         lambda e: (e.kappa, e.data, e.weights), whole, (whole.kappa[frequency, None], data, weights)
     )
-    camera = jax.tree.map(lambda x: jnp.asarray(x)[view], views_of(detector_of(loss)))
+    camera = jax.tree.map(lambda x: jnp.asarray(x)[view], views_of(detector_of(loss.experiment)))
     return eqx.tree_at(lambda x: x.experiment, loss, own), camera
 
 
@@ -128,11 +124,10 @@ def problem_of(loss: Loss, x: Array) -> Helmholtz:
 
 def _swept_image(loss: Loss, model: Model, view: Views, x: Array, defocus: Array) -> Array:
     problem = problem_of(loss, x)
-    detector = detector_of(loss)
+    detector = detector_of(loss.experiment)
     dtype = jnp.result_type(x, 1j)
     kappa = problem.kappa.astype(x.dtype)
-    background = background_of(problem.boundary)
-    background = background.astype(dtype if jnp.iscomplexobj(background) else x.dtype)
+    background = in_precision(background_of(problem.boundary), dtype)
     direction = directions_of(detector, view)
     w = forward_scattering(loss.grid, contrast_of(problem, dtype), kappa, background, direction, model.axes)
     return image_of(detector, model.layout, kappa, background, view, w, defocus).ravel()
@@ -140,7 +135,7 @@ def _swept_image(loss: Loss, model: Model, view: Views, x: Array, defocus: Array
 
 def _levelled(loss: Loss, view: Views, slopes: Array) -> Array:
     """An image responds to a wave at the angle θ with the gain 1/cos θ. This evens that out."""
-    detector = detector_of(loss)
+    detector = detector_of(loss.experiment)
     k = loss.experiment.kappa[0] * jnp.sqrt(jnp.abs(background_of(loss.boundary)))
     real = real_dtype(slopes.dtype)
     # A gradient in JAX is conjugated, so its waves have the opposite tilt.
@@ -264,7 +259,7 @@ def exact_image(loss: Loss, model: Model, state: State, number: Array, rtol: flo
     """Give one view's image by `Resolvent`, and the status of that solve."""
     own, view = one_view(loss, number)
     problem = problem_of(own, state.x)
-    detector = detector_of(loss)
+    detector = detector_of(loss.experiment)
     solution = solve(
         problem, PlaneWave(directions_of(detector, view)), Resolvent(rtol, factor=False), throw=False
     )
@@ -279,5 +274,5 @@ def exact_image(loss: Loss, model: Model, state: State, number: Array, rtol: flo
 def sweep_residual(loss: Loss, state: State, number: Array) -> Array:
     """Give the true residual of one view's sweep."""
     own, view = one_view(loss, number)
-    wave = PlaneWave(directions_of(detector_of(loss), view))
+    wave = PlaneWave(directions_of(detector_of(loss.experiment), view))
     return solve(problem_of(own, state.x), wave, OneWay(), throw=False).residual

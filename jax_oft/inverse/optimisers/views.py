@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jax_oft.arrays.arguments import Numbers
 from jax_oft.arrays.constants import to_device, to_host
 from jax_oft.inverse.checkpoint import Position, restored
+from jax_oft.inverse.experiment import detector_of
 from jax_oft.inverse.images.detector import Detector, directions_of, squared_frequencies, views_of
 from jax_oft.inverse.images.phase import unwrapped_images
 from jax_oft.inverse.loop import Budget, Ending, Optimiser
@@ -23,7 +24,6 @@ from jax_oft.inverse.optimisers.view_passes import (
     Model,
     Pass,
     State,
-    detector_of,
     exact_image,
     sweep_residual,
     take_pass,
@@ -80,7 +80,7 @@ def _greatest_gain(loss: Loss, free: np.ndarray, kappa: float, index: float) -> 
     A change of m along a ray delays its pixel by κ·length·Δm/2n, and by more if the ray is oblique.
     """
     grid = loss.grid
-    detector = detector_of(loss)
+    detector = detector_of(loss.experiment)
     length = max(free.sum(a).max() * grid.spacing[a] for a in Model.of(loss).axes)
     cosine = np.sqrt(1 - np.sum(np.asarray(views_of(detector).sines) ** 2, 1)).mean()
     return (
@@ -94,7 +94,7 @@ def _greatest_gain(loss: Loss, free: np.ndarray, kappa: float, index: float) -> 
 def _constants(plan: Plan, loss: Loss) -> Constants:
     experiment = to_host(loss.experiment)
     grid = loss.grid
-    detector = detector_of(loss)
+    detector = detector_of(loss.experiment)
     real = plan.parameters.dtype
     weights = experiment.weights.reshape(-1, *detector.shape)
     kappa = float(experiment.kappa.max())
@@ -167,7 +167,8 @@ class ViewFit(Optimiser):
         self.stages = 1 + (_FIELDS if brief else _ALL_VIEWS)
         self.loss = with_unwrap(plan.loss, unwrap=False)
         shape = plan.loss.experiment.data.shape
-        self.model, self.constants = Model.of(self.loss), _constants(plan, self.loss)
+        self.model = Model.of(self.loss)
+        self.constants = _constants(plan, self.loss)
         held_out = np.zeros(shape, bool) if plan.held_out is None else flags_for(self.loss, plan.held_out)
         self.used = np.flatnonzero(np.asarray(self.constants.energies) > 0)
         self.held_out = np.intersect1d(self.used, np.flatnonzero(held_out.all(2)))
@@ -267,7 +268,7 @@ class ViewFit(Optimiser):
         state, images = self._passed(
             saved,
             loss,
-            _interleaved(detector_of(loss), views, len(history)),
+            _interleaved(detector_of(loss.experiment), views, len(history)),
             relaxation=_RELAXATION * float(saved.caution) * share * min(1, (20 / len(views)) ** 0.5),
             unwrap=stage == _UNWRAPPED,
             focusing=min(0.5, 6 / len(views)) if loss.autofocus and history else 0,
@@ -294,7 +295,7 @@ class ViewFit(Optimiser):
 
     def _worst_view(self) -> np.ndarray:
         """Give the view that is furthest from an axis of the grid, in an array of its own."""
-        detector = detector_of(self.loss)
+        detector = detector_of(self.loss.experiment)
         cosines = np.abs(np.asarray(directions_of(detector, views_of(detector)))).max(1)
         return self.training[np.argsort(cosines[self.training % len(cosines)])[:1]]
 

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import scipy.io
+import scipy
 
 from jax_oft import memory
 from jax_oft.io.formats.reading import Entry, require_room_for_text

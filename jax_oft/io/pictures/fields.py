@@ -9,7 +9,7 @@ from matplotlib.font_manager import FontProperties, findfont, get_font
 
 from jax_oft.arrays.arguments import Numbers
 from jax_oft.files import FORMAT_VERSION, PathLike, replacing
-from jax_oft.model.grid import Grid
+from jax_oft.model.grid import Grid, widths_of
 
 
 def draw(
@@ -71,7 +71,7 @@ def draw_slices(
 
 def arrangement(grid: Grid, count: int) -> tuple[tuple[int, int], tuple[float, float]]:
     """Give the rows and columns of `count` maps, and their size in inches. Flat ones are stacked."""
-    widths = np.multiply(grid.shape, grid.spacing)
+    widths = widths_of(grid)
     aspect = widths[1] / widths[0] if grid.ndim > 1 else 0.25
     if aspect < 0.5:
         return (count, 1), (10, count * (8 * aspect + 1) + 0.3)

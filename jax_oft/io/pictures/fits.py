@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.ndimage
+import scipy
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 

@@ -16,7 +16,7 @@ from jax_oft.model.boundaries import (
 from jax_oft.model.diagnosis.values import (
     ProblemValues,
 )
-from jax_oft.model.grid import OTHER_MEDIUM, Grid, edge_means, edge_values
+from jax_oft.model.grid import OTHER_MEDIUM, Grid, edge_means, edge_values, widths_of
 from jax_oft.status import Status
 
 # A shorter axis has too few samples to tell a layer from a tail.
@@ -31,7 +31,7 @@ def _matters(offset: Array, kappa: Array, width: float, outside: Array) -> Array
 def _wrong_background(grid: Grid, m: Array, kappa: Array, outside: Array) -> bool:
     """Tell whether the edges are uniform and apart from it, or each is far from it on average."""
     contrast = m - outside
-    width = max(np.multiply(grid.shape, grid.spacing).tolist())
+    width = max(widths_of(grid))
     edges = edge_means(contrast)
     offset = abs(edges.mean())
     uniform = (offset > 3 * edges.std()) & _matters(offset, kappa, width, outside)
@@ -106,6 +106,6 @@ def background_may_differ(values: ProblemValues, boundary: FreeSpace) -> Array |
     )
     is_apart = peak > OTHER_MEDIUM * jnp.abs(outside)
     is_block = size / pairs.size > jnp.max(jnp.abs(m[0] - outside)) / 2
-    width = max(np.multiply(grid.shape, grid.spacing).tolist())
+    width = max(widths_of(grid))
     matters = _matters(jnp.abs(offset) / pairs.size, jnp.max(kappa), width, outside)
     return matters | is_block | is_apart | _has_uneven_density(values)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arithmetic import squared
@@ -126,8 +127,6 @@ def has_jump(grid: Grid, density: PyTree, greatest: float = GREATEST_JUMP) -> bo
     """Tell whether the density changes by more than the greatest jump within three cells."""
     if density is None or not density.ndim or abs(density).max() <= greatest * abs(density).min():
         return False
-    # Imported here, since it would slow the package's import.
-    import scipy.ndimage
 
     def steepest(sizes: np.ndarray, cells: int) -> float:
         """Of a medium in slabs we see only every so many samples."""

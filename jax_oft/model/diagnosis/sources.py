@@ -14,7 +14,7 @@ from jax_oft.arrays.device import on_accelerator
 from jax_oft.model.diagnosis.values import (
     on_every_device,
 )
-from jax_oft.model.grid import Grid
+from jax_oft.model.grid import Grid, nearest_samples
 from jax_oft.model.sources import Source, is_plane_waves
 from jax_oft.model.transducers import positions_of
 from jax_oft.status import AccuracyWarning
@@ -34,8 +34,8 @@ def warn_of_buried_sources(grid: Grid, m: Array | LowRank, kappa: Array, source:
     if is_traced(m, kappa, source) or isinstance(m, LowRank) or not m.ndim or is_plane_waves(source):
         return
     positions = positions_of(to_host(source), grid).reshape(-1, grid.ndim)
-    cells = np.rint((np.asarray(positions) - np.array(grid.origin)) / np.array(grid.spacing))
-    local = _at_cells(m, cells[((cells >= 0) & (cells < grid.shape)).all(1)].astype(int))
+    cells, on_grid = nearest_samples(grid, positions)
+    local = _at_cells(m, cells[on_grid])
     step = np.abs(np.asarray(kappa)).reshape(-1, 1) * max(grid.spacing)
     unresolved = np.abs(local) * step**2 > (2 * np.pi / 3) ** 2
     lossy = np.abs(local) > 1.5 * np.real(local)

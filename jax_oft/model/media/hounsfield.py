@@ -9,6 +9,7 @@ Yaakub and others (Brain Stimul. 16, 75, 2023). Where cortical bone lies on the 
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 WATER_SPEED = 1500.0
 WATER_DENSITY = 1000.0
@@ -51,9 +52,6 @@ def tissue_of(units: np.ndarray) -> Tissue:
 
     A voxel on an edge is a mixture of the lightest and the densest around it, and no tissue of its own.
     """
-    # Imported here, since it would slow the package's import.
-    import scipy.ndimage
-
     if np.iscomplexobj(units) or not np.isfinite(units).all():
         raise ValueError(
             "Hounsfield units must be real and finite. Fill what is missing with -1000, which is air."

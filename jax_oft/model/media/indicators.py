@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jax_oft.arrays.arguments import Numbers, as_inexact
+from jax_oft.arrays.arguments import Numbers, all_positive, as_finite, as_inexact
 from jax_oft.arrays.arithmetic import sinc
 from jax_oft.arrays.constants import is_traced, namespace, to_device, to_host
 from jax_oft.arrays.products import along, apply_matrix, outer_product
 from jax_oft.model.domain import fast_length
-from jax_oft.model.grid import Grid
+from jax_oft.model.grid import Grid, widths_of
 from jax_oft.model.hankel import hankel
 
 Edge = Literal["band-limited", "area"]
@@ -34,15 +34,14 @@ _HOST_SAMPLES = 2**20
 
 def _vector(value: Numbers, grid: Grid, name: str, positive: bool = False) -> Array:
     """Give one number for each axis, in NumPy unless it is traced."""
-    vector = as_inexact(value, name, real=True, known=True)
+    vector = as_finite(value, name)
     if vector.shape not in ((), (grid.ndim,)):
         raise ValueError(f"{name} must be one number or {grid.ndim} numbers, not shape {vector.shape}.")
     if is_traced(vector):
         return jnp.broadcast_to(vector, grid.ndim)
-    values = np.asarray(value, float)
-    if not np.isfinite(values).all() or (positive and (values <= 0).any()):
-        raise ValueError(f"{name} must be {'finite and positive' if positive else 'finite'}, not {value}.")
-    return namespace(values).broadcast_to(values, grid.ndim)
+    return namespace().broadcast_to(
+        np.asarray(all_positive(value, name) if positive else value, float), grid.ndim
+    )
 
 
 def _unit_ball(xi: list[Array]) -> Array:
@@ -184,9 +183,7 @@ def _shape(
 
 def _span(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """Give the middle of each axis, from its first sample, and its width."""
-    shape = np.array(grid.shape)
-    spacing = np.array(grid.spacing)
-    return (shape - 1) * spacing / 2, shape * spacing
+    return np.multiply(np.subtract(grid.shape, 1), grid.spacing) / 2, np.array(widths_of(grid))
 
 
 def wraps_of(wrap: Wrap, ndim: int) -> tuple[bool, ...]:
@@ -298,7 +295,8 @@ def box(
         reach = middle - np.array(grid.spacing) / 4
         ends = [(place + sign * half - middle) * sign for sign in (-1, 1)]
         low, high = (xp.where((x >= reach) & (reach > 0), width, x.clip(-width, width)) for x in ends)
-        low, high = middle - low, middle + high
+        low = middle - low
+        high = middle + high
         place = xp.where(cut, (low + high) / 2, place)
         half = xp.where(cut, (high - low) / 2, xp.minimum(half, width / 2))
     return _shape(grid, _unit_cube, place, half, angle, edge, wraps)

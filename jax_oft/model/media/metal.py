@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Array, PyTree
 
 # A wave falls by the exponential of this within a cell of metal.
@@ -61,17 +62,12 @@ def has_walls(m: np.ndarray, step: Array | float, *, in_free_space: bool = False
     """
     if not (metal := np.asarray(is_metal(m, step))).any() or metal.all():
         return False
-    # Imported here, since it would slow the package's import.
-    import scipy.ndimage
-
-    parts = np.max(scipy.ndimage.label(~np.pad(metal, int(in_free_space)))[0])  # pyright: ignore[reportIndexIssue]
+    parts = np.max(scipy.ndimage.label(~np.pad(metal, int(in_free_space)))[0])
     return bool(parts > 1) or has_sheets(metal, m, step)
 
 
 def has_sheets(flags: np.ndarray, m: np.ndarray, step: Array | float) -> bool:
     """Tell whether the flagged cells make a thin sheet that is a wavelength wide."""
-    import scipy.ndimage
-
     thick = scipy.ndimage.maximum_filter(scipy.ndimage.minimum_filter(flags, _SHEET), _SHEET + 2)
     wavelength = 2 * np.pi / (step * np.sqrt(np.real(m).max(initial=1e-30)))
     return bool(np.count_nonzero(flags > thick) > wavelength ** (m.ndim - 1))

@@ -8,10 +8,9 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jax_oft.arrays.arguments import Numbers, all_positive, as_inexact
+from jax_oft.arrays.arguments import Numbers, all_positive, as_finite
 from jax_oft.arrays.constants import is_traced
 from jax_oft.arrays.derivatives import stop_gradient
 
@@ -53,13 +52,9 @@ class Shape(eqx.Module):
         return math.inf
 
 
-def _numbers(value: Numbers, name: str, *, positive: bool = False) -> Array:
-    array = as_inexact(value, name, real=True, known=True)
-    if not is_traced(array) and not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, not {value}.")
-    if positive and not is_traced(array):
-        all_positive(array, name)
-    return array
+def _size(value: Numbers, name: str) -> Array:
+    array = as_finite(value, name)
+    return array if is_traced(array) else all_positive(array, name)
 
 
 def _length(parts: list[Array]) -> Array:
@@ -101,9 +96,9 @@ class Ellipse(Shape):
     angle: Array
 
     def __init__(self, center: Numbers, radii: Numbers, angle: Numbers = 0) -> None:
-        self.center = _numbers(center, "center")
-        self.radii = _numbers(radii, "radii", positive=True)
-        self.angle = _numbers(angle, "angle")
+        self.center = as_finite(center, "center")
+        self.radii = _size(radii, "radii")
+        self.angle = as_finite(angle, "angle")
 
     def distance(self, points: Array) -> Array:
         radii = _per_axis(self.radii, points.shape[-1], "radii")
@@ -129,8 +124,8 @@ class Disc(Shape):
     radius: Array
 
     def __init__(self, center: Numbers, radius: Numbers) -> None:
-        self.center = _numbers(center, "center")
-        self.radius = _numbers(radius, "radius", positive=True)
+        self.center = as_finite(center, "center")
+        self.radius = _size(radius, "radius")
         if self.radius.ndim:
             raise ValueError(f"radius must be one number, not {radius}. For several, mix each disc in turn.")
 
@@ -163,9 +158,9 @@ class Box(Shape):
     angle: Array
 
     def __init__(self, center: Numbers, size: Numbers, angle: Numbers = 0) -> None:
-        self.center = _numbers(center, "center")
-        self.size = _numbers(size, "size", positive=True)
-        self.angle = _numbers(angle, "angle")
+        self.center = as_finite(center, "center")
+        self.size = _size(size, "size")
+        self.angle = as_finite(angle, "angle")
 
     def distance(self, points: Array) -> Array:
         size = _per_axis(self.size, points.shape[-1], "size")
@@ -195,7 +190,7 @@ class Polygon(Shape):
     vertices: Float[Array, "count 2"]
 
     def __init__(self, vertices: Numbers) -> None:
-        self.vertices = _numbers(vertices, "vertices")
+        self.vertices = as_finite(vertices, "vertices")
         if self.vertices.shape[1:] != (2,) or len(self.vertices) < 3:
             raise ValueError(f"vertices must have the shape (3 or more, 2), not {self.vertices.shape}.")
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arithmetic import ratio
@@ -92,8 +93,5 @@ def with_soft_cells(
 
 def nearest_outside(flags: np.ndarray) -> np.ndarray:
     """Give each cell the flat index of the nearest one that is not flagged."""
-    # Imported here, since it would slow the package's import.
-    import scipy.ndimage
-
     index = scipy.ndimage.distance_transform_edt(flags, return_distances=False, return_indices=True)
     return np.asarray(np.ravel_multi_index(tuple(np.asarray(index)), flags.shape))

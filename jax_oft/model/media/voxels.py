@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 from jaxtyping import PyTree
 
 from jax_oft.arrays.arguments import as_positive
@@ -36,7 +37,7 @@ def covering(own: Grid, m: np.ndarray, kappas: np.ndarray, points: float, held: 
     cells = (np.vstack([_ends(own), held]) - own.origin) / spacing
     low = np.floor(cells.min(0) + 1e-3)
     high = np.ceil(cells.max(0) - 1e-3)
-    return Grid((high - low + 1).astype(int).tolist(), spacing, (own.origin + low * spacing).tolist())
+    return Grid((high - low + 1).astype(int), spacing, own.origin + low * spacing)
 
 
 def surrounded(medium: Medium, around: Medium, own: Grid, grid: Grid) -> tuple[np.ndarray, np.ndarray, Grid]:
@@ -47,14 +48,13 @@ def surrounded(medium: Medium, around: Medium, own: Grid, grid: Grid) -> tuple[n
     widths = (beyond > 0.999).astype(int).T
     density = np.pad(medium.density, widths, constant_values=around.density)
     m = np.pad(medium.m, [(0, 0)] * (medium.m.ndim - own.ndim) + widths.tolist(), constant_values=around.m)
-    return m, density, Grid(density.shape, own.spacing, (own.origin - widths[:, 0] * own.spacing).tolist())
+    return m, density, Grid(density.shape, own.spacing, own.origin - widths[:, 0] * own.spacing)
 
 
 def subdivided(grid: Grid, count: int) -> Grid:
     """Split each cell as an odd `count` of them along each axis."""
     spacing = np.divide(grid.spacing, count)
-    origin = grid.origin - spacing * (count // 2)
-    return Grid([n * count for n in grid.shape], spacing.tolist(), origin.tolist())
+    return Grid(np.multiply(grid.shape, count), spacing, grid.origin - spacing * (count // 2))
 
 
 def nearest_cells(values: np.ndarray, own: Grid, grid: Grid) -> np.ndarray:
@@ -70,9 +70,6 @@ def _from_cells(own: Grid, grid: Grid, axis: int, parts: int) -> np.ndarray:
 
     The outer two run on for ever.
     """
-    # Imported here, since it would slow the package's import.
-    import scipy.special
-
     cells = np.r_[-np.inf, np.arange(1, own.shape[axis] * parts) / parts - 0.5, np.inf]
     distances = own.origin[axis] + own.spacing[axis] * cells - np.asarray(axes_of(grid, np)[axis])[:, None]
     return np.diff(scipy.special.sici(np.pi * distances / grid.spacing[axis])[0], axis=1) / np.pi
@@ -83,7 +80,8 @@ def _steps(x: np.ndarray, axis: int) -> Iterator[np.ndarray]:
     count = x.shape[axis]
     before, after = (x.take(np.clip(np.arange(count) + shift, 0, count - 1), axis) for shift in (-1, 1))
     is_between = (x - before) * (after - x) > 0
-    before, rise = np.where(is_between, before, x), np.where(is_between, after - before, 0)
+    rise = np.where(is_between, after - before, 0)
+    before = np.where(is_between, before, x)
     # The share of the cell that lies beyond the step, which keeps its mean.
     share = (x - before) / np.where(is_between, rise, 1)
     return (before + rise * np.clip(_PARTS * (share - 1) + part + 1, 0, 1) for part in range(_PARTS))

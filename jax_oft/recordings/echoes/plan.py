@@ -11,17 +11,17 @@ from jaxtyping import PyTree
 
 from jax_oft import files, memory
 from jax_oft.inverse.checkpoint import HISTORY
+from jax_oft.inverse.experiment import source_positions
 from jax_oft.inverse.loop import Reporter
 from jax_oft.inverse.result import FitResult
-from jax_oft.model.grid import Grid
+from jax_oft.model.grid import Grid, samples_of
 from jax_oft.model.media.quantities import LIGHT_SPEED
-from jax_oft.model.sources import Source
 from jax_oft.recordings.echoes.sums import Echoes, envelope
 from jax_oft.recordings.editing.traces import edited, placed
-from jax_oft.recordings.geometry import has_point_sources, is_one_array, samples_of
+from jax_oft.recordings.geometry import has_point_sources, is_one_array
 from jax_oft.recordings.measurements import FewPairs, Measurements, Pairs, TimeRecords, are_few
 from jax_oft.recordings.options import require_only, unused_options
-from jax_oft.recordings.plan import in_quantity, unit_of_frequency
+from jax_oft.recordings.plan import describe_grid, in_quantity, unit_of_frequency
 from jax_oft.recordings.request import Request, in_band
 from jax_oft.status import AccuracyWarning
 
@@ -79,9 +79,9 @@ class EchoPlan:
     def __str__(self) -> str:
         kappa = self.echoes.kappa
         unit, size = unit_of_frequency(kappa.max(), self.speed)
-        grid = f"Grid: {' × '.join(map(str, self.grid.shape))} samples, {max(self.grid.spacing):.3g} apart"
+
         band = f"{len(kappa)} values of the {unit}, {kappa.min() / size:.3g} to {kappa.max() / size:.3g}"
-        return "\n".join([f"{grid}. {band}", *self.notes])
+        return "\n".join([f"{describe_grid(self.grid)}. {band}", *self.notes])
 
     def _image(self, echoes: Echoes, factor: float = 1.0, stride: int = 1) -> np.ndarray:
         """Sum at this multiple of the speed. In front of a flat array, the depths grow with it."""
@@ -108,7 +108,9 @@ class EchoPlan:
             gain = 20 * math.log10(other.max() / own.max())
             names = ["exp(-iωt)", "exp(+iωt)"]
             if gain > 0:
-                echoes, own, names = echoes.conjugated(), other, names[::-1]
+                echoes = echoes.conjugated()
+                own = other
+                names.reverse()
             convention = (
                 f" The time convention {names[0]} is taken, as its peak is {abs(gain):.1f} dB higher."
             )
@@ -153,10 +155,9 @@ def _pairs_of(measured: Measurements) -> Pairs | None:
     experiment = measured.experiment
     if not (experiment.scattered and has_point_sources(experiment)):
         return None
-    assert isinstance(experiment.sources, Source)
     weights = np.asarray(experiment.weights)
     sending, hearing = np.nonzero(weights.any(0))
-    sources = np.asarray(experiment.sources.points.vectors).reshape(weights.shape[1], -1)
+    sources = source_positions(experiment)
     spectra = (np.asarray(experiment.data) * weights)[:, sending, hearing].T
     return Pairs(
         sources[sending], np.asarray(experiment.receivers)[hearing], spectra, np.asarray(experiment.kappa)
@@ -165,7 +166,7 @@ def _pairs_of(measured: Measurements) -> Pairs | None:
 
 def can_be_summed(measured: Measurements, request: Request) -> bool:
     """Tell whether these are scattered waves over a wide band, and no option asks for a fit."""
-    if unused_options(request, _USED) or request.bath is not None:
+    if unused_options(request, _USED) or request.dispersive_background is not None:
         return False
     if isinstance(measured, TimeRecords):
         return measured.traces.scattered
@@ -198,7 +199,8 @@ def _echoes_in(measured: Measurements, request: Request) -> Echoes:
         return Echoes.between(pairs.sources, pairs.receivers, pairs.kappa[inside], pairs.spectra[:, inside])
     traces = edited(placed(measured.traces, request.extent))
     speed = request.speed or LIGHT_SPEED
-    first, last = traces.delays.min(), traces.delays.max() + traces.duration
+    first = traces.delays.min()
+    last = traces.delays.max() + traces.duration
     low, high = request.band or traces.band()
     # The frequencies are so close that no echo wraps around within the traces' times.
     hertz = np.linspace(low, high, math.ceil(1.2 * (high - low) * (last - first)) + 1)
@@ -249,7 +251,7 @@ def plan_echoes(measured: Measurements, request: Request, reason: str) -> EchoPl
     spacing = float(request.spacing or wanted)
     shape = np.ceil(widths / spacing - 1e-6) + 1
     memory.require(200.0 * np.prod(shape), "This image", "Give a smaller `extent` or `band`.")
-    grid = Grid(shape.astype(int).tolist(), spacing, (region.mean(1) - (shape - 1) * spacing / 2).tolist())
+    grid = Grid(shape.astype(int), spacing, region.mean(1) - (shape - 1) * spacing / 2)
     where = np.array2string(region, precision=4, separator=", ").replace("\n", "")
     notes = (
         f"{reason}, so the echoes of its {len(echoes.pairs)} pairs are migrated through the background",

@@ -7,8 +7,8 @@ import numpy as np
 
 from jax_oft.arrays.arguments import Numbers
 from jax_oft.arrays.constants import to_host
-from jax_oft.inverse.experiment import Experiment, with_data
-from jax_oft.inverse.images.detector import Detector, pixel_axes, views_of
+from jax_oft.inverse.experiment import Experiment, detector_of, with_data
+from jax_oft.inverse.images.detector import pixel_axes, views_of
 from jax_oft.inverse.images.phase import filled, unwrapped_images
 
 # The share of each side of an image that is taken as background.
@@ -23,8 +23,8 @@ _CENTRED = 0.25
 
 def logarithms_of(experiment: Experiment) -> np.ndarray:
     """Give the logarithms of the images at the highest frequency, with the views along axis 0."""
-    experiment, detector = to_host(experiment), experiment.detector
-    assert detector is not None
+    detector = detector_of(experiment)
+    experiment = to_host(experiment)
     f = np.argmax(experiment.kappa)
     shape = (-1, *detector.shape)
     return np.asarray(
@@ -86,9 +86,8 @@ def flattened(experiment: Experiment) -> tuple[Experiment, bool]:
     """Give the images without each view's phase offset, tilt, curvature and gain, and whether they were
     there.
     """
-    detector = experiment.detector
+    detector = detector_of(experiment)
     data = np.asarray(experiment.data)
-    assert detector is not None
     images, present = (np.asarray(x).reshape(-1, *detector.shape) for x in (data, experiment.weights))
     widths = [max(round(_BORDER * n), 1) for n in detector.shape]
     border = np.ones(detector.shape, bool)
@@ -111,19 +110,13 @@ def flattened(experiment: Experiment) -> tuple[Experiment, bool]:
 
 
 def with_detector(experiment: Experiment, data: Numbers, **changes: Numbers | None) -> Experiment:
-    assert experiment.detector is not None
-    fields = dataclasses.fields(experiment.detector)
-    arguments = {field.name: getattr(experiment.detector, field.name) for field in fields}
-    arguments.update(changes)
-    detector = Detector(**arguments)
+    detector = dataclasses.replace(detector_of(experiment), **changes)
     return Experiment(detector.sources, detector, experiment.kappa, data, experiment.weights)
 
 
 def turned_back(experiment: Experiment) -> Experiment:
     """Give the experiment for angles that count the other way."""
-    detector = experiment.detector
-    assert detector is not None and detector.angles is not None
-    return with_detector(experiment, experiment.data, angles=-np.asarray(detector.angles))
+    return with_detector(experiment, experiment.data, angles=-np.asarray(detector_of(experiment).angles))
 
 
 def centred(experiment: Experiment) -> Experiment:
@@ -131,8 +124,7 @@ def centred(experiment: Experiment) -> Experiment:
 
     The centre of an object's phase circles round it.
     """
-    detector = experiment.detector
-    assert detector is not None
+    detector = detector_of(experiment)
     if detector.angles is None or detector.illumination is not None or detector.offset:
         return experiment
     phases = np.imag(logarithms_of(experiment))
@@ -153,8 +145,8 @@ def centred(experiment: Experiment) -> Experiment:
 
 def refocused(experiment: Experiment, index: float, distance: float) -> Experiment:
     """Give roughly the images at another distance. Next to the object their phase has no vortices."""
-    experiment, detector = to_host(experiment), experiment.detector
-    assert detector is not None
+    detector = detector_of(experiment)
+    experiment = to_host(experiment)
     shape = (*experiment.data.shape[:2], *detector.shape)
     sines = np.asarray(views_of(detector).sines)
     present = (experiment.weights > 0).reshape(shape)

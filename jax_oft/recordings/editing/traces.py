@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from jax_oft.recordings.traces import Traces
 
@@ -51,8 +51,7 @@ def along_line(sources: np.ndarray, receivers: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _in_section(traces: Traces) -> Traces:
-    sources = traces.sources[traces.pairs[:, 0]]
-    receivers = traces.receivers[traces.pairs[:, 1]]
+    sources, receivers = traces.ends
     if (line := along_line(sources[:, :2], receivers[:, :2])) is None:
         raise ValueError(
             "The sources and receivers spread over an area, so `extent` needs 6 numbers and a 3D start."

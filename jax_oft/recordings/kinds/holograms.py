@@ -3,7 +3,7 @@
 import numpy as np
 
 from jax_oft.arrays.dtypes import to_single
-from jax_oft.inverse.experiment import highest_kappa
+from jax_oft.inverse.experiment import detector_of, highest_kappa
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.misfit import Intensities
 from jax_oft.inverse.penalties import TotalVariation
@@ -43,9 +43,8 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     experiment = to_single(recording.experiment)
     around = float(np.real(request.background or 1))
     experiment = turned_back(experiment) if request.rotation == "opposite" else experiment
-    detector = experiment.detector
+    detector = detector_of(experiment)
     kappa = highest_kappa(experiment)
-    assert detector is not None
     wavelength = 2 * np.pi / (kappa * around**0.5)
     present = np.asarray(experiment.weights) > 0
     # Fringes cancel in a blur, and their size does not.

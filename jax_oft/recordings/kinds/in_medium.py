@@ -255,7 +255,8 @@ def _plan_from(
             and timing
             and not (ring or on_surface(stations) or timing.objection(start, grid, request.speed))
         ):
-            stages, spare = stages[-1:], _spare_stages(recording, stages[-1:], loss_on, shots)
+            stages = stages[-1:]
+            spare = _spare_stages(recording, stages, loss_on, shots)
 
     if ring:
         wavelength = 2 * np.pi / (kappa[usable[-1]] * index)
@@ -332,5 +333,6 @@ def questions_in_medium(recording: Recording, request: Request) -> list[Question
     """Those about loss come last, since a wrong answer to another passes for loss."""
     questions = [] if recording.convention_known else [TIME_CONVENTION]
     # Only a 2D fit can stand for 3D, and only unknown amplitudes can take up the change of scale.
-    flat = recording.experiment.receivers.shape[1] == 2 and recording.unknown_amplitudes
-    return [*questions, *[_SPREADING] * flat, *_about_loss(recording, request)]
+    if recording.experiment.receivers.shape[1] == 2 and recording.unknown_amplitudes:
+        questions.append(_SPREADING)
+    return questions + _about_loss(recording, request)

@@ -115,18 +115,21 @@ def _conductor(loss: Loss, real: ArrayLike, order: ArrayLike) -> Conductor:
 
 
 def _immersed(
-    loss: Loss, start: PyTree, bath: DispersiveBackground, bounds: PyTree
+    loss: Loss, start: PyTree, background: DispersiveBackground, bounds: PyTree
 ) -> tuple[Immersed, tuple[Immersed, Immersed]]:
     """Give the start and the bounds, within which m stays positive, passive and resolved at every
     frequency.
     """
     lowest = lowest_kappa(loss.experiment)
-    kappa, m = (np.array(x)[np.array(bath.kappa) >= lowest * (1 - 1e-6)] for x in (bath.kappa, bath.m))
+    kappa, m = (
+        np.array(x)[np.array(background.kappa) >= lowest * (1 - 1e-6)]
+        for x in (background.kappa, background.m)
+    )
     real = np.real(m)
     imaginary = np.imag(m)
     own = DispersiveBackground(tuple(kappa.tolist()), tuple(m.tolist()))
     most = greatest_m(loss)
-    start = start + (own.m[0] - bath.m[0])
+    start = start + (own.m[0] - background.m[0])
     lower = complex(
         bounds[0] or np.max(real[0] - real),
         np.max(imaginary[0] - imaginary * kappa / kappa[0]) + 1e-3 * imaginary[0],
@@ -198,8 +201,8 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
         notes = (
             "The object is taken as metal, so its conductivity is fitted. m is for the lowest frequency",
         )
-    elif request.bath is not None:
-        start, bounds = _immersed(loss, start, request.bath, bounds)
+    elif request.dispersive_background is not None:
+        start, bounds = _immersed(loss, start, request.dispersive_background, bounds)
         notes = (
             "The background differs by frequency. The object differs from it by a permittivity and a "
             "conductivity, and m is for the lowest frequency",
@@ -229,7 +232,7 @@ def _questions(recording: Recording, request: Request) -> list[Question]:
         return questions
     if (
         request.start is None
-        and request.bath is None
+        and request.dispersive_background is None
         and not request.lossless
         and recording.experiment.receivers.shape[1] > 1
     ):

@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from jax_oft.arrays.dtypes import to_single
-from jax_oft.inverse.experiment import Experiment, highest_kappa
+from jax_oft.inverse.experiment import Experiment, detector_of, highest_kappa
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.optimisers.views import ViewFit
 from jax_oft.inverse.penalties import TotalVariation
@@ -59,8 +59,7 @@ _DOUBTS = (
 
 def _in_focus(experiment: Experiment, index: float, request: Request) -> Experiment:
     """Give the images at the object's middle, if the camera's plane is far from there."""
-    detector = experiment.detector
-    assert detector is not None
+    detector = detector_of(experiment)
     middle = 0.0
     if detector.angles is None:
         middle = detector.distance if request.extent is None else request.extent[-1].mean()
@@ -97,10 +96,9 @@ def _plan(recording: Recording, request: Request) -> FitPlan:
     if request.rotation == "opposite":
         experiment = turned_back(experiment)
     sharp = _in_focus(experiment, index, request)
-    detector = sharp.detector
+    detector = detector_of(sharp)
     logarithms = logarithms_of(sharp)
     kappa = highest_kappa(sharp)
-    assert detector is not None
     if np.abs(logarithms).max() < 1e-6:
         raise ValueError("The sinogram is 1 throughout, so there is no object to fit.")
     ndim = len(detector.shape) + 1
@@ -171,10 +169,8 @@ def _is_lighter(plan: FitPlan) -> bool:
 
 def _questions(recording: Recording, request: Request) -> list[Question]:
     questions = [] if recording.convention_known else [TIME_CONVENTION._replace(margin=_CLEAR)]
-    detector = recording.experiment.detector
-    assert detector is not None
     # To first order, a phase alone is the same on either side of the focus.
-    if detector.angles is None or recording.phase_only:
+    if detector_of(recording.experiment).angles is None or recording.phase_only:
         return questions
     return [
         *questions,

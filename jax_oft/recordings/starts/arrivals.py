@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
-import scipy.sparse
-import scipy.sparse.csgraph
+import scipy
 from jaxtyping import Array
 
+from jax_oft.arrays.batching import spread_evenly
 from jax_oft.arrays.constants import to_device
 from jax_oft.inverse.penalties import MovablePenalty
-from jax_oft.model.grid import Grid, axes_of
+from jax_oft.model.grid import Grid, axes_of, nearest_samples
 from jax_oft.model.media.quantities import FASTEST_SOUND
 from jax_oft.recordings.geometry import on_surface
 from jax_oft.recordings.starts.picking import Arrivals
@@ -74,7 +73,7 @@ class Timing(NamedTuple):
     def objection(self, m: np.ndarray, grid: Grid, speed: float | None) -> str | None:
         """Give the objection to a fitted medium, whose m is 1 at this speed."""
         places = np.unique(self.arrivals.sources, axis=0)
-        chosen = places[np.unique(np.linspace(0, len(places) - 1, _SOURCES).round().astype(int))]
+        chosen = places[spread_evenly(len(places), _SOURCES)]
         rows, which = np.nonzero((self.arrivals.sources[:, None] == chosen).all(-1))
         paths = shortest_paths(np.sqrt(np.real(m).clip(0)), grid, chosen, self.arrivals.receivers[rows])
         times = paths[which, np.arange(len(rows))] / (speed or 1)
@@ -147,7 +146,7 @@ def shortest_paths(index: np.ndarray, grid: Grid, sources: np.ndarray, receivers
     graph = scipy.sparse.csr_array((costs, tuple(ends)), (index.size,) * 2)
 
     def nearest(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        cells = np.rint((points - grid.origin) / spacing).clip(0, np.array(grid.shape) - 1).astype(int)
+        cells, _ = nearest_samples(grid, points)
         return numbers[tuple(cells.T)], grid.origin + cells * spacing
 
     first, starts = nearest(sources)

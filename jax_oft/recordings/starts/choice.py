@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-import scipy.spatial
+import scipy
 
 from jax_oft.inverse.experiment import highest_kappa
 from jax_oft.model.boundaries import PML, Dirichlet

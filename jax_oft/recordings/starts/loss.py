@@ -1,14 +1,15 @@
 """Loss in surveys and rings: its laws, and how much of it the waves' decay with distance shows."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from jax_oft.arrays.constants import to_host
 from jax_oft.inverse.absorption import Absorption
 from jax_oft.inverse.checkpoint import Position
+from jax_oft.inverse.experiment import source_positions
 from jax_oft.inverse.loss import Loss
 from jax_oft.inverse.optimisers.descent import Descent
 from jax_oft.inverse.plan import Plan
-from jax_oft.model.sources import Source
 from jax_oft.recordings.request import Request
 
 # The power of the frequency that Im m follows.
@@ -33,8 +34,8 @@ def _decay(plan: Plan) -> tuple[float, float]:
     """
     point = Descent(plan).init(Position(plan.parameters))[0].point
     experiment = to_host(plan.loss_of(plan.solved_stages[0]).experiment)
-    assert point is not None and isinstance(experiment.sources, Source)
-    offsets = np.linalg.norm(experiment.sources.points.vectors - experiment.receivers, axis=-1)
+    assert point is not None
+    offsets = cdist(source_positions(experiment), experiment.receivers)
     f = len(experiment.kappa) // 2
     weights = np.asarray(experiment.weights[f], float)
     measured = np.abs(experiment.data[f]).astype(float)

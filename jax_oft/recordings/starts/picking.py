@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
-import scipy.ndimage
+import scipy
 
 from jax_oft.model.domain import fast_length
 from jax_oft.recordings.traces import Traces
@@ -100,9 +99,5 @@ def first_arrivals(traces: Traces) -> Arrivals | None:
     onsets = np.where(is_wave & (earlier < onsets - 2 * width), earlier, onsets)
     if clear.sum() < max(len(clear) / 4, _FEWEST_PICKS):
         return None
-    return Arrivals(
-        sources=traces.sources[traces.pairs[clear, 0]],
-        receivers=traces.receivers[traces.pairs[clear, 1]],
-        times=(traces.delays + step * (onsets - 0.5))[clear],
-        period=period,
-    )
+    times = traces.delays + step * (onsets - 0.5)
+    return Arrivals(*traces.ends, times, period).select(clear)

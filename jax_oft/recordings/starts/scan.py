@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.optimize
-import scipy.special
+import scipy
 
+from jax_oft.arrays.batching import spread_evenly
+from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.threads import SINGLE_BLAS
-from jax_oft.inverse.experiment import Experiment
+from jax_oft.inverse.experiment import Experiment, source_positions
 from jax_oft.model.boundaries import PML, Side
 from jax_oft.model.domain import domain_of
 from jax_oft.model.grid import Grid
 from jax_oft.model.interpolation import columns
 from jax_oft.model.layers import stretch, stretched_laplacian
-from jax_oft.model.sources import Source
 from jax_oft.recordings.starts.arrivals import Layers
 
 # At most this many sources take part.
@@ -29,14 +29,12 @@ class _Scan:
     """`omega` is 2π times the experiment's frequencies, plus i times the rate of its traces' damping."""
 
     def __init__(self, experiment: Experiment, omega: np.ndarray, depths: np.ndarray) -> None:
-        assert isinstance(experiment.sources, Source)
         self.omega = omega
         self.depths = depths
-        count = experiment.data.shape[1]
-        shots = np.unique(np.linspace(0, count - 1, _SOURCES).round().astype(int))
+        shots = spread_evenly(experiment.data.shape[1], _SOURCES)
         data = np.asarray(experiment.data)[:, shots] * (np.asarray(experiment.weights)[:, shots] > 0)
         shot, receiver = np.nonzero(data.any(0))
-        self.sources = np.asarray(experiment.sources.points.vectors).reshape(count, -1)[shots[shot]]
+        self.sources = source_positions(experiment)[shots[shot]]
         self.receivers = np.asarray(experiment.receivers)[receiver]
         data = data[:, shot, receiver]
         self.offsets = np.linalg.norm(self.sources - self.receivers, axis=1)
@@ -69,7 +67,8 @@ class _Scan:
         axis = domain.axes[1]
         m = (layers.speed / layers.at(depths)) ** 2
         levels, level = np.unique(np.r_[self.sources[:, -1], self.receivers[:, -1]], return_inverse=True)
-        weights, (first, last) = np.asarray(columns(axis, levels, np.dtype(float))), np.split(level, 2)  # pyright: ignore[reportArgumentType]
+        weights = np.asarray(columns(axis, namespace().asarray(levels), np.dtype(float)))
+        first, last = np.split(level, 2)
         apart = np.linalg.norm((self.sources - self.receivers)[:, :-1], axis=1).clip(spacing)
         fields = []
         for k in self.omega / layers.speed:

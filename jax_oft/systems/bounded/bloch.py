@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.derivatives import stop_gradient
-from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.arrays.dtypes import in_precision, real_dtype
 from jax_oft.arrays.products import along
 from jax_oft.model.boundaries import bloch_wavenumbers
 from jax_oft.model.grid import Grid
@@ -33,8 +33,7 @@ class Bloch(NamedTuple):
         grid = problem.grid
         phases = {}
         for a, wavenumber in bloch_wavenumbers(problem.boundary).items():
-            phase = wrapped(wavenumber * grid.spacing[a], 2 * np.pi / grid.shape[a])
-            phases[a] = phase.astype(dtype if jnp.iscomplexobj(phase) else real_dtype(dtype))
+            phases[a] = in_precision(wrapped(wavenumber * grid.spacing[a], 2 * np.pi / grid.shape[a]), dtype)
         return cls(grid, phases)
 
     def field(self, p: Array, sign: int = 1) -> Array:

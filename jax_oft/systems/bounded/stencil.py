@@ -117,7 +117,8 @@ def _line(axis: Axis, stretch: tuple[Array, Array] | None, ratio: float, m: Arra
     """
     xp = namespace(m)
     rows = np.ones((3, axis.total + 1))
-    rows[0], rows[2, [0, -1]] = ratio, axis.wraps
+    rows[0] = ratio
+    rows[2, [0, -1]] = axis.wraps
     if isinstance(axis.basis, Standing):
         rows[0, [0, -1]] *= axis.basis.dirichlet
     if stretch is None:

@@ -19,7 +19,7 @@ from jax_oft.arrays.arithmetic import squared
 from jax_oft.arrays.batching import map_chunks
 from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.derivatives import stop_gradient
-from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.arrays.dtypes import in_precision, real_dtype
 from jax_oft.linalg.nine_point import OFFSETS, Taps
 from jax_oft.model.boundaries import background_of
 from jax_oft.model.sources import Emitters, Source, weighted
@@ -65,8 +65,7 @@ class FreeElementSystem(ElementSystem):
         """Give the Green's function on the nodes and at points. It has no tables for a convolution."""
         problem = self.problem
         dtype = self.settings.dtype
-        background = background_of(problem.boundary)
-        background = background.astype(dtype if jnp.iscomplexobj(background) else real_dtype(dtype))
+        background = in_precision(background_of(problem.boundary), dtype)
         kappa = problem.kappa.astype(real_dtype(dtype))
         blank = jnp.zeros((), dtype)
         k = kappa * jnp.sqrt(background)

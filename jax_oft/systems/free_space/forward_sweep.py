@@ -107,7 +107,7 @@ def forward_scattering(
     axes = range(grid.ndim) if axes is None else axes
     # In cells, since in the user's unit the powers of k may leave the range of single precision.
     cell = grid.spacing[0]
-    grid = Grid(grid.shape, *(np.divide(x, cell).tolist() for x in (grid.spacing, grid.origin)))
+    grid = Grid(grid.shape, np.divide(grid.spacing, cell), np.divide(grid.origin, cell))
     kappa = kappa * cell
     k = kappa * jnp.sqrt(background)
     direction = direction.astype(kappa.dtype)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 from jaxtyping import Array
 
 from jax_oft.arrays.arithmetic import as_complex, sinc, squared

@@ -18,7 +18,7 @@ from jaxtyping import Array
 from jax_oft.arrays.batching import any_member, map_chunks
 from jax_oft.arrays.constants import namespace
 from jax_oft.arrays.device import rows_at_once
-from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.arrays.dtypes import in_precision
 from jax_oft.arrays.products import matmul, outer_product, outer_sum
 from jax_oft.arrays.slabs import DeviceSlabs, resized
 from jax_oft.model.boundaries import Dirichlet, background_of, per_side
@@ -85,11 +85,9 @@ class Radiation(eqx.Module):
 
     @classmethod
     def of(cls, problem: Helmholtz, dtype: np.dtype) -> "Radiation":
-        background = background_of(problem.boundary)
-        real = real_dtype(dtype)
         # A real background keeps the Hankel functions real in their argument, which is far cheaper.
-        background = background.astype(dtype if jnp.iscomplexobj(background) else real)
-        return _compiled_radiation(problem.grid, problem.kappa.astype(real), background)
+        background = in_precision(background_of(problem.boundary), dtype)
+        return _compiled_radiation(problem.grid, in_precision(problem.kappa, dtype), background)
 
     def _wide_multiplier(self) -> Array:
         """Give the same between the grid and the grid with a margin."""

@@ -19,7 +19,7 @@ from jax_oft.linalg.gmres import basis_length
 from jax_oft.linalg.linear_solve import RightHandSides
 from jax_oft.model.boundaries import background_of
 from jax_oft.model.damping import is_damped
-from jax_oft.model.grid import Grid
+from jax_oft.model.grid import Grid, cells_to
 from jax_oft.model.sources import Emitters, Source, groups_of, is_plane_waves, weighted, without_wrapper
 from jax_oft.systems.density import Density
 from jax_oft.systems.free_space.forward_sweep import forward_scattering
@@ -121,7 +121,7 @@ class FreeSpaceSystem(System):
 
     def medium_at(self, points: Array) -> Array:
         grid = self.problem.grid
-        cells = (points - np.array(grid.origin)) / np.array(grid.spacing)
+        cells = cells_to(grid, points)
         is_on_grid = ((cells >= 0) & (cells <= np.array(grid.shape) - 1)).all(-1)
         return jnp.where(is_on_grid, super().medium_at(points), background_of(self.problem.boundary))
 

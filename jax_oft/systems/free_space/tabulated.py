@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, PyTree
 
 from jax_oft.arrays.constants import is_traced, namespace, to_host
-from jax_oft.arrays.dtypes import real_dtype
+from jax_oft.arrays.dtypes import in_precision
 from jax_oft.model.boundaries import background_of
 from jax_oft.model.damping import is_wavenumber, real_wave
-from jax_oft.model.grid import Grid, slabs_of
+from jax_oft.model.grid import Grid, diameter_of, slabs_of
 from jax_oft.model.problem import Helmholtz
 from jax_oft.model.sources import Emitters, Source
 from jax_oft.systems.free_space.radiation import Radiation, radiation_at
@@ -34,8 +34,7 @@ def _known_waves(problem: Helmholtz) -> tuple[tuple[float, ...], tuple[complex, 
     grid = problem.grid
     kappa = to_host(problem.kappa).ravel()
     # The kernel's quadrature spans the grid's diameter along every axis.
-    diameter = math.hypot(*np.multiply(grid.shape, grid.spacing))
-    nodes = math.prod((n + diameter / h) / 2 for n, h in zip(grid.shape, grid.spacing, strict=True))
+    nodes = math.prod((n + diameter_of(grid) / h) / 2 for n, h in zip(grid.shape, grid.spacing, strict=True))
     entries = max(nodes, 2**grid.ndim * math.prod(grid.shape))
     if kappa.size * entries > _MOST_ENTRIES or not is_wavenumber(kappa).all():
         return None
@@ -64,10 +63,7 @@ def _on_host(problem: Helmholtz) -> list[Radiation] | None:
 
 
 def _stacked(parts: Sequence[PyTree], dtype: np.dtype) -> PyTree:
-    def stack(*arrays: np.ndarray) -> np.ndarray:
-        return np.stack(arrays).astype(dtype if np.iscomplexobj(arrays[0]) else real_dtype(dtype))
-
-    return jax.tree.map(stack, *parts)
+    return jax.tree.map(lambda *arrays: in_precision(namespace().stack(arrays), dtype), *parts)
 
 
 def tabulated_radiation(problem: Helmholtz, dtype: np.dtype) -> Radiation | None:

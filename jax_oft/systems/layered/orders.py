@@ -7,7 +7,7 @@ from jaxtyping import Array, Complex, Float
 from jax_oft.arrays.arithmetic import squared
 from jax_oft.arrays.products import matmul
 from jax_oft.model.boundaries import is_open, sides_of
-from jax_oft.model.grid import OTHER_MEDIUM, axes_of
+from jax_oft.model.grid import OTHER_MEDIUM, axes_of, widths_of
 from jax_oft.model.problem import Helmholtz
 from jax_oft.systems.layered.incident import Arrival, normal_wave
 from jax_oft.transform.low_rank import as_dense
@@ -41,7 +41,7 @@ def shares_of_power(
     """Give the reflected and transmitted shares, as the flux through the face of each half-space."""
     grid = problem.grid
     m = as_dense(problem.m)
-    periods = np.multiply(grid.shape, grid.spacing)[:-1]
+    periods = np.array(widths_of(grid)[:-1])
     spacing = np.array(grid.spacing)[:-1]
     along = arrival.along + orders * (2 * np.pi / periods)
     places = np.array(np.meshgrid(*axes_of(grid, np)[:-1], indexing="ij")).reshape(

@@ -1,18 +1,14 @@
-"""The files that the commands write."""
+"""The file of a solve."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from jax_oft import files
-from jax_oft.inverse.result import FitResult
 from jax_oft.model.boundaries import FreeSpace
 from jax_oft.model.grid import coordinates
 from jax_oft.model.sources import surfaces_of
-from jax_oft.recordings.echoes.plan import EchoPlan
-from jax_oft.recordings.plan import FitPlan
 from jax_oft.solvers.focus import Focus
 from jax_oft.solvers.solution import Solution
 from jax_oft.solvers.solve_plan import SolvePlan
@@ -70,26 +66,3 @@ def write_field(
         }
         arrays |= {} if plan.reference_speed is None else {"speed": plan.reference_speed}
     files.save(path, "field", arrays)
-
-
-def write_fit(path: files.PathLike, plan: FitPlan | EchoPlan, result: FitResult) -> None:
-    m = np.asarray(result.m) * np.float64(1)
-    arrays = {"m": m, "misfit": result.misfit, "history": result.history, "reasons": result.reasons}
-    arrays |= {
-        name: getattr(result, name) for name in ("held_out_misfit", "start_misfit", "noise", "recovery")
-    }
-    arrays |= {"trusted": bool(result.trusted), "objection": result.objection or ""}
-    arrays |= {"determined": np.full(m.shape, np.nan) if result.determined is None else result.determined}
-    kappa = np.asarray((plan.echoes if isinstance(plan, EchoPlan) else plan.loss.experiment).kappa, float)
-    files.save(path, "fit", {**arrays, **plan.images(result), **coordinates(plan.grid), "kappa": kappa})
-
-
-def fitted_variable(path: Path, quantity: str | None) -> str | None:
-    """Tell which array holds the quantity, if this is a fit that we wrote."""
-    try:
-        arrays = files.load(path, "fit")
-    except (ValueError, OSError):
-        return None
-    if (quantity or "m") not in arrays:
-        raise ValueError(f"{path} is a fit that holds m, and no {quantity}. Use `quantity='m'`.")
-    return quantity or "m"
