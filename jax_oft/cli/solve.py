@@ -1,7 +1,9 @@
 """`jax-oft solve`."""
 
 import functools
+import importlib
 import math
+import threading
 import time
 from pathlib import Path
 from typing import Annotated
@@ -18,7 +20,6 @@ from jax_oft.cli.options import Stored
 from jax_oft.io.images.pictures import IMAGE_SUFFIXES
 from jax_oft.io.materials import Materials
 from jax_oft.io.media import fitted_variable
-from jax_oft.io.pictures.fields import field_figure, save_figure
 from jax_oft.io.results.fields import write_field
 from jax_oft.meter import meter
 from jax_oft.model.boundary_names import BOUNDARY_HELP
@@ -220,6 +221,10 @@ def solve(
         precision="double" if precision is None and rtol and rtol < _LEAST_SINGLE_RTOL else precision,
     )
     print(with_flags(plan))
+    # Matplotlib loads while the solve compiles.
+    threading.Thread(
+        target=importlib.import_module, args=["jax_oft.io.pictures.fields"], daemon=False
+    ).start()
     solution, field = _run(plan, rtol, max_steps, unconverged)
     if quantity == Stored.HOUNSFIELD or points is not None:
         values = placing.nearest(values, samples, plan.grid)
@@ -230,6 +235,8 @@ def solve(
     lines = [acoustics.describe(focus, in_metres=bool(frequency)) for focus in foci]
     for line in lines + (gratings.describe(shares) if shares else []):
         print(line)
+    from jax_oft.io.pictures.fields import field_figure, save_figure
+
     y_down = ndim == 2 and (quantity == Stored.SPEED or medium.suffix.lower() in IMAGE_SUFFIXES)
     through = foci[0].sample if foci else None
     figure = field_figure(plan.grid, values, quantity, field[0, 0], medium.name, y_down=y_down, focus=through)

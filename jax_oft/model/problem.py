@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 
 from jax_oft.arrays.arguments import Numbers, as_inexact
 from jax_oft.arrays.constants import is_traced, to_device, under_jit
+from jax_oft.arrays.derivatives import stop_gradient
 from jax_oft.arrays.slabs import freely_sharded
 from jax_oft.model.boundaries import (
     Boundary,
@@ -39,6 +40,7 @@ from jax_oft.model.grid import Grid, anchor_of
 from jax_oft.model.media.mixing import Medium, Mixture
 from jax_oft.model.media.regions import Frame, Regions
 from jax_oft.model.media.sampling import averaged, is_cut_off, sampled
+from jax_oft.model.media.shapes import Shape
 from jax_oft.model.media.soft_bodies import with_soft_cells
 from jax_oft.model.sources import Source
 from jax_oft.status import Status
@@ -80,6 +82,8 @@ class Helmholtz(eqx.Module):
     density: Array | None
     # With these, m and the density are only the mean of each cell, and the solve does not read them.
     _elements: Elements | None
+    # Whether `FreeSpace` cuts off a traced shape, which its samples would not show.
+    _is_cut_off: Array | None
 
     def __init__(
         self,
@@ -90,6 +94,7 @@ class Helmholtz(eqx.Module):
         laplacian: Laplacian = "spectral",
         density: Numbers | None = None,
         _elements: Elements | None = None,
+        _is_cut_off: Array | None = None,
     ) -> None:
         if not isinstance(grid, Grid):
             raise TypeError(f"grid must be a Grid, not {grid!r:.60}.")
@@ -108,6 +113,7 @@ class Helmholtz(eqx.Module):
             raise ValueError(f"kappa must be a number or a vector, but its shape is {self.kappa.shape}.")
         self.boundary = _checked_boundary(boundary, self.kappa, grid.ndim)
         self._elements = None
+        self._is_cut_off = _is_cut_off
         if isinstance(m, Medium) and density is not None:
             raise ValueError("A Medium has its own density, so leave out density.")
         if isinstance(m, Medium) and not isinstance(m, Mixture):
@@ -177,14 +183,23 @@ class Helmholtz(eqx.Module):
         is_unstated = isinstance(self.boundary, FreeSpace) and not self.boundary.is_stated
         if is_unstated and around is not None and math.prod(around.shape[-grid.ndim :]) == 1:
             self.boundary = FreeSpace(around.reshape(-1) if around.ndim else around)
-        if is_unstated and is_cut_off(regions, Frame.of(grid, self.boundary)):
-            raise ValueError(Status.shape_cut_off.message)
+        if is_unstated:
+            self._check_within_grid(stop_gradient(regions), is_meshed=is_meshed)
         if is_meshed:
             self._mesh_mixture(medium)
         elif medium.m is None:
             self._sample_mixture(medium)
         else:
             self._set_samples(medium.m, medium.density)
+
+    def _check_within_grid(self, regions: Regions, *, is_meshed: bool) -> None:
+        """Refuse a known shape that is cut off. A traced one gets a status, which a mesh finds by itself."""
+        shapes = [x for x in regions.shapes if isinstance(x, Shape) and not (is_meshed and is_traced(x))]
+        flags = [is_cut_off(shape, Frame.of(self.grid, self.boundary)) for shape in shapes]
+        if any(flag for flag in flags if not is_traced(flag)):
+            raise ValueError(Status.shape_cut_off.message)
+        if is_traced(flags):
+            self._is_cut_off = jnp.any(jnp.stack(flags))
 
     def _sample_mixture(self, medium: Mixture) -> None:
         regions = regions_of(medium, self.grid, self.kappa.shape)
@@ -246,7 +261,7 @@ def elements_of(problem: Helmholtz) -> Elements:
 def values_of(problem: Helmholtz) -> ProblemValues:
     values = ProblemValues(
         problem.grid, problem.m, problem.kappa, problem.boundary, problem.laplacian, problem.density
-    )._replace(is_trial=isinstance(problem, TrialProblem))
+    )._replace(is_trial=isinstance(problem, TrialProblem), is_cut_off=problem._is_cut_off)  # noqa: SLF001
     if problem.laplacian != "elements":
         return values
     elements = elements_of(problem)

@@ -268,7 +268,7 @@ def test_short_lines_count_for_more_than_their_characters(tmp_path, monkeypatch)
 
 
 def test_running_out_of_memory_says_so(monkeypatch, capsys):
-    monkeypatch.setattr(main, "app", lambda *_, **__: bytearray(2**62))
+    monkeypatch.setattr(main, "app_for", lambda _: bytearray(2**62))
     assert main.run([]) == 2 and "Out of memory" in capsys.readouterr().err
 
 

@@ -194,3 +194,15 @@ def test_steps_in_single_precision_cost_neither_digits_nor_a_long_detour(boundar
     problem = oft.Helmholtz(grid, 1 + 0.5 * oft.disc(grid, 0, 1.0), TAU, boundary)
     solution = oft.solve(problem, oft.PointSource([-1.5, 0.2]), oft.Resolvent(rtol))
     assert solution.residual <= rtol and solution.steps < 250
+
+
+def test_a_line_with_a_pml_is_solved_at_once_on_a_cavity_s_resonance():
+    """Two mirrors of eight quarter-wave pairs hold a half-wave gap, which lets all of the power through."""
+    mirror = np.tile(np.r_[np.ones(40), np.full(20, 4.0)], 8)
+    m = np.r_[mirror, np.ones(80), mirror[::-1]]
+    solution = oft.solve(
+        oft.Helmholtz(oft.Grid(len(m), 1 / 160), m, 2 * np.pi, oft.PML()), oft.PointSource([0.05])
+    )
+    # A line source's field is κ/2 in size, and each pair doubles it on the way in.
+    sizes = np.abs(solution.dense()) / np.pi
+    assert solution.steps <= 2 and [sizes[-5], sizes.max()] == pytest.approx([1, 2**8], rel=0.01)

@@ -346,3 +346,18 @@ def test_what_only_the_solve_can_see_is_a_status():
         ([8.0, 0.5], [0.0, 0.6], oft.Status.shape_cut_off),
     ):
         assert status(jnp.array(size), jnp.array(position)) == expected
+
+
+@pytest.mark.parametrize("shape", [(20, 20), (12, 12, 12)])
+def test_a_traced_soft_edged_shape_that_free_space_cuts_off_has_a_status(shape):
+    grid = oft.Grid.centered(shape, 0.1)
+
+    @jax.jit
+    def status(x):
+        disc = oft.Disc(jnp.zeros(grid.ndim).at[0].set(x), 0.3)
+        problem = oft.Helmholtz(grid, oft.mix(disc, 1.5, 1.0), KAPPA, oft.FreeSpace())
+        return oft.solve(problem, oft.PlaneWave(np.eye(grid.ndim)[1]), throw=False).status
+
+    edge = 0.05 * shape[0]
+    assert status(edge - 0.35) == oft.Status.success
+    assert status(edge) == status(-edge - 1) == oft.Status.shape_cut_off

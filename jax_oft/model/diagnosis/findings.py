@@ -91,7 +91,7 @@ def _is_suspect(values: ProblemValues, outside: Array, *, may_warn: bool) -> Arr
 
 def _glance(given: ProblemValues, *, may_warn: bool = True) -> _Glance:
     values = with_leading_axes(given)
-    grid, m, kappa, _, _, density, refinement, _, is_trial = values
+    grid, m, kappa, _, _, density, refinement, _, is_trial, is_cut_off = values
     xp = namespace(m)
     background = _outside(values)
     outside = m[(0,) * m.ndim] if background is None else background
@@ -103,6 +103,7 @@ def _glance(given: ProblemValues, *, may_warn: bool = True) -> _Glance:
     largest = xp.maximum(xp.max(waves.real, axis=tuple(range(1, waves.ndim))), xp.maximum(outside.real, 0))
     points = xp.min(2 * np.pi * refinement / (kappa * max(grid.spacing) * xp.sqrt(largest)))
     status = first_failure(
+        (is_cut_off is not None and is_cut_off, Status.shape_cut_off),
         (~finite, Status.nonfinite_medium),
         (~of_boundary, Status.bad_phase if bloch_wavenumbers(given.boundary) else Status.nonfinite_medium),
         (~is_wavenumber(given.kappa).all(), Status.bad_kappa),

@@ -41,6 +41,8 @@ class ProblemValues(NamedTuple):
     gas: PyTree = None
     # Whether these are the pixels of a fit, which the data judge. Only bad values are then refused.
     is_trial: bool = False
+    # Whether `FreeSpace` cuts off a traced shape, if there is one.
+    is_cut_off: Array | None = None
 
 
 class Findings(NamedTuple):

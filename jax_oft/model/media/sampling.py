@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jax_oft.arrays.constants import at_once, is_traced, table
-from jax_oft.arrays.derivatives import stop_gradient
+from jax_oft.arrays.constants import at_once, is_traced, table, to_host
 from jax_oft.arrays.products import along, apply_matrix
 from jax_oft.model.grid import edge_values
 from jax_oft.model.media import indicators
@@ -161,12 +160,14 @@ def sampled(regions: Regions, frame: Frame, kappa: Array) -> Medium:
     return medium if distances is None else Medium(medium.m + barrier(distances, step, skin), medium.density)
 
 
-def is_cut_off(regions: Regions, frame: Frame) -> bool:
-    """Tell whether a known `Shape` reaches beyond the grid, or lies off it."""
-    shapes = [x for x in stop_gradient(regions.shapes) if isinstance(x, Shape) and not is_traced(x)]
-    with at_once():
-        distances = [np.asarray(_in_steps(shape, frame)) for shape in shapes]
-    return any(edge_values(x).min() < -0.5 or x.min() > 2 for x in distances)
+def is_cut_off(shape: Shape, frame: Frame) -> Array:
+    """Tell whether the shape reaches beyond the grid, or lies off it. A known one is judged at once."""
+    if is_traced(shape):
+        distances = _in_steps(shape, frame)
+    else:
+        with at_once():
+            distances = to_host(_in_steps(shape, frame))
+    return (edge_values(distances).min() < -0.5) | (distances.min() > 2)
 
 
 @eqx.filter_jit

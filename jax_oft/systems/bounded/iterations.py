@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jax_oft.arrays import lapack
 from jax_oft.arrays.arithmetic import divide, magnitude, norm, ratio, squared
+from jax_oft.arrays.callbacks import on_host
 from jax_oft.arrays.dtypes import epsilon, is_double, to_single
-from jax_oft.arrays.products import outer_sum
+from jax_oft.arrays.products import matmul, outer_sum
 from jax_oft.linalg.iterative_refinement import SINGLE_GAIN, History, Solved, refine
 from jax_oft.linalg.krylov import StoppingRule, Symmetrisable, bicgstab
 from jax_oft.linalg.linear_solve import Algorithm, Iteration, RightHandSides
@@ -52,6 +54,28 @@ class ClosedForm(Iteration):
             return Solved(v * scale, v * scale, status, ratio(norm(state.apply(v) - g), size), jnp.int32(1))
 
         return solve
+
+
+class DenseInverse(Iteration):
+    """A line with a `PML` is one matrix, which is far quicker to invert than to diagonalise."""
+
+    def set_up(self, operator: PyTree) -> tuple[BoundedOperator, Array]:
+        matrix = operator.stretched[0] + jnp.diag(jnp.broadcast_to(operator.m, operator.domain.shape))
+        return operator, on_host(lapack.inverses, matrix, matrix, elsewhere=jnp.linalg.inv)
+
+    def for_one(
+        self, state: tuple[BoundedOperator, Array], max_steps: Array, progress: Progress | None
+    ) -> Callable[[RightHandSides], Solved]:
+        operator, inverse = state
+        return lambda side: refine(
+            lambda v: (operator.apply(v), v),
+            lambda r, *_: (matmul(inverse, r), jnp.int32(0)),
+            side.b,
+            rtol=self.rtol,
+            max_steps=max_steps,
+            initial=side.initial,
+            progress=progress,
+        )
 
 
 class SplitRotation(Iteration):
@@ -147,12 +171,13 @@ class InClosedBox(Algorithm):
 def _may_step_in_single(parts: Split, rtol: float) -> Array | None:
     """Tell whether a solve in double precision tries steps in single, which take half the time.
 
-    Far more of them are needed in a closed box, and after the first round with a PML axis. The
+    Far more of them are needed on a line, in a closed box, and after the first round with a PML axis. The
     eigenvectors of two such axes leave them no digits. It is None where the shapes rule them out.
     """
     inverses = [modes.inverse for modes in parts.modes if modes is not None]
     most_pml_axes = 1 if rtol >= SINGLE_GAIN else 0
-    if not is_double(parts.symbol.dtype) or parts.operator.domain.closed or len(inverses) > most_pml_axes:
+    needs_many = parts.symbol.ndim == 1 or parts.operator.domain.closed
+    if needs_many or not is_double(parts.symbol.dtype) or len(inverses) > most_pml_axes:
         return None
     return norm(inverses[0]) < _SINGLE_CONDITION if inverses else jnp.ones((), bool)
 

@@ -18,7 +18,7 @@ from jax_oft.model.sources import Source, feeds_of, weighted
 from jax_oft.status import Status, first_failure
 from jax_oft.systems.bounded.bloch import Bloch
 from jax_oft.systems.bounded.factors import SchemeFactors, StencilFactors, factor_dtype
-from jax_oft.systems.bounded.iterations import ClosedForm, InClosedBox, SplitRotation
+from jax_oft.systems.bounded.iterations import ClosedForm, DenseInverse, InClosedBox, SplitRotation
 from jax_oft.systems.bounded.modes import Guide, guide_on_samples
 from jax_oft.systems.bounded.operator import BoundedOperator, is_mirrored
 from jax_oft.systems.bounded.ports import received, sent
@@ -137,6 +137,8 @@ class BoundedSystem(System):
     ) -> Iteration | None:
         if operator.laplacian == "compact":
             return None
+        if len(self.domain.axes) == 1 and self.domain.has_pml:
+            return DenseInverse(rtol, self.settings.chunk)
         return (ClosedForm if operator.is_constant else SplitRotation)(rtol, self.settings.chunk)
 
     def iteration_cost(self) -> IterationCost:
