@@ -73,7 +73,10 @@ def cache_compilations(folder: str | os.PathLike[str] | None = None) -> None:
 
 
 def remove_if_damaged(warning: str) -> bool:
-    """If JAX warns of an entry of ours, removes those of that name, so that the program is stored afresh."""
+    """Remove the cache's entries that a warning of JAX calls damaged, so that they are stored afresh.
+
+    Only entries in our own folder are removed.
+    """
     damaged = re.match(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'", warning)
     folder = jax.config.values["jax_compilation_cache_dir"]
     if damaged and folder and folder != os.environ.get(_USERS_FOLDER):

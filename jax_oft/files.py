@@ -66,6 +66,7 @@ def discard_unfinished() -> None:
 
 
 def save(path: PathLike, kind: str, arrays: Mapping[str, Numbers]) -> None:
+    """Write arrays as a file of this kind, with its format version."""
     with replacing(path) as stream:
         np.savez(
             stream,
@@ -77,6 +78,7 @@ def save(path: PathLike, kind: str, arrays: Mapping[str, Numbers]) -> None:
 
 
 def check_version(path: PathLike, version: Numbers | None, kind: str = "") -> None:
+    """Refuse a file whose format version this release does not read."""
     latest = _VERSIONS.get(kind, FORMAT_VERSION)
     if np.asarray(version).ravel().tolist() not in [[known] for known in range(1, latest + 1)]:
         raise ValueError(
@@ -102,6 +104,7 @@ def is_ours(path: Path, kind: str) -> bool:
 
 
 def load(path: PathLike, kind: str) -> dict[str, np.ndarray]:
+    """Read the arrays of one of our files, which must be of this kind."""
     try:
         with zipfile.ZipFile(path), np.load(path, allow_pickle=False) as archive:
             # Another's file may be huge.

@@ -56,6 +56,7 @@ def available(on_device: bool = False) -> float:
 
 
 def require(size: float, what: str, remedy: str, on_device: bool = False) -> None:
+    """Raise a `MemoryError` with the remedy unless `size` bytes are available."""
     if size > (limit := available(on_device)):
         raise MemoryError(
             f"{what} needs about {size / 2**30:,.1f} GiB of memory, and {limit / 2**30:,.1f} GiB are "

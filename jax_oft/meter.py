@@ -14,7 +14,10 @@ _SECONDS_BETWEEN_LINES = 2.0
 
 
 def _clock() -> Callable[[float], str]:
-    """Words for the time left. The median pace leaves out compilation, and steps that were skipped."""
+    """Make a function that puts the time left into words.
+
+    The median pace leaves out compilation, and steps that were skipped.
+    """
     marks: list[tuple[float, float]] = []
 
     def left(done: float) -> str:
@@ -31,7 +34,7 @@ def _clock() -> Callable[[float], str]:
 
 @contextlib.contextmanager
 def meter(title: str) -> Iterator[Callable[[float, str], None]]:
-    """Gives `show(fraction done, text)`."""
+    """Show progress on stderr. The context gives the function `show(fraction done, text)`."""
     left = _clock()
     if sys.stderr.isatty():
         columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()

@@ -49,6 +49,7 @@ def as_finite(value: Numbers, name: str, *, real: bool = True) -> Array:
 
 
 def as_count(value: int, name: str, least: int = 1) -> int:
+    """Check that an argument is a whole number of at least `least`, and give it as an int."""
     try:
         count = operator.index(value)
     except TypeError as error:
@@ -59,6 +60,7 @@ def as_count(value: int, name: str, least: int = 1) -> int:
 
 
 def as_positive(value: float, name: str) -> float:
+    """Check that an argument is a known, positive and finite number, and give it as a float."""
     if is_traced(value):
         raise TypeError(f"{name} fixes the compiled program, so it must be a plain number, not traced.")
     number = float(value)

@@ -47,7 +47,10 @@ _reciprocal.defjvps(lambda change, y, _: -y * y * change)
 
 
 def inverse_root(x: Array) -> Array:
-    """1/√x for complex x well away from the negative axis. XLA's own root takes a dozen kernels."""
+    """Give 1/√x for complex x well away from the negative axis.
+
+    XLA's own root takes a dozen kernels.
+    """
     return _inverse_root(x) if namespace(x) is jnp else x**-0.5
 
 
@@ -61,8 +64,9 @@ _inverse_root.defjvps(lambda change, y, _: -0.5 * y * y * y * change)
 
 
 def polynomials(terms: np.ndarray, x: Array) -> Array:
-    """Evaluate a polynomial for each column of the terms, which start at the highest power, along a new first
-    axis.
+    """Evaluate a polynomial for each column of the terms, along a new first axis.
+
+    The terms start at the highest power.
     """
     return _polynomials(x, terms) if namespace(x) is jnp else _horner(x, terms)
 
@@ -73,7 +77,10 @@ def _horner(x: Array, terms: np.ndarray) -> Array:
 
 
 def _polynomials(x: Array, terms: np.ndarray) -> Array:
-    """The derivative is a polynomial too, where the chain rule would store every partial sum."""
+    """Evaluate several polynomials at x.
+
+    The derivative is a polynomial too, where the chain rule would store every partial sum.
+    """
     values = jax.custom_jvp(lambda x: _horner(x, terms))
     slopes = terms[:-1] * np.arange(len(terms) - 1, 0, -1)[:, None]
     values.defjvps(lambda change, _, x: _horner(x, slopes) * change)

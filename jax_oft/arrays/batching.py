@@ -108,7 +108,10 @@ def select(condition: Array | bool, new: T, old: T) -> T:
 
 
 def in_cache(batch: Array) -> list[slice]:
-    """Runs of members that stay in cache. NumPy would take small ones singly at the speed of Python."""
+    """Split a batch into runs of members that stay in the CPU's cache.
+
+    Taking small members singly would leave NumPy at the speed of Python.
+    """
     size = max(CACHED_SAMPLES // math.prod(batch.shape[1:]), 1)
     return [slice(first, first + size) for first in range(0, len(batch), size)]
 

@@ -93,7 +93,10 @@ def _batched(
     shapes: PyTree,
     **options: bool,
 ) -> PyTree:
-    """The host takes the members of a `vmap` in turn, within one call. An accelerator takes all at once."""
+    """Batch a callback under `vmap`.
+
+    The host takes the members of a `vmap` in turn, within one call. An accelerator takes all at once.
+    """
     count = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
     shapes = tuple(x.update(shape=(count, *x.shape)) for x in shapes)
 
@@ -175,7 +178,7 @@ def on_host(
 
 
 def notify(function: Callable[..., None], *arguments: Array) -> None:
-    """Call it for its effect alone."""
+    """Call a function on the host for its effect alone."""
     if has_cpu():
         jax.debug.callback(function, *arguments)
     else:

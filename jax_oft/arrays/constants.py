@@ -33,7 +33,10 @@ def under_jit() -> bool:
 
 
 def at_once() -> AbstractContextManager:
-    """Within it, operations on known values run, even under jit. A compiled function stays one program."""
+    """Give a context in which operations on known values run at once, even under jit.
+
+    A compiled function stays one program.
+    """
     return jax.core.eval_context()  # pyright: ignore[reportAttributeAccessIssue]
 
 
@@ -43,12 +46,12 @@ def namespace(*trees: PyTree) -> ModuleType:
 
 
 def to_host(tree: T) -> T:
-    """Give the same tree of NumPy arrays. None of them may be traced."""
+    """Convert a tree's JAX arrays to NumPy arrays. None of them may be traced."""
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
 
 
 def to_device(tree: PyTree) -> PyTree:
-    """Give the same tree of JAX arrays.
+    """Convert a tree's leaves to JAX arrays.
 
     Known values stay known under jit, which `jnp.asarray` would trace.
     """

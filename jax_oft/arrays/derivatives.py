@@ -44,8 +44,9 @@ def nan_where(failed: Array, tangent: Array) -> Array:
 
 
 def keeping_rules(function: Callable[[PyTree], Array], x: PyTree, value: Array) -> Array:
-    """Give `value`, which equals `function(x)`, with that function's custom derivative rules at the next
-    order.
+    """Give `value`, which equals `function(x)`, with that function's custom derivative rules.
+
+    The rules apply at the next order of differentiation.
 
     JAX drops the rules in the body of a scan once it has differentiated it. They survive inside the operator
     of a linear solve, which is never run but is differentiated. This one is the identity in value.

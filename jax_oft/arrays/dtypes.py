@@ -36,6 +36,8 @@ def in_precision(x: Array, dtype: DTypeLike) -> Array:
 
 
 def to_single(tree: T) -> T:
+    """Convert a tree's arrays to single precision."""
+
     def single(x: Array) -> Array:
         dtype = np.complex64 if np.iscomplexobj(x) else np.float32
         return (

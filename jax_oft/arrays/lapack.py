@@ -55,7 +55,7 @@ def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 @_in_turn_on_cpu
 def lu(matrix: Array) -> tuple[Array, Array]:
-    """Both triangles in one array, and the order of the rows."""
+    """Factor a matrix by LU, and give both triangles in one array, with the order of the rows."""
     packed, _, order = lax.linalg.lu(matrix)
     return packed, order
 

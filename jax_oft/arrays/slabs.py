@@ -27,12 +27,17 @@ LineMap = Callable[[Array, int], Array]
 
 @dataclasses.dataclass(frozen=True)
 class DeviceSlabs:
+    """The split of arrays along their first axis, with a slab on each device."""
+
     # All its axes together count the slabs.
     mesh: Mesh | AbstractMesh
 
     @classmethod
     def of(cls, devices: tuple[Device, ...], inputs: PyTree) -> "DeviceSlabs":
-        """A program can have only one mesh, so that of a sharded input is taken over."""
+        """Make the slabs for these devices.
+
+        A program can have only one mesh, so that of a sharded input is taken over.
+        """
         for x in jax.tree.leaves(inputs):
             if isinstance(x, jax.Array) and (mesh := jax.typeof(x).sharding.mesh).size == len(devices) > 1:
                 return cls(mesh if is_traced(x) else getattr(x.sharding, "mesh", mesh))
@@ -105,8 +110,9 @@ class DeviceSlabs:
 
 
 def freely_sharded(x: Array) -> Array:
-    """Give the same shards, but left to the compiler if they were explicit, as those of `jax.make_mesh`
-    are.
+    """Leave an array's sharding to the compiler if it was explicit, as that of `jax.make_mesh` is.
+
+    The shards stay the same.
     """
     mesh = jax.typeof(x).sharding.mesh
     if AxisType.Explicit not in mesh.axis_types:

@@ -24,7 +24,7 @@ def cores() -> int:
 
 
 def _set_threads(library: Any, count: int) -> None:
-    """Set their number from any thread.
+    """Set a BLAS library's number of threads, from any thread.
 
     Since version 3.8, threadpoolctl ignores all but the first that has set OpenBLAS's.
     """
@@ -51,7 +51,7 @@ class _SingleBlas:
         return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
     def enter(self) -> int:
-        """Gives the ticket to leave with."""
+        """Hold BLAS to one thread, and give the ticket to leave with."""
         with self._lock:
             if not self._holders:
                 self._found = [(one, one.get_num_threads()) for one in self._libraries.lib_controllers]

@@ -25,6 +25,7 @@ PISTON = "CENTRE:DIRECTION:DIAMETER"
 def transducers(
     bowls: list[str] | None, pistons: list[str] | None, pressure: float | None, ndim: int
 ) -> Source | None:
+    """Make the source that `--bowl` or `--piston` describes, if either is given."""
     if bowls and pistons:
         raise ValueError("Give --bowl or --piston, not both.")
     if not (texts := bowls or pistons):
@@ -57,7 +58,10 @@ def attenuation_of(
 
 
 def from_table(path: Path, given: Materials, quantity: str | None) -> Materials:
-    """`given` has the labels in place of speeds, and whatever the options say."""
+    """Look up each label's material in the table of `--materials`.
+
+    `given` has the labels in place of speeds, and whatever the options say.
+    """
     if quantity not in (None, "speed"):
         raise ValueError("--materials gives speeds, so leave out --quantity.")
     table = read_materials(path, given.speed)
@@ -84,7 +88,7 @@ def focus_mask(
 
 
 def attenuation_unit(tissue: Materials, given: str | None) -> str:
-    """It prints which is used."""
+    """Choose the attenuation's unit from the option or the file, and print it."""
     stated = tissue.attenuation_unit
     if tissue.attenuation is None:
         if given:
@@ -116,6 +120,7 @@ def find_foci(plan: SolvePlan, fields: np.ndarray, mask: np.ndarray | None) -> l
 
 
 def describe(focus: Focus, *, in_metres: bool) -> str:
+    """Describe a focus in one line."""
     scale, unit = (1e3, " mm") if in_metres else (1, "")
     place = ", ".join(f"{scale * x + 0:.4g}" for x in focus.position)
     widths = " × ".join(

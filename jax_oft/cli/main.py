@@ -95,6 +95,7 @@ def _configure() -> None:
 
 
 def main() -> None:
+    """Run `jax-oft`, and exit with the command's status."""
     _configure()
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace", line_buffering=True)  # pyright: ignore[reportAttributeAccessIssue]

@@ -20,6 +20,8 @@ _USUAL_NAMES = {"field": "field.npz", "fit": "result.npz"}
 
 
 class Quantity(enum.StrEnum):
+    """What the numbers in a medium's file stand for."""
+
     M = "m"
     INDEX = "index"
     SPEED = "speed"
@@ -35,8 +37,9 @@ class Stored(enum.StrEnum):
 
 
 def numbers(text: str, option: str, *counts: int) -> list[float]:
-    """Give the comma-separated numbers of an option, which must come in one of these counts, if any are
-    given.
+    """Parse the comma-separated numbers of an option.
+
+    If any `counts` are given, there must be as many numbers as one of them says.
     """
     try:
         values = [float(part) for part in re.split(r"\s*[,x×]\s*|\s+", text.strip())]
@@ -64,6 +67,8 @@ def vectors(texts: list[str] | None, option: str, ndim: int) -> np.ndarray | Non
 
 
 class Outputs(NamedTuple):
+    """The paths that a command writes."""
+
     result: Path
     picture: Path
     # Where the result goes if a solve fails.
@@ -71,7 +76,10 @@ class Outputs(NamedTuple):
 
 
 def outputs(named: Path | None, kind: str, *inputs: Path | None) -> Outputs:
-    """Check them before any long work. Only the file that the user named may replace one that is not ours."""
+    """Choose the paths of a command's outputs, and check them before any long work.
+
+    Only the file that the user named may replace one that is not ours.
+    """
     out = named or Path(_USUAL_NAMES[kind])
     if not out.name or out.suffix.lower() == ".png":
         raise ValueError(
@@ -92,6 +100,7 @@ def _is_same(a: Path, b: Path) -> bool:
 
 
 def require_replaceable(path: Path, kind: str, option: str) -> None:
+    """Refuse to overwrite a file unless it is one of ours of this kind."""
     if path.exists() and not is_ours(path, kind):
         raise ValueError(
             f"Writing {path} would overwrite a file that is no {kind} of ours. Move it, or choose another "
@@ -100,7 +109,10 @@ def require_replaceable(path: Path, kind: str, option: str) -> None:
 
 
 def own_grid(medium: Gridded, in_hertz: bool) -> Gridded:
-    """Says that the file's coordinates are used, in metres if a frequency needs that."""
+    """Take the grid from the file's coordinates, and print it.
+
+    It is in metres if a frequency needs that.
+    """
     if medium.spacing is None or medium.origin is None:
         raise ValueError(
             "The medium's file has no evenly spaced coordinates for every axis, so give --spacing."

@@ -47,7 +47,7 @@ def placed(stored: Gridded, spacing: str | None, origin: str | None, *, in_hertz
 
 
 def laid_over(other: Gridded, medium: Gridded, name: str, *, is_mask: bool = False) -> np.ndarray:
-    """Give its values at the medium's samples, by the coordinates of both.
+    """Interpolate another array at the medium's samples, by the coordinates of both.
 
     With none they go index by index.
     """

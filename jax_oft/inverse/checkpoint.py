@@ -49,7 +49,7 @@ class Position(NamedTuple):
 
     @property
     def rows(self) -> list[Row]:
-        """Those of the present stage."""
+        """The rows of the history that belong to the present stage."""
         return [row for row in self.history if row.stage == self.stage]
 
     def with_row(self, step: int, loss: float, misfit: float) -> "Position":
@@ -61,12 +61,16 @@ def history_of(position: Position) -> np.ndarray:
 
 
 def rounded_bytes(values: PyTree) -> bytes:
-    """Rounding to single precision lets a fit move to a machine whose last digits differ."""
+    """Give the bytes from which the digest of some values is made.
+
+    Rounding to single precision lets a fit move to a machine whose last digits differ.
+    """
     with np.errstate(over="ignore"):
         return (np.asarray(values, np.complex64) + 0).astype("<c8").tobytes()
 
 
 def source_arrays(sources: PyTree) -> list[Array]:
+    """List the arrays that identify some sources."""
     sources = without_wrapper(sources)
     if isinstance(sources, Source):
         parts = sources.points, sources.waves, *(group.caps for group in groups_of(sources))
@@ -105,7 +109,10 @@ class Fingerprint(NamedTuple):
     def of(
         cls, loss: Loss, medium: PyTree, stages: Sequence[Sequence[int] | Loss], *arrays: np.ndarray
     ) -> "Fingerprint":
-        """A penalty may be any function, so it is known by its values on a fixed medium."""
+        """Make the fingerprint of a fit.
+
+        A penalty may be any function, so it is known by its values on a fixed medium.
+        """
         if isinstance(loss.boundary, FreeSpace):
             boundary = " ".join(
                 ["FreeSpace", *(f"{complex(x):.5g}" for x in np.ravel(loss.boundary.background))]
@@ -161,7 +168,10 @@ def _plain(leaf: PyTree) -> np.ndarray:
 def write(
     path: files.PathLike, fingerprint: Fingerprint, position: Position, plan: Mapping[str, np.ndarray]
 ) -> None:
-    """`plan` holds the arrays that describe the fit, if a planner made it."""
+    """Write a checkpoint.
+
+    `plan` holds the arrays that describe the fit, if a planner made it.
+    """
     arrays = {
         **plan,
         **fingerprint._asdict(),
@@ -183,6 +193,7 @@ def write(
 
 
 def read(path: files.PathLike, fingerprint: Fingerprint) -> Position:
+    """Read a checkpoint, which must be of the fit with this fingerprint."""
     arrays = files.load(path, "checkpoint")
     if not fingerprint.matches(arrays):
         raise ValueError(
@@ -193,6 +204,7 @@ def read(path: files.PathLike, fingerprint: Fingerprint) -> Position:
 
 
 def position_of(arrays: Mapping[str, np.ndarray]) -> Position:
+    """Make a fit's position from a checkpoint's arrays, of any format version."""
     x = arrays["parameters"]
     history = tuple(Row(*row) for row in arrays["history"].tolist())
     position = Position(

@@ -155,7 +155,7 @@ class Experiment(eqx.Module):
 
 
 def at_frequencies(tree: PyTree, index: np.ndarray) -> PyTree:
-    """Take these entries of each array's first axis. Known values stay known."""
+    """Select frequencies from the first axis of each array in a tree. Known values stay known."""
     return jax.tree.map(lambda x: x[index] if is_traced(x) else to_device(np.asarray(x)[index]), tree)
 
 
@@ -185,7 +185,7 @@ def with_data(
     *,
     scattered: bool | None = None,
 ) -> Experiment:
-    """Give the same stations with other values. What is left out stays as it is."""
+    """Copy an experiment with other data, and perhaps other weights. What is left out stays as it is."""
     return Experiment(
         experiment.sources,
         experiment.detector or experiment.receivers,
@@ -227,7 +227,7 @@ def lowest_kappa(experiment: Experiment) -> float:
 
 
 def conjugated(experiment: Experiment) -> Experiment:
-    """Give the same data in the other time convention."""
+    """Convert an experiment's data to the other time convention."""
     return with_data(experiment, np.conj(np.asarray(experiment.data)))
 
 

@@ -40,11 +40,14 @@ class Linearisation(eqx.Module):
     _forward: Callable[[Array], Array]
 
     def apply(self, change: PyTree) -> Float[Array, " 2*data"]:
-        """J·change, by one more solve for each source and frequency."""
+        """Give J·change, by one more solve for each source and frequency."""
         return _apply(self._forward, self._vector(change))
 
     def adjoint(self, residual: Array) -> PyTree:
-        """Jᵀ·residual, at the same cost. For echoes it is the migration image."""
+        """Give Jᵀ·residual, by one more solve for each source and frequency.
+
+        For echoes it is the migration image.
+        """
         residual = as_inexact(residual, "residual", real=True)
         if residual.shape != self.residual.shape:
             raise ValueError(
@@ -55,7 +58,7 @@ class Linearisation(eqx.Module):
         )
 
     def hessian(self, change: PyTree) -> PyTree:
-        """JᵀJ·change, which is half of Gauss–Newton's Hessian of the misfit."""
+        """Give JᵀJ·change, which is half of Gauss–Newton's Hessian of the misfit."""
         return self.adjoint(self.apply(change))
 
     def recovered(self, change: PyTree, steps: int = 10) -> PyTree:
@@ -69,8 +72,9 @@ class Linearisation(eqx.Module):
         return unflatten(found, self.medium)
 
     def covariance(self) -> Float[Array, "n n"]:
-        """Give the covariance of a few parameters at their optimum, in the order of `ravel_pytree`, from the
-        data alone.
+        """Estimate the covariance of a few parameters at their optimum, from the data alone.
+
+        The parameters are in the order of `ravel_pytree`.
 
         A complex array has its real parts and then its imaginary ones. Without `sigma`, the noise at each
         frequency is taken from what the fit leaves there. A parameter that the data do not fix has an

@@ -71,8 +71,9 @@ class Optimiser(abc.ABC):
 
     @abc.abstractmethod
     def step(self, position: Position) -> tuple[Position, str | None]:
-        """Give the position with one more row of the history, or else with the reason why the stage is
-        over.
+        """Take one step.
+
+        The new position has one more row of the history, or else the reason why the stage is over.
         """
 
     def finish(self, position: Position) -> Position:
@@ -84,8 +85,9 @@ class Optimiser(abc.ABC):
 
     @abc.abstractmethod
     def predictions(self, position: Position) -> list[tuple[Loss, np.ndarray]]:
-        """For a trial, give the loss of each stage, with what the last medium predicts for its held-out
-        data.
+        """Give each stage's loss, with what the last medium predicts for its held-out data.
+
+        Trials compare these.
         """
 
     @abc.abstractmethod
@@ -93,12 +95,12 @@ class Optimiser(abc.ABC):
         """Give the share that is done, and words for where it is."""
 
     def compiling_ahead(self, stage: int) -> contextlib.AbstractContextManager:
-        """Within it, the programs of the stages after this one may be compiled in the background."""
+        """Give a context in which the programs of later stages may be compiled in the background."""
         return contextlib.nullcontext()
 
     @property
     def failures(self) -> list[str]:
-        """Of the solves that failed at trial steps."""
+        """The messages of the solves that failed at trial steps."""
         return []
 
 
@@ -145,7 +147,10 @@ def _standard_errors(plan: Plan, medium: PyTree) -> PyTree:
 
 
 def _result(plan: Plan, position: Position, ending: Ending | None) -> FitResult:
-    """`ending` is None after a failed solve."""
+    """Gather a fit's result.
+
+    `ending` is None after a failed solve.
+    """
     loss = plan.loss
     medium = unflatten(position.x, plan.medium)
     has_ended = ending is not None

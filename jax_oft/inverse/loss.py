@@ -46,6 +46,8 @@ Penalty = Callable[[Array, Grid], Array]
 
 
 class Evaluation(NamedTuple):
+    """What one solve for a medium gives a fit."""
+
     # Its squares sum to the misfit.
     residual: Array
     penalty: Array
@@ -253,6 +255,7 @@ def _checked_sigma(sigma: Numbers, experiment: Experiment) -> Array:
 
 
 def sampled(medium: PyTree, grid: Grid) -> Samples:
+    """Evaluate a medium of any kind on the grid."""
     m: PyTree = medium(grid) if callable(medium) else medium
     if isinstance(m, Samples):
         return m
@@ -263,7 +266,10 @@ def sampled(medium: PyTree, grid: Grid) -> Samples:
 
 
 def _regions_of(medium: Mixture, grid: Grid) -> Regions:
-    """Take it apart without knowing κ. A vector that is not of the grid's shape is for the frequencies."""
+    """Take a medium apart into its regions, without knowing κ.
+
+    A vector that is not of the grid's shape has an entry for each frequency.
+    """
 
     def checked(values: PyTree, name: str) -> Array:
         array = as_inexact(values, name, known=True)
@@ -274,6 +280,7 @@ def _regions_of(medium: Mixture, grid: Grid) -> Regions:
 
 
 def m_at(loss: Loss, medium: Samples, kappa: Array) -> Array | LowRank:
+    """Give m at these wavenumbers, under the loss's law of absorption."""
     m = medium.at(kappa)
     if loss.absorption is None:
         return m
@@ -296,6 +303,7 @@ def _medium_for(loss: Loss, samples: Samples) -> Medium:
 
 
 def problem_for(loss: Loss, samples: Samples) -> Helmholtz:
+    """Make the problem that a loss solves for these samples."""
     mixture = samples.mixture
     if mixture is not None and loss.absorption is None and loss.polarisation != "te":
         medium = mixture
@@ -314,6 +322,7 @@ def with_unwrap(loss: Loss, *, unwrap: bool) -> Loss:
 
 
 def select_frequencies(loss: Loss, frequencies: Sequence[int]) -> Loss:
+    """Restrict a loss to some of its frequencies."""
     experiment = loss.experiment.select(frequencies)
     index = np.asarray(frequencies)
     boundary = jax.tree.map(lambda x: at_frequencies(x, index) if x.ndim else x, loss.boundary)
@@ -343,8 +352,9 @@ def medium_by_frequency(medium: PyTree, grid: Grid) -> bool:
 
 
 def penalty_of(loss: Loss, medium: Samples) -> Array:
-    """Sum the penalties on m, on the logarithm of a density, which has no unit, and on a conductivity's order
-    of size.
+    """Sum the penalties.
+
+    They act on m, on the logarithm of a density, which has no unit, and on a conductivity's order of size.
     """
     m = medium.m
     if not loss.penalties:
@@ -406,6 +416,7 @@ def restarts(loss: Loss) -> bool:
 def evaluate(
     loss: Loss, medium: PyTree, *, throw: bool, warm: WarmStart | None = None, with_energy: bool = False
 ) -> Evaluation:
+    """Solve for a medium, and compare the prediction with the data."""
     experiment = loss.experiment
     samples = sampled(medium, loss.grid)
     solution = solve(

@@ -15,7 +15,7 @@ from jax_oft.inverse.images.phase import unwrapped_images
 
 
 class Compared(NamedTuple):
-    """With the axes of the data."""
+    """A prediction's difference from the data, and the reference for its size, with the axes of the data."""
 
     difference: Array
     # What the differences are relative to: the data, in the same terms.
@@ -23,7 +23,7 @@ class Compared(NamedTuple):
 
 
 class Comparison(eqx.Module):
-    """In what terms a prediction is compared with the data."""
+    """The terms in which a prediction is compared with the data."""
 
     # Whether the data are the fields themselves, so that their phases and their outliers can be judged.
     of_fields: ClassVar[bool] = False
@@ -35,6 +35,8 @@ class Comparison(eqx.Module):
 
 
 class Fields(Comparison):
+    """A comparison of the complex fields themselves."""
+
     of_fields: ClassVar[bool] = True
 
     def __call__(self, predicted: Array, measured: Array, present: Array) -> Compared:
@@ -42,7 +44,7 @@ class Fields(Comparison):
 
 
 class Logarithms(Comparison):
-    """Of images of this shape, whose phase is unwrapped along the pixels."""
+    """A comparison of the logarithms of images of this shape, whose phase is unwrapped along the pixels."""
 
     shape: tuple[int, ...] = eqx.field(static=True)
     # Without it, only the data's phase is unwrapped.
@@ -68,7 +70,10 @@ class Logarithms(Comparison):
 
 
 class Intensities(Comparison):
-    """Of images whose data are |u/u_incident|². It compares their roots, whose shot noise is even."""
+    """A comparison of images whose data are |u/u_incident|².
+
+    It compares their roots, whose shot noise is even.
+    """
 
     def __call__(self, predicted: Array, measured: Array, present: Array) -> Compared:
         xp = namespace(predicted)

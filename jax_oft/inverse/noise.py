@@ -60,6 +60,7 @@ def _covariance(scene: Scene, receivers: np.ndarray) -> np.ndarray:
 
 
 def noise_at_points(receivers: np.ndarray, scene: Scene, residual: np.ndarray) -> np.ndarray:
+    """Estimate each datum's squared noise from the part of the residual that no wave can make."""
     noise = np.full(residual.shape, np.nan)
     for source in spread_evenly(len(residual), _MOST_SOURCES):
         own = np.flatnonzero(scene.present[source])[:_MOST_RECEIVERS]
@@ -76,8 +77,9 @@ def noise_at_points(receivers: np.ndarray, scene: Scene, residual: np.ndarray) -
 
 
 def _against_reciprocity(receivers: np.ndarray, scene: Scene) -> np.ndarray:
-    """Give the squared noise of each datum whose source and receiver were also exchanged, and NaN for the
-    rest.
+    """Estimate each datum's squared noise from its reciprocal datum.
+
+    It is NaN unless its source and receiver were also exchanged.
     """
     sources = scene.sources
     data = scene.data
@@ -106,6 +108,7 @@ def _against_reciprocity(receivers: np.ndarray, scene: Scene) -> np.ndarray:
 
 
 def noise_in_images(detector: Detector, scene: Scene, residual: np.ndarray) -> np.ndarray:
+    """Estimate each pixel's squared noise from spatial frequencies that the camera cannot collect."""
     images = residual.reshape(-1, *detector.shape)
     axes = tuple(range(1, len(detector.shape) + 1))
     across = np.sqrt(squared_frequencies(detector))

@@ -104,7 +104,10 @@ def _value_and_gradient(
 def _value_and_jacobian(
     loss: Loss, template: PyTree, x: Array, warm: WarmStart | None, _: _Aim, *, with_energy: bool
 ) -> tuple[_Figures, WarmStart | None]:
-    """Give the same by a tangent solve for each parameter, which also gives Gauss–Newton's curvature."""
+    """Give the loss and its gradient by a tangent solve for each parameter.
+
+    The same solves give Gauss–Newton's curvature.
+    """
 
     def residual(x: Array) -> tuple[Array, Evaluation]:
         evaluation = evaluate(loss, unflatten(x, template), throw=False, warm=warm, with_energy=with_energy)
@@ -224,7 +227,10 @@ class Objective:
             self.parts = self._split()
 
     def cold(self) -> list[PyTree]:
-        """Zero fields. Across devices there are no warm starts, as no one process could checkpoint them."""
+        """Give zero fields from which each part's solves start.
+
+        Across devices there are no warm starts, as no one process could checkpoint them.
+        """
         part = self.parts[0]
         if part.devices or not restarts(part):
             return [None for _ in self.parts]

@@ -39,7 +39,7 @@ class Limits(NamedTuple):
 
 
 def flatten(tree: PyTree) -> Array:
-    """Every floating array, with real and imaginary parts apart."""
+    """Join all the floating arrays of a tree into one vector, with real and imaginary parts apart."""
     leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
     leaves = leaves if is_traced(leaves) else to_host(leaves)
     parts = [part for x in leaves for part in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
@@ -47,6 +47,7 @@ def flatten(tree: PyTree) -> Array:
 
 
 def unflatten(x: Array | np.ndarray, template: PyTree) -> PyTree:
+    """Undo `flatten`: put a vector's entries into a tree like `template`."""
     start = 0
 
     def take(leaf: PyTree) -> PyTree:
@@ -73,6 +74,7 @@ class Regridded(eqx.Module):
 
 
 def on_grid(grid: Grid, medium: PyTree, own: Grid) -> PyTree:
+    """Let a medium on its `own` grid be evaluated on another."""
     if grid == own or callable(medium):
         return medium
     if isinstance(medium, LowRank):
@@ -125,7 +127,10 @@ class Immersed(eqx.Module):
 
 
 def as_medium(medium: PyTree, loss: Loss) -> PyTree:
-    """A number or an array becomes pixels, and so do the samples of a mixture."""
+    """Convert what the user gave as a start into a medium that can be fitted.
+
+    A number or an array becomes pixels, and so do the samples of a mixture.
+    """
     if isinstance(medium, Mixture) and medium.m is not None:
         medium = Medium(medium.m, medium.density)
     if callable(medium) or isinstance(medium, LowRank):
@@ -167,7 +172,7 @@ def _like(value: PyTree, medium: PyTree, name: str) -> np.ndarray:
 
 
 def is_real_part(medium: PyTree) -> np.ndarray:
-    """Tell it for each parameter."""
+    """Flag the parameters that are real parts."""
     return _like(1, medium, "") > 0
 
 
@@ -210,7 +215,10 @@ def greatest_m(loss: Loss) -> float:
 
 
 def limits(medium: PyTree, loss: Loss, bounds: tuple[PyTree, PyTree] | None, fixed: PyTree) -> Limits:
-    """A real bound leaves imaginary parts alone."""
+    """Give each parameter its lower and upper limit.
+
+    A real bound leaves imaginary parts alone.
+    """
     start = np.asarray(flatten(medium))
     lower = np.full(start.shape, -np.inf)
     upper = np.full(start.shape, np.inf)
@@ -262,8 +270,9 @@ def _response(medium: PyTree, grid: Grid, direction: np.ndarray) -> Array:
 
 
 def natural_scales(medium: PyTree, grid: Grid) -> np.ndarray:
-    """Give about the step of each parameter that changes m by 1, so that a fit does not depend on its
-    units.
+    """Estimate the step of each parameter that changes m by 1.
+
+    With these scales, a fit does not depend on the parameters' units.
     """
     x = np.asarray(flatten(medium))
     if type(medium) is Medium:

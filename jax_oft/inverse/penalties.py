@@ -132,6 +132,4 @@ class AdaptivePenalty(eqx.Module):
 
     @abc.abstractmethod
     def adapted(self, earlier_misfits: Sequence[float], frequencies: int) -> "AdaptivePenalty":
-        """Give the penalty for a stage of this many frequencies, after stages that ended with these
-        misfits.
-        """
+        """Adapt the penalty to a stage of this many frequencies, after stages with these last misfits."""

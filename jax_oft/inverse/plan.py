@@ -102,7 +102,10 @@ class Plan:
         return shared.tolist() or list(range(len(kappa)))
 
     def _can_select(self) -> bool:
-        """False if the medium, or a function of the user's, has a table over all the frequencies."""
+        """Tell whether the loss can be evaluated at some of its frequencies alone.
+
+        It cannot if the medium, or a function of the user's, has a table over all the frequencies.
+        """
         loss = self.loss
         if len(loss.experiment.kappa) > 1 and medium_by_frequency(self.medium, loss.grid):
             return False

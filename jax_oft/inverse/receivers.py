@@ -25,6 +25,8 @@ from jax_oft.systems.frame import local_points
 
 
 class Receivers(eqx.Module):
+    """An instrument that turns a solution into data."""
+
     # The axis of the data along which whole members are held out, so that their own faults cannot be learnt.
     held_out_axis: ClassVar[int] = 2
     # Whether they sample the field, in which an outlier and the time convention then show.
@@ -46,6 +48,8 @@ class Receivers(eqx.Module):
 
 
 class Points(Receivers):
+    """Receivers that sample the field at points."""
+
     positions: Float[Array, "r d"]
     # What the positions lost in rounding to single precision.
     rounding: Array | None
@@ -65,6 +69,8 @@ class Points(Receivers):
 
 
 class Camera(Receivers):
+    """A detector that records an image for each view."""
+
     detector: Detector
     # The measured images and their weights, if the focus is to follow them.
     focus_on: tuple[Complex[Array, "f s r"], Float[Array, "f s r"]] | None = None

@@ -61,7 +61,9 @@ class FitResult:
 
     @functools.cached_property
     def standard_errors(self) -> PyTree:
-        """For a module of up to 200 parameters: the same structure, from the covariance. Otherwise None.
+        """The parameters' standard errors from the covariance, in the structure of the medium.
+
+        They are None unless the medium is a module of up to 200 parameters.
 
         It takes a solve for each parameter, when it is first read. It counts noise, and no error of the
         model.

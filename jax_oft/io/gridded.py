@@ -18,12 +18,15 @@ _RANKS = {"x|easting|lon(gitude)?": 0, "y|northing|lat(itude)?": 1, "z|depth": 2
 
 
 def rank_of(name: str) -> int | None:
-    """0, 1 or 2 for a name of the x, y or z axis."""
+    """Give 0, 1 or 2 for a name of the x, y or z axis, and otherwise None."""
     return next((rank for pattern, rank in _RANKS.items() if re.fullmatch(pattern, name.lower())), None)
 
 
 def step_of(x: np.ndarray) -> float | None:
-    """Give their step, or None unless they are evenly spaced but for the rounding of a few printed digits."""
+    """Give the step of some coordinates, or None if they are not evenly spaced.
+
+    The rounding of a few printed digits is allowed for.
+    """
     if len(x) < 2 or np.iscomplexobj(x) or not np.isfinite(x).all():
         return None
     step = float(x[-1] - x[0]) / (len(x) - 1)
@@ -31,6 +34,8 @@ def step_of(x: np.ndarray) -> float | None:
 
 
 class Axis(NamedTuple):
+    """What a file says of one axis: its name, its coordinates and their unit."""
+
     name: str = ""
     points: np.ndarray | None = None
     unit: str = ""
@@ -88,8 +93,9 @@ class Labelled(NamedTuple):
 
 
 def arranged(path: Path, stored: Labelled, *, transpose: bool) -> Gridded:
-    """Give the medium without axes of length 1, with x first if the file names its axes, and with rising
-    coordinates.
+    """Put a medium's axes into our order.
+
+    Axes of length 1 are dropped, x comes first if the file names its axes, and coordinates rise.
     """
     if stored.values.size == 0:
         raise ValueError(f"{path} holds an empty array.")

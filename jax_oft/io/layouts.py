@@ -42,7 +42,7 @@ _IMAGES = {
 
 
 class _Arrays:
-    """By name in any letter case, at the top of the file or in one struct or group."""
+    """The arrays of a file, found by name in any letter case, at its top or in one struct or group."""
 
     def __init__(self, container: Container) -> None:
         self.container = container
@@ -152,6 +152,7 @@ def from_traces(
     background: complex | float | None = None,
     extent: np.ndarray | None = None,
 ) -> Measurements:
+    """Make measurements from traces in time."""
     speed = speed or _WATER
     chosen = None if frequencies is None else np.asarray(frequencies, float)
     hertz = ladder(*traces.band()) if chosen is None else chosen
@@ -207,7 +208,10 @@ def _traces(arrays: _Arrays, speed: float | None, frequencies: Sequence[float] |
 
 
 def _check_radians(path: Path, angles: np.ndarray) -> None:
-    """Many turns are fine, as with the golden angle, unless the numbers look like degrees."""
+    """Refuse angles that look like degrees.
+
+    Many turns are fine otherwise, as with the golden angle.
+    """
     span = np.ptp(angles)
     steps = np.abs(np.diff(np.sort(angles.ravel())))
     golden = np.pi * np.array([3 - np.sqrt(5), np.sqrt(5) - 1, (np.sqrt(5) - 1) / 2])
@@ -223,7 +227,10 @@ def _check_radians(path: Path, angles: np.ndarray) -> None:
 
 
 def _angles(arrays: _Arrays) -> np.ndarray | None:
-    """Give them in radians. Where their name or their unit says what they are, it is taken at its word."""
+    """Give a file's angles in radians.
+
+    Where their name or their unit says what they are, it is taken at its word.
+    """
     if (degrees := arrays.get("angles_deg")) is not None:
         return np.radians(degrees)
     angles = arrays.get("angles_rad", "angles")
@@ -285,6 +292,7 @@ def _sinogram(arrays: _Arrays) -> Measurements:
 def from_arrays(
     container: Container, speed: float | None, frequencies: Sequence[float] | None
 ) -> Measurements:
+    """Make measurements from a file's named arrays, in whichever layout they have."""
     ours = check_ours(container)
     arrays = _Arrays(container)
     if "traces" in arrays.names:

@@ -24,7 +24,10 @@ _POWER_LAW = "dB/cm/MHz"
 
 
 class Materials(NamedTuple):
-    """For each sample. What the table has no column for is None, and a unit that it does not state is ""."""
+    """The material properties of each sample.
+
+    What the table has no column for is None, and a unit that it does not state is empty.
+    """
 
     speed: np.ndarray
     density: np.ndarray | None
@@ -125,7 +128,9 @@ def _obstacles(table: Table, columns: dict[str, int]) -> tuple[Table, list[str]]
 
 
 def read_materials(path: PathLike, labels: np.ndarray) -> Materials:
-    """The table has a row for each label, with its speed, and perhaps its density and its attenuation.
+    """Read a table of materials, and look up each sample's label in it.
+
+    The table has a row for each label, with its speed, and perhaps its density and its attenuation.
 
     An obstacle has the word hard or soft for its speed.
     """

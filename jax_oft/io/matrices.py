@@ -144,7 +144,10 @@ def _is_ramp(line: np.ndarray) -> bool:
 
 
 def _warn_of_ramps(table: Table, values: np.ndarray) -> None:
-    """A medium that varies linearly has ramps too, but each is like the next."""
+    """Remark on a first row or column that looks like coordinates or labels.
+
+    A medium that varies linearly has ramps too, but each is like the next.
+    """
     for lines, what in ((values, "row"), (values.T, "column")):
         # Labels may have something else in their corner.
         skip = next((n for n in (0, 1) if _is_ramp(lines[0, n:]) and lines.shape[1] > 2 + 2 * n), None)
@@ -186,7 +189,7 @@ def _plain(table: Table) -> Labelled:
 
 
 def _comsol_grid(table: Table, points: list[np.ndarray]) -> Labelled:
-    """Each row runs along x."""
+    """Read a table in COMSOL's grid format, in which each row runs along x."""
     values = table.numbers()
     shape = [len(x) for x in points]
     if values.shape != (np.prod(shape[1:]), shape[0]):
@@ -198,6 +201,7 @@ def _comsol_grid(table: Table, points: list[np.ndarray]) -> Labelled:
 
 
 def matrix_of(table: Table, variable: str | None) -> Labelled:
+    """Read a medium from a table, in whichever layout it has."""
     if table.grid:
         return _comsol_grid(table, table.grid)
     places = [c for c, name in enumerate(table.names) if rank_of(name) is not None]

@@ -34,6 +34,7 @@ _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.I)
 
 
 def decode(path: Path) -> str:
+    """Read a text file in whichever of the usual encodings it has."""
     require_room_for_text(path, "Save it as .npy.")
     readings = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS, threshold=1.0)
     texts = [one for one in readings if _TEXT.fullmatch(str(one))]
@@ -98,6 +99,8 @@ def counts(cells: Sequence[str], first: int | None = None) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Table:
+    """The header and the rows of a text file or a sheet, as text."""
+
     path: Path
     # The line above the numbers, if it has as many cells.
     header: list[str] | None
@@ -129,7 +132,7 @@ class Table:
         return dataclasses.replace(self, rows=self.rows[1:], lines=self.lines[1:])
 
     def remark_unused(self, used: Iterable[int]) -> None:
-        """Names the titles of all other columns, and the lines that are neither header nor data."""
+        """Remark on the columns that are not used, and on the lines that are neither header nor data."""
         known = set(used)
         if titles := [title for c, title in enumerate(self.header or []) if c not in known and title]:
             outcome = "those columns are left out" if known else "the columns are read in their order"

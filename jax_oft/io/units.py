@@ -27,7 +27,10 @@ def without_brackets(text: str) -> str:
 
 
 def split_title(title: str) -> tuple[str, str]:
-    """`Source X (mm)`, `source_x_mm` and `source x / mm` all become `source_x` and `mm`."""
+    """Split a column's title into a name and a unit.
+
+    `Source X (mm)`, `source_x_mm` and `source x / mm` all become `source_x` and `mm`.
+    """
     title = unicodedata.normalize("NFKC", title)
     gaps = re.finditer(r"\s+in\s+|[\s_/,]+", re.split(r"[(\[]", title[:80])[0])
     cuts = [(title[: gap.start()], title[gap.end() :]) for gap in gaps]

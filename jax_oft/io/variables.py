@@ -32,7 +32,10 @@ def unit_of(entry: Entry | None) -> str:
 
 
 def _with_pairs(container: Container) -> tuple[Container, dict[str, set[str]]]:
-    """`eps.r` and `eps.i` also make `eps`. With the parts of each such array."""
+    """Add the complex arrays that are stored in two parts, such as `eps` for `eps.r` and `eps.i`.
+
+    The names of each such array's parts are returned too.
+    """
     entries = dict(container.entries)
     parts = {}
     for name, entry in container.entries.items():
@@ -138,7 +141,10 @@ class _Beside:
     def _of_vectors(
         self, labels: list[str], sizes: list[int], *, transpose: bool, known_order: bool
     ) -> list[Axis] | None:
-        """They may match the axes in any order, as MATLAB's meshgrid swaps the first two."""
+        """Make the axes from vectors of coordinates.
+
+        They may match the axes in any order, as MATLAB's meshgrid swaps the first two.
+        """
         orders = [labels[::-1], labels] if transpose else [labels, labels[::-1]]
         orders += map(list, itertools.permutations(labels[:3]))
         fitting = [
@@ -170,7 +176,10 @@ class _Beside:
         return [found[a] for a in range(len(sizes))]
 
     def _of_steps(self, sizes: list[int], *, transpose: bool) -> list[Axis] | None:
-        """`spacing` is in the stored order. dx, dy and dz are for the axes after any transposition."""
+        """Make the axes from a stated spacing.
+
+        `spacing` is in the stored order. dx, dy and dz are for the axes after any transposition.
+        """
         labels = ["spacing"] if self.stated("spacing") else [x for x in ("dx", "dy", "dz") if self.stated(x)]
         steps = [(step, self.unit(label)) for label in labels for step in self.stated(label)]
         origin = self.stated("origin") or [0.0]
@@ -208,7 +217,10 @@ class _Beside:
 def picked(
     container: Container, variable: str | None, usual: str = "", *, transpose: bool = False
 ) -> Labelled:
-    """`usual` names the array to take if the file has it, and none is asked for."""
+    """Pick one array of a file, with its axes and its unit.
+
+    `usual` names the array to take if the file has it, and none is asked for.
+    """
     ours = check_ours(container)
     container, parts = _with_pairs(container)
     hidden = set().union(*parts.values())

@@ -10,7 +10,7 @@ from jax_oft.arrays.products import matmul
 
 
 def mixing_weights(changes: Array, newest: Array, filled: Array) -> Array:
-    """Weights for the `filled` rows of `changes` that sum to 1, and make the combined change least."""
+    """Find weights for the `filled` rows of `changes` that sum to 1, and make the combined change least."""
     differences = jnp.where(filled[:, None], changes - changes[newest], 0).T
     sizes = jnp.sqrt(jnp.sum(squared(differences), axis=0))
     sizes = jnp.where(sizes == 0, 1, sizes)

@@ -42,7 +42,10 @@ class Merge(NamedTuple):
 
     @property
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
-        """For the face and the new rim: the position in each box, or one beyond it if that box has none."""
+        """The position in each box of the nodes of the face and the new rim.
+
+        A node that a box does not have gets the position one beyond that box.
+        """
         size = self.face + self.rim
         beyond = len(self.back)
         first = np.pad(self.first, (0, size - len(self.first)), constant_values=beyond)
@@ -67,6 +70,8 @@ class LeafAxis(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dissection:
+    """The tree of boxes into which a grid is cut."""
+
     shape: tuple[int, int]
     axes: tuple[LeafAxis, LeafAxis]
     # The lines of each sample of a leaf. The first `inner` are eliminated, and the rest are its rim.
@@ -82,7 +87,10 @@ class Dissection:
 
     @property
     def fronts(self) -> list[tuple[int, int, int]]:
-        """For the leaves, each merge and the seam: the boxes, and what each eliminates and keeps."""
+        """The count of boxes, and of the nodes that each eliminates and keeps, at each level.
+
+        The levels are the leaves, each merge and the seam.
+        """
         levels = [(self.leaves >> n, merge.face, merge.rim) for n, merge in enumerate(self.merges, 1)]
         return [(self.leaves, self.inner, len(self.nodes) - self.inner), *levels, (1, self.seam.shape[1], 0)]
 
@@ -115,8 +123,9 @@ def shares_of(tables: Dissection, count: int) -> list[Share]:
 
 
 def _lines(size: int, wraps: bool) -> list[np.ndarray]:
-    """Give the sample on each line of each box, from the leaves up, with the boxes in the order of the
-    tree.
+    """Give the sample on each line of each box, from the leaves up.
+
+    The boxes are in the order of the tree.
     """
     samples = np.arange(size + 1) % size if wraps else np.r_[SPARE, np.arange(size), SPARE]
     cells = len(samples) - 1
@@ -187,7 +196,10 @@ def _merge(rim: list[tuple[int, int]], axis: int, width: int, live: list[np.ndar
 
 @functools.lru_cache(maxsize=32)
 def dissect(shape: tuple[int, int], wraps: tuple[bool, bool]) -> Dissection:
-    """At most one axis may wrap around."""
+    """Make the tables of a nested dissection for a grid of this shape.
+
+    At most one axis may wrap around.
+    """
     lines = [_lines(size, periodic) for size, periodic in zip(shape, wraps, strict=True)]
     levels = [0, 0]
     widths = [axis[0].shape[1] - 1 for axis in lines]

@@ -33,6 +33,8 @@ _STRIP = 24
 
 
 class Level(NamedTuple):
+    """The factors of all the boxes at one level of the tree."""
+
     inverses: Complex[Array, "boxes eliminated eliminated"]
     # X, which gives the eliminated samples from those that are kept.
     transfers: Complex[Array, "boxes eliminated kept"]
@@ -85,7 +87,7 @@ def _joined(parts: Sequence[Array], subtree: _Subtree) -> Array:
 
 
 def _leaf_matrices(tables: Dissection, couplings: Array, subtree: _Subtree) -> Array:
-    """Gather them from `couplings`, which has the weights of `Taps` along its first axis."""
+    """Gather each leaf's matrix from `couplings`, which has the weights of `Taps` along its first axis."""
     xp = namespace(couplings)
     x, y = tables.axes
     count = len(tables.nodes)
@@ -246,7 +248,10 @@ def _across_seam(tables: Dissection, seam: Level, rim: Array, twist: Array | flo
 
 
 def _rows(boxes: Array, positions: np.ndarray) -> Array:
-    """Take these rows of each box, with zeros for a position beyond it. One flat gather is one kernel."""
+    """Take these rows of each box, with zeros for a position beyond it.
+
+    One flat gather is one kernel.
+    """
     count, size, sources = boxes.shape
     index = jnp.arange(count, dtype=np.int32)[:, None] * size + table(positions, np.int32)
     rows = boxes.reshape(-1, sources).take(index, 0, mode="clip")

@@ -43,7 +43,7 @@ def _times(x: np.ndarray, factors: np.ndarray) -> np.ndarray:
 def _cycle(
     apply: Any, precondition: Any, b: np.ndarray, tolerances: np.ndarray, length: int
 ) -> tuple[np.ndarray, int]:
-    """Flexible GMRES from 0, for members of norm 1, until all meet their tolerance.
+    """Run one cycle of flexible GMRES from 0, for members of norm 1, until all meet their tolerance.
 
     It also gives the steps.
     """
@@ -91,7 +91,9 @@ def host_gmres(
     rough: tuple[Operator, float] | None = None,
     progress: Progress | None = None,
 ) -> Solved:
-    """Cycles of up to `length` steps, each judged by the true residual. The operators take a batch.
+    """Solve a batch by GMRES in NumPy.
+
+    A cycle has up to `length` steps, and is judged by the true residual. The operators take a batch.
 
     `rough` is the operator in single precision, for the steps, and the most that a cycle can then gain.
     """
@@ -151,7 +153,9 @@ def host_refine(
     chunk: int,
     progress: Progress | None = None,
 ) -> Solved:
-    """Plain refinement, where `invert` is exact but for rounding. It makes far fewer passes over memory.
+    """Solve a batch by iterative refinement in NumPy, where `invert` is exact but for rounding.
+
+    It makes far fewer passes over memory than GMRES.
 
     `invert` takes up to `chunk` members at a time, and an array to write into, which may be the same one.
     `apply` takes one member.

@@ -27,6 +27,8 @@ _LOW_PRECISION_GAIN = 0.01
 
 
 class Solved(NamedTuple):
+    """The result of a dense solve."""
+
     unknown: Array
     field: Array
     status: Array
@@ -146,6 +148,7 @@ def refine(
 
 
 def ending(size: Array, *, converged: Array, out_of_steps: Array) -> Array:
+    """Give the status with which an iteration ends."""
     return first_failure(
         (~namespace(size).isfinite(size), Status.nonfinite_source),
         (~converged & out_of_steps, Status.max_steps),

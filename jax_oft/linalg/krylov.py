@@ -41,6 +41,8 @@ class Symmetrisable(NamedTuple):
 
 
 class StoppingRule(NamedTuple):
+    """When an iteration stops, and how it reports its progress."""
+
     tolerance: Array
     max_steps: Array
     # Takes the steps so far, the residual, and the steps since it was last called.
@@ -63,7 +65,10 @@ class _Monitor(NamedTuple):
 
     @classmethod
     def start(cls, rule: StoppingRule, b: Array, cost: int) -> "_Monitor":
-        """`cost` is the applications of the operator in one pass of the loop."""
+        """Start to monitor an iteration.
+
+        `cost` is the applications of the operator in one pass of the loop.
+        """
         infinite = jnp.array(jnp.inf, real_dtype(b.dtype))
         return cls(steps=jnp.int32(0), best=infinite, best_step=jnp.int32(0), active=rule.max_steps >= cost)
 
@@ -98,7 +103,9 @@ def _iterate(step: Callable[[_Recurrence], _Recurrence], start: _Recurrence) -> 
 def bicgstab(
     system: Symmetrisable, b: Array, rule: StoppingRule, *, relaxed: Array | bool = False
 ) -> tuple[Array, Array]:
-    """BiCGStab, or if `relaxed` the plain iteration, which converges whenever D·S is a contraction.
+    """Solve by BiCGStab, or if `relaxed` by the plain iteration.
+
+    The plain iteration converges whenever D·S is a contraction.
 
     COCG takes fewer steps on coarse grids, but stagnates on a smooth medium that is finely sampled.
     """
@@ -131,7 +138,7 @@ def bicgstab(
 
 
 def cocg(system: Symmetrisable, b: Array, rule: StoppingRule) -> tuple[Array, Array]:
-    """Conjugate gradients in the bilinear form `aᵀ·S·b`, in which the operator is symmetric.
+    """Solve by conjugate gradients in the bilinear form `aᵀ·S·b`, in which the operator is symmetric.
 
     This is Chronopoulos and Gear's arrangement, whose inner products share one pass over memory.
     """

@@ -60,7 +60,10 @@ class Taps(eqx.Module):
         return functools.reduce(operator.iadd, terms)
 
     def _apply_flat(self, v: Array, columns: int) -> Array:
-        """NumPy is faster on one long row. What reaches beyond an edge has a weight of 0."""
+        """Apply the stencil to a flattened field.
+
+        NumPy is faster on one long row. What reaches beyond an edge has a weight of 0.
+        """
         total = self.weights[OFFSETS.index((0, 0))].ravel() * v
         term = namespace().empty_like(total)
         for weight, (i, j) in zip(self.weights, OFFSETS, strict=True):
@@ -77,5 +80,5 @@ def padded(x: Array, wraps: tuple[bool, bool]) -> Array:
 
 
 def shifted(wide: Array, i: int, j: int) -> Array:
-    """Entry (0, 0) is entry (i, j) of the array that was padded."""
+    """Take the window of a padded array whose entry (0, 0) is entry (i, j) of the array before padding."""
     return wide[..., 1 + i : wide.shape[-2] - 1 + i, 1 + j : wide.shape[-1] - 1 + j]

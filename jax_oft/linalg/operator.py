@@ -28,7 +28,7 @@ class LinearOperator(Protocol):
     """A pytree."""
 
     def apply(self, x: Array, /) -> Array:
-        """In NumPy, x may be a batch."""
+        """Apply the operator to x, which in NumPy may be a batch."""
         ...
 
     def field(self, x: Array, /) -> Array:

@@ -38,7 +38,10 @@ _LEAST_TOGETHER = 16
 
 
 class Cost(NamedTuple):
-    """Seconds are rough, and for two cores. Only their ratios to other such figures matter."""
+    """The time and memory that a preconditioner takes.
+
+    Seconds are rough, and for two cores. Only their ratios to other such figures matter.
+    """
 
     set_up: float
     # Of one application to one of the sources.
@@ -51,7 +54,7 @@ class Preconditioner(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the fields that it works on, for a solver that has to count their memory."""
+        """The shape of the fields that it works on, for a solver that has to count their memory."""
         raise NotImplementedError
 
     @abc.abstractmethod
@@ -108,6 +111,8 @@ def compiled_basis(preconditioner: Preconditioner, vector_bytes: int) -> int:
 
 
 class Ready(NamedTuple):
+    """An operator, with the parts that its preconditioner has set up."""
+
     operator: LinearOperator
     # What the preconditioner's set-up gave. With None, each solve sets it up for itself and keeps nothing.
     parts: PyTree = None
@@ -123,6 +128,8 @@ class _Result(NamedTuple):
 
 
 class Preconditioned(Algorithm):
+    """The algorithm that solves by GMRES with a preconditioner."""
+
     preconditioner: Preconditioner
     rtol: float = eqx.field(static=True)
     # The sources that are in work at a time.
@@ -234,7 +241,7 @@ class Preconditioned(Algorithm):
         progress: Progress | None,
         out: PyTree = None,
     ) -> Solved:
-        """Each core takes its own sources."""
+        """Solve by GMRES on the host, where each core takes its own sources."""
         in_single = self.preconditioner.steps_in_single and is_double(b.dtype)
         rough = (for_batches(to_single(operator)), SINGLE_GAIN / 2) if in_single else None
         x = np.empty_like(b) if out is None else out

@@ -37,6 +37,7 @@ class Progress(eqx.Module):
 
 
 def report(progress: Progress | None, step: Array, residual: Array, stride: int = 1) -> None:
+    """Call the user's progress meter, if there is one and this step is due."""
     if progress is None:
         return
 

@@ -24,8 +24,9 @@ def solution_of(
     solve: Callable[[PyTree, Array], Array],
     solve_transposed: Callable[[PyTree, Array], Array] | None,
 ) -> Array:
-    """Give `x`, which solves `operator.apply(x) = b` for each leading index, with the derivatives of that
-    fact.
+    """Give `x` the derivatives that it has as the solution of `operator.apply(x) = b`.
+
+    Each leading index is a solve of its own.
 
     `solve(prepared, b)` must raise or give NaN when it fails. A symmetric operator has no second solver.
     """

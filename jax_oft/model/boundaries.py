@@ -242,7 +242,10 @@ Boundary = Side | FreeSpace | Sequence[Side | Sequence[Side]]
 
 
 def _is_same(low: Periodic, high: Periodic) -> bool:
-    """Traced wavenumbers are taken on trust."""
+    """Tell whether two periodic sides have the same wavenumber.
+
+    Traced wavenumbers are taken on trust.
+    """
     return is_traced(low, high) or np.array_equal(low.wavenumber, high.wavenumber)
 
 

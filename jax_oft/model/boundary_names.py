@@ -17,14 +17,17 @@ _SIDES = {"pml": PML, "dirichlet": Dirichlet, "neumann": Neumann, "periodic": Pe
 _SIZED = {"absorbing": Absorbing.sized_for, "thin": Absorbing.thin}
 
 
-def background_of(m: np.ndarray) -> complex | float:
+def background_at_edges(m: np.ndarray) -> complex | float:
     edges = np.asarray(edge_values(m))
     background = complex(np.median(np.real(edges)), max(np.median(np.imag(edges)), 0))
     return background if background.imag else background.real
 
 
 def has_uniform_edges(m: np.ndarray) -> bool:
-    """The ringing of a band-limited shape still counts as uniform, but a metal nearby excuses nothing."""
+    """Tell whether a medium is the same all round the edges of its grid.
+
+    The ringing of a band-limited shape still counts as uniform, but a metal nearby excuses nothing.
+    """
     edges = np.asarray(edge_values(m))
     pairs = np.asarray(edge_means(m))
     mean = edges.mean()
@@ -36,7 +39,9 @@ def has_uniform_edges(m: np.ndarray) -> bool:
 def boundary_named(
     text: str, grid: Grid, m: np.ndarray, kappa: float, *, uniform: str = "free", varying: str = "pml"
 ) -> Boundary:
-    """`kappa` is the lowest, whose wavelength an absorbing layer has to be thick in.
+    """Make the boundary that a text names.
+
+    `kappa` is the lowest, whose wavelength an absorbing layer has to be thick in.
 
     "auto" stands for the name `uniform` if the medium's edges are so, and otherwise for `varying`.
     """
@@ -44,7 +49,7 @@ def boundary_named(
     if text == "auto":
         text = uniform if has_uniform_edges(m) else varying
     if text in ("free", "freespace"):
-        return FreeSpace(background_of(m))
+        return FreeSpace(background_at_edges(m))
 
     def side(name: str) -> Side:
         if name not in (*_SIDES, *_SIZED):

@@ -1,5 +1,6 @@
-"""A complex κ, as a real one: the equation times (κ/|κ|)² has |κ| in its place, and m and g times that
-factor.
+"""Treat a complex κ as a real one.
+
+The equation times (κ/|κ|)² has |κ| in the place of κ, and m and g times that factor.
 """
 
 from jaxtyping import Array

@@ -91,6 +91,8 @@ def _axis(size: int, spacing: float, origin: float, sides: tuple[Side, Side]) ->
 
 @dataclasses.dataclass(frozen=True)
 class Domain:
+    """A grid with the layers that its boundaries add."""
+
     axes: tuple[Axis, ...]
     slabs: DeviceSlabs | None = None
 
@@ -107,8 +109,9 @@ class Domain:
         return any(axis.layer is PML for axis in self.axes)
 
     def pad(self, x: Field, mode: str = "constant") -> Field:
-        """Extend x from the user's grid to the whole domain: with zeros, or with `mode="edge"` by
-        continuation.
+        """Extend x from the user's grid to the whole domain.
+
+        It is filled with zeros, or with `mode="edge"` by continuation.
         """
         widths = [axis.padding for axis in self.axes]
         if isinstance(x, LowRank):

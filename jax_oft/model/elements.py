@@ -22,7 +22,7 @@ from jax_oft.model.diagnosis.contrasts import GREATEST_JUMP, has_jump, ringing_s
 from jax_oft.model.grid import Grid, edge_values, widths_of
 from jax_oft.model.media.metal import GAS, is_metal, partial_cells
 from jax_oft.model.media.mixing import SLIGHT_JUMP
-from jax_oft.model.media.regions import Material, Regions, Split, are_cells
+from jax_oft.model.media.regions import Branch, Material, Regions, are_cells
 from jax_oft.model.media.sampling import has_transform
 from jax_oft.model.media.shapes import Shape
 from jax_oft.model.mesh import Lattice, Mesh, mesh_of
@@ -64,8 +64,9 @@ class Elements(eqx.Module):
 
 
 def gas_density(regions: Regions) -> Array:
-    """Give the density below which a material is a gas: far below any at the edges of the outermost
-    medium.
+    """Give the density below which a material is a gas.
+
+    It is far below any density at the edges of the outermost medium.
     """
     around = stop_gradient(regions.media[0].density)
     around = abs(around if is_traced(around) else to_host(around))
@@ -73,7 +74,7 @@ def gas_density(regions: Regions) -> Array:
 
 
 def _known(tree: PyTree) -> PyTree:
-    """Give its values on the host, or None if they are traced."""
+    """Give a tree's values on the host, or None if they are traced."""
     return None if is_traced(tree := stop_gradient(tree)) else to_host(tree)
 
 
@@ -121,7 +122,7 @@ def _steps_for_shapes(regions: Regions, grid: Grid) -> float:
 
 
 def _steps_for_waves(regions: Regions, grid: Grid, kappa: np.ndarray | None) -> float:
-    """Count those that the known waves need. A gas or a metal needs none."""
+    """Count the mesh's steps in each cell that the known waves need. A gas or a metal needs none."""
     spacing = max(grid.spacing)
     wanted = 1.0
     least = _known(gas_density(regions)) or 0
@@ -142,8 +143,9 @@ def _steps_for_waves(regions: Regions, grid: Grid, kappa: np.ndarray | None) -> 
 def elements_for(
     regions: Regions, grid: Grid, boundary: Sides | FreeSpace, kappa: Array, fewest: int = 1
 ) -> Elements:
-    """Mesh the regions as finely as what is known of them needs, with the `fewest` steps to a cell or
-    more.
+    """Mesh the regions as finely as what is known of them needs.
+
+    The mesh has at least the `fewest` steps to a cell.
     """
     if all(isinstance(low, Periodic) for low, _ in sides_of(boundary) or [(None, None)]) and grid.ndim == 2:
         raise ValueError(
@@ -188,7 +190,10 @@ def _is_blended(density: np.ndarray) -> bool:
 
 
 def regions_of_samples(m: Array, density: Array, grid: Grid, kappa: Array, *, is_stated: bool) -> Regions:
-    """Take each sample as a cell of one material, unless a metal covers it in part. That edge is put back."""
+    """Take each sample as a cell of one material.
+
+    Where a metal covers a cell in part, its edge is put back.
+    """
     regions = Regions(0, (), (Material(m, density),))
     if (known := _known((m, density, kappa))) is None:
         return regions
@@ -216,4 +221,4 @@ def regions_of_samples(m: Array, density: Array, grid: Grid, kappa: Array, *, is
     outer, inner = (Material(gathered(m, i), gathered(density, i)) for i in (cells.lightest, cells.densest))
     share = ratio((m - outer.m)[highest], (inner.m - outer.m)[highest]).real
     is_deep = is_metal(whole[highest], np.abs(kappas).max() * min(grid.spacing))
-    return Regions(Split(0, 1, 0), (jnp.where(cells.is_on_edge, share, is_deep),), (outer, inner))
+    return Regions(Branch(0, 1, 0), (jnp.where(cells.is_on_edge, share, is_deep),), (outer, inner))

@@ -177,8 +177,9 @@ def rounding_of(points: Numbers) -> Array | None:
 
 
 def anchor_of(grid: Grid) -> np.ndarray | None:
-    """Give the origin, if it is so far away that single precision could not tell positions on the grid
-    apart.
+    """Give the grid's origin if it is far from 0.
+
+    That is where single precision could not tell positions on the grid apart.
     """
     far = (np.abs(grid.origin) > np.maximum(np.multiply(2, grid.shape), 10_000) * grid.spacing).any()
     return np.array(grid.origin) if far and not is_double(jnp.result_type(float)) else None

@@ -51,7 +51,7 @@ def _near(order: int, z: Array) -> Array:
 
 
 def hankel(order: int, z: Array) -> Array:
-    """H⁽¹⁾ of order 0 or 1. For real z, its real part is Bessel's J."""
+    """Evaluate the Hankel function H⁽¹⁾ of order 0 or 1. For real z, its real part is Bessel's J."""
     if namespace(z) is jnp:
         return _compiled(order, z)
     if np.iscomplexobj(z):

@@ -23,6 +23,7 @@ MANY_POINTS = 64
 
 
 def within(domain: Domain, points: Float[Array | np.ndarray, "*count d"]) -> Bool[Array, "*count"]:
+    """Flag the points at which the domain's field can be read."""
     xp = namespace(points)
     inside = xp.isfinite(points).all(axis=-1)
     for a, axis in enumerate(domain.axes):
@@ -70,6 +71,7 @@ def sample(domain: Domain, fields: Complex[Array, "b *shape"], points: Float[Arr
 
 
 def sample_factors(domain: Domain, field: LowRank, points: Float[Array, "p 2"]) -> Complex[Array, " p"]:
+    """Interpolate a low-rank field at some points, from its factors alone."""
     rows = []
     for a, factor in enumerate((field.left, field.right)):
         index, weights = stencil(domain.axes[a], points[:, a], factor.dtype)

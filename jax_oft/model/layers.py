@@ -33,7 +33,7 @@ PML_STRETCH = 0.5 + 1j
 
 
 def _profiles(axis: Axis, positions: np.ndarray) -> np.ndarray:
-    """Give each end a power of the depth, scaled so that its integral in cells is 1."""
+    """Give each end's layer its profile: a power of the depth, whose integral in cells is 1."""
     depths = axis.padding[0] - positions, positions - (axis.padding[0] + axis.size - 1)
     return np.stack(
         [

@@ -188,7 +188,7 @@ def _probes(dtype: np.dtype) -> Array:
 
 
 class _Projection(NamedTuple):
-    """For each node: its shift onto the edge of its own region, and the normal out of that region."""
+    """Each node's shift onto the edge of its own region, and the normal out of that region."""
 
     shifts: Array
     normals: Array
@@ -255,7 +255,7 @@ def _corner_shifts(regions: Regions, lattice: Lattice, nodes: Array) -> tuple[Ar
 
 
 def _junction_shifts(regions: Regions, lattice: Lattice, nodes: Array) -> tuple[Array, Array] | None:
-    """Give the same for the points where the edges of two shapes cross."""
+    """Find the shifts that put nodes on the points where the edges of two shapes cross."""
     shapes = [x for x in regions.shapes if not are_cells(x)]
     if len(shapes) < 2 or lattice.frame.grid.ndim == 1:
         return None

@@ -31,7 +31,10 @@ class Windows(NamedTuple):
 
     @classmethod
     def around(cls, domain: Domain, points: Float[Array, "sources d"]) -> "Windows":
-        """Each holds the samples that its point is spread onto, and their neighbours."""
+        """Place a window around each point.
+
+        It holds the samples that the point is spread onto, and their neighbours.
+        """
         shape = []
         corners = []
         for a, (axis, margin) in enumerate(zip(domain.axes, _margins(domain), strict=True)):
@@ -89,7 +92,10 @@ def point_sets_at_once(domain: Domain, count: int) -> int:
 
 
 def _in_steps(x: Array, ndim: int) -> Array:
-    """Rows for the loop, filled with zeros. With one step, the compiler could round a floor two ways."""
+    """Split the points into rows for a loop, filled up with zeros.
+
+    There are two steps at least. With one, the compiler could round a floor two ways.
+    """
     steps = max(math.ceil(len(x) / rows_at_once(_WIDTH**ndim, cpu_entries=_STEP_ENTRIES)), 2)
     return jnp.pad(x, [(0, -len(x) % steps)] + [(0, 0)] * (x.ndim - 1)).reshape(steps, -1, *x.shape[1:])
 
@@ -114,6 +120,7 @@ def _patches(cells: Array, own: Array, slabs: DeviceSlabs | None) -> tuple[Array
 
 
 def read_patches(domain: Domain, field: Complex[Array, "*shape"], points: Float[Array, "p d"]) -> Array:
+    """Interpolate a field at many points."""
     ndim = field.ndim
     slabs = domain.slabs
     numbers = lax.GatherDimensionNumbers(tuple(range(1, ndim + 1)), (), tuple(range(ndim)))

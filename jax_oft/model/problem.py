@@ -39,7 +39,7 @@ from jax_oft.model.elements import (
 from jax_oft.model.grid import Grid, anchor_of
 from jax_oft.model.media.mixing import Medium, Mixture
 from jax_oft.model.media.regions import Frame, Regions
-from jax_oft.model.media.sampling import averaged, is_cut_off, sampled
+from jax_oft.model.media.sampling import averaged, is_cut_off, sample_regions
 from jax_oft.model.media.shapes import Shape
 from jax_oft.model.media.soft_bodies import with_soft_cells
 from jax_oft.model.sources import Source
@@ -203,7 +203,7 @@ class Helmholtz(eqx.Module):
 
     def _sample_mixture(self, medium: Mixture) -> None:
         regions = regions_of(medium, self.grid, self.kappa.shape)
-        samples = sampled(regions, Frame.of(self.grid, self.boundary), self.kappa)
+        samples = sample_regions(regions, Frame.of(self.grid, self.boundary), self.kappa)
         self._set_samples(samples.m, samples.density)
 
     def _mend_edges(self, medium: PyTree, status: Status) -> None:
@@ -259,6 +259,7 @@ def elements_of(problem: Helmholtz) -> Elements:
 
 
 def values_of(problem: Helmholtz) -> ProblemValues:
+    """Gather the values of a problem that its diagnosis needs."""
     values = ProblemValues(
         problem.grid, problem.m, problem.kappa, problem.boundary, problem.laplacian, problem.density
     )._replace(is_trial=isinstance(problem, TrialProblem), is_cut_off=problem._is_cut_off)  # noqa: SLF001

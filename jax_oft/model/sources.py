@@ -20,7 +20,7 @@ from jax_oft.model.grid import rounding_of
 
 
 class Emitters(NamedTuple):
-    """For each member of a batch, the positions or directions that fire together, and their amplitudes."""
+    """The positions or directions that fire together in each member of a batch, and their amplitudes."""
 
     vectors: Float[Array, "*batch count d"]
     amplitudes: Inexact[Array, "*batch count"]
@@ -47,13 +47,14 @@ class Emitters(NamedTuple):
         return self._like(namespace(self.amplitudes).broadcast_to(self.amplitudes, shape), "broadcast_to")
 
     def reshape(self, batch: tuple[int, ...]) -> "Emitters":
-        """Another batch shape. Members that it has no room for fire together."""
+        """Change the shape of the batch. Members that the new shape has no room for fire together."""
         return self._like(
             self.amplitudes.reshape(*batch, self.amplitudes.size // math.prod(batch)), "reshape"
         )
 
 
 def common_batch(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """Broadcast the batch shapes of sources."""
     try:
         return np.broadcast_shapes(*shapes)
     except ValueError as error:
@@ -90,7 +91,10 @@ class Surfaces(eqx.Module):
 
 
 class CrossSection(NamedTuple):
-    """Of a guide that runs along `axis`, with one of its modes. `sign` says which way that goes."""
+    """The cross-section of a guide that runs along `axis`, with one of its modes.
+
+    `sign` says which way the mode goes.
+    """
 
     center: tuple[float, float]
     axis: int

@@ -128,7 +128,10 @@ class Piston(Source):
 
 @functools.lru_cache(maxsize=16)
 def _nodes(diameter: float, spacing: float, ndim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Give each node's share of the radius, its unit heading, and its weight."""
+    """Make a quadrature rule on a transducer's face.
+
+    It gives each node's share of the radius, its unit heading, and its weight.
+    """
     cells = diameter / 2 / spacing
     rings = math.ceil(_RINGS_PER_CELL * cells) + 2
     nodes, weights = scipy.special.roots_legendre(2 * rings if ndim == 2 else rings)
@@ -145,7 +148,10 @@ def _nodes(diameter: float, spacing: float, ndim: int) -> tuple[np.ndarray, np.n
 
 
 def tangents_of(normal: Array) -> list[Array]:
-    """Unit vectors across the normal and each other. In 3D they are those of Duff and others (2017)."""
+    """Give unit vectors at right angles to the normal and to each other.
+
+    In 3D they are those of Duff and others (2017).
+    """
     xp = namespace(normal)
     if normal.shape[-1] == 2:
         return [xp.stack([normal[..., 1], -normal[..., 0]], -1)]
@@ -208,8 +214,9 @@ def positions_of(source: Source, grid: Grid) -> Float[Array, "*batch count d"]:
 
 
 def beams_of(source: Source) -> list[tuple[np.ndarray, np.ndarray, float]]:
-    """Give the apex, normal and radius of curvature of the strongest transducer in each member of a flat
-    batch.
+    """Give the beam of the strongest transducer in each member of a flat batch.
+
+    A beam has an apex, a normal and a radius of curvature.
     """
     groups = [to_host(group.caps) for group in surfaces_of(source)]
     vectors, amplitudes = (np.concatenate(x, 1) for x in zip(*(group[:2] for group in groups), strict=True))

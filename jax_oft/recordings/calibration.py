@@ -30,7 +30,10 @@ def gains(experiment: Experiment, incident: np.ndarray) -> np.ndarray:
 
 
 def uncalibrated(experiment: Experiment, incident: np.ndarray) -> bool:
-    """An object weakens and delays the incident field. It neither strengthens it nor turns each source."""
+    """Tell whether the data have unknown gains, by comparing them with the incident field.
+
+    An object weakens and delays the incident field. It neither strengthens it nor turns each source.
+    """
     found = gains(experiment, incident)[..., 0]
     present = np.asarray(experiment.weights) > 0
     ratios = np.asarray(experiment.data) / incident

@@ -74,8 +74,9 @@ def _index_at(stations: np.ndarray, request: Request) -> float:
 
 
 def _complete_traces(experiment: Experiment, traces: Traces, speed: float) -> Experiment:
-    """Give the experiment without the traces that end before the direct wave has passed, whose spectra no
-    medium explains.
+    """Leave out the traces that end before the direct wave has passed.
+
+    No medium explains their spectra.
     """
     late = traces.cut_short(speed)
     if late.sum() == np.count_nonzero(np.asarray(experiment.weights)[0]):
@@ -98,6 +99,7 @@ def _in_layers(stations: np.ndarray, request: Request) -> bool:
 
 
 def with_edited_traces(measured: Measurements, request: Request) -> Measurements:
+    """Clean the traces of time records. Other measurements stay as they are."""
     if not isinstance(measured, TimeRecords):
         return measured
     traces = edited(placed(measured.traces, request.extent))
@@ -133,8 +135,9 @@ def count_of_traces(recording: Recording, fitted: Experiment) -> tuple[str, ...]
 
 
 def _spectra(measured: TimeRecords, request: Request) -> Experiment:
-    """Transform the traces at the user's frequencies, or else from the band's low end up to what a grid can
-    afford.
+    """Transform the traces to the frequency domain.
+
+    The frequencies are the user's, or else run from the band's low end up to what a grid can afford.
     """
     traces = measured.traces
     speed = request.speed or LIGHT_SPEED
@@ -156,7 +159,10 @@ def _spectra(measured: TimeRecords, request: Request) -> Experiment:
 
 
 def _without_outliers(experiment: Experiment, lines: np.ndarray | None) -> Experiment:
-    """`lines` gives each datum's line in a text file, for the warning."""
+    """Give outlying data a weight of 0, with a warning.
+
+    `lines` gives each datum's line in a text file, for the warning.
+    """
     outliers = experiment.outliers()
     sizes = np.abs(np.asarray(experiment.data))
     if not outliers.any():
@@ -176,7 +182,7 @@ def _without_outliers(experiment: Experiment, lines: np.ndarray | None) -> Exper
 
 
 def _calibrated(recording: Recording, background: complex | float | np.ndarray) -> Recording:
-    """Total fields around an object, with their scattered part."""
+    """Calibrate the total fields around an object, and find their scattered part."""
     experiment = recording.experiment
     unknown = recording.unknown_amplitudes
     incident = incident_field(experiment, background)
@@ -219,6 +225,7 @@ def _aligned(recording: Recording, *, phase_only: bool) -> Recording:
 
 
 def condition(measured: Measurements, request: Request) -> Recording:
+    """Turn measurements into the recording that is fitted."""
     timed = isinstance(measured, TimeRecords)
     experiment = _spectra(measured, request) if timed else within_band(measured.experiment, request)
     if experiment.detector is None:

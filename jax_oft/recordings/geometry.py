@@ -102,16 +102,18 @@ def plan_grid(extent: np.ndarray, wavenumber: float, spacing: float | None = Non
 
 
 def resolved(wavenumbers: np.ndarray, grid: Grid) -> np.ndarray:
-    """Give the indices, by rising wavenumber, of those with at least half the planned points per
-    wavelength.
+    """Give the indices of the wavenumbers that have at least half the planned points per wavelength.
+
+    They are in rising order of the wavenumber.
     """
     order = np.argsort(wavenumbers)
     return order[wavenumbers[order] * max(grid.spacing) <= 2 * np.pi / (_POINTS / 2) * (1 + 1e-9)]
 
 
 def plan_stages(wavenumbers: np.ndarray) -> list[list[int]]:
-    """Give a few wavenumbers spread from the lowest to the highest, each alone, and then all of those
-    together.
+    """Choose the wavenumbers of each stage.
+
+    A few, spread from the lowest to the highest, are each fitted alone, and then all of those together.
     """
     targets = np.linspace(wavenumbers.min(), wavenumbers.max(), _STAGES)
     chosen = list(dict.fromkeys(int(np.abs(wavenumbers - target).argmin()) for target in targets))
@@ -138,8 +140,9 @@ def stations_of(experiment: Experiment) -> np.ndarray:
 
 
 def surrounds(stations: np.ndarray) -> bool:
-    """Tell whether they stand in a closed curve in 2D, with no gap of a quarter turn, about an empty
-    middle.
+    """Tell whether stations stand in a closed curve in 2D.
+
+    The curve has no gap of a quarter turn, and its middle is empty.
     """
     if stations.shape[1] != 2:
         return False
@@ -156,8 +159,9 @@ def is_one_array(stations: np.ndarray, share: float = 0.01) -> bool:
 
 
 def on_surface(stations: np.ndarray) -> bool:
-    """Tell whether they lie roughly on one line or plane, so that no wave crosses the medium to reach
-    them.
+    """Tell whether stations lie roughly on one line or plane.
+
+    Then no wave crosses the medium to reach them.
     """
     return is_one_array(stations, 0.1)
 
@@ -167,6 +171,7 @@ def covers(extent: np.ndarray | None, stations: np.ndarray) -> bool:
 
 
 def chosen_frequencies(numbers: Sequence[int], count: int) -> list[int]:
+    """Turn the user's numbers of frequencies, which count from 1, into indices."""
     if not 1 <= min(numbers) <= max(numbers) <= count:
         raise ValueError(
             f"`frequencies` counts from 1 to {count}, the number of usable frequencies, not {numbers}."
@@ -175,7 +180,10 @@ def chosen_frequencies(numbers: Sequence[int], count: int) -> list[int]:
 
 
 def grid_over(box: np.ndarray, spacing: float, sides: Sides) -> Grid:
-    """Walls lie on the box, whatever the spacing. An open end may overhang it."""
+    """Lay a grid of about this spacing over a box.
+
+    Walls lie on the box, whatever the spacing. An open end may overhang it.
+    """
     low, high = wall_gaps(sides).T
     widths = np.ptp(box, axis=1)
     counts = np.maximum(np.ceil(widths / spacing + 1 - low - high - 1e-6), 2)
@@ -188,6 +196,7 @@ def grid_over(box: np.ndarray, spacing: float, sides: Sides) -> Grid:
 def outside_ring(
     stations: np.ndarray, grid: Grid, wavelength: float, extent: np.ndarray | None
 ) -> np.ndarray:
+    """Flag the samples that lie outside a ring of stations, next to it, or outside the extent."""
     samples = samples_of(grid)
     faces = scipy.spatial.ConvexHull(stations).equations
     clearance = min(2 * wavelength, 0.05 * np.ptp(stations, axis=0).min())
@@ -243,6 +252,7 @@ def highest_wavenumber(box: np.ndarray, request: Request) -> float:
 
 
 def warn_of_unresolved(usable: int, count: int, remedy: str) -> None:
+    """Warn of frequencies that the grid does not resolve, or refuse if it resolves none."""
     if not usable:
         raise Unsuited("The grid is too coarse for every frequency. Give a smaller `spacing` or `extent`.")
     if usable < count:

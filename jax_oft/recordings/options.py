@@ -15,7 +15,10 @@ Function = TypeVar("Function", bound=Callable)
 def _option(
     help: str, *choices: str, default: Any = None, form: str | None = None, positive: bool = False
 ) -> Any:
-    """`form` shows how the command takes it."""
+    """Declare one option of a fit.
+
+    `form` shows how the command takes it.
+    """
     facts = {
         "help": help,
         "choices": choices,
@@ -27,7 +30,7 @@ def _option(
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FitOptions:
-    """As the user gave them."""
+    """The options of a fit, as the user gave them."""
 
     extent: ArrayLike | Sequence | None = _option("The region to image.", form="X0,X1,Y0,Y1")
     spacing: float | None = _option(
@@ -114,7 +117,10 @@ class FitOptions:
 
 
 def is_given(name: str, value: object) -> bool:
-    """A switch that is off by default is not given while it is off."""
+    """Tell whether the user gave an option.
+
+    A switch that is off by default is not given while it is off.
+    """
     return value is not None and (value is not False or getattr(FitOptions, name, False) is None)
 
 
@@ -130,7 +136,7 @@ def require_only(options: FitOptions, used: Collection[str], because: str) -> No
 
 
 def with_options(annotate: Callable[[dataclasses.Field], Any]) -> Callable[[Function], Function]:
-    """Spells out a function's `**options` in its signature, ahead of its other keyword arguments."""
+    """Spell out a function's `**options` in its signature, ahead of its other keyword arguments."""
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)

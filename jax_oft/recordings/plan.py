@@ -23,9 +23,7 @@ from jax_oft.recordings.resuming import Arrays, Choices, arrays_of, carried_over
 
 
 def unit_of_frequency(kappa: float, speed: float | None) -> tuple[str, float]:
-    """Give the words for a unit of frequency that suits this wavenumber, and the wavenumber of one such
-    unit.
-    """
+    """Name a unit of frequency that suits this wavenumber, and give the wavenumber of one such unit."""
     if not speed:
         return "kappa", 1.0
     prefixes = ["", "k", "M", "G", "T", "P"]
@@ -65,8 +63,9 @@ class FitPlan(Plan):
         return in_quantity(np.real(m) if is_front else m, self.quantity, self.speed)
 
     def images(self, result: FitResult) -> dict[str, np.ndarray]:
-        """Give what the result file holds beside m: the speed or the index, and the attenuation if there is
-        loss.
+        """Give the images that the result file holds beside m.
+
+        They are the speed or the index, and the attenuation if the medium absorbs.
 
         That is in dB per unit of length, at the middle of the range of frequencies.
         """
@@ -162,9 +161,7 @@ class Origin(NamedTuple):
 
 
 def in_users_terms(plan: FitPlan, request: Request) -> FitPlan:
-    """Give the plan with what every kind of plan takes from the request: the quantity to show, and a layer to
-    hold.
-    """
+    """Add to a plan the quantity to show and the layer to hold fixed, which the request states."""
     fixed = plan.fixed
     if (depth := request.fixed_above) is not None:
         above = samples_of(plan.grid)[..., -1] < depth - 1e-9 * plan.grid.spacing[-1]

@@ -28,7 +28,10 @@ from jax_oft.recordings.trials import NoGain, choose, plan_with
 
 
 def _planned(measured: Measurements, request: Request, stored: Arrays | None) -> tuple[FitPlan, Choices]:
-    """What a `stored` checkpoint has decided is not tried again."""
+    """Plan a fit, and give the plan with the choices that its trials made.
+
+    What a `stored` checkpoint has decided is not tried again.
+    """
     must_gain = can_be_summed(measured, request)
     measured = with_edited_traces(measured, request)
     timing = timing_in(measured, request)

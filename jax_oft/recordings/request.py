@@ -72,7 +72,7 @@ class Request(FitOptions):
 
     @property
     def greatest_index(self) -> float:
-        """Of the start, or else of the background. It has the shortest waves."""
+        """The greatest refractive index of the start, or else of the background."""
         return float(
             np.sqrt(np.max(np.abs(np.asarray(self.background if self.start is None else self.start))))
         )
@@ -135,6 +135,7 @@ def _polarisation(stated: str | None, given: str | None) -> str | None:
 
 
 def request_for(measured: Measurements, options: FitOptions) -> Request:
+    """Check the user's options, and complete them from the measurements."""
     checked = options.checked()
     timed = isinstance(measured, TimeRecords)
     experiment = None if timed or isinstance(measured, FewPairs) else measured.experiment

@@ -99,9 +99,7 @@ class Traces:
         return float(frequencies[low]), float(frequencies[high])
 
     def cut_short(self, speed: float) -> np.ndarray:
-        """Tell for each source and receiver whether the taper begins within two periods of the direct
-        arrival.
-        """
+        """Flag each source and receiver whose taper begins within two periods of the direct arrival."""
         late = np.zeros((len(self.sources), len(self.receivers)), bool)
         s, r = self.pairs.T
         arrival = self.offsets / speed
@@ -128,5 +126,5 @@ class Traces:
 
 
 def ladder(low: float, high: float) -> np.ndarray:
-    """Frequencies from `low` to `high`, close enough for a fit to climb."""
+    """Give frequencies from `low` to `high` that are close enough for a fit to climb."""
     return np.geomspace(low, high, int(np.ceil(np.log(high / low) / np.log(_RATIO) - 1e-9)) + 1)

@@ -71,11 +71,13 @@ class Trial:
 
     @classmethod
     def of(cls, plan: FitPlan, *, pooled: bool = False) -> "Trial":
-        """Make a short fit of the first stage, and of the next ones that can share its program, as work
-        allows.
+        """Make a short fit of the first stage, and of later ones that can share its program.
 
-        One frequency alone may not tell metal from a lossy dielectric. With `pooled`, held-out data at the
-        fitted frequencies count beside the spare ones, as weights of a penalty differ too little for either.
+        It takes as many as a limit on the work allows, since one frequency alone may not tell metal from a
+        lossy dielectric.
+
+        With `pooled`, held-out data at the fitted frequencies count beside the spare ones, as weights of a
+        penalty differ too little for either.
         """
         first, *later = map(plan.loss_of, plan.stages)
         alike = [
@@ -126,7 +128,10 @@ class Trial:
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    """The winner gives its warnings and errors when it is planned again."""
+    """Silence a trial's warnings and its failure.
+
+    The winner gives its warnings and errors when it is planned again.
+    """
     with warnings.catch_warnings(), contextlib.suppress(Unsuited, FailedSolve):
         warnings.simplefilter("ignore")
         yield
@@ -237,7 +242,10 @@ def _smoothing(contest: _Contest, answers: Answers) -> tuple[float, str]:
 
 
 def _refutations(contest: _Contest, assumed: Sequence[Question], answers: Answers) -> Iterator[str]:
-    """Only a comparison refutes. If the user's own candidate fails, its fit will say why."""
+    """Yield an objection to each of the user's answers that another answer beats.
+
+    Only a comparison refutes. If the user's own candidate fails, its fit will say why.
+    """
     for question in assumed:
         if contest.trial(answers) is None or not contest.is_open(question, answers):
             continue

@@ -75,7 +75,10 @@ def _scaled_layers(boundary: Sides | FreeSpace, factor: float) -> Sides | FreeSp
 
 
 def _finer(problem: Helmholtz, factor: float) -> Grid:
-    """Walls, periods and the outer samples of open sides stay where they are."""
+    """Make a finer grid for the same problem.
+
+    Walls, periods and the outer samples of open sides stay where they are.
+    """
     grid = problem.grid
     low, high = wall_gaps(sides_of(problem.boundary) or per_side(PML(), grid.ndim)).T
     cells = np.array(grid.shape) - 1 + low + high

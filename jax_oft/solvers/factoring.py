@@ -48,7 +48,10 @@ def _chunk(factors: Preconditioner, settings: Settings, *, compiled: bool) -> in
 
 
 def peak_bytes(factors: Preconditioner, settings: Settings, *, compiled: bool) -> float:
-    """A gradient keeps the factors of every frequency, and making them takes as much again as one's."""
+    """Estimate the peak memory of a solve by factors.
+
+    A gradient keeps the factors of every frequency, and making them takes as much again as one's.
+    """
     field = math.prod(factors.shape) * settings.dtype.itemsize
     in_work = field * _chunk(factors, settings, compiled=compiled)
     stored = factors.cost(settings.sources).bytes

@@ -20,6 +20,8 @@ _NEAR = 3
 
 
 class Focus(NamedTuple):
+    """The peak of a transducer's field, and its -6 dB widths."""
+
     amplitude: float
     sample: tuple[int, ...]
     position: tuple[float, ...]
@@ -93,7 +95,10 @@ def _beam_widths(
 
 
 def focus_of(grid: Grid, field: np.ndarray, region: np.ndarray, normal: np.ndarray | None = None) -> Focus:
-    """`normal` is the direction of the beam."""
+    """Find a field's focus within a region, and its size.
+
+    `normal` is the direction of the beam.
+    """
     amplitudes = np.abs(field)
     sample = tuple(int(i) for i in np.unravel_index(np.argmax(np.where(region, amplitudes, -1)), grid.shape))
     lines = (amplitudes[(*sample[:a], slice(None), *sample[a + 1 :])] for a in range(grid.ndim))

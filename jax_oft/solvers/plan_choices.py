@@ -24,7 +24,7 @@ from jax_oft.model.boundaries import (
     per_side,
     with_thicker_layers,
 )
-from jax_oft.model.boundary_names import background_of, boundary_named, has_uniform_edges
+from jax_oft.model.boundary_names import background_at_edges, boundary_named, has_uniform_edges
 from jax_oft.model.diagnosis.background import runs_into_edge
 from jax_oft.model.diagnosis.contrasts import has_jump
 from jax_oft.model.diagnosis.plane_waves import has_unequal_sides, rims_of
@@ -99,7 +99,7 @@ class Cells(NamedTuple):
         return self._replace(m=m, density=density)
 
 
-def band_limited(cells: Cells, grid: Grid, *, are_means: bool) -> Cells:
+def samples_for_cells(cells: Cells, grid: Grid, *, are_means: bool) -> Cells:
     """Give the samples on this grid that stand best for uniform cells."""
     if cells.is_sharp and (grid.ndim < 3 or cells.is_walled):
         return cells.nearest(grid)
@@ -123,7 +123,7 @@ def _layers_for(grid: Grid, precision: str | None) -> str:
 
 def _has_only_tails(m: np.ndarray) -> bool:
     """Tell whether the edges differ from one background by no more than the tail of an object."""
-    background = background_of(m)
+    background = background_at_edges(m)
     contrast = np.abs(m - background)
     is_faint = np.max(np.asarray(edge_values(contrast))) < 0.1 * contrast.max()
     return bool(min(m.shape) >= 12 and is_faint and not runs_into_edge(m, background))
@@ -156,7 +156,7 @@ def boundary_for(name: str, cells: Cells, g: Source, stations: np.ndarray, preci
     if not isinstance(boundary, FreeSpace):
         return boundary
     if not one_background:
-        boundary = FreeSpace(np.array([background_of(one) for one in media]))
+        boundary = FreeSpace(np.array([background_at_edges(one) for one in media]))
     if name.strip().lower() != "auto":
         return boundary
     # Nobody has said that the medium ends with the grid, so the problem has to check its edges.
@@ -174,13 +174,15 @@ def _refinement_for_walls(cells: Cells, boundary: Boundary) -> int:
 
 
 class Choice(NamedTuple):
+    """A problem, how much finer its grid is than the medium's, and the notes that explain it."""
+
     problem: Helmholtz
     # The problem has this many samples along each axis for each of the cells.
     refinement: int
     notes: list[str]
 
 
-def problem_of(cells: Cells, boundary: Boundary, precision: str | None, *, voxels: bool) -> Choice:
+def choose_problem(cells: Cells, boundary: Boundary, precision: str | None, *, voxels: bool) -> Choice:
     """Choose the Laplacian and the precision for this medium."""
     single = _is_single(cells.grid, precision)
     count = 1

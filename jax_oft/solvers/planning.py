@@ -21,7 +21,7 @@ from jax_oft.model.media.voxels import covering, surrounded
 from jax_oft.model.problem import Helmholtz, working_dtype
 from jax_oft.model.sources import PlaneWave, PointSource, Source, each_part, is_plane_waves, surfaces_of
 from jax_oft.model.transducers import positions_of
-from jax_oft.solvers.plan_choices import Cells, band_limited, boundary_for, problem_of
+from jax_oft.solvers.plan_choices import Cells, boundary_for, choose_problem, samples_for_cells
 from jax_oft.solvers.solve_plan import SolvePlan
 from jax_oft.systems.discretise import discretise, require_memory
 
@@ -112,7 +112,10 @@ def _source(sources: Numbers | Source | None, plane_waves: Numbers | None) -> So
 
 
 def _of_tiny_transducers(g: Source, grid: Grid) -> list[str]:
-    """One that is far too wide is refused as its points are made, but a tiny one can be meant."""
+    """Give a note on each transducer that is narrower than a cell.
+
+    One that is far too wide is refused as its points are made, but a tiny one can be meant.
+    """
     return [
         f"The transducer is {group.widest:g} wide, and the samples are {min(grid.spacing):g} apart, so it "
         "acts as a point source. If it is in metres and the grid is not, give both in one unit"
@@ -257,8 +260,8 @@ def plan_solve(
         # The edges are judged before they ring.
         boundary = boundary_for(boundary, cells.nearest(grid), g, stations, precision)
     if voxels := voxels or grid is not own:
-        cells = band_limited(cells, grid, are_means=is_scan)
-    problem, refinement, chosen = problem_of(cells, boundary, precision, voxels=voxels)
+        cells = samples_for_cells(cells, grid, are_means=is_scan)
+    problem, refinement, chosen = choose_problem(cells, boundary, precision, voxels=voxels)
     if not is_plane_waves(g):
         positions = positions_of(to_host(g), grid).reshape(-1, grid.ndim)
         _check_inside(problem, positions, "A point of the transducer" if surfaces_of(g) else "`sources`")

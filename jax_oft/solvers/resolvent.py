@@ -128,7 +128,10 @@ class Resolvent(Solver):
         )
 
     def compression_rtol(self, compression: CrossDEIM, dtype: np.dtype) -> float:
-        """It cannot be more accurate than its compression, so the tighter of the two tolerances counts."""
+        """Give the compression's tolerance.
+
+        A solve cannot be more accurate than its compression, so the tighter of the two tolerances counts.
+        """
         return min(super().compression_rtol(compression, dtype), self.rtol or 1)
 
     @property

@@ -36,6 +36,7 @@ SKETCH = 32
 
 
 def closed_form(storage: LowRankStorage, g: LowRank, domain: Domain) -> Outcome:
+    """Solve for constant m by one cross of the source's spectrum over the eigenvalues."""
     m = storage.background()
     table = storage.table(BASIS)
     spectrum = storage.operator.transform(g)

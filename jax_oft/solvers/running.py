@@ -66,7 +66,10 @@ class WarmStart(NamedTuple):
 
 
 def _status(system: System, outcome: Outcome, of_problem: Array) -> Array:
-    """Bad input comes before whatever the solver made of it."""
+    """Give each solve its status.
+
+    Bad input comes before whatever the solver made of it.
+    """
 
     def all_finite(tree: PyTree, leading: int) -> Array:
         return functools.reduce(operator.and_, [is_finite(x, leading) for x in jax.tree.leaves(tree)])

@@ -29,6 +29,7 @@ T = TypeVar("T")
 
 
 def as_devices(devices: Sequence[Device] | Mesh | None) -> Devices:
+    """Check the user's `devices`, and give them as a tuple."""
     if devices is None:
         return None
     flat = tuple(devices.devices.flat if isinstance(devices, Mesh) else devices)
@@ -121,7 +122,7 @@ def map_solves(
 
 
 def gathered(tree: T, devices: Devices) -> T:
-    """Results of `map_solves`, whole on every device, so that every process can read them."""
+    """Gather the results of `map_solves` on every device, so that every process can read them."""
     if devices is None:
         return tree
     frequencies, sources = jax.tree.leaves(tree)[0].shape[:2]
@@ -169,7 +170,10 @@ def stored_shape(problem: Helmholtz) -> tuple[int, ...]:
 
 
 def without_spare_rows(state: PyTree, problem: Helmholtz) -> PyTree:
-    """Remove them, for a state with the axes (frequencies, sources) in front."""
+    """Remove the rows that fill up the last slab.
+
+    The state has the axes (frequencies, sources) in front.
+    """
     return state if slabs_of(problem.grid) is None else state[:, :, : domain_for(problem).shape[0]]
 
 

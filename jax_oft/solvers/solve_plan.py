@@ -44,7 +44,7 @@ class SolvePlan:
 
     @property
     def grid(self) -> Grid:
-        """That of the medium. Around walls of metal in 3D the problem's is finer."""
+        """The grid of the medium. Around walls of metal in 3D the problem's grid is finer."""
         own = self.problem.grid
         count = self._refinement
         origin = np.add(own.origin, np.multiply(own.spacing, count // 2))

@@ -24,6 +24,7 @@ def local_points(problem: Helmholtz, points: Array, rounding: Array | None) -> A
 
 
 def local_source(problem: Helmholtz, g: Sources) -> Sources:
+    """Move a source into the problem's local frame."""
     if not isinstance(g, Source):
         return g
     if g.waves.amplitudes.size or feeds_of(g):
@@ -43,6 +44,7 @@ def local_source(problem: Helmholtz, g: Sources) -> Sources:
 
 
 def require_near_origin(problem: Helmholtz, what: str) -> None:
+    """Refuse something that is placed from the origin if the grid is too far from it."""
     if anchor_of(problem.grid) is not None:
         raise ValueError(
             f"{what} is placed from the origin, which is too far from this grid for single precision. "

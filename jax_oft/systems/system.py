@@ -108,6 +108,8 @@ class Equation(NamedTuple):
 
 
 class DenseSolver(Protocol):
+    """A solver that can solve a system on its whole grid."""
+
     def solve_dense(self, system: "System", equation: Equation) -> Outcome: ...
 
 
@@ -385,7 +387,10 @@ def _with_batch(g: Sources, batch: tuple[int, ...], grid: Grid) -> PyTree:
 
 
 def _times(x: Sources, factor: Array) -> Sources:
-    """Plane waves, transducers and ports give a field rather than a g, and so stay as they are."""
+    """Multiply sources by a factor.
+
+    Plane waves, transducers and ports give a field rather than a g, and so stay as they are.
+    """
     if isinstance(x, Source):
         return eqx.tree_at(lambda g: g.points.amplitudes, x, x.points.amplitudes * factor)
     return eqx.tree_at(lambda x: x.left, x, x.left * factor) if isinstance(x, LowRank) else x * factor

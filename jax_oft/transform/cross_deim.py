@@ -72,14 +72,19 @@ def default_rtol(dtype: DTypeLike) -> float:
 def draw_noise(
     key: PRNGKeyArray | None, shape: tuple[int, int], widths: tuple[int, int], dtype: DTypeLike
 ) -> tuple[Array, Array]:
-    """Noise of unit variance for each side of a matrix. It pads bases, starts sweeps and sketches sums."""
+    """Draw noise of unit variance for each side of a matrix.
+
+    It pads bases, starts sweeps and sketches sums.
+    """
     size = (max(shape), max(widths))
     noise = jax.random.uniform(jax.random.key(0) if key is None else key, size, jnp.float32, -1, 1)
     noise = noise.astype(real_dtype(dtype)) * math.sqrt(3)
     return noise[: shape[0], : widths[0]], noise[: shape[1], : widths[1]][::-1]
 
 
-def require_room(shape: tuple[int, ...], budget: int, dtype: DTypeLike, *, is_one_cross: bool) -> None:
+def require_room_for_crosses(
+    shape: tuple[int, ...], budget: int, dtype: DTypeLike, *, is_one_cross: bool
+) -> None:
     """Refuse low-rank work that cannot fit."""
     factor = max(shape) * min(budget, *shape) * jnp.dtype(dtype).itemsize
     memory.require(
@@ -91,7 +96,10 @@ def require_room(shape: tuple[int, ...], budget: int, dtype: DTypeLike, *, is_on
 
 
 def _triangle(basis: Array) -> Array:
-    """R of `basis = QR`. A DEIM basis is well conditioned, so in 64-bit its Gram matrix is safe."""
+    """Give R of `basis = QR`.
+
+    A DEIM basis is well conditioned, so in 64-bit its Gram matrix is safe.
+    """
     if not is_double(basis.dtype):
         return lapack.triangle_of_qr(basis)
     if jnp.iscomplexobj(basis):
@@ -130,7 +138,7 @@ def stabilised_cross(
 
 
 def _refitted(matrix: Factors, values: Array, probes: Probes, residual: Array) -> Factors:
-    """Give each singular triple scaled to fit the weighted `residual`, which makes the cross a projection."""
+    """Scale each singular triple to fit the weighted `residual`, which makes the cross a projection."""
     sizes = jnp.where(values == 0, 1, values)
     left = divide(matrix.left[probes.rows], sizes) * probes.row_weights[:, None]
     right = matrix.right[probes.columns] * probes.column_weights[:, None]
@@ -199,7 +207,7 @@ def approximate(
 
 
 def starting_columns(right: Array, noise: Array, width: int) -> Array:
-    """Columns to start from, for a matrix whose rows resemble the columns of `right`."""
+    """Choose columns to start from, for a matrix whose rows resemble the columns of `right`."""
     noise = noise[:, :width]
     if right.shape[1] == width:
         return deim(right, noise).indices
@@ -222,7 +230,7 @@ def compress(
     throw: bool,
     kind: Callable[[Array, Array], Matrix],
 ) -> Cross[Matrix]:
-    """Cross-DEIM from a cold start, with the arguments checked. `kind(left, right)` builds the matrix."""
+    """Check the arguments, and run Cross-DEIM from a cold start. `kind(left, right)` builds the matrix."""
     if len(shape) != 2:
         raise ValueError(f"shape must be (rows, columns), not {shape}.")
     shape = as_count(shape[0], "shape[0]"), as_count(shape[1], "shape[1]")
@@ -237,7 +245,7 @@ def compress(
 
     dtype = jax.eval_shape(lambda: sample(None, jnp.arange(1))).dtype
     rtol = rtol or default_rtol(dtype)
-    require_room(shape, width, dtype, is_one_cross=True)
+    require_room_for_crosses(shape, width, dtype, is_one_cross=True)
 
     @jax.jit
     def run() -> Cross:

@@ -26,7 +26,10 @@ def has_factors_up_to(length: int, largest: int) -> bool:
 
 
 def discrete_wavenumber(angles: Array | np.ndarray, laplacian: Laplacian) -> Array:
-    """Its square is the eigenvalue of -h²·d²/dx². The sine form does not cancel on long axes."""
+    """Give the wavenumber whose square is the eigenvalue of -h²·d²/dx².
+
+    The sine form does not cancel on long axes.
+    """
     xp = namespace(angles)
     return xp.asarray(angles) if laplacian == "spectral" else 2 * xp.sin(angles / 2)
 
@@ -97,7 +100,7 @@ class Standing:
 
     @functools.lru_cache(maxsize=32)  # noqa: B019
     def matrix(self, derivative: Laplacian | None = None) -> np.ndarray:
-        """Modes in columns: at the samples, or their derivatives at the midpoints -½ … size-½."""
+        """Give the modes as columns: at the samples, or their derivatives at the midpoints -½ … size-½."""
         angles = (self._first + self._stride * np.arange(self.size)) * (2 * np.pi / self.period)
         scale = np.sqrt(np.where(angles == 0, 1, 2) / self.length)
         shift = 0 if self.dirichlet[0] else np.pi / 2

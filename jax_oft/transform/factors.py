@@ -27,6 +27,8 @@ class Factored(Protocol):
 
 
 class Factors(NamedTuple):
+    """The matrix `left @ right.T`."""
+
     left: Array
     right: Array
 

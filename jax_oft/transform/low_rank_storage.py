@@ -83,6 +83,8 @@ class Tracked(NamedTuple):
 
 
 class LowRankStorage(eqx.Module):
+    """The operations on a field that is kept in low rank."""
+
     operator: SplitOperator
     noise: tuple[Array, Array]
     rtol: ArrayLike

@@ -67,7 +67,9 @@ class Tail(NamedTuple):
 
 
 def mode_gain(operator: SplitOperator, t_final: Array) -> Multiplier:
-    """A mode of A with eigenvalue λ adds 1/|λ| of itself to an integral over time.
+    """Estimate each mode's gain in the quadrature.
+
+    A mode of A with eigenvalue λ adds 1/|λ| of itself to an integral over time.
 
     So the high modes, which turn by nearly π each step and hardly decay, do not count. Where m varies, λ is
     known only to within its spread.

@@ -137,6 +137,8 @@ def _probes(crosses: LowRankStorage, spectrum: LowRank, gain: Multiplier) -> Pro
 
 
 class Integral(NamedTuple):
+    """The quadrature's result in low rank, with its ranks and its estimates of error."""
+
     field: LowRank
     ranks: Array
     error: Array
@@ -153,6 +155,7 @@ def integrate_low_rank(
     rtol: float,
     progress: Progress | None,
 ) -> Integral:
+    """Integrate the paper's quadrature with every field in low rank."""
     crosses = LowRankStorage.of(operator, compression, rtol, RunningSum.widths)
     storage = MarchStorage(crosses, scale if compression.paper_tolerance else None)
     if operator.is_constant:
@@ -165,7 +168,9 @@ def integrate_low_rank(
 def _march_main_modes(
     storage: MarchStorage, spectrum: LowRank, gain: Multiplier, schedule: Schedule, progress: Progress | None
 ) -> tuple[LowRank, Array, Array]:
-    """With constant m no mode feeds another, so those that the source leaves empty need not be marched.
+    """March only the modes that matter.
+
+    With constant m no mode feeds another, so those that the source leaves empty need not be marched.
 
     The paper's tolerance has nothing to fall back on, so it keeps them all.
     """
@@ -188,7 +193,9 @@ def _march_main_modes(
 def _constant(
     storage: MarchStorage, spectrum: LowRank, schedule: Schedule, summed: bool, progress: Progress | None
 ) -> Integral:
-    """Each mode marches by itself, so a sub-grid of them, marched exactly, measures the error and the tail.
+    """Integrate in low rank for constant m.
+
+    Each mode marches by itself, so a sub-grid of them, marched exactly, measures the error and the tail.
 
     A narrow source gives a marched field of high rank, and yet a sum of low rank. Where the march has missed
     the tolerance, one cross of the whole sum takes its place.

@@ -31,8 +31,9 @@ def rounded_sum(terms: Sequence[LowRank], max_rank: int, rtol: ArrayLike) -> tup
 
 
 def compress_dense(x: Array, max_rank: int, noise: Array) -> tuple[LowRank, Array]:
-    """Give a randomised SVD of `x`, from `noise` with a few more columns than the rank, and its exact
-    error.
+    """Compress `x` by a randomised SVD, and give its exact error.
+
+    `noise` has a few more columns than the rank.
     """
     basis = lapack.qr(apply_matrix(noise.T, x, 1))[0]
     basis = lapack.qr(matmul(x, lapack.qr(matmul(x.conj().T, basis))[0]))[0]

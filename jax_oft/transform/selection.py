@@ -39,7 +39,7 @@ def deim(matrix: Inexact[Array, "n k"], noise: Float[Array, "n k"]) -> Interpola
 def importance_sample(
     leverage: Float[Array, " n"], count: int, offset: Array
 ) -> tuple[Int[Array, " count"], Float[Array, " count"]]:
-    """Stratified draws, half by leverage and half uniform, and weights that make their sums unbiased."""
+    """Draw stratified indices, half by leverage and half uniform, with weights that make sums unbiased."""
     size = leverage.shape[0]
     if count >= size:
         return jnp.arange(size, dtype=jnp.int32), jnp.ones_like(leverage)

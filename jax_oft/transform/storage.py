@@ -59,7 +59,7 @@ class Storage(Protocol[Field, Sum]):
         ...
 
     def multiply(self, u: Field, where: int, multiplier: Multiplier, dt: Array) -> Field:
-        """Entrywise, as part of a step of length `dt`."""
+        """Multiply a field entry by entry, as part of a step of length `dt`."""
         ...
 
     def add(self, total: Sum | None, weight: Array, u: Field) -> Sum: ...
@@ -84,6 +84,8 @@ class Storage(Protocol[Field, Sum]):
 
 
 class DenseStorage(eqx.Module):
+    """The operations on a field that is kept whole."""
+
     operator: SplitOperator
     # Those of Δ/κ² on each axis, for the modes that the field holds.
     eigenvalues: list[Array]

@@ -69,13 +69,13 @@ def time_grid(dt0: float, dtf: float, t_final: float) -> np.ndarray:
 
 @functools.lru_cache(maxsize=16)
 def _gauss(count: int, power: float) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on [0, 1] for the weight function x^power."""
+    """Give Gauss's nodes and weights on [0, 1] for the weight function x^power."""
     nodes, weights = scipy.special.roots_jacobi(count, 0, power)
     return (nodes + 1) / 2, weights / 2 ** (power + 1)
 
 
 def power_weights(times: np.ndarray, s: float) -> np.ndarray:
-    """Product integration of `(-i)^s/Γ(s)·t^(s-1)·exp(it)` against hat functions.
+    """Give the weights that integrate `(-i)^s/Γ(s)·t^(s-1)·exp(it)` against hat functions.
 
     At s = ½ these are the paper's Fresnel weights. Their closed forms cancel, and Gauss rules do not.
     """

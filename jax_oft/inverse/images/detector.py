@@ -129,7 +129,10 @@ class Detector(eqx.Module):
 
 
 class Views(NamedTuple):
-    """Of each view, or of one: the camera's angle, and the incident direction's components along its axes."""
+    """The geometry of one view or several.
+
+    It has the camera's angle, and the incident direction's components along the camera's axes.
+    """
 
     angle: Array
     sines: Array
@@ -201,8 +204,9 @@ def _pixel_lines(detector: Detector) -> list[Line]:
 
 
 def layout_of(detector: Detector, grid: Grid, kappa: Array, background: Array) -> Layout:
-    """Give the layout for these wavenumbers if they are known, and otherwise for any that the grid
-    resolves.
+    """Give the layout for these wavenumbers.
+
+    If they are traced, it serves any wavenumber that the grid resolves.
     """
     k = np.pi / max(grid.spacing) / 1.25
     if not is_traced(kappa, background):

@@ -47,9 +47,7 @@ def unwrapped(u: Array, axis: int) -> Array:
 
 
 def filled(u: Array, present: Array, axis: int) -> Array:
-    """Give the images with each missing pixel replaced by the last one before it, so that unwrapping steps
-    over the gap.
-    """
+    """Replace each missing pixel by the last one before it, so that unwrapping steps over the gap."""
     xp = namespace(u, present)
     index = xp.where(present, along(xp.arange(u.shape[axis]), axis, u.ndim), -1)
     last = np.maximum.accumulate(index, axis) if xp is np else lax.cummax(index, axis)

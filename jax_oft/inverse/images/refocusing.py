@@ -72,7 +72,10 @@ class Layout(NamedTuple):
 
 
 def _rule(count: int, widest: float) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss's rule on ±widest under Kosloff and Tal-Ezer's map, which evens out its nodes and needs fewer."""
+    """Give the nodes and weights of Gauss's rule on ±widest, under Kosloff and Tal-Ezer's map.
+
+    The map evens out the nodes, so fewer are needed.
+    """
     nodes, weights = np.polynomial.legendre.leggauss(count)
     beta = 1 / math.cosh(math.log(_ACCURACY) / (2 * count))
     scale = widest / math.asin(beta)
@@ -116,7 +119,7 @@ def _fan(
 
 
 def refocus(layout: Layout, k: Array, angle: Array, distance: Array, w: Array) -> Array:
-    """∫ G·w on the pixels of one view, where G keeps only the plane waves that the camera collects."""
+    """Give ∫ G·w on the pixels of one view, where G keeps only the plane waves that the camera collects."""
     volume = math.prod(line.spacing for line in layout.grid)
     if w.ndim == 2:
         [row] = _fan(layout, k, 1.0, angle, distance, jnp.stack([w.real, w.imag])[:, None])

@@ -70,7 +70,10 @@ class Descent(Optimiser):
 
     @contextlib.contextmanager
     def compiling_ahead(self, stage: int) -> Iterator[None]:
-        """A stage on a new grid has a new program. An error in it comes again when its turn comes."""
+        """Compile the programs of later stages in the background.
+
+        A stage on a new grid has a new program. An error in it comes again when its turn comes.
+        """
         pool = ThreadPoolExecutor(1)
         grids = [objective.loss.grid for objective in self._objectives]
         in_double = jax.dtypes.canonicalize_dtype(float) == np.float64
@@ -91,7 +94,10 @@ class Descent(Optimiser):
             pool.shutdown(cancel_futures=True)
 
     def resumed(self, position: Position) -> Position:
-        """A function of the user's has no digest, so it has to give the stored misfit again."""
+        """Check that a stored position belongs to this fit.
+
+        A function of the user's has no digest, so it has to give the stored misfit again.
+        """
         if not position.history or not has_own_functions(
             (objective := self._objectives[position.history[-1].stage]).loss
         ):
@@ -171,9 +177,7 @@ class Descent(Optimiser):
         return objective.at(x, objective.cold()) if is_compiled else objective.predict(x)
 
     def _scores(self, stage: Stage, after: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """Give the parts of the start's held-out misfit and of this prediction's, and what noise would
-        give.
-        """
+        """Score the start and this prediction on the held-out data, and give what noise would score."""
         plan = self.plan
         before = np.asarray(self._predict(self.plan.parameters, stage).prediction)
         loss = plan.loss_of(stage)
@@ -249,7 +253,10 @@ class Descent(Optimiser):
 
 
 def shares_program(loss: Loss, other: Loss) -> bool:
-    """An objective takes one frequency at a time."""
+    """Tell whether two losses are evaluated by the same compiled program.
+
+    An objective takes one frequency at a time, so their counts of frequencies may differ.
+    """
     return loss.grid == other.grid and loss.experiment.data.shape[1:] == other.experiment.data.shape[1:]
 
 

@@ -30,12 +30,15 @@ _REACH = 2.0
 
 
 class StepRule(abc.ABC):
+    """A way to take one step of a descent."""
+
     # Whether it may take steps that leave the medium as it is.
     waits: ClassVar[bool] = False
 
     def wants_jacobian(self, parameters: int) -> bool:
-        """Tell whether the objective should form it, by a tangent solve for each parameter, and no
-        adjoint.
+        """Tell whether the objective should form the Jacobian.
+
+        That takes a tangent solve for each parameter, and no adjoint solve.
         """
         return False
 
@@ -113,7 +116,10 @@ class LBFGS(StepRule):
 def _newton_direction(
     loss: Loss, template: PyTree, x: Array, gradient: Array, scales: Array, steps: int
 ) -> Array:
-    """Conjugate gradients in units of `scales`, which are 0 for parameters that are held."""
+    """Find the Gauss–Newton direction by conjugate gradients.
+
+    They work in units of `scales`, which are 0 for parameters that are held.
+    """
     gradient = gradient * scales
 
     def parts(x: Array) -> Evaluation:
@@ -147,6 +153,8 @@ class GaussNewton(eqx.Module):
 
 
 class Newton(StepRule):
+    """The step rule of `GaussNewton`."""
+
     def __init__(self, options: GaussNewton) -> None:
         self.steps = options.inner_steps
 
@@ -230,6 +238,7 @@ class FromOptax(StepRule):
 
 
 def step_rule_for(optimizer: optax.GradientTransformation | GaussNewton | None) -> StepRule:
+    """Choose the step rule for the user's `optimizer`."""
     if optimizer is None:
         return LBFGS()
     if isinstance(optimizer, GaussNewton):

@@ -70,6 +70,8 @@ class Pass(NamedTuple):
 
 
 class Constants(NamedTuple):
+    """What stays fixed during a pass over the views."""
+
     lower: Array
     upper: Array
     # For each view: its weighted sum of squares, which its misfit is relative to, and its misfit's curvature
@@ -134,7 +136,10 @@ def _swept_image(loss: Loss, model: Model, view: Views, x: Array, defocus: Array
 
 
 def _levelled(loss: Loss, view: Views, slopes: Array) -> Array:
-    """An image responds to a wave at the angle θ with the gain 1/cos θ. This evens that out."""
+    """Even out an image's response to waves from all angles.
+
+    A wave at the angle θ has the gain 1/cos θ.
+    """
     detector = detector_of(loss.experiment)
     k = loss.experiment.kappa[0] * jnp.sqrt(jnp.abs(background_of(loss.boundary)))
     real = real_dtype(slopes.dtype)
@@ -155,7 +160,7 @@ def _differences(x: Array) -> Array:
 
 
 def _divergence(dual: Array) -> Array:
-    """Minus the transpose of `_differences`, for a dual whose last entry along each axis is 0."""
+    """Apply minus the transpose of `_differences` to a dual whose last entry along each axis is 0."""
     total = jnp.zeros_like(dual[0])
     for axis, part in enumerate(dual, 1):
         before = jnp.pad(
@@ -166,9 +171,7 @@ def _divergence(dual: Array) -> Array:
 
 
 def _proximal(target: Array, dual: Array, weight: Array, constants: Constants) -> tuple[Array, Array]:
-    """Give the least of ½‖x - target‖² + weight·Σ|∇x| within the bounds, by Beck and Teboulle's dual
-    steps.
-    """
+    """Minimise ½‖x - target‖² + weight·Σ|∇x| within the bounds, by Beck and Teboulle's dual steps."""
 
     def primal(dual: Array) -> Array:
         return jnp.clip(target + weight * _divergence(dual), constants.lower, constants.upper)

@@ -126,8 +126,9 @@ def _constants(plan: Plan, loss: Loss) -> Constants:
 
 
 def _interleaved(detector: Detector, numbers: np.ndarray, turn: int) -> np.ndarray:
-    """Put each view next to others that are far from it, by steps of the golden ratio round their
-    directions.
+    """Order the views so that each follows one that is far from it.
+
+    The order goes round their directions in steps of the golden ratio.
     """
     directions = np.asarray(directions_of(detector, views_of(detector)))
     x, y = directions[numbers % len(directions), :2].T
@@ -154,8 +155,10 @@ def _check(plan: Plan) -> None:
 
 
 class ViewFit(Optimiser):
-    """A step is a pass over the views. The plan's first stage may be a loss of its own, refocused to where
-    the phase can be unwrapped. With `brief` it takes only the stages that need no exact solve.
+    """An optimiser whose step is a pass over a microscope's views.
+
+    The plan's first stage may be a loss of its own, refocused to where the phase can be unwrapped. With
+    `brief` it takes only the stages that need no exact solve.
     """
 
     evaluates_start: ClassVar[bool] = False
@@ -232,7 +235,10 @@ class ViewFit(Optimiser):
         return float(np.sum(np.abs(residual) ** 2))
 
     def _passes(self, stage: int) -> int:
-        """A quarter of the steps find the phase's turns, and a sixth take in the held-out views."""
+        """Count a stage's passes over the views.
+
+        A quarter of the steps find the phase's turns, and a sixth take in the held-out views.
+        """
         steps = self.plan.steps
         first = math.ceil(steps / 4)
         last = math.ceil(steps / 6) if len(self.held_out) else 0

@@ -33,13 +33,19 @@ class Unsuited(ValueError):
 
 
 class WithinBounds(NamedTuple):
-    """Of bounds on Re m that only keep the solves safe. No medium that the data describe comes near them."""
+    """A check that a fit stays clear of the bounds on Re m that only keep the solves safe.
+
+    No medium that the data describe comes near them.
+    """
 
     lower: float
     upper: float
 
     def objection(self, m: np.ndarray, grid: Grid, speed: float | None) -> str | None:
-        """A patch of a wavelength counts, which is too wide for the grid's own error next to a station."""
+        """Object if a patch of a wavelength is at the bounds.
+
+        Such a patch is too wide for the grid's own error next to a station.
+        """
         count = np.count_nonzero(
             (np.real(m) <= self.lower * (1 + 1e-5)) | (np.real(m) >= self.upper * (1 - 1e-5))
         )
@@ -58,8 +64,9 @@ class Refuted(NamedTuple):
 
 
 def conjugate_fits_better(data: np.ndarray, prediction: np.ndarray, weights: np.ndarray) -> bool:
-    """Tell whether conjugated data follow the prediction far more closely, whatever each source's
-    amplitude.
+    """Tell whether conjugated data follow the prediction far more closely.
+
+    Each source's amplitude is left free.
     """
     norms = np.sqrt(np.sum(weights * np.abs(data) ** 2, -1) * np.sum(weights * np.abs(prediction) ** 2, -1))
     usable = (norms > 0) & (np.count_nonzero(weights, axis=-1) > 4)
@@ -77,6 +84,7 @@ def _samples_fields(loss: Loss) -> bool:
 
 
 def check_inputs(loss: Loss, medium: PyTree) -> None:
+    """Check the start and the data before a fit takes its first step."""
     # Building the problem checks the medium, and gives the warnings that the compiled loop does not.
     problem = problem_for(loss, sampled(medium, loss.grid))
     experiment = loss.experiment
@@ -92,6 +100,7 @@ def check_inputs(loss: Loss, medium: PyTree) -> None:
 
 
 def check_first_prediction(loss: Loss, prediction: np.ndarray) -> None:
+    """Refuse data that the first prediction shows to be in the other time convention."""
     experiment = loss.experiment
     # A scattered field may differ from the start's in any way, so it proves nothing.
     if experiment.scattered or not _samples_fields(loss):
@@ -103,7 +112,10 @@ def check_first_prediction(loss: Loss, prediction: np.ndarray) -> None:
 def check_result(
     loss: Loss, medium: PyTree, *, failures: Sequence[str], objection: str | None, causes: Sequence[str]
 ) -> None:
-    """`causes` are the likely reasons for an objection, if a planner knows of some."""
+    """Check the fitted medium, and warn of failed trial steps and of an objection to the fit.
+
+    `causes` are the likely reasons for an objection, if a planner knows of some.
+    """
     problem_for(loss, sampled(medium, loss.grid))
     if failures:
         text = f"{len(failures)} trial steps were shortened because a solve failed. The last: {failures[-1]}"

@@ -43,6 +43,7 @@ def hold_out(experiment: Experiment, share: float) -> np.ndarray | None:
 
 
 def flags_for(loss: Loss, held_out: np.ndarray) -> np.ndarray:
+    """Broadcast the flags of the held-out data to a loss's data."""
     shape = loss.experiment.data.shape
     try:
         return np.broadcast_to(held_out, shape)
@@ -88,9 +89,7 @@ class Score(NamedTuple):
 
 
 def _on_held_out(loss: Loss, held_out: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Give each datum's part of the misfit over all data, as its part of that over the held-out data
-    alone.
-    """
+    """Rescale each datum's part of the misfit over all data to its part of that over the held-out data."""
     flags = flags_for(loss, held_out)
     energy = np.sum(np.where(flags, np.abs(misfit_on_host(loss).of_data()) ** 2, 0), (1, 2), keepdims=True)
     return np.where(
@@ -99,7 +98,7 @@ def _on_held_out(loss: Loss, held_out: np.ndarray, values: np.ndarray) -> np.nda
 
 
 def score(loss: Loss, held_out: np.ndarray, prediction: np.ndarray) -> Score:
-    """`loss` has all its weights."""
+    """Score a prediction on the held-out data. `loss` still has the weights of all the data."""
     return Score(_on_held_out(loss, held_out, np.abs(residual_of(loss, prediction)) ** 2).sum(0))
 
 
@@ -164,7 +163,10 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, scores: Sequence[tuple[np.ndarray, np.ndarray, float]]) -> "Evidence":
-        """Each has the parts of the start's score, those of the fit's, and the noise."""
+        """Average the scores of several stages.
+
+        Each has the parts of the start's score, those of the fit's, and the noise.
+        """
         start, fitted, noise = (np.mean(parts, 0) for parts in zip(*scores, strict=True))
         return cls(
             float(start.sum()), float(fitted.sum()), float(noise), Score(fitted).gain_over(Score(start))
@@ -182,5 +184,5 @@ class Evidence(NamedTuple):
 
     @property
     def unexplained(self) -> float:
-        """That as a share of what the start left."""
+        """The remainder as a share of what the start left."""
         return self.remainder / max(self.start - self.fitted + self.remainder, 1e-300)

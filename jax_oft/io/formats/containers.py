@@ -69,6 +69,8 @@ _KINDS = {
 
 
 class Container(NamedTuple):
+    """An open file of named arrays."""
+
     path: Path
     kind: str
     # None stands for something that is not an array of numbers.

@@ -78,6 +78,7 @@ def _unpacked(item: "h5py.Dataset", *, from_matlab: bool) -> np.ndarray:
 def hdf5_entries(
     path: Path, stack: contextlib.ExitStack, from_matlab: bool = False
 ) -> dict[str, Entry | None]:
+    """List the arrays of an HDF5 file, without loading them."""
     file = stack.enter_context(extra("h5py", "hdf5").File(path, "r"))
     entries = {}
 
@@ -104,6 +105,7 @@ def hdf5_entries(
 
 
 def netcdf_entries(path: Path, stack: contextlib.ExitStack) -> dict[str, Entry | None]:
+    """List the arrays of a NetCDF file, without loading them."""
     with path.open("rb") as stream:
         classic = stream.read(3) == b"CDF"
     library = extra("netCDF4", "netcdf")

@@ -49,7 +49,10 @@ def _parts(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
 
 
 def _members(name: str, body: memoryview, order: str) -> Iterator[tuple[str, Entry | None]]:
-    """A matrix is a run of tagged parts: flags, shape, name, and then values or a struct's fields."""
+    """Yield each array of a MATLAB variable with its name.
+
+    A matrix is a run of tagged parts: flags, shape, name, and then values or a struct's fields.
+    """
 
     def numbers(part: tuple[int, memoryview]) -> np.ndarray:
         if part[0] not in _TYPES:
@@ -130,6 +133,7 @@ def _of_version_4(path: Path) -> dict[str, Entry | None]:
 
 
 def matlab_entries(path: Path, _: contextlib.ExitStack) -> dict[str, Entry | None]:
+    """List the arrays of a MATLAB file."""
     if scipy.io.matlab.matfile_version(path, appendmat=False)[0] == 0:
         return _of_version_4(path)
     entries: dict[str, Entry | None] = {}
@@ -168,6 +172,7 @@ def _octave_entry(fields: dict[str, str], body: str) -> Entry | None:
 
 
 def octave_entries(path: Path, _: contextlib.ExitStack) -> dict[str, Entry | None]:
+    """List the arrays of a file in Octave's text format."""
     require_room_for_text(path, "Save it with -v7.")
     entries: dict[str, Entry | None] = {}
     for block in re.split(r"(?m)^(?=# name: )", path.read_text("utf-8", "replace"))[1:]:

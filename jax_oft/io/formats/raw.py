@@ -12,6 +12,7 @@ RAW_SUFFIXES = {".bin", ".raw"}
 
 
 def read_raw(path: Path, shape: Sequence[int] | None, dtype: str | None) -> np.ndarray:
+    """Read raw binary, whose shape and type the user states."""
     if not shape or dtype is None or min(shape) < 1:
         raise ValueError(
             f"{path} is raw binary, so it needs both a positive shape and a dtype "

@@ -51,6 +51,7 @@ class Entry(NamedTuple):
 
 
 def extra(module: str, name: str) -> ModuleType:
+    """Import an optional library, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -80,7 +81,7 @@ def listed(names: Iterable[object]) -> str:
 
 @contextlib.contextmanager
 def parsing(path: Path, kind: str) -> Iterator[None]:
-    """Libraries fail on a damaged file in many ways, and each becomes one clear error."""
+    """Turn the many ways in which a library fails on a damaged file into one clear error."""
     try:
         # The filters of warnings are shared by all threads, so a reader leaves them alone.
         with np.errstate(all="ignore"):
@@ -94,6 +95,7 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
 
 
 def require_room(path: Path, shape: tuple[int, ...]) -> None:
+    """Refuse an array that cannot fit in memory, or that its file is too short to hold."""
     # The stored array, and a copy in double precision.
     memory.require(
         24.0 * math.prod(shape),
@@ -118,7 +120,7 @@ def _text_cost(block: bytes) -> int:
 
 
 def require_room_for_text(path: Path, remedy: str) -> None:
-    """It judges by blocks from all over the file."""
+    """Refuse a text file that is too large to read, as judged by blocks from all over it."""
     size = path.stat().st_size
     with path.open("rb") as stream:
         starts = np.linspace(0, max(size - _BLOCK, 0), min(1 + size // _BLOCK, 8)).astype(int)
@@ -128,7 +130,7 @@ def require_room_for_text(path: Path, remedy: str) -> None:
 
 
 def _blocks(path: Path, opener: Callable[[Path], IO[bytes]]) -> Iterator[bytes]:
-    """Give its content, for as long as reading that much could fit."""
+    """Yield a packed file's content in blocks, for as long as reading that much could fit in memory."""
     with opener(path) as packed:
         block = packed.read(_BLOCK)
         size = 0

@@ -51,13 +51,17 @@ def read_segy(path: Path) -> np.ndarray:
 
 
 def _scaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
-    """A negative scalar divides, and 0 stands for 1."""
+    """Apply a header's scalar to its values.
+
+    A negative scalar divides, and 0 stands for 1.
+    """
     return values * np.maximum(scalar, 1) / np.maximum(-scalar, 1)
 
 
 def _depths(path: Path, words: dict[str, np.ndarray], elevations: str | None) -> tuple[np.ndarray, bool]:
-    """Give the depths of the sources and the receivers, with the axes (2, traces), and whether their sign is
-    in doubt.
+    """Give the depths of the sources and the receivers, and whether their sign is in doubt.
+
+    The depths have the axes (2, traces).
     """
     below, surface, receivers = (
         _scaled(words[name], words["ElevationScalar"])
@@ -160,6 +164,7 @@ def _interval(path: Path, words: dict[str, np.ndarray]) -> float:
 
 
 def read_shots(path: Path, elevations: str | None = None) -> Traces:
+    """Read shot records with the positions of their sources and receivers."""
     samples, words = read_traces(path)
     if (auxiliary := np.isin(words["TraceIdentificationCode"], _AUXILIARY)).any():
         tell(f"{auxiliary.sum()} auxiliary traces of {path} are left out.")

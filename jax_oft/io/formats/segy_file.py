@@ -74,7 +74,11 @@ def _binary_header(path: Path) -> tuple[str, dict[str, float]]:
 
 
 def _is_revision_2(binary: dict[str, float]) -> bool:
-    """Before it, its words may hold anything. Some programs write the two bytes as one little-endian word."""
+    """Tell whether a binary header is of SEG-Y's revision 2.
+
+    In earlier revisions, the words that it added may hold anything. Some programs write the revision's two
+    bytes as one little-endian word.
+    """
     return binary["Revision"] == 2 or (binary["Revision"], binary["MinorRevision"]) in ((0, 2), (1, 2))
 
 
@@ -117,7 +121,10 @@ def _first_trace(path: Path, order: str, binary: dict[str, float]) -> int:
 
 
 def _unix_order(path: Path) -> str | None:
-    """A Seismic Unix file is traces alone. Its byte order is the one in which they fill it."""
+    """Find a Seismic Unix file's byte order.
+
+    The file is traces alone, and its byte order is the one in which they fill it.
+    """
     with path.open("rb") as stream:
         head = stream.read(_TRACE_HEADER).ljust(_TRACE_HEADER, b"\0")
     sizes = {
@@ -144,7 +151,10 @@ def _unix_order(path: Path) -> str | None:
 
 
 def _unix_traces(path: Path, order: str) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The library takes their length as a signed number, and so stops at 32,767 samples."""
+    """Read the samples and headers of a Seismic Unix file.
+
+    segyio takes the traces' length as a signed number, and so stops at 32,767 samples.
+    """
     fields = extra("segyio", "segy").tracefield.keys
     count = int(np.fromfile(path, f"{order}u2", 1, offset=_TRACE_SAMPLES)[0])
     traces = np.memmap(path, np.uint8, "r").reshape(-1, _TRACE_HEADER + 4 * count)
@@ -160,7 +170,10 @@ def _unix_traces(path: Path, order: str) -> tuple[np.ndarray, dict[str, np.ndarr
 
 
 def _ibm_samples(path: Path, order: str, start: int, shape: tuple[int, int]) -> np.ndarray:
-    """The library takes every IBM float as normalised, and real surveys have others."""
+    """Read samples that are stored as IBM floats.
+
+    segyio takes every such float as normalised, and real surveys have others.
+    """
     words = np.memmap(path, f"{order}u4", "r", start, (shape[0], _TRACE_HEADER // 4 + shape[1]))[
         :, -shape[1] :
     ]

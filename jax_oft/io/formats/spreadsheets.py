@@ -16,7 +16,10 @@ Errors = dict[tuple[int, int], str]
 
 
 def is_spreadsheet(path: Path) -> bool:
-    """Instruments often give a text table the name of a workbook."""
+    """Tell whether a file is a workbook, by its name and its first bytes.
+
+    Instruments often give a text table the name of a workbook.
+    """
     with path.open("rb") as stream:
         return path.suffix.lower() in _SUFFIXES and stream.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
@@ -38,7 +41,7 @@ def _letters(column: int) -> str:
 
 
 def _attribute(element: ElementTree.Element, name: str) -> list[str]:
-    """Give its values in every namespace."""
+    """Give the values of an element's attribute in every namespace."""
     return [value for key, value in element.items() if key.endswith(f"}}{name}")]
 
 
@@ -89,7 +92,10 @@ def _errors_of_xlsx(path: Path, sheet: str) -> Errors:
 
 
 def _with_errors(path: Path, errors: Errors, rows: list[list[object]]) -> list[list[object]]:
-    """A row with nothing else would pass for an empty line, so it is refused here."""
+    """Put a workbook's error values, such as #N/A, into their cells as text.
+
+    A row with nothing else would pass for an empty line, so it is refused here.
+    """
     numeric = {n for n, row in enumerate(rows) if any(isinstance(cell, int | float) for cell in row)}
     for (row, column), error in errors.items():
         text = f"{error} in cell {_letters(column)}{row + 1}"
@@ -101,7 +107,10 @@ def _with_errors(path: Path, errors: Errors, rows: list[list[object]]) -> list[l
 
 
 def _remark_on_empty_edges(path: Path, rows: list[list[object]], start: tuple[int, int]) -> None:
-    """In a binary workbook we cannot tell errors from empty text, but both widen the range in use."""
+    """Remark on outer rows and columns that have no values.
+
+    In a binary workbook we cannot tell errors from empty text, but both widen the range in use.
+    """
     top, left = start
     last_row = len(rows) - 1
     last_column = len(rows[0]) - 1
@@ -112,6 +121,7 @@ def _remark_on_empty_edges(path: Path, rows: list[list[object]], start: tuple[in
 
 
 def sheet_rows(path: Path, name: str | None) -> list[list[str]]:
+    """Read one sheet of a workbook as rows of text."""
     library = extra("python_calamine", "spreadsheet")
     with parsing(path, "a workbook"):
         if zipfile.is_zipfile(path):

@@ -23,7 +23,10 @@ def _check_pair(path: Path) -> None:
 
 
 def _whole_again(values: np.ndarray, step: float) -> np.ndarray:
-    """Whole numbers, such as labels, come back from a scale factor off by part of its step."""
+    """Round values that were whole numbers before the file scaled them.
+
+    Whole numbers, such as labels, come back from a scale factor off by part of its step.
+    """
     return (
         np.rint(values) + 0.0
         if step < 0.1 and (np.abs(values - np.rint(values)) < 0.51 * step).all()
@@ -32,6 +35,7 @@ def _whole_again(values: np.ndarray, step: float) -> np.ndarray:
 
 
 def read_nifti(path: Path) -> Labelled:
+    """Read a volume with its coordinates."""
     if not path.name.lower().endswith(".nii"):
         _check_pair(path)
     with parsing(path, "a NIfTI file"):

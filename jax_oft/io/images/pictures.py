@@ -33,6 +33,7 @@ def _with_pillow(path: Path, *, indices: bool) -> Labelled:
 
 
 def read_image(path: Path, value_range: Sequence[float] | None, *, labels: bool) -> Labelled:
+    """Read a picture as labels, or as values that its greys span."""
     with path.open("rb") as stream:
         read = read_tiff if stream.read(2) in (b"II", b"MM") else _with_pillow
     stored = read(path, indices=labels and value_range is None)

@@ -62,7 +62,10 @@ def _axes(
     resolution: Sequence[float],
     said: Mapping[str, str | float],
 ) -> list[Axis]:
-    """Only ImageJ's scale is one of the sample. Dots per inch are for printing."""
+    """Give a TIFF's axes their coordinates.
+
+    Only ImageJ's scale describes the sample. Dots per inch are for printing.
+    """
     if unused := [f"{name}={value}" for name, value in said.items() if name not in _IMAGEJ_LAYOUT]:
         remark(path, f"it also says {listed(unused)}, which is not used.")
     if set(letters) & set("CT"):
@@ -96,6 +99,7 @@ def _full_size(path: Path, file: "tifffile.TiffFile") -> tuple[list["tifffile.Ti
 
 
 def read_tiff(path: Path, *, indices: bool) -> Labelled:
+    """Read a TIFF's pixels with their coordinates."""
     # It takes a while to import, and only this reader needs it.
     import tifffile
 

@@ -79,6 +79,7 @@ def arrangement(grid: Grid, count: int) -> tuple[tuple[int, int], tuple[float, f
 
 
 def titled(size: tuple[float, float], title: str) -> Figure:
+    """Make a figure, with its title if the font has all of the title's letters."""
     figure = Figure(figsize=size, layout="constrained")
     # The title may be a user's file name, in which a dollar sign is no formula.
     # One that the font cannot write would be a row of boxes.
@@ -111,7 +112,10 @@ def field_figure(
     y_down: bool = False,
     focus: Sequence[int] | None = None,
 ) -> Figure:
-    """With the sample of a `focus`, the amplitude is drawn, and in 3D the slices pass through it."""
+    """Draw a medium beside its field.
+
+    With the sample of a `focus`, the amplitude is drawn, and in 3D the slices pass through it.
+    """
     shown, name = (np.real(field), "Re v") if focus is None else (np.abs(field), "|v|")
     if grid.ndim == 3:
         figure = titled((14, 9), title)

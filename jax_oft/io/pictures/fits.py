@@ -85,7 +85,7 @@ def _fitted_maps(plan: FitPlan, result: FitResult) -> dict[str, np.ndarray]:
 
 
 def _grey_out(axes: Axes, determined: np.ndarray) -> None:
-    """Cover a map, whose axes are in the same order as those of `determined`."""
+    """Cover the undetermined part of a map in grey. Its axes are in the order of those of `determined`."""
     if (is_unknown := determined.T <= DETERMINED).any():
         image = axes.images[0]
         cover = np.stack(np.broadcast_arrays(0.6, 0.6, 0.6, _GREY * is_unknown), -1)
@@ -141,8 +141,9 @@ def _echo_figure(plan: EchoPlan, result: FitResult, title: str) -> Figure:
 
 
 def fit_figure(plan: FitPlan | EchoPlan, result: FitResult, title: str) -> Figure:
-    """Draw the result in the user's quantity, above the data and the residual at the highest frequency
-    fitted.
+    """Draw a fit's result in the user's quantity.
+
+    Below it are the data and the residual, at the highest frequency that was fitted.
     """
     if isinstance(plan, EchoPlan):
         return _echo_figure(plan, result, title)

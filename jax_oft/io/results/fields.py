@@ -15,7 +15,10 @@ from jax_oft.solvers.solve_plan import SolvePlan
 
 
 class Shares(NamedTuple):
-    """Of plane waves' power, with the axes (frequencies, sources, orders)."""
+    """The shares of plane waves' power in each diffraction order.
+
+    They have the axes (frequencies, sources, orders).
+    """
 
     orders: np.ndarray
     reflected: np.ndarray
@@ -30,7 +33,10 @@ def write_field(
     foci: Sequence[Focus] = (),
     shares: Shares | None = None,
 ) -> None:
-    """With receivers and no transducer, the file also has the layout of measurements."""
+    """Write a field file.
+
+    With receivers and no transducer, the file also has the layout of measurements.
+    """
     problem = plan.problem
     sources = plan.sources
     axes = coordinates(plan.grid)

@@ -10,6 +10,7 @@ from jax_oft.recordings.plan import FitPlan
 
 
 def write_fit(path: files.PathLike, plan: FitPlan | EchoPlan, result: FitResult) -> None:
+    """Write a fit's result."""
     m = np.asarray(result.m) * np.float64(1)
     arrays = {"m": m, "misfit": result.misfit, "history": result.history, "reasons": result.reasons}
     arrays |= {

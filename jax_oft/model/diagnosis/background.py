@@ -41,8 +41,9 @@ def _wrong_background(grid: Grid, m: Array, kappa: Array, outside: Array) -> boo
 
 
 def _reaches_edge(m: np.ndarray, outside: np.ndarray, axis: int, end: int) -> bool:
-    """Tell whether something runs straight into that face, as a layer or a guide does, and a tail does
-    not.
+    """Tell whether something runs straight into that face.
+
+    A layer or a guide does, and the tail of a bump does not.
     """
     inwards = np.moveaxis(m, axis, 0)[:: -1 if end else 1][:8]
     pairs = (inwards[1:] + inwards[:-1]) / 2 - outside
@@ -69,7 +70,10 @@ def _has_uneven_density(values: ProblemValues) -> Array | bool:
 
 
 def of_background(values: ProblemValues, boundary: FreeSpace) -> Status:
-    """Judge it on the host. A background that the user stated is taken at its word."""
+    """Judge on the host whether the medium suits the background of `FreeSpace`.
+
+    A background that the user stated is taken at its word.
+    """
     grid, m, kappa = values[:3]
     if _has_uneven_density(values):
         return Status.shape_cut_off

@@ -80,7 +80,10 @@ def _strong(contrast: Array, host: Array, step: Array) -> Array:
 
 
 def _exposed(k: Array, decay: Array, spacing: float, cells: int) -> Array:
-    """Ringing this many cells upstream gets more of the wave than the shape, and less host hides it."""
+    """Tell whether a host's loss exposes the ringing at this many cells from a shape.
+
+    Ringing this many cells upstream gets more of the wave than the shape, and less host hides it.
+    """
     return k * spacing * namespace(k).exp(2 * decay * cells * spacing) > 3 * cells
 
 
@@ -157,7 +160,10 @@ def _has_unsolved_metal(values: ProblemValues, m: np.ndarray, step: Array) -> bo
 
 
 def _greatest_jump(values: ProblemValues) -> float:
-    """In 3D there is no other way to solve, so a heavy body such as steel is let pass on a fine grid."""
+    """Give the greatest jump of the density that samples may have.
+
+    In 3D there is no other way to solve, so a heavy body such as steel is let pass on a fine grid.
+    """
     if values.grid.ndim < 3 or values.density is None or not values.density.ndim:
         return GREATEST_JUMP
     sizes = np.abs(values.density).reshape(-1, *values.density.shape[-3:])[0]
@@ -184,8 +190,9 @@ def of_edges(values: ProblemValues) -> Status:
 
 
 def contrasts_may_matter(values: ProblemValues, outside: Array) -> Array:
-    """Tell in compiled code, from a few sums over m, whether `of_resolution` or `of_edges` has to be
-    asked.
+    """Tell whether `of_resolution` or `of_edges` has to be asked.
+
+    This runs in compiled code, and takes a few sums over m.
     """
     grid, _, kappa, _, laplacian, density, refinement, *_ = values
     m = without_gas(values)

@@ -122,7 +122,10 @@ _glance_compiled = eqx.filter_jit(_glance)
 
 
 def _glance_at(values: ProblemValues, *, may_warn: bool = True) -> _Glance:
-    """Take it in NumPy if that is quicker. m may be a `LowRank`, and need have no leading axis."""
+    """Take a first glance at a problem's values, in NumPy if that is quicker.
+
+    m may be a `LowRank`, and need have no leading axis.
+    """
     if (
         is_traced(values)
         or isinstance(values.m, LowRank)
@@ -157,7 +160,10 @@ def diagnose(values: ProblemValues, status: Status = Status.success) -> Findings
 
 
 def findings_now(values: ProblemValues) -> tuple[Findings, float] | None:
-    """Give them with the points per wavelength, or None if the values are traced."""
+    """Diagnose a problem, and give the findings with the points per wavelength.
+
+    The result is None if the values are traced.
+    """
     if is_traced(values := stop_gradient(values)):
         return None
     with jax.ensure_compile_time_eval():

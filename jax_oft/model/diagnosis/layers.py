@@ -148,7 +148,10 @@ def _is_stated(sides: Sides) -> bool:
 
 
 def of_layers(values: ProblemValues, rims: list[Array]) -> Findings:
-    """Judge them on the host. For each axis, `rims` has m, or a part of it with both ends of that axis."""
+    """Judge on the host how much the absorbing layers reflect.
+
+    For each axis, `rims` has m, or a part of it with both ends of that axis.
+    """
     thin, grazing = _measures(values, rims)
     if not (thin.is_too_much or grazing.is_too_much):
         return Findings()

@@ -40,7 +40,10 @@ def rims_of(x: Array | np.ndarray) -> list:
 
 
 def has_unequal_sides(rims: list[np.ndarray], sides: Sides) -> bool:
-    """Faces are the means of their two outer samples, as in `edge_means`."""
+    """Tell whether the medium differs between the open sides of its grid.
+
+    Faces are the means of their two outer samples, as in `edge_means`.
+    """
 
     def face(x: np.ndarray, a: int, end: int) -> np.ndarray:
         return np.moveaxis(x, a + 1, 0)[:: -1 if end else 1][:2].mean(0)[(slice(None),) * (a + 1) + (None,)]

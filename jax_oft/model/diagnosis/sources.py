@@ -22,14 +22,20 @@ from jax_oft.transform.low_rank import LowRank
 
 
 def _at_cells(m: Array, cells: np.ndarray) -> np.ndarray:
-    """Only these samples of a medium on an accelerator, or on several devices, leave them."""
+    """Fetch m at these cells.
+
+    Only these samples of a medium on an accelerator, or on several devices, are copied to the host.
+    """
     if not isinstance(m, jax.Array) or (m.is_fully_replicated and not on_accelerator()):
         return np.asarray(m)[(..., *cells.T)]
     return np.asarray(on_every_device(m[(..., *cells.T)]))
 
 
 def warn_of_buried_sources(grid: Grid, m: Array | LowRank, kappa: Array, source: Source) -> None:
-    """An opaque region is left unresolved, which is wrong for a source inside it."""
+    """Warn of a source inside a region whose decay the grid does not resolve.
+
+    An opaque region is left unresolved, which is wrong for a source inside it.
+    """
     m, kappa, source = stop_gradient((m, kappa, source))
     if is_traced(m, kappa, source) or isinstance(m, LowRank) or not m.ndim or is_plane_waves(source):
         return

@@ -107,7 +107,10 @@ def on_every_device(x: Array) -> Array:
 
 
 def for_host(values: ProblemValues) -> ProblemValues:
-    """A medium in low rank or in slabs is never made whole, so the diagnosis sees a part of it."""
+    """Give the values that the host's diagnosis sees.
+
+    A medium in low rank or in slabs is never made whole, so the diagnosis sees a part of it.
+    """
     if isinstance(values.m, LowRank):
         return values._replace(m=_samples(values.m, values.grid.ndim))
     if not is_split(values):

@@ -28,6 +28,8 @@ AIR = -300.0
 
 
 class Tissue(NamedTuple):
+    """The acoustic properties of each voxel."""
+
     speed: np.ndarray
     density: np.ndarray
     attenuation: np.ndarray
@@ -48,7 +50,9 @@ def _additive(tissue: Tissue) -> np.ndarray:
 
 
 def tissue_of(units: np.ndarray) -> Tissue:
-    """Whatever is lighter than water, such as air, becomes water.
+    """Convert Hounsfield units to the speed, density and absorption of tissue.
+
+    Whatever is lighter than water, such as air, becomes water.
 
     A voxel on an edge is a mixture of the lightest and the densest around it, and no tissue of its own.
     """

@@ -159,7 +159,10 @@ def _shape(
     edge: Edge,
     wraps: tuple[bool, ...],
 ) -> Array:
-    """`center` is measured from the grid's first sample."""
+    """Sample a shape's indicator on the grid, from its Fourier transform.
+
+    `center` is measured from the grid's first sample.
+    """
     if grid.ndim > 3:
         raise ValueError(f"Shapes need a 1D, 2D or 3D grid, but this one is {grid.ndim}D.")
     if edge not in ("band-limited", "area"):

@@ -24,7 +24,10 @@ def is_metal(m: PyTree, step: PyTree) -> Array:
 
 
 class PartialCells(NamedTuple):
-    """For each cell: the flat indices of the greatest and the least |m| next to it."""
+    """The cells that a metal covers in part.
+
+    For each cell it has the flat indices of the greatest and the least |m| next to it.
+    """
 
     densest: np.ndarray
     lightest: np.ndarray

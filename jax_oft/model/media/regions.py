@@ -21,12 +21,12 @@ from jax_oft.model.media.shapes import Shape
 T = TypeVar("T")
 
 
-class Split(NamedTuple):
-    """The number of a shape, and what lies on each side: another split, or the number of a material."""
+class Branch(NamedTuple):
+    """The number of a shape, and what lies on each side: another branch, or the number of a material."""
 
     shape: int
-    inside: Split | int
-    outside: Split | int
+    inside: Branch | int
+    outside: Branch | int
 
 
 class Material(NamedTuple):
@@ -44,7 +44,7 @@ class Regions(eqx.Module):
     A shape is a `Shape`, or an array whose edge is where it is ½, or flags for whole cells.
     """
 
-    tree: Split | int = eqx.field(static=True)
+    tree: Branch | int = eqx.field(static=True)
     shapes: tuple[Shape | Array, ...]
     materials: tuple[Material, ...]
 
@@ -54,12 +54,12 @@ class Regions(eqx.Module):
         shapes = []
         materials = []
 
-        def number(part: Medium | Obstacle) -> Split | int:
+        def number(part: Medium | Obstacle) -> Branch | int:
             if isinstance(part, Mixture):
                 outside = number(part.outside)
                 inside = number(part.inside)
                 shapes.append(part.shape if isinstance(part.shape, Shape) else checked(part.shape, "shape"))
-                return Split(len(shapes) - 1, inside, outside)
+                return Branch(len(shapes) - 1, inside, outside)
             if isinstance(part, Obstacle):
                 materials.append(Material(admittance=checked(part.admittance, "z")))
             else:
@@ -74,12 +74,12 @@ class Regions(eqx.Module):
         """The materials that are no obstacles."""
         return [material for material in self.materials if material.m is not None]
 
-    def fold(self, of_material: Callable[[int], T], of_split: Callable[[int, T, T], T]) -> T:
-        """Combine a value for each material, by `of_split(shape, inside, outside)` at each shape."""
+    def fold(self, of_material: Callable[[int], T], of_branch: Callable[[int, T, T], T]) -> T:
+        """Combine a value for each material, by `of_branch(shape, inside, outside)` at each shape."""
 
-        def value(part: Split | int) -> T:
-            if isinstance(part, Split):
-                return of_split(part.shape, value(part.inside), value(part.outside))
+        def value(part: Branch | int) -> T:
+            if isinstance(part, Branch):
+                return of_branch(part.shape, value(part.inside), value(part.outside))
             return of_material(part)
 
         return value(self.tree)
@@ -100,7 +100,10 @@ class Frame(NamedTuple):
 
     @classmethod
     def of(cls, grid: Grid, boundary: Sides | FreeSpace, refinement: int = 1) -> Frame:
-        """A shape that ends on the last sample goes on through a layer, and none slants into a wall."""
+        """Make the frame for a grid and its boundary.
+
+        A shape that ends on the last sample goes on through a layer, and none slants into a wall.
+        """
         if not (sides := sides_of(boundary)):
             return cls(grid, (False,) * grid.ndim, ((-np.inf, np.inf),) * grid.ndim)
         inset = 0.25 / refinement
@@ -171,7 +174,7 @@ def region_of(regions: Regions, sides: list[Array]) -> Array:
 def distance_to_edge(regions: Regions, frame: Frame, places: list[Array], sides: list[Array]) -> Array:
     """Give a number that is negative in the region on these sides of the shapes, and 0 on its edge."""
 
-    def of_split(number: int, inside: Array, outside: Array) -> Array:
+    def of_branch(number: int, inside: Array, outside: Array) -> Array:
         shape = regions.shapes[number]
         rest = jnp.where(sides[number], inside, outside)
         if are_cells(shape):
@@ -179,4 +182,4 @@ def distance_to_edge(regions: Regions, frame: Frame, places: list[Array], sides:
         distance = frame.distance(shape, places)
         return jnp.maximum(jnp.where(sides[number], distance, -distance), rest)
 
-    return regions.fold(lambda _: jnp.full((), -1e30, places[0].dtype), of_split)
+    return regions.fold(lambda _: jnp.full((), -1e30, places[0].dtype), of_branch)

@@ -18,7 +18,7 @@ from jax_oft.model.media.metal import GAS, is_metal
 from jax_oft.model.media.mixing import Medium, blend
 from jax_oft.model.media.regions import Frame, Material, Regions
 from jax_oft.model.media.shapes import Box, Disc, Ellipse, Shape
-from jax_oft.model.media.soft_bodies import barrier, distances_of, step_of
+from jax_oft.model.media.soft_bodies import barrier, distances_of, phase_per_cell
 
 # An edge is spread over a Gaussian of this width in cells. Samples half a cell apart then hold all of it.
 _BLUR = 0.3
@@ -121,9 +121,9 @@ class _Part(NamedTuple):
     skin: PyTree = 0.0
 
 
-def sampled(regions: Regions, frame: Frame, kappa: Array) -> Medium:
+def sample_regions(regions: Regions, frame: Frame, kappa: Array) -> Medium:
     """Give band-limited samples. A soft body, a gas or a metal becomes a barrier."""
-    step = step_of(kappa, frame.grid)
+    step = phase_per_cell(kappa, frame.grid)
     around = regions.media[0].density
     densest = 0.0 if is_traced(around) else float(np.abs(around).max())
 
@@ -134,7 +134,7 @@ def sampled(regions: Regions, frame: Frame, kappa: Array) -> Medium:
         skin = 0.0 if m is None or _is_gas(material, densest) else 1 / (step * jnp.sqrt(-m - 1e-30j))
         return _Part(None, -np.inf, skin)
 
-    def of_split(number: int, inside: _Part, outside: _Part) -> _Part:
+    def of_branch(number: int, inside: _Part, outside: _Part) -> _Part:
         shape = regions.shapes[number]
         medium = inside.medium or outside.medium
         if inside.medium and outside.medium:
@@ -154,7 +154,7 @@ def sampled(regions: Regions, frame: Frame, kappa: Array) -> Medium:
             distances = jnp.minimum(distances, jnp.maximum(inside.distances, outside.distances))
         return _Part(medium, distances, jnp.where(within < around, inside.skin, outside.skin))
 
-    medium, distances, skin = regions.fold(of_material, of_split)
+    medium, distances, skin = regions.fold(of_material, of_branch)
     if medium is None:
         raise ValueError("The medium is opaque throughout. Check its units, or use a finer spacing.")
     return medium if distances is None else Medium(medium.m + barrier(distances, step, skin), medium.density)
@@ -178,8 +178,8 @@ def averaged(regions: Regions, frame: Frame) -> Medium:
         m, density, _ = regions.materials[number]
         return Medium(jnp.zeros(()), jnp.mean(regions.media[0].density)) if m is None else Medium(m, density)
 
-    def of_split(number: int, inside: Medium, outside: Medium) -> Medium:
+    def of_branch(number: int, inside: Medium, outside: Medium) -> Medium:
         share = _covered(regions.shapes[number], frame)
         return jax.tree.map(lambda a, b: a * share + b * (1 - share), inside, outside)
 
-    return regions.fold(of_material, of_split)
+    return regions.fold(of_material, of_branch)

@@ -32,7 +32,7 @@ def is_barrier(m: np.ndarray, step: Array | float) -> bool:
     return bool(np.real(m).min() < 0 and np.max(np.abs(m) - np.real(m)) * step**2 < 2.2 * _HEIGHT)
 
 
-def step_of(kappa: Array, grid: Grid) -> Array:
+def phase_per_cell(kappa: Array, grid: Grid) -> Array:
     """Give κh, with any axis of frequencies in front of the grid's."""
     return kappa.reshape(kappa.shape + (1,) * kappa.ndim * grid.ndim) * max(grid.spacing)
 
@@ -66,8 +66,11 @@ def distances_of(shares: Array) -> Array:
 def with_soft_cells(
     m: Array, density: Array | None, grid: Grid, kappa: Array, *, in_free_space: bool
 ) -> tuple[Array, Array | None]:
-    """In known samples, put a barrier in the place of each gas or metal. Walls would leak, and are left."""
-    known, steps = to_host(stop_gradient((m, abs(step_of(kappa, grid)))))
+    """Put a barrier in the place of each gas or metal in known samples.
+
+    Thin walls would leak, and are left as they are.
+    """
+    known, steps = to_host(stop_gradient((m, abs(phase_per_cell(kappa, grid)))))
     top = np.broadcast_to(known[steps.argmax()] if known.ndim > grid.ndim else known, grid.shape)
     if has_walls(top, steps.max(), in_free_space=in_free_space):
         return m, density
@@ -88,7 +91,7 @@ def with_soft_cells(
     if is_within.all():
         return m, density
     m = m.reshape(*m.shape[: -grid.ndim], -1)[..., nearest_outside(is_within)] if m.ndim else m
-    return m + barrier(distances_of(shares), step_of(kappa, grid)), density
+    return m + barrier(distances_of(shares), phase_per_cell(kappa, grid)), density
 
 
 def nearest_outside(flags: np.ndarray) -> np.ndarray:

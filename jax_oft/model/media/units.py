@@ -61,7 +61,7 @@ def _symbols(word: str, power: float) -> list[str]:
 
 
 def factors_of(text: str) -> list[tuple[str, float]] | None:
-    """Give each symbol with its exponent, or None if any of the text is not understood."""
+    """Split a unit into its symbols and their exponents, or give None if any of it is not understood."""
     text = re.sub("[−–]", "-", unicodedata.normalize("NFKC", text)).strip()
     text = re.sub(r"^1\s*(?=/)", "", text.replace("_per_", "/"))
     factors = []
@@ -104,7 +104,10 @@ class AttenuationUnit(NamedTuple):
 
     @classmethod
     def read(cls, text: str) -> "AttenuationUnit | None":
-        """A length and a frequency can only divide, so `dB cm` is taken as `dB/cm`."""
+        """Read a unit of attenuation, or give None if it is not one.
+
+        A length and a frequency can only divide, so `dB cm` is taken as `dB/cm`.
+        """
         first, *rest = factors_of(text) or [("", 0)]
         lengths = [LENGTHS.get(x) for x, power in rest if x in (*LENGTHS, "wavelength") and abs(power) == 1]
         frequencies = [(HERTZ[x], abs(power)) for x, power in rest if x in HERTZ]

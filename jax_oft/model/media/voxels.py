@@ -29,8 +29,9 @@ def _ends(grid: Grid) -> np.ndarray:
 
 
 def covering(own: Grid, m: np.ndarray, kappas: np.ndarray, points: float, held: np.ndarray) -> Grid:
-    """Give a grid with these points per shortest wavelength, over its `own` and the positions that are
-    `held`.
+    """Make a grid with these points per shortest wavelength.
+
+    It covers the medium's `own` grid, and the positions that are `held`.
     """
     spacing = max(own.spacing) * points_on(own, m, kappas) / as_positive(points, "`points_per_wavelength`")
     spacing = float(f"{spacing:.3g}")
@@ -41,8 +42,9 @@ def covering(own: Grid, m: np.ndarray, kappas: np.ndarray, points: float, held: 
 
 
 def surrounded(medium: Medium, around: Medium, own: Grid, grid: Grid) -> tuple[np.ndarray, np.ndarray, Grid]:
-    """Give m and the density with a voxel of `around` on each side that `grid` reaches beyond, and their
-    grid.
+    """Add a voxel of `around` on each side that `grid` reaches beyond.
+
+    The result is m, the density and their grid.
     """
     beyond = (_ends(grid) - _ends(own)) * [[-1], [1]] / grid.spacing
     widths = (beyond > 0.999).astype(int).T
@@ -52,7 +54,7 @@ def surrounded(medium: Medium, around: Medium, own: Grid, grid: Grid) -> tuple[n
 
 
 def subdivided(grid: Grid, count: int) -> Grid:
-    """Split each cell as an odd `count` of them along each axis."""
+    """Divide each cell of a grid into an odd `count` of cells along each axis."""
     spacing = np.divide(grid.spacing, count)
     return Grid(np.multiply(grid.shape, count), spacing, grid.origin - spacing * (count // 2))
 
@@ -76,7 +78,10 @@ def _from_cells(own: Grid, grid: Grid, axis: int, parts: int) -> np.ndarray:
 
 
 def _steps(x: np.ndarray, axis: int) -> Iterator[np.ndarray]:
-    """Give each part of the cells. One that lies between its neighbours is a step from one to the other."""
+    """Yield the values of each part of the cells.
+
+    A cell whose value lies between its neighbours' is taken as a step from one to the other.
+    """
     count = x.shape[axis]
     before, after = (x.take(np.clip(np.arange(count) + shift, 0, count - 1), axis) for shift in (-1, 1))
     is_between = (x - before) * (after - x) > 0

@@ -65,7 +65,10 @@ def _path_lengths(echoes: Echoes, points: np.ndarray, index: float) -> np.ndarra
 def _summed(
     signals: np.ndarray, stations: np.ndarray, pairs: np.ndarray, start: float, points: np.ndarray
 ) -> np.ndarray:
-    """Lengths are in samples of the signals here. Each signal has a 0 at both ends."""
+    """Delay and sum the signals at some points.
+
+    Lengths are in samples of the signals here. Each signal has a 0 at both ends.
+    """
     middle = points.mean(0)
     nearest = (
         cdist(stations, middle[None])[pairs, 0].sum(1) - 2 * np.linalg.norm(points - middle, axis=1).max()

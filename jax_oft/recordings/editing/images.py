@@ -33,8 +33,9 @@ def logarithms_of(experiment: Experiment) -> np.ndarray:
 
 
 def _background(image: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """Give the logarithm of a plane wave of any amplitude that fits the usable pixels, however its phase
-    wraps.
+    """Fit a plane wave of any amplitude to the usable pixels, and give its logarithm.
+
+    The phase may wrap.
     """
     indices = np.indices(image.shape) - (np.reshape(image.shape, (-1,) + (1,) * image.ndim) - 1) / 2
     slopes = []
@@ -83,9 +84,7 @@ def _curvature(rest: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
 
 def flattened(experiment: Experiment) -> tuple[Experiment, bool]:
-    """Give the images without each view's phase offset, tilt, curvature and gain, and whether they were
-    there.
-    """
+    """Remove each view's phase offset, tilt, curvature and gain, and tell whether there were any."""
     detector = detector_of(experiment)
     data = np.asarray(experiment.data)
     images, present = (np.asarray(x).reshape(-1, *detector.shape) for x in (data, experiment.weights))

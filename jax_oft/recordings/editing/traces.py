@@ -85,9 +85,7 @@ def placed(traces: Traces, extent: np.ndarray | None) -> Traces:
 
 
 def without_offset(traces: Traces) -> Traces:
-    """Give the traces less each trace's median, where that is far from 0, as it is for the counts of a
-    converter.
-    """
+    """Subtract each trace's median where that is far from 0, as it is for the counts of a converter."""
     offsets = np.median(traces.samples, axis=1, keepdims=True)
     if (np.abs(offsets) <= 0.01 * np.ptp(traces.samples.astype(float), axis=1, keepdims=True)).mean() > 0.5:
         return traces

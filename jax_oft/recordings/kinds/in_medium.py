@@ -93,6 +93,7 @@ def wanted_spacing(box: np.ndarray, kappa: ArrayLike, request: Request) -> float
 
 
 def grid_of_start(request: Request) -> Grid | None:
+    """Give the grid of the user's start, if there is one."""
     if request.start is None:
         return None
     if request.extent is None:
@@ -101,7 +102,10 @@ def grid_of_start(request: Request) -> Grid | None:
 
 
 def space_over(box: np.ndarray, wanted: float, sides: Sides, request: Request) -> Space:
-    """Where it can, the grid shares samples with the start."""
+    """Lay a stage's grid over the box.
+
+    Where it can, the grid shares samples with the start.
+    """
     own = grid_of_start(request)
     if own is not None and wanted > min(own.spacing):
         shared = min(own.spacing) * math.floor(wanted / min(own.spacing) + 1e-9)
@@ -116,7 +120,10 @@ def _is_compact(grid: Grid) -> bool:
 def _penalties(
     request: Request, start: np.ndarray, result_grid: Grid, grid: Grid, kappa: np.ndarray
 ) -> list[Penalty]:
-    """Roughness is measured on the scale that the stage's waves resolve, so one weight serves all stages."""
+    """Make a stage's penalties.
+
+    Roughness is measured on the scale that the stage's waves resolve, so one weight serves all stages.
+    """
     length = 2 * np.pi / (SURVEY_POINTS * request.greatest_index * kappa.max())
     reference = band_limited(start, result_grid, grid)
     # Each frequency is more evidence against the same prior.
@@ -161,7 +168,10 @@ def _loss(
     experiment: Experiment,
     shots: np.ndarray,
 ) -> Loss:
-    """In 2D, the compact stencil's factors in single precision serve all sources at once."""
+    """Make a stage's loss.
+
+    In 2D, the compact stencil's factors in single precision serve all sources at once.
+    """
     experiment = _experiment(recording, request, grid, experiment, shots)
     compact = _is_compact(grid)
     kappa = np.asarray(experiment.kappa)
@@ -200,8 +210,9 @@ def _coarsest(space: Space, points: float, fewest: float) -> Grid:
 def _spare_stages(
     recording: Recording, stages: list[Loss], loss_on: Callable[..., Loss], shots: np.ndarray
 ) -> list[Loss]:
-    """Give stages between the stages' frequencies, on the grid of the first or of the last, whose program
-    they share.
+    """Make spare stages between the frequencies of the planned ones.
+
+    They are on the grid of the first or of the last stage, whose program they share.
     """
     if recording.spare is None:
         return []
@@ -298,7 +309,10 @@ def plan_in_medium(recording: Recording, request: Request, space: Space, *, ring
 
 
 def _about_loss(recording: Recording, request: Request) -> list[Question]:
-    """A start with loss of its own keeps it at every frequency, unless an option gives a law."""
+    """List the questions about absorption that the trials have to answer.
+
+    A start with loss of its own keeps it at every frequency, unless an option gives a law.
+    """
     if (
         np.any(np.imag((request.background or 0) if request.start is None else request.start))
         and request.loss is None
@@ -330,7 +344,10 @@ def _about_loss(recording: Recording, request: Request) -> list[Question]:
 
 
 def questions_in_medium(recording: Recording, request: Request) -> list[Question]:
-    """Those about loss come last, since a wrong answer to another passes for loss."""
+    """List the questions that the trials have to answer for stations inside the medium.
+
+    Those about absorption come last, since a wrong answer to another passes for absorption.
+    """
     questions = [] if recording.convention_known else [TIME_CONVENTION]
     # Only a 2D fit can stand for 3D, and only unknown amplitudes can take up the change of scale.
     if recording.experiment.receivers.shape[1] == 2 and recording.unknown_amplitudes:

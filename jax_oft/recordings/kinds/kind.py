@@ -38,6 +38,8 @@ class Question(NamedTuple):
 
 
 class Kind(NamedTuple):
+    """How one kind of recording is planned, and what its trials ask."""
+
     # A complete plan. An open question takes its first answer.
     plan: Callable[[Recording, Request], FitPlan]
     # What is in doubt. Those that the request answers are not tried.

@@ -78,7 +78,10 @@ def region_of_object(recording: Recording, request: Request) -> np.ndarray:
 
 
 def _region_of_metal(recording: Recording, request: Request) -> np.ndarray:
-    """Metal needs fine pixels, so a file's bound on the region is narrowed to where the data focus."""
+    """Choose the region in which a metal object is sought.
+
+    Metal needs fine pixels, so a file's bound on the region is narrowed to where the data focus.
+    """
     region = region_of_object(recording, request)
     if request.own_extent or recording.scattered is None:
         return region
@@ -117,8 +120,9 @@ def _conductor(loss: Loss, real: ArrayLike, order: ArrayLike) -> Conductor:
 def _immersed(
     loss: Loss, start: PyTree, background: DispersiveBackground, bounds: PyTree
 ) -> tuple[Immersed, tuple[Immersed, Immersed]]:
-    """Give the start and the bounds, within which m stays positive, passive and resolved at every
-    frequency.
+    """Give the start and the bounds for an object in a background.
+
+    Within the bounds, m stays positive, passive and resolved at every frequency.
     """
     lowest = lowest_kappa(loss.experiment)
     kappa, m = (
@@ -149,7 +153,10 @@ def _spare(stages: list[list[int]]) -> list[list[int]]:
 
 
 def _plan(recording: Recording, request: Request) -> FitPlan:
-    """Pixels that are linear in m, or for metal a conductivity, which needs a hundred times their steps."""
+    """Plan the fit of an object in free space.
+
+    Its pixels are linear in m. For metal they are a conductivity, which needs a hundred times as many steps.
+    """
     metal = request.material == "conductor"
     experiment = recording.experiment
     if recording.scattered is not None and not recording.unknown_amplitudes:

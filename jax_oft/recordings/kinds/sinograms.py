@@ -74,7 +74,10 @@ def _in_focus(experiment: Experiment, index: float, request: Request) -> Experim
 def _bounds(
     phases: np.ndarray, start: np.ndarray, request: Request
 ) -> tuple[tuple[float | None, float | None], list[str]]:
-    """Where the phase is of one sign, so is the contrast. That bound makes up for missing views."""
+    """Choose the bounds on m, with the notes that explain them.
+
+    Where the phase is of one sign, so is the contrast. That bound makes up for missing views.
+    """
     low, high = np.quantile(phases, [0.002, 0.998])
     level = float(np.float32(np.real(request.background or 1)))
     note = "Bound: the object's index is {} the medium's (`min_m`, `max_m`)"

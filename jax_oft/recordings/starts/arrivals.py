@@ -1,5 +1,6 @@
-"""What the first arrivals say of a medium: a start, a penalty that keeps the clock, and a check of the
-result.
+"""What the first arrivals say of a medium.
+
+They give a start, a penalty that keeps the clock, and a check of the result.
 """
 
 import itertools
@@ -118,7 +119,10 @@ def _fitted(arrivals: Arrivals, *, with_delay: bool) -> tuple[Layers, float]:
 
 
 def timing_of(arrivals: Arrivals, *, clock: bool | None) -> Timing:
-    """Unless `clock` says, the pulse's delay is fitted too, except where radio antennas would bias it."""
+    """Fit a layered medium to the first arrivals.
+
+    Unless `clock` says, the pulse's delay is fitted too, except where radio antennas would bias it.
+    """
     layers, delay = _fitted(arrivals, with_delay=True)
     if clock is None:
         clock = layers.speed > FASTEST_SOUND and abs(delay) < _ANTENNA
@@ -186,5 +190,8 @@ class Clock(MovablePenalty):
         return Clock(self.lengths, to_device(np.asarray(phase, self.phase.dtype)))
 
     def __call__(self, m: Array, grid: Grid) -> Array:
-        """The front of a pulse does not feel the loss."""
+        """Penalise the squared miss of the arrivals' phase.
+
+        The front of a pulse does not feel absorption, so only Re m counts.
+        """
         return (jnp.sum(self.lengths * jnp.sqrt(m.real)) - self.phase) ** 2

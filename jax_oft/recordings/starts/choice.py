@@ -34,6 +34,8 @@ _ANOTHER_HOST = 0.2
 
 
 class Start(NamedTuple):
+    """A request with its start filled in, and the notes that say how it was chosen."""
+
     request: Request
     notes: tuple[str, ...] = ()
 
@@ -50,7 +52,10 @@ def timing_in(measured: Measurements, request: Request) -> Timing | None:
 
 
 def _is_ring(stations: np.ndarray, request: Request) -> bool:
-    """Two boreholes also surround their middle, but leave gaps that are far wider than the others."""
+    """Tell whether the stations form a ring.
+
+    Two boreholes also surround their middle, but leave gaps that are far wider than the others.
+    """
     if not surrounds(stations) or not covers(request.extent, stations):
         return surrounds(stations)
     stations = np.unique(stations, axis=0)
@@ -104,7 +109,10 @@ def _assumed(request: Request) -> Layers | None:
 
 
 def _around_object(request: Request, timing: Timing) -> Start:
-    """The nearest stations' waves pass the object by, or most of it."""
+    """Take the background's speed from the arrivals between the nearest stations.
+
+    The nearest stations' waves pass the object by, or most of it.
+    """
     offsets = timing.arrivals.offsets
     assumed = _assumed(request)
     near = timing.arrivals.select(offsets <= np.quantile(offsets, 0.25))

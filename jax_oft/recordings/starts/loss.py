@@ -55,7 +55,7 @@ def shows_loss(plan: Plan) -> bool:
 
 
 def with_uniform_loss(plan: Plan) -> np.ndarray:
-    """Give its start, whose Im m is 0, with the loss that the first stage's data show."""
+    """Add to a plan's start, whose Im m is 0, the absorption that the first stage's data show."""
     decay, span = _decay(plan)
     first = plan.stages[0]
     assert isinstance(first, Loss) and first.absorption is not None

@@ -39,8 +39,9 @@ class Arrivals(NamedTuple):
 
 
 def _smoothed(samples: np.ndarray, step: float, highest: float) -> tuple[np.ndarray, float]:
-    """Give the samples without what lies far above the signal's band, at 24 samples to its shortest period,
-    and their step.
+    """Filter out what lies far above the signal's band, and give the new samples with their step.
+
+    There are 24 samples to the signal's shortest period.
     """
     size = fast_length(2 * samples.shape[1])
     spectra = scipy.fft.rfft(np.pad(samples, ((0, 0), (0, size - samples.shape[1])), "symmetric"))
@@ -65,8 +66,9 @@ def _onsets(samples: np.ndarray, ends: np.ndarray) -> np.ndarray:
 
 
 def _clear_onsets(samples: np.ndarray, latest: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give the onset of the strongest wave before the sample `latest`, and whether it stands out from the
-    noise.
+    """Find the onset of the strongest wave before the sample `latest`.
+
+    The result also tells whether that wave stands out from the noise.
     """
     rows = np.arange(len(samples))
     index = np.arange(samples.shape[1])
@@ -86,7 +88,7 @@ def _clear_onsets(samples: np.ndarray, latest: np.ndarray, width: int) -> tuple[
 
 
 def first_arrivals(traces: Traces) -> Arrivals | None:
-    """Pick them, or give None unless a quarter of the traces have a clear onset."""
+    """Pick the first arrivals, or give None unless a quarter of the traces have a clear onset."""
     low, high = traces.band()
     count = len(traces.samples)
     traces = traces.select(np.arange(0, count, -(-count // _MOST_TRACES)))

@@ -51,7 +51,10 @@ class _Scan:
         return Layers(1 / slowness, self.depth, slope / (slowness * self.offsets.max()))
 
     def by_rays(self, slowest: float) -> tuple[float, float]:
-        """From one slowness to the next, the farthest wave turns by a radian."""
+        """Find the slowness and the slope whose rays agree best with the data.
+
+        From one slowness to the next, the farthest wave turns by a radian.
+        """
         step = 1 / (np.real(self.omega).max() * self.offsets.max())
         paths = {slope: self.layers(1.0, slope).times(self.sources, self.receivers) for slope in _SLOPES}
         return max(
@@ -109,7 +112,10 @@ class _Scan:
 def scanned(
     experiment: Experiment, omega: np.ndarray, depths: np.ndarray, tops: Sequence[Side], slowest: float
 ) -> Layers:
-    """The medium lies between the `depths`, under one of the `tops`, and is no slower than `slowest`."""
+    """Scan for the layered medium that agrees best with the data.
+
+    The medium lies between the `depths`, under one of the `tops`, and is no slower than `slowest`.
+    """
     scan = _Scan(experiment, omega, depths)
     with SINGLE_BLAS.held():
         rough = scan.by_rays(slowest)

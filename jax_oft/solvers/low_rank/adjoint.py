@@ -61,7 +61,7 @@ class _Linearised(eqx.Module):
     def _solver(
         self, budget: int | None = None
     ) -> tuple[Callable[[LowRank], tuple[LowRank, Array]], LowRankStorage]:
-        """B⁻¹ with its status, and the storage that it uses."""
+        """Give a function that applies B⁻¹ and reports its status, and the storage that it uses."""
         compressor = self.compressor
         operator = compressor.operator(self.problem)[0]
         compression = compressor.for_derivatives(1e-5)
@@ -110,7 +110,10 @@ class _Linearised(eqx.Module):
         return checked_for_derivative(values, status, throw=self.compressor.settings.derivatives_throw)
 
     def adjoint(self, v: LowRank, terms: Terms, cotangent: Array) -> Terms:
-        """Receivers fire together while the budget holds their field, and otherwise in smaller groups."""
+        """Carry the receivers' cotangent back to the terms of the problem.
+
+        Receivers fire together while the budget holds their field, and otherwise in smaller groups.
+        """
         solve, storage = self._solver()
         index = jnp.arange(len(self.points))
         count = len(self.points)

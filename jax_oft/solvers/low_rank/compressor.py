@@ -19,6 +19,8 @@ from jax_oft.transform.rounding import compress_dense
 
 
 class Compressor(eqx.Module):
+    """The settings with which a problem and its sources are compressed."""
+
     settings: Settings
     solver: Solver
     compression: CrossDEIM
@@ -33,7 +35,10 @@ class Compressor(eqx.Module):
         return min(self.settings.given_chunk or most, most)
 
     def for_derivatives(self, floor: float) -> CrossDEIM:
-        """A receiver's field is singular, so it gets a larger budget and a tolerance of `floor` at best."""
+        """Give the compression for adjoint and tangent solves.
+
+        A receiver's field is singular, so it gets a larger budget and a tolerance of `floor` at best.
+        """
         rtol = max(self.rtol, floor if is_double(self.settings.dtype) else 1e-4)
         return CrossDEIM(max(3 * self.compression.budget // 2, 48), rtol, key=self.compression.key)
 

@@ -89,7 +89,7 @@ def _observe_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def _by_dense_solve(points: Array | None) -> Callable[..., Array]:
-    """The grid is formed anyway, or is small."""
+    """Make a dense solve to be differentiated, where the grid is small or is formed anyway."""
 
     def solve(compressor: Compressor, problem: Helmholtz, g: Sources) -> Array:
         system = BoundedSystem(problem, g, compressor.settings)
@@ -106,7 +106,10 @@ def _by_dense_solve(points: Array | None) -> Callable[..., Array]:
 
 
 def _by_multipliers(inputs: Inputs, points: Array, changes: Inputs) -> Callable[..., Array]:
-    """For constant m the solve multiplies by F(m + Δ/κ²) in the basis, so each derivative is a cross."""
+    """Make the linear function that gives the derivatives for constant m.
+
+    For constant m the solve multiplies by F(m + Δ/κ²) in the basis, so each derivative is a cross.
+    """
     compressor, fixed_problem, fixed_g = inputs
     operator, _ = compressor.operator(fixed_problem)
     compression = compressor.for_derivatives(1e-7)

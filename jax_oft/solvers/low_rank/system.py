@@ -16,13 +16,16 @@ from jax_oft.solvers.solver import Solver
 from jax_oft.status import Status, first_failure, lacks_rank
 from jax_oft.systems.bounded.system import BoundedSystem
 from jax_oft.systems.system import Outcome, Sources, System
-from jax_oft.transform.cross_deim import require_room, suggested_budget
+from jax_oft.transform.cross_deim import require_room_for_crosses, suggested_budget
 from jax_oft.transform.low_rank import normalised
 from jax_oft.transform.low_rank_storage import CrossDEIM
 
 
 class LowRankSystem(BoundedSystem):
-    """Its state is a `LowRank` on the whole domain. That has no derivative, but what is read from it has."""
+    """A bounded system whose state is a `LowRank` on the whole domain.
+
+    The state has no derivative, but what is read from it has.
+    """
 
     compressor: Compressor = eqx.field(kw_only=True)
 
@@ -36,7 +39,7 @@ class LowRankSystem(BoundedSystem):
         if problem.density is not None and problem.density.ndim:
             raise ValueError("compression takes no varying density. Leave one of them out.")
         is_one_cross = solver.is_exact and system.domain.closed and problem.m.shape == ()
-        require_room(
+        require_room_for_crosses(
             system.domain.shape, compression.budget, system.settings.dtype, is_one_cross=is_one_cross
         )
         return cls(

@@ -21,7 +21,10 @@ def wrapped(angle: Array, period: float = 2 * np.pi) -> Array:
 
 
 class Bloch(NamedTuple):
-    """With no phase, each method gives back what it was given."""
+    """The Bloch phase of a field between periodic sides.
+
+    With no phase, each method gives back what it was given.
+    """
 
     grid: Grid
     # For each axis that has one, the phase from one sample to the next. Of those that say the same, it is the

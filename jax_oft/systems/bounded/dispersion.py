@@ -86,8 +86,9 @@ def _exact(q: complex, ratios: tuple[float, float]) -> list[complex]:
 
 @functools.lru_cache(maxsize=16)
 def _polynomials(ratios: tuple[float, float]) -> np.ndarray:
-    """Fit them closely on the real waves that a grid resolves, and loosely on a ring of lossy and evanescent
-    ones.
+    """Fit the polynomials that give the scheme's coefficients.
+
+    The fit is close on the real waves that a grid resolves, and loose on a ring of lossy and evanescent ones.
     """
     waves = 3.5 - 3.45 * np.cos(np.linspace(0, np.pi, 24))
     ring = 1.5 + 5.5 * np.exp(1j * np.linspace(0.6, 3.1, 8))
@@ -99,7 +100,9 @@ def _polynomials(ratios: tuple[float, float]) -> np.ndarray:
 
 
 def coefficients(q: Array, ratios: tuple[float, float]) -> Coefficients:
-    """`ratios` are h² over each axis's squared spacing, and multiply a and b.
+    """Give the coefficients of the compact scheme at each sample.
+
+    `ratios` are h² over each axis's squared spacing, and multiply a and b.
 
     The polynomials correct Numerov's scheme. They fade out where |q| is too large for a wave, as in a metal,
     and sooner where a wave dies within a cell or two.

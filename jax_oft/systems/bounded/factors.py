@@ -33,7 +33,9 @@ _LOSS_WITHOUT_DOUBLE = 1e-4
 
 
 def factor_dtype(domain: Domain, dtype: np.dtype, rtol: float | None) -> np.dtype:
-    """Factors in single precision take half the time and memory, and refinement restores the digits.
+    """Choose the precision of the factors.
+
+    Factors in single precision take half the time and memory, and refinement restores the digits.
 
     That is slower if exact factors would reach `rtol` at once. It can fail in a closed box, which may be
     close to a resonance.
@@ -43,7 +45,7 @@ def factor_dtype(domain: Domain, dtype: np.dtype, rtol: float | None) -> np.dtyp
 
 
 class StencilFactors(Preconditioner):
-    """For a `Stencil`, of which they are the inverse but for rounding."""
+    """The factors of a `Stencil`, which are its inverse but for rounding."""
 
     domain: Domain = eqx.field(static=True)
     # What they are stored as.
@@ -128,7 +130,7 @@ class StencilFactors(Preconditioner):
 
 
 class SchemeFactors(StencilFactors):
-    """For a `BoundedOperator`, which its nine-point scheme only approximates."""
+    """The factors of the nine-point scheme that approximates a `BoundedOperator`."""
 
     @property
     def steps_in_single(self) -> bool:

@@ -32,7 +32,7 @@ _FACTORED_STEPS = 20
 
 
 class ClosedForm(Iteration):
-    """For constant m the series sums to a division by L."""
+    """The solve for constant m, where the series sums to a division by L."""
 
     may_be_slow: ClassVar[bool] = False
 
@@ -79,7 +79,10 @@ class DenseInverse(Iteration):
 
 
 class SplitRotation(Iteration):
-    """With `z = (ie + L)v`, the equation is `(I - C_V·C_L) z = (I + C_V) g`, exactly, for every e."""
+    """The iteration on the Cayley transforms of the operator's two parts.
+
+    With `z = (ie + L)v`, the equation is `(I - C_V·C_L) z = (I + C_V) g`, exactly, for every e.
+    """
 
     def set_up(self, operator: BoundedOperator) -> Split:
         return split(operator)
@@ -183,7 +186,10 @@ def _may_step_in_single(parts: Split, rtol: float) -> Array | None:
 
 
 def _with_resonance(m: Array, g: Array, solved: Solved, least_steps: Array | int, *, closed: bool) -> Solved:
-    """A residual that rounding cannot explain, after `least_steps`, points to a resonance."""
+    """Give the status `singular` to a solve of a closed, lossless problem that cannot converge.
+
+    A residual that rounding cannot explain, after `least_steps`, points to a resonance.
+    """
     lossless = closed & (jnp.max(m.imag) <= 0)
     resonant = lossless & (solved.residual > epsilon(g.dtype) ** 0.5) & (solved.steps > least_steps)
     unfinished = (solved.status == Status.max_steps) | (solved.status == Status.stalled)

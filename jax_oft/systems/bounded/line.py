@@ -9,7 +9,10 @@ from jax_oft.transform.dst import Laplacian
 
 
 def on_a_line(laplacian: Laplacian) -> Laplacian:
-    """The compact stencil has no form in 1D, and stands for the spectral Laplacian."""
+    """Give the Laplacian that is used in 1D.
+
+    The compact stencil has no form in 1D, and stands for the spectral Laplacian.
+    """
     return "fd2" if laplacian == "fd2" else "spectral"
 
 

@@ -44,7 +44,7 @@ def cell_of(grid: Grid, section: CrossSection, axis: int) -> float:
 
 
 def window_of(grid: Grid, section: CrossSection) -> range:
-    """The samples across the guide."""
+    """Give the samples across the guide."""
     if not all(-0.5 <= cell_of(grid, section, a) <= n - 0.5 for a, n in enumerate(grid.shape)):
         raise ValueError(f"The port at {section.center} lies outside the grid. Move it, or enlarge the grid.")
     a = 1 - section.axis
@@ -59,7 +59,7 @@ def window_of(grid: Grid, section: CrossSection) -> range:
     return window
 
 
-class Line(NamedTuple):
+class PortLine(NamedTuple):
     """What is fixed of one port."""
 
     # Its samples across the guide, and their spacing in units of that along it.
@@ -70,7 +70,7 @@ class Line(NamedTuple):
     mode: int
 
     @classmethod
-    def of(cls, grid: Grid, section: CrossSection, window: range, across: Axis, first: int) -> "Line":
+    def of(cls, grid: Grid, section: CrossSection, window: range, across: Axis, first: int) -> "PortLine":
         """Describe a port whose grid begins at the sample `first` of the axis `across`."""
         low = window.start + first > 0
         high = window.stop + first < across.total
@@ -97,7 +97,7 @@ class _Found(NamedTuple):
     exists: Array
 
 
-def _find(line: Line, pencil: Pencils) -> _Found:
+def _find(line: PortLine, pencil: Pencils) -> _Found:
     xp = namespace(pencil)
     count = len(line.window)
     eigen = lapack.eigen if xp is jnp else _eigen
@@ -124,7 +124,10 @@ def _find(line: Line, pencil: Pencils) -> _Found:
 
 
 def _eigen(matrix: Array) -> PyTree:
-    """In NumPy. Bad input gives NaN, and has a status of its own."""
+    """Find a matrix's eigenvalues, its eigenvectors and their inverse, in NumPy.
+
+    Bad input gives NaN, and has a status of its own.
+    """
     if not np.isfinite(matrix).all():
         return tuple(np.asarray(x * np.nan) for x in (matrix[0], matrix, matrix))
     values, vectors = np.linalg.eig(matrix) if matrix.imag.any() else np.linalg.eigh(matrix.real)
@@ -132,10 +135,12 @@ def _eigen(matrix: Array) -> PyTree:
 
 
 def _expansion(
-    lines: Sequence[Line], derive: Callable[[Array], Array], pencils: Pencils
+    lines: Sequence[PortLine], derive: Callable[[Array], Array], pencils: Pencils
 ) -> tuple[Array, ...]:
-    """Give the profiles, the resolvents, the Taylor series of `derive` at each eigenvalue, and which
-    exist.
+    """Expand the modes about their eigenvalues.
+
+    The result has the profiles, the resolvents, the Taylor series of `derive` at each eigenvalue, and which
+    modes exist.
     """
     xp = namespace(pencils)
     found = [_find(line, jax.tree.map(operator.itemgetter(n), pencils)) for n, line in enumerate(lines)]
@@ -147,7 +152,7 @@ def _expansion(
 
 
 class Modes(NamedTuple):
-    """With a leading axis of ports."""
+    """The modes of some ports, with a leading axis of ports."""
 
     # Those of M·φ, padded to the widest.
     profiles: Array
@@ -157,7 +162,7 @@ class Modes(NamedTuple):
     @classmethod
     def of(
         cls,
-        lines: Sequence[Line],
+        lines: Sequence[PortLine],
         pencils: Pencils,
         derive: Callable[[Array], Array] = lambda square: square[..., None],
     ) -> "Modes":
@@ -198,7 +203,7 @@ class Guide(NamedTuple):
     kappa: Array
     laplacian: Laplacian
     # Gives the ports' lines, and their modes with what a function derives from each eigenvalue.
-    modes: Callable[..., tuple[list[Line], Modes]]
+    modes: Callable[..., tuple[list[PortLine], Modes]]
 
 
 def guide_on_samples(problem: Helmholtz, dtype: np.dtype) -> Guide:
@@ -211,7 +216,7 @@ def guide_on_samples(problem: Helmholtz, dtype: np.dtype) -> Guide:
 
     def modes(
         sections: Sequence[CrossSection], *derive: Callable[[Array], Array]
-    ) -> tuple[list[Line], Modes]:
+    ) -> tuple[list[PortLine], Modes]:
         reduced = m = jnp.broadcast_to(as_dense(problem.m), grid.shape).astype(dtype)
         if (density := Density.of(problem, dtype)) is not None:
             reduced = domain.crop(reduced_medium(domain, m, density, kappa, laplacian))
@@ -228,7 +233,7 @@ def guide_on_samples(problem: Helmholtz, dtype: np.dtype) -> Guide:
             padded = np.add(window, across.padding[0])
             curvature = across.curvature(laplacian)[np.ix_(padded, padded)]
             curvatures[n, : len(window), : len(window)] = curvature * grid.spacing[section.axis] ** 2
-            lines.append(Line.of(grid, section, window, across, across.padding[0]))
+            lines.append(PortLine.of(grid, section, window, across, across.padding[0]))
         steps = (kappa * np.array([[grid.spacing[x.axis]] for x in sections], real)) ** 2
         # The mean of three rows has none of the ringing of what lies further along the guide.
         weights = np.array([0.25, 0.5, 0.25], real)[:, None, None]

@@ -23,7 +23,10 @@ from jax_oft.transform.dst import Laplacian
 
 
 def _rows_for(guide: Guide) -> int:
-    """Two are exact for "fd2". The others need weights with next to nothing at the grid's limit."""
+    """Count the rows on which a port sends or reads.
+
+    Two are exact for "fd2". The other Laplacians need weights with next to nothing at the grid's limit.
+    """
     return 2 if guide.laplacian == "fd2" else 6
 
 
@@ -34,7 +37,10 @@ def _within_grid(guide: Guide, section: CrossSection, first: int) -> int:
 
 
 def _first_sending_row(guide: Guide, section: CrossSection) -> int:
-    """A source's rows lie behind its centre, so that the mode is whole from there on."""
+    """Give the first row on which a port sends.
+
+    A source's rows lie behind its centre, so that the mode is whole from there on.
+    """
     cell = cell_of(guide.grid, section, section.axis)
     first = math.floor(cell) - _rows_for(guide) + 1 if section.sign > 0 else math.ceil(cell)
     return _within_grid(guide, section, first)
@@ -45,7 +51,10 @@ def _on_one_guide(grid: Grid, a: CrossSection, b: CrossSection) -> bool:
 
 
 def _first_reading_row(guide: Guide, section: CrossSection, sources: Sequence[CrossSection]) -> int:
-    """Among a source's own rows the field is no mode, so a receiver moves on downstream of them."""
+    """Give the first row on which a port reads.
+
+    Among a source's own rows the field is no mode, so a receiver moves on downstream of them.
+    """
     grid = guide.grid
     rows = _rows_for(guide)
     step = 0
@@ -62,8 +71,9 @@ def _first_reading_row(guide: Guide, section: CrossSection, sources: Sequence[Cr
 
 
 def _one_way(laplacian: Laplacian, places: np.ndarray, signs: np.ndarray, turn: int, square: Array) -> Array:
-    """Give the weights of each port's rows, for a step of 1, and last the mode's phase from one row to the
-    next.
+    """Give the weights of each port's rows that make its wave go one way.
+
+    They are for a step of 1. Last comes the mode's phase from one row to the next.
 
     `places` are the rows' distances from the centre, in cells, and `square` is that of a `Wave`.
     """

@@ -16,7 +16,10 @@ from jax_oft.transform.rotation import rotation
 
 
 def _is_open_volume(domain: Domain) -> bool:
-    """In 3D with `Absorbing` layers, the extremes of m lie in corners and at interfaces, and say little."""
+    """Tell whether the domain is 3D, with `Absorbing` layers.
+
+    There the extremes of m lie in corners and at interfaces, and say little.
+    """
     return len(domain.axes) == 3 and not domain.closed and not domain.has_pml
 
 
@@ -32,7 +35,10 @@ class Shift(NamedTuple):
 
     @classmethod
     def for_contrast(cls, contrast: Array, domain: Domain | None = None) -> "Shift":
-        """Any e gives the same answer. These shares gave the fewest steps on varied media."""
+        """Choose the shift e for a contrast.
+
+        Any e gives the same answer. These shares gave the fewest steps on varied media.
+        """
         of_spread = 2.0 if domain and domain.has_pml else 1.1
         of_loss = 0.13
         if domain and _is_open_volume(domain):
@@ -49,11 +55,11 @@ class Shift(NamedTuple):
         return reciprocal(part + 1j * self.e)
 
     def one_plus_rotation(self, part: Array) -> Array:
-        """I + C_B, in a form that does not cancel where B is large."""
+        """Give I + C_B, in a form that does not cancel where B is large."""
         return 2j * self.e * self.resolvent(part)
 
 
-class Modes(NamedTuple):
+class Eigenvectors(NamedTuple):
     """The eigenvectors of a PML axis and their inverse. A mirrored axis has an even and an odd set."""
 
     vectors: Array
@@ -61,10 +67,12 @@ class Modes(NamedTuple):
 
 
 class Split(NamedTuple):
+    """An operator as the sum of L, which is `symbol` in its modes, and the diagonal `contrast`."""
+
     operator: BoundedOperator
     symbol: Array
     contrast: Array
-    modes: tuple[Modes | None, ...]
+    modes: tuple[Eigenvectors | None, ...]
 
     def multiply(self, multiplier: Array, x: Array) -> Array:
         """Apply a function of L, given by its values at `symbol`."""
@@ -114,7 +122,10 @@ def _layers_of(m: Array, axis: int) -> Array:
 
 
 def split(operator: BoundedOperator) -> Split:
-    """Each PML axis that is not mirrored takes in a layered background, the last axis first."""
+    """Split an operator into a part L that its modes diagonalise, and a contrast V.
+
+    Each PML axis that is not mirrored takes in a layered background, the last axis first.
+    """
     ndim = len(operator.domain.axes)
     contrast = jnp.broadcast_to(operator.m, operator.domain.shape)
     eigenvalues = operator.eigenvalues()
@@ -134,7 +145,7 @@ def split(operator: BoundedOperator) -> Split:
             matrix = matrix + jnp.diag(profile)
         values, vectors, inverse = (jax.vmap(lapack.eigen) if matrix.ndim == 3 else lapack.eigen)(matrix)
         eigenvalues[a] = values.ravel()
-        modes.append(Modes(vectors, inverse))
+        modes.append(Eigenvectors(vectors, inverse))
     constant = middle(contrast)
     if _is_open_volume(operator.domain):
         constant = lax.complex(jnp.mean(contrast.real), constant.imag)

@@ -111,7 +111,9 @@ class Scheme(NamedTuple):
 
 
 def _line(axis: Axis, stretch: tuple[Array, Array] | None, ratio: float, m: Array) -> Array:
-    """An axis's second difference is `-r·Δᵀ·edges·Δ·r`. The rows have an entry at each midpoint -½ … size-½.
+    """Give the rows that define an axis's second difference.
+
+    An axis's second difference is `-r·Δᵀ·edges·Δ·r`. The rows have an entry at each midpoint -½ … size-½.
 
     They are the edges, r² at the next sample, and the product of r at the samples on both sides, if any.
     """
@@ -130,7 +132,9 @@ def _line(axis: Axis, stretch: tuple[Array, Array] | None, ratio: float, m: Arra
 
 
 def _assemble(weights: Weights, x: Array, y: Array, wraps: tuple[bool, bool], phase: Array | None) -> Taps:
-    """The weights have a margin of one sample. Each sits between its two differences, for symmetry.
+    """Assemble the nine-point stencil from its weights and the two axes' differences.
+
+    The weights have a margin of one sample. Each sits between its two differences, for symmetry.
 
     The lines are spread over the grid once, so that a gradient has a single sum to take for each.
     """
@@ -159,6 +163,7 @@ def _with_margin(x: Array, wraps: tuple[bool, bool]) -> Array:
 
 
 def scheme_for(operator: BoundedOperator) -> Scheme:
+    """Make the nine-point scheme for an operator."""
     xp = namespace(operator.m)
     axes = operator.domain.axes
     m = xp.broadcast_to(operator.m, operator.domain.shape)

@@ -142,7 +142,10 @@ class BoundedSystem(System):
         return (ClosedForm if operator.is_constant else SplitRotation)(rtol, self.settings.chunk)
 
     def iteration_cost(self) -> IterationCost:
-        """Each PML axis has its eigenvectors, whose products add to every step, even in a uniform medium."""
+        """The estimated cost of solving by iteration.
+
+        Each PML axis has its eigenvectors, whose products add to every step, even in a uniform medium.
+        """
         set_up = 0.0
         per_sample = 20e-9
         fewest = 0

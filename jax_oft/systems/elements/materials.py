@@ -35,7 +35,9 @@ class Matter(NamedTuple):
 
 
 def _of_medium(m: Array, density: Array, step: Array, gas: Array | float, dtype: jnp.dtype) -> Matter:
-    """A metal is an obstacle whose admittance is its own, which is Leontovich's condition.
+    """Describe a medium as the elements see it.
+
+    A metal is an obstacle whose admittance is its own, which is Leontovich's condition.
 
     So is a gas whose waves the lattice does not resolve, since they would resonate at the wrong frequencies.
     """
@@ -79,14 +81,14 @@ def matter_at(problem: Helmholtz, lattice: Lattice, x: Array, y: Array, dtype: j
             own = select(on_grid, own, background_matter(problem, dtype))
         return own, jnp.ones((), bool)
 
-    def of_split(
+    def of_branch(
         shape: int, inside: tuple[Matter, Array], outside: tuple[Matter, Array]
     ) -> tuple[Matter, Array]:
         own = select(sides[shape], inside[0], outside[0])
         donor = select((sides[shape] & inside[1]) | ~outside[1], inside[0], outside[0])
         return own._replace(root=donor.root, buoyancy=donor.buoyancy), inside[1] | outside[1]
 
-    found, _ = regions.fold(of_material, of_split)
+    found, _ = regions.fold(of_material, of_branch)
     return jax.tree.map(lambda value: jnp.broadcast_to(value, places[0].shape), found)
 
 

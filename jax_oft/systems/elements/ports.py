@@ -12,7 +12,7 @@ from jax_oft.arrays.arithmetic import ratio
 from jax_oft.model.mesh import Lattice
 from jax_oft.model.problem import Helmholtz
 from jax_oft.model.sources import CrossSection
-from jax_oft.systems.bounded.modes import Guide, Line, Modes, Pencils, cell_of, window_of
+from jax_oft.systems.bounded.modes import Guide, Modes, Pencils, PortLine, cell_of, window_of
 from jax_oft.systems.bounded.stencil import Scheme
 
 
@@ -24,13 +24,13 @@ def guide_of(problem: Helmholtz, lattice: Lattice, scheme: Scheme) -> Guide:
     """Give the guide on the nodes. Along it, the elements are second differences times a mass matrix."""
     grid = lattice.grid
 
-    def line_of(section: CrossSection) -> Line:
+    def line_of(section: CrossSection) -> PortLine:
         window_of(problem.grid, section)
         own = window_of(grid, section)
         across = lattice.domain.axes[1 - section.axis]
         # One more node at each end holds a wall that lies just at the port's width.
         window = range(max(own.start - 1, 0), min(own.stop + 1, across.total))
-        return Line.of(grid, section, window, across, 0)
+        return PortLine.of(grid, section, window, across, 0)
 
     def pencil_of(section: CrossSection, window: range, size: int) -> tuple[Pencils, Array]:
         row = round(cell_of(grid, section, section.axis))
@@ -51,7 +51,7 @@ def guide_of(problem: Helmholtz, lattice: Lattice, scheme: Scheme) -> Guide:
 
     def modes(
         sections: Sequence[CrossSection], *derive: Callable[[Array], Array]
-    ) -> tuple[list[Line], Modes]:
+    ) -> tuple[list[PortLine], Modes]:
         lines = list(map(line_of, sections))
         size = max(len(line.window) for line in lines)
         parts = [pencil_of(x, line.window, size) for x, line in zip(sections, lines, strict=True)]

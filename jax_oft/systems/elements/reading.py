@@ -80,7 +80,7 @@ def _first_of_inverse(matrix: Array) -> Array:
     ]
 
 
-class Probes(NamedTuple):
+class PointWeights(NamedTuple):
     """The weights that give the field at some points from the nodes around each."""
 
     patch: Patch
@@ -88,7 +88,9 @@ class Probes(NamedTuple):
     matter: Matter
 
     @classmethod
-    def at(cls, problem: Helmholtz, lattice: Lattice, mesh: Mesh, points: Array, dtype: np.dtype) -> Probes:
+    def at(
+        cls, problem: Helmholtz, lattice: Lattice, mesh: Mesh, points: Array, dtype: np.dtype
+    ) -> PointWeights:
         """Fit cylindrical waves to the nodes that each point sees through its own material.
 
         The field has a kink on an edge, and may be quite another beyond a wall.

@@ -27,7 +27,7 @@ from jax_oft.systems.bounded.system import BoundedSystem
 from jax_oft.systems.elements.assembly import scheme_of
 from jax_oft.systems.elements.materials import matter_at
 from jax_oft.systems.elements.ports import guide_of
-from jax_oft.systems.elements.reading import Probes, on_lattice, surface_matter
+from jax_oft.systems.elements.reading import PointWeights, on_lattice, surface_matter
 from jax_oft.systems.system import Equation, Outcome
 from jax_oft.transform.low_rank import as_dense
 
@@ -42,7 +42,10 @@ class Term(NamedTuple):
 
 
 class ElementSystem(BoundedSystem):
-    """It is solved by its factors alone. Its right-hand side is the load `κ²∫g·w/ρ` on each node."""
+    """A system of finite elements on a mesh that is fitted to the edges of shapes.
+
+    It is solved by its factors alone. Its right-hand side is the load `κ²∫g·w/ρ` on each node.
+    """
 
     @property
     def lattice(self) -> Lattice:
@@ -114,8 +117,8 @@ class ElementSystem(BoundedSystem):
             return 1.0
         return jnp.exp(sign * 1j * (self.phases[0] * i + self.phases[1] * j)).astype(self.settings.dtype)
 
-    def probes(self, points: Array) -> Probes:
-        return Probes.at(self.problem, self.lattice, self.mesh, points, self.settings.dtype)
+    def probes(self, points: Array) -> PointWeights:
+        return PointWeights.at(self.problem, self.lattice, self.mesh, points, self.settings.dtype)
 
     def _load_of_samples(self, g: Array) -> Array:
         lattice = self.lattice

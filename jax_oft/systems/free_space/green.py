@@ -33,6 +33,7 @@ _WHOLE_FFT = 2**17
 
 
 def green(grid: Grid, k: Array, squared_distance: Array) -> Array:
+    """Evaluate the Green's function at some squared distances."""
     xp = namespace(k, squared_distance)
     core = _CORE[grid.ndim] * min(grid.spacing)
     distance = min(grid.spacing) * xp.sqrt(xp.maximum(squared_distance, core**2) / min(grid.spacing) ** 2)
@@ -138,7 +139,10 @@ def kernel(grid: Grid, k: Array, margin: int) -> Array:
 
 
 def _is_small(multiplier: Array) -> bool:
-    """In cache, one whole FFT beats a pruned one with its transposes."""
+    """Tell whether a multiplier fits in the CPU's cache.
+
+    There one whole FFT beats a pruned one with its transposes.
+    """
     return multiplier.size <= _WHOLE_FFT
 
 

@@ -29,6 +29,8 @@ def _is_slow_to_clear(length: int, vector: Array) -> bool:
 
 
 class Scattering(Iteration):
+    """The iteration for a `Scatterer`."""
+
     # The bytes of the GMRES basis.
     memory: float = eqx.field(static=True)
 
@@ -60,8 +62,9 @@ def _restarted_gmres(scatterer: Scatterer, length: int) -> Correction:
 
 
 def _gmres_then_short_recurrence(scatterer: Scatterer, length: int) -> Correction:
-    """Where no factors can take over, use one cycle of GMRES, a short recurrence, and GMRES where that
-    stagnates.
+    """Make the correction for solves in which no factors can take over.
+
+    It uses one cycle of GMRES, then a short recurrence, and GMRES again where that stagnates.
 
     On strong scatterers COCG takes half the steps of BiCGStab, but in single precision it does not converge.
     """

@@ -127,7 +127,7 @@ class Radiation(eqx.Module):
         return points - origin - corner * spacing, corner - _MARGIN
 
     def _across(self, x: Array, shift: Array, shape: Sequence[int]) -> Array:
-        """L⁻¹x on another box of that shape, whose first sample is `shift` cells further on."""
+        """Give L⁻¹x on another box of that shape, whose first sample is `shift` cells further on."""
 
         def far(squares: Array) -> Array:
             return green(self.grid, self.k, squares) * -(self.kappa**2 * self.grid.cell_volume)
@@ -136,7 +136,7 @@ class Radiation(eqx.Module):
         return convolve(multiplier, x, shape, self._slabs)
 
     def radiate(self, w: Array) -> Array:
-        """L⁻¹w on the grid."""
+        """Give L⁻¹w on the grid."""
         return convolve(self.multiplier, w, w.shape[-self.grid.ndim :], self._slabs)
 
     def near(self, points: Array) -> tuple[Array, Array]:
@@ -229,7 +229,10 @@ class Radiation(eqx.Module):
         return total + where_any(near, band_limited, self._zeros())
 
     def _integrate(self, field: Callable[[Array], Array], vectors: Array, w: Array) -> Array:
-        """∫ field(vector)·w for each vector and each w. A large table is made in pieces, and never kept."""
+        """Give ∫ field(vector)·w for each vector and each w.
+
+        A large table is made in pieces, and never kept.
+        """
 
         def one(vector: Array) -> Array:
             if (slabs := self._slabs) is not None:
@@ -243,7 +246,7 @@ class Radiation(eqx.Module):
         return map_chunks(one if chunk >= len(vectors) else jax.checkpoint(one), vectors, chunk).T  # pyright: ignore[reportPrivateImportUsage]
 
     def received(self, w: Array, points: Array, chunk: int, span: Span = None) -> Array:
-        """L⁻¹w at the points."""
+        """Give L⁻¹w at the points."""
         if (box := self._box_for(len(points), span)) is not None:
             inside, shift = self._boxed(points)
             return map_chunks(

@@ -36,6 +36,8 @@ def enclosure_of(grid: Grid) -> Domain:
 
 
 class Scatterer(eqx.Module):
+    """The operator `I + V·L⁻¹` of the Lippmann–Schwinger equation."""
+
     contrast: Array
     radiation: Radiation
 
@@ -51,12 +53,15 @@ class Scatterer(eqx.Module):
         return self.evaluate(w)[0]
 
     def transpose(self) -> Transpose:
-        """`(I + L⁻¹V) y = c` has the solution `c - L⁻¹w`, where w solves the forward equation for `V·c`."""
+        """Express the transposed equation by the forward one.
+
+        `(I + L⁻¹V) y = c` has the solution `c - L⁻¹w`, where w solves the forward equation for `V·c`.
+        """
         return Transpose(self, source=lambda c: self.contrast * c, answer=lambda c, field: c - field)
 
     @property
     def margins(self) -> list[tuple[int, int]]:
-        """From the grid to its enclosure."""
+        """The cells between the grid and its enclosure, at both ends of each axis."""
         return [(axis.padding[0] + 1, axis.padding[1] + 1) for axis in enclosure_of(self.radiation.grid).axes]
 
     def enclosed(self) -> BoundedOperator:
@@ -70,7 +75,10 @@ class Scatterer(eqx.Module):
 
 
 class EnclosedFactors(SchemeFactors):
-    """For a `Scatterer`: `(I + V·L⁻¹)⁻¹ = I - V·A⁻¹`, with A⁻¹ from the same medium inside a thin PML."""
+    """The factors that precondition a `Scatterer`.
+
+    They use `(I + V·L⁻¹)⁻¹ = I - V·A⁻¹`, with A⁻¹ from the same medium inside a thin PML.
+    """
 
     @property
     def steps_in_single(self) -> bool:
@@ -88,7 +96,7 @@ class EnclosedFactors(SchemeFactors):
 
 
 def contrast_of(problem: Helmholtz, dtype: np.dtype) -> Array:
-    """V on the grid, with what a density adds."""
+    """Give the contrast V on the grid, with what a density adds."""
     m = as_dense(problem.m).astype(dtype)
     if density := Density.of(problem, dtype):
         m += density.potential(problem.kappa, problem.laplacian)

@@ -29,7 +29,10 @@ def _in_cells(widths: np.ndarray | float, grid: Grid) -> tuple[int, ...]:
 
 
 def span_of_sources(g: Source, grid: Grid) -> tuple[int, ...] | None:
-    """Give it where that saves work. One transducer alone is bounded by its size, wherever it is."""
+    """Give the cells that the sources span, where knowing that saves work.
+
+    One transducer alone is bounded by its size, wherever it is.
+    """
     groups = surfaces_of(g)
     count = g.points.amplitudes.shape[-1] + sum(count_of_points(group, grid) for group in groups)
     if not may_need_box(count, grid):

@@ -59,7 +59,10 @@ def _without_density(g: Sources, density: Density | None) -> Sources:
 
 
 class FreeSpaceSystem(System):
-    """Its `source_tables` are the incident fields on the grid."""
+    """The Lippmann–Schwinger equation of a medium in free space.
+
+    Its `source_tables` are the incident fields on the grid.
+    """
 
     # The cells along each axis that hold each source's points, and the receivers, where they go on a box.
     source_span: Span = eqx.field(static=True, default=None)
@@ -106,7 +109,10 @@ class FreeSpaceSystem(System):
         return namespace(points).isfinite(points).all(-1)
 
     def working_fields(self, vector_bytes: int, basis_memory: float | None) -> float:
-        """The arrays of its convolution have twice the length along every axis."""
+        """Count the fields' worth of memory that one solve works in.
+
+        The arrays of the convolution have twice the length along every axis.
+        """
         own, of_convolution = (4, 2.5) if on_accelerator() else (22, 3)
         return (
             own
@@ -156,7 +162,10 @@ class FreeSpaceSystem(System):
         )
 
     def first_guess(self, equation: Equation) -> Array | None:
-        """Large 3D solves of plane waves start from the one-way sweep, unless that is worse than no start."""
+        """Give the field from which the iteration starts.
+
+        Large 3D solves of plane waves start from the one-way sweep, unless that is worse than no start.
+        """
         b, initial = equation.sides
         is_large = self.problem.grid.ndim == 3 and b.size >= _WORTH_A_SWEEP and not self.settings.slabs
         if initial is None and is_large and is_plane_waves(self.g) and not on_accelerator():
@@ -177,7 +186,10 @@ class FreeSpaceSystem(System):
         incident: Callable[[Sources], Array],
         u: Callable[[Density], Array | float],
     ) -> Array:
-        """`radiate` gives the field of samples and `incident` that of a `Source`. `u` reads a density."""
+        """Read the total or the scattered field from a state.
+
+        `radiate` gives the field of samples and `incident` that of a `Source`. `u` reads a density.
+        """
         g = self.g
         density = Density.of(self.problem, self.settings.dtype)
         if density is None:

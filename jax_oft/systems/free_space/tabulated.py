@@ -48,7 +48,10 @@ def _known_waves(problem: Helmholtz) -> tuple[tuple[float, ...], tuple[complex, 
 def _radiations(
     grid: Grid, kappa: tuple[float, ...], background: tuple[complex, ...], kind: type
 ) -> list[Radiation]:
-    """`kind` keeps a real background apart from an equal complex one."""
+    """Tabulate the Green's function for each frequency.
+
+    `kind` keeps a real background apart from an equal complex one.
+    """
     with np.errstate(all="ignore"):
         return [
             radiation_at(grid, *map(namespace().asarray, pair))

@@ -44,7 +44,9 @@ _NO_LAYERS = 2e-3
 
 
 def _without_ringing(x: Array, axis: int, end: int) -> Array:
-    """A layer would continue the edge's sample, and with it the ringing of a band-limited shape.
+    """Take the ringing out of the samples at one end of an axis.
+
+    A layer would continue the edge's sample, and with it the ringing of a band-limited shape.
 
     So that ringing ends here as Euler's sum of an alternating series does, which scatters next to nothing.
     """
@@ -88,8 +90,9 @@ def wavevector(problem: Helmholtz, direction: Array) -> Array:
 
 
 def normal_wave(problem: Helmholtz, m: Array, along: Array) -> Wave:
-    """Give the wave along the last axis, where the medium is m and the other axes have the wavenumbers
-    `along`.
+    """Give the wave along the last axis, where the medium is m.
+
+    The other axes have the wavenumbers `along`.
     """
     spacing = np.asarray(problem.grid.spacing, real_dtype(along.dtype))
     sideways = discrete_wavenumber(along * spacing[:-1], on_a_line(problem.laplacian)) / spacing[:-1]
@@ -190,8 +193,9 @@ def _cells(axis: Axis) -> np.ndarray:
 
 
 def incident_fields(problem: Helmholtz, waves: Emitters, dtype: np.dtype) -> tuple[Array, Array]:
-    """Give v on the whole domain if there were only the layers, and a status, for each member of a flat
-    batch.
+    """Solve for v on the whole domain as if there were only the layers.
+
+    Each member of the flat batch also gets a status.
     """
     *sideways, last = (domain := domain_for(problem)).axes
     # Each wave has a field, and the matrix of its column.
@@ -213,7 +217,10 @@ def incident_fields(problem: Helmholtz, waves: Emitters, dtype: np.dtype) -> tup
 
 
 def _taper(axis: Axis) -> np.ndarray:
-    """1 on the grid, and smoothly 0 in the layers, into which a density's ringing reaches."""
+    """Give a taper that is 1 on the grid and falls smoothly to 0 in the layers.
+
+    A density's ringing reaches into the layers.
+    """
     below, above = (min(cells, HALF_WIDTH) + 1 for cells in axis.padding)
     cells = np.arange(axis.total) - axis.padding[0]
     depths = np.maximum(-cells / below, (cells - axis.size + 1) / above).clip(0, 1)

@@ -33,7 +33,10 @@ from jax_oft.systems.system import Equation, Outcome, System
 
 
 class LayeredSystem(BoundedSystem):
-    """Between periodic sides, each plane wave sets its own Bloch phase, and so has its own operator."""
+    """A bounded system that plane waves enter through a layered background.
+
+    Between periodic sides, each plane wave sets its own Bloch phase, and so has its own operator.
+    """
 
     def check(self) -> None:
         super().check()
@@ -112,7 +115,9 @@ class LayeredSystem(BoundedSystem):
         return equation._replace(finish=finish)
 
     def _outside_metal(self, incident: Incident, contrast: Array) -> Incident:
-        """In a metal the source is so large that a small relative residual would say nothing of the field.
+        """Remove the incident field inside metal, and change the source to match.
+
+        In a metal the source is so large that a small relative residual would say nothing of the field.
 
         So there the whole field is solved for, and the source is left on the metal's surface.
         """
