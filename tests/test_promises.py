@@ -21,7 +21,7 @@ from jax_oft.model.boundaries import Side
 from jax_oft.recordings import planning
 from jax_oft.recordings.options import FitOptions
 from jax_oft.recordings.request import request_for
-from jax_oft.recordings.resuming import stored_grid
+from jax_oft.recordings.resuming import carried_over, stored_grid
 from jax_oft.solvers.solver import Solver
 from tests.problems import small_fit
 from tests.references import green, relative
@@ -194,13 +194,19 @@ COMMANDS = {f"plans_2/{kind}": (kind, {}) for kind in OPTIONS} | {
 @pytest.mark.parametrize("name", COMMANDS)
 def test_each_stored_fit_goes_on_from_its_medium_with_its_history(tmp_path, monkeypatch, name):
     (kind, more), path = COMMANDS[name], shutil.copy(STORED / f"{name}_checkpoint.npz", tmp_path)
-    before = files.load(path, "checkpoint")["history"]
+    stored = files.load(path, "checkpoint")
+    before = stored["history"]
     measured, options = oft.io.read_measurements(PLANS / f"{kind}_data.npz"), OPTIONS[kind] | more
-    result = oft.plan_fit(measured, **options, checkpoint=path).run(checkpoint=path, progress=False)
+    plan = oft.plan_fit(measured, **options, checkpoint=path)
+    result = plan.run(checkpoint=path, progress=False)
     assert np.array_equal(result.history[: len(before)], before) and len(result.history) > len(before)
-    # This survey's stored misfit is over all receivers, and today's plan holds a tenth of them out.
-    allowed = 1.02 if name == "plans_2/survey" else 1
-    assert result.history["misfit"][len(before)] <= allowed * before["misfit"][-1]
+    misfit = result.history["misfit"][len(before)]
+    if name == "plans_2/survey":
+        # The stored misfit is over all receivers, while the new rows leave out the tenth that is held out.
+        position = carried_over(stored, plan.grid, plan, len(plan.stages))
+        loss = plan.loss_of(plan.stages[position.stage])
+        misfit = np.sum(np.square(loss.residual(plan.medium_on(loss.grid, position.x))))
+    assert misfit <= before["misfit"][-1]
     assert files.load(path, "checkpoint")["format_version"] == 4
     monkeypatch.setattr(planning, "choose", None)
     again = oft.plan_fit(measured, **options, checkpoint=path).run(checkpoint=path, progress=False)
