@@ -38,6 +38,11 @@ def split_title(title: str) -> tuple[str, str]:
     if not unit and (bracketed := _BRACKETS.findall(title)):
         name = _BRACKETS.sub("", title)
         unit = " ".join(bracketed)
+    if title.istitle() and "Mm" in spelled(unit):
+        raise ValueError(
+            f"Every word of the title {title!r} has a capital, so Mm may mean millimetres or megametres. "
+            "Write mm, or for megametres put the name in lower case."
+        )
     return "_".join(re.findall(r"[^\W_]+", name.lower())), spelled(unit)
 
 

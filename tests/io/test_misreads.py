@@ -349,3 +349,18 @@ def test_errors_along_any_line_of_a_table_are_refused(tmp_path, suffix, axis, in
 def test_a_row_of_empty_cells_is_named_and_a_blank_line_is_not(tmp_path):
     (tmp_path / "a.csv").write_text("1500,1620\n,\n1510,1490\n\n1530,1400\n")
     assert "lines 2 have only empty cells" in read(tmp_path / "a.csv")[1]
+
+
+@pytest.mark.parametrize("title", ["X (Mm),Y (Mm)", "X_Mm,Y_Mm", "Receiver X [Mm],Receiver Y [Mm]"])
+def test_millimetres_in_a_capitalised_title_are_not_taken_for_megametres(tmp_path, title):
+    path = tmp_path / "receivers.csv"
+    path.write_text(f"{title}\n1,2\n3,4\n")
+    with pytest.raises(ValueError, match="millimetres or megametres"):
+        oft.io.read_points(path)
+
+
+def test_megametres_are_read_after_a_name_in_lower_case(tmp_path):
+    path = tmp_path / "receivers.csv"
+    path.write_text("x (Mm),y (km)\n1,2\n3,4\n")
+    with pytest.warns(UserWarning, match="converted to metres"):
+        assert np.array_equal(oft.io.read_points(path), [[1e6, 2e3], [3e6, 4e3]])
