@@ -35,6 +35,8 @@ class Side(eqx.Module):
     gap: ClassVar[float] = 0.0
     # Whether the field is 0 on the wall, or on the one behind a layer. Otherwise its slope is.
     vanishes: ClassVar[bool] = True
+    # Whether the modes of `transform/dst.py` meet its condition. Any other wall is solved by finite elements.
+    has_basis: ClassVar[bool] = False
 
     @property
     def admittance(self) -> PyTree:
@@ -48,12 +50,14 @@ class Layer(Side):
     cells: int = eqx.field(static=True)
     # Whether the user chose the cells. Otherwise the problem may add more.
     is_stated: bool = eqx.field(static=True)
+    has_basis: ClassVar[bool] = True
 
 
 class Dirichlet(Side):
     """v = 0 on a wall one spacing beyond the end sample: a free surface, or a conductor."""
 
     gap: ClassVar[float] = 1.0
+    has_basis: ClassVar[bool] = True
 
 
 class Neumann(Side):
@@ -61,6 +65,7 @@ class Neumann(Side):
 
     gap: ClassVar[float] = 0.5
     vanishes: ClassVar[bool] = False
+    has_basis: ClassVar[bool] = True
 
 
 class Obstacle(eqx.Module):
@@ -127,6 +132,7 @@ class Periodic(Side):
     # None for a plain 0, which leaves the operator symmetric.
     _wavenumber: Array | None
     gap: ClassVar[float] = 0.5
+    has_basis: ClassVar[bool] = True
 
     def __init__(self, wavenumber: Numbers = 0.0) -> None:
         self._wavenumber = None

@@ -19,7 +19,6 @@ from jax_oft.model.boundaries import (
     Boundary,
     Dirichlet,
     FreeSpace,
-    Impedance,
     Sides,
     per_side,
     sides_of,
@@ -160,7 +159,7 @@ class Helmholtz(eqx.Module):
 
     def _asks_for_elements(self) -> bool:
         sides = [side for pair in sides_of(self.boundary) for side in pair]
-        return self.laplacian == "elements" or any(isinstance(side, Impedance) for side in sides)
+        return self.laplacian == "elements" or not all(side.has_basis for side in sides)
 
     def _regions_of_samples(self) -> Regions:
         density = to_device(np.ones(())) if self.density is None else self.density

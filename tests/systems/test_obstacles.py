@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jax_oft as oft
+from jax_oft.model.boundaries import Side
 from tests.edge_references import boundary_elements, disc_series, lined_chamber
 from tests.references import central, circle, green, mie_ball, relative, stack
 
@@ -361,3 +362,13 @@ def test_a_traced_soft_edged_shape_that_free_space_cuts_off_has_a_status(shape):
     edge = 0.05 * shape[0]
     assert status(edge - 0.35) == oft.Status.success
     assert status(edge) == status(-edge - 1) == oft.Status.shape_cut_off
+
+
+def test_a_new_kind_of_wall_lies_where_it_says():
+    class HalfCellSoft(Side):
+        gap = 0.5
+
+    grid = oft.Grid((100,), 0.01, origin=0.005)
+    mode = np.sin(2 * np.pi * np.asarray(grid.axes[0]))
+    field = oft.solve(oft.Helmholtz(grid, 2 + 0.1j, 3.0, HalfCellSoft()), mode).dense()
+    assert relative(field, mode / (2 + 0.1j - (2 * np.pi / 3) ** 2)) < 1e-3
