@@ -194,7 +194,8 @@ class Helmholtz(eqx.Module):
     def _check_within_grid(self, regions: Regions, *, is_meshed: bool) -> None:
         """Refuse a known shape that is cut off. A traced one gets a status, which a mesh finds by itself."""
         shapes = [x for x in regions.shapes if isinstance(x, Shape) and not (is_meshed and is_traced(x))]
-        flags = [is_cut_off(shape, Frame.of(self.grid, self.boundary)) for shape in shapes]
+        frame = Frame.of(self.grid, self.boundary)
+        flags = [is_cut_off(shape, frame) for shape in shapes]
         if any(flag for flag in flags if not is_traced(flag)):
             raise ValueError(Status.shape_cut_off.message)
         if is_traced(flags):

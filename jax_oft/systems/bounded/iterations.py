@@ -57,7 +57,10 @@ class ClosedForm(Iteration):
 
 
 class DenseInverse(Iteration):
-    """A line with a `PML` is one matrix, which is far quicker to invert than to diagonalise."""
+    """The solve in 1D with a `PML`, by the inverse of the whole matrix.
+
+    That matrix is far quicker to invert than to diagonalise.
+    """
 
     def set_up(self, operator: PyTree) -> tuple[BoundedOperator, Array]:
         matrix = operator.stretched[0] + jnp.diag(jnp.broadcast_to(operator.m, operator.domain.shape))
